@@ -1,0 +1,67 @@
+//! The service thread's sleep, for transports whose arrivals show on a descriptor.
+//!
+//! While a waiter polls, the descriptor is masked, so arrivals wake no one. It is level-triggered:
+//! whatever the last waiter leaves unread wakes the service thread as soon as the mask is lifted.
+
+#![forbid(unsafe_code)]
+
+use std::os::fd::{AsFd, RawFd};
+use std::sync::Mutex;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+
+use super::Poller;
+use crate::Error;
+use crate::error::OsContext;
+use crate::os::{self, Doorbell, lock};
+
+pub struct Gate {
+    epoll: Epoll,
+    pub doorbell: Doorbell,
+    /// Written under `masking`, which keeps the mask in step with it.
+    waiters: AtomicUsize,
+    masking: Mutex<()>,
+}
+
+impl Gate {
+    pub fn new(arrivals: impl AsFd, lowest: RawFd) -> Result<Self, Error> {
+        let (epoll, doorbell) = (os::new_epoll(lowest)?, Doorbell::new(lowest)?);
+        epoll.add(arrivals, EpollEvent::new(EpollFlags::EPOLLIN, 0)).to("watch the connections")?;
+        epoll
+            .add(&doorbell.0, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
+            .to("watch the doorbell")?;
+        Ok(Self { epoll, doorbell, waiters: AtomicUsize::new(0), masking: Mutex::new(()) })
+    }
+
+    pub fn enter(&self, poller: Poller, arrivals: impl AsFd) {
+        if poller == Poller::Waiter {
+            let _masking = lock(&self.masking);
+            if self.waiters.fetch_add(1, Relaxed) == 0 {
+                self.listen(arrivals, EpollFlags::empty());
+            }
+        }
+    }
+
+    pub fn leave(&self, poller: Poller, arrivals: impl AsFd) {
+        if poller == Poller::Waiter {
+            let _masking = lock(&self.masking);
+            if self.waiters.fetch_sub(1, Relaxed) == 1 {
+                self.listen(arrivals, EpollFlags::EPOLLIN);
+            }
+        }
+    }
+
+    fn listen(&self, arrivals: impl AsFd, flags: EpollFlags) {
+        self.epoll.modify(arrivals, &mut EpollEvent::new(flags, 0)).expect("the endpoint's descriptors were closed");
+    }
+
+    pub fn has_waiter(&self) -> bool {
+        self.waiters.load(Relaxed) > 0
+    }
+
+    pub fn sleep(&self) {
+        os::ready(&self.epoll, &mut [EpollEvent::empty(); 2], true);
+    }
+}

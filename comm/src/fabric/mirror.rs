@@ -1,0 +1,192 @@
+//! The outgoing side of a lane whose receiver reads frames at their place in the send ring: the very
+//! same memory on shm, a copy that the adapter writes on rdma.
+//!
+//! A block stays allocated until the receiver has consumed its frame. Frames that find no room wait
+//! in the backlog, always in temporary buffers: if they held blocks, the frame in front of them might
+//! never get one.
+
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+
+use super::ring::{Block, Buffer, SendRing};
+use super::{Progress, Ticket};
+use crate::os::lock;
+use crate::tuning::HOT_RING_BYTES;
+
+/// Frames up to this size may travel inside their announcement, without a block.
+pub const SHORT_FRAME_BYTES: usize = 120;
+
+/// How a transport tells the receiver about frames. All methods run under the lane's lock.
+pub trait Conduit {
+    /// The most frames that can be announced and not yet consumed.
+    const DEPTH: u64;
+
+    /// Whether a frame of `len` bytes, at most [`SHORT_FRAME_BYTES`], goes without a block.
+    fn is_short(&self, len: usize) -> bool;
+
+    /// Whether the transport can take another announcement now.
+    fn has_room(&self) -> bool {
+        true
+    }
+
+    fn announce_short(&mut self, ticket: Ticket, frame: &[u8], progress: &Progress);
+
+    fn announce(&mut self, ticket: Ticket, block: &Block, progress: &Progress);
+
+    /// How many frames the receiver is known to have finished with.
+    fn consumed(&mut self) -> u64;
+
+    /// Asks that a poller be woken when the receiver consumes more, or withdraws that wish.
+    fn want_room(&mut self, wanted: bool);
+}
+
+struct State<C> {
+    conduit: C,
+    ring: SendRing,
+    announced: u64,
+    consumed: u64,
+    /// Blocks that the receiver may still be reading, oldest first.
+    in_flight: VecDeque<(Ticket, Block)>,
+    backlog: VecDeque<Vec<u8>>,
+    closed: bool,
+}
+
+pub struct MirroredOutbox<C> {
+    state: Mutex<State<C>>,
+    pub progress: Progress,
+}
+
+impl<C: Conduit> MirroredOutbox<C> {
+    pub fn new(conduit: C, ring: SendRing) -> Self {
+        let in_flight = VecDeque::with_capacity(C::DEPTH as usize);
+        let state =
+            State { conduit, ring, announced: 0, consumed: 0, in_flight, backlog: VecDeque::new(), closed: false };
+        Self { state: Mutex::new(state), progress: Progress::default() }
+    }
+
+    #[inline]
+    pub fn send(&self, len: usize, is_short: bool, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
+        if is_short {
+            let frame = &mut [0; SHORT_FRAME_BYTES][..len];
+            compose(frame);
+            let mut state = lock(&self.state);
+            let ticket = self.progress.issue();
+            if state.backlog.is_empty() && state.can_announce() {
+                state.announce_short(frame, &self.progress);
+            } else {
+                let copy = state.copy_to_temporary(frame);
+                state.defer(copy, &self.progress);
+            }
+            return ticket;
+        }
+        let mut buffer = lock(&self.state).allocate(len);
+        compose(&mut buffer);
+        let mut state = lock(&self.state);
+        let ticket = self.progress.issue();
+        match buffer {
+            Buffer::Ring(block) if state.backlog.is_empty() && state.can_announce() => {
+                state.announce(block, &self.progress);
+            }
+            Buffer::Ring(block) => {
+                let copy = state.copy_to_temporary(&block);
+                state.ring.release(Buffer::Ring(block));
+                state.defer(copy, &self.progress);
+            }
+            Buffer::Temporary(frame) => state.defer(frame, &self.progress),
+        }
+        ticket
+    }
+
+    /// Announces as much of the backlog as there is room for. Returns whether there was any.
+    pub fn pump(&self) -> bool {
+        self.progress.is_stalled() && lock(&self.state).pump(&self.progress)
+    }
+
+    /// Drops the backlog and every later frame.
+    pub fn close(&self) {
+        let mut state = lock(&self.state);
+        state.closed = true;
+        state.backlog = VecDeque::new();
+        self.progress.set_stalled(false);
+    }
+}
+
+impl<C: Conduit> State<C> {
+    fn reclaim(&mut self) {
+        // The count comes from the peer, so it is kept within what can be true.
+        self.consumed = self.conduit.consumed().clamp(self.consumed, self.announced);
+        while self.in_flight.front().is_some_and(|(ticket, _)| ticket.0 <= self.consumed) {
+            if let Some((_, block)) = self.in_flight.pop_front() {
+                self.ring.release(Buffer::Ring(block));
+            }
+        }
+    }
+
+    fn can_announce(&mut self) -> bool {
+        if self.announced - self.consumed == C::DEPTH {
+            self.reclaim();
+        }
+        !self.closed && self.announced - self.consumed < C::DEPTH && self.conduit.has_room()
+    }
+
+    fn allocate(&mut self, len: usize) -> Buffer {
+        // Asking the receiver costs a cache miss, so it is put off while the ring is barely used.
+        if self.ring.head() + len > HOT_RING_BYTES {
+            self.reclaim();
+        }
+        self.ring.allocate(len)
+    }
+
+    fn announce_short(&mut self, frame: &[u8], progress: &Progress) {
+        self.announced += 1;
+        self.conduit.announce_short(Ticket(self.announced), frame, progress);
+    }
+
+    fn announce(&mut self, block: Block, progress: &Progress) {
+        self.announced += 1;
+        self.conduit.announce(Ticket(self.announced), &block, progress);
+        self.in_flight.push_back((Ticket(self.announced), block));
+    }
+
+    fn copy_to_temporary(&mut self, frame: &[u8]) -> Vec<u8> {
+        let mut copy = self.ring.temporary(frame.len());
+        copy.copy_from_slice(frame);
+        copy
+    }
+
+    fn defer(&mut self, frame: Vec<u8>, progress: &Progress) {
+        if !self.closed {
+            self.backlog.push_back(frame);
+            progress.set_stalled(true);
+            self.pump(progress);
+        }
+    }
+
+    fn pump(&mut self, progress: &Progress) -> bool {
+        // The wish comes before the look, so room that appears in between still wakes a poller.
+        self.conduit.want_room(true);
+        self.reclaim();
+        let before = self.announced;
+        while self.can_announce()
+            && let Some(frame) = self.backlog.pop_front()
+        {
+            if self.conduit.is_short(frame.len()) {
+                self.announce_short(&frame, progress);
+            } else if let Some(mut block) = self.ring.try_allocate(frame.len()) {
+                block.copy_from_slice(&frame);
+                self.announce(block, progress);
+            } else {
+                self.backlog.push_front(frame);
+                break;
+            }
+            self.ring.release(Buffer::Temporary(frame));
+        }
+        if self.backlog.is_empty() {
+            self.conduit.want_room(false);
+            progress.set_stalled(false);
+        }
+        self.announced != before
+    }
+}

@@ -1,0 +1,143 @@
+//! What the transports have in common: they move opaque frames, in order on each lane.
+
+mod gate;
+mod mirror;
+mod ring;
+pub mod shm;
+pub mod tcp;
+
+use std::ops::Index;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use crate::event::Signal;
+use crate::{Error, Lane, NodeId};
+
+/// A transport's connections to all peers.
+///
+/// Hand-over: between `start_polling` and `stop_polling` a thread promises to call `poll`, and
+/// arrivals need not end the service thread's `watch`. Once the last poller has stopped, anything
+/// that is pending or arrives later must end it.
+pub trait Fabric: Send + Sync {
+    /// Queues a frame of `len` bytes that `compose` writes, under no lock. It never waits. A frame for
+    /// a broken connection is dropped; the receiving side reports the failure.
+    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket;
+
+    fn progress(&self, to: NodeId, lane: Lane) -> &Progress;
+
+    /// Makes sure that the completion of `ticket` will show in [`Progress`].
+    fn request_completion(&self, _to: NodeId, _lane: Lane, _ticket: Ticket) {}
+
+    /// Delivers some received frames and moves queued ones on. Returns whether there was work.
+    fn poll(&self, sink: &dyn Sink) -> bool;
+
+    fn start_polling(&self, poller: Poller);
+
+    fn stop_polling(&self, poller: Poller, sink: &dyn Sink);
+
+    /// Whether a [`Poller::Waiter`] is polling now.
+    fn has_waiter(&self) -> bool;
+
+    /// Reports dead peers. With `block` it first sleeps until there may be work. For the service thread only.
+    fn watch(&self, sink: &dyn Sink, block: bool);
+
+    fn wake_service(&self);
+
+    /// Stops all traffic with `peer`, in a way that it notices. It may be called from `Sink` methods.
+    fn disconnect(&self, peer: NodeId);
+}
+
+/// Where a transport hands what it receives.
+pub trait Sink {
+    fn deliver(&self, from: NodeId, frame: &[u8]);
+    fn peer_failed(&self, peer: NodeId, error: Error);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Poller {
+    Waiter,
+    Service,
+}
+
+/// A frame's place on its lane, counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+/// How far an outgoing lane has got. It is written under the lane's lock and read without.
+///
+/// Frames complete in order, so one counter serves as every sender's completion flag, and whichever
+/// thread polls sets it for all.
+#[derive(Default)]
+pub struct Progress {
+    issued: AtomicU64,
+    completed: AtomicU64,
+    stalled: AtomicBool,
+    pub changed: Signal,
+}
+
+impl Progress {
+    pub fn last_issued(&self) -> Ticket {
+        Ticket(self.issued.load(Acquire))
+    }
+
+    pub fn is_complete(&self, ticket: Ticket) -> bool {
+        self.completed.load(SeqCst) >= ticket.0
+    }
+
+    /// Whether frames are queued because the transport takes no more.
+    pub fn is_stalled(&self) -> bool {
+        self.stalled.load(SeqCst)
+    }
+
+    fn issue(&self) -> Ticket {
+        let ticket = self.issued.load(Relaxed) + 1;
+        self.issued.store(ticket, Release);
+        Ticket(ticket)
+    }
+
+    fn complete(&self, through: Ticket) {
+        self.completed.store(through.0, SeqCst);
+        self.changed.notify_all();
+    }
+
+    fn set_stalled(&self, stalled: bool) {
+        self.stalled.store(stalled, SeqCst);
+        if !stalled {
+            self.changed.notify_all();
+        }
+    }
+}
+
+/// One value for each peer, in node order.
+pub struct PerPeer<T> {
+    node: NodeId,
+    values: Vec<T>,
+}
+
+impl<T> PerPeer<T> {
+    pub fn try_new(node: NodeId, nodes: usize, make: impl FnMut(NodeId) -> Result<T, Error>) -> Result<Self, Error> {
+        let peers = (0..nodes).map(NodeId::new).filter(|peer| *peer != node);
+        Ok(Self { node, values: peers.map(make).collect::<Result<_, _>>()? })
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, T> {
+        self.values.iter()
+    }
+}
+
+impl<T> Index<NodeId> for PerPeer<T> {
+    type Output = T;
+
+    fn index(&self, peer: NodeId) -> &T {
+        &self.values[peer.index() - usize::from(peer > self.node)]
+    }
+}
+
+/// One value for each lane, indexed by [`Lane::index`].
+fn per_lane<T>(mut make: impl FnMut(Lane) -> Result<T, Error>) -> Result<[T; 2], Error> {
+    Ok([make(Lane::Control)?, make(Lane::Bulk)?])
+}
+
+fn peer_closed(node: NodeId) -> Error {
+    Error::PeerLost { node, cause: "it ended or closed the connection".into() }
+}

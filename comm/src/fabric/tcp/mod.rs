@@ -1,0 +1,176 @@
+//! The TCP transport: one connection for each peer and lane.
+
+mod inbox;
+mod outbox;
+
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use nix::sys::socket::{MsgFlags, Shutdown, recv, shutdown};
+
+use self::inbox::Reassembler;
+use self::outbox::{Outbox, Wire};
+use super::gate::Gate;
+use super::ring::Geometry;
+use super::{Fabric, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
+use crate::error::OsContext;
+use crate::mesh::Sockets;
+use crate::os::{self, restart, try_lock};
+use crate::{Error, FrameError, Lane, NodeId, Options};
+
+struct Connection {
+    peer: NodeId,
+    lane: Lane,
+    socket: OwnedFd,
+    outbox: Outbox,
+    inbox: Mutex<Reassembler>,
+    /// Nothing more will be read from it.
+    ended: AtomicBool,
+}
+
+impl Connection {
+    fn interest(&self, flags: EpollFlags) -> EpollEvent {
+        EpollEvent::new(flags, (self.peer.index() * 2 + self.lane.index()) as u64)
+    }
+}
+
+/// A connection, with the epoll set that watches it.
+struct Watched<'a>(&'a Connection, &'a Epoll);
+
+impl Wire for Watched<'_> {
+    fn socket(&self) -> &OwnedFd {
+        &self.0.socket
+    }
+
+    fn want_room(&self, wanted: bool) {
+        let flags = if wanted { EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT } else { EpollFlags::EPOLLIN };
+        // It fails only for a connection that has ended and left the set.
+        let _ = self.1.modify(&self.0.socket, &mut self.0.interest(flags));
+    }
+}
+
+pub struct TcpFabric {
+    links: PerPeer<[Connection; 2]>,
+    connections: Epoll,
+    gate: Gate,
+}
+
+impl TcpFabric {
+    pub fn new(node: NodeId, nodes: usize, mut sockets: Sockets, options: &Options) -> Result<Self, Error> {
+        let connections = os::new_epoll(options.lowest_descriptor)?;
+        let links = PerPeer::try_new(node, nodes, |peer| {
+            per_lane(|lane| {
+                let connection = Connection {
+                    peer,
+                    lane,
+                    socket: os::lift(sockets.take(peer, lane), options.lowest_descriptor)?,
+                    outbox: Outbox::new(Geometry::new(lane, options.ring_bytes))?,
+                    inbox: Mutex::new(Reassembler::new()?),
+                    ended: AtomicBool::new(false),
+                };
+                connections
+                    .add(&connection.socket, connection.interest(EpollFlags::EPOLLIN))
+                    .to("watch a connection")?;
+                Ok(connection)
+            })
+        })?;
+        let gate = Gate::new(&connections.0, options.lowest_descriptor)?;
+        Ok(Self { links, connections, gate })
+    }
+
+    /// Reads once, unless another thread is reading. Returns whether anything happened.
+    fn receive(&self, connection: &Connection, sink: &dyn Sink) -> bool {
+        let Some(mut inbox) = try_lock(&connection.inbox).filter(|_| !connection.ended.load(Relaxed)) else {
+            return false;
+        };
+        let peer = connection.peer;
+        let bad_frame = |cause| Error::BadFrame { node: peer, cause };
+        let error = match restart(|| recv(connection.socket.as_raw_fd(), inbox.room(), MsgFlags::MSG_DONTWAIT)) {
+            Err(Errno::EAGAIN) => return false,
+            Ok(0) if inbox.is_mid_frame() => bad_frame(FrameError::Truncated),
+            Ok(0) | Err(Errno::ECONNRESET | Errno::EPIPE) => {
+                // The other lane may still hold the peer's last words.
+                self.end(connection);
+                if !self.links[peer].iter().all(|connection| connection.ended.load(SeqCst)) {
+                    return true;
+                }
+                peer_closed(peer)
+            }
+            Ok(count) => match inbox.advance(count, |frame| sink.deliver(peer, frame)) {
+                Ok(()) => return true,
+                Err(cause) => bad_frame(cause),
+            },
+            Err(cause) => Error::PeerLost { node: peer, cause: cause.desc().into() },
+        };
+        self.end(connection);
+        sink.peer_failed(peer, error);
+        true
+    }
+
+    fn end(&self, connection: &Connection) {
+        if !connection.ended.swap(true, SeqCst) {
+            let _ = self.connections.delete(&connection.socket);
+        }
+    }
+}
+
+impl Fabric for TcpFabric {
+    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
+        let connection = &self.links[to][lane.index()];
+        connection.outbox.send(&Watched(connection, &self.connections), len, compose)
+    }
+
+    fn progress(&self, to: NodeId, lane: Lane) -> &Progress {
+        &self.links[to][lane.index()].outbox.progress
+    }
+
+    fn poll(&self, sink: &dyn Sink) -> bool {
+        let mut worked = false;
+        for event in os::ready(&self.connections, &mut [EpollEvent::empty(); 16], false) {
+            let token = event.data() as usize;
+            let connection = &self.links[NodeId::new(token / 2)][token % 2];
+            if event.events() != EpollFlags::EPOLLOUT {
+                worked |= self.receive(connection, sink);
+            }
+            if event.events().contains(EpollFlags::EPOLLOUT) {
+                worked |= connection.outbox.resume(&Watched(connection, &self.connections));
+            }
+        }
+        worked
+    }
+
+    fn start_polling(&self, poller: Poller) {
+        self.gate.enter(poller, &self.connections.0);
+    }
+
+    fn stop_polling(&self, poller: Poller, _sink: &dyn Sink) {
+        self.gate.leave(poller, &self.connections.0);
+    }
+
+    fn has_waiter(&self) -> bool {
+        self.gate.has_waiter()
+    }
+
+    fn watch(&self, _sink: &dyn Sink, block: bool) {
+        // A dead peer shows as the end of its connections, which `poll` finds.
+        if block {
+            self.gate.sleep();
+        }
+    }
+
+    fn wake_service(&self) {
+        self.gate.doorbell.ring();
+    }
+
+    fn disconnect(&self, peer: NodeId) {
+        for connection in &self.links[peer] {
+            self.end(connection);
+            // It fails only if the peer has already reset the connection.
+            let _ = shutdown(connection.socket.as_raw_fd(), Shutdown::Both);
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The outgoing side of a TCP lane.
+//!
+//! Senders queue their frames, and whichever finds no writer at work becomes the writer. It writes
+//! outside the lock and takes along all that has been queued meanwhile, so the more threads send, the
+//! fewer system calls each frame costs.
+
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, Shutdown, send, sendmsg, shutdown};
+
+use crate::Error;
+use crate::fabric::ring::{Buffer, Geometry, SendRing};
+use crate::fabric::{Progress, Ticket};
+use crate::os::{self, lock, restart};
+
+/// The most frames in one system call.
+const BATCH_FRAMES: usize = 64;
+
+/// The frames that the writer has taken from the queue.
+struct Batch {
+    frames: VecDeque<Buffer>,
+    /// How much of the first has been written.
+    written: usize,
+}
+
+struct State {
+    ring: SendRing,
+    queue: VecDeque<Buffer>,
+    /// `None` while a writer has it.
+    batch: Option<Batch>,
+    completed: u64,
+    broken: bool,
+}
+
+/// The socket under an outbox.
+pub trait Wire {
+    fn socket(&self) -> &OwnedFd;
+    /// Asks that [`Outbox::resume`] be called when the socket takes more, or withdraws that wish.
+    fn want_room(&self, wanted: bool);
+}
+
+pub struct Outbox {
+    state: Mutex<State>,
+    pub progress: Progress,
+}
+
+impl Outbox {
+    pub fn new(geometry: Geometry) -> Result<Self, Error> {
+        let state = State {
+            ring: SendRing::new(Arc::new(os::map_private(geometry.bytes())?), 0, geometry),
+            queue: VecDeque::with_capacity(BATCH_FRAMES),
+            batch: Some(Batch { frames: VecDeque::with_capacity(BATCH_FRAMES), written: 0 }),
+            completed: 0,
+            broken: false,
+        };
+        Ok(Self { state: Mutex::new(state), progress: Progress::default() })
+    }
+
+    pub fn send(&self, wire: &impl Wire, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
+        let mut buffer = lock(&self.state).ring.allocate(len);
+        compose(&mut buffer);
+        let mut state = lock(&self.state);
+        let ticket = self.progress.issue();
+        if state.broken {
+            state.ring.release(buffer);
+        } else {
+            state.queue.push_back(buffer);
+            if !self.progress.is_stalled() {
+                self.write_queue(wire, state);
+            }
+        }
+        ticket
+    }
+
+    /// Goes on writing if the socket was full. Returns whether it took anything.
+    pub fn resume(&self, wire: &impl Wire) -> bool {
+        self.progress.is_stalled() && self.write_queue(wire, lock(&self.state))
+    }
+
+    fn write_queue<'a>(&'a self, wire: &impl Wire, mut state: MutexGuard<'a, State>) -> bool {
+        let Some(mut batch) = state.batch.take() else { return false };
+        let (mut wrote, mut full) = (false, false);
+        while !full && batch.frames.len() + state.queue.len() > 0 {
+            let more = state.queue.len().min(BATCH_FRAMES - batch.frames.len());
+            batch.frames.extend(state.queue.drain(..more));
+            drop(state);
+            let result = batch.write(wire.socket());
+            state = lock(&self.state);
+            match result {
+                Ok(count) => {
+                    wrote = true;
+                    state.retire(&mut batch, count);
+                    self.progress.complete(Ticket(state.completed));
+                }
+                Err(Errno::EAGAIN) => full = true,
+                Err(_) => state.abandon(&mut batch, wire.socket()),
+            }
+        }
+        state.batch = Some(batch);
+        if full != self.progress.is_stalled() {
+            wire.want_room(full);
+            self.progress.set_stalled(full);
+        }
+        wrote
+    }
+}
+
+impl Batch {
+    fn write(&self, socket: &OwnedFd) -> nix::Result<usize> {
+        let (socket, flags) = (socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+        let first = &self.frames[0][self.written..];
+        if self.frames.len() == 1 {
+            return restart(|| send(socket, first, flags));
+        }
+        let mut slices = [IoSlice::new(first); BATCH_FRAMES];
+        for (slice, frame) in slices.iter_mut().zip(&self.frames).skip(1) {
+            *slice = IoSlice::new(frame);
+        }
+        restart(|| sendmsg::<()>(socket, &slices[..self.frames.len()], &[], flags, None))
+    }
+}
+
+impl State {
+    /// Releases the frames that `count` more written bytes have completed.
+    fn retire(&mut self, batch: &mut Batch, count: usize) {
+        batch.written += count;
+        while batch.frames.front().is_some_and(|frame| frame.len() <= batch.written) {
+            if let Some(frame) = batch.frames.pop_front() {
+                batch.written -= frame.len();
+                self.ring.release(frame);
+                self.completed += 1;
+            }
+        }
+    }
+
+    /// Gives up on a broken socket. Its reader reports the failure, after what has already arrived.
+    fn abandon(&mut self, batch: &mut Batch, socket: &OwnedFd) {
+        self.broken = true;
+        for frame in batch.frames.drain(..).chain(self.queue.drain(..)) {
+            self.ring.release(frame);
+        }
+        let _ = shutdown(socket.as_raw_fd(), Shutdown::Both);
+    }
+}

@@ -1,0 +1,150 @@
+//! Who looks for incoming frames.
+//!
+//! A thread that waits polls the transport itself, and while any does, the service thread is left
+//! asleep. When the last stops, the transport's wake-up is armed again; see [`Fabric`](crate::fabric::Fabric).
+
+#![forbid(unsafe_code)]
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+use std::time::{Duration, Instant};
+
+use crate::endpoint::Role;
+use crate::event::Signal;
+use crate::fabric::Poller;
+use crate::tuning::{LIVENESS_INTERVAL, POLLS_PER_CLOCK_READ};
+use crate::{Endpoint, Error, Event, NodeId, os};
+
+/// Marks a thread as polling for as long as it lives, also across a handler's panic.
+struct Shift<'a> {
+    inline: &'a Endpoint,
+    poller: Poller,
+}
+
+impl<'a> Shift<'a> {
+    fn start(inline: &'a Endpoint, poller: Poller) -> Self {
+        inline.shared.fabric.start_polling(poller);
+        Self { inline, poller }
+    }
+}
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        self.inline.shared.fabric.stop_polling(self.poller, self.inline);
+    }
+}
+
+impl Endpoint {
+    /// Waits until `event` is notified (true) or `deadline` passes (false).
+    ///
+    /// For [`Options::waiter_spin`](crate::Options::waiter_spin) it polls the transport and runs inline
+    /// handlers on this thread, so hold no lock that they take. Then it sleeps.
+    pub fn wait(&self, event: &Event, deadline: Option<Instant>) -> bool {
+        self.spin_until(deadline, || event.consume())
+            || match deadline {
+                Some(deadline) if deadline <= Instant::now() => event.consume(),
+                Some(_) => os::without_timer_slack(|| event.sleep(deadline)),
+                None => event.sleep(None),
+            }
+    }
+
+    /// Waits until `condition`, whose changes `signal` announces, holds, unless `peer` fails first.
+    #[inline]
+    pub(crate) fn await_peer(
+        &self,
+        peer: NodeId,
+        signal: &Signal,
+        deadline: Option<Instant>,
+        mut condition: impl FnMut() -> bool,
+    ) -> Result<(), Error> {
+        if condition() {
+            return Ok(());
+        }
+        let mut outcome = Err(Error::Timeout { node: peer });
+        let mut settled = || {
+            fence(SeqCst);
+            let result = if condition() { Some(Ok(())) } else { self.shared.peer(peer).err().map(Err) };
+            result.map(|result| outcome = result).is_some()
+        };
+        let _ = self.spin_until(deadline, &mut settled) || signal.sleep_until(deadline, settled);
+        outcome
+    }
+
+    /// Polls until `done` (true), or until the spin time or `deadline` has run out (false).
+    pub(crate) fn spin_until(&self, deadline: Option<Instant>, mut done: impl FnMut() -> bool) -> bool {
+        if done() {
+            return true;
+        }
+        let spin = self.shared.options.waiter_spin;
+        if spin.is_zero() || matches!(self.role, Role::Inline) {
+            return false;
+        }
+        let inline = self.with_role(Role::Inline);
+        let _shift = Shift::start(&inline, Poller::Waiter);
+        let started = Instant::now();
+        let spin = deadline.map_or(spin, |deadline| spin.min(deadline.saturating_duration_since(started)));
+        loop {
+            let worked = inline.poll_briefly(&mut done);
+            match worked {
+                None => return true,
+                Some(_) if started.elapsed() >= spin => return false,
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Polls a few times. Returns whether there was work, or `None` as soon as `done` holds.
+    fn poll_briefly(&self, mut done: impl FnMut() -> bool) -> Option<bool> {
+        for _ in 0..POLLS_PER_CLOCK_READ {
+            let worked = self.shared.fabric.poll(self);
+            if done() {
+                return None;
+            }
+            if worked {
+                return Some(true);
+            }
+            if self.shared.options.yield_while_spinning {
+                std::thread::yield_now();
+                break;
+            }
+        }
+        Some(false)
+    }
+
+    /// The service thread: it handles what arrives while no other thread polls.
+    pub(crate) fn run_service(&self) {
+        os::shorten_time_slice();
+        while !self.shared.closing.load(SeqCst) {
+            self.serve_until_idle();
+            self.shared.fabric.watch(self, true);
+        }
+    }
+
+    fn serve_until_idle(&self) {
+        let shared = &*self.shared;
+        let _shift = Shift::start(self, Poller::Service);
+        let mut last_work = Instant::now();
+        let mut last_watch = last_work;
+        let spin = shared.options.service_spin;
+        // Without spinning, one empty poll is enough to go back to sleep.
+        while let Some(worked) = match spin {
+            Duration::ZERO => Some(shared.fabric.poll(self)),
+            _ => self.poll_briefly(|| false),
+        } {
+            let now = Instant::now();
+            if worked {
+                last_work = now;
+            } else if now - last_work >= spin || shared.fabric.has_waiter() {
+                return;
+            }
+            if now - last_watch >= LIVENESS_INTERVAL {
+                last_watch = now;
+                shared.fabric.watch(self, false);
+                if shared.closing.load(Relaxed) {
+                    // That look may have taken the wake-up which was meant to end the next sleep.
+                    return shared.fabric.wake_service();
+                }
+            }
+        }
+    }
+}

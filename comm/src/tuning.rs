@@ -1,0 +1,48 @@
+//! Tuning constants, each with its reason.
+
+use std::time::Duration;
+
+/// The largest chunk of a send ring, as in the paper. A straggling buffer pins one chunk.
+pub const MAX_CHUNK_BYTES: usize = 4 << 20;
+
+/// A ring is cut into at least this many chunks where they can still hold a frame, so that the
+/// sender fills some while the receiver empties others.
+pub const PREFERRED_CHUNKS: usize = 4;
+
+/// Control messages are small, so their ring need not grow with [`crate::Options::ring_bytes`].
+pub const CONTROL_RING_BYTES: usize = 1 << 20;
+
+/// After this many bytes a sender looks whether it can start its chunk afresh, so that a quiet
+/// connection keeps using the same cached pages.
+pub const HOT_RING_BYTES: usize = 64 << 10;
+
+/// Temporary buffers kept for reuse on each lane, so that a full ring rarely costs a heap allocation.
+pub const SPARE_BUFFERS: usize = 16;
+
+/// How many bytes of flow-controlled messages a peer may hold unhandled.
+pub const CREDIT_WINDOW_BYTES: u64 = 1 << 20;
+
+/// What a message costs in credit beyond its length: the receiver's bookkeeping for it.
+pub const CREDIT_PER_MESSAGE: u64 = 128;
+
+/// Credit goes back in batches of this size. It must stay below the window, or a sender would wait for ever.
+pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 4;
+
+/// A poller turns to the next lane after this many bytes, so that control does not wait behind bulk.
+pub const POLL_BATCH_BYTES: usize = 64 << 10;
+
+/// Empty polls between looks at the clock, which costs as much as several polls of shared memory.
+pub const POLLS_PER_CLOCK_READ: u32 = 8;
+
+/// A service thread that never gets to sleep still looks for dead peers this often.
+pub const LIVENESS_INTERVAL: Duration = Duration::from_millis(1);
+
+/// The shortest slice that the EEVDF scheduler grants. A thread with a shorter slice than the
+/// running one preempts it on waking.
+pub const SERVICE_SLICE: Duration = Duration::from_micros(100);
+
+/// How long dropping an endpoint waits for queued messages to leave.
+pub const CLOSE_LINGER: Duration = Duration::from_secs(1);
+
+/// Buffers kept for frames on their way to workers. Only those up to [`POLL_BATCH_BYTES`] are kept.
+pub const SPARE_WORKER_BUFFERS: usize = 64;
