@@ -82,6 +82,11 @@ impl Model for SmallWorld {
         for (node, role) in [Role::Listener, Role::Listener, Role::Requeuer].into_iter().enumerate() {
             world.spawn(node, role, 1);
         }
+        // Both listeners have been through the mutex and are about to wait. Starting earlier multiplies the states
+        // with orders of plain locking, which the end of the run covers again.
+        for listener in [0, 0, 1, 1] {
+            world.take(Step::Run(listener));
+        }
         vec![world]
     }
 
