@@ -1,0 +1,57 @@
+# make demo    k-means natively and on four nodes
+# make test    every test
+# make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments
+# make apps    the example programs, in target/apps/
+# make lint    formatters and linters
+#
+# Each installs what the machine lacks (see scripts/setup).
+
+export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
+
+CFLAGS ?= -O2 -g
+APP_FLAGS = -std=gnu17 -Wall -Wextra -pthread $(CFLAGS)
+APP_DIR ?= target/apps
+C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
+MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
+COMMON := $(wildcard apps/common/*)
+
+.PHONY: build demo test bench apps mpi-apps lint setup setup-bench setup-lint clean
+
+build: setup
+	cargo build --release --workspace
+
+demo: build $(APP_DIR)/kmeans
+	@scripts/demo
+
+test: build apps
+	cargo test --release --workspace --no-fail-fast
+	$(wildcard scripts/test-rdma)
+
+bench: build apps mpi-apps
+	scripts/bench $(BENCH)
+
+apps: $(C_APPS)
+
+mpi-apps: $(MPI_APPS)
+
+lint: setup-lint
+	scripts/lint
+
+setup:
+	@scripts/setup
+
+setup-bench setup-lint: setup
+	@scripts/setup $(@:setup-%=%)
+
+clean:
+	rm -rf target
+
+.SECONDEXPANSION:
+
+$(C_APPS): $(APP_DIR)/%: $$(wildcard apps/%/*) $(COMMON) | setup
+	@mkdir -p $(@D)
+	$(CC) $(APP_FLAGS) -o $@ $(filter-out %/mpi.c,$(filter %.c,$^)) -lm
+
+$(MPI_APPS): $(APP_DIR)/%-mpi: $$(wildcard apps/%/*) $(COMMON) | setup-bench
+	@mkdir -p $(@D)
+	mpicc $(APP_FLAGS) -o $@ $(filter-out %/main.c,$(filter %.c,$^)) -lm
