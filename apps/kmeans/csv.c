@@ -30,12 +30,21 @@ static bool is_comment(const char *line) {
     return line[0] == '#' && line[1] == ' ';
 }
 
-/* Judges by the last line with a digit, since titles and headers are free text. */
+static bool looks_like_data(const char *line, const char *end) {
+    bool has_digit = false, quoted = false;
+    for (const char *at = line; at < end; at++) {
+        has_digit |= *at >= '0' && *at <= '9';
+        quoted ^= *at == '"';
+    }
+    return has_digit && !quoted && !is_comment(line);
+}
+
+/* Judges by the last line of data, since titles and headers are free text. */
 static char find_separator(const char *text, bool decimal_comma) {
     const char *sample = "";
     for (const char *line = text; *line; line += *line == '\n') {
         const char *end = strchrnul(line, '\n');
-        if (!is_comment(line) && line + strcspn(line, "0123456789\n") < end) sample = line;
+        if (looks_like_data(line, end)) sample = line;
         line = end;
     }
     const char *end = strchrnul(sample, '\n');

@@ -13,12 +13,13 @@ static unsigned char *read_bytes(const char *path, size_t *length) {
     if (!file) fail("cannot open %s: %s", path, strerror(errno));
     unsigned char *bytes = NULL;
     *length = 0;
-    for (size_t capacity = 1 << 16; !bytes || !feof(file); capacity *= 2) {
+    for (size_t capacity = 1 << 16; ; capacity *= 2) {
         unsigned char *larger = realloc(bytes, capacity + 1);
         if (!larger) fail("%s does not fit in memory", path);
         bytes = larger;
         *length += fread(bytes + *length, 1, capacity - *length, file);
         if (ferror(file)) fail("cannot read %s: %s", path, strerror(errno));
+        if (feof(file)) break;
     }
     fclose(file);
     bytes[*length] = 0;

@@ -1,0 +1,113 @@
+/* The program replaces itself. */
+#include "../support/case.h"
+
+static void print_id(long id) {
+    for (int turn = 0; turn < 4; turn++, meet())
+        if (turn == id) printf("thread %ld\n", id);
+}
+
+static void exec_shell_from_one(long id) {
+    meet();
+    if (id == 1) execl("/bin/sh", "sh", "-c", "echo replaced; exit 5", NULL);
+    for (volatile bool computing = id == 2; computing;) continue;
+    pause();
+}
+
+CASE_ENDING(exec_ends_the_other_threads, 5) {
+    team(4, exec_shell_from_one);
+}
+
+STAGE(run_threads) {
+    CHECK_EQ(gettid(), getpid());
+    team(4, print_id);
+}
+
+/* No thread starts before the exec, so the check that threads spread is a check on the new program. */
+MAIN_THREAD_CASE(a_new_program_spreads_its_threads) {
+    exec_stage("run_threads");
+}
+
+static void race_to_exec(long id UNUSED) {
+    meet();
+    exec_stage("run_threads");
+}
+
+CASE(one_of_several_racing_execs_wins) {
+    team(4, race_to_exec);
+}
+
+static void exec_after(long main_thread) {
+    join((pthread_t)main_thread);
+    exec_stage("run_threads");
+}
+
+MAIN_THREAD_CASE(exec_works_after_the_main_thread_has_ended) {
+    start_thread(exec_after, (long)pthread_self());
+    pthread_exit(NULL);
+}
+
+STAGE(check_what_survived) {
+    CHECK_EQ(getpid(), atoi(getenv("OLD_PID")));
+    CHECK_EQ(signal(SIGUSR1, SIG_DFL), SIG_DFL);
+    CHECK_EQ(signal(SIGHUP, SIG_DFL), SIG_IGN);
+    CHECK(is_blocked(SIGUSR2) && is_pending(SIGUSR2) && !is_blocked(SIGUSR1));
+    CHECK_OK(fcntl(20, F_GETFD));
+    CHECK_FAILS(fcntl(21, F_GETFD), EBADF);
+    CHECK(alarm(0) > 0);
+    CHECK_EQ(status_of(atoi(getenv("CHILD"))), 0);
+}
+
+static void export_number(const char *name, int number) {
+    char text[16];
+    snprintf(text, sizeof text, "%d", number);
+    CHECK_OK(setenv(name, text, true));
+}
+
+static void do_nothing(void) {}
+
+CASE(exec_keeps_the_pid_mask_descriptors_timer_and_children) {
+    export_number("OLD_PID", getpid());
+    export_number("CHILD", start_child(do_nothing));
+    count_signal(SIGUSR1, 0);
+    signal(SIGHUP, SIG_IGN);
+    block_signal(SIGUSR2);
+    CHECK_OK(kill(getpid(), SIGUSR2));
+    CHECK_EQ(dup2(STDIN_FILENO, 20), 20);
+    CHECK_EQ(dup3(STDIN_FILENO, 21, O_CLOEXEC), 21);
+    alarm(1000);
+    exec_stage("check_what_survived");
+}
+
+CASE(a_failed_exec_leaves_the_program_running) {
+    char *long_argument = memset(map_anonymous(64 * PAGE, READ_WRITE), 'x', 63 * PAGE);
+    write_file("unexecutable", "#!/bin/sh\n", 0600);
+    write_file("garbage", "garbage", 0700);
+    write_file("orphan", "#!/no/such/interpreter\n", 0700);
+    write_file("loop", "#!./loop\n", 0700);
+    CHECK_FAILS(execl("missing", "x", NULL), ENOENT);
+    CHECK_FAILS(execl("unexecutable", "x", NULL), EACCES);
+    CHECK_FAILS(execl(".", "x", NULL), EACCES);
+    CHECK_FAILS(execl("garbage", "x", NULL), ENOEXEC);
+    CHECK_FAILS(execl("orphan", "x", NULL), ENOENT);
+    CHECK_FAILS(execl("loop", "x", NULL), ELOOP);
+    CHECK_FAILS(execl("/bin/true", "x", long_argument, NULL), E2BIG);
+    team(4, print_id);
+}
+
+CASE(scripts_nest_and_get_their_arguments) {
+    write_file("inner", "#!/bin/sh -e\nprintf '[%s]' \"$0\" \"$@\"\n", 0700);
+    write_file("outer", "#! ./inner  one argument \n", 0700);
+    CHECK_OK(execl("./outer", "ignored", "", "last", NULL));
+}
+
+CASE(the_environment_is_exactly_what_exec_was_given) {
+    CHECK_OK(execle("/usr/bin/env", "env", NULL, (char *[]){"A=1", "EMPTY=", "A=2", NULL}));
+}
+
+CASE(the_program_runs_itself_through_proc) {
+    CHECK_OK(execl("/proc/self/exe", "again", "run_threads", NULL));
+}
+
+CASE(a_program_runs_from_a_descriptor) {
+    CHECK_OK(fexecve(open(program_path, O_RDONLY | O_CLOEXEC), (char *[]){"again", "run_threads", NULL}, environ));
+}

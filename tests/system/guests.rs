@@ -1,0 +1,58 @@
+//! A test for each case in guests/ and each of its configurations.
+
+use std::sync::Arc;
+
+use libtest_mimic::Trial;
+
+use crate::job::End;
+use crate::stage::Stage;
+use crate::{matrix, trial};
+
+#[derive(Clone)]
+struct Case {
+    group: String,
+    name: String,
+    end: End,
+}
+
+impl Case {
+    fn command(&self, stage: &Stage, link: &str) -> [String; 2] {
+        [stage.path(&format!("{}.{link}", self.group)), self.name.clone()]
+    }
+}
+
+fn cases(stage: &Stage) -> Vec<Case> {
+    let mut cases = Vec::new();
+    for program in stage.files().iter().filter(|file| file.extension().is_some_and(|link| link == "pie")) {
+        let group = program.file_stem().unwrap().to_str().unwrap();
+        for line in stage.native(&[program.to_str().unwrap()]).run().expect_success().text().lines() {
+            let (name, status) = line.split_once(' ').unwrap();
+            let status: i32 = status.parse().unwrap();
+            let end = if status < 0 { End::Signal(-status) } else { End::Status(status) };
+            cases.push(Case { group: group.to_owned(), name: name.to_owned(), end });
+        }
+    }
+    cases
+}
+
+pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
+    let mut trials = Vec::new();
+    for (turn, case) in cases(stage).into_iter().enumerate() {
+        let name = format!("{}/{}", case.group, case.name);
+        for configuration in matrix::configurations(turn) {
+            let (words, end) = (case.command(stage, configuration.link), case.end);
+            let test = move |stage: &Stage| configuration.compare(stage, &words, end);
+            trials.push(trial(format!("{name}@{}", configuration.name), stage, test));
+        }
+        trials.push(trial(format!("{name}@native"), stage, move |stage| is_a_fair_oracle(stage, &case)));
+    }
+    trials
+}
+
+/// Natively, the case ends as it says and prints the same each time.
+fn is_a_fair_oracle(stage: &Stage, case: &Case) {
+    for link in ["pie", "static"] {
+        let [first, second] = [(); 2].map(|()| stage.native(&case.command(stage, link)).run().expect(case.end));
+        assert_eq!(first.text(), second.text());
+    }
+}

@@ -1,0 +1,75 @@
+//! The configurations that programs run in, and the comparison with their native runs.
+
+use crate::job::End;
+use crate::stage::Stage;
+use crate::stats::Stats;
+
+#[derive(Clone, Copy)]
+pub struct Configuration {
+    pub name: &'static str,
+    /// How a guest program is linked.
+    pub link: &'static str,
+    nodes: usize,
+    transport: &'static str,
+    placement: &'static str,
+}
+
+const SHM: Configuration = Configuration { name: "shm", link: "pie", nodes: 4, transport: "shm", placement: "spread" };
+
+/// Every case runs in each of these.
+pub const USUAL: [Configuration; 3] = [
+    SHM,
+    Configuration { name: "tcp", nodes: 3, transport: "tcp", ..SHM },
+    Configuration { name: "chaos", nodes: 3, placement: "chaos", ..SHM },
+];
+
+/// Cases take turns at these, which keeps the suite short and still gives each a few dozen cases.
+pub const OCCASIONAL: [Configuration; 8] = [
+    Configuration { name: "static", link: "static", ..SHM },
+    Configuration { name: "no-pie", link: "no-pie", ..SHM },
+    Configuration { name: "pie-static", link: "static-pie", ..SHM },
+    Configuration { name: "1-node", nodes: 1, ..SHM },
+    Configuration { name: "2-nodes", nodes: 2, ..SHM },
+    Configuration { name: "8-nodes", nodes: 8, ..SHM },
+    Configuration { name: "adaptive", placement: "adaptive", ..SHM },
+    Configuration { name: "origin", placement: "origin", ..SHM },
+];
+
+/// The configurations of the case that is `turn`-th in its list.
+pub fn configurations(turn: usize) -> Vec<Configuration> {
+    let everything = std::env::var_os("DEX_TEST_ALL").is_some();
+    let occasional = if everything { &OCCASIONAL[..] } else { &OCCASIONAL[turn % OCCASIONAL.len()..][..1] };
+    [&USUAL, occasional].concat()
+}
+
+impl Configuration {
+    /// Runs a command natively and under dexrun; both must end with `end` and print the same.
+    pub fn compare(self, stage: &Stage, words: &[String], end: End) {
+        let Self { nodes, transport, placement, .. } = self;
+        let native = stage.native(words).run();
+        assert!(native.end == end, "natively it ends with {:?}, not {end:?}: {}", native.end, native.stderr);
+
+        // Not in the program's own folder, which some cases list.
+        let stats_file = format!("{}/stats.json", native.home().display());
+        let options = format!("-n {nodes} --cpus-per-node 1 --transport {transport} --placement {placement}");
+        let split = stage.dexrun(&format!("{options} --stats {stats_file} --"), words).run().expect(end);
+        assert!(
+            split.stdout == native.stdout,
+            "the output differs:\n{}\nnatively:\n{}",
+            excerpt(&split.stdout),
+            excerpt(&native.stdout)
+        );
+
+        let stats = Stats::read(&stats_file);
+        assert_eq!(stats.nodes.len(), nodes);
+        if nodes > 1 && placement == "spread" {
+            assert_eq!(stats.transport, transport);
+            let worked_away = stats.nodes[1..].iter().any(|node| node.threads_run > 0 && node.pages_in > 0);
+            assert!(worked_away, "no thread ran away from the origin: {stats:?}");
+        }
+    }
+}
+
+fn excerpt(output: &[u8]) -> String {
+    format!("{} ({} bytes)", output[..output.len().min(600)].escape_ascii(), output.len())
+}

@@ -1,0 +1,50 @@
+//! Programs from Debian, as they come.
+
+use std::fs;
+use std::sync::{Arc, Once};
+
+use libtest_mimic::Trial;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use crate::job::End;
+use crate::stage::Stage;
+use crate::{matrix, trial};
+
+/// Names and commands; `@` marks a file of the stage.
+const PROGRAMS: &[(&str, &str)] = &[
+    ("pigz", "pigz -p 4 -n -c @text"),
+    ("xz", "xz -T4 -1 --block-size=1MiB -c @text"),
+    ("zstd", "zstd -T4 -6 -B1MiB -c @text"),
+    ("sort", "sort --parallel=4 -S 200M @text"),
+    ("ripgrep", "rg -j4 --no-filename --count-matches eta @text @text @text @text"),
+    ("python_threads", "python3 @pool.py"),
+    ("python_children", "python3 @children.py"),
+    ("wrapper_script", "@wrapper @text"),
+];
+
+pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
+    let mut trials = Vec::new();
+    for (name, command) in PROGRAMS {
+        for configuration in matrix::USUAL {
+            trials.push(trial(format!("packaged/{name}@{}", configuration.name), stage, move |stage| {
+                static TEXT: Once = Once::new();
+                TEXT.call_once(|| fs::write(stage.path("text"), random_text()).unwrap());
+                let locate = |word: &str| word.strip_prefix('@').map_or(word.to_owned(), |file| stage.path(file));
+                configuration.compare(stage, &command.split(' ').map(locate).collect::<Vec<_>>(), End::Status(0));
+            }));
+        }
+    }
+    trials
+}
+
+/// About 5 MB, in enough lines for sort to start threads.
+fn random_text() -> String {
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut word = || -> String {
+        (0..random.random_range(2..10)).map(|_| char::from(*b"etaoinshrdlucmfw".choose(&mut random).unwrap())).collect()
+    };
+    let words: Vec<_> = (0..5000).map(|_| word()).collect();
+    (0..200_000).map(|_| [(); 4].map(|()| words.choose(&mut random).unwrap().as_str()).join(" ") + "\n").collect()
+}

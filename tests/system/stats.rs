@@ -1,0 +1,100 @@
+//! The file that `--stats` writes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use nix::sys::signal::Signal;
+use serde::Deserialize;
+
+use crate::job::{End, Ended};
+use crate::stage::Stage;
+
+#[derive(Debug, Deserialize)]
+pub struct Stats {
+    pub transport: String,
+    pub nodes: Vec<NodeStats>,
+    messages: BTreeMap<String, Traffic>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct NodeStats {
+    node: usize,
+    host: String,
+    pid: i32,
+    pub threads_run: u64,
+    pub cpu_seconds: f64,
+    pub faults: u64,
+    pub pages_in: u64,
+    pub pages_out: u64,
+    pub migrations_in: u64,
+    peak_resident_bytes: u64,
+}
+
+#[derive(Debug, Deserialize)]
+struct Traffic {
+    count: u64,
+    bytes: u64,
+}
+
+impl Stats {
+    pub fn read(path: impl AsRef<Path>) -> Self {
+        let text = fs::read_to_string(path).expect("--stats wrote no file");
+        serde_json::from_str(&text).unwrap_or_else(|error| panic!("bad statistics ({error}): {text}"))
+    }
+
+    /// The statistics of a run with `--stats stats.json`.
+    pub fn of(ended: &Ended) -> Self {
+        Self::read(ended.home().join("stats.json"))
+    }
+
+    fn threads_run(&self) -> Vec<u64> {
+        self.nodes.iter().map(|node| node.threads_run).collect()
+    }
+}
+
+crate::tests![
+    describe_each_node_and_its_messages,
+    show_that_origin_placement_uses_one_node,
+    cover_every_exec,
+    are_written_when_a_signal_ends_the_program,
+    are_written_where_asked_though_the_program_changes_directory,
+];
+
+const SPREAD: &str = "-n 4 --placement spread --stats stats.json";
+
+fn describe_each_node_and_its_messages(stage: &Stage) {
+    let mut job = stage.dexrun(SPREAD, &stage.fixture("run_eight_threads")).start();
+    let pid = job.pid();
+    job.close_input();
+    let stats = Stats::of(&job.wait().expect_success());
+    assert_eq!(stats.threads_run(), [3, 2, 2, 2]);
+    assert_eq!(stats.nodes[0].pid, pid);
+    assert_eq!(stats.nodes.iter().map(|node| node.pid).collect::<BTreeSet<_>>().len(), 4);
+    for (index, node) in stats.nodes.iter().enumerate() {
+        assert!(node.node == index && !node.host.is_empty() && node.peak_resident_bytes > 0, "{node:?}");
+    }
+    assert!(stats.messages.values().any(|traffic| traffic.count > 0 && traffic.bytes > 0), "{stats:?}");
+}
+
+fn show_that_origin_placement_uses_one_node(stage: &Stage) {
+    let ended = stage.dexrun("-n 3 --placement origin --stats stats.json", &stage.fixture("run_eight_threads")).run();
+    assert_eq!(Stats::of(&ended.expect_success()).threads_run(), [9, 0, 0]);
+}
+
+fn cover_every_exec(stage: &Stage) {
+    let ended = stage.dexrun(SPREAD, &stage.fixture("run_threads_before_and_after_exec")).run();
+    assert_eq!(Stats::of(&ended.expect_success()).threads_run()[1..], [4, 4, 4]);
+}
+
+fn are_written_when_a_signal_ends_the_program(stage: &Stage) {
+    let mut job = stage.dexrun(SPREAD, &stage.fixture("echo")).start();
+    job.await_output("ready");
+    job.signal(Signal::SIGTERM);
+    assert_eq!(Stats::of(&job.wait().expect(End::Signal(libc::SIGTERM))).threads_run(), [2, 1, 1, 1]);
+}
+
+fn are_written_where_asked_though_the_program_changes_directory(stage: &Stage) {
+    let ended = stage.dexrun(SPREAD, &["sh", "-c", "cd / && exec true"]).run();
+    assert_eq!(Stats::of(&ended.expect_success()).nodes.len(), 4);
+}
