@@ -15,7 +15,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench apps mpi-apps lint setup setup-bench setup-lint clean
+.PHONY: build demo test bench apps c-apps mpi-apps lint setup setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -23,14 +23,18 @@ build: setup
 demo: build $(APP_DIR)/kmeans
 	@scripts/demo
 
-test: build apps
+test: build
 	cargo test --release --workspace --no-fail-fast
 	$(wildcard scripts/test-rdma)
 
-bench: build apps mpi-apps
-	scripts/bench $(BENCH)
+bench: build c-apps mpi-apps
+	/usr/bin/python3 bench/run.py $(BENCH)
 
-apps: $(C_APPS)
+apps: c-apps setup
+	cargo build --release --package pagerank
+	cp target/release/pagerank $(APP_DIR)/
+
+c-apps: $(C_APPS)
 
 mpi-apps: $(MPI_APPS)
 
@@ -45,6 +49,8 @@ setup-bench setup-lint: setup
 
 clean:
 	rm -rf target
+
+$(APP_DIR)/blackscholes: APP_FLAGS += -fopenmp
 
 .SECONDEXPANSION:
 

@@ -6,7 +6,7 @@
 #include <stdint.h>
 
 /* Prints the program's name and the message, and exits with status 1. */
-_Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
+__attribute__((noreturn)) void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
 /* Zeroed memory, or a failure. */
 void *allocate(size_t count, size_t size);

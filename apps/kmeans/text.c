@@ -13,7 +13,7 @@ static unsigned char *read_bytes(const char *path, size_t *length) {
     if (!file) fail("cannot open %s: %s", path, strerror(errno));
     unsigned char *bytes = NULL;
     *length = 0;
-    for (size_t capacity = 1 << 16; ; capacity *= 2) {
+    for (size_t capacity = 1 << 16;; capacity *= 2) {
         unsigned char *larger = realloc(bytes, capacity + 1);
         if (!larger) fail("%s does not fit in memory", path);
         bytes = larger;
