@@ -1,4 +1,4 @@
-//! Programs from Debian, as they come.
+//! Whole programs: Debian's as they come, and the examples in apps/.
 
 use std::fs;
 use std::sync::{Arc, Once};
@@ -21,7 +21,15 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("ripgrep", "rg -j4 --no-filename --count-matches eta @text @text @text @text"),
     ("python_threads", "python3 @pool.py"),
     ("python_children", "python3 @children.py"),
+    ("go_seqkit", "seqkit sum -j 4 @reads.fa @reads.fa @reads.fa @reads.fa"),
+    ("java", "java -Xmx256m @Primes.java"),
     ("wrapper_script", "@wrapper @text"),
+    ("stringmatch", "@stringmatch @text state thorn"),
+    ("blackscholes", "@blackscholes --contracts 50000 --days 5"),
+    ("stencil", "@stencil --size 300 --steps 30"),
+    ("matmul", "@matmul --size 300"),
+    ("counter", "@counter --count 200000"),
+    ("falsesharing", "@falsesharing --count 5000000"),
 ];
 
 pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
@@ -29,8 +37,11 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
     for (name, command) in PROGRAMS {
         for configuration in matrix::USUAL {
             trials.push(trial(format!("packaged/{name}@{}", configuration.name), stage, move |stage| {
-                static TEXT: Once = Once::new();
-                TEXT.call_once(|| fs::write(stage.path("text"), random_text()).unwrap());
+                static INPUTS: Once = Once::new();
+                INPUTS.call_once(|| {
+                    fs::write(stage.path("text"), random_text()).unwrap();
+                    fs::write(stage.path("reads.fa"), random_reads()).unwrap();
+                });
                 let locate = |word: &str| word.strip_prefix('@').map_or(word.to_owned(), |file| stage.path(file));
                 configuration.compare(stage, &command.split(' ').map(locate).collect::<Vec<_>>(), End::Status(0));
             }));
@@ -47,4 +58,11 @@ fn random_text() -> String {
     };
     let words: Vec<_> = (0..5000).map(|_| word()).collect();
     (0..200_000).map(|_| [(); 4].map(|()| words.choose(&mut random).unwrap().as_str()).join(" ") + "\n").collect()
+}
+
+/// DNA sequences in FASTA format.
+fn random_reads() -> String {
+    let mut random = SmallRng::seed_from_u64(2);
+    let mut read = || (0..1000).map(|_| *['A', 'C', 'G', 'T'].choose(&mut random).unwrap()).collect::<String>();
+    (0..500).map(|index| format!(">r{index}\n{}\n", read())).collect()
 }

@@ -20,7 +20,7 @@ impl Stage {
         let built = Path::new(env!("CARGO_TARGET_TMPDIR"));
         let (guests, apps) = (built.join("guests"), built.join("apps"));
         make(&sources.join("guests"), &[&format!("OUT={}", guests.display())]);
-        make(&sources.join(".."), &["--assume-old=setup", &format!("APP_DIR={}", apps.display()), "apps"]);
+        make(&sources.join(".."), &["--assume-old=setup", &format!("APP_DIR={}", apps.display()), "c-apps"]);
 
         umask(Mode::from_bits_truncate(0o022));
         let stage = Self { folder: open_folder(&std::env::temp_dir(), 0o755) };
