@@ -60,10 +60,10 @@ def draw(rows: dict[str, Row]) -> None:
 
     baseline = Way.TWO_CORES.name
     names = [w.name for w in WORKLOADS if w.nodes == 2 and w.name in rows and baseline in rows[w.name]["seconds"]]
-    ways = [way for way in Way if way != Way.TWO_CORES]
+    ways = [way for way in Way if way != Way.TWO_CORES and any(way.name in rows[name]["seconds"] for name in names)]
     figure = Figure(figsize=(10, 4), layout="constrained")
     axes = figure.subplots()
-    width = 0.8 / len(ways)
+    width = 0.8 / max(len(ways), 1)
     for index, way in enumerate(ways):
         measured = [(place, rows[name]["seconds"]) for place, name in enumerate(names)]
         measured = [(place, seconds) for place, seconds in measured if way.name in seconds]
@@ -72,7 +72,7 @@ def draw(rows: dict[str, Row]) -> None:
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set_xticks(range(len(names)), names, rotation=25, ha="right")
     axes.set_ylabel("Speed relative to native on 2 cores\n(higher is faster)")
-    axes.legend(ncols=len(ways), frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.legend(ncols=len(Way), frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dexrun"}):
         figure.savefig(PLOT, metadata={"Date": None})
 
