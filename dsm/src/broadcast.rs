@@ -1,0 +1,232 @@
+//! The messages with which the origin changes the mappings of every node, and its side of each exchange.
+
+use std::sync::Arc;
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Event, Message, Mode, NodeId, NodeSet, Request};
+use nix::errno::Errno;
+
+use crate::address::{Chunk, PageNumber, PageRange, Pages};
+use crate::coherence::{FenceId, Holding, home_of};
+use crate::memory::Memory;
+use crate::replica::Edit;
+
+/// Entries of a list that go into one message.
+const BATCH: usize = 2048;
+
+#[derive(Encode, Decode)]
+struct Raise(FenceId, PageRange);
+#[derive(Encode, Decode)]
+struct Lift(FenceId);
+#[derive(Encode, Decode)]
+struct Apply(Vec<Edit>);
+/// Asks for a node's first [`BATCH`] holdings in a range.
+#[derive(Encode, Decode)]
+struct Survey(PageRange);
+#[derive(Encode, Decode)]
+struct Adopt(Vec<(NodeId, Pages)>);
+/// Asks a home who holds a page.
+#[derive(Encode, Decode)]
+struct Locate(PageNumber);
+
+macro_rules! messages {
+    ($($kind:literal $name:literal $type:ident $(-> $reply:ty)?;)*) => {$(
+        impl Message for $type {
+            const KIND: u8 = $kind;
+            const NAME: &'static str = $name;
+        }
+        $(impl Request for $type {
+            type Reply = $reply;
+        })?
+    )*};
+}
+
+messages! {
+    8 "map_fence" Raise -> ();
+    9 "map_lift" Lift;
+    10 "map_apply" Apply -> ();
+    11 "map_survey" Survey -> Vec<Holding>;
+    12 "map_adopt" Adopt -> ();
+    13 "page_locate" Locate -> NodeSet;
+}
+
+/// Runs its closure when the last shard that has a fence up finds it quiet.
+pub(crate) struct QuietSignal(Option<Box<dyn FnOnce() + Send + Sync>>);
+
+impl Drop for QuietSignal {
+    fn drop(&mut self) {
+        if let Some(signal) = self.0.take() {
+            signal();
+        }
+    }
+}
+
+pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+    builder.serve::<Raise>(Mode::Inline, move |_, incoming, responder| {
+        let Raise(id, range) = incoming.message;
+        let responder = parking_lot::Mutex::new(responder);
+        memory.raise_here(id, &range, move || memory.must("send", responder.into_inner().reply(&())));
+    });
+    builder.on::<Lift>(Mode::Inline, move |_, incoming| memory.lift_here(incoming.message.0));
+    builder.serve::<Apply>(Mode::Inline, move |_, incoming, responder| {
+        memory.must("change a mapping", memory.apply_here(&incoming.message.0).1);
+        memory.must("send", responder.reply(&()));
+    });
+    builder.serve::<Survey>(Mode::Inline, move |_, incoming, responder| {
+        let mut holdings = memory.holdings(&incoming.message.0);
+        holdings.truncate(BATCH);
+        memory.must("send", responder.reply(&holdings));
+    });
+    builder.serve::<Adopt>(Mode::Inline, move |_, incoming, responder| {
+        memory.adopt_here(&incoming.message.0);
+        memory.must("send", responder.reply(&()));
+    });
+    builder.serve::<Locate>(Mode::Inline, move |_, incoming, responder| {
+        memory.must("send", responder.reply(&memory.holders_here(incoming.message.0)));
+    });
+}
+
+/// A range in which some nodes start no request until this is dropped.
+pub(crate) struct Fence<'a> {
+    memory: &'a Memory,
+    id: FenceId,
+}
+
+impl Drop for Fence<'_> {
+    fn drop(&mut self) {
+        self.memory.must("send", self.memory.endpoint().multicast(self.memory.others(), &Lift(self.id)));
+        self.memory.lift_here(self.id);
+    }
+}
+
+impl<'a> Fence<'a> {
+    /// Returns once the other nodes have no request under way in `range`. This node may still ask for pages.
+    pub(crate) fn around_others(memory: &'a Memory, id: FenceId, range: &PageRange) -> Self {
+        memory.ask_others(&Raise(id, range.clone()));
+        Self { memory, id }
+    }
+
+    /// Stops this node too.
+    pub(crate) fn close(&self, range: &PageRange) {
+        let quiet = Arc::new(Event::new());
+        let signal = Arc::clone(&quiet);
+        self.memory.raise_here(self.id, range, move || signal.notify());
+        self.memory.endpoint().wait(&quiet, None);
+    }
+}
+
+impl Memory {
+    /// The nodes that have a copy of `page`, as its home last knew.
+    pub fn holders(&self, page: PageNumber) -> NodeSet {
+        match home_of(page.chunk(), self.endpoint().nodes()) {
+            home if home == self.node => self.holders_here(page),
+            home => self.must("reach a node", self.endpoint().request(home, &Locate(page), None)),
+        }
+    }
+
+    /// For each page of `range`, 1 if some node or the origin's kernel has it and 0 if not, as `mincore` says.
+    pub fn residency(&self, range: &PageRange) -> Vec<u8> {
+        let mut resident = vec![0; (range.end - range.start) as usize];
+        let remote = self.survey_others(range).into_iter().map(|(_, holding)| holding);
+        for holding in remote.chain(self.holdings(range)) {
+            (Pages { chunk: holding.chunk, mask: holding.present })
+                .iter()
+                .for_each(|page| resident[(page - range.start) as usize] = 1);
+        }
+        let map = self.map.read();
+        for (part, _) in map.space.regions(range).iter().filter(|(_, region)| region.backing.is_some()) {
+            let (view, backing) = map.file_at(part);
+            let cached = view.residency(backing.file_page(part.start), part.end - part.start);
+            resident[(part.start - range.start) as usize..]
+                .iter_mut()
+                .zip(cached)
+                .for_each(|(ours, kernels)| *ours |= kernels & 1);
+        }
+        resident
+    }
+
+    pub(crate) fn others(&self) -> NodeSet {
+        NodeSet::first(self.endpoint().nodes()).without(self.node)
+    }
+
+    fn ask_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
+        self.must("reach a node", self.endpoint().request_all(self.others(), request, None))
+    }
+
+    /// Applies edits here first. If the kernel refuses one, the other nodes get only those before it.
+    pub(crate) fn apply_everywhere(&self, edits: &[Edit]) -> Result<(), Errno> {
+        let (applied, result) = self.apply_here(edits);
+        self.apply_elsewhere(&edits[..applied]);
+        result
+    }
+
+    pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
+        for batch in edits.chunks(BATCH) {
+            self.ask_others(&Apply(batch.to_vec()));
+        }
+    }
+
+    /// What each other node has of `range`.
+    pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
+        let mut all = Vec::new();
+        for (node, mut batch) in self.others().iter().zip(self.ask_others(&Survey(range.clone()))) {
+            while batch.len() == BATCH {
+                let rest = Chunk(batch[BATCH - 1].chunk.0 + 1).first_page().min(range.end)..range.end;
+                all.extend(batch.into_iter().map(|holding| (node, holding)));
+                batch = match rest.is_empty() {
+                    true => Vec::new(),
+                    false => self.must("reach a node", self.endpoint().request(node, &Survey(rest), None)),
+                };
+            }
+            all.extend(batch.into_iter().map(|holding| (node, holding)));
+        }
+        all
+    }
+
+    /// Tells the homes of a fenced `range` which nodes have moved pages into it.
+    pub(crate) fn rebuild_directory(&self, range: &PageRange) {
+        let own = self.holdings(range).into_iter().map(|holding| (self.node, holding));
+        let held = self.survey_others(range).into_iter().chain(own);
+        let held: Vec<_> =
+            held.map(|(node, holding)| (node, Pages { chunk: holding.chunk, mask: holding.present })).collect();
+        self.adopt_here(&held);
+        for batch in held.chunks(BATCH) {
+            self.ask_others(&Adopt(batch.to_vec()));
+        }
+    }
+
+    fn raise_here(&self, id: FenceId, range: &PageRange, on_quiet: impl FnOnce() + Send + Sync + 'static) {
+        let signal = Arc::new(QuietSignal(Some(Box::new(on_quiet))));
+        let map = self.map.read();
+        for shard in &self.shards {
+            let mut shard = shard.lock();
+            shard.awaited_fences.push((id, Arc::clone(&signal)));
+            self.drive(&map, &mut shard, &[], |machine, _| machine.raise_fence(id, range.clone()));
+        }
+    }
+
+    fn lift_here(&self, id: FenceId) {
+        let map = self.map.read();
+        for shard in &self.shards {
+            self.drive(&map, &mut shard.lock(), &[], |machine, _| machine.lift_fence(id));
+        }
+    }
+
+    /// How many of the edits took effect, and why the next did not.
+    fn apply_here(&self, edits: &[Edit]) -> (usize, Result<(), Errno>) {
+        let mut map = self.map.write();
+        let failure =
+            edits.iter().enumerate().find_map(|(index, edit)| Some((index, self.apply(&mut map, edit).err()?)));
+        failure.map_or((edits.len(), Ok(())), |(index, error)| (index, Err(error)))
+    }
+
+    fn adopt_here(&self, held: &[(NodeId, Pages)]) {
+        for (node, pages) in held {
+            self.shard(pages.chunk).lock().machine.adopt_holder(*node, *pages);
+        }
+    }
+
+    fn holders_here(&self, page: PageNumber) -> NodeSet {
+        self.shard(page.chunk()).lock().machine.holders(page)
+    }
+}

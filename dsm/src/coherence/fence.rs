@@ -1,0 +1,103 @@
+//! Changing what is mapped without racing against pages in flight.
+//!
+//! Every node raises a fence around the range and reports when its own requests there have ended. Once all have,
+//! no page of the range is moving, and each node may discard or adopt pages. Then the fences are lifted.
+
+use bincode::{Decode, Encode};
+use dex_comm::NodeId;
+
+use super::{Action, Machine, Outcome, chunks_in, home_of};
+use crate::address::{Chunk, PageMask, PageRange, Pages};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct FenceId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Fence {
+    id: FenceId,
+    range: PageRange,
+    reported: bool,
+}
+
+/// What one node has of one chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Holding {
+    pub chunk: Chunk,
+    pub present: PageMask,
+    pub writable: PageMask,
+    /// Was writable on that node at some time, whether or not it is still there.
+    pub dirtied: PageMask,
+}
+
+impl<W: Clone + PartialEq> Machine<W> {
+    /// Starts no request in `range` until the fence is lifted. [`Action::Quiet`] follows.
+    pub fn raise_fence(&mut self, id: FenceId, range: PageRange) {
+        self.fences.push(Fence { id, range, reported: false });
+        self.report_quiet_fences();
+    }
+
+    pub fn lift_fence(&mut self, id: FenceId) {
+        while let Some(index) = self.fences.iter().position(|fence| fence.id == id) {
+            let range = self.fences.remove(index).range;
+            self.dismiss_waiters(|page| range.contains(&page), Outcome::Remapped);
+        }
+    }
+
+    pub fn holdings<'a>(&'a self, range: &'a PageRange) -> impl Iterator<Item = Holding> + 'a {
+        chunks_in(&self.copies, range).map(|(chunk, copies)| {
+            let inside = chunk.mask_of(range);
+            Holding {
+                chunk,
+                present: copies.present & inside,
+                writable: copies.writable & inside,
+                dirtied: copies.dirtied & inside,
+            }
+        })
+    }
+
+    /// Makes a quiet range untouched. The caller drops the contents.
+    pub fn discard(&mut self, range: &PageRange) {
+        for holding in self.holdings(range).collect::<Vec<_>>() {
+            self.edit_copies(holding.chunk, |copies| {
+                copies.present = copies.present - holding.present;
+                copies.writable = copies.writable - holding.writable;
+                copies.dirtied = copies.dirtied - holding.dirtied;
+            });
+        }
+        for chunk in chunks_in(&self.directory, range).map(|(chunk, _)| chunk).collect::<Vec<_>>() {
+            let entry = self.directory.entry(chunk).or_default();
+            entry.forget(chunk.mask_of(range));
+            if entry.is_blank() {
+                self.directory.remove(&chunk);
+            }
+        }
+    }
+
+    /// Records pages that the caller has put into a quiet, untouched range. Their home must hear of it by
+    /// [`Self::adopt_holder`] before the fence is lifted.
+    pub fn adopt_copies(&mut self, pages: Pages, writable: bool) {
+        self.take_copies(pages, writable);
+    }
+
+    /// Records that `node` has adopted `pages`, if this is their home.
+    pub fn adopt_holder(&mut self, node: NodeId, pages: Pages) {
+        if home_of(pages.chunk, self.nodes) == self.node && !pages.mask.is_empty() {
+            self.directory.entry(pages.chunk).or_default().add_holder(pages.mask, node);
+        }
+    }
+
+    pub(super) fn fenced(&self, chunk: Chunk) -> PageMask {
+        self.fences.iter().fold(PageMask::NONE, |all, fence| all | chunk.mask_of(&fence.range))
+    }
+
+    pub(super) fn report_quiet_fences(&mut self) {
+        for fence in self.fences.iter_mut().filter(|fence| !fence.reported) {
+            let mut under_way = self.requests.keys().map(|need| need.chunk());
+            let requested = |chunk| self.copies.get(&chunk).map_or(PageMask::NONE, |copies| copies.requested);
+            if !under_way.any(|chunk| requested(chunk).meets(chunk.mask_of(&fence.range))) {
+                fence.reported = true;
+                self.actions.push_back(Action::Quiet(fence.id));
+            }
+        }
+    }
+}

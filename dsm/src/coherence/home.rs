@@ -1,0 +1,156 @@
+//! The home's part: who holds each page, and whose turn it is.
+
+use dex_comm::{NodeId, NodeSet};
+
+use super::{Access, Action, Demand, Fill, Machine, Message, ORIGIN, Recall, Want};
+use crate::address::{PageMask, PageNumber};
+
+/// The directory of one chunk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Entry {
+    /// Pages grouped by their holders, sorted; most chunks have one group. A page in none is untouched.
+    groups: Vec<(NodeSet, PageMask)>,
+    /// Transactions that have not said `Done`.
+    active: Vec<Transaction>,
+    /// Requests whose needed page is in an active transaction, oldest first.
+    queue: Vec<(NodeId, Want)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Transaction {
+    need: PageNumber,
+    busy: PageMask,
+    /// `busy`, less what was discarded while `Done` was on its way.
+    live: PageMask,
+    holders_after: NodeSet,
+}
+
+impl Entry {
+    pub(super) fn is_idle(&self) -> bool {
+        self.active.is_empty() && self.queue.is_empty()
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.is_idle() && self.groups.is_empty()
+    }
+
+    fn busy(&self) -> PageMask {
+        self.active.iter().fold(PageMask::NONE, |all, transaction| all | transaction.busy)
+    }
+
+    /// The holders of `page`, and all pages with just those holders.
+    fn group_of(&self, page: PageNumber) -> (NodeSet, PageMask) {
+        let touched = self.groups.iter().find(|(_, mask)| mask.meets(page.mask())).copied();
+        touched.unwrap_or_else(|| {
+            (NodeSet::EMPTY, self.groups.iter().fold(PageMask(u64::MAX), |rest, (_, mask)| rest - *mask))
+        })
+    }
+
+    fn set_holders(&mut self, pages: PageMask, holders: NodeSet) {
+        self.groups.retain_mut(|(_, mask)| {
+            *mask = *mask - pages;
+            !mask.is_empty()
+        });
+        if holders.is_empty() || pages.is_empty() {
+            return;
+        }
+        match self.groups.binary_search_by_key(&holders, |(set, _)| *set) {
+            Ok(found) => self.groups[found].1 = self.groups[found].1 | pages,
+            Err(place) => self.groups.insert(place, (holders, pages)),
+        }
+    }
+
+    pub(super) fn add_holder(&mut self, mut pages: PageMask, node: NodeId) {
+        while !pages.is_empty() {
+            let (holders, alike) = self.group_of(PageNumber(pages.0.trailing_zeros().into()));
+            self.set_holders(pages & alike, holders.with(node));
+            pages = pages - alike;
+        }
+    }
+
+    pub(super) fn forget(&mut self, pages: PageMask) {
+        self.set_holders(pages, NodeSet::EMPTY);
+        for transaction in &mut self.active {
+            transaction.live = transaction.live - pages;
+        }
+    }
+}
+
+impl<W: Clone + PartialEq> Machine<W> {
+    /// The nodes that this home knows to hold `page`.
+    pub fn holders(&self, page: PageNumber) -> NodeSet {
+        let Some(entry) = self.directory.get(&page.chunk()) else { return NodeSet::EMPTY };
+        let arriving = entry.active.iter().find(|transaction| transaction.live.meets(page.mask()));
+        arriving.map_or_else(|| entry.group_of(page).0, |transaction| transaction.holders_after)
+    }
+
+    pub(super) fn on_request(&mut self, requester: NodeId, want: Want) {
+        let entry = self.directory.entry(want.need.chunk()).or_default();
+        let busy = entry.busy();
+        if busy.meets(want.need.mask()) {
+            entry.queue.push((requester, want));
+            return;
+        }
+        // A page that somebody is waiting for is never taken as a mere extra.
+        let awaited = entry.queue.iter().fold(PageMask::NONE, |all, (_, queued)| all | queued.need.mask());
+        let (holders, alike) = entry.group_of(want.need);
+        let granted = ((want.along & alike) - busy - awaited) | want.need.mask();
+        let holders_after = match want.access {
+            Access::Read => holders.with(requester),
+            Access::Write => NodeSet::only(requester),
+        };
+        entry.active.push(Transaction { need: want.need, busy: granted, live: granted, holders_after });
+        self.start_transfer(requester, want, granted, holders);
+    }
+
+    fn start_transfer(&mut self, requester: NodeId, want: Want, granted: PageMask, holders: NodeSet) {
+        let need = want.need;
+        let recall = |demand| Message::Recall(Recall { requester, need, mask: granted, demand });
+        if holders.is_empty() {
+            match want.fill {
+                Fill::Zeros => self.send(requester, Message::Grant { need, granted, acks: 0, untouched: true }),
+                Fill::File => self.send(ORIGIN, recall(Demand::Load)),
+            }
+            return;
+        }
+        let source = self.choose_source(holders, requester);
+        let losers = if want.access == Access::Write { holders.without(source) } else { NodeSet::EMPTY };
+        let acks = losers.len() as u8;
+        let remote_losers = losers.without(self.node);
+        if !remote_losers.is_empty() {
+            self.actions.push_back(Action::Multicast(remote_losers, recall(Demand::Invalidate)));
+        }
+        match want.access {
+            _ if source == requester => self.send(requester, Message::Grant { need, granted, acks, untouched: false }),
+            Access::Read => self.send(source, recall(Demand::Share)),
+            Access::Write => self.send(source, recall(Demand::Surrender { acks })),
+        }
+        if losers.contains(self.node) {
+            self.send(self.node, recall(Demand::Invalidate));
+        }
+    }
+
+    /// The requester's own copy saves the data and ours saves a hop; otherwise the readers share the work.
+    fn choose_source(&self, holders: NodeSet, requester: NodeId) -> NodeId {
+        let nearest = [requester, self.node].into_iter().find(|node| holders.contains(*node));
+        nearest.or_else(|| holders.iter().nth(requester.index() % holders.len())).expect("the page has a holder")
+    }
+
+    pub(super) fn on_done(&mut self, need: PageNumber, obtained: PageMask) {
+        let Some(entry) = self.directory.get_mut(&need.chunk()) else { return };
+        let Some(index) = entry.active.iter().position(|transaction| transaction.need == need) else { return };
+        let finished = entry.active.remove(index);
+        entry.set_holders(obtained & finished.live, finished.holders_after);
+        while let Some(entry) = self.directory.get_mut(&need.chunk()) {
+            let busy = entry.busy();
+            let Some(next) = entry.queue.iter().position(|(_, want)| !busy.meets(want.need.mask())) else {
+                if entry.is_blank() {
+                    self.directory.remove(&need.chunk());
+                }
+                return;
+            };
+            let (requester, want) = entry.queue.remove(next);
+            self.on_request(requester, want);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! What nodes say to each other about pages. A transaction is named by its requester and the page that it needs.
+
+use bincode::{Decode, Encode};
+use dex_comm::NodeId;
+
+use crate::address::{PageMask, PageNumber, Pages};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Where the contents of a page come from while no node holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub enum Fill {
+    Zeros,
+    File,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Want {
+    pub need: PageNumber,
+    /// Pages of the same chunk and mapping. They come along if they are free and have the same holders as `need`.
+    pub along: PageMask,
+    pub access: Access,
+    pub fill: Fill,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub enum Demand {
+    /// Send the pages and keep a read-only copy.
+    Share,
+    /// Send the pages and drop them. The requester is to expect `acks` from other holders.
+    Surrender { acks: u8 },
+    /// Drop the pages and acknowledge.
+    Invalidate,
+    /// Send the pages from their file.
+    Load,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Recall {
+    pub requester: NodeId,
+    pub need: PageNumber,
+    pub mask: PageMask,
+    pub demand: Demand,
+}
+
+impl Recall {
+    pub fn pages(self) -> Pages {
+        Pages { chunk: self.need.chunk(), mask: self.mask }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Data {
+    pub need: PageNumber,
+    /// The pages whose contents follow, in ascending order.
+    pub mask: PageMask,
+    pub acks: u8,
+}
+
+impl Data {
+    pub fn pages(self) -> Pages {
+        Pages { chunk: self.need.chunk(), mask: self.mask }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub enum Message {
+    Request(Want),
+    /// No data has to move: the requester has the pages already, or they are `untouched` and all zeros.
+    Grant {
+        need: PageNumber,
+        granted: PageMask,
+        acks: u8,
+        untouched: bool,
+    },
+    Recall(Recall),
+    Data(Data),
+    Ack {
+        need: PageNumber,
+    },
+    Done {
+        need: PageNumber,
+        obtained: PageMask,
+    },
+}
+
+impl Message {
+    /// The page that the transaction needs.
+    pub fn need(&self) -> PageNumber {
+        match *self {
+            Self::Request(Want { need, .. })
+            | Self::Grant { need, .. }
+            | Self::Recall(Recall { need, .. })
+            | Self::Data(Data { need, .. })
+            | Self::Ack { need }
+            | Self::Done { need, .. } => need,
+        }
+    }
+}

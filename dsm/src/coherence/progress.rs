@@ -1,0 +1,76 @@
+//! How long a thread keeps the pages that it faulted on, so that every instruction completes.
+//!
+//! Normally a page stays for a moment. If the same instruction faults again with the same registers, it may be
+//! stuck: it needs several pages, or lost one before it ran. The thread then keeps its pages, for a time that doubles,
+//! until a single step shows that the instruction is done. While it waits for a page it keeps only lower ones, so
+//! two such threads never wait for each other.
+
+use std::time::Duration;
+
+use super::{Access, Time};
+use crate::address::PageNumber;
+use crate::tuning::{CONTESTED_WITHIN, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
+
+/// One instruction touches at most two pages each of code, source and destination; a gather restarts where it was.
+const REMEMBERED_PAGES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Retention {
+    pub until: Time,
+    /// Run one instruction only, then call [`Progress::retire`].
+    pub single_step: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Recent {
+    page: PageNumber,
+    arrived: Time,
+    /// What the page is kept for once the instruction is done.
+    earned: Duration,
+    held: bool,
+}
+
+/// The recent faults of one thread.
+#[derive(Debug, Default)]
+pub struct Progress {
+    fingerprint: Option<u64>,
+    repeats: u32,
+    recent: Vec<Recent>,
+}
+
+impl Progress {
+    /// Notes a fault on `page`, and gives the pages to let go of before waiting. `fingerprint` sums up the registers.
+    pub fn begin(&mut self, fingerprint: u64, page: PageNumber) -> impl Iterator<Item = PageNumber> {
+        let repeated = self.fingerprint.replace(fingerprint) == Some(fingerprint);
+        self.repeats = if repeated { self.repeats + 1 } else { 0 };
+        let higher = self.recent.iter_mut().filter(move |recent| repeated && recent.page > page);
+        higher.filter_map(|recent| std::mem::take(&mut recent.held).then_some(recent.page))
+    }
+
+    /// The page has arrived, after a fault at `faulted`.
+    pub fn obtain(&mut self, faulted: Time, now: Time, page: PageNumber, access: Access) -> Retention {
+        let before = self.recent.iter().position(|recent| recent.page == page).map(|index| self.recent.remove(index));
+        // A writer that keeps losing a page gets more done with each visit if visits are longer.
+        let contested = before.filter(|before| access == Access::Write && faulted < before.arrived + CONTESTED_WITHIN);
+        let earned = contested.map_or(SHORTEST_HOLD, |before| (before.earned * 2).min(LONGEST_CONTESTED_HOLD));
+        if self.recent.len() == REMEMBERED_PAGES {
+            self.recent.remove(0);
+        }
+        self.recent.push(Recent { page, arrived: now, earned, held: true });
+        let single_step = self.repeats >= 2;
+        let stuck = (SHORTEST_HOLD * (1 << self.repeats.min(20))).min(LONGEST_STUCK_HOLD);
+        Retention { until: now + if single_step { stuck.max(earned) } else { earned }, single_step }
+    }
+
+    /// The instruction is done. Gives each held page with the time at which its hold should end.
+    pub fn retire(&mut self) -> impl Iterator<Item = (PageNumber, Time)> {
+        self.fingerprint = None;
+        self.recent.iter().filter(|recent| recent.held).map(|recent| (recent.page, recent.arrived + recent.earned))
+    }
+
+    /// The thread has stopped computing. Gives the pages to let go of.
+    pub fn pause(&mut self) -> impl Iterator<Item = PageNumber> {
+        self.fingerprint = None;
+        self.recent.drain(..).filter(|recent| recent.held).map(|recent| recent.page)
+    }
+}

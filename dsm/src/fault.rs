@@ -1,0 +1,211 @@
+//! What happens on a page fault: the thread that faulted runs the protocol itself, and polls for its answer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_comm::Event;
+use parking_lot::{Mutex, RwLockReadGuard};
+
+use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
+use crate::coherence::{Access, Fill, ORIGIN, Outcome, Progress, Time, Want};
+use crate::memory::{Map, Memory};
+use crate::space::{Region, Sharing, Touch};
+use crate::stream::Streams;
+use crate::tuning::{FILE_CLUSTER_PAGES, READ_AHEAD_CHUNKS};
+
+/// Why an access cannot be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Unmapped,
+    Forbidden,
+    /// Past the end of the mapped file.
+    Unbacked,
+    /// The memory is shared with the origin's kernel or processes, and only a thread there can reach it.
+    Anchored,
+}
+
+/// How to go on after a fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resume {
+    Freely,
+    /// Run one instruction, then call [`Memory::retire`].
+    OneStep,
+}
+
+#[derive(Debug, Default)]
+struct Mailbox {
+    event: Event,
+    outcome: Mutex<Option<Outcome>>,
+}
+
+/// How the protocol names and wakes a thread.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Waiter(Arc<Mailbox>);
+
+impl PartialEq for Waiter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Waiter {
+    pub(crate) fn wake(&self, outcome: Outcome) {
+        *self.0.outcome.lock() = Some(outcome);
+        self.0.event.notify();
+    }
+}
+
+/// What a thread keeps from one fault to the next.
+#[derive(Debug, Default)]
+pub struct Faulter {
+    waiter: Waiter,
+    progress: Progress,
+    streams: Streams,
+}
+
+impl Memory {
+    /// Makes an access possible, or says why it is not. `fingerprint` is the same for two faults only if the thread
+    /// has probably made no progress in between.
+    pub fn fault(
+        &self,
+        faulter: &mut Faulter,
+        addr: GuestAddr,
+        touch: Touch,
+        fingerprint: u64,
+    ) -> Result<Resume, Fault> {
+        let (page, faulted) = (addr.page(), self.now());
+        let access = if touch == Touch::Write { Access::Write } else { Access::Read };
+        for higher in faulter.progress.begin(fingerprint, page) {
+            self.end_hold(&faulter.waiter, higher, Time::ZERO);
+        }
+        loop {
+            let map = self.map.read();
+            let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
+            if !region.protection.permits(touch) {
+                return Err(Fault::Forbidden);
+            }
+            if region.sharing() == Sharing::Anchored {
+                return self.anchored_fault(&map, page);
+            }
+            self.counters.faults.fetch_add(1, Relaxed);
+            let window = overlap(&window(&mut faulter.streams, page, access, &region), &extent);
+            match self.obtain(map, &faulter.waiter, page, window, access, region.fill()) {
+                Outcome::Ready => break,
+                Outcome::Remapped => {}
+                Outcome::Unbacked => return Err(Fault::Unbacked),
+            }
+        }
+        let retention = faulter.progress.obtain(faulted, self.now(), page, access);
+        self.end_hold(&faulter.waiter, page, retention.until);
+        Ok(if retention.single_step { Resume::OneStep } else { Resume::Freely })
+    }
+
+    /// The step that [`Resume::OneStep`] asked for is done.
+    pub fn retire(&self, faulter: &mut Faulter) {
+        for (page, until) in faulter.progress.retire() {
+            self.end_hold(&faulter.waiter, page, until);
+        }
+    }
+
+    /// The thread has stopped computing, so others need not wait for its pages.
+    pub fn pause(&self, faulter: &mut Faulter) {
+        for page in faulter.progress.pause() {
+            self.end_hold(&faulter.waiter, page, Time::ZERO);
+        }
+    }
+
+    /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.
+    pub fn prefetch(&self, range: &PageRange, access: Access) {
+        let map = self.map.read();
+        let touch = if access == Access::Write { Touch::Write } else { Touch::Read };
+        for (part, region) in map.space.regions(range) {
+            if region.protection.permits(touch) && region.sharing() != Sharing::Anchored {
+                Pages::split(part).for_each(|pages| self.request_ahead(&map, pages, access, region.fill()));
+            }
+        }
+    }
+
+    /// Brings each mapped page of `range` here, whatever its protection. Others may take it away again at once.
+    pub fn fetch(&self, faulter: &mut Faulter, range: &PageRange, access: Access) {
+        for pages in Pages::split(range.clone()) {
+            self.fetch_pages(faulter, pages, range.end, access);
+        }
+    }
+
+    /// [`Self::fetch`] for one chunk, reading ahead no further than `limit`.
+    pub(crate) fn fetch_pages(&self, faulter: &mut Faulter, mut pages: Pages, limit: PageNumber, access: Access) {
+        loop {
+            let map = self.map.read();
+            pages.mask = self.shard(pages.chunk).lock().machine.lacking(pages, access);
+            let Some(run) = pages.runs().next() else { return };
+            let movable = map.space.find(run.start).filter(|(_, region)| region.sharing() != Sharing::Anchored);
+            if let Some((extent, region)) = movable {
+                let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * crate::CHUNK_PAGES;
+                let window = overlap(&(run.start..limit.clamp(run.end, ahead)), &extent);
+                if self.obtain(map, &faulter.waiter, run.start, window, access, region.fill()) == Outcome::Remapped {
+                    continue;
+                }
+                self.end_hold(&faulter.waiter, run.start, Time::ZERO);
+            }
+            pages.mask = pages.mask - run.start.mask();
+        }
+    }
+
+    /// Asks for `window` and waits for `need`. The map stays locked until the request is made, so it is not stale.
+    fn obtain(
+        &self,
+        map: RwLockReadGuard<'_, Map>,
+        waiter: &Waiter,
+        need: PageNumber,
+        window: PageRange,
+        access: Access,
+        fill: Fill,
+    ) -> Outcome {
+        let want = Want { need, along: need.chunk().mask_of(&window), access, fill };
+        self.drive(&map, &mut self.shard(need.chunk()).lock(), &[], |machine, now| {
+            machine.handle_fault(now, waiter.clone(), want);
+        });
+        for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
+            self.request_ahead(&map, pages, access, fill);
+        }
+        drop(map);
+        loop {
+            self.endpoint().wait(&waiter.0.event, None);
+            if let Some(outcome) = waiter.0.outcome.lock().take() {
+                return outcome;
+            }
+        }
+    }
+
+    fn request_ahead(&self, map: &Map, pages: Pages, access: Access, fill: Fill) {
+        if pages.mask != PageMask::NONE {
+            let mut shard = self.shard(pages.chunk).lock();
+            self.drive(map, &mut shard, &[], |machine, now| machine.handle_prefetch(now, pages, access, fill));
+        }
+    }
+
+    fn end_hold(&self, waiter: &Waiter, page: PageNumber, until: Time) {
+        let map = self.map.read();
+        self.drive(&map, &mut self.shard(page.chunk()).lock(), &[], |machine, now| {
+            machine.lease(now, waiter, page, until)
+        });
+    }
+
+    /// On the origin the mapping is real, so the fault either raced with its making or is past the file's end.
+    fn anchored_fault(&self, map: &Map, page: PageNumber) -> Result<Resume, Fault> {
+        if self.node != ORIGIN {
+            return Err(Fault::Anchored);
+        }
+        let (view, backing) = map.file_at(&(page..page + 1));
+        if view.readable_pages(backing.file_page(page), 1) == 1 { Ok(Resume::Freely) } else { Err(Fault::Unbacked) }
+    }
+}
+
+fn window(streams: &mut Streams, page: PageNumber, access: Access, region: &Region) -> PageRange {
+    let predicted = streams.predict(page, access);
+    if region.backing.is_none() || region.protection.permits(Touch::Write) {
+        return predicted;
+    }
+    let cluster = PageNumber(page.0 - page.0 % FILE_CLUSTER_PAGES);
+    streams.widen(predicted.start.min(cluster)..predicted.end.max(cluster + FILE_CLUSTER_PAGES))
+}

@@ -1,0 +1,152 @@
+//! The origin's handle on a mapped file: a real mapping of it, outside the guest range.
+//!
+//! A mapping rather than a descriptor, because the program may close every descriptor, and closing a duplicate
+//! would release its locks. Shared anonymous memory is a file too, as it is in the kernel.
+
+use std::ffi::c_void;
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+
+use crate::address::{PAGE_BYTES, PageRange, byte_len};
+use crate::frames;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct FileIdentity {
+    pub device: u64,
+    pub inode: u64,
+    pub path: PathBuf,
+}
+
+#[derive(Debug)]
+pub struct FileView {
+    base: usize,
+    first_page: u64,
+    pages: u64,
+    pub(crate) shared: bool,
+    /// Whether the program may make a mapping of it writable.
+    pub(crate) may_write: bool,
+    /// `None` for anonymous memory.
+    pub(crate) identity: Option<FileIdentity>,
+}
+
+impl FileView {
+    /// Maps part of a regular file. The kernel judges `protection` against the descriptor, as it would for the program.
+    pub fn open(
+        descriptor: RawFd,
+        identity: FileIdentity,
+        first_page: u64,
+        pages: u64,
+        protection: i32,
+        shared: bool,
+    ) -> Result<Self, Errno> {
+        let flags = if shared { libc::MAP_SHARED } else { libc::MAP_PRIVATE | libc::MAP_NORESERVE };
+        let mut view = Self::map(descriptor, flags, protection | libc::PROT_READ, first_page, pages)?;
+        view.identity = Some(identity);
+        // SAFETY: the mapping is this view's own.
+        view.may_write = !shared || unsafe { libc::mprotect(view.at(first_page), view.len(), READ_WRITE) } == 0;
+        Ok(view)
+    }
+
+    pub fn shared_anonymous(pages: u64) -> Result<Self, Errno> {
+        Self::map(-1, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, READ_WRITE, 0, pages)
+    }
+
+    fn map(descriptor: RawFd, flags: i32, protection: i32, first_page: u64, pages: u64) -> Result<Self, Errno> {
+        let (len, offset) = (pages as usize * PAGE_BYTES, (first_page * PAGE_BYTES as u64) as i64);
+        // SAFETY: the kernel chooses a free address.
+        let base =
+            Errno::result(unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, descriptor, offset) })?;
+        let shared = flags & libc::MAP_SHARED != 0;
+        Ok(Self { base: base as usize, first_page, pages, shared, may_write: true, identity: None })
+    }
+
+    pub(crate) fn first_page(&self) -> u64 {
+        self.first_page
+    }
+
+    fn len(&self) -> usize {
+        self.pages as usize * PAGE_BYTES
+    }
+
+    pub(crate) fn at(&self, file_page: u64) -> *mut c_void {
+        (self.base + (file_page - self.first_page) as usize * PAGE_BYTES) as *mut c_void
+    }
+
+    pub(crate) fn extend_to(&mut self, end_page: u64) -> Result<(), Errno> {
+        let pages = self.pages.max(end_page - self.first_page);
+        let len = pages as usize * PAGE_BYTES;
+        // SAFETY: the mapping is this view's own, and `&mut self` shows that nobody is reading it.
+        let moved = unsafe { libc::mremap(self.at(self.first_page), self.len(), len, libc::MREMAP_MAYMOVE) };
+        (self.base, self.pages) = (Errno::result(moved)? as usize, pages);
+        Ok(())
+    }
+
+    /// How many of `count` pages from `file_page` on lie before the end of the file. Reads them from the disk.
+    pub(crate) fn readable_pages(&self, file_page: u64, count: u64) -> u64 {
+        let readable = |first: u64, count: u64| {
+            // SAFETY: populating changes no contents; past the end it fails where a read would raise SIGBUS.
+            unsafe { libc::madvise(self.at(first), count as usize * PAGE_BYTES, libc::MADV_POPULATE_READ) == 0 }
+        };
+        match readable(file_page, count) {
+            true => count,
+            false => (0..count).take_while(|index| readable(file_page + index, 1)).count() as u64,
+        }
+    }
+
+    /// Copies through the kernel, so that a file that has just been cut short gives zeros and no SIGBUS.
+    pub(crate) fn read(&self, file_page: u64, into: &mut [u8]) -> Result<(), Errno> {
+        let done = self.copy(libc::process_vm_readv, file_page, into.as_mut_ptr(), into.len())?;
+        into[done..].fill(0);
+        Ok(())
+    }
+
+    /// What lies past the end of the file is lost, as it would be natively.
+    pub(crate) fn write(&self, file_page: u64, bytes: &[u8]) -> Result<(), Errno> {
+        self.copy(libc::process_vm_writev, file_page, bytes.as_ptr().cast_mut(), bytes.len()).map(drop)
+    }
+
+    fn copy(&self, call: ProcessCopy, file_page: u64, buffer: *mut u8, len: usize) -> Result<usize, Errno> {
+        let local = libc::iovec { iov_base: buffer.cast(), iov_len: len };
+        let mapped = libc::iovec { iov_base: self.at(file_page), iov_len: len };
+        // SAFETY: the callers lend a buffer of `len` bytes, and the kernel checks the other side.
+        match Errno::result(unsafe { call(libc::gettid(), &local, 1, &mapped, 1, 0) }) {
+            Err(Errno::EFAULT) => Ok(0),
+            result => result.map(|done| done as usize),
+        }
+    }
+
+    /// Maps the file for real at `pages` of the guest. A private view loses that part, so only a forked child may
+    /// place one.
+    pub(crate) fn place(&self, file_page: u64, pages: &PageRange) -> Result<(), Errno> {
+        let old_len = if self.shared { 0 } else { byte_len(pages) };
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+        // SAFETY: no Rust object lives in the view or in the guest range.
+        let placed =
+            unsafe { libc::mremap(self.at(file_page), old_len, byte_len(pages), flags, frames::pointer(pages)) };
+        Errno::result(placed).map(drop)
+    }
+
+    pub(crate) fn residency(&self, file_page: u64, count: u64) -> Vec<u8> {
+        let mut cached = vec![0; count as usize];
+        // SAFETY: the call writes one byte for each page.
+        unsafe { libc::mincore(self.at(file_page), cached.len() * PAGE_BYTES, cached.as_mut_ptr()) };
+        cached
+    }
+
+    pub(crate) fn sync(&self, file_page: u64, count: u64) -> Result<(), Errno> {
+        // SAFETY: the call changes no memory.
+        Errno::result(unsafe { libc::msync(self.at(file_page), count as usize * PAGE_BYTES, libc::MS_SYNC) }).map(drop)
+    }
+}
+
+const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+type ProcessCopy = unsafe extern "C" fn(i32, *const libc::iovec, u64, *const libc::iovec, u64, u64) -> isize;
+
+impl Drop for FileView {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this view's own.
+        unsafe { libc::munmap(self.at(self.first_page), self.len()) };
+    }
+}

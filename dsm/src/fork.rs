@@ -1,0 +1,84 @@
+//! A consistent copy of the whole address space on the origin, for `fork`.
+//!
+//! With the other nodes fenced, the origin takes a copy of every page that they hold. That leaves no writer
+//! elsewhere, and the kernel's own fork deals with the writers here. The child has no userfaultfd, so its absent
+//! anonymous pages are zeros already; absent file pages become real mappings.
+
+use nix::errno::Errno;
+
+use crate::address::{GUEST_PAGES, PageRange, Pages, byte_len};
+use crate::coherence::Access;
+use crate::file_view::FileView;
+use crate::frames;
+use crate::mapping::Change;
+use crate::memory::Map;
+use crate::space::{Inheritance, Protection, Sharing};
+
+enum Step<'a> {
+    Unmap,
+    Wipe,
+    Place { view: &'a FileView, file_page: u64, protection: Protection },
+}
+
+/// What turns a forked copy of the guest range into ordinary memory.
+pub struct Snapshot<'a>(Vec<(PageRange, Step<'a>)>);
+
+impl Change<'_> {
+    /// Calls `fork` while this node has all of the memory. `fork` must not touch guest memory in the parent.
+    pub fn with_snapshot<T>(&mut self, fork: impl FnOnce(&Snapshot<'_>) -> T) -> Result<T, Errno> {
+        self.anchor_for_child(true)?;
+        let fence = self.fence_others(&GUEST_PAGES);
+        for (_, holding) in self.memory.survey_others(&GUEST_PAGES) {
+            let pages = Pages { chunk: holding.chunk, mask: holding.present };
+            self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
+        }
+        // A page on its way to a thread here was in no survey.
+        fence.close(&GUEST_PAGES);
+        // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
+        let map = self.memory.map.write();
+        Ok(fork(&self.plan(&map)))
+    }
+
+    fn plan<'m>(&self, map: &'m Map) -> Snapshot<'m> {
+        let mut steps: Vec<_> = map.space.holes(&GUEST_PAGES).into_iter().map(|hole| (hole, Step::Unmap)).collect();
+        for (range, region) in map.space.regions(&GUEST_PAGES) {
+            match (region.inheritance, region.backing) {
+                (Inheritance::Nothing, _) => steps.push((range, Step::Unmap)),
+                (Inheritance::Zeros, _) => steps.push((range, Step::Wipe)),
+                (Inheritance::Copy, Some(backing)) if backing.sharing != Sharing::Anchored => {
+                    let parts = if backing.sharing == Sharing::Private { self.absent(&range) } else { vec![range] };
+                    steps.extend(parts.into_iter().map(|part| {
+                        let (view, file_page) = (&map.files[&backing.file], backing.file_page(part.start));
+                        (part, Step::Place { view, file_page, protection: region.protection })
+                    }));
+                }
+                (Inheritance::Copy, _) => {}
+            }
+        }
+        Snapshot(steps)
+    }
+
+    fn absent(&self, range: &PageRange) -> Vec<PageRange> {
+        let holdings = self.memory.holdings(range).into_iter();
+        let present = holdings.flat_map(|holding| Pages { chunk: holding.chunk, mask: holding.present }.runs());
+        present.collect::<rangemap::RangeSet<_>>().gaps(range).collect()
+    }
+}
+
+impl Snapshot<'_> {
+    /// For the child only. It takes no lock and allocates nothing, since the threads that held locks are gone.
+    pub fn become_ordinary_memory(&self) -> Result<(), Errno> {
+        for (range, step) in &self.0 {
+            match step {
+                // SAFETY: no Rust object lives in the guest range.
+                Step::Unmap => drop(Errno::result(unsafe { libc::munmap(frames::pointer(range), byte_len(range)) })?),
+                Step::Wipe => frames::drop_pages(range)?,
+                Step::Place { view, file_page, protection } => {
+                    view.place(*file_page, range)?;
+                    frames::set_protection(range, *protection)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! The guest range in this process: the only code that changes its page tables.
+//!
+//! The whole range is one reservation, registered with userfaultfd, so mapping and unmapping are only `mprotect` and
+//! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it.
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::FileExt;
+
+use linux_raw_sys::general as uapi;
+use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_WRITEPROTECT, UFFDIO_ZEROPAGE};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use userfaultfd::{RegisterMode, Uffd};
+
+use crate::address::{CHUNK_PAGES, GUEST_PAGES, PAGE_BYTES, PageRange, byte_len};
+use crate::space::Protection;
+
+const MODE_DONTWAKE: u64 = 1;
+const COPY_MODE_WP: u64 = 2;
+const WRITEPROTECT_MODE_WP: u64 = 1;
+const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(
+        "userfaultfd is not available ({0}); use Linux 6.1 or later with CONFIG_USERFAULTFD, \
+         and in a container allow the call in its seccomp profile"
+    )]
+    NoUserfaultfd(Errno),
+    #[error("this kernel's userfaultfd cannot write-protect pages or raise SIGBUS ({0}); use Linux 6.1 or later")]
+    MissingFeature(Errno),
+    #[error(
+        "cannot reserve the program's address range ({0}); lift `ulimit -v` and set vm.mmap_min_addr to 65536 or less"
+    )]
+    NoAddressSpace(Errno),
+    #[error("no free file descriptor ({0}); raise `ulimit -n`")]
+    NoDescriptor(Errno),
+}
+
+pub struct Frames {
+    uffd: Uffd,
+    /// /proc/self/mem, which can read a page that the program has made inaccessible.
+    own_memory: Option<File>,
+    zeros: Vec<u8>,
+}
+
+pub(crate) fn pointer(pages: &PageRange) -> *mut c_void {
+    pages.start.addr().0 as *mut c_void
+}
+
+fn relocate(descriptor: impl AsFd, lowest: RawFd) -> Result<OwnedFd, SetupError> {
+    let moved = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(lowest)).map_err(SetupError::NoDescriptor)?;
+    // SAFETY: the descriptor is new.
+    Ok(unsafe { OwnedFd::from_raw_fd(moved) })
+}
+
+/// The crate's builder wants /dev/userfaultfd, which is usually for root only.
+fn open_userfaultfd() -> Result<OwnedFd, SetupError> {
+    // SAFETY: the call takes no pointer.
+    let raw = unsafe { libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | uapi::UFFD_USER_MODE_ONLY as i32) };
+    // SAFETY: the descriptor is new.
+    let uffd = unsafe { OwnedFd::from_raw_fd(Errno::result(raw).map_err(SetupError::NoUserfaultfd)? as RawFd) };
+    let features = (uapi::UFFD_FEATURE_SIGBUS | uapi::UFFD_FEATURE_PAGEFAULT_FLAG_WP).into();
+    let mut api = uapi::uffdio_api { api: uapi::UFFD_API.into(), features, ioctls: 0 };
+    // SAFETY: `api` is the structure that the request takes.
+    Errno::result(unsafe { libc::ioctl(uffd.as_raw_fd(), UFFDIO_API.into(), &mut api) })
+        .map_err(SetupError::MissingFeature)?;
+    Ok(uffd)
+}
+
+impl Frames {
+    /// Checks, without keeping anything, that the kernel can do the job.
+    pub fn probe() -> Result<(), SetupError> {
+        open_userfaultfd().map(drop)
+    }
+
+    /// Reserves the guest range, once in a process. Descriptors are kept at or above `lowest_descriptor`.
+    pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
+        let uffd = std::os::fd::IntoRawFd::into_raw_fd(relocate(open_userfaultfd()?, lowest_descriptor)?);
+        let own_memory = File::open("/proc/self/mem").ok().map(|file| relocate(file, lowest_descriptor)).transpose()?;
+        let frames = Self {
+            // SAFETY: the descriptor is a userfaultfd, and ours alone.
+            uffd: unsafe { Uffd::from_raw_fd(uffd) },
+            own_memory: own_memory.map(File::from),
+            zeros: vec![0; CHUNK_PAGES as usize * PAGE_BYTES],
+        };
+        frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
+        Ok(frames)
+    }
+
+    /// Takes back a range that a real mapping had replaced.
+    pub(crate) fn reserve(&self, pages: &PageRange) -> Result<(), Errno> {
+        self.reserve_with(pages, libc::MAP_FIXED)
+    }
+
+    fn reserve_with(&self, pages: &PageRange, placement: i32) -> Result<(), Errno> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | placement;
+        // SAFETY: no Rust object lives in the guest range.
+        Errno::result(unsafe { libc::mmap(pointer(pages), byte_len(pages), libc::PROT_NONE, flags, -1, 0) })?;
+        // Pages move one by one, and a core dump would walk terabytes. Kernels without either feature refuse, harmlessly.
+        let _ = advise(pages, libc::MADV_NOHUGEPAGE);
+        let _ = advise(pages, libc::MADV_DONTDUMP);
+        let mode = RegisterMode::MISSING | RegisterMode::WRITE_PROTECT;
+        self.uffd.register_with_mode(pointer(pages), byte_len(pages), mode).map(drop).map_err(|_| Errno::last())
+    }
+
+    /// Maps a copy of the bytes at `source`, which the kernel reads, into absent pages.
+    pub(crate) fn install(&self, pages: &PageRange, source: *const u8, writable: bool) -> Result<(), Errno> {
+        let mode = MODE_DONTWAKE | if writable { 0 } else { COPY_MODE_WP };
+        in_pieces(pages, &mut |piece| {
+            let src = source as u64 + (piece.start - pages.start) * PAGE_BYTES as u64;
+            let mut copy =
+                uapi::uffdio_copy { dst: piece.start.addr().0, src, len: byte_len(piece) as u64, mode, copy: 0 };
+            (self.control(UFFDIO_COPY, &mut copy), copy.copy)
+        })
+    }
+
+    /// Maps zeros into absent pages of one chunk. Pages that will only be read share the kernel's zero page.
+    pub(crate) fn zero(&self, pages: &PageRange, will_write: bool) -> Result<(), Errno> {
+        if will_write {
+            return self.install(pages, self.zeros.as_ptr(), true);
+        }
+        in_pieces(pages, &mut |piece| {
+            let mut zero = uapi::uffdio_zeropage { range: uffd_range(piece), mode: MODE_DONTWAKE, zeropage: 0 };
+            (self.control(UFFDIO_ZEROPAGE, &mut zero), zero.zeropage)
+        })
+    }
+
+    pub(crate) fn set_writable(&self, pages: &PageRange, writable: bool) -> Result<(), Errno> {
+        let mode = if writable { WRITEPROTECT_MODE_DONTWAKE } else { WRITEPROTECT_MODE_WP };
+        in_pieces(pages, &mut |piece| {
+            (self.control(UFFDIO_WRITEPROTECT, &mut uapi::uffdio_writeprotect { range: uffd_range(piece), mode }), 0)
+        })
+    }
+
+    /// Copies out present pages. The caller keeps them present, and `accessible` true to their protection.
+    pub(crate) fn read(&self, pages: &PageRange, accessible: bool, into: &mut [u8]) -> Result<(), Errno> {
+        assert_eq!(into.len(), byte_len(pages));
+        if accessible {
+            // SAFETY: the pages are present and readable, as the caller promises, and `into` is as long.
+            unsafe { std::ptr::copy_nonoverlapping(pointer(pages).cast(), into.as_mut_ptr(), into.len()) };
+            return Ok(());
+        }
+        self.own_memory.as_ref().ok_or(Errno::ENOENT)?.read_exact_at(into, pages.start.addr().0).map_err(|_| Errno::EIO)
+    }
+
+    fn control<T>(&self, request: u32, argument: &mut T) -> Result<(), Errno> {
+        // SAFETY: each caller passes the structure of its request, for a range inside the guest's.
+        Errno::result(unsafe { libc::ioctl(self.uffd.as_raw_fd(), request.into(), argument as *mut T) }).map(drop)
+    }
+}
+
+pub(crate) fn set_protection(pages: &PageRange, protection: Protection) -> Result<(), Errno> {
+    // Protection keys could make execute-only pages unreadable, and then they could not be sent.
+    let bits = if protection == Protection::NONE { libc::PROT_NONE } else { protection.0 | libc::PROT_READ };
+    // SAFETY: no Rust object lives in the guest range.
+    Errno::result(unsafe { libc::mprotect(pointer(pages), byte_len(pages), bits) }).map(drop)
+}
+
+pub(crate) fn drop_pages(pages: &PageRange) -> Result<(), Errno> {
+    advise(pages, libc::MADV_DONTNEED)
+}
+
+pub(crate) fn advise(pages: &PageRange, advice: i32) -> Result<(), Errno> {
+    // SAFETY: no Rust object lives in the guest range.
+    Errno::result(unsafe { libc::madvise(pointer(pages), byte_len(pages), advice) }).map(drop)
+}
+
+fn uffd_range(pages: &PageRange) -> uapi::uffdio_range {
+    uapi::uffdio_range { start: pages.start.addr().0, len: byte_len(pages) as u64 }
+}
+
+/// Applies a userfaultfd request, which gives its result and the bytes it did, to all of `pages`. A request may
+/// stop early, and is refused if it spans two of the kernel's areas, whose borders we do not know.
+fn in_pieces(pages: &PageRange, request: &mut dyn FnMut(&PageRange) -> (Result<(), Errno>, i64)) -> Result<(), Errno> {
+    match request(pages) {
+        (Err(Errno::EAGAIN | Errno::EINTR), done) => {
+            in_pieces(&(pages.start + done.max(0) as u64 / PAGE_BYTES as u64..pages.end), request)
+        }
+        (Err(Errno::ENOENT), _) if pages.end - pages.start > 1 => {
+            let middle = pages.start + (pages.end - pages.start) / 2;
+            in_pieces(&(pages.start..middle), request)?;
+            in_pieces(&(middle..pages.end), request)
+        }
+        (result, _) => result,
+    }
+}

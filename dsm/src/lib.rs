@@ -1,0 +1,37 @@
+//! One address space over several nodes.
+//!
+//! [`space`] says what is mapped and [`coherence`] who has each page; both are pure. [`Memory`] is the shell that
+//! drives them with page faults and messages, and carries out their decisions through userfaultfd.
+//!
+//! Locks are taken in this order: `Memory::changing`, `Memory::map`, a shard, `Timer::due`. Message handlers take
+//! the last three, so nothing waits for a message while it holds one of those.
+
+mod address;
+mod broadcast;
+pub mod coherence;
+mod fault;
+mod file_view;
+mod fork;
+mod frames;
+mod mapping;
+mod memory;
+mod replica;
+mod sharing;
+pub mod space;
+mod stream;
+mod time_base;
+mod timer;
+mod tuning;
+mod wire;
+
+pub use address::{
+    CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
+};
+pub use coherence::{Access, ORIGIN};
+pub use fault::{Fault, Faulter, Resume};
+pub use file_view::{FileIdentity, FileView};
+pub use fork::Snapshot;
+pub use frames::{Frames, SetupError};
+pub use mapping::Change;
+pub use memory::{Memory, Usage};
+pub use time_base::{Stamp, TIME_BASE, TimeBase, host_clock};

@@ -1,0 +1,169 @@
+//! Mapping changes, as the origin makes them. Each holds on every node by the time it returns.
+
+use nix::errno::Errno;
+use parking_lot::MutexGuard;
+
+use crate::address::{GUEST_PAGES, PageNumber, PageRange};
+use crate::broadcast::Fence;
+use crate::coherence::{FenceId, ORIGIN};
+use crate::fault::Faulter;
+use crate::file_view::{FileIdentity, FileView};
+use crate::frames;
+use crate::memory::Memory;
+use crate::replica::Edit;
+use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, Protection, Region, Sharing, Touch};
+
+/// The sole right to change mappings. The map stays as it is between the holder's calls.
+pub struct Change<'a> {
+    pub(crate) memory: &'a Memory,
+    pub(crate) faulter: Faulter,
+    last_id: MutexGuard<'a, u64>,
+}
+
+impl Memory {
+    /// On the origin only.
+    pub fn change(&self) -> Change<'_> {
+        assert_eq!(self.node, ORIGIN);
+        Change { memory: self, faulter: Faulter::default(), last_id: self.changing.lock() }
+    }
+
+    /// On the origin, the file behind a mapping; `None` for shared anonymous memory.
+    pub fn identity(&self, file: FileId) -> Option<FileIdentity> {
+        self.map.read().files.get(&file)?.identity.clone()
+    }
+}
+
+impl<'a> Change<'a> {
+    pub fn with_space<T>(&self, look: impl FnOnce(&AddressSpace) -> T) -> T {
+        self.memory.with_space(look)
+    }
+
+    pub(crate) fn regions(&self, range: &PageRange) -> Vec<(PageRange, Region)> {
+        self.with_space(|space| space.regions(range))
+    }
+
+    fn next_id(&mut self) -> u64 {
+        *self.last_id += 1;
+        *self.last_id
+    }
+
+    pub(crate) fn fence_others(&mut self, range: &PageRange) -> Fence<'a> {
+        Fence::around_others(self.memory, FenceId(self.next_id()), range)
+    }
+
+    fn fence(&mut self, range: &PageRange) -> Fence<'a> {
+        let fence = self.fence_others(range);
+        fence.close(range);
+        fence
+    }
+
+    /// Maps zeros, or the file that `view` shows, in place of whatever is at `range`.
+    pub fn map(&mut self, range: PageRange, protection: Protection, view: Option<FileView>) -> Result<(), Errno> {
+        let backing = view.map(|view| {
+            let file = FileId(self.next_id());
+            let sharing = self.sharing_for(&view);
+            let bias = view.first_page().wrapping_sub(range.start.0) as i64;
+            self.memory.map.write().files.insert(file, view);
+            FileBacking { file, bias, sharing }
+        });
+        let result = self.replace(range, Some(Region { backing, ..Region::anonymous(protection) }));
+        if result.is_err() {
+            self.close_unused_files();
+        }
+        result
+    }
+
+    pub fn unmap(&mut self, range: PageRange) -> Result<(), Errno> {
+        self.replace(range, None)
+    }
+
+    fn replace(&mut self, range: PageRange, region: Option<Region>) -> Result<(), Errno> {
+        let before = self.regions(&range);
+        if before.is_empty() {
+            return region.map_or(Ok(()), |region| self.memory.apply_everywhere(&[Edit::Describe(range, region)]));
+        }
+        self.write_back(&range)?;
+        let _fence = self.fence(&range);
+        let result = self.memory.apply_everywhere(&[Edit::Replace(range, region)]);
+        if before.iter().any(|(_, old)| old.backing.is_some()) {
+            self.close_unused_files();
+        }
+        result
+    }
+
+    fn close_unused_files(&mut self) {
+        let used: std::collections::HashSet<_> =
+            self.regions(&GUEST_PAGES).iter().filter_map(|(_, region)| Some(region.backing?.file)).collect();
+        self.memory.map.write().files.retain(|file, _| used.contains(file));
+    }
+
+    pub fn protect(&mut self, range: &PageRange, protection: Protection) -> Result<(), Errno> {
+        let read_only =
+            |region: &Region| region.backing.is_some_and(|at| !self.memory.map.read().files[&at.file].may_write);
+        if protection.permits(Touch::Write) && self.regions(range).iter().any(|(_, region)| read_only(region)) {
+            return Err(Errno::EACCES);
+        }
+        self.redescribe(range, |region| Region { protection, ..region })
+    }
+
+    pub fn set_inheritance(&mut self, range: &PageRange, inheritance: Inheritance) -> Result<(), Errno> {
+        self.redescribe(range, |region| Region { inheritance, ..region })
+    }
+
+    /// As in Linux, a hole stops the change with ENOMEM, and what comes before it stays changed.
+    fn redescribe(&mut self, range: &PageRange, change: impl Fn(Region) -> Region) -> Result<(), Errno> {
+        let hole = self.with_space(|space| space.holes(range).first().map(|hole| hole.start));
+        let parts = self.regions(&(range.start..hole.unwrap_or(range.end))).into_iter();
+        let changed =
+            parts.filter(|(_, old)| change(*old) != *old).map(|(part, old)| Edit::Describe(part, change(old)));
+        self.memory.apply_everywhere(&changed.collect::<Vec<_>>())?;
+        hole.map_or(Ok(()), |_| Err(Errno::ENOMEM))
+    }
+
+    /// `MADV_DONTNEED`: private pages go back to zeros or to their file. Shared ones keep their contents.
+    pub fn discard(&mut self, range: &PageRange) -> Result<(), Errno> {
+        let private = self.regions(range).into_iter().filter(|(_, region)| region.sharing() == Sharing::Private);
+        let edits: Vec<_> = private.map(|(part, region)| Edit::Replace(part, Some(region))).collect();
+        let _fence = self.fence(range);
+        self.memory.apply_everywhere(&edits)
+    }
+
+    /// `MADV_REMOVE`: punches a hole in the file behind a shared mapping.
+    pub fn punch(&mut self, range: &PageRange) -> Result<(), Errno> {
+        if self.regions(range).iter().any(|(_, region)| region.sharing() == Sharing::Private) {
+            return Err(Errno::EINVAL);
+        }
+        self.anchor(range)?;
+        frames::advise(range, libc::MADV_REMOVE)
+    }
+
+    /// Maps at `range` what the mapping at `source` shows, as far as `range` reaches, without private changes.
+    /// With `range` just past the mapping's end, and `source` its end, this grows it in place.
+    pub fn map_like(&mut self, region: Region, source: PageNumber, range: PageRange) -> Result<(), Errno> {
+        let region = region.moved(source, range.start);
+        if let Some(backing) = region.backing {
+            let mut map = self.memory.map.write();
+            map.files.get_mut(&backing.file).ok_or(Errno::EFAULT)?.extend_to(backing.file_page(range.end))?;
+        }
+        self.replace(range, Some(region))
+    }
+
+    /// Moves `from`, which lies in `region`, to the start of `to`. Every page stays on the nodes that have it.
+    pub fn relocate(&mut self, region: Region, from: PageRange, to: PageRange) -> Result<(), Errno> {
+        if region.sharing() == Sharing::Anchored {
+            self.map_like(region, from.start, to)?;
+            return self.unmap(from);
+        }
+        if region.sharing() == Sharing::WriteBack {
+            // The record of which pages differ from the file does not move with them.
+            self.write_back_part(&from)?;
+        }
+        self.unmap(to.clone())?;
+        // Raised before the new mapping appears, so that no stream reads ahead into it.
+        let _fences = (self.fence(&from), self.fence(&to));
+        self.map_like(region, from.start, to.clone())?;
+        self.memory.apply_everywhere(&[Edit::Move { from, to: to.start }])?;
+        self.memory.rebuild_directory(&to);
+        Ok(())
+    }
+}

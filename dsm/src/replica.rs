@@ -1,0 +1,102 @@
+//! Applying the origin's mapping changes to one node: its map, its protections and its pages.
+
+use bincode::{Decode, Encode};
+use nix::errno::Errno;
+
+use crate::address::{PageNumber, PageRange, Pages};
+use crate::coherence::{Holding, ORIGIN};
+use crate::frames;
+use crate::memory::{Map, Memory};
+use crate::space::{Protection, Region, Sharing};
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub(crate) enum Edit {
+    /// Keeps the contents: for a new protection, or for a new mapping in a free range.
+    Describe(PageRange, Region),
+    /// Forgets the contents. Needs a fence.
+    Replace(PageRange, Option<Region>),
+    /// Moves the contents to an untouched mapping, and unmaps `from`. Needs a fence around both.
+    Move { from: PageRange, to: PageNumber },
+}
+
+impl Memory {
+    pub(crate) fn apply(&self, map: &mut Map, edit: &Edit) -> Result<(), Errno> {
+        match edit {
+            Edit::Describe(range, region) => self.describe(map, range, Some(*region)),
+            Edit::Replace(range, region) => {
+                self.describe(map, range, *region)?;
+                self.forget(range)
+            }
+            Edit::Move { from, to } => {
+                // Writers now fault and wait for the map, and even inaccessible pages can be copied.
+                frames::set_protection(from, Protection::READ)?;
+                for holding in self.holdings(from) {
+                    self.copy_holding(holding, from.start, *to);
+                }
+                self.forget(from)?;
+                frames::set_protection(from, Protection::NONE)?;
+                map.space.set(from.clone(), None);
+                Ok(())
+            }
+        }
+    }
+
+    fn describe(&self, map: &mut Map, range: &PageRange, region: Option<Region>) -> Result<(), Errno> {
+        let before = map.space.regions(range);
+        if matches!(&before[..], [(part, old)] if part == range && Some(*old) == region) {
+            return Ok(());
+        }
+        let anchor = region.and_then(|region| region.backing).filter(|backing| backing.sharing == Sharing::Anchored);
+        let mut protection = region.map_or(Protection::NONE, |region| region.protection);
+        match anchor {
+            Some(_) if self.node != ORIGIN => protection = Protection::NONE,
+            Some(backing) if !matches!(&before[..], [(part, old)] if part == range && old.backing == anchor) => {
+                map.files[&backing.file].place(backing.file_page(range.start), range)?;
+            }
+            None if self.node == ORIGIN => {
+                for (part, _) in before.iter().filter(|(_, old)| old.sharing() == Sharing::Anchored) {
+                    self.frames.reserve(part)?;
+                }
+            }
+            _ => {}
+        }
+        frames::set_protection(range, protection)?;
+        map.space.set(range.clone(), region);
+        Ok(())
+    }
+
+    fn forget(&self, range: &PageRange) -> Result<(), Errno> {
+        let mut present = 0;
+        for shard in &self.shards {
+            let machine = &mut shard.lock().machine;
+            present += machine.holdings(range).map(|holding| holding.present.count() as u64).sum::<u64>();
+            machine.discard(range);
+        }
+        self.count_dropped(present);
+        if present == 0 { Ok(()) } else { frames::drop_pages(range) }
+    }
+
+    fn copy_holding(&self, holding: Holding, from: PageNumber, to: PageNumber) {
+        for (mask, writable) in [(holding.writable, true), (holding.present - holding.writable, false)] {
+            for run in (Pages { chunk: holding.chunk, mask }).runs() {
+                let target = to + (run.start - from)..to + (run.end - from);
+                self.install_run(&target, frames::pointer(&run).cast(), writable);
+                // Dropped at once, so that moving a large block does not need twice its memory.
+                self.must("drop a page", frames::drop_pages(&run));
+                for pages in Pages::split(target) {
+                    self.shard(pages.chunk).lock().machine.adopt_copies(pages, writable);
+                }
+            }
+        }
+    }
+
+    /// What this node has of `range`, in ascending order.
+    pub(crate) fn holdings(&self, range: &PageRange) -> Vec<Holding> {
+        let mut holdings = Vec::new();
+        for shard in &self.shards {
+            holdings.extend(shard.lock().machine.holdings(range));
+        }
+        holdings.sort_unstable_by_key(|holding| holding.chunk);
+        holdings
+    }
+}

@@ -1,0 +1,171 @@
+//! Shared mappings. Their pages move like any others until something else could see the difference: another
+//! mapping, a system call on the file, or a child process. Then they are written back, and the mapping is anchored.
+
+use std::collections::BTreeMap;
+
+use nix::errno::Errno;
+
+use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages};
+use crate::coherence::Access;
+use crate::file_view::FileView;
+use crate::frames;
+use crate::mapping::Change;
+use crate::memory::{Map, Memory};
+use crate::replica::Edit;
+use crate::space::{FileBacking, Protection, Region, Sharing};
+
+/// Files here exist to be shared between processes.
+const SHARED_MEMORY_PATHS: [&str; 2] = ["/dev/shm/", "/memfd:"];
+
+type Dirtied = BTreeMap<Chunk, PageMask>;
+
+impl Memory {
+    /// On the origin: whether a shared mapping shows the file with this device and inode. `None` asks about any file.
+    pub fn shares_file(&self, file: Option<(u64, u64)>) -> bool {
+        let map = self.map.read();
+        map.files.values().any(|view| view.shared && file.map_or(view.identity.is_some(), |file| shows(view, file)))
+    }
+
+    /// Writes those of the dirtied pages that differ from the file. All are present here.
+    fn flush(&self, map: &Map, range: &PageRange, dirtied: &Dirtied) -> Result<(), Errno> {
+        let (view, backing) = map.file_at(range);
+        let (mut ours, mut stored) = ([0; PAGE_BYTES], [0; PAGE_BYTES]);
+        let own = self.holdings(range).into_iter().map(|holding| (holding.chunk, holding.dirtied));
+        for (chunk, mask) in own.chain(dirtied.iter().map(|(chunk, mask)| (*chunk, *mask))) {
+            let shard = self.shard(chunk).lock();
+            for page in (Pages { chunk, mask }).iter().filter(|page| shard.machine.allows(*page, Access::Read)) {
+                self.read_pages(map, Pages::one(page), &mut ours);
+                view.read(backing.file_page(page), &mut stored)?;
+                if ours != stored {
+                    view.write(backing.file_page(page), &ours)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn shows(view: &FileView, file: (u64, u64)) -> bool {
+    view.identity.as_ref().is_some_and(|identity| (identity.device, identity.inode) == file)
+}
+
+impl Change<'_> {
+    /// How to map `view`. Any mapping of a file ends the privacy of earlier shared ones.
+    pub(crate) fn sharing_for(&mut self, view: &FileView) -> Sharing {
+        let identity = view.identity.as_ref();
+        let file = identity.map(|identity| (identity.device, identity.inode));
+        let others_write =
+            |memory: &Memory, file| {
+                memory.map.read().files.values().any(|other| {
+                    other.shared && shows(other, file) && (other.may_write || view.shared && view.may_write)
+                })
+            };
+        let contended = file.filter(|file| others_write(self.memory, *file));
+        if let Some(file) = contended {
+            self.memory.must("write back a shared mapping", self.anchor_file(file));
+        }
+        let path = identity.map(|identity| identity.path.to_string_lossy()).unwrap_or_default();
+        match view.shared {
+            false => Sharing::Private,
+            true if contended.is_some() || SHARED_MEMORY_PATHS.iter().any(|prefix| path.starts_with(prefix)) => {
+                Sharing::Anchored
+            }
+            true => Sharing::WriteBack,
+        }
+    }
+
+    /// The write-back parts of `range` whose file `wanted` accepts.
+    fn unanchored(
+        &self,
+        range: &PageRange,
+        wanted: impl Fn(&FileView) -> bool,
+    ) -> Vec<(PageRange, Region, FileBacking)> {
+        let map = self.memory.map.read();
+        let backed =
+            map.space.regions(range).into_iter().filter_map(|(part, region)| Some((part, region, region.backing?)));
+        backed.filter(|(_, _, at)| at.sharing == Sharing::WriteBack && wanted(&map.files[&at.file])).collect()
+    }
+
+    /// Brings here every page of `range` that may have changed elsewhere. The other nodes are fenced.
+    fn gather_dirtied(&mut self, range: &PageRange) -> Dirtied {
+        let mut dirtied = Dirtied::new();
+        for (_, holding) in self.memory.survey_others(range) {
+            dirtied.entry(holding.chunk).and_modify(|mask| *mask = *mask | holding.dirtied).or_insert(holding.dirtied);
+        }
+        for holding in self.memory.holdings(range) {
+            let left = holding.dirtied - holding.present;
+            dirtied.entry(holding.chunk).and_modify(|mask| *mask = *mask | left).or_insert(left);
+        }
+        for (&chunk, &mask) in &dirtied {
+            self.memory.fetch_pages(&mut self.faulter, Pages { chunk, mask }, range.start, Access::Read);
+        }
+        dirtied
+    }
+
+    /// Makes the files behind the shared mappings in `range` show what the program has written.
+    pub fn write_back(&mut self, range: &PageRange) -> Result<(), Errno> {
+        for (part, ..) in self.unanchored(range, |view| view.may_write && view.identity.is_some()) {
+            self.write_back_part(&part)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_back_part(&mut self, part: &PageRange) -> Result<(), Errno> {
+        let _fence = self.fence_others(part);
+        let dirtied = self.gather_dirtied(part);
+        self.memory.flush(&self.memory.map.read(), part, &dirtied)
+    }
+
+    /// Waits until the shared mappings in `range` are on the disk, after [`Self::write_back`].
+    pub fn sync(&mut self, range: &PageRange) -> Result<(), Errno> {
+        for (part, _) in self.regions(range).iter().filter(|(_, region)| region.sharing() != Sharing::Private) {
+            let map = self.memory.map.read();
+            let (view, backing) = map.file_at(part);
+            view.sync(backing.file_page(part.start), part.end - part.start)?;
+        }
+        Ok(())
+    }
+
+    /// Anchors the shared mappings that `range` touches.
+    pub fn anchor(&mut self, range: &PageRange) -> Result<(), Errno> {
+        let whole =
+            |part: PageRange| self.with_space(|space| space.find(part.start)).map_or(part, |(extent, _)| extent);
+        let extents: Vec<_> = self.unanchored(range, |_| true).into_iter().map(|(part, ..)| whole(part)).collect();
+        extents.iter().try_for_each(|extent| self.anchor_where(extent, |_| true))
+    }
+
+    /// Anchors the shared mappings of the file with this device and inode.
+    pub fn anchor_file(&mut self, file: (u64, u64)) -> Result<(), Errno> {
+        self.anchor_where(&GUEST_PAGES, |view| shows(view, file))
+    }
+
+    /// Writes back the shared mappings of the file with this device and inode.
+    pub fn write_back_file(&mut self, file: (u64, u64)) -> Result<(), Errno> {
+        let parts = self.unanchored(&GUEST_PAGES, |view| view.may_write && shows(view, file));
+        parts.iter().try_for_each(|(part, ..)| self.write_back_part(part))
+    }
+
+    /// Anchors what a new process could write to, or see written. One that is about to exec shares only files.
+    pub fn anchor_for_child(&mut self, inherits_memory: bool) -> Result<(), Errno> {
+        self.anchor_where(&GUEST_PAGES, |view| view.may_write && (inherits_memory || view.identity.is_some()))
+    }
+
+    fn anchor_where(&mut self, range: &PageRange, wanted: impl Fn(&FileView) -> bool) -> Result<(), Errno> {
+        for (part, region, backing) in self.unanchored(range, wanted) {
+            let fence = self.fence_others(&part);
+            let dirtied = self.gather_dirtied(&part);
+            fence.close(&part);
+            let backing = Some(FileBacking { sharing: Sharing::Anchored, ..backing });
+            let edit = Edit::Replace(part.clone(), Some(Region { backing, ..region }));
+            {
+                let mut map = self.memory.map.write();
+                // Writers on this node now fault, and wait for the map.
+                frames::set_protection(&part, Protection::READ)?;
+                self.memory.must("write back a shared mapping", self.memory.flush(&map, &part, &dirtied));
+                self.memory.must("anchor a shared mapping", self.memory.apply(&mut map, &edit));
+            }
+            self.memory.apply_elsewhere(&[edit]);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,50 @@
+//! The job's clock, which is the origin's. Other nodes add an offset to their own.
+//!
+//! Every message through which one thread can learn of another's work carries the sender's time, and a receiver
+//! whose clock is behind it catches up. So time never runs backwards between threads, whatever the clocks do.
+
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use bincode::{Decode, Encode};
+
+/// A reading of the job's monotonic clock, in nanoseconds.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct Stamp(pub i64);
+
+/// Nanoseconds to add to this machine's clocks. The guest's vDSO reads it, hence the fixed layout.
+#[repr(C)]
+pub struct TimeBase {
+    /// For each clock id, its offset when the node joined.
+    pub offsets: [AtomicI64; 12],
+    /// What all clocks have caught up since.
+    pub caught_up: AtomicI64,
+}
+
+pub static TIME_BASE: TimeBase = TimeBase { offsets: [const { AtomicI64::new(0) }; 12], caught_up: AtomicI64::new(0) };
+
+/// This machine's own reading of a clock, in nanoseconds.
+pub fn host_clock(clock: libc::clockid_t) -> Option<i64> {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call writes only `time`.
+    (unsafe { libc::clock_gettime(clock, &mut time) } == 0).then(|| time.tv_sec * 1_000_000_000 + time.tv_nsec)
+}
+
+impl TimeBase {
+    /// The job's reading of a wall or monotonic clock, in nanoseconds.
+    pub fn now(&self, clock: libc::clockid_t) -> Option<i64> {
+        let offset = self.offsets.get(clock as usize)?.load(Ordering::Relaxed);
+        Some(host_clock(clock)? + offset + self.caught_up.load(Ordering::Relaxed))
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp(self.now(libc::CLOCK_MONOTONIC).expect("Linux has a monotonic clock"))
+    }
+
+    pub fn observe(&self, sent: Stamp) {
+        let caught_up = self.caught_up.load(Ordering::Relaxed);
+        let behind = sent.0 - self.stamp().0;
+        if behind > 0 {
+            self.caught_up.fetch_max(caught_up + behind, Ordering::Relaxed);
+        }
+    }
+}
