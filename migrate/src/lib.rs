@@ -1,0 +1,13 @@
+//! What a thread is while it moves between nodes, and the policies that say where it goes. Nothing here does I/O.
+//!
+//! Starting a thread on another node and migrating one are the same step: send its [`Context`] and [`ThreadState`],
+//! and return from a trap there. Its stack follows by faults.
+#![forbid(unsafe_code)]
+
+mod context;
+mod placement;
+mod topology;
+
+pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
+pub use placement::{Chaos, Placement, Placer, Seat};
+pub use topology::{CpuSet, MAX_CPUS, Topology};

@@ -1,0 +1,137 @@
+//! Where new threads start. The program's own affinity and migration calls always win over a policy.
+
+use bincode::{Decode, Encode};
+use dex_comm::{NodeId, NodeSet};
+use dex_dsm::ORIGIN;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::{CpuSet, Tid, Topology};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Placement {
+    /// The k-th new thread starts on node k mod N, and stays.
+    Spread,
+    /// Threads start on the origin, and stay.
+    Origin,
+    /// Threads start as with `Spread`, and move at random.
+    Chaos,
+}
+
+/// Where a thread belongs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Seat {
+    pub node: NodeId,
+    /// What `getcpu` says.
+    pub cpu: u32,
+    /// The nodes that a policy may move it to.
+    pub allowed: NodeSet,
+}
+
+impl Seat {
+    /// A seat on `node`, on a CPU of `affinity` if the node has one. `turn` spreads threads over the candidates.
+    pub fn on(topology: Topology, node: NodeId, affinity: &CpuSet, allowed: NodeSet, turn: usize) -> Self {
+        let mut cpus: Vec<_> = topology.cpus_of(node).filter(|cpu| affinity.contains(*cpu)).collect();
+        if cpus.is_empty() {
+            cpus.extend(topology.cpus_of(node));
+        }
+        Self { node, cpu: cpus[turn % cpus.len()] as u32, allowed }
+    }
+}
+
+/// Seats new threads, and threads whose affinity changes.
+#[derive(Debug)]
+pub struct Placer {
+    placement: Placement,
+    topology: Topology,
+    started: usize,
+}
+
+impl Placer {
+    pub fn new(placement: Placement, topology: Topology) -> Self {
+        Self { placement, topology, started: 0 }
+    }
+
+    /// `affinity`, which the thread inherits, has a CPU of the topology.
+    pub fn seat_new_thread(&mut self, affinity: &CpuSet) -> Seat {
+        self.started += 1;
+        let allowed = self.topology.nodes_of(affinity);
+        let node = match self.placement {
+            Placement::Origin if allowed.contains(ORIGIN) => ORIGIN,
+            _ => nth_in_turn(allowed, self.started),
+        };
+        Seat::on(self.topology, node, affinity, allowed, self.started / allowed.len())
+    }
+
+    /// A thread stays where it is if its new affinity lets it.
+    pub fn reseat(&self, tid: Tid, seat: Seat, affinity: &CpuSet) -> Seat {
+        let allowed = self.topology.nodes_of(affinity);
+        if affinity.contains(seat.cpu as usize) {
+            return Seat { allowed, ..seat };
+        }
+        let node = if allowed.contains(seat.node) { seat.node } else { nth_in_turn(allowed, tid.0 as usize) };
+        Seat::on(self.topology, node, affinity, allowed, tid.0 as usize)
+    }
+}
+
+fn nth_in_turn(nodes: NodeSet, turn: usize) -> NodeId {
+    nodes.iter().nth(turn % nodes.len()).expect("an affinity has a CPU")
+}
+
+/// The dice of [`Placement::Chaos`].
+#[derive(Debug)]
+pub struct Chaos(SmallRng);
+
+impl Chaos {
+    /// One system call in this many moves its thread.
+    const CALLS_PER_MOVE: u32 = 16;
+
+    pub fn new(seed: u64) -> Self {
+        Self(SmallRng::seed_from_u64(seed))
+    }
+
+    /// Where a thread goes after a system call, if anywhere.
+    pub fn after_call(&mut self, seat: Seat) -> Option<NodeId> {
+        self.0.random_ratio(1, Self::CALLS_PER_MOVE).then(|| self.elsewhere(seat))?
+    }
+
+    /// Another of the nodes that the thread may run on.
+    pub fn elsewhere(&mut self, seat: Seat) -> Option<NodeId> {
+        let others = seat.allowed.without(seat.node);
+        (!others.is_empty()).then(|| nth_in_turn(others, self.below(others.len())))
+    }
+
+    pub fn below(&mut self, bound: usize) -> usize {
+        self.0.random_range(0..bound)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TOPOLOGY: Topology = Topology { nodes: 3, cpus_per_node: 2 };
+
+    fn seats(placement: Placement, affinity: &CpuSet) -> Vec<(usize, u32)> {
+        let mut placer = Placer::new(placement, TOPOLOGY);
+        (0..6).map(|_| placer.seat_new_thread(affinity)).map(|seat| (seat.node.index(), seat.cpu)).collect()
+    }
+
+    #[test]
+    fn spread_takes_nodes_and_then_cpus_in_turn() {
+        assert_eq!(seats(Placement::Spread, &TOPOLOGY.all_cpus()), [(1, 2), (2, 4), (0, 1), (1, 3), (2, 5), (0, 0)]);
+    }
+
+    #[test]
+    fn inherited_affinity_wins_over_the_policy() {
+        assert_eq!(seats(Placement::Origin, &[5].into_iter().collect()), [(2, 5); 6]);
+    }
+
+    #[test]
+    fn chaos_keeps_to_the_allowed_nodes() {
+        let seat = Placer::new(Placement::Chaos, TOPOLOGY).seat_new_thread(&[0, 4].into_iter().collect());
+        let mut chaos = Chaos::new(1);
+        assert!((0..100).all(|_| chaos.elsewhere(seat) == Some(ORIGIN)));
+        assert_eq!(chaos.elsewhere(Seat { allowed: NodeSet::only(seat.node), ..seat }), None);
+    }
+}

@@ -1,0 +1,148 @@
+//! The command line.
+
+use std::ffi::{CString, OsString};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use clap::error::ErrorKind;
+use clap::{Parser, ValueEnum};
+use dex_comm::{MAX_NODES, RdmaOptions, Transport};
+use dex_migrate::{MAX_CPUS, Placement, Topology};
+
+use crate::job::{self, Launch, Settings, fail};
+use crate::loader::Program;
+
+const AFTER_HELP: &str = "\
+Examples:
+  dexrun -n 4 ./kmeans points.csv
+  dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
+
+dexrun ends as the program did, with the same status or by the same signal. Its own failures
+exit 125, a program that cannot be run 126, and one that is not found 127.";
+
+/// Runs an unmodified multithreaded Linux program as one process split over several nodes.
+#[derive(Parser)]
+#[command(name = "dexrun", version, after_help = AFTER_HELP, override_usage = "dexrun [OPTIONS] [--] PROGRAM [ARG]...")]
+struct Options {
+    /// Number of nodes, 1 to 64
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 1, allow_negative_numbers = true,
+          value_parser = |text: &str| count(text, MAX_NODES))]
+    nodes: usize,
+
+    /// How nodes talk to each other; a named transport never falls back to another
+    #[arg(long, value_enum, default_value_t = TransportChoice::Auto)]
+    transport: TransportChoice,
+
+    /// The program sees N x K CPUs, CPU c on node c / K [default: this machine's CPUs, shared out]
+    #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
+    cpus_per_node: Option<usize>,
+
+    /// Where threads run; the program's own affinity and migration calls always win
+    #[arg(long, value_enum, default_value_t = PlacementChoice::Spread)]
+    placement: PlacementChoice,
+
+    /// Seed for --placement chaos
+    #[arg(long, value_name = "NUMBER", default_value_t = 1)]
+    seed: u64,
+
+    /// Write what each node did to FILE as JSON, however the program ends
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+
+    /// RDMA adapter, as ibv_devices names it [default: the first with an active port]
+    #[arg(long, value_name = "NAME", help_heading = "RDMA")]
+    rdma_device: Option<String>,
+
+    /// Port of the adapter, counted from 1 [default: the first that is active]
+    #[arg(long, value_name = "PORT", help_heading = "RDMA")]
+    rdma_port: Option<u8>,
+
+    /// Index into the port's GID table [default: RoCE v2 over IPv4, if there is one]
+    #[arg(long, value_name = "INDEX", help_heading = "RDMA")]
+    rdma_gid: Option<u8>,
+
+    /// The program, searched for in PATH as a shell would, and its arguments
+    #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum TransportChoice {
+    /// The fastest that works
+    Auto,
+    /// Shared memory, on one machine
+    Shm,
+    /// TCP
+    Tcp,
+    /// InfiniBand or RoCE
+    Rdma,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PlacementChoice {
+    /// The k-th new thread starts on node k mod N and stays
+    Spread,
+    /// Threads start on node 0 and stay
+    Origin,
+    /// Threads move at random system calls and timer ticks, for testing
+    Chaos,
+}
+
+fn count(text: &str, most: usize) -> Result<usize, String> {
+    text.parse()
+        .ok()
+        .filter(|count| (1..=most).contains(count))
+        .ok_or_else(|| format!("give a whole number from 1 to {most}"))
+}
+
+pub fn run() -> ! {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
+    job::start(launch)
+}
+
+fn parse(arguments: &[OsString]) -> Options {
+    Options::try_parse_from(arguments).unwrap_or_else(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
+        ErrorKind::MissingRequiredArgument => {
+            fail(format_args!("no program given; try `dexrun -n 4 ./program` or --help"))
+        }
+        _ => {
+            let text = error.render().to_string();
+            let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+            let cause = lines.flat_map(str::split_whitespace).skip(1).collect::<Vec<_>>().join(" ");
+            fail(format_args!("{cause}; see dexrun --help"))
+        }
+    })
+}
+
+fn launch(options: Options) -> Launch {
+    let cpus_per_node =
+        options.cpus_per_node.unwrap_or_else(|| (job::usable_cpus().len().min(MAX_CPUS) / options.nodes).max(1));
+    let topology = Topology { nodes: options.nodes, cpus_per_node };
+    if topology.cpus() > MAX_CPUS {
+        fail(format_args!(
+            "{} CPUs in all are more than the limit of {MAX_CPUS}; lower -n or --cpus-per-node",
+            topology.cpus()
+        ));
+    }
+    let transport = match options.transport {
+        TransportChoice::Auto | TransportChoice::Shm => Transport::Shm,
+        TransportChoice::Tcp => Transport::Tcp,
+        TransportChoice::Rdma => Transport::Rdma,
+    };
+    let placement = match options.placement {
+        PlacementChoice::Spread => Placement::Spread,
+        PlacementChoice::Origin => Placement::Origin,
+        PlacementChoice::Chaos => Placement::Chaos,
+    };
+    let rdma = RdmaOptions { device: options.rdma_device, port: options.rdma_port, gid_index: options.rdma_gid };
+    let command =
+        options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
+    let program = Program::search(command.collect()).unwrap_or_else(|error| job::refuse(&error));
+    Launch::first(
+        Settings { topology, transport, rdma, placement, seed: options.seed },
+        program,
+        options.stats.as_deref(),
+    )
+}

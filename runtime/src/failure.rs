@@ -1,0 +1,51 @@
+//! How a system call can end other than with a value.
+
+use bincode::{Decode, Encode};
+use nix::errno::Errno;
+
+pub type SysResult<T = u64> = Result<T, Failure>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Failure {
+    Errno(i32),
+    /// A signal has come. If no handler runs for it, the call is made again.
+    Interrupted(Restart),
+    /// The call can only be made with the thread at the origin, and has done nothing yet.
+    NeedsOrigin,
+}
+
+/// Whether an interrupted call is made again after a handler has run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Restart {
+    /// It had not begun.
+    Always,
+    /// If the handler has `SA_RESTART`.
+    IfAsked,
+    Never,
+}
+
+impl From<Errno> for Failure {
+    fn from(errno: Errno) -> Self {
+        Self::Errno(errno as i32)
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::Errno(error.raw_os_error().unwrap_or(libc::EIO))
+    }
+}
+
+macro_rules! errnos {
+    ($($name:ident)*) => { $(pub const $name: Failure = Failure::Errno(libc::$name);)* };
+}
+
+errnos! {
+    E2BIG EAGAIN EBADF EDEADLK EEXIST EFAULT EINTR EINVAL EMSGSIZE ENAMETOOLONG ENODEV ENOENT ENOMEM ENOSYS ENOTTY
+    EOPNOTSUPP EOVERFLOW EPERM ESRCH ETIMEDOUT
+}
+
+/// `Ok` if `condition` holds.
+pub fn require(condition: bool, otherwise: Failure) -> SysResult<()> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}

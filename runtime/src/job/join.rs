@@ -1,0 +1,71 @@
+//! Becoming a node: reserve the guest range, connect to the others, and agree on the time.
+
+use std::os::fd::RawFd;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_comm::{Builder, Error, NodeId};
+use dex_dsm::{Frames, Memory, ORIGIN, TIME_BASE, host_clock};
+
+use super::{Settings, ending, fail, scheduling};
+use crate::messages::{Failed, ReadClocks, Ready};
+use crate::node::{self, Node};
+use crate::trap;
+
+/// Round trips to the origin, of which the fastest sets this node's clocks.
+const CLOCK_SAMPLES: usize = 4;
+
+/// The part of joining that the origin shares with the other nodes.
+pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid: i32, lowest: RawFd) -> &'static Node {
+    scheduling::pin(settings.topology, id);
+    let frames = Frames::new(lowest).unwrap_or_else(|error| fail(format_args!("{error}")));
+    let memory = Memory::new(frames, id, settings.topology.nodes, &mut builder, fail);
+    node::register_handlers(&mut builder);
+    builder.on_failure(move |peer, error| on_peer_failure(id, peer, error));
+    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{error}")));
+    Node::install(settings, pid, endpoint, memory)
+}
+
+fn on_peer_failure(own: NodeId, peer: NodeId, error: &Error) {
+    if own == ORIGIN {
+        fail(format_args!("{error}; the job cannot go on without the memory that it held"));
+    } else if peer == ORIGIN {
+        ending::abandon();
+    } else if let Some(node) = node::try_node() {
+        // The origin may have been unable to see it. This node stays, to give its statistics.
+        let _ = node.endpoint.post(ORIGIN, &Failed(error.to_string()));
+    }
+}
+
+/// The whole life of a node other than the origin, whose process id is `pid`.
+pub(super) fn serve(id: NodeId, builder: Builder, settings: Settings, pid: i32) -> ! {
+    ending::become_worker();
+    let node = connect(id, builder, settings, pid, 0);
+    trap::catch_reserved_signals();
+    set_clocks(node);
+    node.post(ORIGIN, &Ready);
+    scheduling::schedule_as_urgent();
+    node.memory.run_timer()
+}
+
+pub(super) fn read_clocks() -> [Option<i64>; 12] {
+    use libc::{CLOCK_PROCESS_CPUTIME_ID, CLOCK_THREAD_CPUTIME_ID};
+    let is_shared = |clock: &i32| ![CLOCK_PROCESS_CPUTIME_ID, CLOCK_THREAD_CPUTIME_ID].contains(clock);
+    std::array::from_fn(|clock| Some(clock as i32).filter(is_shared).and_then(host_clock))
+}
+
+/// Each offset lies between two bounds, from readings before and after the origin's. The lower one is taken, so that
+/// no node runs ahead of the origin; but a clock that may be the origin's own is left exactly as it is.
+fn set_clocks(node: &Node) {
+    let mut bounds = [(i64::MIN, i64::MAX); 12];
+    for _ in 0..CLOCK_SAMPLES {
+        let (before, origins, after) = (read_clocks(), node.request(ORIGIN, &ReadClocks), read_clocks());
+        for (clock, (lower, upper)) in bounds.iter_mut().enumerate() {
+            if let (Some(before), Some(origins), Some(after)) = (before[clock], origins[clock], after[clock]) {
+                (*lower, *upper) = ((origins - after).max(*lower), (origins - before).min(*upper));
+            }
+        }
+    }
+    for (offset, (lower, upper)) in TIME_BASE.offsets.iter().zip(bounds) {
+        offset.store(if (lower..=upper).contains(&0) { 0 } else { lower }, Relaxed);
+    }
+}

@@ -1,0 +1,167 @@
+//! Everything needed to start a program, and how it is handed from one dexrun to the next.
+//!
+//! When the program calls exec, the origin really execs dexrun again. The kernel then does what it would natively to
+//! threads, descriptors, timers and pending signals, and only what the runtime emulates has to be handed over.
+
+use std::ffi::{CStr, CString, OsString};
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::path::Path;
+
+use bincode::{Decode, Encode};
+use dex_migrate::CpuSet;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use super::stats::Stats;
+use super::{Settings, fail};
+use crate::loader::Program;
+use crate::shadow::Actions;
+use crate::signal::{SigSet, set_host_mask};
+
+const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
+/// With a much larger limit, Linux would put dexrun's own libraries in the guest range.
+const RUNTIME_STACK_LIMIT: u64 = 8 << 20;
+/// The limits that dexrun changes for its own start, and then gives back.
+const BORROWED_LIMITS: [Resource; 3] = [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE];
+const MOST_HANDOVER_BYTES: usize = 256 << 20;
+
+/// What a program inherits that the kernel does not keep for it.
+#[derive(Encode, Decode)]
+pub struct Inherited {
+    pub environment: Vec<CString>,
+    pub mask: SigSet,
+    pub ignored: SigSet,
+    pub affinity: CpuSet,
+}
+
+pub struct Launch {
+    pub settings: Settings,
+    pub program: Program,
+    pub inherited: Inherited,
+    pub stats_file: Option<File>,
+    /// Where dexrun's own messages go, whatever the program does with its descriptor 2.
+    pub errors: Option<File>,
+    /// What earlier programs of the job did.
+    pub earlier: Stats,
+    /// Whether this dexrun was started by [`Self::hand_over`].
+    pub resumed: bool,
+    pub(super) soft_limits: SoftLimits,
+}
+
+#[derive(Clone, Copy, Encode, Decode)]
+pub(super) struct SoftLimits([u64; BORROWED_LIMITS.len()]);
+
+#[derive(Encode, Decode)]
+struct Handover {
+    settings: Settings,
+    program: (RawFd, CString, Vec<CString>),
+    inherited: Inherited,
+    stats_file: Option<RawFd>,
+    errors: Option<RawFd>,
+    earlier: Stats,
+    soft_limits: SoftLimits,
+}
+
+impl SoftLimits {
+    /// Notes the program's limits, and sets those that suit the runtime.
+    pub(super) fn borrow() -> Self {
+        Self(BORROWED_LIMITS.map(|resource| {
+            let (soft, hard) = getrlimit(resource).expect("Linux has this limit");
+            let wanted = if resource == Resource::RLIMIT_STACK { RUNTIME_STACK_LIMIT.min(hard) } else { hard };
+            setrlimit(resource, wanted, hard).expect("any soft limit up to the hard one is allowed");
+            soft
+        }))
+    }
+
+    pub(super) fn give_back(self) {
+        for (resource, soft) in BORROWED_LIMITS.into_iter().zip(self.0) {
+            let (_, hard) = getrlimit(resource).expect("Linux has this limit");
+            setrlimit(resource, soft, hard).expect("the limit was this before");
+        }
+    }
+}
+
+fn own_environment() -> Vec<CString> {
+    // SAFETY: `environ` is a null-terminated array of C strings, which dexrun never changes.
+    unsafe {
+        let entries = (0..).map(|index| *environ.add(index)).take_while(|entry| !entry.is_null());
+        entries.map(|entry| CStr::from_ptr(entry).into()).collect()
+    }
+}
+
+unsafe extern "C" {
+    static environ: *const *const libc::c_char;
+}
+
+impl Launch {
+    /// The launch that the user asked for. Signals stay blocked from here until the program runs.
+    pub fn first(settings: Settings, program: Program, stats_path: Option<&Path>) -> Self {
+        // Before any file is opened, which could take the number of a closed standard error.
+        let has_stderr = program.file.as_raw_fd() != libc::STDERR_FILENO;
+        let errors = io::stderr().as_fd().try_clone_to_owned().ok().filter(|_| has_stderr).map(File::from);
+        let stats_file = stats_path.map(|path| {
+            File::create(path).unwrap_or_else(|error| {
+                fail(format_args!(
+                    "cannot write --stats file {path:?}: {error}; choose a path in a folder that you can write to"
+                ))
+            })
+        });
+        let inherited = Inherited {
+            environment: own_environment(),
+            mask: set_host_mask(SigSet::ALL),
+            ignored: Actions::inherited_as_ignored(),
+            affinity: settings.topology.all_cpus(),
+        };
+        let (earlier, soft_limits) = (Stats::default(), SoftLimits::borrow());
+        Self { settings, program, inherited, stats_file, errors, earlier, resumed: false, soft_limits }
+    }
+
+    /// The launch that an earlier dexrun has handed over, if that is what `arguments` say.
+    pub fn resume(arguments: &[OsString]) -> Option<Self> {
+        let [_, flag, descriptor] = arguments else { return None };
+        let descriptor =
+            descriptor.to_str()?.parse().ok().filter(|_| flag.as_encoded_bytes() == RESUME_FLAG.to_bytes())?;
+        let adopt = |descriptor: RawFd| {
+            // SAFETY: the earlier dexrun left the descriptor open for us, and the call checks that it is.
+            unsafe {
+                (libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| File::from_raw_fd(descriptor))
+            }
+        };
+        let config = bincode::config::standard().with_limit::<MOST_HANDOVER_BYTES>();
+        let handover: Handover =
+            bincode::decode_from_std_read(&mut io::BufReader::new(adopt(descriptor)?), config).ok()?;
+        let (file, name, arguments) = handover.program;
+        Some(Self {
+            settings: handover.settings,
+            program: Program { file: adopt(file)?, name, arguments },
+            inherited: handover.inherited,
+            stats_file: handover.stats_file.and_then(adopt),
+            errors: handover.errors.and_then(adopt),
+            earlier: handover.earlier,
+            resumed: true,
+            soft_limits: handover.soft_limits,
+        })
+    }
+
+    /// Execs dexrun to go on with this launch. Gives the error if it cannot.
+    pub(super) fn hand_over(self) -> io::Result<std::convert::Infallible> {
+        let keep_open = |file: File| fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| file.into_raw_fd());
+        let handover = Handover {
+            settings: self.settings,
+            program: (keep_open(self.program.file)?, self.program.name, self.program.arguments),
+            inherited: self.inherited,
+            stats_file: self.stats_file.map(keep_open).transpose()?,
+            errors: self.errors.map(keep_open).transpose()?,
+            earlier: self.earlier,
+            soft_limits: self.soft_limits,
+        };
+        let mut letter = File::from(memfd_create(c"dexrun-handover", MFdFlags::empty())?);
+        letter.write_all(&bincode::encode_to_vec(handover, bincode::config::standard()).map_err(io::Error::other)?)?;
+        letter.rewind()?;
+        let descriptor = CString::new(OwnedFd::from(letter).into_raw_fd().to_string())?;
+        Ok(nix::unistd::execv(c"/proc/self/exe", &[c"dexrun", RESUME_FLAG, &descriptor])?)
+    }
+}

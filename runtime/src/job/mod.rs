@@ -1,0 +1,30 @@
+//! The life of a job: starting its nodes, replacing its program, and ending it with nothing left behind.
+
+mod descriptors;
+mod ending;
+mod join;
+mod keeper;
+mod launch;
+mod origin;
+mod scheduling;
+pub mod stats;
+
+use bincode::{Decode, Encode};
+use dex_comm::{RdmaOptions, Transport};
+use dex_migrate::{Placement, Topology};
+
+pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
+pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, warn_once};
+pub use launch::{Inherited, Launch};
+pub use origin::{replace_program, start};
+pub use scheduling::{schedule_as_guest, unpin, usable_cpus};
+
+/// What the user chose. It is the same on every node, and across an exec.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Settings {
+    pub topology: Topology,
+    pub transport: Transport,
+    pub rdma: RdmaOptions,
+    pub placement: Placement,
+    pub seed: u64,
+}

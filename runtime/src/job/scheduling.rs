@@ -1,0 +1,79 @@
+//! How the runtime's threads share this machine's cores.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use dex_comm::{NodeId, Options};
+use dex_migrate::Topology;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+const CALLING_THREAD: Pid = Pid::from_raw(0);
+/// The shortest that Linux accepts. A thread with a shorter slice preempts a computing one when it wakes.
+const URGENT_SLICE: Duration = Duration::from_micros(100);
+
+static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
+    let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();
+    let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect();
+    if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
+});
+
+/// The cores that dexrun was started with.
+pub fn usable_cpus() -> &'static [usize] {
+    &USABLE
+}
+
+/// Nodes take the cores in turn. Threads that the caller starts later inherit them.
+pub(super) fn pin(topology: Topology, node: NodeId) {
+    restrict_to(topology.cpus_of(node).map(|cpu| usable_cpus()[cpu % usable_cpus().len()]));
+}
+
+/// For a process that leaves the runtime. It allocates nothing.
+pub fn unpin() {
+    restrict_to(usable_cpus().iter().copied());
+}
+
+fn restrict_to(cpus: impl Iterator<Item = usize>) {
+    let mut set = CpuSet::new();
+    cpus.for_each(|cpu| set.set(cpu).expect("the number came from such a set"));
+    // A refusal, after a cpuset has shrunk, only costs speed.
+    let _ = sched_setaffinity(CALLING_THREAD, &set);
+}
+
+/// Polling pays only if whoever must answer has another core to run on.
+pub(super) fn tune_polling(topology: Topology, options: &mut Options) {
+    let knob = |name: &str| std::env::var(name).ok().and_then(|text| text.parse::<u64>().ok());
+    let shares_cores = topology.cpus() > usable_cpus().len();
+    options.waiter_spin = Duration::from_micros(match topology.nodes {
+        1 => 0,
+        _ if shares_cores => knob("DEX_W").unwrap_or(10),
+        _ => knob("DEX_W").unwrap_or(200),
+    });
+    options.service_spin = Duration::from_micros(knob("DEX_S").unwrap_or(0));
+    options.yield_while_spinning = knob("DEX_Y").unwrap_or(0) == 1;
+}
+
+/// For a thread whose work is short, and holds up other nodes.
+pub(super) fn schedule_as_urgent() {
+    set_slice(URGENT_SLICE);
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1u64) };
+}
+
+/// For a thread that may have been started by an urgent one.
+pub fn schedule_as_guest() {
+    set_slice(Duration::ZERO);
+}
+
+/// Zero is the system's default. Kernels before 6.12 ignore the slice.
+fn set_slice(slice: Duration) {
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: all zeros are a valid `sched_attr`, and both calls stay within its size.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0 {
+            attributes.sched_runtime = slice.as_nanos() as u64;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! What every node has, the origin included, and the handlers through which messages reach it.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request};
+use dex_dsm::{Memory, ORIGIN, TIME_BASE};
+
+use crate::job::{self, Settings, fail};
+use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Report, Reseat, Traveller};
+use crate::process::process;
+use crate::syscall::FutexQueues;
+use crate::thread::Residents;
+use crate::trap::Attention;
+
+pub struct Node {
+    pub id: NodeId,
+    pub settings: Settings,
+    /// The program's process id, which is the origin's.
+    pub pid: i32,
+    pub endpoint: Endpoint,
+    pub memory: &'static Memory,
+    pub futexes: FutexQueues,
+    pub residents: Residents,
+    pub threads_run: AtomicU64,
+    pub migrations_in: AtomicU64,
+}
+
+static NODE: OnceLock<Node> = OnceLock::new();
+
+/// This node. No message that needs it is sent before every node has one.
+pub fn node() -> &'static Node {
+    NODE.get().expect("the node has joined")
+}
+
+pub fn try_node() -> Option<&'static Node> {
+    NODE.get()
+}
+
+impl Node {
+    pub fn install(settings: Settings, pid: i32, endpoint: Endpoint, memory: &'static Memory) -> &'static Self {
+        memory.attach(endpoint.clone());
+        NODE.get_or_init(|| Self {
+            id: endpoint.node(),
+            futexes: FutexQueues::new(endpoint.node(), endpoint.nodes()),
+            residents: Residents::default(),
+            threads_run: AtomicU64::new(0),
+            migrations_in: AtomicU64::new(0),
+            settings,
+            pid,
+            endpoint,
+            memory,
+        })
+    }
+
+    pub fn others(&self) -> NodeSet {
+        NodeSet::first(self.endpoint.nodes()).without(self.id)
+    }
+
+    pub fn post<M: Message>(&self, to: NodeId, message: &M) {
+        reached(self.endpoint.post(to, message));
+    }
+
+    pub fn request<R: Request>(&self, to: NodeId, request: &R) -> R::Reply {
+        reached(self.endpoint.request(to, request, None))
+    }
+
+    pub fn request_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
+        reached(self.endpoint.request_all(self.others(), request, None))
+    }
+
+    pub fn count(counter: &AtomicU64) {
+        counter.fetch_add(1, Relaxed);
+    }
+}
+
+/// A message that cannot be delivered ends the job.
+pub fn reached<T>(result: Result<T, Error>) -> T {
+    result.unwrap_or_else(|error| fail(format_args!("{error}")))
+}
+
+/// Every handler is short and never waits, so all run on whichever thread is polling.
+pub fn register_handlers(builder: &mut Builder) {
+    builder.on::<Futex>(Mode::Inline, |_, incoming| node().futexes.receive(incoming.from, incoming.message.0));
+    builder.serve::<Call>(Mode::Inline, |_, incoming, responder| {
+        TIME_BASE.observe(incoming.message.sent);
+        process().threads.deliver_call(incoming.message, responder);
+    });
+    builder.on::<Traveller>(Mode::Inline, |_, incoming| {
+        TIME_BASE.observe(incoming.message.sent);
+        match node().id {
+            ORIGIN => process().threads.route(incoming.message),
+            _ => node().residents.admit(incoming.message),
+        }
+    });
+    builder.on::<Nudge>(Mode::Inline, |_, incoming| node().residents.demand(incoming.message.0, Attention::Signal));
+    builder.serve::<Reseat>(Mode::Inline, |_, incoming, responder| {
+        node().residents.demand(incoming.message.0, Attention::Orders);
+        reached(responder.reply(&()));
+    });
+    builder.serve::<Pause>(Mode::Inline, |_, incoming, responder| {
+        node().residents.set_paused(incoming.message.0);
+        reached(responder.reply(&()));
+    });
+    builder.serve::<CpuTime>(Mode::Inline, |_, incoming, responder| {
+        let usage = match incoming.message.0 {
+            Some(tid) => node().residents.cpu_time(tid),
+            None => Some(job::stats::own_cpu_usage()),
+        };
+        reached(responder.reply(&usage));
+    });
+    builder.serve::<Report>(Mode::Inline, |_, _, responder| reached(responder.reply(&job::stats::own_report(node()))));
+}

@@ -1,0 +1,104 @@
+//! A shadow from start to end: it hosts its thread when that is at the origin, and serves it when it is away.
+
+use std::os::unix::thread::JoinHandleExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_dsm::{ORIGIN, TIME_BASE};
+use dex_migrate::{Context, CpuSet, Seat, ThreadState, Tid};
+
+use super::table::Mail;
+use super::{Record, Shadow};
+use crate::failure::{EAGAIN, EINVAL, SysResult, require};
+use crate::guest_memory::Parcel;
+use crate::job::Ending;
+use crate::messages::{CallReply, Errand, Traveller};
+use crate::node::{node, reached};
+use crate::process::process;
+use crate::signal::{SigSet, set_host_mask};
+use crate::thread::{HOST_STACK_BYTES, Thread};
+use crate::trap::{Attention, Cpu, HostBlock};
+
+/// Makes the calling thread, which occupies `cpu` and is the process's first, the shadow of the program's first.
+pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: CpuSet) -> ! {
+    let (threads, tid) = (&process().threads, Tid(node().pid));
+    let at_origin = Seat::on(node().settings.topology, ORIGIN, &affinity, node().others(), 0);
+    let seat = threads.placer.lock().reseat(tid, at_origin, &affinity);
+    let record = Record::new(Arc::clone(&cpu.block), seat, affinity);
+    threads.insert(Arc::clone(&record));
+    let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
+    threads.route(Traveller::new(Errand::ToSeat, state, context));
+    Shadow::new(record, mask).live(&mut cpu);
+    // The thread must stay, or /proc/self would lose its contents.
+    loop {
+        std::thread::park();
+    }
+}
+
+impl Traveller {
+    pub fn new(errand: Errand, state: ThreadState, context: Context) -> Self {
+        Self { sent: TIME_BASE.stamp(), errand, state, context, signal_waiting: false }
+    }
+}
+
+impl Shadow {
+    fn live(mut self, cpu: &mut Cpu) {
+        // The first review unblocks the guest's signals.
+        self.record.block.note(Attention::Signal);
+        while !self.exited {
+            if self.record.block.wants(Attention::Signal) && self.review_signals() {
+                self.record.tell_of_signal();
+            }
+            match self.record.take_mail() {
+                Some(Mail::Arrival(traveller)) => Thread::host(cpu, Some(&mut self), traveller),
+                Some(Mail::Call(call, responder)) => {
+                    self.memory.remote = Some((call.inputs, Parcel::default()));
+                    let answer = self.serve(call.ask);
+                    let outputs = self.memory.remote.take().unwrap_or_default().1;
+                    reached(responder.reply(&CallReply { sent: TIME_BASE.stamp(), answer, outputs }));
+                }
+                None => drop(node().endpoint.wait(&self.record.block.event, None)),
+            }
+        }
+        set_host_mask(SigSet::ALL);
+    }
+
+    /// The new shadow inherits what a new thread would from this one, and waits for its thread to be sent.
+    pub(super) fn spawn_thread(&mut self) -> SysResult<Tid> {
+        require(self.vfork_child.is_none(), EINVAL)?;
+        let affinity = self.record.affinity();
+        let mut cpu = Cpu::new(HostBlock::new()).map_err(|_| EAGAIN)?;
+        let record =
+            Record::new(Arc::clone(&cpu.block), process().threads.placer.lock().seat_new_thread(&affinity), affinity);
+        let shadow = Shadow::new(Arc::clone(&record), self.mask);
+
+        // libc unblocks its cancellation signal in a new thread, which must therefore be born with its own GS.
+        let mask = set_host_mask(SigSet::ALL);
+        record.block.bind();
+        let spawned = std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
+            cpu.occupy();
+            shadow.live(&mut cpu);
+        });
+        self.record.block.bind();
+        set_host_mask(mask);
+
+        // The id of a thread's CPU clock contains the thread's, which saves waiting for it to run.
+        let (handle, mut clock) = (spawned.map_err(|_| EAGAIN)?, 0);
+        // SAFETY: the thread has not been joined or detached.
+        unsafe { libc::pthread_getcpuclockid(handle.as_pthread_t(), &mut clock) };
+        record.block.host_tid.store(!(clock >> 3), Relaxed);
+        process().threads.insert(Arc::clone(&record));
+        Ok(record.tid())
+    }
+
+    pub(super) fn exit_thread(&mut self, status: i32) -> SysResult<()> {
+        // A signal that was caught must still be handled; later ones go to other threads.
+        self.set_mask(SigSet::ALL)?;
+        if self.vfork_child.is_some() || process().threads.remove(&self.record) == 0 {
+            self.end(Ending::Exit(status));
+        }
+        process().reserved_signals.discard(|target, _| target == Some(self.tid()));
+        self.exited = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! The kernel's signal types, and the host's own signal calls. They bypass libc, which hides two signals of its own.
+
+use bincode::{Decode, Encode};
+use bytemuck::{Pod, Zeroable};
+use dex_dsm::GuestAddr;
+
+pub const LAST_SIGNAL: i32 = 64;
+/// Sent between runtime threads to get one out of guest code. Real-time, so that it never merges with another signal.
+pub const KICK: i32 = 64;
+/// The signals that the runtime needs, and so never really blocks or ignores. For the guest they are emulated.
+pub const RESERVED_SIGNALS: [i32; 7] =
+    [libc::SIGILL, libc::SIGTRAP, libc::SIGBUS, libc::SIGFPE, libc::SIGSEGV, libc::SIGSYS, KICK];
+pub const SA_RESTORER: u64 = 0x0400_0000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct SigSet(pub u64);
+
+impl SigSet {
+    pub const ALL: Self = Self(u64::MAX);
+    pub const RESERVED: Self = Self::of(&RESERVED_SIGNALS);
+    /// What is blocked while a thread has caught a signal and not yet dealt with it.
+    pub const ORDINARY: Self = Self::ALL.without(Self::RESERVED);
+    pub const UNBLOCKABLE: Self = Self::of(&[libc::SIGKILL, libc::SIGSTOP]);
+
+    pub const fn of(signals: &[i32]) -> Self {
+        match signals {
+            [] => Self(0),
+            [first, rest @ ..] => Self(1 << (*first - 1) | Self::of(rest).0),
+        }
+    }
+
+    pub const fn contains(self, signal: i32) -> bool {
+        signal >= 1 && signal <= LAST_SIGNAL && self.0 >> (signal - 1) & 1 == 1
+    }
+
+    pub const fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub const fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+impl FromIterator<i32> for SigSet {
+    fn from_iter<I: IntoIterator<Item = i32>>(signals: I) -> Self {
+        signals.into_iter().fold(Self(0), |set, signal| set.with(Self::of(&[signal])))
+    }
+}
+
+/// `siginfo_t`.
+#[derive(Clone, Copy, Debug, Encode, Decode, Pod, Zeroable)]
+#[repr(C)]
+pub struct SigInfo {
+    pub signal: i32,
+    errno: i32,
+    pub code: i32,
+    padding: i32,
+    pub fields: [u64; 14],
+}
+
+impl SigInfo {
+    pub fn fault(signal: i32, code: i32, addr: GuestAddr) -> Self {
+        let mut info = Self { signal, code, ..Self::zeroed() };
+        info.fields[0] = addr.0;
+        info
+    }
+
+    /// A signal from this process to itself.
+    pub fn from_self(signal: i32, code: i32, value: u64) -> Self {
+        let mut info = Self { signal, code, ..Self::zeroed() };
+        // SAFETY: the call cannot fail.
+        info.fields[0] = u64::from(std::process::id()) | u64::from(unsafe { libc::getuid() }) << 32;
+        info.fields[1] = value;
+        info
+    }
+
+    pub fn for_signal(self, signal: i32) -> Self {
+        Self { signal, ..self }
+    }
+
+    pub fn addr(&self) -> GuestAddr {
+        GuestAddr(self.fields[0])
+    }
+
+    /// Whether the processor raised it for the instruction that was running.
+    pub fn is_synchronous(&self) -> bool {
+        self.code > 0 && self.signal != KICK && SigSet::RESERVED.contains(self.signal)
+    }
+}
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Debug, Default, Encode, Decode, Pod, Zeroable)]
+#[repr(C)]
+pub struct SigAction {
+    pub handler: u64,
+    pub flags: u64,
+    pub restorer: u64,
+    pub mask: SigSet,
+}
+
+/// What becomes of a signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Disposition {
+    Handle,
+    Ignore,
+    Stop,
+    Terminate,
+}
+
+impl SigAction {
+    pub const IGNORE: Self = Self { handler: libc::SIG_IGN as u64, flags: 0, restorer: 0, mask: SigSet(0) };
+
+    pub fn has(&self, flag: i32) -> bool {
+        self.flags & u64::from(flag as u32) != 0
+    }
+
+    pub fn disposition(&self, signal: i32) -> Disposition {
+        match (self.handler as usize, signal) {
+            (libc::SIG_IGN, _) | (libc::SIG_DFL, libc::SIGCHLD | libc::SIGCONT | libc::SIGURG | libc::SIGWINCH) => {
+                Disposition::Ignore
+            }
+            (libc::SIG_DFL, libc::SIGSTOP | libc::SIGTSTP | libc::SIGTTIN | libc::SIGTTOU) => Disposition::Stop,
+            (libc::SIG_DFL, _) => Disposition::Terminate,
+            _ => Disposition::Handle,
+        }
+    }
+}
+
+/// Sets the calling thread's real mask, and gives the old one.
+pub fn set_host_mask(mask: SigSet) -> SigSet {
+    let mut old = SigSet(0);
+    // SAFETY: both pointers are to sets of the stated size.
+    unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, &mask, &mut old, 8) };
+    old
+}
+
+/// Sets a signal's real action if one is given, and gives the old one.
+pub fn host_action(signal: i32, action: Option<&SigAction>) -> SigAction {
+    let mut old = SigAction::default();
+    let action = action.map_or(std::ptr::null(), std::ptr::from_ref);
+    // SAFETY: both pointers are to the kernel's structure. A handler is the trap's, or the guest's in a native child.
+    unsafe { libc::syscall(libc::SYS_rt_sigaction, signal, action, &mut old, 8) };
+    old
+}
+
+/// Lets the kernel do to this process what `signal` does by default. Returns only if that was to stop it.
+pub fn take_default_action(signal: i32) {
+    let mask = set_host_mask(SigSet::ALL);
+    let action = host_action(signal, Some(&SigAction::default()));
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), libc::gettid(), signal) };
+    set_host_mask(SigSet::ALL.without(SigSet::of(&[signal])));
+    host_action(signal, Some(&action));
+    set_host_mask(mask);
+}

@@ -1,0 +1,58 @@
+//! Large reads and writes of regular files, straight between the page cache and guest memory.
+//!
+//! The pages are fetched first. If another node takes one back meanwhile, the kernel stops short without losing
+//! anything, and the rest goes through a copy. That holds only for files: a pipe or socket might drop the data.
+
+use std::os::fd::BorrowedFd;
+
+use dex_dsm::Access;
+use dex_dsm::space::Touch;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::stat::fstat;
+use nix::unistd::{Whence, lseek};
+
+use super::Syscall;
+use super::shape::Len;
+use crate::failure::{EFAULT, SysResult};
+use crate::guest_memory::PARCEL_BYTES;
+use crate::shadow::Shadow;
+
+/// Below this, copying costs less than finding out what kind of file it is.
+const SMALLEST_BYTES: usize = 64 << 10;
+
+/// `read`, `write`, `pread64` and `pwrite64`.
+pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (buffer, len) = (call.addr(1), Len::Size(2).of(&call));
+    let writes_file = [libc::SYS_write, libc::SYS_pwrite64].contains(&call.number);
+    let (touch, access) = if writes_file { (Touch::Read, Access::Read) } else { (Touch::Write, Access::Write) };
+    let smallest = if shadow.memory.remote.is_some() { PARCEL_BYTES + 1 } else { SMALLEST_BYTES };
+    let expected = if len < smallest { 0 } else { expected_bytes(&call, len, writes_file).unwrap_or(0) };
+    if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
+        return shadow.forward_as_listed(call);
+    }
+    shadow.memory.fetch(buffer, expected, access);
+    // SAFETY: the buffer is guest memory, and the descriptor has been checked.
+    let done = match unsafe { shadow.syscall(call.number, call.with(2, expected as u64).args) } {
+        Ok(done) if done as usize == expected => return Ok(done),
+        Ok(done) if done > 0 => done,
+        Ok(_) | Err(EFAULT) => return shadow.forward_as_listed(call),
+        Err(failure) => return Err(failure),
+    };
+    let rest = call.with(1, buffer.0 + done).with(2, len as u64 - done).with(3, call.args[3].wrapping_add(done));
+    Ok(done + shadow.forward_as_listed(rest).unwrap_or(0))
+}
+
+/// How much the call should move, if it is on a regular file that goes through the page cache.
+fn expected_bytes(call: &Syscall, len: usize, writes_file: bool) -> Option<usize> {
+    // SAFETY: if another thread closes it, these calls only fail.
+    let file = (call.int(0) >= 0).then(|| unsafe { BorrowedFd::borrow_raw(call.int(0)) })?;
+    let status = fstat(file).ok().filter(|status| status.st_mode & libc::S_IFMT == libc::S_IFREG)?;
+    // A device would go on using the pages after their protection has changed.
+    fcntl(file, FcntlArg::F_GETFL).ok().filter(|flags| flags & libc::O_DIRECT == 0)?;
+    let position = match call.number {
+        _ if writes_file => return Some(len),
+        libc::SYS_pread64 => call.args[3] as i64,
+        _ => lseek(file, 0, Whence::SeekCur).ok()?,
+    };
+    Some(len.min(status.st_size.checked_sub(position)?.try_into().ok()?))
+}

@@ -1,0 +1,95 @@
+//! Calls with a command argument that decides what the others mean: `prctl`, `wait`, and System V IPC.
+
+use super::Syscall;
+use super::shape::Arg::{self, In, InOut, Int, Out};
+use super::shape::Len::Bytes;
+use crate::failure::{EINVAL, SysResult};
+use crate::job::warn_once;
+use crate::shadow::Shadow;
+use crate::thread::Thread;
+
+const PR_SET_VMA: i32 = 0x5356_4d41;
+const PR_GET_AUXV: i32 = 0x4155_5856;
+const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
+const PR_SET_MDWE: i32 = 65;
+const NAME_BYTES: usize = 16;
+
+/// The part of `prctl` that concerns the thread itself.
+pub fn prctl_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    match call.int(0) {
+        super::api::PRCTL_OPTION => super::api::request_here(thread, call),
+        libc::PR_GET_TID_ADDRESS => thread.memory.put(call.addr(1), &thread.state.clear_child_tid.0).map(|()| 0),
+        _ => thread.call_origin(call),
+    }
+}
+
+pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let argument = match call.int(0) {
+        super::api::PRCTL_OPTION => return super::api::request_at_origin(shadow, call),
+        // The kernel stops at a terminator, so the name may end just before an unmapped page.
+        libc::PR_SET_NAME => In(Bytes(
+            shadow.memory.read_string(call.addr(1), NAME_BYTES).map_or(NAME_BYTES - 1, |name| name.count_bytes() + 1),
+        )),
+        libc::PR_GET_NAME => Out(Bytes(NAME_BYTES)),
+        libc::PR_GET_PDEATHSIG | libc::PR_GET_CHILD_SUBREAPER | libc::PR_GET_TSC => Out(Bytes(4)),
+        // Libraries use these only if the kernel happens to have them.
+        PR_SET_VMA | PR_GET_AUXV => return Err(EINVAL),
+        option @ (libc::PR_SET_SECCOMP
+        | libc::PR_SET_MM
+        | libc::PR_SET_TSC
+        | PR_SET_SYSCALL_USER_DISPATCH
+        | PR_SET_MDWE) => {
+            warn_once(format!("prctl option {option} would apply to dexrun itself, so it fails with EINVAL"));
+            return Err(EINVAL);
+        }
+        _ => Int,
+    };
+    shadow.forward(call, &[Int, argument])
+}
+
+/// `wait4` and `waitid`. The keeper of the nodes is a clone child, which the program must not be able to wait for.
+pub fn wait(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (options, is_for_one) = match call.number {
+        libc::SYS_wait4 => (2, call.int(0) > 0),
+        _ => (3, [libc::P_PID, libc::P_PIDFD].contains(&(call.args[0] as u32))),
+    };
+    let hidden = if is_for_one { 0 } else { libc::__WALL | libc::__WCLONE };
+    shadow.forward_as_listed(call.with(options, (call.int(options) & !hidden) as u64))
+}
+
+/// `capget` and `capset`: the header's version says how long the data is.
+pub fn capabilities(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    const VERSION_1: u32 = 0x1998_0330;
+    let len = Bytes(if shadow.memory.get::<u32>(call.addr(0))? == VERSION_1 { 12 } else { 24 });
+    shadow.forward(call, &[InOut(Bytes(8)), InOut(len)])
+}
+
+pub fn msgctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    shadow.forward(call, &[Int, Int, ipc_argument(call.int(1), size_of::<libc::msqid_ds>())?])
+}
+
+pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let argument = match call.int(2) {
+        libc::GETALL | libc::SETALL => {
+            // SAFETY: all zeros are a valid `semid_ds`.
+            let mut set: libc::semid_ds = unsafe { std::mem::zeroed() };
+            // SAFETY: the kernel writes only `set`.
+            unsafe {
+                shadow.syscall(call.number, [call.args[0], 0, libc::IPC_STAT as u64, &raw mut set as u64, 0, 0])
+            }?;
+            InOut(Bytes(set.sem_nsems as usize * 2))
+        }
+        libc::GETPID | libc::GETVAL | libc::GETNCNT | libc::GETZCNT | libc::SETVAL => Int,
+        command => ipc_argument(command, size_of::<libc::semid_ds>())?,
+    };
+    shadow.forward(call, &[Int, Int, Int, argument])
+}
+
+fn ipc_argument(command: i32, description_bytes: usize) -> SysResult<Arg> {
+    match command {
+        libc::IPC_RMID => Ok(Int),
+        libc::IPC_SET => Ok(In(Bytes(description_bytes))),
+        libc::IPC_STAT => Ok(Out(Bytes(description_bytes))),
+        _ => Err(EINVAL),
+    }
+}

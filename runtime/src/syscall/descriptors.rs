@@ -1,0 +1,90 @@
+//! Calls on descriptors whose shape depends on an argument, or that must step around the runtime's own.
+
+use std::os::fd::RawFd;
+
+use super::shape::Arg::{Fd, In, InOut, Int, Out};
+use super::shape::Len::{Bits, Bytes};
+use super::{Syscall, memory};
+use crate::failure::{EBADF, EINVAL, SysResult, require};
+use crate::job::{is_runtime_descriptor, runtime_descriptors, warn_once};
+use crate::shadow::Shadow;
+use crate::signal::SigSet;
+
+const F_SETOWN_EX: i32 = 15;
+const F_GETOWN_EX: i32 = 16;
+const F_GETOWNER_UIDS: i32 = 17;
+const F_GET_RW_HINT: i32 = 1035;
+const F_SET_RW_HINT: i32 = 1036;
+const FLOCK_BYTES: usize = 32;
+
+/// `dup2` and `dup3`.
+pub fn duplicate(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    if is_runtime_descriptor(call.int(1)) {
+        warn_once(format!(
+            "descriptors from {} up are dexrun's, so dup2 to them fails with EBADF",
+            runtime_descriptors()[0]
+        ));
+        return Err(EBADF);
+    }
+    shadow.forward_as_listed(call)
+}
+
+pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (mut first, last) = (call.args[0] as u32, call.args[1] as u32);
+    require(first <= last, EINVAL)?;
+    let ours = runtime_descriptors().iter().map(|descriptor| *descriptor as u32);
+    for stop in ours.filter(|ours| *ours <= last).map(u64::from).chain([u64::from(last) + 1]) {
+        if u64::from(first) < stop {
+            shadow.forward(call.with(0, first.into()).with(1, stop - 1), &[])?;
+        }
+        first = first.max((stop + 1).min(u32::MAX.into()) as u32);
+    }
+    Ok(0)
+}
+
+/// For a child that goes on natively. It allocates nothing.
+pub fn close_runtime_descriptors() {
+    for descriptor in runtime_descriptors() {
+        // SAFETY: the child never uses or drops them.
+        unsafe { libc::close(*descriptor as RawFd) };
+    }
+}
+
+pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let argument = match call.int(1) {
+        libc::F_GETLK | libc::F_OFD_GETLK => InOut(Bytes(FLOCK_BYTES)),
+        libc::F_SETLK | libc::F_SETLKW | libc::F_OFD_SETLK | libc::F_OFD_SETLKW => {
+            // A program that locks a file expects other processes to use it.
+            memory::anchor_mappings_of(call.int(0))?;
+            In(Bytes(FLOCK_BYTES))
+        }
+        F_SETOWN_EX | F_SET_RW_HINT => In(Bytes(8)),
+        F_GETOWN_EX | F_GETOWNER_UIDS | F_GET_RW_HINT => Out(Bytes(8)),
+        _ => Int,
+    };
+    shadow.forward(call, &[Fd, Int, argument])
+}
+
+/// `select` and `pselect6`. The last argument of the latter points to a mask and its size.
+pub fn select(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let shapes = [Int, InOut(Bits), InOut(Bits), InOut(Bits), InOut(Bytes(16))];
+    // Linux looks no further than its table is long, which programs that pass their descriptor limit rely on. Ours
+    // is longer than theirs would be, so stop at the sets' usual size unless the program has a higher descriptor.
+    let call = match call.int(0) {
+        count if count > libc::FD_SETSIZE as i32 => {
+            call.with(0, super::procfs::descriptors_end().clamp(libc::FD_SETSIZE as i32, count) as u64)
+        }
+        _ => call,
+    };
+    let described =
+        if call.number == libc::SYS_pselect6 { shadow.memory.get_optional::<[u64; 2]>(call.addr(5))? } else { None };
+    let Some([mask, size]) = described.filter(|[mask, _]| *mask != 0) else {
+        return shadow.forward(call.with(5, 0), &shapes);
+    };
+    require(size == 8, EINVAL)?;
+    let mask: SigSet = shadow.memory.get(dex_dsm::GuestAddr(mask))?;
+    shadow.with_temporary_mask(mask, |shadow, mask| {
+        let described = [&raw const mask as u64, 8];
+        shadow.forward(call.with(5, &raw const described as u64), &shapes)
+    })
+}

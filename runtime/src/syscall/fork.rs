@@ -1,0 +1,142 @@
+//! `fork`: the child is a native process on the origin, with a copy of all of the program's memory.
+//!
+//! Between the real fork and the return to guest code the child has one thread, and locks that others held stay held
+//! for ever. So it takes no lock that could be, and allocates nothing.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_dsm::Snapshot;
+use dex_dsm::space::Touch;
+use dex_migrate::Context;
+use nix::errno::Errno;
+
+use super::threads::CloneRequest;
+use super::{descriptors, limits};
+use crate::failure::{ENOSYS, Failure, SysResult};
+use crate::job::{self, warn_once};
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Actions;
+use crate::signal::{SigSet, set_host_mask};
+use crate::thread::Thread;
+
+/// `struct prctl_mm_map`.
+#[repr(C)]
+struct Layout {
+    /// Code, data, heap, stack, arguments and environment.
+    bounds: [u64; 11],
+    auxiliary: *const u64,
+    auxiliary_bytes: u32,
+    executable: i32,
+}
+
+/// What the child needs, made ready by the parent.
+struct Inheritance<'a> {
+    request: &'a CloneRequest,
+    context: Context,
+    actions: Actions,
+    mask: SigSet,
+    layout: Layout,
+    stores_own_id: bool,
+}
+
+pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
+    check_layout_can_be_set()?;
+    let context = request.child_context(thread);
+    let stores_own_id =
+        request.has(libc::CLONE_CHILD_SETTID) && thread.memory.accessible(request.child_tid, 4, Touch::Write) == 4;
+    let shadow = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
+    let (mask, actions) = (shadow.mask(), shadow.actions().copy());
+    // A signal that has been caught is handled first, and the fork starts over.
+    shadow.set_mask(mask)?;
+    let real_mask = set_host_mask(SigSet::ALL);
+    let program_break = process().program_break.lock();
+    let inheritance = Inheritance { request, context, actions, mask, layout: layout(program_break.0), stores_own_id };
+    // The kernel cannot be trusted to reach guest memory, so the ids are stored by hand.
+    let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID);
+    let mut for_parent = 0i32;
+    let forked = node().memory.change().with_snapshot(|snapshot| {
+        // SAFETY: without CLONE_VM the child has its own copy of everything, and keeps to the module's rule.
+        let pid = unsafe {
+            libc::syscall(libc::SYS_clone, flags as u32 as u64, 0, &raw mut for_parent, request.child_tid.0, 0)
+        };
+        if pid == 0 {
+            become_native(thread, snapshot, &inheritance);
+        }
+        Errno::result(pid)
+    });
+    drop(program_break);
+    set_host_mask(real_mask);
+    let pid = forked??;
+    if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
+        let _ = thread.memory.put(request.parent_tid, &for_parent);
+    }
+    Ok(pid as u64)
+}
+
+/// The child's `brk` is the kernel's, which must therefore be told where the guest's heap is.
+fn check_layout_can_be_set() -> SysResult<()> {
+    let mut size = 0u32;
+    // SAFETY: the call writes only `size`.
+    if unsafe { libc::prctl(libc::PR_SET_MM, libc::PR_SET_MM_MAP_SIZE as u64, &raw mut size, 0u64, 0u64) } == 0 {
+        return Ok(());
+    }
+    warn_once("fork needs a kernel with CONFIG_CHECKPOINT_RESTORE, and fails with ENOSYS; posix_spawn works".into());
+    Err(ENOSYS)
+}
+
+fn layout(program_break: u64) -> Layout {
+    let image = &process().image;
+    let (stack, heap) = (&image.stack, image.heap_start.0);
+    let (arguments, environment) = (&stack.arguments, &stack.environment);
+    let bounds = [
+        image.code.start.0,
+        image.code.end.0,
+        heap,
+        heap,
+        heap,
+        program_break,
+        stack.pointer.0,
+        arguments.start.0,
+        arguments.end.0,
+        environment.start.0,
+        environment.end.0,
+    ];
+    Layout {
+        bounds,
+        auxiliary: stack.auxiliary.as_ptr(),
+        auxiliary_bytes: size_of_val(&stack.auxiliary[..]) as u32,
+        executable: -1,
+    }
+}
+
+fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: &Inheritance<'_>) -> ! {
+    // SAFETY: the call only reads the layout and the vector that it points to.
+    let set_layout = || {
+        Errno::result(unsafe {
+            libc::prctl(
+                libc::PR_SET_MM,
+                libc::PR_SET_MM_MAP as u64,
+                &raw const inheritance.layout,
+                size_of::<Layout>(),
+                0u64,
+            )
+        })
+    };
+    if snapshot.become_ordinary_memory().and_then(|()| set_layout()).is_err() {
+        job::abandon_child("dexrun: cannot give a forked child its memory; raise vm.max_map_count\n");
+    }
+    descriptors::close_runtime_descriptors();
+    limits::make_address_space_limit_real();
+    job::unpin();
+    inheritance.actions.make_real();
+    let request = inheritance.request;
+    if inheritance.stores_own_id {
+        // SAFETY: guest memory is ordinary memory now, and the word is writable.
+        unsafe { (request.child_tid.0 as *mut i32).write_unaligned(libc::gettid()) };
+    }
+    thread.cpu.block.cpu.store(-1, Relaxed);
+    thread.cpu.load(&inheritance.context);
+    thread.prepare_native_frame(inheritance.mask);
+    thread.cpu.leave_runtime()
+}

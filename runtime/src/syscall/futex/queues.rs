@@ -1,0 +1,86 @@
+//! This node's futex state machine, and the threads that wait for its word.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use dex_comm::NodeId;
+use dex_futex::{Action, Machine, Message, Outcome, Ticket};
+use parking_lot::Mutex;
+
+use crate::messages::Futex;
+use crate::node::node;
+use crate::trap::HostBlock;
+
+struct Open {
+    thread: Arc<HostBlock>,
+    /// The latest, if the thread has not seen it.
+    outcome: Option<Outcome>,
+}
+
+struct State {
+    machine: Machine,
+    open: HashMap<Ticket, Open>,
+}
+
+pub struct FutexQueues(Mutex<State>);
+
+impl FutexQueues {
+    pub fn new(node: NodeId, nodes: usize) -> Self {
+        Self(Mutex::new(State { machine: Machine::new(node, nodes), open: HashMap::new() }))
+    }
+
+    pub fn receive(&self, from: NodeId, message: Message) {
+        self.drive(|state| state.machine.handle_message(from, message));
+    }
+
+    pub(super) fn begin(&self, thread: &Arc<HostBlock>, start: impl FnOnce(&mut Machine) -> Ticket) -> Ticket {
+        self.drive(|state| {
+            let ticket = start(&mut state.machine);
+            state.open.insert(ticket, Open { thread: Arc::clone(thread), outcome: None });
+            ticket
+        })
+    }
+
+    pub(super) fn withdraw(&self, ticket: Ticket) {
+        self.drive(|state| state.machine.withdraw(ticket));
+    }
+
+    pub(super) fn poll_outcome(&self, ticket: Ticket) -> Option<Outcome> {
+        let mut state = self.0.lock();
+        let outcome = state.open.get_mut(&ticket)?.outcome.take()?;
+        if outcome != Outcome::Queued {
+            state.open.remove(&ticket);
+        }
+        Some(outcome)
+    }
+
+    /// For an outcome that is only a message away, so no signal need interrupt it.
+    pub(super) fn await_outcome(&self, thread: &HostBlock, ticket: Ticket) -> Outcome {
+        loop {
+            match self.poll_outcome(ticket) {
+                Some(outcome) => return outcome,
+                None => drop(node().endpoint.wait(&thread.event, None)),
+            }
+        }
+    }
+
+    /// Messages may go in any order, so they and the wake-ups wait until the lock is free.
+    fn drive<T>(&self, event: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.0.lock();
+        let result = event(&mut state);
+        let (mut sends, mut woken) = (Vec::new(), Vec::new());
+        while let Some(action) = state.machine.poll_action() {
+            match action {
+                Action::Send(to, message) => sends.push((to, Futex(message))),
+                Action::Notify(ticket, outcome) => woken.extend(state.open.get_mut(&ticket).map(|open| {
+                    open.outcome = Some(outcome);
+                    Arc::clone(&open.thread)
+                })),
+            }
+        }
+        drop(state);
+        sends.iter().for_each(|(to, message)| node().post(*to, message));
+        woken.iter().for_each(|thread| thread.event.notify());
+        result
+    }
+}

@@ -1,0 +1,74 @@
+//! Robust lists: the locks that a thread holds, which are marked and handed on when it ends.
+
+use dex_dsm::GuestAddr;
+use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
+
+use super::wake_after_exit;
+use crate::failure::{EINVAL, EPERM, Failure, SysResult, require};
+use crate::syscall::Syscall;
+use crate::thread::Thread;
+
+const HEAD_BYTES: u64 = 24;
+/// Linux's guard against a list that is a circle.
+const LONGEST_LIST: usize = 2048;
+
+pub fn set_robust_list(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    require(call.args[1] == HEAD_BYTES, EINVAL)?;
+    thread.state.robust_list = call.addr(0);
+    expose_robust_list(thread);
+    Ok(0)
+}
+
+pub fn get_robust_list(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    require([0, thread.state.tid.0].contains(&call.int(0)), EPERM)?;
+    thread.memory.put(call.addr(1), &thread.state.robust_list.0)?;
+    thread.memory.put(call.addr(2), &HEAD_BYTES).map(|()| 0)
+}
+
+/// At the origin, lets the kernel see the list, so that other processes get the thread's locks if the job dies.
+pub fn expose_robust_list(thread: &Thread<'_>) {
+    if thread.shadow.is_some() {
+        // SAFETY: the kernel reads the list only when this thread ends, and the runtime has no robust lock of its own.
+        unsafe { libc::syscall(libc::SYS_set_robust_list, thread.state.robust_list.0, HEAD_BYTES) };
+    }
+}
+
+/// Fails only if a lock cannot be reached from this node. Doing it all again then does no harm.
+pub fn release_robust_list(thread: &mut Thread<'_>) -> SysResult<()> {
+    match walk(thread) {
+        Err(Failure::NeedsOrigin) => Err(Failure::NeedsOrigin),
+        // As in Linux, a damaged list just ends the walk.
+        _ => Ok(()),
+    }
+}
+
+fn walk(thread: &mut Thread<'_>) -> SysResult<()> {
+    let head = thread.state.robust_list;
+    let Some([first, offset, pending]) = thread.memory.get_optional::<[u64; 3]>(head)? else { return Ok(()) };
+    // The lowest bit of a link marks a priority-inheritance lock.
+    let (mut entry, pending) = (GuestAddr(first & !1), GuestAddr(pending & !1));
+    for _ in 0..LONGEST_LIST {
+        if entry == head {
+            break;
+        }
+        // Read first, since the next owner may free the lock.
+        let next = GuestAddr(thread.memory.get::<u64>(entry)? & !1);
+        if entry != pending {
+            release(thread, entry + offset, false)?;
+        }
+        entry = next;
+    }
+    if pending.is_null() { Ok(()) } else { release(thread, pending + offset, true) }
+}
+
+fn release(thread: &mut Thread<'_>, word: GuestAddr, was_in_mid_operation: bool) -> SysResult<()> {
+    let own = thread.state.tid.0 as u32;
+    let old = thread
+        .memory
+        .update_word(word, |old| (old & FUTEX_TID_MASK == own).then_some(old & FUTEX_WAITERS | FUTEX_OWNER_DIED))?;
+    // A thread that ends between freeing a lock and waking its waiter owes that wake.
+    if old & FUTEX_TID_MASK == own && old & FUTEX_WAITERS != 0 || was_in_mid_operation && old & FUTEX_TID_MASK == 0 {
+        wake_after_exit(thread, word);
+    }
+    Ok(())
+}

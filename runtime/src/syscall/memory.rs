@@ -1,0 +1,298 @@
+//! The mmap family: checks the arguments as Linux does, chooses addresses, and has the DSM make the change.
+
+use std::os::fd::{BorrowedFd, RawFd};
+
+use dex_dsm::space::{AddressSpace, Inheritance, Protection, Sharing};
+use dex_dsm::{FileIdentity, FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRange, byte_len, overlap};
+use nix::sys::stat::{FileStat, fstat};
+
+use super::{Syscall, limits};
+use crate::failure::{EBADF, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, SysResult, require};
+use crate::job::{is_runtime_descriptor, warn_once};
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Shadow;
+
+const ACCESS_BITS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
+/// Where Linux puts `MAP_32BIT` mappings.
+const SECOND_GIGABYTE: PageRange = GuestAddr(1 << 30).page()..GuestAddr(2 << 30).page();
+const DEV_ZERO: u64 = libc::makedev(1, 5);
+
+fn status(descriptor: RawFd) -> SysResult<FileStat> {
+    require(descriptor >= 0 && !is_runtime_descriptor(descriptor), EBADF)?;
+    // SAFETY: if another thread closes it, the call only fails.
+    Ok(fstat(unsafe { BorrowedFd::borrow_raw(descriptor) })?)
+}
+
+pub fn identify(descriptor: RawFd) -> SysResult<FileIdentity> {
+    let status = status(descriptor)?;
+    let path = std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).unwrap_or_default();
+    Ok(FileIdentity { device: status.st_dev, inode: status.st_ino, path })
+}
+
+/// The file behind `descriptor`, if the program has a shared mapping of it.
+fn shared_file(descriptor: RawFd) -> Option<(u64, u64)> {
+    let status = node().memory.shares_file(None).then(|| status(descriptor).ok())??;
+    Some((status.st_dev, status.st_ino)).filter(|file| node().memory.shares_file(Some(*file)))
+}
+
+/// The kernel is about to use this file, so it and the program's shared mappings must show the same from now on.
+pub fn anchor_mappings_of(descriptor: RawFd) -> SysResult<()> {
+    Ok(shared_file(descriptor).map_or(Ok(()), |file| node().memory.change().anchor_file(file))?)
+}
+
+/// `fsync` and its kin.
+pub fn sync_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    match call.number {
+        libc::SYS_sync | libc::SYS_syncfs => node().memory.change().write_back(&GUEST_PAGES)?,
+        _ => shared_file(call.int(0)).map_or(Ok(()), |file| node().memory.change().write_back_file(file))?,
+    }
+    shadow.forward_as_listed(call)
+}
+
+/// The pages from an aligned address on.
+fn aligned_range(addr: GuestAddr, len: u64, on_overflow: crate::failure::Failure) -> SysResult<PageRange> {
+    require(addr.page_offset() == 0, EINVAL)?;
+    require(addr.0.checked_add(len).is_some_and(|end| end < 1 << 47), on_overflow)?;
+    Ok(addr.pages(len))
+}
+
+fn is_mapped(range: &PageRange) -> bool {
+    range.is_empty() || node().memory.with_space(|space| space.holes(range).is_empty())
+}
+
+pub fn mmap(_: &mut Shadow, call: Syscall) -> SysResult {
+    let (len, protection, flags) = (call.args[1], Protection(call.int(2) & ACCESS_BITS), call.int(3));
+    require(len != 0 && call.addr(5).page_offset() == 0, EINVAL)?;
+    let count = aligned_range(GuestAddr(0), len, ENOMEM)?.end.0;
+    let shared = match flags & libc::MAP_TYPE {
+        libc::MAP_PRIVATE => false,
+        libc::MAP_SHARED_VALIDATE if flags & libc::MAP_SYNC != 0 => return Err(EOPNOTSUPP),
+        libc::MAP_SHARED | libc::MAP_SHARED_VALIDATE => true,
+        _ => return Err(EINVAL),
+    };
+    // What a machine with no huge pages set aside says.
+    require(flags & libc::MAP_HUGETLB == 0, ENOMEM)?;
+    let view = open_view(&call, count, shared)?;
+    let is_committed =
+        protection.0 & libc::PROT_WRITE != 0 && flags & libc::MAP_NORESERVE == 0 && flags & libc::MAP_ANONYMOUS != 0;
+    limits::check_growth(count, is_committed)?;
+    let mut change = node().memory.change();
+    let range = change.with_space(|space| choose_address(space, call.addr(0), count, flags))?;
+    change.map(range.clone(), protection, view)?;
+    Ok(range.start.addr().0)
+}
+
+fn open_view(call: &Syscall, count: u64, shared: bool) -> SysResult<Option<FileView>> {
+    if call.int(3) & libc::MAP_ANONYMOUS == 0 {
+        let (descriptor, first_page) = (call.int(4), call.addr(5).page().0);
+        require(
+            (first_page + count).checked_mul(PAGE_BYTES as u64).is_some_and(|end| end <= i64::MAX as u64),
+            EOVERFLOW,
+        )?;
+        let status = status(descriptor)?;
+        let open = || {
+            FileView::open(descriptor, identify(descriptor)?, first_page, count, call.int(2) & ACCESS_BITS, shared)
+                .map_err(Into::into)
+        };
+        match status.st_mode & libc::S_IFMT {
+            libc::S_IFCHR if status.st_rdev == DEV_ZERO => {}
+            libc::S_IFREG | libc::S_IFBLK => return open().map(Some),
+            _ => {
+                // Most fail natively too, with an error of their own.
+                open()?;
+                warn_once("devices cannot be mapped, so mmap of one fails with ENODEV".into());
+                return Err(ENODEV);
+            }
+        }
+    }
+    Ok(shared.then(|| FileView::shared_anonymous(count)).transpose()?)
+}
+
+fn choose_address(space: &AddressSpace, hint: GuestAddr, count: u64, flags: i32) -> SysResult<PageRange> {
+    let wanted = hint.page()..hint.page() + count;
+    if flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) != 0 {
+        require(hint.page_offset() == 0, EINVAL)?;
+        check_in_guest_range(&wanted)?;
+        return require(flags & libc::MAP_FIXED_NOREPLACE == 0 || space.is_free(&wanted), EEXIST).map(|()| wanted);
+    }
+    let within = (flags & libc::MAP_32BIT != 0).then_some(SECOND_GIGABYTE);
+    let hinted = Some(wanted)
+        .filter(|wanted| space.is_free(wanted) && within.as_ref().is_none_or(|within| wanted.end <= within.end));
+    hinted.or_else(|| space.find_free(count, within)).ok_or(ENOMEM)
+}
+
+fn check_in_guest_range(range: &PageRange) -> SysResult<()> {
+    require(range.start >= GUEST_PAGES.start, EPERM)?;
+    if range.end > GUEST_PAGES.end && range.end.0 < GuestAddr(1 << 47).page().0 {
+        warn_once(format!(
+            "addresses from {:?} up are dexrun's, so a fixed mapping there fails with ENOMEM",
+            GUEST_PAGES.end.addr()
+        ));
+    }
+    require(range.end <= GUEST_PAGES.end, ENOMEM)
+}
+
+pub fn munmap(_: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[1] != 0, EINVAL)?;
+    let range = overlap(&aligned_range(call.addr(0), call.args[1], EINVAL)?, &GUEST_PAGES);
+    if !range.is_empty() {
+        node().memory.change().unmap(range)?;
+    }
+    Ok(0)
+}
+
+/// `mprotect`, and `pkey_mprotect` without a key.
+pub fn mprotect(_: &mut Shadow, call: Syscall) -> SysResult {
+    let mut range = aligned_range(call.addr(0), call.args[1], ENOMEM)?;
+    require(call.int(2) & !(ACCESS_BITS | libc::PROT_GROWSDOWN | 8) == 0, EINVAL)?;
+    require(call.number == libc::SYS_mprotect || call.int(3) == -1, EINVAL)?;
+    if range.is_empty() {
+        return Ok(0);
+    }
+    let mut change = node().memory.change();
+    if call.int(2) & libc::PROT_GROWSDOWN != 0 {
+        range.start = change.with_space(|space| space.find(range.start)).ok_or(ENOMEM)?.0.start;
+    }
+    change.protect(&range, Protection(call.int(2) & ACCESS_BITS))?;
+    Ok(0)
+}
+
+pub fn madvise(_: &mut Shadow, call: Syscall) -> SysResult {
+    let range = aligned_range(call.addr(0), call.args[1], EINVAL)?;
+    let change = || node().memory.change();
+    let is_anonymous =
+        || node().memory.with_space(|space| space.regions(&range)).iter().all(|(_, region)| region.backing.is_none());
+    match call.int(2) {
+        libc::MADV_NORMAL
+        | libc::MADV_RANDOM
+        | libc::MADV_SEQUENTIAL
+        | libc::MADV_WILLNEED
+        | libc::MADV_MERGEABLE
+        | libc::MADV_UNMERGEABLE
+        | libc::MADV_HUGEPAGE
+        | libc::MADV_NOHUGEPAGE
+        | libc::MADV_DONTDUMP
+        | libc::MADV_DODUMP
+        | libc::MADV_COLD
+        | libc::MADV_PAGEOUT
+        | libc::MADV_POPULATE_READ
+        | libc::MADV_POPULATE_WRITE => {}
+        libc::MADV_DONTNEED
+        | libc::MADV_DONTNEED_LOCKED
+        | libc::MADV_FREE
+        | libc::MADV_REMOVE
+        | libc::MADV_DONTFORK
+        | libc::MADV_DOFORK
+        | libc::MADV_WIPEONFORK
+        | libc::MADV_KEEPONFORK
+            if range.is_empty() => {}
+        libc::MADV_FREE | libc::MADV_WIPEONFORK if !is_anonymous() => return Err(EINVAL),
+        libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE => change().discard(&range)?,
+        libc::MADV_REMOVE if is_mapped(&range) => change().punch(&range)?,
+        libc::MADV_REMOVE => {}
+        libc::MADV_DONTFORK => change().set_inheritance(&range, Inheritance::Nothing)?,
+        libc::MADV_WIPEONFORK => change().set_inheritance(&range, Inheritance::Zeros)?,
+        libc::MADV_DOFORK | libc::MADV_KEEPONFORK => change().set_inheritance(&range, Inheritance::Copy)?,
+        _ => return Err(EINVAL),
+    }
+    require(is_mapped(&range), ENOMEM).map(|()| 0)
+}
+
+pub fn mremap(_: &mut Shadow, call: Syscall) -> SysResult {
+    let flags = call.int(3);
+    let [may_move, fixed, keep_old] =
+        [libc::MREMAP_MAYMOVE, libc::MREMAP_FIXED, libc::MREMAP_DONTUNMAP].map(|flag| flags & flag != 0);
+    let mut old = aligned_range(call.addr(0), call.args[1], EINVAL)?;
+    let (count, old_count) = (aligned_range(GuestAddr(0), call.args[2], EINVAL)?.end.0, old.end - old.start);
+    require(
+        flags & !7 == 0 && count != 0 && (may_move || !fixed && !keep_old) && (!keep_old || count == old_count),
+        EINVAL,
+    )?;
+    let target = fixed.then(|| aligned_range(call.addr(4), call.args[2], EINVAL)).transpose()?;
+    if let Some(target) = &target {
+        require(overlap(target, &old).is_empty(), EINVAL)?;
+        check_in_guest_range(target)?;
+    }
+    limits::check_growth(count.saturating_sub(old_count), false)?;
+
+    let mut change = node().memory.change();
+    let (extent, region) = change.with_space(|space| space.find(old.start)).ok_or(EFAULT)?;
+    if count < old_count {
+        change.unmap(overlap(&(old.start + count..old.end), &GUEST_PAGES))?;
+        old.end = old.start + count;
+    }
+    let growth = old.end..old.start + count;
+    if !fixed && !keep_old && growth.is_empty() {
+        return Ok(old.start.addr().0);
+    }
+    require(old.end <= extent.end, EFAULT)?;
+    if !fixed && !keep_old && !old.is_empty() && change.with_space(|space| space.is_free(&growth)) {
+        change.map_like(region, old.end, growth)?;
+        return Ok(old.start.addr().0);
+    }
+    require(!old.is_empty() || region.sharing() != Sharing::Private, EINVAL)?;
+    let target = target
+        .or_else(|| change.with_space(|space| space.find_free(count, None)).filter(|_| may_move))
+        .ok_or(ENOMEM)?;
+    if region.sharing() != Sharing::Private && (old.is_empty() || keep_old) {
+        // Two mappings of the same pages must be real ones.
+        change.anchor(&extent)?;
+        let (_, anchored) = change.with_space(|space| space.find(old.start)).ok_or(EFAULT)?;
+        change.map_like(anchored, old.start, target.clone())?;
+    } else {
+        change.relocate(region, old.clone(), target.clone())?;
+        if keep_old {
+            change.map_like(region, old.start, old)?;
+        }
+    }
+    Ok(target.start.addr().0)
+}
+
+/// Like Linux's, it gives the break as it now stands and never an error.
+pub fn brk(_: &mut Shadow, call: Syscall) -> SysResult {
+    let (mut current, wanted) = (process().program_break.lock(), call.addr(0));
+    let (end, new_end): (PageNumber, PageNumber) = (current.page_up(), wanted.page_up());
+    let moved = wanted >= process().image.heap_start
+        && match new_end.cmp(&end) {
+            std::cmp::Ordering::Equal => true,
+            std::cmp::Ordering::Less => node().memory.change().unmap(new_end..end).is_ok(),
+            std::cmp::Ordering::Greater => {
+                limits::check_growth(new_end - end, true).is_ok() && {
+                    let mut change = node().memory.change();
+                    change.with_space(|space| space.is_free(&(end..new_end + 1)))
+                        && change.map(end..new_end, Protection::READ_WRITE, None).is_ok()
+                }
+            }
+        };
+    if moved {
+        *current = wanted;
+    }
+    Ok(current.0)
+}
+
+pub fn msync(_: &mut Shadow, call: Syscall) -> SysResult {
+    let (range, flags) = (aligned_range(call.addr(0), call.args[1], ENOMEM)?, call.int(2));
+    require(flags & !7 == 0 && flags & (libc::MS_SYNC | libc::MS_ASYNC) != libc::MS_SYNC | libc::MS_ASYNC, EINVAL)?;
+    if !range.is_empty() {
+        let mut change = node().memory.change();
+        change.write_back(&range)?;
+        if flags & libc::MS_SYNC != 0 {
+            change.sync(&range)?;
+        }
+    }
+    require(is_mapped(&range), ENOMEM).map(|()| 0)
+}
+
+pub fn mincore(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let range = aligned_range(call.addr(0), call.args[1], ENOMEM)?;
+    require(is_mapped(&range), ENOMEM)?;
+    let count = byte_len(&range) / PAGE_BYTES;
+    require(shadow.memory.accessible(call.addr(2), count, dex_dsm::space::Touch::Write) == count, EFAULT)?;
+    shadow.memory.write(call.addr(2), &node().memory.residency(&range)).map(|()| 0)
+}
+
+/// `mlock` and its kin. A locked page could not move, so they only check their range.
+pub fn lock(_: &mut Shadow, call: Syscall) -> SysResult {
+    require(is_mapped(&call.addr(0).pages(call.args[1])), ENOMEM).map(|()| 0)
+}

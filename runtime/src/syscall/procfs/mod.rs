@@ -1,0 +1,185 @@
+//! What the program reads about itself and its CPUs in /proc and /sys, where the origin's kernel would describe dexrun.
+//!
+//! A file is first opened for real and then recognised by the path that the kernel gives it, so any spelling works.
+//! Its descriptor is then replaced by one for a memory file with the program's version.
+
+mod machine;
+mod own;
+
+use std::ffi::{CStr, CString};
+use std::fs::File;
+use std::io::{Seek, Write};
+use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+
+use dex_migrate::Tid;
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::Syscall;
+use super::shape::Arg::{Fd, Filled, InOut, Int, Text};
+use super::shape::Len::{Bytes, Items};
+use crate::failure::{EINVAL, ENOENT, SysResult, require};
+use crate::guest_memory::PATH_MAX;
+use crate::job::is_runtime_descriptor;
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Shadow;
+
+/// What follows the program's own folder in a path under /proc, and the thread if the path names one.
+fn own_entry(path: &str) -> Option<(Option<Tid>, &str)> {
+    let (folder, rest) = path.strip_prefix("/proc/")?.split_once('/')?;
+    if !["self", "thread-self"].contains(&folder) && folder.parse() != Ok(std::process::id()) {
+        return None;
+    }
+    let in_task = rest.strip_prefix("task/").and_then(|rest| rest.split_once('/'));
+    Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok().map(Tid), rest)))
+}
+
+fn is_own_executable(path: &CStr) -> bool {
+    path.to_bytes().ends_with(b"/exe")
+        && path.to_str().ok().and_then(own_entry).is_some_and(|(_, entry)| entry == "exe")
+}
+
+/// The program's file for /proc/self/exe, and any other path as it is.
+pub fn redirect(path: CString) -> CString {
+    match is_own_executable(&path) {
+        true => CString::new(process().image.executable.as_os_str().as_bytes()).unwrap_or(path),
+        false => path,
+    }
+}
+
+/// `readlink` and `readlinkat`.
+pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let call = match call.number {
+        libc::SYS_readlink => {
+            Syscall::new(libc::SYS_readlinkat, &[libc::AT_FDCWD as u64, call.args[0], call.args[1], call.args[2]])
+        }
+        _ => call,
+    };
+    require(call.int(3) > 0, EINVAL)?;
+    if !is_own_executable(&shadow.memory.read_string(call.addr(1), PATH_MAX)?) {
+        return shadow.forward(call, &[Fd, Text, Filled(Items(3, 1))]);
+    }
+    let target = process().image.executable.as_os_str().as_bytes();
+    let target = &target[..target.len().min(call.int(3) as usize)];
+    shadow.memory.write(call.addr(2), target).map(|()| target.len() as u64)
+}
+
+/// `stat` and its kin. Asked about the link itself, /proc/self/exe must stay one.
+pub fn stat_link(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    match call.number {
+        libc::SYS_newfstatat if call.int(3) & libc::AT_SYMLINK_NOFOLLOW != 0 => {
+            shadow.forward(call, &[Fd, Text, InOut(Bytes(144))])
+        }
+        libc::SYS_statx if call.int(2) & libc::AT_SYMLINK_NOFOLLOW != 0 => {
+            shadow.forward(call, &[Fd, Text, Int, Int, InOut(Bytes(256))])
+        }
+        _ => shadow.forward_as_listed(call),
+    }
+}
+
+/// The kernel's path for a descriptor, if it is in a file system that describes the machine.
+fn descriptive_path(descriptor: RawFd) -> Option<String> {
+    // SAFETY: all zeros are a valid `statfs`, and the call writes only that.
+    let kind = unsafe {
+        let mut status: libc::statfs = std::mem::zeroed();
+        (libc::fstatfs(descriptor, &mut status) == 0).then_some(status.f_type)?
+    };
+    [libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC, libc::CGROUP2_SUPER_MAGIC, libc::CGROUP_SUPER_MAGIC]
+        .contains(&kind)
+        .then_some(())?;
+    std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).ok()?.into_os_string().into_string().ok()
+}
+
+/// `open`, `openat` and `openat2`.
+pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (path_index, flags) = match call.number {
+        libc::SYS_open => (0, call.int(1)),
+        libc::SYS_openat => (1, call.int(2)),
+        _ => (1, shadow.memory.get::<i32>(call.addr(2))?),
+    };
+    let opened = shadow.forward_as_listed(call);
+    if flags & (libc::O_ACCMODE | libc::O_PATH | libc::O_DIRECTORY) != libc::O_RDONLY || shadow.vfork_child.is_some() {
+        return opened;
+    }
+    // The program has CPUs that the origin's machine has not.
+    let path = match opened {
+        Ok(descriptor) => descriptive_path(descriptor as RawFd),
+        Err(ENOENT) => shadow
+            .memory
+            .read_string(call.addr(path_index), PATH_MAX)?
+            .into_string()
+            .ok()
+            .filter(|path| path.starts_with(machine::CPUS)),
+        Err(_) => None,
+    };
+    let contents = path.and_then(|path| match own_entry(&path) {
+        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(node().pid)), tid.is_none(), entry, &path),
+        None => machine::contents(&path).map(String::into_bytes),
+    });
+    contents.map_or(opened, |contents| substitute(&contents, opened.ok(), flags & libc::O_CLOEXEC))
+}
+
+fn substitute(contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysResult {
+    let flags = if close_on_exec == 0 && opened.is_none() { MFdFlags::empty() } else { MFdFlags::MFD_CLOEXEC };
+    let made = memfd_create(c"dexrun", flags | MFdFlags::MFD_ALLOW_SEALING).map_err(Into::into).and_then(|file| {
+        let mut file = File::from(file);
+        file.write_all(contents).and_then(|()| file.rewind())?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK))?;
+        Ok(file)
+    });
+    match (made, opened) {
+        (Ok(file), None) => Ok(file.into_raw_fd() as u64),
+        // SAFETY: the descriptor was opened for this call, and the program has not been given it yet.
+        (Ok(file), Some(opened)) => {
+            Ok(Errno::result(unsafe { libc::dup3(file.as_raw_fd(), opened as RawFd, close_on_exec) })? as u64)
+        }
+        (Err(failure), opened) => {
+            if let Some(opened) = opened {
+                // SAFETY: as above.
+                unsafe { libc::close(opened as RawFd) };
+            }
+            Err(failure)
+        }
+    }
+}
+
+/// One more than the program's highest descriptor.
+pub fn descriptors_end() -> RawFd {
+    let listing = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten();
+    let numbers = listing.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    numbers.filter(|number| !is_runtime_descriptor(*number)).max().map_or(RawFd::MAX, |highest: RawFd| highest + 1)
+}
+
+/// `getdents64` and `getdents`, without the runtime's threads and descriptors.
+pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let path = descriptive_path(call.int(0)).unwrap_or_default();
+    let is_hidden: fn(i32) -> bool = match own_entry(&path) {
+        Some((_, "fd" | "fdinfo")) => is_runtime_descriptor,
+        Some((_, "task")) if shadow.vfork_child.is_none() => {
+            |tid| tid != node().pid && process().threads.get(Tid(tid)).is_none()
+        }
+        _ => return shadow.forward_as_listed(call),
+    };
+    let name_offset = if call.number == libc::SYS_getdents64 { 19 } else { 18 };
+    let mut buffer = vec![0u8; (call.args[2] as u32 as usize).min(1 << 16)];
+    loop {
+        let real = call.with(1, buffer.as_mut_ptr() as u64).with(2, buffer.len() as u64);
+        // SAFETY: the kernel writes only the buffer.
+        let len = unsafe { shadow.syscall(real.number, real.args) }? as usize;
+        let (mut rest, mut shown) = (&buffer[..len], Vec::new());
+        while let Some(entry) =
+            rest.get(16..18).and_then(|len| rest.split_off(..usize::from(bytemuck::pod_read_unaligned::<u16>(len))))
+        {
+            let name = CStr::from_bytes_until_nul(&entry[name_offset..]).ok().and_then(|name| name.to_str().ok());
+            if !name.and_then(|name| name.parse().ok()).is_some_and(is_hidden) {
+                shown.extend_from_slice(entry);
+            }
+        }
+        if len == 0 || !shown.is_empty() {
+            return shadow.memory.write(call.addr(1), &shown).map(|()| shown.len() as u64);
+        }
+    }
+}

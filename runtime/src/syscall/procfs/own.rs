@@ -1,0 +1,129 @@
+//! The files of /proc/self that describe the program.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use dex_dsm::space::{Sharing, Touch};
+use dex_dsm::{GUEST_PAGES, GuestAddr, PAGE_BYTES, byte_len};
+use dex_migrate::Tid;
+
+use super::machine::{cpu_list, cpu_mask};
+use crate::loader::vdso;
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Shadow;
+use crate::syscall::{limits, time};
+
+/// The column at which the kernel starts a mapping's name.
+const NAME_COLUMN: usize = 73;
+
+/// `entry` of the thread `tid`, or of the `whole` process; `None` if the kernel's own, at `path`, will do.
+pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, path: &str) -> Option<Vec<u8>> {
+    let stack = &process().image.stack;
+    let mut read =
+        |range: &Range<GuestAddr>| shadow.memory.read_bytes(range.start, (range.end.0 - range.start.0) as usize).ok();
+    let kernels = || std::fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    let text = match entry {
+        "cmdline" => return read(&stack.arguments),
+        "environ" => return read(&stack.environment),
+        "auxv" => return Some(bytemuck::cast_slice(&stack.auxiliary).to_vec()),
+        "maps" => maps(false),
+        "smaps" => maps(true),
+        "status" => status(&kernels()?, tid),
+        "stat" => stat(&kernels()?, tid, whole)?,
+        "statm" => format!("{} {}", limits::mapped_bytes() / PAGE_BYTES as u64, kernels()?.split_once(' ')?.1),
+        _ => return None,
+    };
+    Some(text.into_bytes())
+}
+
+fn maps(with_sizes: bool) -> String {
+    let image = &process().image;
+    let heap = image.heap_start.page()..process().program_break.lock().page_up();
+    let mut text = String::new();
+    for (whole, region) in node().memory.with_space(|space| space.regions(&GUEST_PAGES)) {
+        // The heap joins up with the program's zeroed data, but has a line of its own.
+        let split = if whole.start < heap.start && heap.start < whole.end { heap.start } else { whole.start };
+        for range in [whole.start..split, split..whole.end].into_iter().filter(|range| !range.is_empty()) {
+            let file = region.backing.and_then(|backing| node().memory.identity(backing.file));
+            let name = match &file {
+                Some(file) => file.path.to_string_lossy().replace('\n', "\\012"),
+                None if region.backing.is_some() => "/dev/zero (deleted)".into(),
+                None if heap.contains(&range.start) => "[heap]".into(),
+                None if range.contains(&image.stack.pointer.page()) => "[stack]".into(),
+                None if range.start == vdso::BASE.page() => "[vdso]".into(),
+                None => String::new(),
+            };
+            let flag = |set: bool, letter: char| if set { letter } else { '-' };
+            let file = file.unwrap_or_default();
+            let line = format!(
+                "{:08x}-{:08x} {}{}{}{} {:08x} {:02x}:{:02x} {} ",
+                range.start.addr().0,
+                range.end.addr().0,
+                flag(region.protection.0 & libc::PROT_READ != 0, 'r'),
+                flag(region.protection.permits(Touch::Write), 'w'),
+                flag(region.protection.permits(Touch::Execute), 'x'),
+                if region.sharing() == Sharing::Private { 'p' } else { 's' },
+                region.backing.map_or(0, |backing| backing.file_page(range.start) * PAGE_BYTES as u64),
+                libc::major(file.device),
+                libc::minor(file.device),
+                file.inode,
+            );
+            let _ = writeln!(text, "{line:width$}{name}", width = if name.is_empty() { 0 } else { NAME_COLUMN });
+            if with_sizes {
+                let _ = writeln!(text, "Size:           {:8} kB\nKernelPageSize:        4 kB", byte_len(&range) / 1024);
+            }
+        }
+    }
+    text
+}
+
+fn status(kernels: &str, tid: Tid) -> String {
+    let thread = process().threads.get(tid);
+    let affinity = thread.as_ref().map_or_else(|| node().settings.topology.all_cpus(), |thread| thread.affinity());
+    let signals = |wanted: fn(usize) -> bool| format!("{:016x}", process().actions.signals_with(wanted).0);
+    let line = |line: &str| {
+        let key = line.split(':').next().unwrap_or_default();
+        let value = match key {
+            "Threads" => process().threads.all().len().to_string(),
+            "VmSize" | "VmPeak" => format!("{:8} kB", limits::mapped_bytes() / 1024),
+            "Cpus_allowed" => cpu_mask(&affinity),
+            "Cpus_allowed_list" => cpu_list(&affinity),
+            "SigIgn" => signals(|handler| handler == libc::SIG_IGN),
+            "SigCgt" => signals(|handler| handler > libc::SIG_IGN),
+            _ => return format!("{line}\n"),
+        };
+        format!("{key}:\t{value}\n")
+    };
+    kernels.lines().map(line).collect()
+}
+
+fn stat(kernels: &str, tid: Tid, whole: bool) -> Option<String> {
+    let (name, rest) = kernels.rsplit_once(") ")?;
+    let mut fields: Vec<String> = rest.split_whitespace().map(String::from).collect();
+    let (image, thread) = (&process().image, process().threads.get(tid));
+    let usage = match &thread {
+        Some(thread) if !whole => crate::messages::CpuUsage { total: thread.cpu_time(), ..Default::default() },
+        _ => time::process_usage(),
+    };
+    // Numbered as in proc_pid_stat(5).
+    let ours = [
+        (14, usage.in_ticks()[0]),
+        (15, usage.in_ticks()[1]),
+        (20, process().threads.all().len() as u64),
+        (23, limits::mapped_bytes()),
+        (26, image.code.start.0),
+        (27, image.code.end.0),
+        (28, image.stack.pointer.0),
+        (39, thread.map_or(0, |thread| thread.seat().cpu.into())),
+        (47, image.heap_start.0),
+        (48, image.stack.arguments.start.0),
+        (49, image.stack.arguments.end.0),
+        (50, image.stack.environment.start.0),
+        (51, image.stack.environment.end.0),
+    ];
+    for (number, value) in ours {
+        *fields.get_mut(number - 3)? = value.to_string();
+    }
+    Some(format!("{name}) {}\n", fields.join(" ")))
+}

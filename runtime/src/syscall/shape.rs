@@ -1,0 +1,122 @@
+//! What the arguments of a call point to. The kernel cannot fault guest pages in, so it is given copies.
+
+use dex_dsm::GuestAddr;
+
+use super::{Syscall, table};
+use crate::failure::{EINVAL, SysResult, require};
+use crate::guest_memory::{GuestMemory, PATH_MAX, Parcel};
+
+/// Linux moves at most this much in one call, and takes at most this many pieces.
+pub const MOST_BYTES: usize = 0x7fff_f000;
+const MOST_PIECES: usize = 1024;
+
+/// A null pointer is always passed on as it is. Arguments after the last that is listed are `Int`.
+#[derive(Clone, Copy, Debug)]
+pub enum Arg {
+    /// No pointer and no descriptor.
+    Int,
+    Fd,
+    /// A descriptor through which the file's contents are read or changed.
+    File,
+    Path,
+    /// A string that is not looked up in the file system.
+    Text,
+    In(Len),
+    /// Written whole, if the call succeeds.
+    Out(Len),
+    /// Copied back if it has changed, even if the call fails.
+    InOut(Len),
+    /// Bytes to write, as many as this argument says. As many as are readable will do.
+    Data(usize),
+    /// The result says how many items were written.
+    Filled(Len),
+    /// An array of `iovec`, as long as this argument says, to read from.
+    Gather(usize),
+    /// The same, to write to; the result says how many bytes.
+    Scatter(usize),
+    /// A buffer whose size goes in and out through the `socklen_t` that this argument points to.
+    Sized(usize),
+    /// A signal mask that holds while the call waits.
+    Mask,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Len {
+    Bytes(usize),
+    /// This `size_t` argument gives the bytes.
+    Size(usize),
+    /// This `int` argument gives a number of items, of this size.
+    Items(usize, usize),
+    /// The first argument gives a number of bits, which are kept in words.
+    Bits,
+    /// A message type, and as many bytes as this argument says.
+    Message(usize),
+}
+
+impl Len {
+    pub fn of(self, call: &Syscall) -> usize {
+        let items = |index| call.int(index).max(0) as usize;
+        let bytes = match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Size(index) => call.args[index] as usize,
+            Self::Items(index, size) => items(index) * size,
+            Self::Bits => items(0).div_ceil(64) * 8,
+            Self::Message(index) => (call.args[index] as usize).saturating_add(8),
+        };
+        bytes.min(MOST_BYTES)
+    }
+}
+
+/// An `iovec`.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub addr: GuestAddr,
+    pub len: usize,
+}
+
+pub fn read_pieces(memory: &mut GuestMemory, array: GuestAddr, count: u64) -> SysResult<Vec<Piece>> {
+    require(count <= MOST_PIECES as u64, EINVAL)?;
+    let mut entries = vec![[0u64; 2]; count as usize];
+    memory.read(array, bytemuck::cast_slice_mut(&mut entries))?;
+    require(entries.iter().all(|[_, len]| *len as i64 >= 0), EINVAL)?;
+    let mut room = MOST_BYTES;
+    let piece = |[addr, len]: [u64; 2]| {
+        let len = room.min(len as usize);
+        room -= len;
+        Piece { addr: GuestAddr(addr), len }
+    };
+    Ok(entries.into_iter().map(piece).collect())
+}
+
+/// On the caller's node: what the origin will want to read for this call. It reads the rest, and whatever is
+/// unreadable here, through coherent memory.
+pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> Parcel {
+    let mut parcel = Parcel::default();
+    for (index, shape) in table::row(call.number).map_or(&[][..], |row| row.args).iter().enumerate() {
+        let addr = call.addr(index);
+        match *shape {
+            _ if addr.is_null() => {}
+            Arg::Path | Arg::Text => {
+                parcel.0.extend(memory.read_string(addr, PATH_MAX).map(|text| (addr, text.into_bytes_with_nul())));
+            }
+            Arg::In(len) | Arg::InOut(len) => pack(&mut parcel, memory, addr, len.of(&call)),
+            Arg::Data(count) => pack(&mut parcel, memory, addr, Len::Size(count).of(&call)),
+            Arg::Mask => pack(&mut parcel, memory, addr, 8),
+            Arg::Gather(count) | Arg::Scatter(count) => {
+                pack(&mut parcel, memory, addr, Len::Items(count, 16).of(&call));
+                if matches!(shape, Arg::Gather(_)) {
+                    let pieces = read_pieces(memory, addr, call.int(count) as u64).unwrap_or_default();
+                    pieces.iter().for_each(|piece| pack(&mut parcel, memory, piece.addr, piece.len));
+                }
+            }
+            Arg::Int | Arg::Fd | Arg::File | Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
+        }
+    }
+    parcel
+}
+
+fn pack(parcel: &mut Parcel, memory: &mut GuestMemory, addr: GuestAddr, len: usize) {
+    if parcel.has_room_for(len) {
+        parcel.0.extend(memory.read_bytes(addr, len).map(|bytes| (addr, bytes)));
+    }
+}

@@ -1,0 +1,107 @@
+//! Signal calls. The kernel does the work for ordinary signals; these handlers add the reserved ones.
+
+use dex_migrate::Tid;
+
+use super::Syscall;
+use super::shape::Arg::{In, Int, Out};
+use super::shape::Len::Bytes;
+use crate::failure::{EAGAIN, EINVAL, ESRCH, SysResult, require};
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Shadow;
+use crate::signal::{Disposition, LAST_SIGNAL, SigAction, SigInfo, SigSet};
+
+const SET_BYTES: u64 = 8;
+/// Linux drops the flags that it does not know, so that programs can probe for them.
+const KNOWN_FLAGS: u64 = 0xdc00_0807;
+
+pub fn sigaction(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let signal = call.int(0);
+    require(call.args[3] == SET_BYTES, EINVAL)?;
+    let new = shadow.memory.get_optional::<SigAction>(call.addr(1))?;
+    require((1..=LAST_SIGNAL).contains(&signal) && !(new.is_some() && SigSet::UNBLOCKABLE.contains(signal)), EINVAL)?;
+    let old = match new {
+        Some(new) => {
+            if new.disposition(signal) == Disposition::Ignore && shadow.vfork_child.is_none() {
+                process().reserved_signals.discard(|_, pending| pending == signal);
+            }
+            shadow.actions().replace(
+                signal,
+                SigAction { flags: new.flags & KNOWN_FLAGS, mask: new.mask.without(SigSet::UNBLOCKABLE), ..new },
+            )
+        }
+        None => shadow.actions().get(signal),
+    };
+    shadow.memory.put_optional(call.addr(2), &old).map(|()| 0)
+}
+
+pub fn sigprocmask(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[3] == SET_BYTES, EINVAL)?;
+    let old = shadow.mask();
+    if let Some(set) = shadow.memory.get_optional(call.addr(1))? {
+        shadow.set_mask(match call.int(0) {
+            libc::SIG_BLOCK => old.with(set),
+            libc::SIG_UNBLOCK => old.without(set),
+            libc::SIG_SETMASK => set,
+            _ => return Err(EINVAL),
+        })?;
+    }
+    shadow.memory.put_optional(call.addr(2), &old).map(|()| 0)
+}
+
+pub fn sigpending(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[1] == SET_BYTES, EINVAL)?;
+    let mut real = SigSet(0);
+    // SAFETY: the kernel writes only `real`.
+    unsafe { shadow.syscall(call.number, call.with(0, &raw mut real as u64).args) }?;
+    let pending = real.with(shadow.pending_reserved());
+    shadow.memory.put(call.addr(0), &SigSet(pending.0 & shadow.mask().0)).map(|()| 0)
+}
+
+/// A reserved signal that comes during the wait interrupts it. No handler runs, so the call starts over and finds it.
+pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[3] == SET_BYTES, EINVAL)?;
+    let wanted: SigSet = shadow.memory.get(call.addr(0))?;
+    if let Some(info) = process().reserved_signals.take(shadow.tid(), wanted) {
+        return shadow.memory.put_optional(call.addr(1), &info).map(|()| info.signal as u64);
+    }
+    let real = wanted.without(SigSet::RESERVED);
+    shadow.forward(call.with(0, &raw const real as u64), &[Int, Out(Bytes(size_of::<SigInfo>())), In(Bytes(16))])
+}
+
+/// `signalfd` and `signalfd4`.
+pub fn signalfd(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[2] == SET_BYTES, EINVAL)?;
+    let real = shadow.memory.get::<SigSet>(call.addr(1))?.without(SigSet::RESERVED);
+    shadow.forward(call.with(1, &raw const real as u64), &[])
+}
+
+/// `tkill`, `tgkill` and `rt_tgsigqueueinfo`.
+///
+/// A reserved signal for one of our threads is never really sent: it could merge with a trap, and one would be lost.
+pub fn signal_thread(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (group, first) = if call.number == libc::SYS_tkill { (None, 0) } else { (Some(call.int(0)), 1) };
+    let (tid, signal) = (Tid(call.int(first)), call.int(first + 1));
+    let target = if tid == shadow.tid() { Some(shadow.record.clone()) } else { process().threads.get(tid) };
+    let Some(target) = target else {
+        // The runtime's own threads, and the shadow of a first thread that has ended, are not there for the guest.
+        require(group != Some(node().pid) || tid.0 <= 0 || tid.0 == node().pid, ESRCH)?;
+        return shadow.forward_as_listed(call);
+    };
+    if !SigSet::RESERVED.contains(signal) {
+        return shadow.forward_as_listed(call);
+    }
+    // With no signal, the kernel checks all the rest.
+    shadow.forward_as_listed(call.with(first + 1, 0))?;
+    let info = match call.number {
+        libc::SYS_rt_tgsigqueueinfo => shadow.memory.get::<SigInfo>(call.addr(3))?.for_signal(signal),
+        _ => SigInfo::from_self(signal, libc::SI_TKILL, 0),
+    };
+    require(process().reserved_signals.push(Some(tid), info), EAGAIN)?;
+    if tid == shadow.tid() {
+        target.block.note(crate::trap::Attention::Signal);
+    } else {
+        target.interrupt();
+    }
+    Ok(0)
+}

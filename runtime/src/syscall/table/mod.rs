@@ -1,0 +1,103 @@
+//! The system-call table: for each call, where it runs, what its arguments point to, and how it differs from Linux.
+//! Dispatch and docs/compatibility.md both come from it. A call that is not listed fails with ENOSYS and a warning.
+
+mod files;
+mod page;
+mod process;
+
+use std::sync::LazyLock;
+
+use syscalls::Sysno;
+
+pub use page::compatibility_page;
+
+use super::Syscall;
+use super::shape::Arg;
+use crate::failure::{Failure, SysResult};
+use crate::shadow::Shadow;
+use crate::thread::Thread;
+
+type Here = fn(&mut Thread<'_>, Syscall) -> SysResult;
+type There = fn(&mut Shadow, Syscall) -> SysResult;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Answered on the thread's node.
+    Local,
+    /// Emulated for the whole job.
+    Runtime,
+    /// Made for real at the origin.
+    Origin,
+    /// Fails quietly, in the way that makes libraries fall back.
+    Refused(Failure),
+}
+
+pub struct Row {
+    call: Sysno,
+    pub class: Class,
+    pub args: &'static [Arg],
+    /// Runs on the thread's node. Without it, the call goes straight to the origin.
+    pub here: Option<Here>,
+    /// Runs at the origin. Without it, the call is forwarded as `args` describe.
+    pub there: Option<There>,
+    /// How it differs from Linux, and what to do about that.
+    note: &'static str,
+}
+
+const fn origin(call: Sysno, args: &'static [Arg]) -> Row {
+    Row { call, class: Class::Origin, args, here: None, there: None, note: "" }
+}
+
+const fn runtime(call: Sysno, args: &'static [Arg]) -> Row {
+    Row { class: Class::Runtime, ..origin(call, args) }
+}
+
+const fn local(call: Sysno, args: &'static [Arg], handler: Here) -> Row {
+    Row { class: Class::Local, ..origin(call, args).here(handler) }
+}
+
+const fn refused(call: Sysno, errno: Failure, note: &'static str) -> Row {
+    Row { class: Class::Refused(errno), ..origin(call, &[]).note(note) }
+}
+
+impl Row {
+    const fn here(self, handler: Here) -> Self {
+        Self { here: Some(handler), ..self }
+    }
+
+    const fn there(self, handler: There) -> Self {
+        Self { there: Some(handler), ..self }
+    }
+
+    const fn note(self, note: &'static str) -> Self {
+        Self { note, ..self }
+    }
+}
+
+static FAMILIES: [(&str, &[Row]); 9] = [
+    ("Memory", process::MEMORY),
+    ("Threads and processes", process::THREADS),
+    ("Signals", process::SIGNALS),
+    ("Time", process::TIME),
+    ("Identity and the machine", process::IDENTITY),
+    ("Descriptors", files::DESCRIPTORS),
+    ("Paths", files::PATHS),
+    ("Waiting for events", files::EVENTS),
+    ("Sockets and IPC", files::SOCKETS),
+];
+
+static BY_NUMBER: LazyLock<Vec<Option<&'static Row>>> = LazyLock::new(|| {
+    let mut rows = vec![None; Sysno::last().id() as usize + 1];
+    for row in FAMILIES.iter().flat_map(|(_, rows)| *rows) {
+        assert!(rows[row.call.id() as usize].replace(row).is_none(), "{} is listed twice", row.call);
+    }
+    rows
+});
+
+pub fn row(number: i64) -> Option<&'static Row> {
+    *BY_NUMBER.get(usize::try_from(number).ok()?)?
+}
+
+pub fn name(number: i64) -> String {
+    Sysno::new(number as usize).map_or_else(|| number.to_string(), |call| call.name().into())
+}

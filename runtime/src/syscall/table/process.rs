@@ -1,0 +1,194 @@
+//! The rows for memory, threads, processes, signals and time.
+
+use syscalls::Sysno as S;
+
+use super::{Row, local, origin, refused, runtime};
+use crate::failure::{EINVAL, ENOSYS};
+use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
+use crate::syscall::shape::Len::{Bytes, Items};
+use crate::syscall::{control, cpus, exec, futex, limits, memory, signals, threads, time};
+use crate::thread::Thread;
+
+const SIGINFO: Arg = In(Bytes(128));
+const SIGSET: Arg = In(Bytes(8));
+const RUSAGE: Arg = InOut(Bytes(144));
+const ID: Arg = Out(Bytes(4));
+const PAIR_IN: Arg = In(Bytes(16));
+const PAIR_OUT: Arg = Out(Bytes(16));
+const TIMER_IN: Arg = In(Bytes(32));
+const TIMER_OUT: Arg = Out(Bytes(32));
+const NO_NUMA: &str = "As on a kernel without NUMA. Place threads by affinity or `dex.h`, and pages follow them.";
+const NOT_LOCKED: &str =
+    "Succeeds, but pages may still move or be swapped. Turn swap off to keep secrets off the disk.";
+const CPU_TIMERS: &str = "A timer on CPU time counts only node 0's, and warns. Use a wall-clock timer, or `-n 1`.";
+
+pub const MEMORY: &[Row] = &[
+    runtime(S::mmap, &[]).there(memory::mmap).note(
+        "Addresses end at 0x500000000000 and are not randomised. `MAP_HUGETLB` gives ENOMEM, devices give ENODEV, and \
+         `MAP_GROWSDOWN` mappings do not grow: map their full size.",
+    ),
+    runtime(S::munmap, &[]).there(memory::munmap),
+    runtime(S::mprotect, &[]).there(memory::mprotect),
+    runtime(S::pkey_mprotect, &[]).there(memory::mprotect),
+    runtime(S::mremap, &[]).there(memory::mremap),
+    runtime(S::madvise, &[]).there(memory::madvise),
+    runtime(S::msync, &[]).there(memory::msync),
+    runtime(S::mincore, &[]).there(memory::mincore).note("Pages fetched ahead of a scan count as resident."),
+    runtime(S::brk, &[]).there(memory::brk),
+    runtime(S::mlock, &[]).there(memory::lock).note(NOT_LOCKED),
+    runtime(S::mlock2, &[]).there(memory::lock).note(NOT_LOCKED),
+    runtime(S::munlock, &[]).there(memory::lock),
+    runtime(S::mlockall, &[]).there(|_, _| Ok(0)).note(NOT_LOCKED),
+    runtime(S::munlockall, &[]).there(|_, _| Ok(0)),
+    runtime(S::membarrier, &[]).here(cpus::membarrier),
+    refused(S::pkey_alloc, EINVAL, "As on a processor without protection keys. Use `mprotect`."),
+    refused(S::get_mempolicy, ENOSYS, NO_NUMA),
+    refused(S::set_mempolicy, ENOSYS, NO_NUMA),
+    refused(S::mbind, ENOSYS, NO_NUMA),
+    refused(S::move_pages, ENOSYS, NO_NUMA),
+    refused(S::migrate_pages, ENOSYS, NO_NUMA),
+];
+
+pub const THREADS: &[Row] = &[
+    runtime(S::clone, &[]).here(threads::clone).there(threads::refuse_clone).note(
+        "Makes threads, forks and vforks. Other mixtures of shared resources give EINVAL and a warning.",
+    ),
+    runtime(S::fork, &[]).here(threads::clone).note(
+        "The child runs natively on the origin, which must have room for all of the program's memory. It sees that \
+         machine's CPUs, and dexrun as /proc/self/exe. To start another program, `posix_spawn` costs far less.",
+    ),
+    runtime(S::vfork, &[]).here(threads::clone).note("The child runs on the origin, and natively once it has called exec."),
+    refused(S::clone3, ENOSYS, "C libraries fall back to `clone`."),
+    runtime(S::execve, &[Text]).there(exec::execve).note(
+        "The new program is distributed too, on fresh nodes. It must be readable and x86-64, and gets no set-user-ID \
+         rights. Start other programs as child processes.",
+    ),
+    runtime(S::execveat, &[Fd, Text]).there(exec::execve),
+    runtime(S::exit, &[]).here(threads::exit),
+    runtime(S::exit_group, &[]).there(threads::exit_group),
+    origin(S::wait4, &[Int, InOut(Bytes(4)), Int, RUSAGE]).there(control::wait),
+    origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(control::wait),
+    origin(S::pidfd_open, &[]),
+    runtime(S::futex, &[]).here(futex::futex_here).there(futex::futex_in_shared_mapping).note(
+        "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin.",
+    ),
+    refused(S::futex_waitv, ENOSYS, "Use `futex`."),
+    local(S::set_robust_list, &[], futex::set_robust_list),
+    local(S::get_robust_list, &[], futex::get_robust_list).note("For the calling thread only."),
+    local(S::set_tid_address, &[], threads::set_tid_address),
+    local(S::getpid, &[], threads::getpid),
+    local(S::gettid, &[], threads::gettid),
+    local(S::arch_prctl, &[], threads::arch_prctl).there(threads::refuse_gs).note(
+        "FS only. GS is dexrun's; AMX and shadow stacks give EINVAL, on which libraries do without.",
+    ),
+    origin(S::prctl, &[]).here(control::prctl_here).there(control::prctl).note(
+        "Options that would apply to dexrun itself, such as seccomp, give EINVAL and a warning. Sandbox dexrun instead.",
+    ),
+    refused(S::rseq, ENOSYS, "C libraries do without."),
+    local(S::sched_yield, &[], cpus::sched_yield),
+    local(S::getcpu, &[], cpus::getcpu),
+    runtime(S::sched_getaffinity, &[Int, Int, Filled(Items(1, 1))]).there(cpus::get_affinity),
+    runtime(S::sched_setaffinity, &[Int, Int, In(Items(1, 1))]).here(cpus::set_affinity_here).there(cpus::set_affinity),
+    origin(S::sched_setscheduler, &[Int, Int, In(Bytes(4))]).note(
+        "Policies and priorities are kept, but apply only while a thread is on node 0. Set them on dexrun instead.",
+    ),
+    origin(S::sched_getscheduler, &[]),
+    origin(S::sched_setparam, &[Int, In(Bytes(4))]),
+    origin(S::sched_getparam, &[Int, Out(Bytes(4))]),
+    origin(S::sched_setattr, &[Int, In(Bytes(48))]),
+    origin(S::sched_getattr, &[Int, InOut(Items(2, 1))]),
+    origin(S::sched_get_priority_max, &[]),
+    origin(S::sched_get_priority_min, &[]),
+    origin(S::sched_rr_get_interval, &[Int, PAIR_OUT]),
+    origin(S::getpriority, &[]),
+    origin(S::setpriority, &[]),
+    origin(S::ioprio_get, &[]),
+    origin(S::ioprio_set, &[]),
+    origin(S::getrlimit, &[]).there(limits::prlimit),
+    origin(S::setrlimit, &[Int, PAIR_IN]).there(limits::prlimit),
+    origin(S::prlimit64, &[Int, Int, PAIR_IN, PAIR_OUT]).there(limits::prlimit).note(
+        "`RLIMIT_CPU` and `RLIMIT_DATA` apply to node 0 alone, and `RLIMIT_AS` does not survive the program's own exec.",
+    ),
+];
+
+pub const SIGNALS: &[Row] = &[
+    runtime(S::rt_sigaction, &[Int, In(Bytes(32))]).there(signals::sigaction),
+    runtime(S::rt_sigprocmask, &[Int, SIGSET]).there(signals::sigprocmask),
+    runtime(S::rt_sigreturn, &[]).here(|thread, call| Thread::return_from_handler(thread, call)),
+    local(S::sigaltstack, &[], |thread, call| Thread::sigaltstack(thread, call)),
+    runtime(S::rt_sigpending, &[]).there(signals::sigpending),
+    runtime(S::rt_sigtimedwait, &[SIGSET, Int, PAIR_IN]).there(signals::sigtimedwait),
+    origin(S::rt_sigsuspend, &[Mask]),
+    origin(S::pause, &[]),
+    origin(S::signalfd, &[Fd, SIGSET]).there(signals::signalfd),
+    origin(S::signalfd4, &[Fd, SIGSET]).there(signals::signalfd).note(
+        "Never reads SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGSYS or SIGRTMAX. Use `sigwait` or a handler for those.",
+    ),
+    origin(S::kill, &[]).note(
+        "SIGSTOP to the program's id stops node 0 at once, and other threads when they next need it. Send SIGTSTP, or \
+         stop the process group.",
+    ),
+    origin(S::tkill, &[]).there(signals::signal_thread),
+    origin(S::tgkill, &[]).there(signals::signal_thread),
+    origin(S::rt_sigqueueinfo, &[Int, Int, SIGINFO]),
+    origin(S::rt_tgsigqueueinfo, &[Int, Int, Int, SIGINFO]).there(signals::signal_thread),
+    origin(S::pidfd_send_signal, &[Fd, Int, SIGINFO]),
+];
+
+pub const TIME: &[Row] = &[
+    local(S::clock_gettime, &[Int, PAIR_OUT], time::clock_gettime_here)
+        .there(time::clock_gettime)
+        .note("CPU clocks are summed over nodes, and include dexrun's work for the program."),
+    local(S::gettimeofday, &[Int, Out(Bytes(8))], time::gettimeofday),
+    local(S::time, &[], time::time),
+    local(S::nanosleep, &[], time::nanosleep),
+    local(S::clock_nanosleep, &[Int, Int, PAIR_IN, InOut(Bytes(16))], time::clock_nanosleep),
+    origin(S::clock_getres, &[Int, PAIR_OUT]),
+    runtime(S::getrusage, &[])
+        .there(time::getrusage)
+        .note("Times are summed over nodes; the other figures are node 0's. Use `--stats`."),
+    runtime(S::times, &[]).there(time::times),
+    origin(S::alarm, &[]),
+    origin(S::getitimer, &[Int, TIMER_OUT]),
+    origin(S::setitimer, &[Int, TIMER_IN, TIMER_OUT]).there(time::make_timer).note(CPU_TIMERS),
+    origin(S::timer_create, &[Int, In(Bytes(64)), ID]).there(time::make_timer).note(CPU_TIMERS),
+    origin(S::timer_settime, &[Int, Int, TIMER_IN, TIMER_OUT]),
+    origin(S::timer_gettime, &[Int, TIMER_OUT]),
+    origin(S::timer_getoverrun, &[]),
+    origin(S::timer_delete, &[]),
+    origin(S::clock_settime, &[Int, PAIR_IN]),
+    origin(S::adjtimex, &[InOut(Bytes(208))]),
+    origin(S::clock_adjtime, &[Int, InOut(Bytes(208))]),
+];
+
+pub const IDENTITY: &[Row] = &[
+    local(S::getrandom, &[], time::getrandom),
+    origin(S::uname, &[Out(Bytes(390))]),
+    origin(S::sysinfo, &[Out(Bytes(112))]),
+    origin(S::personality, &[]),
+    origin(S::getppid, &[]),
+    origin(S::getpgid, &[]),
+    origin(S::getpgrp, &[]),
+    origin(S::setpgid, &[]),
+    origin(S::getsid, &[]),
+    origin(S::setsid, &[]),
+    origin(S::getuid, &[]),
+    origin(S::geteuid, &[]),
+    origin(S::getgid, &[]),
+    origin(S::getegid, &[]),
+    origin(S::getresuid, &[ID, ID, ID]),
+    origin(S::getresgid, &[ID, ID, ID]),
+    origin(S::getgroups, &[Int, Filled(Items(0, 4))]),
+    origin(S::setgroups, &[Int, In(Items(0, 4))]),
+    origin(S::setuid, &[])
+        .note("The nodes keep the user who started dexrun. Start it as the user that the program should be."),
+    origin(S::setgid, &[]),
+    origin(S::setreuid, &[]),
+    origin(S::setregid, &[]),
+    origin(S::setresuid, &[]),
+    origin(S::setresgid, &[]),
+    origin(S::setfsuid, &[]),
+    origin(S::setfsgid, &[]),
+    origin(S::capget, &[]).there(control::capabilities),
+    origin(S::capset, &[]).there(control::capabilities),
+];

@@ -1,0 +1,198 @@
+//! Clocks and sleeps. Wall clocks are the job's time base; CPU clocks are summed over the nodes.
+
+use std::time::{Duration, Instant};
+
+use dex_dsm::{GuestAddr, TIME_BASE};
+use dex_migrate::Tid;
+
+use super::Syscall;
+use crate::failure::{EINVAL, Failure, Restart, SysResult, require};
+use crate::job::{self, warn_once};
+use crate::messages::{CpuTime, CpuUsage};
+use crate::node::node;
+use crate::process::process;
+use crate::shadow::Shadow;
+use crate::thread::Thread;
+
+/// Seconds and nanoseconds.
+pub type Timespec = [i64; 2];
+
+const CLOCK_TICKS_PER_SECOND: u128 = 100;
+/// The wall clock can be set, so a long wait for it looks at it again this often.
+const LONGEST_NAP: Duration = Duration::from_secs(10);
+
+pub fn duration([seconds, nanos]: Timespec) -> SysResult<Duration> {
+    require(seconds >= 0 && (0..1_000_000_000).contains(&nanos), EINVAL)?;
+    Ok(Duration::new(seconds as u64, nanos as u32))
+}
+
+pub fn timespec(time: Duration) -> Timespec {
+    [time.as_secs() as i64, time.subsec_nanos().into()]
+}
+
+fn timeval(time: Duration) -> [i64; 2] {
+    [time.as_secs() as i64, time.subsec_micros().into()]
+}
+
+fn wall_clock(clock: i32) -> Option<Duration> {
+    let is_cpu_clock = clock < 0 || [libc::CLOCK_PROCESS_CPUTIME_ID, libc::CLOCK_THREAD_CPUTIME_ID].contains(&clock);
+    (!is_cpu_clock).then(|| TIME_BASE.now(clock))?.map(|nanos| Duration::from_nanos(nanos.max(0) as u64))
+}
+
+/// A moment on one of the job's clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline {
+    clock: i32,
+    at: Duration,
+}
+
+impl Deadline {
+    pub fn at(clock: i32, at: Duration) -> Self {
+        Self { clock, at }
+    }
+
+    pub fn after(delay: Duration) -> Self {
+        Self::at(libc::CLOCK_MONOTONIC, wall_clock(libc::CLOCK_MONOTONIC).unwrap_or_default().saturating_add(delay))
+    }
+
+    pub fn remaining(self) -> Duration {
+        self.at.saturating_sub(wall_clock(self.clock).unwrap_or(Duration::MAX))
+    }
+
+    /// When to look at the clock again; `None` once the moment has come.
+    pub fn next_look(self) -> Option<Instant> {
+        Some(self.remaining()).filter(|left| !left.is_zero()).map(|left| Instant::now() + left.min(LONGEST_NAP))
+    }
+}
+
+pub fn clock_gettime_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    let now = match call.int(0) {
+        libc::CLOCK_THREAD_CPUTIME_ID => Some(thread.cpu.block.cpu_time()),
+        clock => wall_clock(clock),
+    };
+    match now {
+        Some(now) => thread.memory.put(call.addr(1), &timespec(now)).map(|()| 0),
+        None => thread.call_origin(call),
+    }
+}
+
+/// The CPU clocks of the program and its threads. A negative id holds a process or thread id, inverted, above three
+/// bits of which the highest means a thread.
+pub fn clock_gettime(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (clock, id) = (call.int(0), !(call.int(0) >> 3));
+    let is_cpu_clock = clock < 0 && clock & 3 != 3;
+    let time = match clock {
+        _ if shadow.vfork_child.is_some() => None,
+        libc::CLOCK_PROCESS_CPUTIME_ID => Some(process_usage().total),
+        _ if is_cpu_clock && clock & 4 != 0 => {
+            Some(process().threads.get(if id == 0 { shadow.tid() } else { Tid(id) }).ok_or(EINVAL)?.cpu_time())
+        }
+        _ => (is_cpu_clock && [0, node().pid].contains(&id)).then(|| process_usage().total),
+    };
+    match time {
+        Some(time) => shadow.memory.put(call.addr(1), &timespec(time)).map(|()| 0),
+        None => shadow.forward_as_listed(call),
+    }
+}
+
+pub fn process_usage() -> CpuUsage {
+    let own = job::stats::own_cpu_usage();
+    let start = CpuUsage { total: own.total + job::earlier_remote_cpu(), ..own };
+    let others = node().request_others(&CpuTime(None)).into_iter().flatten();
+    others.fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system })
+}
+
+impl CpuUsage {
+    /// User and system time.
+    pub fn split(self) -> [Duration; 2] {
+        [self.total.saturating_sub(self.system), self.system]
+    }
+
+    pub fn in_ticks(self) -> [u64; 2] {
+        self.split().map(|time| (time.as_millis() * CLOCK_TICKS_PER_SECOND / 1000) as u64)
+    }
+}
+
+pub fn getrusage(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let mut usage = [0i64; 18];
+    // SAFETY: the buffer is a `struct rusage`.
+    unsafe { shadow.syscall(call.number, call.with(1, &raw mut usage as u64).args) }?;
+    let times = match call.int(0) {
+        libc::RUSAGE_SELF if shadow.vfork_child.is_none() => Some(process_usage().split()),
+        libc::RUSAGE_THREAD if shadow.vfork_child.is_none() => Some([shadow.record.cpu_time(), Duration::ZERO]),
+        _ => None,
+    };
+    if let Some(times) = times {
+        usage[..4].copy_from_slice(times.map(timeval).as_flattened());
+    }
+    shadow.memory.put(call.addr(1), &usage).map(|()| 0)
+}
+
+pub fn times(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let mut ticks = [0u64; 4];
+    // SAFETY: the buffer is a `struct tms`.
+    let now = unsafe { shadow.syscall(call.number, call.with(0, &raw mut ticks as u64).args) }?;
+    ticks[..2].copy_from_slice(&process_usage().in_ticks());
+    shadow.memory.put_optional(call.addr(0), &ticks).map(|()| now)
+}
+
+/// `setitimer` and `timer_create`.
+pub fn make_timer(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let counts_cpu_time = match call.number {
+        libc::SYS_setitimer => [libc::ITIMER_VIRTUAL, libc::ITIMER_PROF].contains(&call.int(0)),
+        _ => wall_clock(call.int(0)).is_none(),
+    };
+    let result = shadow.forward_as_listed(call);
+    if result.is_ok() && counts_cpu_time && node().settings.topology.nodes > 1 {
+        warn_once("timers on CPU time count only what is spent on node 0".into());
+    }
+    result
+}
+
+pub fn gettimeofday(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    thread.memory.put_optional(call.addr(0), &timeval(wall_clock(libc::CLOCK_REALTIME).ok_or(EINVAL)?))?;
+    if call.addr(1).is_null() { Ok(0) } else { thread.call_origin(call.with(0, 0)) }
+}
+
+pub fn time(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    let now = wall_clock(libc::CLOCK_REALTIME_COARSE).ok_or(EINVAL)?.as_secs();
+    thread.memory.put_optional(call.addr(0), &now).map(|()| now)
+}
+
+pub fn nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    let delay = duration(thread.memory.get(call.addr(0))?)?;
+    sleep(thread, Deadline::after(delay), call.addr(1))
+}
+
+pub fn clock_nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    let clock = call.int(0);
+    if ![libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC, libc::CLOCK_BOOTTIME, libc::CLOCK_TAI].contains(&clock) {
+        return thread.call_origin(call);
+    }
+    let time = duration(thread.memory.get(call.addr(2))?)?;
+    match call.int(1) & libc::TIMER_ABSTIME {
+        0 => sleep(thread, Deadline::after(time), call.addr(3)),
+        _ => sleep(thread, Deadline::at(clock, time), GuestAddr(0)),
+    }
+}
+
+fn sleep(thread: &mut Thread<'_>, deadline: Deadline, remaining: GuestAddr) -> SysResult {
+    while let Some(look) = deadline.next_look() {
+        if thread.has_handler_due() {
+            thread.memory.put_optional(remaining, &timespec(deadline.remaining()))?;
+            return Err(Failure::Interrupted(Restart::Never));
+        }
+        thread.sleep(Some(look));
+    }
+    Ok(0)
+}
+
+/// `getrandom`. Linux too may stop short of a large request.
+pub fn getrandom(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    const MOST_BYTES: usize = 32 << 20;
+    let mut bytes = vec![0u8; (call.args[1] as usize).min(MOST_BYTES)];
+    let args = [bytes.as_mut_ptr() as u64, bytes.len() as u64, call.args[2], 0, 0, 0];
+    // SAFETY: the block is this thread's, and the kernel writes only the buffer.
+    let count = unsafe { crate::trap::interruptible_syscall(&thread.cpu.block, call.number, args) }?;
+    thread.memory.write(call.addr(0), &bytes[..count as usize]).map(|()| count)
+}

@@ -1,0 +1,72 @@
+//! `vfork` and `posix_spawn`: a child that shares the program's memory until it execs or ends.
+//!
+//! That memory may be anywhere, so the child runs under the runtime too: it is a real vfork child of the shadow, and
+//! a shadow itself, with its own descriptors and signal actions. Its exec is a real one, and it runs natively from
+//! there. Everything that it allocates belongs to the parent, which frees it afterwards.
+
+use std::ffi::{CString, c_void};
+use std::sync::Arc;
+
+use dex_comm::NodeSet;
+use dex_dsm::ORIGIN;
+use dex_migrate::{Seat, ThreadState};
+use memmap2::MmapMut;
+use nix::errno::Errno;
+
+use super::threads::CloneRequest;
+use crate::failure::{Failure, SysResult};
+use crate::node::node;
+use crate::shadow::{Actions, Record, Shadow};
+use crate::signal::{SigSet, set_host_mask};
+use crate::thread::{HOST_STACK_BYTES, Thread};
+use crate::trap::{Attention, Cpu, HostBlock};
+
+pub struct VforkChild {
+    pub actions: Actions,
+    /// The path, arguments and environment of its exec, and the arrays that point to them.
+    pub exec_strings: (Vec<CString>, Vec<u64>),
+}
+
+pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
+    node().memory.change().anchor_for_child(false)?;
+    let context = request.child_context(thread);
+    let parent = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
+    // A signal that has been caught is handled first, and the vfork starts over.
+    parent.set_mask(parent.mask())?;
+
+    let (mut cpu, mut stack) = (Cpu::new(HostBlock::new())?, MmapMut::map_anon(HOST_STACK_BYTES)?);
+    cpu.load(&context);
+    let seat = Seat { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.seat };
+    let mut shadow = Shadow::new(Record::new(Arc::clone(&cpu.block), seat, parent.record.affinity()), parent.mask());
+    shadow.vfork_child = Some(VforkChild { actions: parent.actions().copy(), exec_strings: Default::default() });
+    let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, seat) };
+    let mut child = Thread::new(&mut cpu, Some(&mut shadow), state);
+
+    let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID);
+    let mut for_parent = 0i32;
+    let mask = set_host_mask(SigSet::ALL);
+    // SAFETY: this thread sleeps until the child has exec'd or ended, so the child has the use of its thread-local
+    // storage and of everything above.
+    let pid = Errno::result(unsafe {
+        libc::clone(run_child, stack.as_mut_ptr_range().end.cast(), flags, (&raw mut child).cast(), &raw mut for_parent)
+    });
+    set_host_mask(mask);
+    let pid = pid?;
+    if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
+        let _ = thread.memory.put(request.parent_tid, &for_parent);
+    }
+    Ok(pid as u64)
+}
+
+extern "C" fn run_child(child: *mut c_void) -> i32 {
+    // SAFETY: `vfork` passes its thread, and does not touch it while the child lives.
+    let child = unsafe { &mut *child.cast::<Thread<'_>>() };
+    child.cpu.occupy();
+    child.state.tid = dex_migrate::Tid(std::process::id() as i32);
+    crate::job::unpin();
+    set_host_mask(SigSet::ORDINARY);
+    // The first review unblocks the guest's signals.
+    child.cpu.block.note(Attention::Signal);
+    child.run();
+    unreachable!("a vfork child never moves, and its exit ends its process")
+}

@@ -1,0 +1,71 @@
+//! Faults of the guest's own instructions: most are the DSM's business, the rest are the program's signals.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use dex_dsm::space::Touch;
+use dex_dsm::{Fault, Resume};
+
+use super::Thread;
+use crate::node::node;
+use crate::shadow::Ask;
+use crate::signal::SigInfo;
+use crate::trap::Register;
+
+const TRAP_FLAG: u64 = 1 << 8;
+/// Bits of the processor's page-fault error code.
+const WAS_WRITE: u64 = 1 << 1;
+const WAS_FETCH: u64 = 1 << 4;
+const SEGV_MAPERR: i32 = 1;
+const SEGV_ACCERR: i32 = 2;
+
+impl Thread<'_> {
+    pub(super) fn on_fault(&mut self, info: SigInfo, was_stepping: bool) {
+        match (info.signal, info.code) {
+            (libc::SIGTRAP, libc::TRAP_TRACE) if was_stepping => node().memory.retire(&mut self.faulter),
+            // A protection fault may have raced with a mapping change, so the map has the last word on it too.
+            (libc::SIGBUS, libc::BUS_ADRERR) | (libc::SIGSEGV, SEGV_MAPERR | SEGV_ACCERR) => self.on_page_fault(info),
+            _ => self.raise(info),
+        }
+    }
+
+    fn on_page_fault(&mut self, info: SigInfo) {
+        let frame = self.cpu.frame();
+        let touch = match frame[Register::ErrorCode] {
+            code if code & WAS_WRITE != 0 => Touch::Write,
+            code if code & WAS_FETCH != 0 => Touch::Execute,
+            _ => Touch::Read,
+        };
+        let mut fingerprint = DefaultHasher::new();
+        frame.registers[..=Register::Rip as usize].hash(&mut fingerprint);
+        let (signal, code) = match node().memory.fault(&mut self.faulter, info.addr(), touch, fingerprint.finish()) {
+            Ok(Resume::Freely) => return,
+            Ok(Resume::OneStep) => return self.start_stepping(),
+            Err(Fault::Anchored) => return self.visit_origin(),
+            Err(Fault::Unmapped) => (libc::SIGSEGV, SEGV_MAPERR),
+            Err(Fault::Forbidden) => (libc::SIGSEGV, SEGV_ACCERR),
+            Err(Fault::Unbacked) => (libc::SIGBUS, libc::BUS_ADRERR),
+        };
+        self.raise(SigInfo::fault(signal, code, info.addr()));
+    }
+
+    pub(super) fn raise(&mut self, info: SigInfo) {
+        node().memory.pause(&mut self.faulter);
+        if let Some(delivery) = self.ask(Ask::Fault(info)).delivery {
+            self.enter_handler(&delivery);
+        }
+    }
+
+    fn start_stepping(&mut self) {
+        let flags = &mut self.cpu.frame_mut()[Register::Flags];
+        // A program that steps itself keeps its traps.
+        self.stepping = *flags & TRAP_FLAG == 0;
+        *flags |= TRAP_FLAG;
+    }
+
+    pub(super) fn stop_stepping(&mut self) -> bool {
+        if self.stepping {
+            self.cpu.frame_mut()[Register::Flags] &= !TRAP_FLAG;
+        }
+        std::mem::take(&mut self.stepping)
+    }
+}

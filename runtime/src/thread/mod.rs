@@ -1,0 +1,165 @@
+//! One guest thread during its stay on one node: run it, handle the trap, and run it again.
+
+mod fault;
+mod origin_call;
+mod residents;
+mod signal_frame;
+mod travel;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use dex_dsm::Faulter;
+use dex_migrate::{Chaos, ThreadState};
+
+pub use residents::Residents;
+
+use crate::failure::{ENOSYS, Failure, Restart};
+use crate::guest_memory::GuestMemory;
+use crate::messages::Errand;
+use crate::node::node;
+use crate::shadow::{Answer, Ask, Shadow};
+use crate::signal::{SigInfo, SigSet};
+use crate::syscall::{self, Syscall};
+use crate::trap::{Attention, Cpu, Register};
+
+/// The runtime keeps its large buffers on the heap; only what is touched takes memory.
+pub const HOST_STACK_BYTES: usize = 512 << 10;
+const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
+
+/// Why the thread stops running here.
+#[derive(Clone, Copy, Debug)]
+pub enum Departure {
+    Travel(Errand),
+    Exited,
+}
+
+pub struct Thread<'host> {
+    pub cpu: &'host mut Cpu,
+    /// At the origin the thread runs on its shadow, and asking is a function call.
+    pub shadow: Option<&'host mut Shadow>,
+    pub state: ThreadState,
+    pub memory: GuestMemory,
+    /// Set by a system call; takes effect once its result is in place.
+    pub departure: Option<Departure>,
+    /// For the guest's own faults.
+    faulter: Faulter,
+    /// The trap flag in the frame is the runtime's.
+    stepping: bool,
+    /// While set, the thread is at the origin on an errand, and stays there whatever its seat.
+    visit_until: Option<Instant>,
+    chaos: Option<Chaos>,
+}
+
+impl<'host> Thread<'host> {
+    pub fn new(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, state: ThreadState) -> Self {
+        Self {
+            cpu,
+            shadow,
+            state,
+            memory: GuestMemory::new(node().memory),
+            departure: None,
+            faulter: Faulter::default(),
+            stepping: false,
+            visit_until: None,
+            chaos: None,
+        }
+    }
+
+    pub fn run(&mut self) -> Departure {
+        loop {
+            if let Some(departure) = self.departure.take() {
+                return departure;
+            }
+            self.cpu.block.cpu.store(self.state.seat.cpu as i32, Relaxed);
+            // Away from the origin no signal is the guest's.
+            let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
+            let trap = self.cpu.run(mask);
+            let was_stepping = self.stop_stepping();
+            match trap {
+                None => self.attend(),
+                Some(info) if info.signal == libc::SIGSYS => self.on_syscall(&info),
+                Some(info) => self.on_fault(info, was_stepping),
+            }
+        }
+    }
+
+    fn attend(&mut self) {
+        node().memory.pause(&mut self.faulter);
+        // Taken first, because the answer that follows must be newer than the orders.
+        if self.cpu.block.take(Attention::Orders) {
+            node().residents.wait_while_paused();
+        }
+        self.handle_next_signal(|_, _| ());
+        self.head_for_seat();
+    }
+
+    /// Sets up the handler of a waiting signal, if there is one. `before` is told first whether it has `SA_RESTART`.
+    fn handle_next_signal(&mut self, before: impl FnOnce(&mut Self, Option<bool>)) {
+        let delivery = self.ask_about_signals(Ask::TakeSignal).delivery;
+        before(self, delivery.as_ref().map(|delivery| delivery.action.has(libc::SA_RESTART)));
+        if let Some(delivery) = delivery {
+            self.enter_handler(&delivery);
+        }
+    }
+
+    fn on_syscall(&mut self, info: &SigInfo) {
+        node().memory.pause(&mut self.faulter);
+        let frame = self.cpu.frame();
+        let args = [Register::Rdi, Register::Rsi, Register::Rdx, Register::R10, Register::R8, Register::R9]
+            .map(|at| frame[at]);
+        let call = Syscall { number: (frame[Register::Rax] as i32).into(), args };
+        let is_64_bit = info.fields[1] >> 32 == AUDIT_ARCH_X86_64;
+        match if is_64_bit { syscall::run(self, call) } else { Err(ENOSYS) } {
+            Ok(value) => self.cpu.frame_mut()[Register::Rax] = value,
+            Err(Failure::Errno(errno)) => self.set_errno(errno),
+            Err(Failure::Interrupted(restart)) => {
+                self.handle_next_signal(|thread, sa_restart| match (restart, sa_restart) {
+                    (Restart::Never, Some(_)) | (Restart::IfAsked, Some(false)) => thread.set_errno(libc::EINTR),
+                    _ => thread.rewind_syscall(),
+                });
+            }
+            Err(Failure::NeedsOrigin) => {
+                self.rewind_syscall();
+                return self.visit_origin();
+            }
+        }
+        self.head_for_seat();
+        self.roll_dice();
+    }
+
+    fn set_errno(&mut self, errno: i32) {
+        self.cpu.frame_mut()[Register::Rax] = -i64::from(errno) as u64;
+    }
+
+    /// RAX still has the call's number.
+    fn rewind_syscall(&mut self) {
+        self.cpu.frame_mut()[Register::Rip] -= SYSCALL_INSTRUCTION_BYTES;
+    }
+
+    /// Sleeps until the thread's event is notified, a signal comes or the deadline passes.
+    pub fn sleep(&self, deadline: Option<Instant>) {
+        if !self.cpu.block.wants(Attention::Signal) {
+            node().endpoint.wait(&self.cpu.block.event, deadline);
+        }
+    }
+
+    /// Whether a wait must end for a signal handler. Other signals are dealt with here, and the wait goes on.
+    pub fn has_handler_due(&mut self) -> bool {
+        self.cpu.block.wants(Attention::Signal) && self.ask_about_signals(Ask::ReviewSignals).signal_waiting
+    }
+
+    fn ask_about_signals(&mut self, ask: Ask) -> Answer {
+        if self.shadow.is_none() {
+            self.cpu.block.take(Attention::Signal);
+            // A signal to the whole process group reaches local nodes too; the origin has its own copy.
+            self.cpu.block.take_reserved().for_each(drop);
+        }
+        self.ask(ask)
+    }
+
+    pub fn is_vfork_child(&self) -> bool {
+        self.shadow.as_ref().is_some_and(|shadow| shadow.vfork_child.is_some())
+    }
+}

@@ -1,0 +1,47 @@
+//! Asking the thread's shadow, from wherever the thread is.
+
+use dex_dsm::{ORIGIN, TIME_BASE};
+
+use super::Thread;
+use crate::failure::{EFAULT, SysResult};
+use crate::guest_memory::Parcel;
+use crate::messages::Call;
+use crate::node::node;
+use crate::shadow::{Answer, Ask};
+use crate::syscall::{self, Syscall};
+use crate::trap::Attention;
+
+impl Thread<'_> {
+    /// Runs a system call at the origin.
+    pub fn call_origin(&mut self, call: Syscall) -> SysResult {
+        self.ask(Ask::Syscall(call)).result
+    }
+
+    pub fn ask(&mut self, ask: Ask) -> Answer {
+        let answer = match &mut self.shadow {
+            Some(shadow) => shadow.serve(ask),
+            None => self.ask_from_afar(ask),
+        };
+        self.state.seat = answer.seat;
+        answer
+    }
+
+    fn ask_from_afar(&mut self, ask: Ask) -> Answer {
+        let inputs = match ask {
+            Ask::Syscall(call) => syscall::gather_inputs(&mut self.memory, call),
+            _ => Parcel::default(),
+        };
+        let mut reply = node().request(ORIGIN, &Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs });
+        TIME_BASE.observe(reply.sent);
+        for (addr, bytes) in &reply.outputs.0 {
+            // The origin checked the mapping, so this fails only if another thread has changed it since.
+            if self.memory.write(*addr, bytes).is_err() {
+                reply.answer.result = Err(EFAULT);
+            }
+        }
+        if reply.answer.signal_waiting {
+            self.cpu.block.note(Attention::Signal);
+        }
+        reply.answer
+    }
+}

@@ -1,0 +1,150 @@
+//! The guest threads on a node other than the origin, and the host threads that carry them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use dex_dsm::{Access, GuestAddr, ORIGIN, PAGE_BYTES};
+use dex_migrate::{Context, Tid};
+use parking_lot::{Condvar, Mutex};
+
+use super::{HOST_STACK_BYTES, Thread};
+use crate::job::{self, fail};
+use crate::messages::{CpuUsage, Traveller};
+use crate::node::node;
+use crate::signal::{SigSet, set_host_mask};
+use crate::trap::{Attention, Cpu, HostBlock, Register};
+
+/// Host threads that wait for the next arrival. More would only keep memory after a burst.
+const MOST_IDLE_HOSTS: usize = 32;
+
+struct Host {
+    block: Arc<HostBlock>,
+    /// A thread that has arrived, until the host thread takes it.
+    arrival: Mutex<Option<Traveller>>,
+}
+
+#[derive(Default)]
+struct Roster {
+    busy: HashMap<Tid, Arc<Host>>,
+    /// The most recently used is last, and may still be polling.
+    idle: Vec<Arc<Host>>,
+    paused: bool,
+}
+
+#[derive(Default)]
+pub struct Residents {
+    roster: Mutex<Roster>,
+    unpaused: Condvar,
+}
+
+impl Residents {
+    pub fn admit(&self, traveller: Traveller) {
+        let hot_pages = hot_pages(&traveller.context);
+        let mut roster = self.roster.lock();
+        let host = roster.idle.pop().unwrap_or_else(start_host);
+        if traveller.signal_waiting {
+            host.block.note(Attention::Signal);
+        }
+        if roster.paused {
+            host.block.note(Attention::Orders);
+        }
+        roster.busy.insert(traveller.state.tid, Arc::clone(&host));
+        *host.arrival.lock() = Some(traveller);
+        drop(roster);
+        for (addr, len) in hot_pages {
+            node().memory.prefetch(&addr.pages(len), Access::Write);
+        }
+        host.block.event.notify();
+    }
+
+    /// Sends a thread on its way, or with `None` forgets one that has ended. Under the lock, so that the origin
+    /// hears of the departure before it hears that the thread is not here.
+    pub(super) fn see_off(&self, tid: Tid, traveller: Option<&Traveller>) {
+        let mut roster = self.roster.lock();
+        if let Some(host) = roster.busy.remove(&tid) {
+            // Whatever was meant for the thread that leaves, the origin will tell it again.
+            host.block.take(Attention::Signal);
+            host.block.take(Attention::Orders);
+            if roster.idle.len() < MOST_IDLE_HOSTS {
+                roster.idle.push(host);
+            }
+        }
+        if let Some(traveller) = traveller {
+            node().post(ORIGIN, traveller);
+        }
+    }
+
+    /// Does nothing if the thread has left.
+    pub fn demand(&self, tid: Tid, attention: Attention) {
+        if let Some(host) = self.roster.lock().busy.get(&tid) {
+            host.block.demand(attention, false);
+        }
+    }
+
+    pub fn cpu_time(&self, tid: Tid) -> Option<CpuUsage> {
+        let roster = self.roster.lock();
+        let host = roster.busy.get(&tid)?;
+        let total =
+            host.arrival.lock().as_ref().map_or_else(|| host.block.cpu_time(), |traveller| traveller.state.cpu_time);
+        Some(CpuUsage { total, ..CpuUsage::default() })
+    }
+
+    pub fn set_paused(&self, paused: bool) {
+        let mut roster = self.roster.lock();
+        roster.paused = paused;
+        if paused {
+            roster.busy.values().for_each(|host| host.block.demand(Attention::Orders, false));
+        }
+        self.unpaused.notify_all();
+    }
+
+    pub(super) fn wait_while_paused(&self) {
+        self.unpaused.wait_while(&mut self.roster.lock(), |roster| roster.paused);
+    }
+}
+
+/// What a thread touches first: the top of its stack, and its thread-local variables on either side of FS.
+fn hot_pages(context: &Context) -> [(GuestAddr, u64); 2] {
+    let around = |addr: u64, before: u64, len: u64| (GuestAddr(addr.saturating_sub(before)), len);
+    [around(context.registers[Register::Rsp as usize], 256, PAGE_BYTES as u64 / 2), around(context.fs_base, 256, 1024)]
+}
+
+fn start_host() -> Arc<Host> {
+    let host = Arc::new(Host { block: HostBlock::new(), arrival: Mutex::new(None) });
+    let own = Arc::clone(&host);
+    let started = Cpu::new(Arc::clone(&host.block)).and_then(|mut cpu| {
+        std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
+            cpu.occupy();
+            job::schedule_as_guest();
+            set_host_mask(SigSet::ORDINARY);
+            carry_threads(&own, &mut cpu);
+            set_host_mask(SigSet::ALL);
+        })
+    });
+    if let Err(error) = started {
+        fail(format_args!("node {} cannot start a thread ({error}); raise `ulimit -u` there", node().id));
+    }
+    host
+}
+
+fn carry_threads(host: &Arc<Host>, cpu: &mut Cpu) {
+    loop {
+        let mut arrival = host.arrival.lock();
+        if let Some(traveller) = arrival.take() {
+            host.block.set_cpu_time(traveller.state.cpu_time);
+            drop(arrival);
+            Thread::host(cpu, None, traveller);
+            continue;
+        }
+        drop(arrival);
+        let roster = node().residents.roster.lock();
+        let is_wanted = roster.idle.iter().any(|idle| Arc::ptr_eq(idle, host)) || host.arrival.lock().is_some();
+        drop(roster);
+        if !is_wanted {
+            return;
+        }
+        if host.arrival.lock().is_none() {
+            node().endpoint.wait(&host.block.event, None);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Arriving on a node, deciding to leave it, and leaving.
+
+use std::time::{Duration, Instant};
+
+use dex_dsm::ORIGIN;
+use dex_migrate::{Chaos, Placement};
+
+use super::{Departure, Thread};
+use crate::failure::{Failure, SysResult};
+use crate::messages::{Errand, Traveller};
+use crate::node::{Node, node};
+use crate::process::process;
+use crate::shadow::Shadow;
+use crate::syscall;
+use crate::trap::Cpu;
+
+/// A thread that touches anchored memory will probably do so again soon, and two moves cost far less than this.
+const VISIT: Duration = Duration::from_millis(20);
+
+impl<'host> Thread<'host> {
+    /// Runs a thread that has arrived, on the calling host thread, until it leaves or ends.
+    pub fn host(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, traveller: Traveller) {
+        let Traveller { errand, mut state, context, .. } = traveller;
+        let here = node();
+        if !state.visited.is_empty() {
+            Node::count(&here.migrations_in);
+        }
+        if !state.visited.contains(here.id) {
+            Node::count(&here.threads_run);
+        }
+        state.visited = state.visited.with(here.id);
+        cpu.load(&context);
+        let mut thread = Self::new(cpu, shadow, state);
+        if let Errand::Visit(duration) = errand {
+            thread.visit_until = Some(Instant::now() + duration);
+            syscall::expose_robust_list(&thread);
+        }
+        if here.settings.placement == Placement::Chaos {
+            thread.chaos =
+                Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+        }
+        match thread.run() {
+            Departure::Travel(errand) => thread.leave(errand),
+            Departure::Exited => here.residents.see_off(thread.state.tid, None),
+        }
+    }
+
+    fn leave(mut self, errand: Errand) {
+        node().memory.pause(&mut self.faulter);
+        self.state.cpu_time = self.cpu.block.cpu_time();
+        self.state.moves += 1;
+        let traveller = Traveller::new(errand, self.state, self.cpu.save());
+        match node().id {
+            ORIGIN => process().threads.route(traveller),
+            _ => node().residents.see_off(traveller.state.tid, Some(&traveller)),
+        }
+    }
+
+    /// Starts a thread that [`crate::shadow::Ask::Spawn`] has made a shadow for. It is sent as if it were migrating.
+    pub fn start(&self, newborn: Traveller) {
+        match node().id {
+            ORIGIN => process().threads.route(newborn),
+            _ => node().post(ORIGIN, &newborn),
+        }
+    }
+
+    pub(super) fn visit_origin(&mut self) {
+        self.departure.get_or_insert(Departure::Travel(Errand::Visit(VISIT)));
+    }
+
+    /// For a call that the thread must make at the origin itself. It goes back as soon as the call is done.
+    pub fn require_origin_briefly(&mut self) -> SysResult<()> {
+        if self.shadow.is_none() {
+            self.departure = Some(Departure::Travel(Errand::Visit(Duration::ZERO)));
+            return Err(Failure::NeedsOrigin);
+        }
+        Ok(())
+    }
+
+    /// The program has asked for a move, which takes effect even during a visit.
+    pub fn end_visit(&mut self) {
+        self.visit_until = None;
+    }
+
+    pub(super) fn head_for_seat(&mut self) {
+        if self.state.seat.node != node().id && self.departure.is_none() && !self.is_visiting() {
+            self.departure = Some(Departure::Travel(Errand::ToSeat));
+        }
+    }
+
+    pub(super) fn roll_dice(&mut self) {
+        if self.departure.is_none()
+            && !self.is_visiting()
+            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.seat))
+        {
+            self.departure = Some(Departure::Travel(Errand::Drift(to)));
+        }
+    }
+
+    fn is_visiting(&self) -> bool {
+        self.visit_until.is_some_and(|until| Instant::now() < until)
+    }
+}

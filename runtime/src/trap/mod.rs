@@ -1,0 +1,18 @@
+//! Entering guest code, and getting control back. All of the runtime's assembly is here.
+//!
+//! A host thread runs the runtime as an ordinary loop on its own stack. It enters the guest with `rt_sigreturn`, from
+//! a frame on its alternate stack. Any signal that lands in guest code (a system call through Syscall User Dispatch,
+//! a page fault, a kick) leaves a new frame there, and the handler "returns" from the call that entered the guest.
+//!
+//! The alternate stack is `SS_AUTODISARM`, so it is armed exactly while guest code runs. That is how the handler
+//! tells the other case: a signal that lands in the runtime, which `nested` records or redirects and returns from.
+
+mod block;
+mod cpu;
+mod nested;
+mod switch;
+
+pub use block::{Attention, HostBlock};
+pub use cpu::{Cpu, Register, SignalContext, probe};
+pub use nested::{catch_reserved_signals, catching_action};
+pub use switch::{Guarded, interruptible_syscall};

@@ -1,0 +1,59 @@
+/* long job_clock(int clock): the job's reading of a clock, in nanoseconds.
+ *
+ * It calls the host's vDSO and adds this node's offset. Neither means anything on another node, so the thread
+ * must not move in between. While BLOCK_CLOCK_SP is set, the runtime therefore rewinds it to `restart`, with that
+ * stack pointer, before a move or a signal handler. layout.lds puts `restart` at a known offset. */
+#include "block.h"
+
+    .section .restartable, "ax"
+    .globl job_clock
+    .hidden job_clock
+    .cfi_startproc
+    .cfi_def_cfa_offset 80
+    .cfi_offset rbx, -16
+    .cfi_offset rbp, -24
+    .cfi_offset r12, -32
+    .cfi_offset r13, -40
+    .cfi_offset r14, -48
+    .cfi_offset r15, -56
+restart:
+    mov %rsp, %gs:BLOCK_CLOCK_SP
+    mov 16(%rsp), %edi
+    mov %rsp, %rsi
+    call *%gs:BLOCK_HOST_CLOCK
+    /* Without a usable TSC the host makes a system call, which fails if the stack's page has just left. */
+    test %eax, %eax
+    jnz restart
+    imul $1000000000, (%rsp), %rax
+    add 8(%rsp), %rax
+    mov 16(%rsp), %edi
+    mov %gs:BLOCK_TIME_BASE, %rdx
+    add (%rdx,%rdi,8), %rax
+    add TIME_BASE_CAUGHT_UP(%rdx), %rax
+    movq $0, %gs:BLOCK_CLOCK_SP
+    mov 24(%rsp), %r15
+    mov 32(%rsp), %r14
+    mov 40(%rsp), %r13
+    mov 48(%rsp), %r12
+    mov 56(%rsp), %rbp
+    mov 64(%rsp), %rbx
+    add $72, %rsp
+    .cfi_def_cfa_offset 8
+    ret
+    .cfi_endproc
+
+job_clock:
+    .cfi_startproc
+    sub $72, %rsp
+    .cfi_def_cfa_offset 80
+    mov %rbx, 64(%rsp)
+    mov %rbp, 56(%rsp)
+    mov %r12, 48(%rsp)
+    mov %r13, 40(%rsp)
+    mov %r14, 32(%rsp)
+    mov %r15, 24(%rsp)
+    mov %edi, 16(%rsp)
+    jmp restart
+    .cfi_endproc
+
+    .section .note.GNU-stack, "", @progbits
