@@ -4,6 +4,7 @@
 
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::counts::Counts;
 use crate::dispatch::{Dispatcher, FailureHandler, Handler, Run};
@@ -39,6 +40,7 @@ impl Builder {
         let handlers = (0..KINDS).map(|_| None).collect();
         let mut builder = Self { plan, handlers, on_failure: Box::new(|_, _| {}), on_thread_start: Arc::new(|| {}) };
         crate::credit::register(&mut builder);
+        crate::one_sided::register(&mut builder);
         builder
     }
 
@@ -73,6 +75,13 @@ impl Builder {
         self.on_thread_start = Arc::new(hook);
     }
 
+    /// Changes how this node alone waits: see [`Options::waiter_spin`] and [`Options::service_spin`].
+    pub fn set_spin(&mut self, waiter_spin: Duration, service_spin: Duration) {
+        if let Ok(plan) = &mut self.plan {
+            (plan.options.waiter_spin, plan.options.service_spin) = (waiter_spin, service_spin);
+        }
+    }
+
     /// Joins the mesh. Handlers may run before this returns.
     pub fn connect(self) -> Result<Endpoint, Error> {
         let plan = self.plan?;
@@ -90,6 +99,7 @@ impl Builder {
             calls: Default::default(),
             counts: Counts::new(),
             overdrafts: Default::default(),
+            regions: Default::default(),
             closing: false.into(),
         };
         let endpoint = Endpoint { shared: Arc::new(shared), role: Role::User(None) };

@@ -15,6 +15,7 @@ use crate::counts::Counts;
 use crate::credit::{Account, Overdrafts};
 use crate::dispatch::Dispatcher;
 use crate::fabric::Fabric;
+use crate::region::Regions;
 use crate::threads::Threads;
 use crate::{Error, Lane, MessageCount, NodeId, NodeSet, Options, Transport};
 
@@ -48,6 +49,7 @@ pub(crate) struct Shared {
     pub calls: Calls,
     pub counts: Counts,
     pub overdrafts: Overdrafts,
+    pub regions: Regions,
     pub closing: AtomicBool,
 }
 

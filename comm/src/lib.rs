@@ -13,9 +13,11 @@ mod frame;
 mod mesh;
 mod message;
 mod node;
+mod one_sided;
 mod options;
 mod os;
 mod polling;
+mod region;
 mod request;
 mod send;
 mod threads;
@@ -31,4 +33,11 @@ pub use mesh::{LocalMesh, MeshConfig, Secret};
 pub use message::{Incoming, Lane, Message, Mode, Request};
 pub use node::{MAX_NODES, NodeId, NodeSet};
 pub use options::{Options, RdmaOptions, Transport};
+pub use region::{Access, Region, RegionKey};
 pub use request::Responder;
+
+/// The send ring by itself, so that `dexbench breakdown` can time it. Not a stable interface.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::fabric::ring::RingProbe;
+}

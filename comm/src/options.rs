@@ -100,3 +100,10 @@ pub struct RdmaOptions {
     /// An index into the port's GID table. On RoCE the default prefers version 2 and an IPv4 address.
     pub gid_index: Option<u8>,
 }
+
+impl RdmaOptions {
+    /// Describes the device, port and GID that would be used, or says why RDMA cannot be used here.
+    pub fn probe(&self) -> Result<String, Error> {
+        crate::fabric::rdma::Port::open(self).map(|port| port.to_string())
+    }
+}

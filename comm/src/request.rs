@@ -17,19 +17,20 @@ use crate::{Endpoint, Error, NodeId, NodeSet, Request};
 impl Endpoint {
     /// Sends a request and waits for the reply: polling at first, which may run inline handlers, then asleep.
     pub fn request<R: Request>(&self, to: NodeId, request: &R, timeout: Option<Duration>) -> Result<R::Reply, Error> {
-        self.request_with(to, request, &[], timeout)
+        self.request_with(to, request, 0, |_| {}, timeout)
     }
 
-    /// Like [`request`](Self::request), with a payload.
+    /// Like [`request`](Self::request), with a payload as for [`post_with`](Self::post_with).
     pub fn request_with<R: Request>(
         &self,
         to: NodeId,
         request: &R,
-        payload: &[u8],
+        payload_len: usize,
+        fill: impl FnOnce(&mut [u8]),
         timeout: Option<Duration>,
     ) -> Result<R::Reply, Error> {
         let mut only = None;
-        self.call(NodeSet::only(to), request, payload, timeout, |reply| only = Some(reply))?;
+        self.call(NodeSet::only(to), request, payload_len, fill, timeout, |reply| only = Some(reply))?;
         only.ok_or(Error::NotAPeer(to))
     }
 
@@ -42,27 +43,31 @@ impl Endpoint {
     ) -> Result<Vec<R::Reply>, Error> {
         let mut replies = Vec::with_capacity(to.len());
         if !to.is_empty() {
-            self.call(to, request, &[], timeout, |reply| replies.push(reply))?;
+            self.call(to, request, 0, |_| {}, timeout, |reply| replies.push(reply))?;
         }
         Ok(replies)
     }
 
+    /// A payload can go to one node only.
     fn call<R: Request>(
         &self,
         to: NodeSet,
         request: &R,
-        payload: &[u8],
+        payload_len: usize,
+        fill: impl FnOnce(&mut [u8]),
         timeout: Option<Duration>,
         mut accept: impl FnMut(R::Reply),
     ) -> Result<(), Error> {
         self.check_may_wait()?;
         let shared = &*self.shared;
-        let mut header = header_for(Class::Request, request, payload.len())?;
+        let mut header = header_for(Class::Request, request, payload_len)?;
         // Opened before sending: a peer that fails from now on either ends the call or refuses the frame.
         let call = shared.calls.open(to)?;
         header.call = call.number;
+        let mut fill = Some(fill);
         for node in to.iter() {
-            if let Err(error) = shared.transmit::<R>(node, header, request, |buffer| buffer.copy_from_slice(payload)) {
+            let fill = |payload: &mut [u8]| fill.take().map_or((), |fill| fill(payload));
+            if let Err(error) = shared.transmit::<R>(node, header, request, fill) {
                 shared.calls.answer(call.number, node, Err(error));
             }
         }

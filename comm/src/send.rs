@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bincode::Encode;
 
 use crate::endpoint::{Role, Shared};
-use crate::fabric::Ticket;
+use crate::fabric::{Payload, Ticket};
 use crate::frame::{Class, Header};
 use crate::message::wire_kind;
 use crate::{Endpoint, Error, Lane, Message, NodeId, NodeSet};
@@ -113,9 +113,23 @@ impl Endpoint {
         payload_len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<(), Error> {
-        self.check_may_wait()?;
-        let header = self.admit(to, message, payload_len)?;
+        let header = self.admit_synchronous(to, message, payload_len)?;
         let ticket = self.shared.transmit::<M>(to, header, message, fill)?;
+        self.await_transfer(to, M::LANE, ticket, None)
+    }
+
+    /// Like [`send`](Self::send), with a payload that is sent from where it is.
+    ///
+    /// On tcp the kernel reads it in place, and on rdma the adapter does if it lies in a
+    /// [`Region`](crate::Region). It is copied once if the lane is congested, and on shm, where the
+    /// receiver sees only the ring.
+    pub fn send_from<M: Message>(&self, to: NodeId, message: &M, payload: &[u8]) -> Result<(), Error> {
+        let shared = &*self.shared;
+        let header = self.admit_synchronous(to, message, payload.len())?;
+        let payload = Payload { bytes: payload, local_key: shared.regions.local_key(payload) };
+        let compose = &mut |head: &mut [u8]| header.write(message, head);
+        let ticket = shared.fabric.send_from(to, M::LANE, header.payload_offset(), compose, payload);
+        shared.counts.record(M::NAME, &header);
         self.await_transfer(to, M::LANE, ticket, None)
     }
 
@@ -134,7 +148,7 @@ impl Endpoint {
     }
 
     /// Pays for a flow-controlled message, first waiting for room and credit if this caller may.
-    pub(crate) fn admit<M: Message>(&self, to: NodeId, message: &M, payload_len: usize) -> Result<Header, Error> {
+    fn admit<M: Message>(&self, to: NodeId, message: &M, payload_len: usize) -> Result<Header, Error> {
         let header = header_for(Class::Credited, message, payload_len)?;
         let account = &self.shared.peer(to)?.account;
         if matches!(self.role, Role::User(_)) {
@@ -147,13 +161,15 @@ impl Endpoint {
         Ok(header)
     }
 
-    pub(crate) fn await_transfer(
-        &self,
-        to: NodeId,
-        lane: Lane,
-        ticket: Ticket,
-        deadline: Option<Instant>,
-    ) -> Result<(), Error> {
+    fn admit_synchronous<M: Message>(&self, to: NodeId, message: &M, payload_len: usize) -> Result<Header, Error> {
+        self.check_may_wait()?;
+        let header = self.admit(to, message, payload_len)?;
+        let fabric = &self.shared.fabric;
+        fabric.request_completion(to, M::LANE, fabric.progress(to, M::LANE).next_ticket());
+        Ok(header)
+    }
+
+    fn await_transfer(&self, to: NodeId, lane: Lane, ticket: Ticket, deadline: Option<Instant>) -> Result<(), Error> {
         let progress = self.shared.fabric.progress(to, lane);
         if progress.is_complete(ticket) {
             return Ok(());

@@ -13,9 +13,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
 use super::Poller;
-use crate::Error;
 use crate::error::OsContext;
 use crate::os::{self, Doorbell, lock};
+use crate::{Error, NodeId};
+
+/// The epoll token of arrivals and of the doorbell. The token of a peer's socket is its node.
+const WORK: u64 = u64::MAX;
 
 pub struct Gate {
     epoll: Epoll,
@@ -28,9 +31,9 @@ pub struct Gate {
 impl Gate {
     pub fn new(arrivals: impl AsFd, lowest: RawFd) -> Result<Self, Error> {
         let (epoll, doorbell) = (os::new_epoll(lowest)?, Doorbell::new(lowest)?);
-        epoll.add(arrivals, EpollEvent::new(EpollFlags::EPOLLIN, 0)).to("watch the connections")?;
+        epoll.add(arrivals, EpollEvent::new(EpollFlags::EPOLLIN, WORK)).to("watch the connections")?;
         epoll
-            .add(&doorbell.0, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
+            .add(&doorbell.0, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WORK))
             .to("watch the doorbell")?;
         Ok(Self { epoll, doorbell, waiters: AtomicUsize::new(0), masking: Mutex::new(()) })
     }
@@ -54,14 +57,25 @@ impl Gate {
     }
 
     fn listen(&self, arrivals: impl AsFd, flags: EpollFlags) {
-        self.epoll.modify(arrivals, &mut EpollEvent::new(flags, 0)).expect("the endpoint's descriptors were closed");
+        self.epoll.modify(arrivals, &mut EpollEvent::new(flags, WORK)).expect("the endpoint's descriptors were closed");
     }
 
     pub fn has_waiter(&self) -> bool {
         self.waiters.load(Relaxed) > 0
     }
 
-    pub fn sleep(&self) {
-        os::ready(&self.epoll, &mut [EpollEvent::empty(); 2], true);
+    /// Has [`wait`](Self::wait) report, once, that `socket` has been closed. Waiters do not mask this.
+    pub fn watch_peer(&self, peer: NodeId, socket: impl AsFd) -> Result<(), Error> {
+        let closed = EpollEvent::new(EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLONESHOT, peer.index() as u64);
+        self.epoll.add(socket, closed).to("watch a peer")
+    }
+
+    /// With `block`, sleeps until there is an arrival, the doorbell rings or a watched peer has `gone`.
+    pub fn wait(&self, block: bool, mut gone: impl FnMut(NodeId)) {
+        for event in os::ready(&self.epoll, &mut [EpollEvent::empty(); 8], block) {
+            if event.data() != WORK {
+                gone(NodeId::new(event.data() as usize));
+            }
+        }
     }
 }

@@ -11,20 +11,17 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 
 use super::ring::{Block, Buffer, SendRing};
-use super::{Progress, Ticket};
+use super::{Compose, Payload, Progress, Ticket};
 use crate::os::lock;
 use crate::tuning::HOT_RING_BYTES;
 
-/// Frames up to this size may travel inside their announcement, without a block.
+/// Frames up to this size travel inside their announcement, without a block.
 pub const SHORT_FRAME_BYTES: usize = 120;
 
 /// How a transport tells the receiver about frames. All methods run under the lane's lock.
 pub trait Conduit {
     /// The most frames that can be announced and not yet consumed.
     const DEPTH: u64;
-
-    /// Whether a frame of `len` bytes, at most [`SHORT_FRAME_BYTES`], goes without a block.
-    fn is_short(&self, len: usize) -> bool;
 
     /// Whether the transport can take another announcement now.
     fn has_room(&self) -> bool {
@@ -33,12 +30,13 @@ pub trait Conduit {
 
     fn announce_short(&mut self, ticket: Ticket, frame: &[u8], progress: &Progress);
 
-    fn announce(&mut self, ticket: Ticket, block: &Block, progress: &Progress);
+    /// `tail`, if given, takes the place of the block's last bytes.
+    fn announce(&mut self, ticket: Ticket, block: &Block, tail: Option<Payload<'_>>, progress: &Progress);
 
     /// How many frames the receiver is known to have finished with.
     fn consumed(&mut self) -> u64;
 
-    /// Asks that a poller be woken when the receiver consumes more, or withdraws that wish.
+    /// Asks that a poller be woken when the receiver consumes what has been announced, or withdraws that wish.
     fn want_room(&mut self, wanted: bool);
 }
 
@@ -67,35 +65,47 @@ impl<C: Conduit> MirroredOutbox<C> {
     }
 
     #[inline]
-    pub fn send(&self, len: usize, is_short: bool, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
-        if is_short {
-            let frame = &mut [0; SHORT_FRAME_BYTES][..len];
-            compose(frame);
-            let mut state = lock(&self.state);
-            let ticket = self.progress.issue();
-            if state.backlog.is_empty() && state.can_announce() {
-                state.announce_short(frame, &self.progress);
-            } else {
-                let copy = state.copy_to_temporary(frame);
-                state.defer(copy, &self.progress);
-            }
-            return ticket;
+    pub fn send(&self, len: usize, compose: Compose<'_>) -> Ticket {
+        if len > SHORT_FRAME_BYTES {
+            return self.send_long(len, compose, None);
         }
-        let mut buffer = lock(&self.state).allocate(len);
-        compose(&mut buffer);
+        let frame = &mut [0; SHORT_FRAME_BYTES][..len];
+        compose(frame);
         let mut state = lock(&self.state);
         let ticket = self.progress.issue();
-        match buffer {
+        if state.backlog.is_empty() && state.can_announce() {
+            state.announce_short(frame, &self.progress);
+        } else {
+            let copy = state.copy_to_temporary(frame);
+            state.defer(copy, &self.progress);
+        }
+        ticket
+    }
+
+    /// Sends a frame that needs a block. `compose` writes all of it but `tail`, which only a conduit
+    /// that can gather may be given.
+    #[inline]
+    pub fn send_long(&self, len: usize, compose: Compose<'_>, tail: Option<Payload<'_>>) -> Ticket {
+        let tail_bytes = tail.map_or(&[][..], |tail| tail.bytes);
+        let head_len = len - tail_bytes.len();
+        let mut buffer = lock(&self.state).allocate(len);
+        compose(&mut buffer[..head_len]);
+        let mut state = lock(&self.state);
+        let ticket = self.progress.issue();
+        let mut waiting = match buffer {
             Buffer::Ring(block) if state.backlog.is_empty() && state.can_announce() => {
-                state.announce(block, &self.progress);
+                state.announce(block, tail, &self.progress);
+                return ticket;
             }
             Buffer::Ring(block) => {
                 let copy = state.copy_to_temporary(&block);
                 state.ring.release(Buffer::Ring(block));
-                state.defer(copy, &self.progress);
+                copy
             }
-            Buffer::Temporary(frame) => state.defer(frame, &self.progress),
-        }
+            Buffer::Temporary(frame) => frame,
+        };
+        waiting[head_len..].copy_from_slice(tail_bytes);
+        state.defer(waiting, &self.progress);
         ticket
     }
 
@@ -144,9 +154,9 @@ impl<C: Conduit> State<C> {
         self.conduit.announce_short(Ticket(self.announced), frame, progress);
     }
 
-    fn announce(&mut self, block: Block, progress: &Progress) {
+    fn announce(&mut self, block: Block, tail: Option<Payload<'_>>, progress: &Progress) {
         self.announced += 1;
-        self.conduit.announce(Ticket(self.announced), &block, progress);
+        self.conduit.announce(Ticket(self.announced), &block, tail, progress);
         self.in_flight.push_back((Ticket(self.announced), block));
     }
 
@@ -165,28 +175,35 @@ impl<C: Conduit> State<C> {
     }
 
     fn pump(&mut self, progress: &Progress) -> bool {
-        // The wish comes before the look, so room that appears in between still wakes a poller.
-        self.conduit.want_room(true);
-        self.reclaim();
         let before = self.announced;
+        self.announce_backlog(progress);
+        if !self.backlog.is_empty() {
+            // Room that appeared just before the wish would wake no one, hence the second look.
+            self.conduit.want_room(true);
+            self.announce_backlog(progress);
+        }
+        self.conduit.want_room(!self.backlog.is_empty());
+        if self.backlog.is_empty() {
+            progress.set_stalled(false);
+        }
+        self.announced != before
+    }
+
+    fn announce_backlog(&mut self, progress: &Progress) {
+        self.reclaim();
         while self.can_announce()
             && let Some(frame) = self.backlog.pop_front()
         {
-            if self.conduit.is_short(frame.len()) {
+            if frame.len() <= SHORT_FRAME_BYTES {
                 self.announce_short(&frame, progress);
             } else if let Some(mut block) = self.ring.try_allocate(frame.len()) {
                 block.copy_from_slice(&frame);
-                self.announce(block, progress);
+                self.announce(block, None, progress);
             } else {
                 self.backlog.push_front(frame);
                 break;
             }
             self.ring.release(Buffer::Temporary(frame));
         }
-        if self.backlog.is_empty() {
-            self.conduit.want_room(false);
-            progress.set_stalled(false);
-        }
-        self.announced != before
     }
 }

@@ -2,7 +2,8 @@
 
 mod gate;
 mod mirror;
-mod ring;
+pub mod rdma;
+pub mod ring;
 pub mod shm;
 pub mod tcp;
 
@@ -21,11 +22,18 @@ use crate::{Error, Lane, NodeId};
 pub trait Fabric: Send + Sync {
     /// Queues a frame of `len` bytes that `compose` writes, under no lock. It never waits. A frame for
     /// a broken connection is dropped; the receiving side reports the failure.
-    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket;
+    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: Compose<'_>) -> Ticket;
+
+    /// Like `send`, for a frame whose `head_len` bytes from `compose` are followed by `payload`. Where it
+    /// can, the transport reads the payload in place, until the frame is complete.
+    fn send_from(&self, to: NodeId, lane: Lane, head_len: usize, compose: Compose<'_>, payload: Payload<'_>) -> Ticket {
+        self.send(to, lane, head_len + payload.bytes.len(), &mut payload.appended_to(compose))
+    }
 
     fn progress(&self, to: NodeId, lane: Lane) -> &Progress;
 
-    /// Makes sure that the completion of `ticket` will show in [`Progress`].
+    /// Makes sure that the completion of `ticket` will show in [`Progress`]. Asking before the
+    /// frame is sent is cheaper than asking afterwards.
     fn request_completion(&self, _to: NodeId, _lane: Lane, _ticket: Ticket) {}
 
     /// Delivers some received frames and moves queued ones on. Returns whether there was work.
@@ -45,6 +53,33 @@ pub trait Fabric: Send + Sync {
 
     /// Stops all traffic with `peer`, in a way that it notices. It may be called from `Sink` methods.
     fn disconnect(&self, peer: NodeId);
+
+    /// The transport that needs memory registered, and that reads and writes it without the peer's help.
+    fn as_rdma(&self) -> Option<&rdma::RdmaFabric> {
+        None
+    }
+}
+
+/// Writes a frame, or its head, into the given buffer.
+pub type Compose<'a> = &'a mut dyn FnMut(&mut [u8]);
+
+/// A payload in the sender's own memory.
+#[derive(Clone, Copy)]
+pub struct Payload<'a> {
+    pub bytes: &'a [u8],
+    /// The adapter's key for that memory, if it is registered.
+    pub local_key: Option<u32>,
+}
+
+impl Payload<'_> {
+    /// Composes a whole frame by copying the payload behind the head.
+    fn appended_to(self, compose_head: Compose<'_>) -> impl FnMut(&mut [u8]) {
+        move |frame| {
+            let (head, tail) = frame.split_at_mut(frame.len() - self.bytes.len());
+            compose_head(head);
+            tail.copy_from_slice(self.bytes);
+        }
+    }
 }
 
 /// Where a transport hands what it receives.
@@ -78,6 +113,10 @@ pub struct Progress {
 impl Progress {
     pub fn last_issued(&self) -> Ticket {
         Ticket(self.issued.load(Acquire))
+    }
+
+    pub fn next_ticket(&self) -> Ticket {
+        Ticket(self.last_issued().0 + 1)
     }
 
     pub fn is_complete(&self, ticket: Ticket) -> bool {
@@ -118,6 +157,11 @@ impl<T> PerPeer<T> {
     pub fn try_new(node: NodeId, nodes: usize, make: impl FnMut(NodeId) -> Result<T, Error>) -> Result<Self, Error> {
         let peers = (0..nodes).map(NodeId::new).filter(|peer| *peer != node);
         Ok(Self { node, values: peers.map(make).collect::<Result<_, _>>()? })
+    }
+
+    pub fn try_map<U>(self, mut change: impl FnMut(NodeId, T) -> Result<U, Error>) -> Result<PerPeer<U>, Error> {
+        let (nodes, mut values) = (self.values.len() + 1, self.values.into_iter());
+        PerPeer::try_new(self.node, nodes, |peer| change(peer, values.next().expect("one value for each peer")))
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, T> {

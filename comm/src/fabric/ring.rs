@@ -6,13 +6,14 @@
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use memmap2::MmapRaw;
 
-use crate::Lane;
 use crate::frame::{CACHE_LINE, MAX_FRAME_BYTES};
+use crate::os::{self, lock};
 use crate::tuning::{CONTROL_RING_BYTES, MAX_CHUNK_BYTES, PREFERRED_CHUNKS, SPARE_BUFFERS};
+use crate::{Error, Lane};
 
 pub const PAGE_BYTES: usize = 4096;
 pub const MIN_CHUNK_BYTES: usize = MAX_FRAME_BYTES.next_multiple_of(PAGE_BYTES);
@@ -27,9 +28,15 @@ pub struct Geometry {
 impl Geometry {
     /// The ring of `lane`, no larger than `ring_bytes` unless that could not hold one frame.
     pub fn new(lane: Lane, ring_bytes: usize) -> Self {
-        let bytes = if lane == Lane::Control { ring_bytes.min(CONTROL_RING_BYTES) } else { ring_bytes };
+        let bytes = Self::capacity(lane, ring_bytes);
         let chunk_bytes = (bytes / PREFERRED_CHUNKS / PAGE_BYTES * PAGE_BYTES).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES);
-        Self { chunk_bytes, chunks: (bytes / chunk_bytes).max(1) }
+        Self { chunk_bytes, chunks: bytes / chunk_bytes }
+    }
+
+    /// Enough memory for the ring of `lane` with this or any smaller `ring_bytes`.
+    pub fn capacity(lane: Lane, ring_bytes: usize) -> usize {
+        let bytes = if lane == Lane::Control { ring_bytes.min(CONTROL_RING_BYTES) } else { ring_bytes };
+        bytes.max(MIN_CHUNK_BYTES)
     }
 
     pub fn bytes(self) -> usize {
@@ -118,6 +125,11 @@ impl SendRing {
         Self { memory, base, chunk_bytes, live: vec![0; chunks], current: 0, head: 0, spare: Vec::new() }
     }
 
+    /// A ring in memory of its own.
+    pub fn private(geometry: Geometry) -> Result<Self, Error> {
+        Ok(Self::new(Arc::new(os::map_private(geometry.bytes())?), 0, geometry))
+    }
+
     /// How much of the current chunk has been used since it was last empty.
     pub fn head(&self) -> usize {
         self.head
@@ -162,6 +174,28 @@ impl SendRing {
             }
             Buffer::Temporary(bytes) if self.spare.len() < SPARE_BUFFERS => self.spare.push(bytes),
             Buffer::Temporary(_) => {}
+        }
+    }
+}
+
+/// A ring behind a lock, as every transport has it, with no transport.
+pub struct RingProbe {
+    ring: Mutex<SendRing>,
+    out: Vec<Buffer>,
+}
+
+impl RingProbe {
+    pub fn new(ring_bytes: usize) -> Result<Self, Error> {
+        Ok(Self { ring: Mutex::new(SendRing::private(Geometry::new(Lane::Bulk, ring_bytes))?), out: Vec::new() })
+    }
+
+    pub fn allocate(&mut self, len: usize) {
+        self.out.push(lock(&self.ring).allocate(len));
+    }
+
+    pub fn release(&mut self) {
+        if let Some(buffer) = self.out.pop() {
+            lock(&self.ring).release(buffer);
         }
     }
 }

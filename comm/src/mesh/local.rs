@@ -35,6 +35,10 @@ impl LocalMesh {
     pub fn new(nodes: usize, transport: Transport, options: Options) -> Result<Self, Error> {
         check_membership(NodeId::new(0), nodes)?;
         options.check()?;
+        if transport == Transport::Rdma {
+            // Better one error here than the same one from every node.
+            options.rdma.probe()?;
+        }
         let medium = if transport == Transport::Shm {
             Medium::Shared(Arc::new(Commons::new(nodes, &options)?))
         } else {

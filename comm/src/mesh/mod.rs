@@ -17,6 +17,7 @@ pub(crate) use self::lifeline::Lifelines;
 pub use self::local::LocalMesh;
 pub(crate) use self::rendezvous::Sockets;
 use crate::fabric::Fabric;
+use crate::fabric::rdma::RdmaFabric;
 use crate::fabric::shm::{Commons, ShmFabric};
 use crate::fabric::tcp::TcpFabric;
 use crate::{Error, MAX_NODES, NodeId, Options, Transport};
@@ -74,11 +75,11 @@ impl Plan {
         match route {
             Route::Shared { commons, lifelines } => Ok(Box::new(ShmFabric::new(node, commons, lifelines, &options)?)),
             Route::Network { config, listener, lifelines } => {
-                if transport == Transport::Rdma {
-                    return Err(Error::Rdma("this build has no verbs transport: use shm or tcp".into()));
-                }
-                let sockets = rendezvous::meet(&config, listener, lifelines.as_ref(), options.connect_timeout)?;
-                Ok(Box::new(TcpFabric::new(node, nodes, sockets, &options)?))
+                let meet = || rendezvous::meet(&config, listener, lifelines.as_ref(), options.connect_timeout);
+                Ok(match transport {
+                    Transport::Rdma => Box::new(RdmaFabric::connect(node, nodes, &options, meet)?),
+                    _ => Box::new(TcpFabric::new(node, nodes, meet()?, &options)?),
+                })
             }
         }
     }

@@ -15,9 +15,9 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
 use self::queue::{Announcer, Inbox};
 use self::segment::{Presences, RING_OFFSET, Segment};
-use super::mirror::{MirroredOutbox, SHORT_FRAME_BYTES};
+use super::mirror::MirroredOutbox;
 use super::ring::SendRing;
-use super::{Fabric, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
+use super::{Compose, Fabric, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
 use crate::error::OsContext;
 use crate::mesh::Lifelines;
 use crate::os::{self, Doorbell};
@@ -125,8 +125,8 @@ fn mark(poller: Poller) -> u32 {
 }
 
 impl Fabric for ShmFabric {
-    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
-        let ticket = self.links[to].outboxes[lane.index()].send(len, len <= SHORT_FRAME_BYTES, compose);
+    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: Compose<'_>) -> Ticket {
+        let ticket = self.links[to].outboxes[lane.index()].send(len, compose);
         self.alert(to);
         ticket
     }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use super::segment::{Channel, RING_OFFSET, SLOTS, Slot};
 use crate::fabric::mirror::{Conduit, SHORT_FRAME_BYTES};
 use crate::fabric::ring::Block;
-use crate::fabric::{Progress, Sink, Ticket};
+use crate::fabric::{Payload, Progress, Sink, Ticket};
 use crate::frame::CACHE_LINE;
 use crate::os::{lock, try_lock};
 use crate::tuning::POLL_BATCH_BYTES;
@@ -57,10 +57,6 @@ impl Announcer {
 impl Conduit for Announcer {
     const DEPTH: u64 = SLOTS as u64;
 
-    fn is_short(&self, len: usize) -> bool {
-        len <= SHORT_FRAME_BYTES
-    }
-
     fn announce_short(&mut self, ticket: Ticket, frame: &[u8], progress: &Progress) {
         // SAFETY: the receiver has consumed the slot's previous frame and does not read it before the new stamp.
         let room = unsafe { &mut *self.0.slot(ticket).short_frame.get() };
@@ -68,7 +64,7 @@ impl Conduit for Announcer {
         self.publish(ticket, Stamp::new(ticket, frame.len(), 0), progress);
     }
 
-    fn announce(&mut self, ticket: Ticket, block: &Block, progress: &Progress) {
+    fn announce(&mut self, ticket: Ticket, block: &Block, _: Option<Payload<'_>>, progress: &Progress) {
         self.publish(ticket, Stamp::new(ticket, block.len(), block.offset()), progress);
     }
 

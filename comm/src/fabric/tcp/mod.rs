@@ -16,7 +16,7 @@ use self::inbox::Reassembler;
 use self::outbox::{Outbox, Wire};
 use super::gate::Gate;
 use super::ring::Geometry;
-use super::{Fabric, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
+use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
 use crate::error::OsContext;
 use crate::mesh::Sockets;
 use crate::os::{self, restart, try_lock};
@@ -119,9 +119,14 @@ impl TcpFabric {
 }
 
 impl Fabric for TcpFabric {
-    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
+    fn send(&self, to: NodeId, lane: Lane, len: usize, compose: Compose<'_>) -> Ticket {
         let connection = &self.links[to][lane.index()];
         connection.outbox.send(&Watched(connection, &self.connections), len, compose)
+    }
+
+    fn send_from(&self, to: NodeId, lane: Lane, head_len: usize, compose: Compose<'_>, payload: Payload<'_>) -> Ticket {
+        let connection = &self.links[to][lane.index()];
+        connection.outbox.send_from(&Watched(connection, &self.connections), head_len, compose, payload.bytes)
     }
 
     fn progress(&self, to: NodeId, lane: Lane) -> &Progress {
@@ -158,7 +163,7 @@ impl Fabric for TcpFabric {
     fn watch(&self, _sink: &dyn Sink, block: bool) {
         // A dead peer shows as the end of its connections, which `poll` finds.
         if block {
-            self.gate.sleep();
+            self.gate.wait(true, |_| {});
         }
     }
 

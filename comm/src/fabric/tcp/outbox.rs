@@ -9,18 +9,20 @@
 use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard};
 
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, Shutdown, send, sendmsg, shutdown};
 
 use crate::Error;
 use crate::fabric::ring::{Buffer, Geometry, SendRing};
-use crate::fabric::{Progress, Ticket};
-use crate::os::{self, lock, restart};
+use crate::fabric::{Compose, Progress, Ticket};
+use crate::os::{lock, restart};
 
 /// The most frames in one system call.
 const BATCH_FRAMES: usize = 64;
+
+const WRITE_FLAGS: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
 /// The frames that the writer has taken from the queue.
 struct Batch {
@@ -53,7 +55,7 @@ pub struct Outbox {
 impl Outbox {
     pub fn new(geometry: Geometry) -> Result<Self, Error> {
         let state = State {
-            ring: SendRing::new(Arc::new(os::map_private(geometry.bytes())?), 0, geometry),
+            ring: SendRing::private(geometry)?,
             queue: VecDeque::with_capacity(BATCH_FRAMES),
             batch: Some(Batch { frames: VecDeque::with_capacity(BATCH_FRAMES), written: 0 }),
             completed: 0,
@@ -62,9 +64,39 @@ impl Outbox {
         Ok(Self { state: Mutex::new(state), progress: Progress::default() })
     }
 
-    pub fn send(&self, wire: &impl Wire, len: usize, compose: &mut dyn FnMut(&mut [u8])) -> Ticket {
+    pub fn send(&self, wire: &impl Wire, len: usize, compose: Compose<'_>) -> Ticket {
         let mut buffer = lock(&self.state).ring.allocate(len);
         compose(&mut buffer);
+        self.enqueue(wire, buffer)
+    }
+
+    /// Writes `payload` from where it is if the lane is idle, and copies only what the socket does not take.
+    pub fn send_from(&self, wire: &impl Wire, head_len: usize, compose: Compose<'_>, payload: &[u8]) -> Ticket {
+        let mut buffer = lock(&self.state).ring.allocate(head_len + payload.len());
+        let (head, tail) = buffer.split_at_mut(head_len);
+        compose(head);
+        let mut state = lock(&self.state);
+        let is_idle = !state.broken && !self.progress.is_stalled();
+        let Some(mut batch) = state.batch.take_if(|_| is_idle) else {
+            drop(state);
+            tail.copy_from_slice(payload);
+            return self.enqueue(wire, buffer);
+        };
+        let ticket = self.progress.issue();
+        drop(state);
+        // After an error the whole frame is queued, and the next write meets the error again.
+        let count = write_slices(wire.socket(), &[IoSlice::new(head), IoSlice::new(payload)]).unwrap_or(0);
+        let unsent = count.saturating_sub(head_len)..;
+        tail[unsent.clone()].copy_from_slice(&payload[unsent]);
+        batch.frames.push_back(buffer);
+        let mut state = lock(&self.state);
+        state.retire(&mut batch, count, &self.progress);
+        state.batch = Some(batch);
+        self.write_queue(wire, state);
+        ticket
+    }
+
+    fn enqueue(&self, wire: &impl Wire, buffer: Buffer) -> Ticket {
         let mut state = lock(&self.state);
         let ticket = self.progress.issue();
         if state.broken {
@@ -95,8 +127,7 @@ impl Outbox {
             match result {
                 Ok(count) => {
                     wrote = true;
-                    state.retire(&mut batch, count);
-                    self.progress.complete(Ticket(state.completed));
+                    state.retire(&mut batch, count, &self.progress);
                 }
                 Err(Errno::EAGAIN) => full = true,
                 Err(_) => state.abandon(&mut batch, wire.socket()),
@@ -113,22 +144,25 @@ impl Outbox {
 
 impl Batch {
     fn write(&self, socket: &OwnedFd) -> nix::Result<usize> {
-        let (socket, flags) = (socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
         let first = &self.frames[0][self.written..];
         if self.frames.len() == 1 {
-            return restart(|| send(socket, first, flags));
+            return restart(|| send(socket.as_raw_fd(), first, WRITE_FLAGS));
         }
         let mut slices = [IoSlice::new(first); BATCH_FRAMES];
         for (slice, frame) in slices.iter_mut().zip(&self.frames).skip(1) {
             *slice = IoSlice::new(frame);
         }
-        restart(|| sendmsg::<()>(socket, &slices[..self.frames.len()], &[], flags, None))
+        write_slices(socket, &slices[..self.frames.len()])
     }
+}
+
+fn write_slices(socket: &OwnedFd, slices: &[IoSlice<'_>]) -> nix::Result<usize> {
+    restart(|| sendmsg::<()>(socket.as_raw_fd(), slices, &[], WRITE_FLAGS, None))
 }
 
 impl State {
     /// Releases the frames that `count` more written bytes have completed.
-    fn retire(&mut self, batch: &mut Batch, count: usize) {
+    fn retire(&mut self, batch: &mut Batch, count: usize, progress: &Progress) {
         batch.written += count;
         while batch.frames.front().is_some_and(|frame| frame.len() <= batch.written) {
             if let Some(frame) = batch.frames.pop_front() {
@@ -137,6 +171,7 @@ impl State {
                 self.completed += 1;
             }
         }
+        progress.complete(Ticket(self.completed));
     }
 
     /// Gives up on a broken socket. Its reader reports the failure, after what has already arrived.
