@@ -1,0 +1,52 @@
+//! Microbenchmarks of dexrun's layers. Each subcommand is one module.
+
+mod breakdown;
+mod completion;
+mod latency;
+mod pair;
+mod rate;
+mod report;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Microbenchmarks of dexrun's layers, between two processes pinned to two cores.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print JSON instead of a table
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// One-way latency: half the round trip of a message
+    Latency(latency::Args),
+    /// Messages a second, by sending threads and size
+    Rate(rate::Args),
+    /// Allocation, transfer and release in a synchronous send, against registering for each message
+    Breakdown(breakdown::Args),
+    /// Senders that poll, against senders woken by a completion thread
+    Completion(completion::Args),
+}
+
+fn main() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let printed = match command {
+        Command::Latency(args) => latency::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Rate(args) => rate::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Breakdown(args) => breakdown::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Completion(args) => completion::run(&args).and_then(|result| report::print(&result, json)),
+    };
+    match printed {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("dexbench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
