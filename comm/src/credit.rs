@@ -45,6 +45,8 @@ pub struct Account {
     owed: AtomicU64,
     paused: AtomicBool,
     pub changed: Signal,
+    /// Senders that must wait queue here by lane, so that one polls and new credit does not wake a herd.
+    pub turnstiles: [Mutex<()>; 2],
 }
 
 impl Account {

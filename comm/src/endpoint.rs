@@ -1,7 +1,7 @@
 //! A node's handle on its mesh, and the state behind it.
 //!
-//! Lock order: a lane's inbox, then whatever handlers take, then overdrafts, then a lane's outbox or
-//! the call table. No handler runs under any but the first.
+//! Lock order: a turnstile, then a lane's inbox, then whatever handlers take, then overdrafts, then a lane's outbox or
+//! the call table. No handler runs under the last three.
 
 #![forbid(unsafe_code)]
 

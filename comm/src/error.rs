@@ -8,6 +8,7 @@ use crate::{MAX_MESSAGE_BYTES, NodeId};
 /// Why an operation failed. It is cloneable because one failure reaches every waiter.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are named in each variant's message")]
 pub enum Error {
     /// The options or the set of handlers make no sense.
     #[error("{0}")]

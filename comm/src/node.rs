@@ -12,6 +12,8 @@ pub const MAX_NODES: usize = 64;
 pub struct NodeId(u8);
 
 impl NodeId {
+    /// The node at `index`.
+    ///
     /// # Panics
     /// If `index` is not below [`MAX_NODES`].
     pub const fn new(index: usize) -> Self {
@@ -19,6 +21,7 @@ impl NodeId {
         Self(index as u8)
     }
 
+    /// Its place in the mesh.
     pub const fn index(self) -> usize {
         self.0 as usize
     }
@@ -35,6 +38,7 @@ impl fmt::Display for NodeId {
 pub struct NodeSet(u64);
 
 impl NodeSet {
+    /// The set without members.
     pub const EMPTY: Self = Self(0);
 
     /// Nodes 0 to `count - 1`.
@@ -42,28 +46,34 @@ impl NodeSet {
         (0..count).map(NodeId::new).collect()
     }
 
+    /// The set of one node.
     pub const fn only(node: NodeId) -> Self {
         Self(1 << (node.0 as usize % MAX_NODES))
     }
 
+    /// This set and `node`.
     #[must_use]
     pub const fn with(self, node: NodeId) -> Self {
         Self(self.0 | Self::only(node).0)
     }
 
+    /// This set less `node`.
     #[must_use]
     pub const fn without(self, node: NodeId) -> Self {
         Self(self.0 & !Self::only(node).0)
     }
 
+    /// Whether `node` is a member.
     pub const fn contains(self, node: NodeId) -> bool {
         self.0 & Self::only(node).0 != 0
     }
 
+    /// The number of members.
     pub const fn len(self) -> usize {
         self.0.count_ones() as usize
     }
 
+    /// Whether there are no members.
     pub const fn is_empty(self) -> bool {
         self.0 == 0
     }

@@ -57,16 +57,28 @@ impl Endpoint {
         deadline: Option<Instant>,
         mut condition: impl FnMut() -> bool,
     ) -> Result<(), Error> {
-        if condition() {
-            return Ok(());
-        }
+        let mut holds = false;
+        self.spin_until(deadline, || {
+            holds = condition();
+            holds || self.shared.peer(peer).is_err()
+        });
+        if holds { Ok(()) } else { self.sleep_for_peer(peer, signal, deadline, condition) }
+    }
+
+    /// Like [`await_peer`](Self::await_peer), without polling first.
+    pub(crate) fn sleep_for_peer(
+        &self,
+        peer: NodeId,
+        signal: &Signal,
+        deadline: Option<Instant>,
+        mut condition: impl FnMut() -> bool,
+    ) -> Result<(), Error> {
         let mut outcome = Err(Error::Timeout { node: peer });
-        let mut settled = || {
+        signal.sleep_until(deadline, || {
             fence(SeqCst);
             let result = if condition() { Some(Ok(())) } else { self.shared.peer(peer).err().map(Err) };
             result.map(|result| outcome = result).is_some()
-        };
-        let _ = self.spin_until(deadline, &mut settled) || signal.sleep_until(deadline, settled);
+        });
         outcome
     }
 
@@ -79,13 +91,15 @@ impl Endpoint {
         if spin.is_zero() || matches!(self.role, Role::Inline) {
             return false;
         }
-        let inline = self.with_role(Role::Inline);
-        let _shift = Shift::start(&inline, Poller::Waiter);
+        let inline = match &self.role {
+            Role::User(Some(threads)) => &threads.inline,
+            _ => &self.with_role(Role::Inline),
+        };
+        let _shift = Shift::start(inline, Poller::Waiter);
         let started = Instant::now();
         let spin = deadline.map_or(spin, |deadline| spin.min(deadline.saturating_duration_since(started)));
         loop {
-            let worked = inline.poll_briefly(&mut done);
-            match worked {
+            match inline.poll_briefly(&mut done) {
                 None => return true,
                 Some(_) if started.elapsed() >= spin => return false,
                 Some(_) => {}

@@ -10,6 +10,7 @@ use crate::endpoint::{Role, Shared};
 use crate::fabric::{Payload, Ticket};
 use crate::frame::{Class, Header};
 use crate::message::wire_kind;
+use crate::os::lock;
 use crate::{Endpoint, Error, Lane, Message, NodeId, NodeSet};
 
 pub(crate) fn header_for<M: Message>(class: Class, message: &M, payload_len: usize) -> Result<Header, Error> {
@@ -153,8 +154,11 @@ impl Endpoint {
         let account = &self.shared.peer(to)?.account;
         if matches!(self.role, Role::User(_)) {
             let progress = self.shared.fabric.progress(to, M::LANE);
-            self.await_peer(to, &progress.changed, None, || !progress.is_stalled())?;
-            self.await_peer(to, &account.changed, None, || account.try_spend(&header))?;
+            if progress.is_stalled() || !account.try_spend(&header) {
+                let _turn = lock(&account.turnstiles[M::LANE.index()]);
+                self.await_peer(to, &progress.changed, None, || !progress.is_stalled())?;
+                self.await_peer(to, &account.changed, None, || account.try_spend(&header))?;
+            }
         } else {
             self.overdraw(to, &header);
         }
@@ -173,6 +177,10 @@ impl Endpoint {
         let progress = self.shared.fabric.progress(to, lane);
         if progress.is_complete(ticket) {
             return Ok(());
+        }
+        if self.shared.fabric.as_rdma().is_none() && !progress.is_stalled() {
+            // Another sender is writing the frame. Polling would not help, and might keep it off the core.
+            return self.sleep_for_peer(to, &progress.changed, deadline, || progress.is_complete(ticket));
         }
         self.shared.fabric.request_completion(to, lane, ticket);
         self.await_peer(to, &progress.changed, deadline, || progress.is_complete(ticket))

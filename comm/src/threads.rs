@@ -20,6 +20,8 @@ pub type StartHook = Arc<dyn Fn() + Send + Sync>;
 /// Owns the threads. Dropping it closes the endpoint.
 pub struct Threads {
     endpoint: Endpoint,
+    /// What waiters give to inline handlers, kept here so that a wait need not count a reference.
+    pub inline: Endpoint,
     /// Each thread, with the mode of the handlers that it runs.
     running: Vec<(Mode, JoinHandle<()>)>,
 }
@@ -27,7 +29,7 @@ pub struct Threads {
 impl Threads {
     pub fn start(endpoint: Endpoint, hook: &StartHook) -> Result<Self, Error> {
         let shared = Arc::clone(&endpoint.shared);
-        let mut threads = Self { endpoint, running: Vec::new() };
+        let mut threads = Self { inline: endpoint.with_role(Role::Inline), endpoint, running: Vec::new() };
         // A new thread inherits the mask, so there is no moment at which it could take a signal.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).to("block signals")?;
         let started = [(Mode::Inline, 1), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]

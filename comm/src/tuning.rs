@@ -16,6 +16,9 @@ pub const CONTROL_RING_BYTES: usize = 1 << 20;
 /// connection keeps using the same cached pages.
 pub const HOT_RING_BYTES: usize = 64 << 10;
 
+/// How much of a frame in shared memory its receiver asks for at once: a page and its header.
+pub const PREFETCH_BYTES: usize = 4096 + 64;
+
 /// Temporary buffers kept for reuse on each lane, so that a full ring rarely costs a heap allocation.
 pub const SPARE_BUFFERS: usize = 16;
 
@@ -31,8 +34,11 @@ pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 4;
 /// A poller turns to the next lane after this many bytes, so that control does not wait behind bulk.
 pub const POLL_BATCH_BYTES: usize = 64 << 10;
 
+/// One poll in so many asks epoll about all connections. The others read the one that was last active.
+pub const TCP_POLLS_PER_SURVEY: u32 = 8;
+
 /// Empty polls between looks at the clock, which costs as much as several polls of shared memory.
-pub const POLLS_PER_CLOCK_READ: u32 = 8;
+pub const POLLS_PER_CLOCK_READ: u32 = 32;
 
 /// A service thread that never gets to sleep still looks for dead peers this often.
 pub const LIVENESS_INTERVAL: Duration = Duration::from_millis(1);

@@ -3,7 +3,7 @@
 //! As in `ucx_perftest -t tag_lat`, each side copies the payload from a buffer of its own when it
 //! sends and into another when it receives.
 
-use std::sync::Mutex;
+use std::cell::RefCell;
 
 use anyhow::Result;
 use dex_comm::{Builder, Endpoint, Error, Mode, NodeId};
@@ -43,17 +43,18 @@ impl Report for Latency {
 
 static PONG: Wakeup = Wakeup::new();
 
+thread_local!(static RECEIVED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+
 fn post(endpoint: &Endpoint, to: NodeId, payload: &[u8]) -> Result<(), Error> {
     endpoint.post_with(to, &Blob, payload.len(), |buffer| buffer.copy_from_slice(payload))
 }
 
 pub fn run(args: &Args) -> Result<Latency> {
     let register = |node, builder: &mut Builder| {
-        let (outgoing, received) = (vec![2; args.size], Mutex::new(vec![0; args.size]));
+        let outgoing = vec![2; args.size];
         PONG.watch_server(builder);
         builder.on::<Blob>(Mode::Inline, move |endpoint, incoming| {
-            let mut received = received.lock().expect("no handler panics");
-            received.copy_from_slice(incoming.payload);
+            RECEIVED.with_borrow_mut(|received| incoming.payload.clone_into(received));
             match node {
                 CLIENT => PONG.notify(),
                 // It fails only if the client has gone, which ends the server.

@@ -32,6 +32,13 @@ pub fn print(report: &impl Report, json: bool) -> Result<()> {
     Ok(())
 }
 
+/// The processor's time-stamp counter, which is also UCX's clock. The system's clock would be a tenth of
+/// a round trip through shared memory.
+fn ticks() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { std::arch::x86_64::_rdtsc() }
+}
+
 /// A distribution of times, in microseconds.
 #[derive(Clone, Copy, Serialize)]
 pub struct Percentiles {
@@ -44,14 +51,16 @@ impl Percentiles {
     pub fn measure(count: u32, mut step: impl FnMut() -> Result<()>) -> Result<Self> {
         (0..count / 10).try_for_each(|_| step())?;
         let mut samples = vec![f64::NAN; count as usize];
-        let mut last = Instant::now();
+        let (started, first) = (Instant::now(), ticks());
+        let mut last = first;
         for sample in &mut samples {
             step()?;
-            let now = Instant::now();
-            *sample = (now - last).as_nanos() as f64 / 1e3;
+            let now = ticks();
+            *sample = now.saturating_sub(last) as f64;
             last = now;
         }
-        Ok(Self::of(samples))
+        let ticks_per_microsecond = (last - first) as f64 / (started.elapsed().as_secs_f64() * 1e6);
+        Ok(Self::of(samples).divided_by(ticks_per_microsecond))
     }
 
     /// # Panics
@@ -62,6 +71,7 @@ impl Percentiles {
     }
 
     pub fn divided_by(self, divisor: f64) -> Self {
-        Self { median: self.median / divisor, p99: self.p99 / divisor }
+        let to_a_tenth_of_a_nanosecond = |time: f64| (time / divisor * 1e4).round() / 1e4;
+        Self { median: to_a_tenth_of_a_nanosecond(self.median), p99: to_a_tenth_of_a_nanosecond(self.p99) }
     }
 }

@@ -135,8 +135,13 @@ impl Progress {
     }
 
     fn complete(&self, through: Ticket) {
-        self.completed.store(through.0, SeqCst);
+        self.complete_quietly(through);
         self.changed.notify_all();
+    }
+
+    /// The caller must notify [`changed`](Self::changed) later.
+    fn complete_quietly(&self, through: Ticket) {
+        self.completed.store(through.0, SeqCst);
     }
 
     fn set_stalled(&self, stalled: bool) {

@@ -184,6 +184,7 @@ pub struct RingProbe {
     out: Vec<Buffer>,
 }
 
+#[allow(missing_docs, reason = "each method is that of the ring")]
 impl RingProbe {
     pub fn new(ring_bytes: usize) -> Result<Self, Error> {
         Ok(Self { ring: Mutex::new(SendRing::private(Geometry::new(Lane::Bulk, ring_bytes))?), out: Vec::new() })
@@ -196,6 +197,55 @@ impl RingProbe {
     pub fn release(&mut self) {
         if let Some(buffer) = self.out.pop() {
             lock(&self.ring).release(buffer);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    fn ring(bytes: usize) -> SendRing {
+        SendRing::private(Geometry::new(Lane::Bulk, bytes)).unwrap()
+    }
+
+    #[test]
+    fn the_default_ring_is_the_papers() {
+        let geometry = Geometry::new(Lane::Bulk, crate::Options::default().ring_bytes);
+        assert_eq!(geometry, Geometry { chunk_bytes: 4 << 20, chunks: 8 });
+    }
+
+    #[test]
+    fn buffers_released_in_any_order_never_overlap() {
+        let (mut ring, mut random) = (ring(1 << 20), SmallRng::seed_from_u64(1));
+        let (mut out, mut temporaries) = (Vec::new(), 0);
+        for step in 0..20_000u32 {
+            if out.len() < random.random_range(1..60) {
+                let mut buffer = ring.allocate(random.random_range(1..60_000));
+                temporaries += usize::from(matches!(buffer, Buffer::Temporary(_)));
+                buffer.fill(step as u8);
+                out.push((buffer, step as u8));
+            } else {
+                let (buffer, mark) = out.swap_remove(random.random_range(0..out.len()));
+                assert!(buffer.iter().step_by(61).chain(buffer.last()).all(|byte| *byte == mark));
+                ring.release(buffer);
+            }
+        }
+        assert!((1000..9000).contains(&temporaries), "both kinds of buffer should be common among 10,000");
+        out.into_iter().for_each(|(buffer, _)| ring.release(buffer));
+        assert_eq!((ring.head, &ring.live[..]), (0, &[0, 0, 0][..]));
+    }
+
+    #[test]
+    fn a_straggler_pins_only_its_own_chunk() {
+        let mut ring = ring(1 << 20);
+        let _straggler = ring.try_allocate(1).unwrap();
+        for _ in 0..100 {
+            let block = ring.try_allocate(MAX_FRAME_BYTES).unwrap();
+            ring.release(Buffer::Ring(block));
         }
     }
 }

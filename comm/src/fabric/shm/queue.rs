@@ -3,17 +3,16 @@
 //! Frame `n` is announced in slot `(n - 1) % SLOTS` by one store of a stamp. A short frame lies in
 //! the slot itself, so the receiver finds it in the cache lines that it polls.
 
-use std::sync::Mutex;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::segment::{Channel, RING_OFFSET, SLOTS, Slot};
 use crate::fabric::mirror::{Conduit, SHORT_FRAME_BYTES};
 use crate::fabric::ring::Block;
 use crate::fabric::{Payload, Progress, Sink, Ticket};
 use crate::frame::CACHE_LINE;
-use crate::os::{lock, try_lock};
-use crate::tuning::POLL_BATCH_BYTES;
+use crate::tuning::{POLL_BATCH_BYTES, PREFETCH_BYTES};
 use crate::{Error, FrameError, NodeId};
 
 /// From the low bits up: 16 of the frame's number, 20 of its length, 28 of its cache line in the ring.
@@ -84,14 +83,28 @@ impl Conduit for Announcer {
 pub struct Inbox {
     from: NodeId,
     channel: Channel,
-    /// A private copy of the queue's count, which the peer cannot change. Written under `reader`.
+    /// A private copy of the queue's count, which the peer cannot change. Written by the [`Reader`].
     consumed: AtomicU64,
-    reader: Mutex<()>,
+    /// A thread is delivering frames. Giving this up is a plain store, which a mutex's unlock is not.
+    reading: AtomicBool,
+}
+
+/// The right to deliver an inbox's frames.
+struct Reader<'a>(&'a AtomicBool);
+
+impl Drop for Reader<'_> {
+    fn drop(&mut self) {
+        self.0.store(false, Release);
+    }
 }
 
 impl Inbox {
     pub fn new(from: NodeId, channel: Channel) -> Self {
-        Self { from, channel, consumed: AtomicU64::new(0), reader: Mutex::new(()) }
+        Self { from, channel, consumed: AtomicU64::new(0), reading: AtomicBool::new(false) }
+    }
+
+    fn try_read(&self) -> Option<Reader<'_>> {
+        (!self.reading.swap(true, Acquire)).then(|| Reader(&self.reading))
     }
 
     #[inline]
@@ -113,12 +126,17 @@ impl Inbox {
     /// Delivers a batch of frames, unless another thread is doing so. Returns whether it delivered any.
     #[inline]
     pub fn poll(&self, sink: &dyn Sink) -> bool {
-        self.has_frame() && try_lock(&self.reader).is_some_and(|_reader| self.deliver(sink, POLL_BATCH_BYTES))
+        self.has_frame() && self.try_read().is_some_and(|_reader| self.deliver(sink, POLL_BATCH_BYTES))
     }
 
     /// Delivers all that a departed sender has left.
     pub fn drain(&self, sink: &dyn Sink) {
-        let _reader = lock(&self.reader);
+        let _reader = loop {
+            match self.try_read() {
+                Some(reader) => break reader,
+                None => std::thread::yield_now(),
+            }
+        };
         self.deliver(sink, usize::MAX);
     }
 
@@ -138,13 +156,18 @@ impl Inbox {
     }
 
     fn frame(&self, ticket: Ticket, stamp: Stamp) -> Result<&[u8], FrameError> {
-        let start = if stamp.len() <= SHORT_FRAME_BYTES {
+        let start: *const u8 = if stamp.len() <= SHORT_FRAME_BYTES {
             self.channel.slot(ticket).short_frame.get().cast_const().cast()
         } else if stamp.offset() + stamp.len() <= self.channel.geometry.bytes() {
             self.channel.memory.as_ptr().wrapping_add(RING_OFFSET + stamp.offset())
         } else {
             return Err(FrameError::Malformed("place in the ring"));
         };
+        // Otherwise the payload's lines would be asked for only after the header's had come from the sender's core.
+        for offset in (0..stamp.len().min(PREFETCH_BYTES)).step_by(CACHE_LINE) {
+            // SAFETY: a prefetch is only a hint, and never faults.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset).cast()) };
+        }
         // SAFETY: the bytes lie in the slot or the ring, and the sender leaves them alone until `consumed` passes them.
         Ok(unsafe { std::slice::from_raw_parts(start, stamp.len()) })
     }

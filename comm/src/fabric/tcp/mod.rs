@@ -3,16 +3,17 @@
 mod inbox;
 mod outbox;
 
+use std::net::TcpStream;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Mutex;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
-use nix::sys::socket::{MsgFlags, Shutdown, recv, shutdown};
+use nix::sys::socket::{MsgFlags, Shutdown, recv, setsockopt, shutdown, sockopt};
 
-use self::inbox::Reassembler;
+pub use self::inbox::Reassembler;
 use self::outbox::{Outbox, Wire};
 use super::gate::Gate;
 use super::ring::Geometry;
@@ -20,7 +21,10 @@ use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, p
 use crate::error::OsContext;
 use crate::mesh::Sockets;
 use crate::os::{self, restart, try_lock};
+use crate::tuning::TCP_POLLS_PER_SURVEY;
 use crate::{Error, FrameError, Lane, NodeId, Options};
+
+const NO_CONNECTION: u64 = u64::MAX;
 
 struct Connection {
     peer: NodeId,
@@ -33,8 +37,12 @@ struct Connection {
 }
 
 impl Connection {
+    fn token(&self) -> u64 {
+        (self.peer.index() * 2 + self.lane.index()) as u64
+    }
+
     fn interest(&self, flags: EpollFlags) -> EpollEvent {
-        EpollEvent::new(flags, (self.peer.index() * 2 + self.lane.index()) as u64)
+        EpollEvent::new(flags, self.token())
     }
 }
 
@@ -53,10 +61,22 @@ impl Wire for Watched<'_> {
     }
 }
 
+/// Loopback cannot be congested, so it gets the algorithm that costs least and never paces.
+fn tuned(stream: TcpStream) -> TcpStream {
+    if stream.peer_addr().is_ok_and(|address| address.ip().is_loopback()) {
+        // Where the administrator forbids it, the default serves too.
+        let _ = setsockopt(&stream, sockopt::TcpCongestion, &"reno".into());
+    }
+    stream
+}
+
 pub struct TcpFabric {
     links: PerPeer<[Connection; 2]>,
     connections: Epoll,
     gate: Gate,
+    /// The token of the connection that last had data, or `NO_CONNECTION`.
+    latest: AtomicU64,
+    polls: AtomicU32,
 }
 
 impl TcpFabric {
@@ -67,7 +87,7 @@ impl TcpFabric {
                 let connection = Connection {
                     peer,
                     lane,
-                    socket: os::lift(sockets.take(peer, lane), options.lowest_descriptor)?,
+                    socket: os::lift(tuned(sockets.take(peer, lane)), options.lowest_descriptor)?,
                     outbox: Outbox::new(Geometry::new(lane, options.ring_bytes))?,
                     inbox: Mutex::new(Reassembler::new()?),
                     ended: AtomicBool::new(false),
@@ -79,7 +99,11 @@ impl TcpFabric {
             })
         })?;
         let gate = Gate::new(&connections.0, options.lowest_descriptor)?;
-        Ok(Self { links, connections, gate })
+        Ok(Self { links, connections, gate, latest: AtomicU64::new(NO_CONNECTION), polls: AtomicU32::new(0) })
+    }
+
+    fn connection(&self, token: u64) -> &Connection {
+        &self.links[NodeId::new(token as usize / 2)][token as usize % 2]
     }
 
     /// Reads once, unless another thread is reading. Returns whether anything happened.
@@ -134,10 +158,15 @@ impl Fabric for TcpFabric {
     }
 
     fn poll(&self, sink: &dyn Sink) -> bool {
+        // The next frame most often comes where the last did, and trying there first saves asking epoll.
+        let latest = self.latest.load(Relaxed);
+        if latest != NO_CONNECTION && self.polls.fetch_add(1, Relaxed) % TCP_POLLS_PER_SURVEY != 0 {
+            return self.receive(self.connection(latest), sink);
+        }
         let mut worked = false;
         for event in os::ready(&self.connections, &mut [EpollEvent::empty(); 16], false) {
-            let token = event.data() as usize;
-            let connection = &self.links[NodeId::new(token / 2)][token % 2];
+            let connection = self.connection(event.data());
+            self.latest.store(event.data(), Relaxed);
             if event.events() != EpollFlags::EPOLLOUT {
                 worked |= self.receive(connection, sink);
             }

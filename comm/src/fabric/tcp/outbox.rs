@@ -138,6 +138,9 @@ impl Outbox {
             wire.want_room(full);
             self.progress.set_stalled(full);
         }
+        drop(state);
+        // Only now: a sender woken earlier could preempt this writer and then wait for it.
+        self.progress.changed.notify_all();
         wrote
     }
 }
@@ -171,7 +174,7 @@ impl State {
                 self.completed += 1;
             }
         }
-        progress.complete(Ticket(self.completed));
+        progress.complete_quietly(Ticket(self.completed));
     }
 
     /// Gives up on a broken socket. Its reader reports the failure, after what has already arrived.
