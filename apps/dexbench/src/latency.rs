@@ -52,7 +52,7 @@ fn post(endpoint: &Endpoint, to: NodeId, payload: &[u8]) -> Result<(), Error> {
 pub fn run(args: &Args) -> Result<Latency> {
     let register = |node, builder: &mut Builder| {
         let outgoing = vec![2; args.size];
-        PONG.watch_server(builder);
+        PONG.watch_peer(builder);
         builder.on::<Blob>(Mode::Inline, move |endpoint, incoming| {
             RECEIVED.with_borrow_mut(|received| incoming.payload.clone_into(received));
             match node {

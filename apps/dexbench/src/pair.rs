@@ -41,11 +41,25 @@ pub fn payload_size() -> clap::builder::RangedU64ValueParser<usize> {
     clap::builder::RangedU64ValueParser::new().range(..=dex_comm::MAX_MESSAGE_BYTES as u64)
 }
 
+/// What the server's main thread does.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Server {
+    /// It polls, and handles the messages itself
+    Polling,
+    /// It sleeps, and each message must wake the service thread
+    Idle,
+    /// It computes, and the service thread must take the core from it for each message
+    Busy,
+}
+
 #[derive(clap::Args)]
 pub struct Pair {
     /// shm, tcp or rdma
     #[arg(long, default_value = "shm")]
     pub transport: Transport,
+    /// What the server's main thread does
+    #[arg(long, value_enum, default_value_t = Server::Polling)]
+    server: Server,
     /// The RDMA device [default: the first with an active port]
     #[arg(long, value_name = "NAME")]
     rdma_device: Option<String>,
@@ -80,8 +94,9 @@ impl Pair {
         register(node, &mut builder);
         let pinned = pin(cores[node.index() % cores.len()]);
         let ForkResult::Parent { child } = forked else {
-            let served =
-                pinned.and_then(|()| serve(builder)).inspect_err(|error| eprintln!("dexbench: server: {error:#}"));
+            let served = pinned
+                .and_then(|()| serve(builder, self.server))
+                .inspect_err(|error| eprintln!("dexbench: server: {error:#}"));
             std::process::exit(served.is_err().into());
         };
         let result = pinned.and_then(|()| measure(&builder.connect()?));
@@ -99,29 +114,34 @@ fn pin(core: usize) -> Result<()> {
     sched_setaffinity(Pid::from_raw(0), &only).with_context(|| format!("cannot run on core {core}"))
 }
 
-/// Waits, which is to poll, until the client has gone.
-fn serve(mut builder: Builder) -> Result<()> {
-    static CLIENT_GONE: Event = Event::new();
+/// Answers until the client has gone.
+fn serve(mut builder: Builder, server: Server) -> Result<()> {
+    static CLIENT_GONE: Wakeup = Wakeup::new();
     builder.serve::<Fence>(Mode::Inline, |_, _, responder| drop(responder.reply(&())));
-    builder.on_failure(|_, _| CLIENT_GONE.notify());
-    builder.connect()?.wait(&CLIENT_GONE, None);
+    CLIENT_GONE.watch_peer(&mut builder);
+    if server != Server::Polling {
+        builder.set_spin(Duration::ZERO, Duration::ZERO);
+    }
+    let endpoint = builder.connect()?;
+    while server == Server::Busy && !CLIENT_GONE.peer_gone.load(Relaxed) {}
+    endpoint.wait(&CLIENT_GONE.event, None);
     Ok(())
 }
 
-/// Lets a handler wake the client's main thread, which the server's death does too.
+/// Lets a handler wake the main thread, which the peer's death does too.
 pub struct Wakeup {
     event: Event,
-    server_gone: AtomicBool,
+    peer_gone: AtomicBool,
 }
 
 impl Wakeup {
     pub const fn new() -> Self {
-        Self { event: Event::new(), server_gone: AtomicBool::new(false) }
+        Self { event: Event::new(), peer_gone: AtomicBool::new(false) }
     }
 
-    pub fn watch_server(&'static self, builder: &mut Builder) {
+    pub fn watch_peer(&'static self, builder: &mut Builder) {
         builder.on_failure(|_, _| {
-            self.server_gone.store(true, Relaxed);
+            self.peer_gone.store(true, Relaxed);
             self.notify();
         });
     }
@@ -132,7 +152,7 @@ impl Wakeup {
 
     pub fn wait(&self, endpoint: &Endpoint) -> Result<()> {
         endpoint.wait(&self.event, None);
-        ensure!(!self.server_gone.load(Relaxed), "the server has gone");
+        ensure!(!self.peer_gone.load(Relaxed), "the server has gone");
         Ok(())
     }
 }

@@ -21,7 +21,7 @@ use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, p
 use crate::error::OsContext;
 use crate::mesh::Sockets;
 use crate::os::{self, restart, try_lock};
-use crate::tuning::TCP_POLLS_PER_SURVEY;
+use crate::tuning::{TCP_PAUSES_AFTER_EMPTY_READ, TCP_POLLS_PER_SURVEY};
 use crate::{Error, FrameError, Lane, NodeId, Options};
 
 const NO_CONNECTION: u64 = u64::MAX;
@@ -161,7 +161,11 @@ impl Fabric for TcpFabric {
         // The next frame most often comes where the last did, and trying there first saves asking epoll.
         let latest = self.latest.load(Relaxed);
         if latest != NO_CONNECTION && self.polls.fetch_add(1, Relaxed) % TCP_POLLS_PER_SURVEY != 0 {
-            return self.receive(self.connection(latest), sink);
+            let worked = self.receive(self.connection(latest), sink);
+            if !worked {
+                (0..TCP_PAUSES_AFTER_EMPTY_READ).for_each(|_| std::hint::spin_loop());
+            }
+            return worked;
         }
         let mut worked = false;
         for event in os::ready(&self.connections, &mut [EpollEvent::empty(); 16], false) {
