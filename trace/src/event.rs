@@ -1,0 +1,188 @@
+//! What can happen on a node. The order of variants and fields is the file format: only append.
+
+use std::borrow::Cow;
+
+use bincode::{Decode, Encode};
+use serde::Serialize;
+
+use crate::Category;
+
+/// An event with its time and place.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Record {
+    /// On the job's clock. In a trace file it counts from the start of the job.
+    pub time_ns: u64,
+    pub node: u8,
+    /// The guest thread that ran the recording code, or 0 for one of the runtime's own.
+    pub thread: i32,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+/// Waits are recorded when they end. In a `mask`, bit `i` stands for page `first_page + i`.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Event {
+    /// `ip` is 0 when the runtime touched the page for a system call.
+    Fault {
+        tid: i32,
+        ip: u64,
+        addr: u64,
+        write: bool,
+        wait_ns: u64,
+    },
+    /// This node's right to the pages is now `right`. A loss is recorded before the message that lets another node
+    /// gain is stamped, and a gain after the message that gave it.
+    Ownership {
+        first_page: u64,
+        mask: u64,
+        right: Right,
+    },
+    /// The pages left this node to keep it under its cap.
+    Evicted {
+        first_page: u64,
+        mask: u64,
+    },
+    /// `cap_bytes` is 0 without a cap.
+    Residency {
+        resident_bytes: u64,
+        cap_bytes: u64,
+    },
+    /// Recorded just before it is sent. `bytes` is the whole frame.
+    Message {
+        to: u8,
+        name: Cow<'static, str>,
+        reply: bool,
+        bytes: u32,
+    },
+    /// A message has arrived.
+    Receipt {
+        from: u8,
+        name: Cow<'static, str>,
+        reply: bool,
+    },
+    /// `result` is 0, or a negated errno.
+    FutexWait {
+        tid: i32,
+        ip: u64,
+        addr: u64,
+        wait_ns: u64,
+        result: i32,
+    },
+    FutexWake {
+        tid: i32,
+        ip: u64,
+        addr: u64,
+        woken: u32,
+    },
+    Signal {
+        tid: i32,
+        signal: i32,
+        code: i32,
+    },
+    /// A new thread, recorded on any node. Its `ThreadArrive` says where it runs.
+    ThreadStart {
+        tid: i32,
+        stack_pointer: u64,
+    },
+    /// Recorded by the host thread that runs `tid` from now on, also for its first stay.
+    ThreadArrive {
+        tid: i32,
+        reason: Reason,
+    },
+    /// `cpu_ns` is the thread's CPU time since its start.
+    ThreadLeave {
+        tid: i32,
+        reason: Reason,
+        cpu_ns: u64,
+    },
+    ThreadExit {
+        tid: i32,
+        cpu_ns: u64,
+    },
+    /// Recorded once, by the origin. `protection` has `PROT_*` bits; `path` and `label` (`heap`, `stack`) may be empty.
+    Mapping {
+        start: u64,
+        len: u64,
+        protection: u8,
+        change: Change,
+        path: String,
+        file_offset: u64,
+        label: String,
+    },
+    /// A system call that the origin ran, recorded where the thread is, also if that is the origin.
+    Call {
+        tid: i32,
+        number: u32,
+        wait_ns: u64,
+    },
+    /// The thread slept because it asked to.
+    Sleep {
+        tid: i32,
+        wait_ns: u64,
+    },
+    /// A program starts, on fresh nodes and in an empty address space.
+    Exec {
+        program: String,
+        nodes: u8,
+    },
+    /// This node dropped events since its last record, because a buffer was full.
+    Lost {
+        events: u64,
+    },
+    /// The last record of this node for this program.
+    Closed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Right {
+    None,
+    Read,
+    Write,
+}
+
+/// Why a thread moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Start,
+    /// To the node that it was given.
+    Seat,
+    Policy,
+    Program,
+    /// To the origin, for something that only works there.
+    Visit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Map,
+    Unmap,
+    Protect,
+    Discard,
+    Move { from: u64 },
+}
+
+impl Event {
+    pub fn category(&self) -> Category {
+        match self {
+            Self::Fault { .. } => Category::Faults,
+            Self::Ownership { .. } => Category::Ownership,
+            Self::Evicted { .. } | Self::Residency { .. } => Category::Memory,
+            Self::Message { .. } | Self::Receipt { .. } => Category::Messages,
+            Self::FutexWait { .. } | Self::FutexWake { .. } => Category::Futexes,
+            Self::Signal { .. } => Category::Signals,
+            Self::Mapping { .. } => Category::Mappings,
+            Self::Call { .. } | Self::Sleep { .. } => Category::Calls,
+            Self::ThreadStart { .. }
+            | Self::ThreadArrive { .. }
+            | Self::ThreadLeave { .. }
+            | Self::ThreadExit { .. }
+            | Self::Exec { .. }
+            | Self::Lost { .. }
+            | Self::Closed => Category::Threads,
+        }
+    }
+}
