@@ -42,7 +42,7 @@ macro_rules! messages {
 }
 
 messages! {
-    8 "map_fence" Raise -> ();
+    14 "map_fence" Raise -> ();
     9 "map_lift" Lift;
     10 "map_apply" Apply -> ();
     11 "map_survey" Survey -> Vec<Holding>;

@@ -7,7 +7,7 @@ use dex_comm::Event;
 use parking_lot::{Mutex, RwLockReadGuard};
 
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
-use crate::coherence::{Access, Fill, ORIGIN, Outcome, Progress, Time, Want};
+use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
 use crate::memory::{Map, Memory};
 use crate::space::{Region, Sharing, Touch};
 use crate::stream::Streams;
@@ -76,7 +76,7 @@ impl Memory {
         let (page, faulted) = (addr.page(), self.now());
         let access = if touch == Touch::Write { Access::Write } else { Access::Read };
         for higher in faulter.progress.begin(fingerprint, page) {
-            self.end_hold(&faulter.waiter, higher, Time::ZERO);
+            self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
         loop {
             let map = self.map.read();
@@ -88,29 +88,32 @@ impl Memory {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
-            let window = overlap(&window(&mut faulter.streams, page, access, &region), &extent);
+            let window = match faulter.progress.is_stuck() {
+                true => page..page + 1,
+                false => overlap(&window(&mut faulter.streams, page, access, &region), &extent),
+            };
             match self.obtain(map, &faulter.waiter, page, window, access, region.fill()) {
                 Outcome::Ready => break,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         }
-        let retention = faulter.progress.obtain(faulted, self.now(), page, access);
-        self.end_hold(&faulter.waiter, page, retention.until);
-        Ok(if retention.single_step { Resume::OneStep } else { Resume::Freely })
+        let lease = faulter.progress.obtain(faulted, self.now(), page, access);
+        self.end_hold(&faulter.waiter, page, lease);
+        Ok(if faulter.progress.is_stuck() { Resume::OneStep } else { Resume::Freely })
     }
 
     /// The step that [`Resume::OneStep`] asked for is done.
     pub fn retire(&self, faulter: &mut Faulter) {
-        for (page, until) in faulter.progress.retire() {
-            self.end_hold(&faulter.waiter, page, until);
+        for (page, lease) in faulter.progress.retire() {
+            self.end_hold(&faulter.waiter, page, lease);
         }
     }
 
     /// The thread has stopped computing, so others need not wait for its pages.
     pub fn pause(&self, faulter: &mut Faulter) {
         for page in faulter.progress.pause() {
-            self.end_hold(&faulter.waiter, page, Time::ZERO);
+            self.end_hold(&faulter.waiter, page, Lease::OVER);
         }
     }
 
@@ -145,7 +148,7 @@ impl Memory {
                 if self.obtain(map, &faulter.waiter, run.start, window, access, region.fill()) == Outcome::Remapped {
                     continue;
                 }
-                self.end_hold(&faulter.waiter, run.start, Time::ZERO);
+                self.end_hold(&faulter.waiter, run.start, Lease::OVER);
             }
             pages.mask = pages.mask - run.start.mask();
         }
@@ -184,10 +187,10 @@ impl Memory {
         }
     }
 
-    fn end_hold(&self, waiter: &Waiter, page: PageNumber, until: Time) {
+    fn end_hold(&self, waiter: &Waiter, page: PageNumber, lease: Lease) {
         let map = self.map.read();
         self.drive(&map, &mut self.shard(page.chunk()).lock(), &[], |machine, now| {
-            machine.lease(now, waiter, page, until)
+            machine.lease(now, waiter, page, lease)
         });
     }
 

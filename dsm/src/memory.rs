@@ -192,17 +192,17 @@ impl Memory {
 
     fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: &[u8]) {
         match action {
-            Action::Send(to, message) => self.must("send", wire::send(self.endpoint(), to, message)),
+            Action::Send(to, message) => self.must("send", wire::send(self.endpoint(), to, message, |_| ())),
             Action::Multicast(to, message) => self.must("send", wire::invalidate(self.endpoint(), to, message)),
-            Action::Transfer { to, data, surrender } => self.send_pages(to, data, |into| {
-                self.read_pages(map, data.pages(), into);
+            Action::Transfer { to, message, surrender } => self.send_pages(to, message, |pages, into| {
+                self.read_pages(map, pages, into);
                 if surrender {
-                    data.pages().runs().for_each(|run| self.drop_run(&run));
+                    pages.runs().for_each(|run| self.drop_run(&run));
                 }
             }),
             Action::Load { to, data } => {
                 let data = readable_part(map, data);
-                self.send_pages(to, data, |into| self.read_file(map, data.pages(), into));
+                self.send_pages(to, Message::Data(data), |pages, into| self.read_file(map, pages, into));
             }
             Action::Install { pages, writable } => {
                 for (run, bytes) in runs_with_offsets(pages) {
@@ -221,9 +221,10 @@ impl Memory {
         }
     }
 
-    fn send_pages(&self, to: NodeId, data: Data, fill: impl FnOnce(&mut [u8])) {
-        self.counters.pages_out.fetch_add(data.mask.count() as u64, Relaxed);
-        self.must("send", wire::send_data(self.endpoint(), to, data, fill));
+    fn send_pages(&self, to: NodeId, message: Message, fill: impl FnOnce(Pages, &mut [u8])) {
+        let pages = message.contents().expect("only such a message is transferred");
+        self.counters.pages_out.fetch_add(pages.mask.count() as u64, Relaxed);
+        self.must("send", wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
     }
 
     fn set_writable(&self, pages: Pages, writable: bool) {

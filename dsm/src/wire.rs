@@ -4,14 +4,24 @@ use bincode::{Decode, Encode};
 use dex_comm::{Builder, Endpoint, Error, Lane, Mode, NodeId, NodeSet};
 
 use crate::address::PAGE_BYTES;
-use crate::coherence::{Data, Demand, Message};
+use crate::coherence::Message;
 use crate::memory::Memory;
 use crate::time_base::{Stamp, TIME_BASE};
 
-const NAMES: [&str; 7] =
-    ["page_request", "page_grant", "page_recall", "page_invalidate", "page_data", "page_ack", "page_done"];
+const NAMES: [&str; 9] = [
+    "page_request",
+    "page_grant",
+    "page_recall",
+    "page_invalidate",
+    "page_data",
+    "page_ack",
+    "page_done",
+    "page_evict",
+    "page_bequest",
+];
 const INVALIDATE: u8 = 3;
 const DATA: u8 = 4;
+const BEQUEST: u8 = 8;
 
 #[derive(Encode, Decode)]
 struct Stamped<const KIND: u8>(Stamp, Message);
@@ -19,38 +29,42 @@ struct Stamped<const KIND: u8>(Stamp, Message);
 impl<const KIND: u8> dex_comm::Message for Stamped<KIND> {
     const KIND: u8 = KIND;
     const NAME: &'static str = NAMES[KIND as usize];
-    const LANE: Lane = if KIND == DATA { Lane::Bulk } else { Lane::Control };
+    const LANE: Lane = if KIND == DATA || KIND == BEQUEST { Lane::Bulk } else { Lane::Control };
 }
 
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
     fn one<const KIND: u8>(builder: &mut Builder, memory: &'static Memory) {
         builder.on::<Stamped<KIND>>(Mode::Inline, move |_, incoming| {
             let Stamped(sent, message) = incoming.message;
-            let expected = if let Message::Data(data) = message { data.mask.count() * PAGE_BYTES } else { 0 };
-            if incoming.payload.len() != expected {
+            if incoming.payload.len() != payload_len(&message) {
                 memory.fail(format_args!("node {} sent a damaged page message", incoming.from));
             }
             TIME_BASE.observe(sent);
             memory.receive(incoming.from, message, incoming.payload);
         });
     }
-    for register in [one::<0>, one::<1>, one::<2>, one::<3>, one::<4>, one::<5>, one::<6>] {
+    for register in [one::<0>, one::<1>, one::<2>, one::<3>, one::<4>, one::<5>, one::<6>, one::<7>, one::<8>] {
         register(builder, memory);
     }
 }
 
-pub(crate) fn send(endpoint: &Endpoint, to: NodeId, message: Message) -> Result<(), Error> {
+/// `fill` composes the contents of the pages, if the message has any.
+pub(crate) fn send(
+    endpoint: &Endpoint,
+    to: NodeId,
+    message: Message,
+    fill: impl FnOnce(&mut [u8]),
+) -> Result<(), Error> {
     let now = TIME_BASE.stamp();
     match message {
         Message::Request(_) => endpoint.post(to, &Stamped::<0>(now, message)),
         Message::Grant { .. } => endpoint.post(to, &Stamped::<1>(now, message)),
-        Message::Recall(recall) if recall.demand == Demand::Invalidate => {
-            invalidate(endpoint, NodeSet::only(to), message)
-        }
         Message::Recall(_) => endpoint.post(to, &Stamped::<2>(now, message)),
-        Message::Data(data) => send_data(endpoint, to, data, |_| ()),
+        Message::Data(_) => endpoint.post_with(to, &Stamped::<DATA>(now, message), payload_len(&message), fill),
         Message::Ack { .. } => endpoint.post(to, &Stamped::<5>(now, message)),
         Message::Done { .. } => endpoint.post(to, &Stamped::<6>(now, message)),
+        Message::Evict { .. } => endpoint.post(to, &Stamped::<7>(now, message)),
+        Message::Bequest(_) => endpoint.post_with(to, &Stamped::<BEQUEST>(now, message), payload_len(&message), fill),
     }
 }
 
@@ -58,12 +72,6 @@ pub(crate) fn invalidate(endpoint: &Endpoint, to: NodeSet, message: Message) -> 
     endpoint.multicast(to, &Stamped::<INVALIDATE>(TIME_BASE.stamp(), message))
 }
 
-pub(crate) fn send_data(
-    endpoint: &Endpoint,
-    to: NodeId,
-    data: Data,
-    fill: impl FnOnce(&mut [u8]),
-) -> Result<(), Error> {
-    let message = Stamped::<DATA>(TIME_BASE.stamp(), Message::Data(data));
-    endpoint.post_with(to, &message, data.mask.count() * PAGE_BYTES, fill)
+fn payload_len(message: &Message) -> usize {
+    message.contents().map_or(0, |pages| pages.mask.count() * PAGE_BYTES)
 }

@@ -3,51 +3,74 @@
 use super::{Access, Action, Data, Demand, Machine, Message, Recall, Time};
 use crate::address::{PageNumber, Pages};
 
+/// When a hold ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Lease {
+    pub until: Time,
+    /// Against a recall of this page alone. A recall of several keeps them all busy while it waits, and one of them
+    /// may be what the holder needs next, so only `until` holds against those.
+    pub until_alone: Time,
+}
+
+impl Lease {
+    pub const OVER: Self = Self::until(Time::ZERO);
+
+    pub const fn until(until: Time) -> Self {
+        Self { until, until_alone: until }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Hold<W> {
     pub page: PageNumber,
     pub access: Access,
     pub by: W,
-    /// `None` until the woken thread runs, however long the scheduler takes.
-    pub until: Option<Time>,
+    /// Endless until the woken thread runs, however long the scheduler takes.
+    pub lease: Lease,
 }
 
 impl<W> Hold<W> {
-    fn delays(&self, recall: &Recall) -> bool {
-        recall.pages().contains(self.page) && (self.access == Access::Write || recall.demand != Demand::Share)
+    /// The time before which this hold keeps `recall` waiting.
+    fn delays(&self, recall: &Recall, is_fenced: bool) -> Time {
+        let conflicts = self.access == Access::Write || recall.demand != Demand::Share;
+        match recall.mask.count() {
+            _ if !conflicts || !recall.pages().contains(self.page) => Time::ZERO,
+            1 if !is_fenced => self.lease.until_alone,
+            _ => self.lease.until,
+        }
     }
 }
 
 impl<W: Clone + PartialEq> Machine<W> {
-    /// Lets the hold that `waiter` has on `page` end at `until`, unless it ends sooner already.
-    pub fn lease(&mut self, now: Time, waiter: &W, page: PageNumber, until: Time) {
+    /// Says when the hold that `waiter` has on `page` ends. A hold is never made longer.
+    pub fn lease(&mut self, now: Time, waiter: &W, page: PageNumber, lease: Lease) {
         for hold in self.holds.iter_mut().filter(|hold| hold.page == page && hold.by == *waiter) {
-            hold.until = Some(hold.until.map_or(until, |earlier| earlier.min(until)));
+            hold.lease.until = hold.lease.until.min(lease.until);
+            hold.lease.until_alone = hold.lease.until_alone.min(lease.until_alone);
         }
         self.handle_timeout(now);
     }
 
     /// When [`Self::handle_timeout`] next has something to do.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let in_the_way = self.holds.iter().filter(|hold| self.deferred.iter().any(|recall| hold.delays(recall)));
-        in_the_way.filter_map(|hold| hold.until).min()
+        self.deferred.iter().map(|recall| self.held_until(recall)).filter(|until| *until != Time::MAX).min()
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        self.expire_holds(now);
+        self.holds.retain(|hold| hold.lease.until_alone > now);
         for recall in std::mem::take(&mut self.deferred) {
             self.on_recall(now, recall);
         }
         self.run_loopback(now);
     }
 
-    fn expire_holds(&mut self, now: Time) {
-        self.holds.retain(|hold| hold.until.is_none_or(|until| until > now));
+    fn held_until(&self, recall: &Recall) -> Time {
+        // The holder may be waiting behind a fence, which is waiting for this recall.
+self.holds.iter().map(|hold| hold.delays(recall, !self.fences.is_empty())).max().unwrap_or_default()
     }
 
     pub(super) fn on_recall(&mut self, now: Time, recall: Recall) {
-        let ongoing = |hold: &&Hold<W>| hold.until.is_none_or(|until| until > now);
-        if self.holds.iter().filter(ongoing).any(|hold| hold.delays(&recall)) {
+        if self.held_until(&recall) > now {
             self.deferred.push(recall);
             return;
         }
@@ -55,14 +78,15 @@ impl<W: Clone + PartialEq> Machine<W> {
         let data = |acks| Data { need: recall.need, mask: recall.mask, acks };
         match recall.demand {
             Demand::Load => self.actions.push_back(Action::Load { to, data: data(0) }),
+            Demand::Release { heir } => self.release(recall, heir),
             Demand::Share => {
                 self.stop_writes(pages);
-                self.actions.push_back(Action::Transfer { to, data: data(0), surrender: false });
+                self.actions.push_back(Action::Transfer { to, message: Message::Data(data(0)), surrender: false });
             }
             Demand::Surrender { acks } => {
                 self.stop_writes(pages);
                 self.give_up(pages);
-                self.actions.push_back(Action::Transfer { to, data: data(acks), surrender: true });
+                self.actions.push_back(Action::Transfer { to, message: Message::Data(data(acks)), surrender: true });
             }
             Demand::Invalidate => {
                 self.give_up(pages);
@@ -72,7 +96,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    fn stop_writes(&mut self, pages: Pages) {
+    pub(super) fn stop_writes(&mut self, pages: Pages) {
         let mask = self.copies_of(pages.chunk).writable & pages.mask;
         if !mask.is_empty() {
             self.edit_copies(pages.chunk, |copies| copies.writable = copies.writable - mask);
@@ -80,7 +104,10 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    fn give_up(&mut self, pages: Pages) {
-        self.edit_copies(pages.chunk, |copies| copies.present = copies.present - pages.mask);
+    pub(super) fn give_up(&mut self, pages: Pages) {
+        self.edit_copies(pages.chunk, |copies| {
+            copies.present = copies.present - pages.mask;
+            copies.writable = copies.writable - pages.mask;
+        });
     }
 }

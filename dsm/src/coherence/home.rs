@@ -13,7 +13,9 @@ pub(super) struct Entry {
     /// Transactions that have not said `Done`.
     active: Vec<Transaction>,
     /// Requests whose needed page is in an active transaction, oldest first.
-    queue: Vec<(NodeId, Want)>,
+    queue: Vec<(NodeId, Want, Message)>,
+    /// Pages that may differ from their file.
+    pub(super) written: PageMask,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,6 +48,14 @@ impl Entry {
         })
     }
 
+    pub(super) fn groups_of(&self, holder: NodeId) -> impl Iterator<Item = (NodeSet, PageMask)> {
+        self.groups.iter().copied().filter(move |(holders, _)| holders.contains(holder))
+    }
+
+    pub(super) fn begin(&mut self, need: PageNumber, pages: PageMask, holders_after: NodeSet) {
+        self.active.push(Transaction { need, busy: pages | need.mask(), live: pages, holders_after });
+    }
+
     fn set_holders(&mut self, pages: PageMask, holders: NodeSet) {
         self.groups.retain_mut(|(_, mask)| {
             *mask = *mask - pages;
@@ -61,6 +71,7 @@ impl Entry {
     }
 
     pub(super) fn add_holder(&mut self, mut pages: PageMask, node: NodeId) {
+        self.written = self.written | pages;
         while !pages.is_empty() {
             let (holders, alike) = self.group_of(PageNumber(pages.0.trailing_zeros().into()));
             self.set_holders(pages & alike, holders.with(node));
@@ -70,6 +81,7 @@ impl Entry {
 
     pub(super) fn forget(&mut self, pages: PageMask) {
         self.set_holders(pages, NodeSet::EMPTY);
+        self.written = self.written - pages;
         for transaction in &mut self.active {
             transaction.live = transaction.live - pages;
         }
@@ -84,22 +96,29 @@ impl<W: Clone + PartialEq> Machine<W> {
         arriving.map_or_else(|| entry.group_of(page).0, |transaction| transaction.holders_after)
     }
 
-    pub(super) fn on_request(&mut self, requester: NodeId, want: Want) {
+    pub(super) fn on_request(&mut self, requester: NodeId, want: Want, request: Message) {
         let entry = self.directory.entry(want.need.chunk()).or_default();
         let busy = entry.busy();
         if busy.meets(want.need.mask()) {
-            entry.queue.push((requester, want));
+            entry.queue.push((requester, want, request));
             return;
         }
         // A page that somebody is waiting for is never taken as a mere extra.
-        let awaited = entry.queue.iter().fold(PageMask::NONE, |all, (_, queued)| all | queued.need.mask());
+        let awaited = entry.queue.iter().fold(PageMask::NONE, |all, (_, queued, _)| all | queued.need.mask());
+        let free = (want.along - busy - awaited) | want.need.mask();
+        if let Message::Evict { heir, .. } = request {
+            return self.decide_eviction(requester, want, free, heir);
+        }
         let (holders, alike) = entry.group_of(want.need);
-        let granted = ((want.along & alike) - busy - awaited) | want.need.mask();
+        let granted = free & alike;
+        if want.access == Access::Write {
+            entry.written = entry.written | granted;
+        }
         let holders_after = match want.access {
             Access::Read => holders.with(requester),
             Access::Write => NodeSet::only(requester),
         };
-        entry.active.push(Transaction { need: want.need, busy: granted, live: granted, holders_after });
+        entry.begin(want.need, granted, holders_after);
         self.start_transfer(requester, want, granted, holders);
     }
 
@@ -143,14 +162,14 @@ impl<W: Clone + PartialEq> Machine<W> {
         entry.set_holders(obtained & finished.live, finished.holders_after);
         while let Some(entry) = self.directory.get_mut(&need.chunk()) {
             let busy = entry.busy();
-            let Some(next) = entry.queue.iter().position(|(_, want)| !busy.meets(want.need.mask())) else {
+            let Some(next) = entry.queue.iter().position(|(_, want, _)| !busy.meets(want.need.mask())) else {
                 if entry.is_blank() {
                     self.directory.remove(&need.chunk());
                 }
                 return;
             };
-            let (requester, want) = entry.queue.remove(next);
-            self.on_request(requester, want);
+            let (requester, want, request) = entry.queue.remove(next);
+            self.on_request(requester, want, request);
         }
     }
 }

@@ -37,6 +37,8 @@ pub enum Demand {
     Invalidate,
     /// Send the pages from their file.
     Load,
+    /// To a node that asked to evict: drop the pages, after sending them to the heir if there is one.
+    Release { heir: Option<NodeId> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
@@ -70,6 +72,13 @@ impl Data {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub enum Message {
     Request(Want),
+    /// The sender would like to be rid of these pages.
+    Evict {
+        want: Want,
+        heir: Option<NodeId>,
+    },
+    /// Pages for their heir.
+    Bequest(Data),
     /// No data has to move: the requester has the pages already, or they are `untouched` and all zeros.
     Grant {
         need: PageNumber,
@@ -89,10 +98,17 @@ pub enum Message {
 }
 
 impl Message {
+    /// The pages whose contents come with it.
+    pub fn contents(&self) -> Option<Pages> {
+        if let Self::Data(data) | Self::Bequest(data) = self { Some(data.pages()) } else { None }
+    }
+
     /// The page that the transaction needs.
     pub fn need(&self) -> PageNumber {
         match *self {
             Self::Request(Want { need, .. })
+            | Self::Evict { want: Want { need, .. }, .. }
+            | Self::Bequest(Data { need, .. })
             | Self::Grant { need, .. }
             | Self::Recall(Recall { need, .. })
             | Self::Data(Data { need, .. })

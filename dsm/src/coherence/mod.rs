@@ -16,6 +16,7 @@
 //! The caller must carry out actions in order, and before it gives the machine its next event.
 #![forbid(unsafe_code)]
 
+mod eviction;
 mod fence;
 mod holder;
 mod home;
@@ -29,8 +30,9 @@ use std::time::Duration;
 use dex_comm::{NodeId, NodeSet};
 
 pub use fence::{FenceId, Holding};
+pub use holder::Lease;
 pub use message::{Access, Data, Demand, Fill, Message, Recall, Want};
-pub use progress::{Progress, Retention};
+pub use progress::Progress;
 
 use crate::address::{Chunk, PageMask, PageNumber, PageRange, Pages};
 
@@ -45,10 +47,10 @@ pub type Time = Duration;
 pub enum Action<W> {
     Send(NodeId, Message),
     Multicast(NodeSet, Message),
-    /// Send `Message::Data` with the contents of its pages. With `surrender`, drop them before the message leaves.
+    /// Send a message with the contents of its pages. With `surrender`, drop them before the message leaves.
     Transfer {
         to: NodeId,
-        data: Data,
+        message: Message,
         surrender: bool,
     },
     /// Read the pages from their file and deliver `Message::Data`, leaving out those past its end. `to` may be this node.
@@ -168,7 +170,8 @@ impl<W: Clone + PartialEq> Machine<W> {
 
     fn dispatch(&mut self, now: Time, from: NodeId, message: Message) {
         match message {
-            Message::Request(want) => self.on_request(from, want),
+            Message::Request(want) | Message::Evict { want, .. } => self.on_request(from, want, message),
+            Message::Bequest(data) => self.on_bequest(from, data),
             Message::Done { need, obtained } => self.on_done(need, obtained),
             Message::Recall(recall) => self.on_recall(now, recall),
             Message::Grant { need, granted, acks, untouched } => self.on_grant(need, granted, acks, untouched),

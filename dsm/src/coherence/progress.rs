@@ -3,23 +3,16 @@
 //! Normally a page stays for a moment. If the same instruction faults again with the same registers, it may be
 //! stuck: it needs several pages, or lost one before it ran. The thread then keeps its pages, for a time that doubles,
 //! until a single step shows that the instruction is done. While it waits for a page it keeps only lower ones, so
-//! two such threads never wait for each other.
+//! two such threads never wait for each other. Only a thread that is making progress can still take a page from it.
 
 use std::time::Duration;
 
-use super::{Access, Time};
+use super::{Access, Lease, Time};
 use crate::address::PageNumber;
 use crate::tuning::{CONTESTED_WITHIN, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
 
 /// One instruction touches at most two pages each of code, source and destination; a gather restarts where it was.
 const REMEMBERED_PAGES: usize = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Retention {
-    pub until: Time,
-    /// Run one instruction only, then call [`Progress::retire`].
-    pub single_step: bool,
-}
 
 #[derive(Clone, Copy, Debug)]
 struct Recent {
@@ -43,12 +36,12 @@ impl Progress {
     pub fn begin(&mut self, fingerprint: u64, page: PageNumber) -> impl Iterator<Item = PageNumber> {
         let repeated = self.fingerprint.replace(fingerprint) == Some(fingerprint);
         self.repeats = if repeated { self.repeats + 1 } else { 0 };
-        let higher = self.recent.iter_mut().filter(move |recent| repeated && recent.page > page);
+        let higher = self.recent.iter_mut().filter(move |recent| repeated && recent.page >= page);
         higher.filter_map(|recent| std::mem::take(&mut recent.held).then_some(recent.page))
     }
 
     /// The page has arrived, after a fault at `faulted`.
-    pub fn obtain(&mut self, faulted: Time, now: Time, page: PageNumber, access: Access) -> Retention {
+    pub fn obtain(&mut self, faulted: Time, now: Time, page: PageNumber, access: Access) -> Lease {
         let before = self.recent.iter().position(|recent| recent.page == page).map(|index| self.recent.remove(index));
         // A writer that keeps losing a page gets more done with each visit if visits are longer.
         let contested = before.filter(|before| access == Access::Write && faulted < before.arrived + CONTESTED_WITHIN);
@@ -57,15 +50,23 @@ impl Progress {
             self.recent.remove(0);
         }
         self.recent.push(Recent { page, arrived: now, earned, held: true });
-        let single_step = self.repeats >= 2;
+
         let stuck = (SHORTEST_HOLD * (1 << self.repeats.min(20))).min(LONGEST_STUCK_HOLD);
-        Retention { until: now + if single_step { stuck.max(earned) } else { earned }, single_step }
+        Lease { until: now + earned, until_alone: now + if self.is_stuck() { stuck.max(earned) } else { earned } }
     }
 
-    /// The instruction is done. Gives each held page with the time at which its hold should end.
-    pub fn retire(&mut self) -> impl Iterator<Item = (PageNumber, Time)> {
+    /// If so, the thread must ask for one page at a time, and run one instruction only and then call [`Self::retire`].
+    pub fn is_stuck(&self) -> bool {
+        self.repeats >= 2
+    }
+
+    /// The instruction is done. Gives each held page with the lease that it has earned.
+    pub fn retire(&mut self) -> impl Iterator<Item = (PageNumber, Lease)> {
         self.fingerprint = None;
-        self.recent.iter().filter(|recent| recent.held).map(|recent| (recent.page, recent.arrived + recent.earned))
+        self.recent
+            .iter()
+            .filter(|recent| recent.held)
+            .map(|recent| (recent.page, Lease::until(recent.arrived + recent.earned)))
     }
 
     /// The thread has stopped computing. Gives the pages to let go of.

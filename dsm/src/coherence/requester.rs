@@ -1,6 +1,6 @@
 //! The requester's part: asking for pages, and waking the threads that wait for them.
 
-use super::holder::Hold;
+use super::holder::{Hold, Lease};
 use super::{Access, Action, Data, Fill, Machine, Message, Outcome, Time, Want, home_of};
 use crate::address::{PageMask, PageNumber, Pages};
 
@@ -39,9 +39,14 @@ impl<W: Clone + PartialEq> Machine<W> {
     fn request(&mut self, want: Want) {
         let chunk = want.need.chunk();
         let along = self.requestable(Pages { chunk, mask: want.along | want.need.mask() }, want.access);
-        self.edit_copies(chunk, |copies| copies.requested = copies.requested | along);
-        self.requests.insert(want.need, Pending { access: want.access, mask: along, answered: false, acks_due: 0 });
+        self.begin_transaction(Want { along, ..want });
         self.send(home_of(chunk, self.nodes), Message::Request(Want { along, ..want }));
+    }
+
+    pub(super) fn begin_transaction(&mut self, want: Want) {
+        self.edit_copies(want.need.chunk(), |copies| copies.requested = copies.requested | want.along);
+        self.requests
+            .insert(want.need, Pending { access: want.access, mask: want.along, answered: false, acks_due: 0 });
     }
 
     /// Wakes the waiters in the chunk of `arrived` who can go on, and asks on behalf of the others.
@@ -53,13 +58,27 @@ impl<W: Clone + PartialEq> Machine<W> {
                 let (waiter, _) = self.waiters.remove(index);
                 // Only a page that has just arrived is held, so local faults cannot keep a recall waiting for ever.
                 if arrived.contains(want.need) {
-                    self.holds.push(Hold { page: want.need, access: want.access, by: waiter.clone(), until: None });
+                    self.holds.push(Hold {
+                        page: want.need,
+                        access: want.access,
+                        by: waiter.clone(),
+                        lease: Lease::until(Time::MAX),
+                    });
                 }
                 self.actions.push_back(Action::Wake(waiter, Outcome::Ready));
                 continue;
             }
             if want.need.chunk() == arrived.chunk && !self.requestable(Pages::one(want.need), want.access).is_empty() {
                 self.request(want);
+            }
+            if !self.requests.contains_key(&want.need) {
+                // The page is an extra in another request, which may be queued behind one that this thread holds.
+                let waiter = &self.waiters[index].0;
+                for hold in
+                    self.holds.iter_mut().filter(|hold| hold.by == *waiter && hold.page.chunk() == want.need.chunk())
+                {
+                    hold.lease.until_alone = hold.lease.until;
+                }
             }
             index += 1;
         }
@@ -101,9 +120,10 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    fn note_answer(&mut self, need: PageNumber, obtained: PageMask, acks: u8) -> Option<Pending> {
+    pub(super) fn note_answer(&mut self, need: PageNumber, obtained: PageMask, acks: u8) -> Option<Pending> {
         let pending = self.requests.get_mut(&need)?;
-        let refused = pending.mask - obtained;
+        // The needed page names the transaction, so it stays taken to the end.
+        let refused = pending.mask - obtained - need.mask();
         *pending = Pending { mask: obtained, answered: true, acks_due: pending.acks_due + acks as i8, ..*pending };
         let pending = *pending;
         self.edit_copies(need.chunk(), |copies| copies.requested = copies.requested - refused);
@@ -120,7 +140,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         });
     }
 
-    fn finish_if_complete(&mut self, need: PageNumber) {
+    pub(super) fn finish_if_complete(&mut self, need: PageNumber) {
         let chunk = need.chunk();
         let pending = self.requests[&need];
         if !pending.answered {
@@ -138,7 +158,7 @@ impl<W: Clone + PartialEq> Machine<W> {
             self.actions.push_back(Action::Unprotect(Pages { chunk, mask: read_only }));
             self.take_copies(pages, true);
         }
-        self.edit_copies(chunk, |copies| copies.requested = copies.requested - pages.mask);
+        self.edit_copies(chunk, |copies| copies.requested = copies.requested - pages.mask - need.mask());
         self.send(home_of(chunk, self.nodes), Message::Done { need, obtained: pages.mask });
         self.serve_waiters(pages);
         self.report_quiet_fences();
