@@ -133,7 +133,10 @@ pub fn on_node<R>(node: usize, work: impl FnOnce() -> R) -> io::Result<R> {
 }
 
 /// Starts a thread that does its work on `node`.
-pub fn spawn_on<R: Send + 'static>(node: usize, work: impl FnOnce() -> R + Send + 'static) -> io::Result<JoinHandle<R>> {
+pub fn spawn_on<R: Send + 'static>(
+    node: usize,
+    work: impl FnOnce() -> R + Send + 'static,
+) -> io::Result<JoinHandle<R>> {
     require_node(node)?;
     std::thread::Builder::new().spawn(move || {
         migrate(node).expect("the node has been checked");

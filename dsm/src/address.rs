@@ -104,10 +104,13 @@ impl Chunk {
         PageNumber(self.0 * CHUNK_PAGES)
     }
 
+    pub const fn pages(self) -> PageRange {
+        self.first_page()..Chunk(self.0 + 1).first_page()
+    }
+
     /// The pages of this chunk that lie in `range`.
     pub fn mask_of(self, range: &PageRange) -> PageMask {
-        let first = self.first_page();
-        let inside = overlap(&(first..first + CHUNK_PAGES), range);
+        let (first, inside) = (self.first_page(), overlap(&self.pages(), range));
         match inside.end - inside.start {
             0 => PageMask::NONE,
             count => PageMask(u64::MAX >> (CHUNK_PAGES - count) << (inside.start - first)),

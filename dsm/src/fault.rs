@@ -24,12 +24,13 @@ pub enum Fault {
     Anchored,
 }
 
-/// How to go on after a fault.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Resume {
-    Freely,
-    /// Run one instruction, then call [`Memory::retire`].
-    OneStep,
+/// The access can be made now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Resolved {
+    /// Run one instruction only, then call [`Memory::retire`].
+    pub single_step: bool,
+    /// It was the first need of this node for the page, and others were asked for with it.
+    pub was_loading: bool,
 }
 
 #[derive(Debug, Default)]
@@ -72,13 +73,14 @@ impl Memory {
         addr: GuestAddr,
         touch: Touch,
         fingerprint: u64,
-    ) -> Result<Resume, Fault> {
+    ) -> Result<Resolved, Fault> {
         let (page, faulted) = (addr.page(), self.now());
         let access = if touch == Touch::Write { Access::Write } else { Access::Read };
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
-        loop {
+        let was_loading = loop {
+            self.await_room();
             let map = self.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
             if !region.protection.permits(touch) {
@@ -92,18 +94,28 @@ impl Memory {
                 true => page..page + 1,
                 false => overlap(&window(&mut faulter.streams, page, access, &region), &extent),
             };
-            match self.obtain(map, &faulter.waiter, page, window, access, region.fill()) {
-                Outcome::Ready => break,
+            let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
+            let shard = self.shard(page.chunk()).lock();
+            if want.along == page.mask() && !faulter.progress.is_stuck() {
+                let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(&extent) };
+                let in_use = mapped.mask - shard.machine.lacking(mapped, access);
+                want.along = want.along | (shard.history.neighbours(page, access, in_use) & mapped.mask);
+                want.fill = if want.fill == Fill::Zeros { Fill::SparseZeros } else { want.fill };
+            }
+            let is_loading = want.along != page.mask() && !shard.history.was_lost(page);
+            drop(shard);
+            match self.obtain(map, &faulter.waiter, want, window) {
+                Outcome::Ready => break is_loading,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
-        }
+        };
         let lease = faulter.progress.obtain(faulted, self.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
-        Ok(if faulter.progress.is_stuck() { Resume::OneStep } else { Resume::Freely })
+        Ok(Resolved { single_step: faulter.progress.is_stuck(), was_loading })
     }
 
-    /// The step that [`Resume::OneStep`] asked for is done.
+    /// The step that [`Resolved::single_step`] asked for is done.
     pub fn retire(&self, faulter: &mut Faulter) {
         for (page, lease) in faulter.progress.retire() {
             self.end_hold(&faulter.waiter, page, lease);
@@ -131,6 +143,7 @@ impl Memory {
     /// Brings each mapped page of `range` here, whatever its protection. Others may take it away again at once.
     pub fn fetch(&self, faulter: &mut Faulter, range: &PageRange, access: Access) {
         for pages in Pages::split(range.clone()) {
+            self.await_room();
             self.fetch_pages(faulter, pages, range.end, access);
         }
     }
@@ -145,7 +158,13 @@ impl Memory {
             if let Some((extent, region)) = movable {
                 let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * crate::CHUNK_PAGES;
                 let window = overlap(&(run.start..limit.clamp(run.end, ahead)), &extent);
-                if self.obtain(map, &faulter.waiter, run.start, window, access, region.fill()) == Outcome::Remapped {
+                let want = Want {
+                    need: run.start,
+                    along: pages.mask & pages.chunk.mask_of(&extent),
+                    access,
+                    fill: region.fill(),
+                };
+                if self.obtain(map, &faulter.waiter, want, window) == Outcome::Remapped {
                     continue;
                 }
                 self.end_hold(&faulter.waiter, run.start, Lease::OVER);
@@ -154,17 +173,9 @@ impl Memory {
         }
     }
 
-    /// Asks for `window` and waits for `need`. The map stays locked until the request is made, so it is not stale.
-    fn obtain(
-        &self,
-        map: RwLockReadGuard<'_, Map>,
-        waiter: &Waiter,
-        need: PageNumber,
-        window: PageRange,
-        access: Access,
-        fill: Fill,
-    ) -> Outcome {
-        let want = Want { need, along: need.chunk().mask_of(&window), access, fill };
+    /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not stale.
+    fn obtain(&self, map: RwLockReadGuard<'_, Map>, waiter: &Waiter, want: Want, window: PageRange) -> Outcome {
+        let Want { need, access, fill, .. } = want;
         self.drive(&map, &mut self.shard(need.chunk()).lock(), &[], |machine, now| {
             machine.handle_fault(now, waiter.clone(), want);
         });
@@ -195,12 +206,16 @@ impl Memory {
     }
 
     /// On the origin the mapping is real, so the fault either raced with its making or is past the file's end.
-    fn anchored_fault(&self, map: &Map, page: PageNumber) -> Result<Resume, Fault> {
+    fn anchored_fault(&self, map: &Map, page: PageNumber) -> Result<Resolved, Fault> {
         if self.node != ORIGIN {
             return Err(Fault::Anchored);
         }
         let (view, backing) = map.file_at(&(page..page + 1));
-        if view.readable_pages(backing.file_page(page), 1) == 1 { Ok(Resume::Freely) } else { Err(Fault::Unbacked) }
+        if view.readable_pages(backing.file_page(page), 1) == 1 {
+            Ok(Resolved::default())
+        } else {
+            Err(Fault::Unbacked)
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use nix::errno::Errno;
 
 use crate::address::{PAGE_BYTES, PageRange, byte_len};
 use crate::frames;
+use crate::tuning::LARGEST_KEPT_VIEW_PAGES;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FileIdentity {
@@ -99,6 +100,10 @@ impl FileView {
     pub(crate) fn read(&self, file_page: u64, into: &mut [u8]) -> Result<(), Errno> {
         let done = self.copy(libc::process_vm_readv, file_page, into.as_mut_ptr(), into.len())?;
         into[done..].fill(0);
+        if self.pages > LARGEST_KEPT_VIEW_PAGES && self.identity.is_some() {
+            // SAFETY: the view has no private changes, so this only unmaps pages of the file.
+            unsafe { libc::madvise(self.at(file_page), into.len(), libc::MADV_DONTNEED) };
+        }
         Ok(())
     }
 

@@ -4,10 +4,12 @@
 //! elsewhere, and the kernel's own fork deals with the writers here. The child has no userfaultfd, so its absent
 //! anonymous pages are zeros already; absent file pages become real mappings.
 
+use std::collections::BTreeMap;
+
 use nix::errno::Errno;
 
-use crate::address::{GUEST_PAGES, PageRange, Pages, byte_len};
-use crate::coherence::Access;
+use crate::address::{Chunk, GUEST_PAGES, PageMask, PageRange, Pages, byte_len};
+use crate::coherence::{Access, Holding};
 use crate::file_view::FileView;
 use crate::frames;
 use crate::mapping::Change;
@@ -27,9 +29,20 @@ impl Change<'_> {
     /// Calls `fork` while this node has all of the memory. `fork` must not touch guest memory in the parent.
     pub fn with_snapshot<T>(&mut self, fork: impl FnOnce(&Snapshot<'_>) -> T) -> Result<T, Errno> {
         self.anchor_for_child(true)?;
+        let _keeps_pages = self.memory.pool.permit.write();
         let fence = self.fence_others(&GUEST_PAGES);
-        for (_, holding) in self.memory.survey_others(&GUEST_PAGES) {
-            let pages = Pages { chunk: holding.chunk, mask: holding.present };
+        let mut missing = BTreeMap::<Chunk, PageMask>::new();
+        for (_, Holding { chunk, present, .. }) in self.memory.survey_others(&GUEST_PAGES) {
+            let lacking = self.memory.shard(chunk).lock().machine.lacking(Pages { chunk, mask: present }, Access::Read);
+            missing.entry(chunk).and_modify(|mask| *mask = *mask | lacking).or_insert(lacking);
+        }
+        if self.memory.resident_pages() + missing.values().map(|mask| mask.count() as u64).sum::<u64>()
+            > self.memory.pool.cap()
+        {
+            return Err(Errno::ENOMEM);
+        }
+        for (chunk, mask) in missing {
+            let pages = Pages { chunk, mask };
             self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
         }
         // A page on its way to a thread here was in no survey.

@@ -3,8 +3,9 @@
 //! [`space`] says what is mapped and [`coherence`] who has each page; both are pure. [`Memory`] is the shell that
 //! drives them with page faults and messages, and carries out their decisions through userfaultfd.
 //!
-//! Locks are taken in this order: `Memory::changing`, `Memory::map`, a shard, `Timer::due`. Message handlers take
-//! the last three, so nothing waits for a message while it holds one of those.
+//! Locks are taken in this order: `Memory::changing`, `Pool::permit`, `Memory::map`, a shard, then the timer or
+//! the eviction order. Message handlers take all from the map on, so
+//! nothing waits for a message while it holds one of those.
 
 mod address;
 mod broadcast;
@@ -13,8 +14,11 @@ mod fault;
 mod file_view;
 mod fork;
 mod frames;
+mod history;
 mod mapping;
 mod memory;
+mod pool;
+mod recency;
 mod replica;
 mod sharing;
 pub mod space;
@@ -28,10 +32,11 @@ pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
-pub use fault::{Fault, Faulter, Resume};
+pub use fault::{Fault, Faulter, Resolved};
 pub use file_view::{FileIdentity, FileView};
 pub use fork::Snapshot;
 pub use frames::{Frames, SetupError};
 pub use mapping::Change;
 pub use memory::{Memory, Usage};
+pub use pool::Share;
 pub use time_base::{Stamp, TIME_BASE, TimeBase, host_clock};

@@ -15,6 +15,8 @@ use crate::coherence::{Access, Action, Data, FenceId, Machine, Message, Time};
 use crate::fault::Waiter;
 use crate::file_view::FileView;
 use crate::frames::{self, Frames};
+use crate::history::History;
+use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId, Touch};
 use crate::timer::Timer;
 use crate::tuning::SHARDS;
@@ -31,6 +33,7 @@ pub(crate) struct Map {
 /// The protocol for every [`SHARDS`]th chunk. Its actions are carried out under its lock, which keeps them in order.
 pub(crate) struct Shard {
     pub machine: Machine<Waiter>,
+    pub history: History,
     /// Dropped as each fence falls quiet.
     pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
 }
@@ -52,6 +55,8 @@ pub struct Usage {
     pub pages_out: u64,
     pub resident_bytes: u64,
     pub peak_resident_bytes: u64,
+    pub cap_bytes: u64,
+    pub pages_evicted: u64,
 }
 
 pub struct Memory {
@@ -62,6 +67,7 @@ pub struct Memory {
     pub(crate) shards: [Mutex<Shard>; SHARDS],
     pub(crate) frames: Frames,
     pub(crate) counters: Counters,
+    pub(crate) pool: Pool,
     endpoint: OnceLock<Endpoint>,
     timer: Timer,
     epoch: Instant,
@@ -72,12 +78,19 @@ impl Memory {
     /// Registers the handlers of message kinds 0 to 15. `fail` ends the job, when going on could lose a page.
     pub fn new(
         frames: Frames,
+        cap_bytes: u64,
         node: NodeId,
         nodes: usize,
         builder: &mut Builder,
         fail: fn(Arguments<'_>) -> !,
     ) -> &'static Self {
-        let shard = |_| Mutex::new(Shard { machine: Machine::new(node, nodes), awaited_fences: Vec::new() });
+        let shard = |_| {
+            Mutex::new(Shard {
+                machine: Machine::new(node, nodes),
+                history: History::default(),
+                awaited_fences: Vec::new(),
+            })
+        };
         let memory = Box::leak(Box::new(Self {
             node,
             changing: Mutex::new(0),
@@ -85,6 +98,7 @@ impl Memory {
             shards: std::array::from_fn(shard),
             frames,
             counters: Counters::default(),
+            pool: Pool::new(cap_bytes),
             endpoint: OnceLock::new(),
             timer: Timer::default(),
             epoch: Instant::now(),
@@ -92,6 +106,7 @@ impl Memory {
         }));
         wire::register(builder, memory);
         broadcast::register(builder, memory);
+        pool::register(builder, memory);
         memory
     }
 
@@ -113,12 +128,19 @@ impl Memory {
 
     pub fn usage(&self) -> Usage {
         Usage {
+            cap_bytes: self.pool.cap() * PAGE_BYTES as u64,
+            pages_evicted: self.pool.evicted.load(Relaxed),
             faults: self.counters.faults.load(Relaxed),
             pages_in: self.counters.pages_in.load(Relaxed),
             pages_out: self.counters.pages_out.load(Relaxed),
             resident_bytes: self.counters.resident.load(Relaxed) * PAGE_BYTES as u64,
             peak_resident_bytes: self.counters.peak_resident.load(Relaxed) * PAGE_BYTES as u64,
         }
+    }
+
+    /// What the protocol is waiting for on this node, a line each.
+    pub fn describe_waits(&self) -> Vec<String> {
+        self.shards.iter().flat_map(|shard| shard.lock().machine.describe_waits()).collect()
     }
 
     /// Looks at this node's copy of the map. `look` must not touch guest memory.
@@ -148,6 +170,9 @@ impl Memory {
 
     pub(crate) fn receive(&self, from: NodeId, message: Message, payload: &[u8]) {
         self.counters.pages_in.fetch_add((payload.len() / PAGE_BYTES) as u64, Relaxed);
+        if let Message::Bequest(data) = message {
+            self.pool.recency.lock().note_arrival(data.need.chunk(), false);
+        }
         let map = self.map.read();
         let mut shard = self.shard(message.need().chunk()).lock();
         self.drive(&map, &mut shard, payload, |machine, now| machine.handle_message(now, from, message));
@@ -174,7 +199,16 @@ impl Memory {
                     let quiet = shard.awaited_fences.iter().position(|(awaited, _)| *awaited == id);
                     drop(quiet.map(|index| shard.awaited_fences.swap_remove(index)));
                 }
-                action => self.carry_out(map, action, payload),
+                action => {
+                    match action {
+                        Action::Drop(pages) => shard.history.note_loss(pages),
+                        Action::Transfer { message, surrender: true, .. } => {
+                            message.contents().into_iter().for_each(|pages| shard.history.note_loss(pages))
+                        }
+                        _ => {}
+                    }
+                    self.carry_out(map, action, payload);
+                }
             }
         }
         for wanted in own_loads {
@@ -205,6 +239,7 @@ impl Memory {
                 self.send_pages(to, Message::Data(data), |pages, into| self.read_file(map, pages, into));
             }
             Action::Install { pages, writable } => {
+                self.pool.recency.lock().note_arrival(pages.chunk, true);
                 for (run, bytes) in runs_with_offsets(pages) {
                     self.install_run(&run, payload[bytes].as_ptr(), writable);
                 }
@@ -212,12 +247,14 @@ impl Memory {
             Action::Zero { pages, access } => {
                 pages.runs().for_each(|run| self.must("map a page", self.frames.zero(&run, access == Access::Write)));
                 self.count_resident(pages.mask.count() as u64);
+                self.pool.recency.lock().note_arrival(pages.chunk, true);
             }
             Action::Protect(pages) => self.set_writable(pages, false),
             Action::Unprotect(pages) => self.set_writable(pages, true),
             Action::Drop(pages) => pages.runs().for_each(|run| self.drop_run(&run)),
             Action::Wake(waiter, outcome) => waiter.wake(outcome),
-            Action::Quiet(_) => unreachable!("`drive` takes these"),
+            Action::Released(pages) => self.pool.note_released(pages),
+            Action::Quiet(_) => unreachable!("`drain` takes these"),
         }
     }
 
@@ -242,7 +279,13 @@ impl Memory {
     }
 
     fn count_resident(&self, pages: u64) {
-        self.counters.peak_resident.fetch_max(self.counters.resident.fetch_add(pages, Relaxed) + pages, Relaxed);
+        let resident = self.counters.resident.fetch_add(pages, Relaxed) + pages;
+        self.counters.peak_resident.fetch_max(resident, Relaxed);
+        self.pool.note_resident(resident);
+    }
+
+    pub(crate) fn resident_pages(&self) -> u64 {
+        self.counters.resident.load(Relaxed)
     }
 
     pub(crate) fn count_dropped(&self, pages: u64) {

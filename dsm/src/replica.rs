@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use crate::address::{PageNumber, PageRange, Pages};
 use crate::coherence::{Holding, ORIGIN};
 use crate::frames;
-use crate::memory::{Map, Memory};
+use crate::memory::{Map, Memory, Shard};
 use crate::space::{Protection, Region, Sharing};
 
 #[derive(Clone, Debug, Encode, Decode)]
@@ -68,7 +68,8 @@ impl Memory {
     fn forget(&self, range: &PageRange) -> Result<(), Errno> {
         let mut present = 0;
         for shard in &self.shards {
-            let machine = &mut shard.lock().machine;
+            let Shard { machine, history, .. } = &mut *shard.lock();
+            history.forget(range);
             present += machine.holdings(range).map(|holding| holding.present.count() as u64).sum::<u64>();
             machine.discard(range);
         }
@@ -82,9 +83,11 @@ impl Memory {
                 let target = to + (run.start - from)..to + (run.end - from);
                 self.install_run(&target, frames::pointer(&run).cast(), writable);
                 // Dropped at once, so that moving a large block does not need twice its memory.
-                self.must("drop a page", frames::drop_pages(&run));
+                self.drop_run(&run);
+                self.shard(holding.chunk).lock().machine.discard(&run);
                 for pages in Pages::split(target) {
                     self.shard(pages.chunk).lock().machine.adopt_copies(pages, writable);
+                    self.pool.recency.lock().note_arrival(pages.chunk, false);
                 }
             }
         }

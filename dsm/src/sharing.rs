@@ -111,6 +111,7 @@ impl Change<'_> {
     }
 
     pub(crate) fn write_back_part(&mut self, part: &PageRange) -> Result<(), Errno> {
+        let _keeps_pages = self.memory.pool.permit.write();
         let _fence = self.fence_others(part);
         let dirtied = self.gather_dirtied(part);
         self.memory.flush(&self.memory.map.read(), part, &dirtied)
@@ -152,6 +153,7 @@ impl Change<'_> {
 
     fn anchor_where(&mut self, range: &PageRange, wanted: impl Fn(&FileView) -> bool) -> Result<(), Errno> {
         for (part, region, backing) in self.unanchored(range, wanted) {
+            let _keeps_pages = self.memory.pool.permit.write();
             let fence = self.fence_others(&part);
             let dirtied = self.gather_dirtied(&part);
             fence.close(&part);

@@ -19,3 +19,19 @@ pub const STREAMS: usize = 8;
 pub const READ_AHEAD_CHUNKS: u64 = 2;
 /// Independent protocol machines on a node, so that faults in different chunks rarely share a lock.
 pub const SHARDS: usize = 8;
+
+/// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.
+pub const SMALLEST_BULK_PAGES: usize = 3;
+/// With this many pages of a chunk in use, a read fetches the rest: a page in a run costs a tenth of a fault.
+pub const DENSE_READ_PAGES: usize = 2;
+/// With this many pages of a chunk written, a write takes an aligned block.
+pub const DENSE_WRITE_PAGES: usize = 4;
+pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
+
+/// Eviction starts this share of the cap below it, so that it stays ahead of a scan.
+pub const SLACK_SHARE: u64 = 8;
+pub const LARGEST_SLACK_PAGES: u64 = 8192;
+/// Chunks on their way out at once: half of a send ring.
+pub const MOST_EVICTED_AT_ONCE: u64 = 8;
+/// The origin's view of a file that is larger than this does not stay mapped, where it would count as resident.
+pub const LARGEST_KEPT_VIEW_PAGES: u64 = 4096;

@@ -4,10 +4,12 @@
 //! and return from a trap there. Its stack follows by faults.
 #![forbid(unsafe_code)]
 
+mod adaptive;
 mod context;
 mod placement;
 mod topology;
 
+pub use adaptive::{Activity, Balancer, Sample};
 pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
 pub use placement::{Chaos, Placement, Placer, Seat};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

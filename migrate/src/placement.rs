@@ -1,17 +1,21 @@
 //! Where new threads start. The program's own affinity and migration calls always win over a policy.
 
+use std::time::Duration;
+
 use bincode::{Decode, Encode};
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::ORIGIN;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::{CpuSet, Tid, Topology};
+use crate::{Activity, Balancer, CpuSet, Sample, Tid, Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Placement {
     /// The k-th new thread starts on node k mod N, and stays.
     Spread,
+    /// Threads go where a [`Balancer`] finds that they get most done.
+    Adaptive,
     /// Threads start on the origin, and stay.
     Origin,
     /// Threads start as with `Spread`, and move at random.
@@ -45,22 +49,47 @@ pub struct Placer {
     placement: Placement,
     topology: Topology,
     started: usize,
+    balancer: Option<Balancer>,
 }
 
 impl Placer {
     pub fn new(placement: Placement, topology: Topology) -> Self {
-        Self { placement, topology, started: 0 }
+        Self {
+            placement,
+            topology,
+            started: 0,
+            balancer: (placement == Placement::Adaptive).then(|| Balancer::new(topology)),
+        }
+    }
+
+    /// The program's first thread starts on the origin if its affinity lets it.
+    pub fn seat_first_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Seat {
+        let seat = self.reseat(tid, Seat::on(self.topology, ORIGIN, affinity, NodeSet::EMPTY, 0), affinity);
+        if let Some(balancer) = &mut self.balancer {
+            balancer.handle_start(tid, NodeSet::only(seat.node));
+        }
+        seat
     }
 
     /// `affinity`, which the thread inherits, has a CPU of the topology.
-    pub fn seat_new_thread(&mut self, affinity: &CpuSet) -> Seat {
+    pub fn seat_new_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Seat {
         self.started += 1;
         let allowed = self.topology.nodes_of(affinity);
-        let node = match self.placement {
-            Placement::Origin if allowed.contains(ORIGIN) => ORIGIN,
+        let node = match (&mut self.balancer, self.placement) {
+            (Some(balancer), _) => balancer.handle_start(tid, allowed),
+            (None, Placement::Origin) if allowed.contains(ORIGIN) => ORIGIN,
             _ => nth_in_turn(allowed, self.started),
         };
         Seat::on(self.topology, node, affinity, allowed, self.started / allowed.len())
+    }
+
+    pub fn note_exit(&mut self, tid: Tid) {
+        self.balancer.iter_mut().for_each(|balancer| balancer.handle_exit(tid));
+    }
+
+    /// See [`Balancer::handle_samples`].
+    pub fn rebalance(&mut self, now: Duration, samples: &[Sample], departed: Activity) -> Vec<(Tid, NodeId)> {
+        self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, departed))
     }
 
     /// A thread stays where it is if its new affinity lets it.
@@ -114,7 +143,7 @@ mod tests {
 
     fn seats(placement: Placement, affinity: &CpuSet) -> Vec<(usize, u32)> {
         let mut placer = Placer::new(placement, TOPOLOGY);
-        (0..6).map(|_| placer.seat_new_thread(affinity)).map(|seat| (seat.node.index(), seat.cpu)).collect()
+        (0..6).map(|tid| placer.seat_new_thread(Tid(tid), affinity)).map(|seat| (seat.node.index(), seat.cpu)).collect()
     }
 
     #[test]
@@ -129,7 +158,7 @@ mod tests {
 
     #[test]
     fn chaos_keeps_to_the_allowed_nodes() {
-        let seat = Placer::new(Placement::Chaos, TOPOLOGY).seat_new_thread(&[0, 4].into_iter().collect());
+        let seat = Placer::new(Placement::Chaos, TOPOLOGY).seat_new_thread(Tid(1), &[0, 4].into_iter().collect());
         let mut chaos = Chaos::new(1);
         assert!((0..100).all(|_| chaos.elsewhere(seat) == Some(ORIGIN)));
         assert_eq!(chaos.elsewhere(Seat { allowed: NodeSet::only(seat.node), ..seat }), None);

@@ -38,12 +38,16 @@ struct Options {
     cpus_per_node: Option<usize>,
 
     /// Where threads run; the program's own affinity and migration calls always win
-    #[arg(long, value_enum, default_value_t = PlacementChoice::Spread)]
+    #[arg(long, value_enum, default_value_t = PlacementChoice::Adaptive)]
     placement: PlacementChoice,
 
     /// Seed for --placement chaos
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
     seed: u64,
+
+    /// Most of the program's memory that one node holds, such as 300M or 4G [default: its share of what is available]
+    #[arg(long, value_name = "SIZE", allow_hyphen_values = true, value_parser = crate::node_memory::parse_size)]
+    node_memory: Option<u64>,
 
     /// Write what each node did to FILE as JSON, however the program ends
     #[arg(long, value_name = "FILE")]
@@ -80,6 +84,8 @@ enum TransportChoice {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum PlacementChoice {
+    /// Threads spread while that pays, and come together when it does not
+    Adaptive,
     /// The k-th new thread starts on node k mod N and stays
     Spread,
     /// Threads start on node 0 and stay
@@ -132,6 +138,7 @@ fn launch(options: Options) -> Launch {
         TransportChoice::Rdma => Transport::Rdma,
     };
     let placement = match options.placement {
+        PlacementChoice::Adaptive => Placement::Adaptive,
         PlacementChoice::Spread => Placement::Spread,
         PlacementChoice::Origin => Placement::Origin,
         PlacementChoice::Chaos => Placement::Chaos,
@@ -141,7 +148,7 @@ fn launch(options: Options) -> Launch {
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
     let program = Program::search(command.collect()).unwrap_or_else(|error| job::refuse(&error));
     Launch::first(
-        Settings { topology, transport, rdma, placement, seed: options.seed },
+        Settings { topology, transport, rdma, placement, seed: options.seed, node_memory: options.node_memory },
         program,
         options.stats.as_deref(),
     )

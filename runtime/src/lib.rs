@@ -18,6 +18,8 @@ mod job;
 mod loader;
 mod messages;
 mod node;
+mod node_memory;
+mod placement;
 mod process;
 mod shadow;
 mod signal;

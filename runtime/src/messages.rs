@@ -7,7 +7,7 @@ use std::time::Duration;
 use bincode::{Decode, Encode};
 use dex_comm::{Lane, Message, NodeId, Request};
 use dex_dsm::Stamp;
-use dex_migrate::{Context, ThreadState, Tid};
+use dex_migrate::{Activity, Context, ThreadState, Tid};
 
 use crate::guest_memory::Parcel;
 use crate::job::stats::NodeReport;
@@ -79,6 +79,10 @@ pub struct Reseat(pub Tid);
 #[derive(Encode, Decode)]
 pub struct CpuTime(pub Option<Tid>);
 
+/// Asks how each thread of a node has spent its time since the last sample, and how those that have left did.
+#[derive(Encode, Decode)]
+pub struct SampleThreads;
+
 /// CPU time in user mode and in the kernel.
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
 pub struct CpuUsage {
@@ -111,4 +115,5 @@ messages! {
     24 "thread_nudge" Control Nudge;
     25 "thread_reseat" Control Reseat -> ();
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
+    27 "thread_samples" Control SampleThreads -> (Vec<(Tid, Activity)>, Activity);
 }

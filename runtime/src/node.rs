@@ -7,7 +7,7 @@ use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request
 use dex_dsm::{Memory, ORIGIN, TIME_BASE};
 
 use crate::job::{self, Settings, fail};
-use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Report, Reseat, Traveller};
+use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Report, Reseat, SampleThreads, Traveller};
 use crate::process::process;
 use crate::syscall::FutexQueues;
 use crate::thread::Residents;
@@ -109,5 +109,7 @@ pub fn register_handlers(builder: &mut Builder) {
         };
         reached(responder.reply(&usage));
     });
+    builder
+        .serve::<SampleThreads>(Mode::Inline, |_, _, responder| reached(responder.reply(&node().residents.sample())));
     builder.serve::<Report>(Mode::Inline, |_, _, responder| reached(responder.reply(&job::stats::own_report(node()))));
 }

@@ -10,13 +10,13 @@ use crate::address::{PageMask, Pages};
 
 impl<W: Clone + PartialEq> Machine<W> {
     /// Offers to give up those of `pages` that are here and not in use by the protocol. Some or all may stay.
-    /// Gives the number offered.
+    /// Gives the number offered; unless that is zero, [`Action::Released`] follows.
     pub fn handle_eviction(&mut self, now: Time, pages: Pages, fill: Fill, heir: Option<NodeId>) -> usize {
         let copies = self.copies_of(pages.chunk);
         let along = (pages.mask & copies.present) - copies.requested - self.fenced(pages.chunk);
         if let Some(need) = (Pages { mask: along, ..pages }).first() {
             let want = Want { need, along, access: Access::Read, fill };
-            self.begin_transaction(want);
+            self.begin_transaction(want, true);
             self.send(home_of(pages.chunk, self.nodes), Message::Evict { want, heir });
             self.run_loopback(now);
         }

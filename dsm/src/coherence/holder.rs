@@ -66,7 +66,7 @@ impl<W: Clone + PartialEq> Machine<W> {
 
     fn held_until(&self, recall: &Recall) -> Time {
         // The holder may be waiting behind a fence, which is waiting for this recall.
-self.holds.iter().map(|hold| hold.delays(recall, !self.fences.is_empty())).max().unwrap_or_default()
+        self.holds.iter().map(|hold| hold.delays(recall, !self.fences.is_empty())).max().unwrap_or_default()
     }
 
     pub(super) fn on_recall(&mut self, now: Time, recall: Recall) {

@@ -3,7 +3,7 @@
 use dex_comm::{NodeId, NodeSet};
 
 use super::{Access, Action, Demand, Fill, Machine, Message, ORIGIN, Recall, Want};
-use crate::address::{PageMask, PageNumber};
+use crate::address::{PageMask, PageNumber, Pages};
 
 /// The directory of one chunk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -96,6 +96,16 @@ impl<W: Clone + PartialEq> Machine<W> {
         arriving.map_or_else(|| entry.group_of(page).0, |transaction| transaction.holders_after)
     }
 
+    /// For each chunk of this home, the pages that some node holds, and those that may differ from their file.
+    pub fn held_anywhere(&self) -> impl Iterator<Item = (Pages, PageMask)> {
+        self.directory.iter().map(|(&chunk, entry)| {
+            (
+                Pages { chunk, mask: entry.groups.iter().fold(PageMask::NONE, |all, (_, mask)| all | *mask) },
+                entry.written,
+            )
+        })
+    }
+
     pub(super) fn on_request(&mut self, requester: NodeId, want: Want, request: Message) {
         let entry = self.directory.entry(want.need.chunk()).or_default();
         let busy = entry.busy();
@@ -110,7 +120,8 @@ impl<W: Clone + PartialEq> Machine<W> {
             return self.decide_eviction(requester, want, free, heir);
         }
         let (holders, alike) = entry.group_of(want.need);
-        let granted = free & alike;
+        let granted =
+            if holders.is_empty() && want.fill == Fill::SparseZeros { want.need.mask() } else { free & alike };
         if want.access == Access::Write {
             entry.written = entry.written | granted;
         }
@@ -127,7 +138,9 @@ impl<W: Clone + PartialEq> Machine<W> {
         let recall = |demand| Message::Recall(Recall { requester, need, mask: granted, demand });
         if holders.is_empty() {
             match want.fill {
-                Fill::Zeros => self.send(requester, Message::Grant { need, granted, acks: 0, untouched: true }),
+                Fill::Zeros | Fill::SparseZeros => {
+                    self.send(requester, Message::Grant { need, granted, acks: 0, untouched: true })
+                }
                 Fill::File => self.send(ORIGIN, recall(Demand::Load)),
             }
             return;

@@ -15,6 +15,8 @@ pub enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub enum Fill {
     Zeros,
+    /// Zeros, but the other pages are only a guess: if they are untouched, they are not worth their memory.
+    SparseZeros,
     File,
 }
 

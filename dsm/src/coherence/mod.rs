@@ -74,6 +74,8 @@ pub enum Action<W> {
     Wake(W, Outcome),
     /// No request of this node is under way behind the fence.
     Quiet(FenceId),
+    /// An eviction has ended, and this many pages have gone.
+    Released(usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -166,6 +168,24 @@ impl<W: Clone + PartialEq> Machine<W> {
             && self.waiters.is_empty()
             && self.deferred.is_empty()
             && self.directory.values().all(home::Entry::is_idle)
+    }
+
+    /// What is under way or queued here, a line each.
+    pub fn describe_waits(&self) -> Vec<String> {
+        let requests =
+            self.requests.iter().map(|(need, pending)| format!("request for {:?}: {pending:?}", need.addr()));
+        let waiters = self
+            .waiters
+            .iter()
+            .map(|(_, want)| format!("a thread waits for {:?} ({:?})", want.need.addr(), want.access));
+        let deferred = self
+            .deferred
+            .iter()
+            .map(|recall| format!("node {} waits for a hold on {:?}", recall.requester, recall.need.addr()));
+        let homes = self.directory.iter().filter(|(_, entry)| !entry.is_idle());
+        let homes = homes.map(|(chunk, entry)| format!("home of {:?}: {entry:?}", chunk.first_page().addr()));
+        let fences = self.fences.iter().map(|fence| format!("{fence:?}"));
+        requests.chain(waiters).chain(deferred).chain(homes).chain(fences).collect()
     }
 
     fn dispatch(&mut self, now: Time, from: NodeId, message: Message) {

@@ -11,6 +11,7 @@ pub(super) struct Pending {
     /// What was asked for; once answered, what was obtained.
     mask: PageMask,
     answered: bool,
+    is_eviction: bool,
     /// Acknowledgements still to come. Negative while they are ahead of the answer that gives their number.
     acks_due: i8,
 }
@@ -39,14 +40,16 @@ impl<W: Clone + PartialEq> Machine<W> {
     fn request(&mut self, want: Want) {
         let chunk = want.need.chunk();
         let along = self.requestable(Pages { chunk, mask: want.along | want.need.mask() }, want.access);
-        self.begin_transaction(Want { along, ..want });
+        self.begin_transaction(Want { along, ..want }, false);
         self.send(home_of(chunk, self.nodes), Message::Request(Want { along, ..want }));
     }
 
-    pub(super) fn begin_transaction(&mut self, want: Want) {
+    pub(super) fn begin_transaction(&mut self, want: Want, is_eviction: bool) {
         self.edit_copies(want.need.chunk(), |copies| copies.requested = copies.requested | want.along);
-        self.requests
-            .insert(want.need, Pending { access: want.access, mask: want.along, answered: false, acks_due: 0 });
+        self.requests.insert(
+            want.need,
+            Pending { access: want.access, mask: want.along, answered: false, is_eviction, acks_due: 0 },
+        );
     }
 
     /// Wakes the waiters in the chunk of `arrived` who can go on, and asks on behalf of the others.
@@ -160,6 +163,9 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
         self.edit_copies(chunk, |copies| copies.requested = copies.requested - pages.mask - need.mask());
         self.send(home_of(chunk, self.nodes), Message::Done { need, obtained: pages.mask });
+        if pending.is_eviction {
+            self.actions.push_back(Action::Released(pages.mask.count()));
+        }
         self.serve_waiters(pages);
         self.report_quiet_fences();
     }

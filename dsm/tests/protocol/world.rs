@@ -145,6 +145,7 @@ impl World {
                 Action::Unprotect(pages) => pages.iter().for_each(|page| self.set_writable(node, page, true)),
                 Action::Drop(pages) => self.drop_frames(node, pages),
                 Action::Wake(thread, outcome) => self.woken.push((thread, outcome)),
+                Action::Released(_) => {}
                 Action::Quiet(_) => self.quiet_reports += 1,
             }
         }

@@ -174,6 +174,24 @@ pub fn refuse(error: &LoadError) -> ! {
 fn end_abnormally(status: i32, cause: Arguments<'_>) -> ! {
     take_last_word();
     say(cause);
+    finish_abnormally(status)
+}
+
+/// [`fail`] for the origin's message handlers. It returns, so that the polling thread can still receive statistics.
+pub(super) fn fail_soon(cause: Arguments<'_>) {
+    CLOSING.store(true, SeqCst);
+    if LAST_WORD_TAKEN.swap(true, SeqCst) {
+        return;
+    }
+    say(cause);
+    let mask = set_host_mask(SigSet::ALL);
+    if std::thread::Builder::new().spawn(|| finish_abnormally(OWN_FAILURE)).is_err() {
+        finish_abnormally(OWN_FAILURE);
+    }
+    set_host_mask(mask);
+}
+
+fn finish_abnormally(status: i32) -> ! {
     if let Some(job) = JOB.get() {
         job.write_stats(&job.dismiss_nodes(false));
     }

@@ -18,16 +18,22 @@ const CLOCK_SAMPLES: usize = 4;
 pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid: i32, lowest: RawFd) -> &'static Node {
     scheduling::pin(settings.topology, id);
     let frames = Frames::new(lowest).unwrap_or_else(|error| fail(format_args!("{error}")));
-    let memory = Memory::new(frames, id, settings.topology.nodes, &mut builder, fail);
+    let cap = settings.node_memory.unwrap_or_else(|| crate::node_memory::default_cap(settings.topology.nodes));
+    let memory = Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail);
     node::register_handlers(&mut builder);
     builder.on_failure(move |peer, error| on_peer_failure(id, peer, error));
     let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{error}")));
-    Node::install(settings, pid, endpoint, memory)
+    let node = Node::install(settings, pid, endpoint, memory);
+    super::origin::spawn("dexrun-evictor", || {
+        scheduling::schedule_as_urgent();
+        memory.run_evictor()
+    });
+    node
 }
 
 fn on_peer_failure(own: NodeId, peer: NodeId, error: &Error) {
     if own == ORIGIN {
-        fail(format_args!("{error}; the job cannot go on without the memory that it held"));
+        ending::fail_soon(format_args!("{error}; the job cannot go on without the memory that it held"));
     } else if peer == ORIGIN {
         ending::abandon();
     } else if let Some(node) = node::try_node() {

@@ -16,8 +16,8 @@ use dex_migrate::{Placement, Topology};
 pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
 pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, warn_once};
 pub use launch::{Inherited, Launch};
-pub use origin::{replace_program, start};
-pub use scheduling::{schedule_as_guest, unpin, usable_cpus};
+pub use origin::{replace_program, spawn, start};
+pub use scheduling::{schedule_as_guest, schedule_as_urgent, unpin, usable_cpus};
 
 /// What the user chose. It is the same on every node, and across an exec.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -27,4 +27,6 @@ pub struct Settings {
     pub rdma: RdmaOptions,
     pub placement: Placement,
     pub seed: u64,
+    /// In bytes; `None` lets each node choose.
+    pub node_memory: Option<u64>,
 }

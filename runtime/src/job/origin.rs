@@ -4,11 +4,10 @@ use std::ffi::CString;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use dex_comm::{Builder, Event, LocalMesh, Mode, Options};
 use dex_dsm::{Frames, GUEST_PAGES, ORIGIN};
-use dex_migrate::{Chaos, Placement, Placer};
+use dex_migrate::Placer;
 
 use super::descriptors::Window;
 use super::ending::{self, Job};
@@ -18,7 +17,7 @@ use super::{Inherited, Launch, Settings, fail, join, refuse, scheduling, warn_on
 use crate::loader::{self, Program};
 use crate::messages::{Failed, ReadClocks, Ready};
 use crate::node::{node, reached};
-use crate::process::{Process, process};
+use crate::process::Process;
 use crate::shadow::{self, Actions, ThreadTable};
 use crate::signal::{SigSet, set_host_mask};
 use crate::trap::{self, Cpu, HostBlock};
@@ -27,7 +26,6 @@ use crate::trap::{self, Cpu, HostBlock};
 const RING_BYTES: usize = 4 << 20;
 /// The runtime's mappings grow downwards, and must never reach the guest range.
 const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
-const LONGEST_CHAOS_TICK_MICROS: usize = 4000;
 
 static NODES_READY: AtomicUsize = AtomicUsize::new(1);
 static NODE_BECAME_READY: Event = Event::new();
@@ -85,7 +83,7 @@ fn start_nodes(job: &Job, settings: &Settings, window: &Window, program: &Progra
     }
     let mut builder = mesh.into_builder(ORIGIN);
     builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| reached(responder.reply(&join::read_clocks())));
-    builder.on::<Failed>(Mode::Inline, |_, incoming| fail(format_args!("{}", incoming.message.0)));
+    builder.on::<Failed>(Mode::Inline, |_, incoming| ending::fail_soon(format_args!("{}", incoming.message.0)));
     builder.on::<Ready>(Mode::Inline, |_, _| {
         NODES_READY.fetch_add(1, SeqCst);
         NODE_BECAME_READY.notify();
@@ -102,7 +100,8 @@ fn start_service_threads(settings: &Settings) {
     }
 }
 
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
+/// Starts a thread of the runtime's own, which takes no signal.
+pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
     let mask = set_host_mask(SigSet::ALL);
     if let Err(error) = std::thread::Builder::new().name(name.into()).spawn(body) {
         fail(format_args!("cannot start a thread ({error}); raise `ulimit -u`"));
@@ -126,23 +125,10 @@ fn run_program(program: Program, inherited: &Inherited, soft_limits: SoftLimits)
     let (image, context) = loader::load(program, &inherited.environment, || soft_limits.give_back())
         .unwrap_or_else(|error| refuse(&error));
     Process::install(ThreadTable::new(Placer::new(settings.placement, settings.topology)), actions, image);
-    if settings.placement == Placement::Chaos && settings.topology.nodes > 1 {
-        spawn("dexrun-chaos", || shuffle_threads(Chaos::new(settings.seed)));
+    if let Some(mover) = crate::placement::mover() {
+        spawn("dexrun-placer", mover);
     }
     shadow::run_main_thread(cpu, context, inherited.mask, inherited.affinity)
-}
-
-/// The timer ticks of `--placement chaos`.
-fn shuffle_threads(mut chaos: Chaos) {
-    loop {
-        std::thread::sleep(Duration::from_micros(chaos.below(LONGEST_CHAOS_TICK_MICROS) as u64));
-        let threads = process().threads.all();
-        if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
-            && let Some(destination) = chaos.elsewhere(thread.seat())
-        {
-            thread.drift_to(destination);
-        }
-    }
 }
 
 /// `execve`, past its point of no return: ends the nodes, and starts over with another program.

@@ -54,7 +54,7 @@ pub(super) fn tune_polling(topology: Topology, options: &mut Options) {
 }
 
 /// For a thread whose work is short, and holds up other nodes.
-pub(super) fn schedule_as_urgent() {
+pub fn schedule_as_urgent() {
     set_slice(URGENT_SLICE);
     // SAFETY: the call takes no pointer.
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1u64) };

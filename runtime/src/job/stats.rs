@@ -30,6 +30,9 @@ struct NodeStats {
     pages_out: u64,
     migrations_in: u64,
     peak_resident_bytes: u64,
+    resident_bytes: u64,
+    memory_cap_bytes: u64,
+    pages_evicted: u64,
     /// The node had died, or did not answer, so its figures for the last program are missing.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     lost: bool,
@@ -74,6 +77,9 @@ pub fn own_report(node: &Node) -> NodeReport {
         pages_out: usage.pages_out,
         migrations_in: node.migrations_in.load(Relaxed),
         peak_resident_bytes: usage.peak_resident_bytes,
+        resident_bytes: usage.resident_bytes,
+        memory_cap_bytes: usage.cap_bytes,
+        pages_evicted: usage.pages_evicted,
         lost: false,
     };
     let sent = node.endpoint.message_counts().into_iter();
@@ -133,6 +139,7 @@ impl NodeStats {
             pages_out: self.pages_out + later.pages_out,
             migrations_in: self.migrations_in + later.migrations_in,
             peak_resident_bytes: self.peak_resident_bytes.max(later.peak_resident_bytes),
+            pages_evicted: self.pages_evicted + later.pages_evicted,
             ..later
         }
     }

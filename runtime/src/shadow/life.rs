@@ -4,8 +4,8 @@ use std::os::unix::thread::JoinHandleExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use dex_dsm::{ORIGIN, TIME_BASE};
-use dex_migrate::{Context, CpuSet, Seat, ThreadState, Tid};
+use dex_dsm::TIME_BASE;
+use dex_migrate::{Context, CpuSet, ThreadState, Tid};
 
 use super::table::Mail;
 use super::{Record, Shadow};
@@ -22,8 +22,7 @@ use crate::trap::{Attention, Cpu, HostBlock};
 /// Makes the calling thread, which occupies `cpu` and is the process's first, the shadow of the program's first.
 pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: CpuSet) -> ! {
     let (threads, tid) = (&process().threads, Tid(node().pid));
-    let at_origin = Seat::on(node().settings.topology, ORIGIN, &affinity, node().others(), 0);
-    let seat = threads.placer.lock().reseat(tid, at_origin, &affinity);
+    let seat = threads.placer.lock().seat_first_thread(tid, &affinity);
     let record = Record::new(Arc::clone(&cpu.block), seat, affinity);
     threads.insert(Arc::clone(&record));
     let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
@@ -68,8 +67,7 @@ impl Shadow {
         require(self.vfork_child.is_none(), EINVAL)?;
         let affinity = self.record.affinity();
         let mut cpu = Cpu::new(HostBlock::new()).map_err(|_| EAGAIN)?;
-        let record =
-            Record::new(Arc::clone(&cpu.block), process().threads.placer.lock().seat_new_thread(&affinity), affinity);
+        let record = Record::new(Arc::clone(&cpu.block), self.record.seat(), affinity);
         let shadow = Shadow::new(Arc::clone(&record), self.mask);
 
         // libc unblocks its cancellation signal in a new thread, which must therefore be born with its own GS.
@@ -87,6 +85,8 @@ impl Shadow {
         // SAFETY: the thread has not been joined or detached.
         unsafe { libc::pthread_getcpuclockid(handle.as_pthread_t(), &mut clock) };
         record.block.host_tid.store(!(clock >> 3), Relaxed);
+        let seat = process().threads.placer.lock().seat_new_thread(record.tid(), &affinity);
+        record.set_first_seat(seat);
         process().threads.insert(Arc::clone(&record));
         Ok(record.tid())
     }

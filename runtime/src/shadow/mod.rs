@@ -113,7 +113,12 @@ impl Shadow {
             Ask::Exit(status) => self.exit_thread(status).map(|()| 0),
         };
         let signal_waiting = !self.exited && self.record.block.wants(Attention::Signal) && self.review_signals();
-        Answer { result, delivery: delivery.map(Box::new), seat: self.record.answered(signal_waiting), signal_waiting }
+        Answer {
+            result,
+            delivery: delivery.map(Box::new),
+            seat: self.record.answered(signal_waiting, self.mask),
+            signal_waiting,
+        }
     }
 
     /// Makes a real system call that a signal for the guest interrupts.

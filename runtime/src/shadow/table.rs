@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet, Responder};
 use dex_dsm::{ORIGIN, TIME_BASE};
-use dex_migrate::{CpuSet, Placer, Seat, Tid};
+use dex_migrate::{Activity, CpuSet, Placer, Seat, Tid};
 use parking_lot::{Mutex, RwLock};
 
 use crate::job::fail;
 use crate::messages::{Call, CpuTime, Errand, Nudge, Reseat, Traveller};
 use crate::node::node;
+use crate::signal::SigSet;
 use crate::trap::{Attention, HostBlock};
 
 pub(super) enum Mail {
@@ -32,6 +33,8 @@ struct Whereabouts {
     location: Option<NodeId>,
     seat: Seat,
     affinity: CpuSet,
+    /// As of its last call.
+    mask: SigSet,
     /// When it last moved.
     cpu_time: Duration,
     /// The thread has been told that a handler is due.
@@ -49,6 +52,7 @@ impl Record {
             seat,
             affinity,
             cpu_time: Duration::ZERO,
+            mask: SigSet(0),
             told_of_signal: false,
             ended: false,
             mail: None,
@@ -66,6 +70,10 @@ impl Record {
 
     pub fn affinity(&self) -> CpuSet {
         self.whereabouts.lock().affinity
+    }
+
+    pub fn blocks(&self, signal: i32) -> bool {
+        self.whereabouts.lock().mask.contains(signal)
     }
 
     /// Gets the shadow to look for a reserved signal.
@@ -131,10 +139,19 @@ impl Record {
         }
     }
 
+    pub fn sample_at_origin(&self) -> Activity {
+        let is_here = self.whereabouts.lock().location == Some(ORIGIN);
+        if is_here { self.block.sample() } else { Activity::default() }
+    }
+
+    pub(super) fn set_first_seat(&self, seat: Seat) {
+        self.whereabouts.lock().seat = seat;
+    }
+
     /// Notes what an answer tells the thread, and gives its seat.
-    pub(super) fn answered(&self, signal_waiting: bool) -> Seat {
+    pub(super) fn answered(&self, signal_waiting: bool, mask: SigSet) -> Seat {
         let mut whereabouts = self.whereabouts.lock();
-        whereabouts.told_of_signal = signal_waiting;
+        (whereabouts.told_of_signal, whereabouts.mask) = (signal_waiting, mask);
         whereabouts.seat
     }
 
@@ -160,11 +177,13 @@ impl Record {
 pub struct ThreadTable {
     records: RwLock<BTreeMap<Tid, Arc<Record>>>,
     pub placer: Mutex<Placer>,
+    /// The nodes that threads have been sent to.
+    destinations: Mutex<NodeSet>,
 }
 
 impl ThreadTable {
     pub fn new(placer: Placer) -> Self {
-        Self { records: RwLock::default(), placer: Mutex::new(placer) }
+        Self { records: RwLock::default(), placer: Mutex::new(placer), destinations: Mutex::default() }
     }
 
     pub fn get(&self, tid: Tid) -> Option<Arc<Record>> {
@@ -183,9 +202,15 @@ impl ThreadTable {
     pub(super) fn remove(&self, record: &Record) -> usize {
         let mut records = self.records.write();
         records.remove(&record.tid());
+        self.placer.lock().note_exit(record.tid());
         let mut whereabouts = record.whereabouts.lock();
         (whereabouts.ended, whereabouts.location) = (true, None);
         records.len()
+    }
+
+    /// The other nodes that threads have been sent to since this was last asked.
+    pub fn take_destinations(&self) -> NodeSet {
+        std::mem::take(&mut self.destinations.lock())
     }
 
     fn known(&self, tid: Tid) -> Arc<Record> {
@@ -212,6 +237,8 @@ impl ThreadTable {
             drop(whereabouts);
             record.block.event.notify();
         } else {
+            let mut destinations = self.destinations.lock();
+            *destinations = destinations.with(destination);
             node().post(destination, &traveller);
         }
     }

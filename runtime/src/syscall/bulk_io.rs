@@ -7,18 +7,22 @@ use std::os::fd::BorrowedFd;
 
 use dex_dsm::Access;
 use dex_dsm::space::Touch;
+use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
 use super::Syscall;
-use super::shape::Len;
+use super::forward::Bounce;
+use super::shape::{Len, Piece};
 use crate::failure::{EFAULT, SysResult};
 use crate::guest_memory::PARCEL_BYTES;
 use crate::shadow::Shadow;
 
 /// Below this, copying costs less than finding out what kind of file it is.
 const SMALLEST_BYTES: usize = 64 << 10;
+/// Fetched at a time. It must fit well under the smallest `--node-memory`.
+const PIECE_BYTES: u64 = 1 << 20;
 
 /// `read`, `write`, `pread64` and `pwrite64`.
 pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -30,16 +34,37 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
         return shadow.forward_as_listed(call);
     }
-    shadow.memory.fetch(buffer, expected, access);
-    // SAFETY: the buffer is guest memory, and the descriptor has been checked.
-    let done = match unsafe { shadow.syscall(call.number, call.with(2, expected as u64).args) } {
-        Ok(done) if done as usize == expected => return Ok(done),
-        Ok(done) if done > 0 => done,
-        Ok(_) | Err(EFAULT) => return shadow.forward_as_listed(call),
-        Err(failure) => return Err(failure),
-    };
-    let rest = call.with(1, buffer.0 + done).with(2, len as u64 - done).with(3, call.args[3].wrapping_add(done));
-    Ok(done + shadow.forward_as_listed(rest).unwrap_or(0))
+    let mut done = 0;
+    while done < expected as u64 {
+        let len = (expected as u64 - done).min(PIECE_BYTES);
+        let piece = call.with(1, buffer.0 + done).with(2, len).with(3, call.args[3].wrapping_add(done));
+        shadow.memory.fetch(buffer + done, len as usize, access);
+        let moved = match make(piece) {
+            Err(EFAULT) => through_a_copy(shadow, piece.with(2, len.min(SMALLEST_BYTES as u64)), writes_file),
+            result => result,
+        };
+        match moved {
+            Err(failure) if done == 0 => return Err(failure),
+            Ok(0) | Err(_) => break,
+            Ok(moved) => done += moved,
+        }
+    }
+    Ok(done)
+}
+
+/// As natively, a signal does not cut a transfer to or from a regular file short.
+fn make(call: Syscall) -> SysResult {
+    let [descriptor, buffer, len, offset, ..] = call.args;
+    // SAFETY: the buffer is guest memory or a copy of that length, and the descriptor has been checked.
+    Ok(Errno::result(unsafe { libc::syscall(call.number, descriptor, buffer, len, offset) })? as u64)
+}
+
+fn through_a_copy(shadow: &mut Shadow, call: Syscall, writes_file: bool) -> SysResult {
+    let pieces = [Piece { addr: call.addr(1), len: call.args[2] as usize }];
+    let mut copy =
+        if writes_file { Bounce::gather(&mut shadow.memory, &pieces)? } else { Bounce::zeroed(pieces[0].len) };
+    let moved = make(call.with(1, copy.address()).with(2, copy.bytes().len() as u64))?;
+    copy.scatter(&mut shadow.memory, &pieces, if writes_file { 0 } else { moved as usize }).map(|()| moved)
 }
 
 /// How much the call should move, if it is on a regular file that goes through the page cache.

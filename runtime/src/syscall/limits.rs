@@ -10,6 +10,7 @@ use super::Syscall;
 use crate::failure::{EINVAL, ENOMEM, EPERM, SysResult, require};
 use crate::loader::stack_pages;
 use crate::node::node;
+use crate::node_memory::pool;
 use crate::shadow::Shadow;
 
 /// The soft and hard `RLIMIT_AS` that the program has set. The real one must stay out of the way of the guest range.
@@ -19,7 +20,11 @@ static ADDRESS_SPACE: [AtomicU64; 2] = [const { AtomicU64::new(libc::RLIM_INFINI
 static LARGEST_COMMITMENT: LazyLock<u64> = LazyLock::new(|| {
     let always_overcommits = std::fs::read("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.starts_with(b"1"));
     let one_machine = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total() + info.swap_total());
-    if always_overcommits { u64::MAX } else { one_machine.saturating_mul(node().settings.topology.nodes as u64) }
+    match node().settings.node_memory {
+        _ if always_overcommits => u64::MAX,
+        Some(_) => pool().total,
+        None => pool().total.max(one_machine),
+    }
 });
 
 pub fn mapped_bytes() -> u64 {
@@ -30,7 +35,7 @@ pub fn mapped_bytes() -> u64 {
 pub fn check_growth(pages: u64, is_committed: bool) -> SysResult<()> {
     let (bytes, limit) = (pages.saturating_mul(PAGE_BYTES as u64), ADDRESS_SPACE[0].load(Relaxed));
     // Small mappings are spared the look at /proc.
-    require(!is_committed || bytes < 1 << 28 || bytes <= *LARGEST_COMMITMENT, ENOMEM)?;
+    require(!is_committed || bytes < 1 << 24 || bytes <= *LARGEST_COMMITMENT, ENOMEM)?;
     require(limit == libc::RLIM_INFINITY || mapped_bytes().saturating_add(bytes) <= limit, ENOMEM)
 }
 
@@ -40,6 +45,17 @@ pub fn make_address_space_limit_real() {
     if soft != libc::RLIM_INFINITY {
         let _ = nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_AS, soft, hard);
     }
+}
+
+/// The memory that it shows is the pool's.
+pub fn sysinfo(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let mut words = [0u64; 14];
+    // SAFETY: the buffer is a `struct sysinfo`.
+    unsafe { shadow.syscall(call.number, call.with(0, &raw mut words as u64).args) }?;
+    // Total, free, shared and buffer memory, in bytes on a 64-bit machine.
+    let pool = pool();
+    words[4..8].copy_from_slice(&[pool.total, pool.free, 0, 0]);
+    shadow.memory.put(call.addr(0), &words).map(|()| 0)
 }
 
 /// `getrlimit`, `setrlimit` and `prlimit64`.

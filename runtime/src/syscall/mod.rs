@@ -7,6 +7,7 @@
 mod api;
 mod bulk_io;
 mod control;
+mod cpu_timers;
 mod cpus;
 mod descriptors;
 mod exec;
@@ -31,7 +32,7 @@ use dex_dsm::GuestAddr;
 pub use futex::{FutexQueues, expose_robust_list};
 pub use memory::identify;
 pub use shape::gather_inputs;
-pub use table::compatibility_page;
+pub use table::{compatibility_page, name};
 pub use vfork::VforkChild;
 
 use crate::failure::{EBADF, ENOSYS, SysResult, require};

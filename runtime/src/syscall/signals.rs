@@ -9,7 +9,7 @@ use crate::failure::{EAGAIN, EINVAL, ESRCH, SysResult, require};
 use crate::node::node;
 use crate::process::process;
 use crate::shadow::Shadow;
-use crate::signal::{Disposition, LAST_SIGNAL, SigAction, SigInfo, SigSet};
+use crate::signal::{Disposition, KICK, LAST_SIGNAL, SigAction, SigInfo, SigSet};
 
 const SET_BYTES: u64 = 8;
 /// Linux drops the flags that it does not know, so that programs can probe for them.
@@ -49,12 +49,15 @@ pub fn sigprocmask(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.memory.put_optional(call.addr(2), &old).map(|()| 0)
 }
 
-pub fn sigpending(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    require(call.args[1] == SET_BYTES, EINVAL)?;
+fn really_pending(shadow: &Shadow) -> SysResult<SigSet> {
     let mut real = SigSet(0);
     // SAFETY: the kernel writes only `real`.
-    unsafe { shadow.syscall(call.number, call.with(0, &raw mut real as u64).args) }?;
-    let pending = real.with(shadow.pending_reserved());
+    unsafe { shadow.syscall(libc::SYS_rt_sigpending, [&raw mut real as u64, SET_BYTES, 0, 0, 0, 0]) }.map(|_| real)
+}
+
+pub fn sigpending(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(call.args[1] == SET_BYTES, EINVAL)?;
+    let pending = really_pending(shadow)?.with(shadow.pending_reserved());
     shadow.memory.put(call.addr(0), &SigSet(pending.0 & shadow.mask().0)).map(|()| 0)
 }
 
@@ -62,7 +65,14 @@ pub fn sigpending(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[3] == SET_BYTES, EINVAL)?;
     let wanted: SigSet = shadow.memory.get(call.addr(0))?;
-    if let Some(info) = process().reserved_signals.take(shadow.tid(), wanted) {
+    // Linux gives faults' signals first, and the rest in ascending order, so the highest comes after any other.
+    let has_ordinary = shadow.pending_reserved().contains(KICK) && really_pending(shadow)?.0 & wanted.0 != 0;
+    let due = wanted.without(SigSet::of(&[KICK]));
+    let reserved = &process().reserved_signals;
+    if let Some(info) = reserved
+        .take(shadow.tid(), due)
+        .or_else(|| reserved.take(shadow.tid(), if has_ordinary { due } else { wanted }))
+    {
         return shadow.memory.put_optional(call.addr(1), &info).map(|()| info.signal as u64);
     }
     let real = wanted.without(SigSet::RESERVED);
@@ -74,6 +84,26 @@ pub fn signalfd(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[2] == SET_BYTES, EINVAL)?;
     let real = shadow.memory.get::<SigSet>(call.addr(1))?.without(SigSet::RESERVED);
     shadow.forward(call.with(1, &raw const real as u64), &[])
+}
+
+/// `kill` and `rt_sigqueueinfo`. The kernel would give a reserved signal to any thread, blocking it or not.
+pub fn signal_process(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let signal = call.int(1);
+    if call.int(0) != node().pid || !SigSet::RESERVED.contains(signal) || shadow.vfork_child.is_some() {
+        return shadow.forward_as_listed(call);
+    }
+    shadow.forward_as_listed(call.with(1, 0))?;
+    let info = match call.number {
+        libc::SYS_kill => SigInfo::from_self(signal, libc::SI_USER, 0),
+        _ => shadow.memory.get::<SigInfo>(call.addr(2))?.for_signal(signal),
+    };
+    require(process().reserved_signals.push(None, info), EAGAIN)?;
+    if shadow.mask().contains(signal) {
+        process().threads.all().iter().for_each(|record| record.interrupt());
+    } else {
+        shadow.record.block.note(crate::trap::Attention::Signal);
+    }
+    Ok(0)
 }
 
 /// `tkill`, `tgkill` and `rt_tgsigqueueinfo`.

@@ -7,7 +7,7 @@ use dex_migrate::Tid;
 
 use super::Syscall;
 use crate::failure::{EINVAL, Failure, Restart, SysResult, require};
-use crate::job::{self, warn_once};
+use crate::job::{self};
 use crate::messages::{CpuTime, CpuUsage};
 use crate::node::node;
 use crate::process::process;
@@ -30,11 +30,11 @@ pub fn timespec(time: Duration) -> Timespec {
     [time.as_secs() as i64, time.subsec_nanos().into()]
 }
 
-fn timeval(time: Duration) -> [i64; 2] {
+pub fn timeval(time: Duration) -> [i64; 2] {
     [time.as_secs() as i64, time.subsec_micros().into()]
 }
 
-fn wall_clock(clock: i32) -> Option<Duration> {
+pub fn wall_clock(clock: i32) -> Option<Duration> {
     let is_cpu_clock = clock < 0 || [libc::CLOCK_PROCESS_CPUTIME_ID, libc::CLOCK_THREAD_CPUTIME_ID].contains(&clock);
     (!is_cpu_clock).then(|| TIME_BASE.now(clock))?.map(|nanos| Duration::from_nanos(nanos.max(0) as u64))
 }
@@ -134,19 +134,6 @@ pub fn times(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let now = unsafe { shadow.syscall(call.number, call.with(0, &raw mut ticks as u64).args) }?;
     ticks[..2].copy_from_slice(&process_usage().in_ticks());
     shadow.memory.put_optional(call.addr(0), &ticks).map(|()| now)
-}
-
-/// `setitimer` and `timer_create`.
-pub fn make_timer(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let counts_cpu_time = match call.number {
-        libc::SYS_setitimer => [libc::ITIMER_VIRTUAL, libc::ITIMER_PROF].contains(&call.int(0)),
-        _ => wall_clock(call.int(0)).is_none(),
-    };
-    let result = shadow.forward_as_listed(call);
-    if result.is_ok() && counts_cpu_time && node().settings.topology.nodes > 1 {
-        warn_once("timers on CPU time count only what is spent on node 0".into());
-    }
-    result
 }
 
 pub fn gettimeofday(thread: &mut Thread<'_>, call: Syscall) -> SysResult {

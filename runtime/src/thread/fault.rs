@@ -2,10 +2,10 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use dex_dsm::Fault;
 use dex_dsm::space::Touch;
-use dex_dsm::{Fault, Resume};
 
-use super::Thread;
+use super::{Thread, Wait};
 use crate::node::node;
 use crate::shadow::Ask;
 use crate::signal::SigInfo;
@@ -37,9 +37,18 @@ impl Thread<'_> {
         };
         let mut fingerprint = DefaultHasher::new();
         frame.registers[..=Register::Rip as usize].hash(&mut fingerprint);
+        let started = std::time::Instant::now();
         let (signal, code) = match node().memory.fault(&mut self.faulter, info.addr(), touch, fingerprint.finish()) {
-            Ok(Resume::Freely) => return,
-            Ok(Resume::OneStep) => return self.start_stepping(),
+            Ok(resolved) => {
+                self.cpu
+                    .block
+                    .meter
+                    .waited(if resolved.was_loading { Wait::Loading } else { Wait::Stalled }, started.elapsed());
+                if resolved.single_step {
+                    self.start_stepping();
+                }
+                return;
+            }
             Err(Fault::Anchored) => return self.visit_origin(),
             Err(Fault::Unmapped) => (libc::SIGSEGV, SEGV_MAPERR),
             Err(Fault::Forbidden) => (libc::SIGSEGV, SEGV_ACCERR),

@@ -1,6 +1,7 @@
 //! One guest thread during its stay on one node: run it, handle the trap, and run it again.
 
 mod fault;
+mod meter;
 mod origin_call;
 mod residents;
 mod signal_frame;
@@ -12,6 +13,7 @@ use std::time::Instant;
 use dex_dsm::Faulter;
 use dex_migrate::{Chaos, ThreadState};
 
+pub use meter::{Meter, Wait};
 pub use residents::Residents;
 
 use crate::failure::{ENOSYS, Failure, Restart};
@@ -75,7 +77,9 @@ impl<'host> Thread<'host> {
             self.cpu.block.cpu.store(self.state.seat.cpu as i32, Relaxed);
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
+            self.cpu.block.meter.start_running();
             let trap = self.cpu.run(mask);
+            self.cpu.block.meter.stop_running();
             let was_stepping = self.stop_stepping();
             match trap {
                 None => self.attend(),

@@ -20,7 +20,12 @@ impl Thread<'_> {
     pub fn ask(&mut self, ask: Ask) -> Answer {
         let answer = match &mut self.shadow {
             Some(shadow) => shadow.serve(ask),
-            None => self.ask_from_afar(ask),
+            None => {
+                let started = std::time::Instant::now();
+                let answer = self.ask_from_afar(ask);
+                self.cpu.block.meter.waited(super::Wait::Calling, started.elapsed());
+                answer
+            }
         };
         self.state.seat = answer.seat;
         answer

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use dex_dsm::{Access, GuestAddr, ORIGIN, PAGE_BYTES};
-use dex_migrate::{Context, Tid};
+use dex_migrate::{Activity, Context, Tid};
 use parking_lot::{Condvar, Mutex};
 
 use super::{HOST_STACK_BYTES, Thread};
@@ -16,6 +16,7 @@ use crate::trap::{Attention, Cpu, HostBlock, Register};
 
 /// Host threads that wait for the next arrival. More would only keep memory after a burst.
 const MOST_IDLE_HOSTS: usize = 32;
+const MOST_SAMPLES: usize = 2048;
 
 struct Host {
     block: Arc<HostBlock>,
@@ -29,6 +30,8 @@ struct Roster {
     /// The most recently used is last, and may still be polling.
     idle: Vec<Arc<Host>>,
     paused: bool,
+    /// What threads that have left or ended did since the last sample.
+    departed: Activity,
 }
 
 #[derive(Default)]
@@ -87,6 +90,32 @@ impl Residents {
         let total =
             host.arrival.lock().as_ref().map_or_else(|| host.block.cpu_time(), |traveller| traveller.state.cpu_time);
         Some(CpuUsage { total, ..CpuUsage::default() })
+    }
+
+    /// The threads that have been active, as many as a message takes, and the sum of all others.
+    pub fn sample(&self) -> (Vec<(Tid, Activity)>, Activity) {
+        let roster = self.roster.lock();
+        let all = roster.busy.iter().map(|(tid, host)| (*tid, host.block.sample()));
+        let mut active: Vec<_> =
+            all.filter(|(_, activity)| !(activity.runnable + activity.stalled).is_zero()).collect();
+        drop(roster);
+        let rest = active.split_off(active.len().min(MOST_SAMPLES));
+        (active, rest.into_iter().fold(self.take_departed(), |sum, (_, activity)| sum + activity))
+    }
+
+    pub(super) fn note_departed(&self, activity: Activity) {
+        let mut roster = self.roster.lock();
+        roster.departed = roster.departed + activity;
+    }
+
+    pub fn take_departed(&self) -> Activity {
+        std::mem::take(&mut self.roster.lock().departed)
+    }
+
+    /// A line for each thread, for a person who wonders why the job has stopped.
+    pub fn describe(&self) -> Vec<String> {
+        let roster = self.roster.lock();
+        roster.busy.iter().map(|(tid, host)| format!("thread {}: {}", tid.0, host.block.occupation())).collect()
     }
 
     pub fn set_paused(&self, paused: bool) {

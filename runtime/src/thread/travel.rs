@@ -39,7 +39,11 @@ impl<'host> Thread<'host> {
             thread.chaos =
                 Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         }
-        match thread.run() {
+        let departure = thread.run();
+        if here.settings.placement == Placement::Adaptive {
+            here.residents.note_departed(thread.cpu.block.sample());
+        }
+        match departure {
             Departure::Travel(errand) => thread.leave(errand),
             Departure::Exited => here.residents.see_off(thread.state.tid, None),
         }

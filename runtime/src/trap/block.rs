@@ -12,6 +12,7 @@ use dex_comm::Event;
 use dex_dsm::{TIME_BASE, TimeBase, host_clock};
 
 use crate::signal::{KICK, RESERVED_SIGNALS, SigInfo};
+use crate::thread::Meter;
 
 /// Tells a kick from the program's own use of the same signal.
 const KICK_VALUE: u64 = u64::from_be_bytes(*b"dex-kick");
@@ -52,6 +53,9 @@ pub struct HostBlock {
     cpu_clock_offset: AtomicI64,
     /// One for each reserved signal, and a last one for whichever ordinary signal was caught.
     slots: [Slot; RESERVED_SIGNALS.len() + 1],
+    pub meter: Meter,
+    /// The signal of the last trap, and its call number and first argument, or its address, for [`Self::occupation`].
+    pub(super) last_trap: [AtomicU64; 3],
     /// What the thread sleeps on, whatever it waits for.
     pub event: Event,
 }
@@ -94,6 +98,8 @@ impl HostBlock {
                 full: AtomicBool::new(false),
                 info: UnsafeCell::new(SigInfo::zeroed()),
             }),
+            meter: Meter::default(),
+            last_trap: Default::default(),
             event: Event::new(),
         });
         block.this.store(Arc::as_ptr(&block) as u64, Relaxed);
@@ -177,9 +183,27 @@ impl HostBlock {
 
     /// The CPU time of the guest thread that runs here.
     pub fn cpu_time(&self) -> Duration {
+        Duration::from_nanos((self.host_cpu_clock() + self.cpu_clock_offset.load(Relaxed)).max(0) as u64)
+    }
+
+    /// What the guest thread is doing, in words.
+    pub fn occupation(&self) -> String {
+        let [signal, number, addr] = self.last_trap.each_ref().map(|word| word.load(Relaxed));
+        match signal as i32 {
+            _ if self.in_guest.load(SeqCst) => "computing".into(),
+            libc::SIGSYS => format!("waiting in {}({addr:#x}, ...)", crate::syscall::name(number as i64)),
+            libc::SIGBUS | libc::SIGSEGV => format!("waiting for the page of {addr:#x}"),
+            _ => "in the runtime".into(),
+        }
+    }
+
+    pub fn sample(&self) -> dex_migrate::Activity {
+        self.meter.sample(|| Duration::from_nanos(self.host_cpu_clock() as u64))
+    }
+
+    fn host_cpu_clock(&self) -> i64 {
         // The kernel's encoding of a thread's scheduler clock.
-        let clock = !self.host_tid.load(Relaxed) << 3 | 6;
-        Duration::from_nanos((host_clock(clock).unwrap_or(0) + self.cpu_clock_offset.load(Relaxed)).max(0) as u64)
+        host_clock(!self.host_tid.load(Relaxed) << 3 | 6).unwrap_or(0)
     }
 
     /// From the thread itself.

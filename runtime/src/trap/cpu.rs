@@ -140,6 +140,12 @@ impl Cpu {
         // SAFETY: the kernel has put the signal's information beside the frame.
         let info = unsafe { exit.info.as_ref() }.copied()?;
         if info.is_synchronous() {
+            let addr = if info.signal == libc::SIGSYS { self.frame()[Register::Rdi] } else { info.addr().0 };
+            for (word, value) in
+                self.block.last_trap.iter().zip([info.signal as u64, self.frame()[Register::Rax], addr])
+            {
+                word.store(value, Relaxed);
+            }
             return Some(info);
         }
         if !self.block.receive(&info) {

@@ -190,7 +190,10 @@ impl Guarded {
 /// # Safety
 /// `block` is this thread's, and the call with these arguments harms no memory or descriptor of the runtime.
 pub unsafe fn interruptible_syscall(block: &HostBlock, number: i64, args: [u64; 6]) -> SysResult {
-    block.await_kicks();
+    // The kick itself may be blocked, and this may be the call that unblocks it.
+    if number != libc::SYS_rt_sigprocmask {
+        block.await_kicks();
+    }
     // SAFETY: as the caller promises.
     match unsafe { dex_syscall(number, &args) } {
         NOT_STARTED => Err(Failure::Interrupted(Restart::Always)),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use dex_comm::NodeId;
 use dex_futex::{Action, Machine, Message, Outcome, Ticket};
@@ -9,7 +10,12 @@ use parking_lot::Mutex;
 
 use crate::messages::Futex;
 use crate::node::node;
+use crate::thread::Wait;
 use crate::trap::HostBlock;
+
+/// Only the first nodes are homes. In a small job that is the origin alone, so threads that have been gathered there
+/// wait and wake without a message.
+const NODES_PER_HOME: usize = 8;
 
 struct Open {
     thread: Arc<HostBlock>,
@@ -26,7 +32,7 @@ pub struct FutexQueues(Mutex<State>);
 
 impl FutexQueues {
     pub fn new(node: NodeId, nodes: usize) -> Self {
-        Self(Mutex::new(State { machine: Machine::new(node, nodes), open: HashMap::new() }))
+        Self(Mutex::new(State { machine: Machine::new(node, nodes.div_ceil(NODES_PER_HOME)), open: HashMap::new() }))
     }
 
     pub fn receive(&self, from: NodeId, message: Message) {
@@ -56,10 +62,15 @@ impl FutexQueues {
 
     /// For an outcome that is only a message away, so no signal need interrupt it.
     pub(super) fn await_outcome(&self, thread: &HostBlock, ticket: Ticket) -> Outcome {
+        if let Some(outcome) = self.poll_outcome(ticket) {
+            return outcome;
+        }
+        let started = Instant::now();
         loop {
-            match self.poll_outcome(ticket) {
-                Some(outcome) => return outcome,
-                None => drop(node().endpoint.wait(&thread.event, None)),
+            node().endpoint.wait(&thread.event, None);
+            if let Some(outcome) = self.poll_outcome(ticket) {
+                thread.meter.waited(Wait::Stalled, started.elapsed());
+                return outcome;
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The files from which programs count CPUs. Each node looks like a package of single-threaded cores.
+//! The files from which programs count CPUs and memory. Each node looks like a package of single-threaded cores.
 
 use dex_migrate::CpuSet;
 
@@ -12,6 +12,7 @@ pub(super) fn contents(path: &str) -> Option<String> {
     let kernels = || std::fs::read_to_string(path).ok();
     let line = match path {
         "/proc/cpuinfo" => return cpuinfo(&kernels()?),
+        "/proc/meminfo" => return Some(meminfo(&kernels()?)),
         "/proc/stat" => return stat(&kernels()?),
         "/sys/devices/system/node/node0/cpulist" => cpu_list(&topology.all_cpus()),
         "/sys/devices/system/node/node0/cpumap" => cpu_mask(&topology.all_cpus()),
@@ -65,6 +66,22 @@ fn cpuinfo(kernels: &str) -> Option<String> {
         model.lines().map(line).chain(["\n".into()])
     };
     Some((0..topology.cpus()).flat_map(describe).collect())
+}
+
+/// The memory of all nodes. What the origin's kernel has cached is no part of it.
+fn meminfo(kernels: &str) -> String {
+    let pool = crate::node_memory::pool();
+    let line = |line: &str| {
+        let label = line.split_whitespace().next().unwrap_or_default();
+        let bytes = match label {
+            "MemTotal:" => pool.total,
+            "MemFree:" | "MemAvailable:" => pool.free,
+            "Buffers:" | "Cached:" | "SReclaimable:" => 0,
+            _ => return format!("{line}\n"),
+        };
+        format!("{label:16}{:8} kB\n", bytes / 1024)
+    };
+    kernels.lines().map(line).collect()
 }
 
 /// The lines of the origin's CPUs in turn, once for each of the job's.

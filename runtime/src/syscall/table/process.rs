@@ -6,7 +6,7 @@ use super::{Row, local, origin, refused, runtime};
 use crate::failure::{EINVAL, ENOSYS};
 use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
 use crate::syscall::shape::Len::{Bytes, Items};
-use crate::syscall::{control, cpus, exec, futex, limits, memory, signals, threads, time};
+use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, memory, signals, threads, time};
 use crate::thread::Thread;
 
 const SIGINFO: Arg = In(Bytes(128));
@@ -20,7 +20,8 @@ const TIMER_OUT: Arg = Out(Bytes(32));
 const NO_NUMA: &str = "As on a kernel without NUMA. Place threads by affinity or `dex.h`, and pages follow them.";
 const NOT_LOCKED: &str =
     "Succeeds, but pages may still move or be swapped. Turn swap off to keep secrets off the disk.";
-const CPU_TIMERS: &str = "A timer on CPU time counts only node 0's, and warns. Use a wall-clock timer, or `-n 1`.";
+const CPU_TIMERS: &str =
+    "A timer on CPU time counts only node 0's, and warns. Use `setitimer`, which counts all nodes.";
 
 pub const MEMORY: &[Row] = &[
     runtime(S::mmap, &[]).there(memory::mmap).note(
@@ -124,13 +125,13 @@ pub const SIGNALS: &[Row] = &[
     origin(S::signalfd4, &[Fd, SIGSET]).there(signals::signalfd).note(
         "Never reads SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGSYS or SIGRTMAX. Use `sigwait` or a handler for those.",
     ),
-    origin(S::kill, &[]).note(
+    origin(S::kill, &[]).there(signals::signal_process).note(
         "SIGSTOP to the program's id stops node 0 at once, and other threads when they next need it. Send SIGTSTP, or \
          stop the process group.",
     ),
     origin(S::tkill, &[]).there(signals::signal_thread),
     origin(S::tgkill, &[]).there(signals::signal_thread),
-    origin(S::rt_sigqueueinfo, &[Int, Int, SIGINFO]),
+    origin(S::rt_sigqueueinfo, &[Int, Int, SIGINFO]).there(signals::signal_process),
     origin(S::rt_tgsigqueueinfo, &[Int, Int, Int, SIGINFO]).there(signals::signal_thread),
     origin(S::pidfd_send_signal, &[Fd, Int, SIGINFO]),
 ];
@@ -149,9 +150,9 @@ pub const TIME: &[Row] = &[
         .note("Times are summed over nodes; the other figures are node 0's. Use `--stats`."),
     runtime(S::times, &[]).there(time::times),
     origin(S::alarm, &[]),
-    origin(S::getitimer, &[Int, TIMER_OUT]),
-    origin(S::setitimer, &[Int, TIMER_IN, TIMER_OUT]).there(time::make_timer).note(CPU_TIMERS),
-    origin(S::timer_create, &[Int, In(Bytes(64)), ID]).there(time::make_timer).note(CPU_TIMERS),
+    origin(S::getitimer, &[Int, TIMER_OUT]).there(cpu_timers::interval_timer),
+    origin(S::setitimer, &[Int, TIMER_IN, TIMER_OUT]).there(cpu_timers::interval_timer),
+    origin(S::timer_create, &[Int, In(Bytes(64)), ID]).there(cpu_timers::timer_create).note(CPU_TIMERS),
     origin(S::timer_settime, &[Int, Int, TIMER_IN, TIMER_OUT]),
     origin(S::timer_gettime, &[Int, TIMER_OUT]),
     origin(S::timer_getoverrun, &[]),
@@ -164,7 +165,9 @@ pub const TIME: &[Row] = &[
 pub const IDENTITY: &[Row] = &[
     local(S::getrandom, &[], time::getrandom),
     origin(S::uname, &[Out(Bytes(390))]),
-    origin(S::sysinfo, &[Out(Bytes(112))]),
+    runtime(S::sysinfo, &[])
+        .there(limits::sysinfo)
+        .note("Its memory, like that of /proc/meminfo, is the pool of all nodes."),
     origin(S::personality, &[]),
     origin(S::getppid, &[]),
     origin(S::getpgid, &[]),

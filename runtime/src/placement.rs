@@ -1,0 +1,98 @@
+//! The origin's thread that moves the program's threads, for the policies that do.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use dex_comm::NodeSet;
+use dex_dsm::ORIGIN;
+use dex_migrate::{Activity, Chaos, Placement, Sample};
+
+use crate::job;
+use crate::messages::SampleThreads;
+use crate::node::{node, reached};
+use crate::process::process;
+
+/// Short enough that a bad placement costs a short program little, and long enough that sampling costs nothing.
+const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
+/// While all is well, windows grow to this.
+const LONGEST_WINDOW: Duration = Duration::from_millis(32);
+const LONGEST_CHAOS_TICK_MICROS: usize = 4000;
+
+/// What the thread is to do, if the job needs one.
+pub fn mover() -> Option<fn()> {
+    match node().settings.placement {
+        _ if node().settings.topology.nodes == 1 => None,
+        Placement::Adaptive => Some(adapt),
+        Placement::Chaos => Some(shuffle),
+        Placement::Spread | Placement::Origin => None,
+    }
+}
+
+fn adapt() {
+    job::schedule_as_urgent();
+    let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
+    loop {
+        std::thread::sleep(window);
+        job::halt_if_closing();
+        let records = process().threads.all();
+        let seats: Vec<_> = records.iter().map(|record| record.seat()).collect();
+        let hosts = seats.iter().map(|seat| seat.node).collect::<NodeSet>().without(ORIGIN);
+        // A node that has had a thread since the last sample has something to say, even if it has none now.
+        let earlier =
+            std::mem::replace(&mut last_hosts, hosts).iter().chain(process().threads.take_destinations().iter());
+        let asked = earlier.fold(hosts, NodeSet::with);
+        let (mut remote, mut departed) = (HashMap::new(), node().residents.take_departed());
+        for (activities, gone) in reached(node().endpoint.request_all(asked, &SampleThreads, None)) {
+            remote.extend(activities);
+            departed = departed + gone;
+        }
+        let samples = records.iter().zip(seats).map(|(record, seat)| {
+            let activity = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
+            Sample { tid: record.tid(), seat, activity }
+        });
+        let samples: Vec<_> = samples.collect();
+        let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, departed);
+        let Activity { stalled, calling, .. } = samples.iter().fold(departed, |total, sample| total + sample.activity);
+        if std::env::var_os("DEX_A").is_some() {
+            eprintln!(
+                "{:?} {:?} {departed:?} {moves:?}",
+                started.elapsed(),
+                samples
+                    .iter()
+                    .filter(|s| !s.activity.runnable.is_zero())
+                    .map(|s| (
+                        s.tid.0 % 100,
+                        s.seat.node.index(),
+                        [
+                            s.activity.runnable,
+                            s.activity.computing,
+                            s.activity.loading,
+                            s.activity.stalled,
+                            s.activity.calling
+                        ]
+                        .map(|d| d.as_micros())
+                    ))
+                    .collect::<Vec<_>>()
+            );
+        } //DBG
+        let is_calm = moves.is_empty() && stalled + calling < window / 8;
+        window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
+        for (tid, destination) in moves {
+            process().threads.get(tid).inspect(|record| record.drift_to(destination));
+        }
+    }
+}
+
+/// The timer ticks of `--placement chaos`.
+fn shuffle() {
+    let mut chaos = Chaos::new(node().settings.seed);
+    loop {
+        std::thread::sleep(Duration::from_micros(chaos.below(LONGEST_CHAOS_TICK_MICROS) as u64));
+        let threads = process().threads.all();
+        if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
+            && let Some(destination) = chaos.elsewhere(thread.seat())
+        {
+            thread.drift_to(destination);
+        }
+    }
+}
