@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use bincode::de::Decoder;
+use bincode::error::DecodeError;
 use bincode::{Decode, Encode};
 use serde::Serialize;
 
@@ -51,14 +53,14 @@ pub enum Event {
     /// Recorded just before it is sent. `bytes` is the whole frame.
     Message {
         to: u8,
-        name: Cow<'static, str>,
+        name: Name,
         reply: bool,
         bytes: u32,
     },
     /// A message has arrived.
     Receipt {
         from: u8,
-        name: Cow<'static, str>,
+        name: Name,
         reply: bool,
     },
     /// `result` is 0, or a negated errno.
@@ -164,6 +166,17 @@ pub enum Change {
     Discard,
     Move { from: u64 },
 }
+
+/// The name of a message type. Recording one allocates nothing.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Serialize)]
+pub struct Name(pub Cow<'static, str>);
+
+impl<Context> Decode<Context> for Name {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        String::decode(decoder).map(|name| Self(name.into()))
+    }
+}
+bincode::impl_borrow_decode!(Name);
 
 impl Event {
     pub fn category(&self) -> Category {

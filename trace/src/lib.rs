@@ -6,5 +6,5 @@ mod event;
 pub mod recorder;
 
 pub use category::{Categories, Category};
-pub use event::{Change, Event, Reason, Record, Right};
+pub use event::{Change, Event, Name, Reason, Record, Right};
 pub use recorder::{is_on, now, record};
