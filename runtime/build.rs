@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 fn main() {
     println!("cargo::rerun-if-changed=vdso");
+    // By this, a host knows whether its dexrun is the origin's.
+    println!("cargo::rustc-link-arg-bins=-Wl,--build-id");
     let image = PathBuf::from(std::env::var_os("OUT_DIR").expect("Cargo sets OUT_DIR")).join("vdso.so");
     let status = std::process::Command::new(cc::Build::new().get_compiler().path())
         .args([

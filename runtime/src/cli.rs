@@ -9,12 +9,14 @@ use clap::{Parser, ValueEnum};
 use dex_comm::{MAX_NODES, RdmaOptions, Transport};
 use dex_migrate::{MAX_CPUS, Placement, Topology};
 
-use crate::job::{self, Launch, Settings, fail};
+use crate::job::{self, ClusterOptions, Launch, Settings, fail};
 use crate::loader::Program;
 
 const AFTER_HELP: &str = "\
 Examples:
   dexrun -n 4 ./kmeans points.csv
+  dexrun --hosts a,b,c ./kmeans points.csv
+  dexrun --check --hostfile hosts.txt
   dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
 
 dexrun ends as the program did, with the same status or by the same signal. Its own failures
@@ -24,16 +26,16 @@ exit 125, a program that cannot be run 126, and one that is not found 127.";
 #[derive(Parser)]
 #[command(name = "dexrun", version, after_help = AFTER_HELP, override_usage = "dexrun [OPTIONS] [--] PROGRAM [ARG]...")]
 struct Options {
-    /// Number of nodes, 1 to 64
-    #[arg(short = 'n', long, value_name = "N", default_value_t = 1, allow_negative_numbers = true,
+    /// Number of nodes, 1 to 64, dealt to the hosts in turn [default: one for each host]
+    #[arg(short = 'n', long, value_name = "N", allow_negative_numbers = true,
           value_parser = |text: &str| count(text, MAX_NODES))]
-    nodes: usize,
+    nodes: Option<usize>,
 
     /// How nodes talk to each other; a named transport never falls back to another
     #[arg(long, value_enum, default_value_t = TransportChoice::Auto)]
     transport: TransportChoice,
 
-    /// The program sees N x K CPUs, CPU c on node c / K [default: this machine's CPUs, shared out]
+    /// The program sees N x K CPUs, CPU c on node c / K [default: the most that every node can have]
     #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
     cpus_per_node: Option<usize>,
 
@@ -53,6 +55,10 @@ struct Options {
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
 
+    /// Run no program, but test this machine or the hosts, and print what each offers
+    #[arg(long, conflicts_with_all = ["command", "stats"])]
+    check: bool,
+
     /// RDMA adapter, as ibv_devices names it [default: the first with an active port]
     #[arg(long, value_name = "NAME", help_heading = "RDMA")]
     rdma_device: Option<String>,
@@ -66,8 +72,11 @@ struct Options {
     rdma_gid: Option<u8>,
 
     /// The program, searched for in PATH as a shell would, and its arguments
-    #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
+    #[arg(value_name = "PROGRAM", required_unless_present = "check", trailing_var_arg = true)]
     command: Vec<OsString>,
+
+    #[command(flatten)]
+    cluster: ClusterOptions,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -103,6 +112,7 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 
 pub fn run() -> ! {
     let arguments: Vec<OsString> = std::env::args_os().collect();
+    job::serve_if_asked(&arguments);
     let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
     job::start(launch)
 }
@@ -123,9 +133,13 @@ fn parse(arguments: &[OsString]) -> Options {
 }
 
 fn launch(options: Options) -> Launch {
-    let cpus_per_node =
-        options.cpus_per_node.unwrap_or_else(|| (job::usable_cpus().len().min(MAX_CPUS) / options.nodes).max(1));
-    let topology = Topology { nodes: options.nodes, cpus_per_node };
+    let transport_is_open = matches!(options.transport, TransportChoice::Auto);
+    let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
+    let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
+    // A check needs a second node to time.
+    let nodes = layout.nodes.unwrap_or(if options.check { 2 } else { 1 });
+    let local_cpus = layout.local_cpus.unwrap_or(job::usable_cpus().len()).min(MAX_CPUS);
+    let topology = Topology { nodes, cpus_per_node: options.cpus_per_node.unwrap_or((local_cpus / nodes).max(1)) };
     if topology.cpus() > MAX_CPUS {
         fail(format_args!(
             "{} CPUs in all are more than the limit of {MAX_CPUS}; lower -n or --cpus-per-node",
@@ -133,6 +147,10 @@ fn launch(options: Options) -> Launch {
         ));
     }
     let transport = match options.transport {
+        TransportChoice::Auto if layout.cluster.is_some() => Transport::Tcp,
+        TransportChoice::Shm if layout.cluster.is_some() => {
+            fail(format_args!("--transport shm cannot join several hosts; choose auto, tcp or rdma"))
+        }
         TransportChoice::Auto | TransportChoice::Shm => Transport::Shm,
         TransportChoice::Tcp => Transport::Tcp,
         TransportChoice::Rdma => Transport::Rdma,
@@ -144,12 +162,20 @@ fn launch(options: Options) -> Launch {
         PlacementChoice::Chaos => Placement::Chaos,
     };
     let rdma = RdmaOptions { device: options.rdma_device, port: options.rdma_port, gid_index: options.rdma_gid };
+    let settings = Settings {
+        topology,
+        transport,
+        rdma,
+        placement,
+        seed: options.seed,
+        node_memory: options.node_memory,
+        cluster: layout.cluster,
+    };
+    if options.check {
+        job::check(settings);
+    }
     let command =
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
     let program = Program::search(command.collect()).unwrap_or_else(|error| job::refuse(&error));
-    Launch::first(
-        Settings { topology, transport, rdma, placement, seed: options.seed, node_memory: options.node_memory },
-        program,
-        options.stats.as_deref(),
-    )
+    Launch::first(settings, program, options.stats.as_deref())
 }

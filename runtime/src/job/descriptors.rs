@@ -9,7 +9,7 @@ use dex_comm::Transport;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 
-use super::{Settings, fail};
+use super::{Cluster, Settings, fail};
 
 /// The table is an array that every fork copies, so ours go no higher than this unless the program's may.
 const USUAL_TOP: u64 = 1 << 16;
@@ -38,7 +38,8 @@ pub(super) struct Window {
 impl Window {
     pub(super) fn choose(settings: &Settings) -> Self {
         let peers = settings.topology.nodes as RawFd - 1;
-        let needed = match settings.transport {
+        let may_use_rdma = settings.cluster.as_ref().is_some_and(Cluster::transport_is_open);
+        let needed = match if may_use_rdma { Transport::Rdma } else { settings.transport } {
             Transport::Shm => 8 + 2 * peers,
             Transport::Tcp => 9 + 3 * peers,
             Transport::Rdma => 14 + 3 * peers,

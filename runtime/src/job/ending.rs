@@ -9,12 +9,13 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dex_dsm::{GUEST_PAGES, ORIGIN};
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
+use super::cluster;
 use super::keeper::Keeper;
 use super::stats::Stats;
 use crate::loader::LoadError;
@@ -27,6 +28,7 @@ const CANNOT_RUN: i32 = 126;
 const NOT_FOUND: i32 = 127;
 /// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
 const WORKER_LINGER: Duration = Duration::from_secs(2);
+const PATIENCE_WITH_AGENTS: Duration = Duration::from_millis(250);
 
 /// How the program ended.
 #[derive(Clone, Copy, Debug)]
@@ -44,16 +46,14 @@ pub(super) struct Job {
 }
 
 static JOB: OnceLock<Job> = OnceLock::new();
-static IS_WORKER: AtomicBool = AtomicBool::new(false);
+static AGENTS_ACCOUNT: OnceLock<String> = OnceLock::new();
+static WORKER_NAME: OnceLock<String> = OnceLock::new();
 static CLOSING: AtomicBool = AtomicBool::new(false);
 static LAST_WORD_TAKEN: AtomicBool = AtomicBool::new(false);
 
 impl Job {
     pub(super) fn install(errors: Option<File>, stats_file: Option<File>, earlier: Stats) -> &'static Self {
-        // A panic is one of dexrun's own failures, and must not look like the program's abort.
-        std::panic::set_hook(Box::new(|panic| {
-            fail(format_args!("internal error, please report it: {}", panic.to_string().replace('\n', " ")))
-        }));
+        fail_on_panic();
         JOB.get_or_init(|| Self { errors, stats_file, keeper: OnceLock::new(), earlier })
     }
 
@@ -157,13 +157,26 @@ pub fn end(ending: Ending) -> ! {
 
 /// On any node: ends the job for a failure of dexrun's own.
 pub fn fail(cause: Arguments<'_>) -> ! {
-    if !IS_WORKER.load(SeqCst) {
-        end_abnormally(OWN_FAILURE, cause);
-    }
-    if try_node().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(cause.to_string())).is_ok()) {
+    let Some(name) = WORKER_NAME.get() else { end_abnormally(OWN_FAILURE, cause) };
+    let line = format!("{name}: {cause}");
+    let is_posted = try_node().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(line.clone())).is_ok());
+    if cluster::tell_keeper(line) || is_posted {
         std::thread::sleep(WORKER_LINGER);
     }
     abandon()
+}
+
+/// On the origin: ends the job for what the keeper has learnt from an agent or a launcher.
+pub(super) fn fail_as_told(line: String) -> ! {
+    let line = AGENTS_ACCOUNT.get_or_init(|| line);
+    fail(format_args!("{line}"))
+}
+
+/// A panic is one of dexrun's own failures, and must not look like the program's abort.
+pub(super) fn fail_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        fail(format_args!("internal error, please report it: {}", panic.to_string().replace('\n', " ")))
+    }));
 }
 
 /// Ends the job because its program cannot be run.
@@ -178,15 +191,23 @@ fn end_abnormally(status: i32, cause: Arguments<'_>) -> ! {
 }
 
 /// [`fail`] for the origin's message handlers. It returns, so that the polling thread can still receive statistics.
-pub(super) fn fail_soon(cause: Arguments<'_>) {
+/// A lost node's agent knows more than the mesh does, so its account is preferred if it comes in time.
+pub(super) fn fail_soon(cause: String, has_agents: bool) {
     CLOSING.store(true, SeqCst);
     if LAST_WORD_TAKEN.swap(true, SeqCst) {
         return;
     }
-    say(cause);
+    let finish = move || {
+        let started = Instant::now();
+        while has_agents && AGENTS_ACCOUNT.get().is_none() && started.elapsed() < PATIENCE_WITH_AGENTS {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        say(format_args!("{}", AGENTS_ACCOUNT.get().unwrap_or(&cause)));
+        finish_abnormally(OWN_FAILURE)
+    };
     let mask = set_host_mask(SigSet::ALL);
-    if std::thread::Builder::new().spawn(|| finish_abnormally(OWN_FAILURE)).is_err() {
-        finish_abnormally(OWN_FAILURE);
+    if std::thread::Builder::new().spawn(finish.clone()).is_err() {
+        finish();
     }
     set_host_mask(mask);
 }
@@ -212,8 +233,8 @@ pub fn abandon_child(line: &str) -> ! {
 }
 
 /// This process is a node other than the origin, and leaves the ending to it.
-pub(super) fn become_worker() {
-    IS_WORKER.store(true, SeqCst);
+pub(super) fn become_worker(name: String) {
+    WORKER_NAME.get_or_init(|| name);
 }
 
 /// The CPU time that the other nodes spent on earlier programs of the job.

@@ -3,27 +3,42 @@
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::Relaxed;
 
-use dex_comm::{Builder, Error, NodeId};
+use dex_comm::{Builder, Error, NodeId, Options};
 use dex_dsm::{Frames, Memory, ORIGIN, TIME_BASE, host_clock};
 
-use super::{Settings, ending, fail, scheduling};
+use super::{Settings, cluster, ending, fail, scheduling};
 use crate::messages::{Failed, ReadClocks, Ready};
 use crate::node::{self, Node};
 use crate::trap;
 
+/// Room for the pages that a few streaming threads have in flight. The ring's memory is the runtime's overhead.
+const RING_BYTES: usize = 4 << 20;
 /// Round trips to the origin, of which the fastest sets this node's clocks.
 const CLOCK_SAMPLES: usize = 4;
 
+pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
+    let mut options =
+        Options { ring_bytes: RING_BYTES, lowest_descriptor, rdma: settings.rdma.clone(), ..Options::default() };
+    if let Some(cluster) = &settings.cluster {
+        options.connect_timeout = cluster.patience();
+    }
+    scheduling::tune_polling(settings, node, &mut options);
+    options
+}
+
 /// The part of joining that the origin shares with the other nodes.
 pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid: i32, lowest: RawFd) -> &'static Node {
-    scheduling::pin(settings.topology, id);
+    scheduling::pin(&settings, id);
     let frames = Frames::new(lowest).unwrap_or_else(|error| fail(format_args!("{error}")));
-    let cap = settings.node_memory.unwrap_or_else(|| crate::node_memory::default_cap(settings.topology.nodes));
+    let cap = settings.node_memory.unwrap_or_else(|| crate::node_memory::default_cap(settings.neighbours(id).count()));
     let memory = Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail);
     node::register_handlers(&mut builder);
-    builder.on_failure(move |peer, error| on_peer_failure(id, peer, error));
-    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{error}")));
+    cluster::register_handlers(&mut builder);
+    let names = settings.clone();
+    builder.on_failure(move |peer, error| on_peer_failure(&names, id, peer, error));
+    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(&settings, &error))));
     let node = Node::install(settings, pid, endpoint, memory);
+    cluster::watch_peers(node);
     super::origin::spawn("dexrun-evictor", || {
         scheduling::schedule_as_urgent();
         memory.run_evictor()
@@ -31,20 +46,31 @@ pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid:
     node
 }
 
-fn on_peer_failure(own: NodeId, peer: NodeId, error: &Error) {
+/// The error, with the host of the node that it is about.
+fn explain(settings: &Settings, error: &Error) -> String {
+    match error {
+        Error::Connect { node, .. } | Error::PeerLost { node, .. } | Error::BadFrame { node, .. } => {
+            error.to_string().replacen(&format!("node {node}"), &settings.describe(*node), 1)
+        }
+        _ => error.to_string(),
+    }
+}
+
+fn on_peer_failure(settings: &Settings, own: NodeId, peer: NodeId, error: &Error) {
+    let cause = format!("{}; the job cannot go on without the memory that it held", explain(settings, error));
     if own == ORIGIN {
-        ending::fail_soon(format_args!("{error}; the job cannot go on without the memory that it held"));
+        ending::fail_soon(cause, settings.cluster.is_some());
     } else if peer == ORIGIN {
         ending::abandon();
     } else if let Some(node) = node::try_node() {
         // The origin may have been unable to see it. This node stays, to give its statistics.
-        let _ = node.endpoint.post(ORIGIN, &Failed(error.to_string()));
+        let _ = node.endpoint.post(ORIGIN, &Failed(cause));
     }
 }
 
 /// The whole life of a node other than the origin, whose process id is `pid`.
 pub(super) fn serve(id: NodeId, builder: Builder, settings: Settings, pid: i32) -> ! {
-    ending::become_worker();
+    ending::become_worker(settings.describe(id));
     let node = connect(id, builder, settings, pid, 0);
     trap::catch_reserved_signals();
     set_clocks(node);

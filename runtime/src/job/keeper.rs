@@ -1,98 +1,141 @@
-//! The process that owns the local nodes, so that they are not the program's children and never outlive it.
+//! The process that owns the nodes, so that they are not the program's children and never outlive it.
 //!
 //! It is a child that sends no signal when it ends, which hides it from the program's `wait`. It ends its nodes when
-//! the origin says so through a pipe, or when that pipe closes because the origin has been killed.
+//! its socket to the origin ends: because the origin has shut it down, or has been killed.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::os::unix::net::UnixStream;
 
 use dex_comm::{Builder, LocalMesh, NodeId};
 use nix::errno::Errno;
-use nix::fcntl::OFlag;
-use nix::unistd::{ForkResult, fork, pipe2};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{ForkResult, Pid, fork};
 
 use super::descriptors::Window;
 
 pub(super) struct Keeper {
     pid: libc::pid_t,
-    leash: File,
+    pub leash: File,
+}
+
+enum Side {
+    Origin(Keeper),
+    /// With its end of the leash.
+    Keeper(File),
 }
 
 impl Keeper {
-    /// Forks nodes 1 and up of `mesh`, each of which runs `serve`. The caller has one thread and all signals blocked.
+    /// Forks nodes 1 and up of `mesh`, each of which runs `serve`.
     pub(super) fn start(
         mesh: LocalMesh,
         nodes: usize,
         window: &Window,
-        unwanted: &[i32],
+        unwanted: &[RawFd],
         serve: impl Fn(NodeId, Builder),
     ) -> io::Result<(Self, LocalMesh)> {
-        let (tether, leash) = pipe2(OFlag::O_CLOEXEC)?;
-        let leash = window.lift(leash)?;
-        // SAFETY: without flags this is a fork, in a process with one thread.
-        let pid = Errno::result(unsafe { libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) })? as libc::pid_t;
-        if pid != 0 {
-            return Ok((Self { pid, leash }, mesh));
+        match split(window, unwanted)? {
+            Side::Origin(keeper) => Ok((keeper, mesh)),
+            Side::Keeper(tether) => keep(mesh, nodes, tether, serve),
         }
-        drop(leash);
-        // Holding the program's descriptors would keep its pipes and sockets open after it has closed them.
-        for descriptor in window.inherited.iter().chain(unwanted) {
-            // SAFETY: this process never uses or drops them.
-            unsafe { libc::close(*descriptor) };
+    }
+
+    /// A keeper that runs `life` in a session of its own, where the terminal's signals reach neither it nor its children.
+    pub(super) fn detached(window: &Window, unwanted: &[RawFd], life: impl FnOnce(File)) -> io::Result<Self> {
+        match split(window, unwanted)? {
+            Side::Origin(keeper) => Ok(keeper),
+            Side::Keeper(tether) => {
+                let _ = nix::unistd::setsid();
+                // A pipe for a child must not get the number of a standard stream.
+                let null = || File::options().read(true).write(true).open("/dev/null").ok();
+                while let Some(filler) = null().filter(|file| file.as_raw_fd() <= libc::STDERR_FILENO) {
+                    let _ = filler.into_raw_fd();
+                }
+                life(tether);
+                exit()
+            }
         }
-        keep(mesh, nodes, File::from(tether), serve)
     }
 
     /// Returns once every node has been killed and reaped.
     pub(super) fn end_nodes(&self) {
-        // If the keeper is gone, its nodes have died with it.
-        let _ = (&self.leash).write(&[0]);
-        // SAFETY: the call writes nothing.
-        while unsafe { libc::waitpid(self.pid, std::ptr::null_mut(), libc::__WCLONE) } < 0
-            && Errno::last() == Errno::EINTR
-        {}
+        // SAFETY: the calls write nothing. If the keeper is gone, its nodes have died with it.
+        unsafe {
+            libc::shutdown(self.leash.as_raw_fd(), libc::SHUT_WR);
+            while libc::waitpid(self.pid, std::ptr::null_mut(), libc::__WCLONE) < 0 && Errno::last() == Errno::EINTR {}
+        }
     }
 }
 
-fn keep(mesh: LocalMesh, nodes: usize, mut tether: File, serve: impl Fn(NodeId, Builder)) -> ! {
+/// The caller has one thread and all signals blocked.
+fn split(window: &Window, unwanted: &[RawFd]) -> io::Result<Side> {
+    let (tether, leash) = UnixStream::pair()?;
+    let leash = window.lift(leash)?;
+    // SAFETY: without flags this is a fork, in a process with one thread.
+    let pid = Errno::result(unsafe { libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) })? as libc::pid_t;
+    if pid != 0 {
+        return Ok(Side::Origin(Keeper { pid, leash }));
+    }
+    drop(leash);
+    // Holding the program's descriptors would keep its pipes and sockets open after it has closed them.
+    for descriptor in window.inherited.iter().chain(unwanted) {
+        // SAFETY: this process never uses or drops them.
+        unsafe { libc::close(*descriptor) };
+    }
     set_name(c"dexrun-keeper");
     let _ = std::env::set_current_dir("/");
-    // With SIGCHLD ignored, a dead node's id could be another process's by the time it is killed.
+    // With SIGCHLD ignored, a dead child's id could be another process's by the time it is killed.
     crate::signal::host_action(libc::SIGCHLD, Some(&crate::signal::SigAction::default()));
-    let keeper = nix::unistd::getpid();
+    Ok(Side::Keeper(std::os::fd::OwnedFd::from(tether).into()))
+}
+
+fn keep(mesh: LocalMesh, nodes: usize, tether: File, serve: impl Fn(NodeId, Builder)) -> ! {
+    let (mut mesh, mut tether) = (Some(mesh), Some(tether));
     let mut children = Vec::new();
-    for index in 1..nodes {
-        // SAFETY: this process has one thread.
-        match unsafe { fork() } {
-            Ok(ForkResult::Parent { child }) => children.push(child.as_raw()),
-            Ok(ForkResult::Child) => {
-                drop(tether);
-                // SAFETY: the call takes no pointer.
-                unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as u64) };
-                if nix::unistd::getppid() == keeper {
-                    set_name(&std::ffi::CString::new(format!("dexrun-node-{index}")).expect("the name has no NUL"));
-                    serve(NodeId::new(index), mesh.into_builder(NodeId::new(index)));
-                }
-                exit();
-            }
+    for id in (1..nodes).map(NodeId::new) {
+        let life = || {
+            tether = None;
+            serve(id, mesh.take().expect("each child has its own copy").into_builder(id));
+        };
+        match fork_node(id, life) {
+            Ok(child) => children.push(child),
             // The origin sees the missing node as one that has died.
             Err(errno) => {
-                super::ending::say(format_args!("cannot start node {index} ({errno}); raise `ulimit -u`"));
+                super::ending::say(format_args!("cannot start node {id} ({errno}); raise `ulimit -u`"));
                 break;
             }
         }
     }
     drop(mesh);
-    let _ = tether.read(&mut [0]);
-    // SAFETY: the ids are of our own children, none of which has been reaped, and the calls write nothing.
-    unsafe {
-        for child in children {
-            libc::kill(child, libc::SIGKILL);
-        }
-        while libc::wait(std::ptr::null_mut()) > 0 {}
+    let _ = tether.map(|mut tether| tether.read(&mut [0]));
+    kill_and_reap(children.into_iter());
+    exit()
+}
+
+/// Runs `life` in a child that dies with the caller, which has one thread.
+pub(super) fn fork_node(id: NodeId, life: impl FnOnce()) -> nix::Result<Pid> {
+    let parent = nix::unistd::getpid();
+    // SAFETY: this process has one thread.
+    if let ForkResult::Parent { child } = unsafe { fork() }? {
+        return Ok(child);
+    }
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as u64) };
+    if nix::unistd::getppid() == parent {
+        set_name(&CString::new(format!("dexrun-node-{id}")).expect("the name has no NUL"));
+        life();
     }
     exit()
+}
+
+/// `children` are all of the caller's that have not been reaped.
+pub(super) fn kill_and_reap(children: impl Iterator<Item = Pid>) {
+    for child in children {
+        let _ = kill(child, Signal::SIGKILL);
+    }
+    while nix::sys::wait::wait().is_ok() {}
 }
 
 pub(super) fn set_name(name: &CStr) {
@@ -100,7 +143,7 @@ pub(super) fn set_name(name: &CStr) {
     unsafe { libc::prctl(libc::PR_SET_NAME, name.as_ptr()) };
 }
 
-fn exit() -> ! {
+pub(super) fn exit() -> ! {
     // SAFETY: nothing here needs to be flushed.
     unsafe { libc::_exit(0) }
 }

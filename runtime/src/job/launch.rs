@@ -7,9 +7,11 @@ use std::ffi::{CStr, CString, OsString};
 use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use bincode::{Decode, Encode};
+use dex_dsm::GUEST_PAGES;
 use dex_migrate::CpuSet;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -26,6 +28,8 @@ const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
 const RUNTIME_STACK_LIMIT: u64 = 8 << 20;
 /// The limits that dexrun changes for its own start, and then gives back.
 const BORROWED_LIMITS: [Resource; 3] = [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE];
+/// The runtime's mappings grow downwards, and must never reach the guest range.
+const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
 /// What a program inherits that the kernel does not keep for it.
@@ -81,6 +85,28 @@ impl SoftLimits {
             let (_, hard) = getrlimit(resource).expect("Linux has this limit");
             setrlimit(resource, soft, hard).expect("the limit was this before");
         }
+    }
+}
+
+/// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
+pub(super) fn check_layout() -> Result<(), String> {
+    // SAFETY: the call only reads the auxiliary vector.
+    let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
+    if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
+        return Err(
+            "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()
+        );
+    }
+    Ok(())
+}
+
+/// Sets the runtime's limits in a dexrun that has no program to give them back to, starting over if the layout needs it.
+pub(super) fn adopt_runtime_limits() {
+    let (stack_limit, _) = getrlimit(Resource::RLIMIT_STACK).expect("Linux has this limit");
+    SoftLimits::borrow();
+    if stack_limit > RUNTIME_STACK_LIMIT && check_layout().is_err() {
+        // If this fails, the layout stays as it is and is reported.
+        let _ = std::process::Command::new("/proc/self/exe").arg0("dexrun").args(std::env::args_os().skip(1)).exec();
     }
 }
 

@@ -1,5 +1,6 @@
 //! The life of a job: starting its nodes, replacing its program, and ending it with nothing left behind.
 
+mod cluster;
 mod descriptors;
 mod ending;
 mod join;
@@ -10,9 +11,10 @@ mod scheduling;
 pub mod stats;
 
 use bincode::{Decode, Encode};
-use dex_comm::{RdmaOptions, Transport};
+use dex_comm::{NodeId, RdmaOptions, Transport};
 use dex_migrate::{Placement, Topology};
 
+pub use cluster::{Cluster, ClusterOptions, check, serve_if_asked};
 pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
 pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, warn_once};
 pub use launch::{Inherited, Launch};
@@ -29,4 +31,22 @@ pub struct Settings {
     pub seed: u64,
     /// In bytes; `None` lets each node choose.
     pub node_memory: Option<u64>,
+    /// `None` if all nodes are on this machine.
+    pub cluster: Option<Cluster>,
+}
+
+impl Settings {
+    /// A node as messages name it.
+    fn describe(&self, node: NodeId) -> String {
+        match &self.cluster {
+            Some(cluster) => format!("node {node} on {}", cluster.host_name(node)),
+            None => format!("node {node}"),
+        }
+    }
+
+    /// The nodes that share cores with `node`, itself included.
+    fn neighbours(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        let is_near = move |other: &NodeId| self.cluster.as_ref().is_none_or(|all| all.share_a_machine(node, *other));
+        (0..self.topology.nodes).map(NodeId::new).filter(is_near)
+    }
 }

@@ -2,18 +2,18 @@
 
 use std::ffi::CString;
 use std::fs::File;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use dex_comm::{Builder, Event, LocalMesh, Mode, Options};
-use dex_dsm::{Frames, GUEST_PAGES, ORIGIN};
+use dex_comm::{Builder, Event, LocalMesh, Mode};
+use dex_dsm::{Frames, ORIGIN};
 use dex_migrate::Placer;
 
 use super::descriptors::Window;
 use super::ending::{self, Job};
 use super::keeper::{self, Keeper};
-use super::launch::SoftLimits;
-use super::{Inherited, Launch, Settings, fail, join, refuse, scheduling, warn_once};
+use super::launch::{self, SoftLimits};
+use super::{Inherited, Launch, Settings, cluster, fail, join, refuse, scheduling, warn_once};
 use crate::loader::{self, Program};
 use crate::messages::{Failed, ReadClocks, Ready};
 use crate::node::{node, reached};
@@ -22,73 +22,83 @@ use crate::shadow::{self, Actions, ThreadTable};
 use crate::signal::{SigSet, set_host_mask};
 use crate::trap::{self, Cpu, HostBlock};
 
-/// Room for the pages that a few streaming threads have in flight. The ring's memory is the runtime's overhead.
-const RING_BYTES: usize = 4 << 20;
-/// The runtime's mappings grow downwards, and must never reach the guest range.
-const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
+/// What a user sends who no longer wants to wait.
+pub(super) const INTERRUPTS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
 
 static NODES_READY: AtomicUsize = AtomicUsize::new(1);
 static NODE_BECAME_READY: Event = Event::new();
 
 pub fn start(launch: Launch) -> ! {
-    // SAFETY: the call only reads the auxiliary vector.
-    let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
-    if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
+    if let Err(cause) = launch::check_layout() {
         if launch.resumed {
-            fail(format_args!(
-                "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0"
-            ));
+            fail(format_args!("{cause}"));
         }
-        // A large `ulimit -s` has pushed the libraries down. The limit is lower by now.
+        // The stack limit is lower by now.
         hand_over(launch);
     }
     trap::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
     Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
 
-    let Launch { settings, program, inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
+    let Launch { mut settings, program, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
+    let is_first_program = earlier.is_empty();
     let window = Window::choose(&settings);
     let lift =
         |file: Option<File>| file.map(|file| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}"))));
     let (stats_file, errors) = (lift(stats_file), lift(errors));
     let job = Job::install(errors, stats_file, earlier);
-    let builder = start_nodes(job, &settings, &window, &program);
+    // Across an exec, signals stay pending for the new program.
+    let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask) } else { SigSet(0) };
+    bring_up(job, &mut settings, window, &[program.file.as_raw_fd()], interrupts);
+    if is_first_program {
+        inherited.affinity = settings.topology.all_cpus();
+    }
+    run_program(program, &inherited, soft_limits)
+}
+
+/// Returns once all nodes are ready. The keeper closes `unwanted`, and `interrupts` may end the wait for other hosts.
+pub(super) fn bring_up(
+    job: &'static Job,
+    settings: &mut Settings,
+    window: Window,
+    unwanted: &[RawFd],
+    interrupts: SigSet,
+) {
+    let mut builder = match settings.cluster {
+        Some(_) => cluster::assemble(job, settings, &window, unwanted, interrupts),
+        None => start_local_nodes(job, settings, &window, unwanted),
+    };
+    register_handlers(&mut builder, settings.cluster.is_some());
     join::connect(ORIGIN, builder, settings.clone(), std::process::id() as i32, window.lowest);
-    start_service_threads(&settings);
+    start_service_threads(settings);
     while NODES_READY.load(SeqCst) < settings.topology.nodes {
         node().endpoint.wait(&NODE_BECAME_READY, None);
     }
     window.close();
-    run_program(program, &inherited, soft_limits)
 }
 
-fn start_nodes(job: &Job, settings: &Settings, window: &Window, program: &Program) -> Builder {
-    let mut options = Options {
-        ring_bytes: RING_BYTES,
-        lowest_descriptor: window.lowest,
-        rdma: settings.rdma.clone(),
-        ..Options::default()
-    };
-    scheduling::tune_polling(settings.topology, &mut options);
-    let nodes = settings.topology.nodes;
+fn start_local_nodes(job: &Job, settings: &Settings, window: &Window, unwanted: &[RawFd]) -> Builder {
+    let (nodes, options) = (settings.topology.nodes, join::mesh_options(settings, ORIGIN, window.lowest));
     let mut mesh =
         LocalMesh::new(nodes, settings.transport, options).unwrap_or_else(|error| fail(format_args!("{error}")));
     if nodes > 1 {
         let pid = std::process::id() as i32;
         let serve = |id, builder| join::serve(id, builder, settings.clone(), pid);
-        let started = Keeper::start(mesh, nodes, window, &[program.file.as_raw_fd()], serve);
+        let started = Keeper::start(mesh, nodes, window, unwanted, serve);
         let (keeper, rest) =
             started.unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
         job.keeper.get_or_init(|| keeper);
         mesh = rest;
     }
-    let mut builder = mesh.into_builder(ORIGIN);
+    mesh.into_builder(ORIGIN)
+}
+
+fn register_handlers(builder: &mut Builder, has_agents: bool) {
     builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| reached(responder.reply(&join::read_clocks())));
-    builder.on::<Failed>(Mode::Inline, |_, incoming| ending::fail_soon(format_args!("{}", incoming.message.0)));
+    builder.on::<Failed>(Mode::Inline, move |_, incoming| ending::fail_soon(incoming.message.0, has_agents));
     builder.on::<Ready>(Mode::Inline, |_, _| {
         NODES_READY.fetch_add(1, SeqCst);
         NODE_BECAME_READY.notify();
     });
-    builder
 }
 
 fn start_service_threads(settings: &Settings) {

@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use dex_comm::{NodeId, Options};
-use dex_migrate::Topology;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+
+use super::Settings;
 
 const CALLING_THREAD: Pid = Pid::from_raw(0);
 /// The shortest that Linux accepts. A thread with a shorter slice preempts a computing one when it wakes.
@@ -23,9 +24,10 @@ pub fn usable_cpus() -> &'static [usize] {
     &USABLE
 }
 
-/// Nodes take the cores in turn. Threads that the caller starts later inherit them.
-pub(super) fn pin(topology: Topology, node: NodeId) {
-    restrict_to(topology.cpus_of(node).map(|cpu| usable_cpus()[cpu % usable_cpus().len()]));
+/// A machine's nodes take its cores in turn. Threads that the caller starts later inherit them.
+pub(super) fn pin(settings: &Settings, node: NodeId) {
+    let turn = NodeId::new(settings.neighbours(node).filter(|other| *other < node).count());
+    restrict_to(settings.topology.cpus_of(turn).map(|cpu| usable_cpus()[cpu % usable_cpus().len()]));
 }
 
 /// For a process that leaves the runtime. It allocates nothing.
@@ -41,9 +43,10 @@ fn restrict_to(cpus: impl Iterator<Item = usize>) {
 }
 
 /// Polling pays only if whoever must answer has another core to run on.
-pub(super) fn tune_polling(topology: Topology, options: &mut Options) {
+pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Options) {
+    let topology = settings.topology;
     let knob = |name: &str| std::env::var(name).ok().and_then(|text| text.parse::<u64>().ok());
-    let shares_cores = topology.cpus() > usable_cpus().len();
+    let shares_cores = settings.neighbours(node).count() * topology.cpus_per_node > usable_cpus().len();
     options.waiter_spin = Duration::from_micros(match topology.nodes {
         1 => 0,
         _ if shares_cores => knob("DEX_W").unwrap_or(10),

@@ -114,6 +114,11 @@ impl Stats {
         }
     }
 
+    /// Whether no program of the job has ended yet.
+    pub(super) fn is_empty(&self) -> bool {
+        self.nodes.is_empty()
+    }
+
     pub(super) fn remote_cpu(&self) -> Duration {
         self.nodes.iter().skip(1).map(|node| Duration::from_secs_f64(node.cpu_seconds)).sum()
     }

@@ -1,0 +1,147 @@
+//! The process that a launcher starts on a host. It forks the host's nodes, reports their deaths, and outlives none.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, FromRawFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use dex_comm::NodeId;
+use dex_dsm::ORIGIN;
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
+
+use super::facts::Facts;
+use super::image::Image;
+use super::wire::{self, Heard, Lines, Order, Report, Start};
+use super::{TICKS_PER_TIMEOUT, assembly};
+use crate::job::{ending, fail, join, keeper, launch};
+use crate::signal::{SigAction, SigSet, host_action, set_host_mask};
+
+pub const SERVE_FLAG: &str = "--serve-nodes";
+const BUILD_ID_FLAG: &str = "--build-id";
+/// Until the keeper has told the real one.
+const FIRST_TICK: Duration = Duration::from_secs(3);
+
+static HAS_KEEPER: AtomicBool = AtomicBool::new(false);
+
+/// Never returns if `arguments` are those with which bootstrap.sh runs dexrun.
+pub fn serve_if_asked(arguments: &[OsString]) {
+    let [_, flag] = arguments else { return };
+    if flag == BUILD_ID_FLAG {
+        println!("{}", Image::own().unwrap_or_else(|cause| fail(format_args!("{cause}"))).build_id);
+        keeper::exit();
+    }
+    if flag != SERVE_FLAG {
+        return;
+    }
+    launch::adopt_runtime_limits();
+    keeper::set_name(c"dexrun-agent");
+    let _ = std::env::set_current_dir("/");
+    HAS_KEEPER.store(true, Relaxed);
+    ending::fail_on_panic();
+    // SAFETY: nothing else in this process uses standard input.
+    let input = unsafe { File::from_raw_fd(libc::STDIN_FILENO) };
+    let mut agent = Agent { orders: Lines::new(&input), tick: FIRST_TICK, deaths: None, nodes: Vec::new() };
+    agent.serve();
+    keeper::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
+    keeper::exit()
+}
+
+/// Has the origin end the job with this line, without using the mesh. False unless this is an agent or its node.
+pub fn tell_keeper(line: String) -> bool {
+    HAS_KEEPER.load(Relaxed) && {
+        report(&Report::Failed(line));
+        true
+    }
+}
+
+fn report(report: &Report) {
+    wire::send(io::stdout(), report);
+}
+
+struct Agent<'a> {
+    orders: Lines<'a>,
+    tick: Duration,
+    deaths: Option<SignalFd>,
+    /// Those that have not been reaped, each with its description.
+    nodes: Vec<(Pid, String)>,
+}
+
+impl Agent<'_> {
+    /// Returns when the job is over, or the keeper is out of reach.
+    fn serve(&mut self) -> Option<()> {
+        report(&Report::Started);
+        let Order::Survey(settings, host) = self.next_order()? else { return None };
+        let cluster = settings.cluster.as_ref()?;
+        self.tick = cluster.tick();
+        report(&Report::Facts(Box::new(Facts::gather(&settings))));
+
+        let Order::Listen(address) = self.next_order()? else { return None };
+        let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();
+        let listening = own.iter().map(|node| assembly::listen(address, cluster.host_name(*node)));
+        let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_keeper).ok()?;
+        report(&Report::Ports(ports));
+
+        let Order::Start(start) = self.next_order()? else { return None };
+        self.fork_nodes(&start, own.into_iter().zip(listeners).collect()).map_err(tell_keeper).ok()?;
+        self.next_order().map(drop)
+    }
+
+    fn fork_nodes(&mut self, start: &Start, mut waiting: Vec<(NodeId, TcpListener)>) -> Result<(), String> {
+        host_action(libc::SIGCHLD, Some(&SigAction::default()));
+        let mask = set_host_mask(SigSet::ALL);
+        while let Some((id, listener)) = waiting.pop() {
+            let name = start.settings.describe(id);
+            let serve = || {
+                waiting.clear();
+                join::serve(id, assembly::builder(start, id, listener, 0), start.settings.clone(), start.origin_pid)
+            };
+            let pid = keeper::fork_node(id, serve)
+                .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
+            self.nodes.push((pid, name));
+        }
+        set_host_mask(mask.with(SigSet::of(&[libc::SIGCHLD])));
+        let deaths = SignalFd::with_flags(&Signal::SIGCHLD.into(), SfdFlags::SFD_NONBLOCK);
+        self.deaths = Some(deaths.map_err(|errno| format!("an agent cannot watch its nodes: {errno}"))?);
+        Ok(())
+    }
+
+    fn next_order(&mut self) -> Option<Order> {
+        let mut silent_ticks = 0;
+        while silent_ticks < TICKS_PER_TIMEOUT {
+            match self.orders.next(Some(self.tick), self.deaths.as_ref().map(AsFd::as_fd)) {
+                Heard::Line(line) => match wire::decode(&line)? {
+                    Order::Beat => silent_ticks = 0,
+                    order => return Some(order),
+                },
+                Heard::Nothing if self.report_deaths() => {}
+                Heard::Nothing => silent_ticks += 1,
+                Heard::End => break,
+            }
+        }
+        None
+    }
+
+    /// Returns whether a node had changed its state.
+    fn report_deaths(&mut self) -> bool {
+        let was_signalled = self.deaths.as_ref().is_some_and(|deaths| matches!(deaths.read_signal(), Ok(Some(_))));
+        self.nodes.retain(|(pid, name)| {
+            let cause = match waitpid(*pid, Some(WaitPidFlag::WNOHANG)) {
+                Ok(WaitStatus::StillAlive) => return true,
+                Ok(WaitStatus::Signaled(_, Signal::SIGKILL, _)) => {
+                    "was killed by SIGKILL, perhaps for lack of memory".into()
+                }
+                Ok(WaitStatus::Signaled(_, signal, _)) => format!("was killed by {signal}"),
+                _ => "has ended".into(),
+            };
+            tell_keeper(format!("lost {name}: it {cause}"));
+            false
+        });
+        was_signalled
+    }
+}

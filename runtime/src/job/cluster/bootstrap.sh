@@ -1,0 +1,26 @@
+#!/bin/sh
+# What a host's shell reads: become the agent, with a dexrun of the right build. image.rs sets the variables.
+# shellcheck disable=SC2154
+
+for dexrun in "$origins_path" dexrun; do
+    if [ "$("$dexrun" --build-id 2>/dev/null </dev/null)" = "$build_id" ]; then
+        exec "$dexrun" --serve-nodes
+    fi
+done
+
+# The copy loses its name before it has any contents, so nothing stays behind.
+for folder in "${TMPDIR:-/tmp}" /dev/shm /var/tmp "$HOME"; do
+    copy=$(mktemp "$folder/dexrun.XXXXXXXX" 2>/dev/null) || continue
+    # shellcheck disable=SC2094
+    exec 3>"$copy" 4<"$copy"
+    rm -f "$copy"
+    # The test fails where the file system is mounted noexec.
+    if chmod 700 /proc/self/fd/4 && [ -x /proc/self/fd/4 ]; then
+        printf %s "$wants_image"
+        head -c "$image_bytes" >&3 || exit
+        exec 3>&-
+        exec /proc/self/fd/4 --serve-nodes
+    fi
+done
+echo "no folder there can hold a copy of dexrun; install it in the PATH, or set TMPDIR" >&2
+exit 1

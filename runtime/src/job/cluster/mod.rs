@@ -1,0 +1,101 @@
+//! Jobs that span machines. docs/clusters.md is the user's view.
+//!
+//! The keeper runs a [`launcher`] (ssh, srun or `--rsh`) for each host. That starts an [`agent`], which forks the
+//! host's nodes and kills them when its input ends or falls silent. Keeper and agents talk over the launchers' standard
+//! streams ([`wire`]): the keeper [`muster`]s each host's [`facts`], reaches an [`agreement`], and hands out the
+//! addresses and the secret. From then on the nodes [`watch`] each other.
+
+mod agent;
+mod agreement;
+mod assembly;
+mod check;
+mod facts;
+mod host;
+mod hostfile;
+mod image;
+mod launcher;
+mod muster;
+mod network;
+mod options;
+mod processor;
+mod slurm;
+mod watch;
+mod wire;
+
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use dex_comm::NodeId;
+
+pub use agent::serve_if_asked;
+pub(super) use agent::tell_keeper;
+pub(super) use assembly::assemble;
+pub use check::check;
+use host::Host;
+use network::Network;
+pub use options::ClusterOptions;
+pub(super) use watch::{register_handlers, watch_peers};
+
+/// The timeout is counted in ticks of the one who waits, so time during which it was stopped does not count.
+const TICKS_PER_TIMEOUT: u32 = 20;
+/// The rest of the timeout is for ending the job.
+const SILENT_TICKS: u32 = 16;
+
+/// The hosts of a job, and how to reach them.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Cluster {
+    /// The first is the origin's. Node n runs on host n modulo their number.
+    hosts: Vec<Host>,
+    starter: Starter,
+    /// Where the user started dexrun, and launchers run.
+    directory: Vec<u8>,
+    network: Option<Network>,
+    timeout: Duration,
+    /// The user has left these choices to dexrun, and the hosts have not been asked yet.
+    transport_is_open: bool,
+    cpus_are_open: bool,
+    /// For each host, the first that runs on the same kernel, and so on the same cores.
+    machines: Vec<usize>,
+    /// The job is `--check`.
+    is_check: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Encode, Decode)]
+enum Starter {
+    Ssh,
+    Rsh(Vec<String>),
+    Srun,
+}
+
+impl Cluster {
+    fn host_index(&self, node: NodeId) -> usize {
+        node.index() % self.hosts.len()
+    }
+
+    pub(super) fn host_name(&self, node: NodeId) -> &str {
+        &self.hosts[self.host_index(node)].name
+    }
+
+    /// The nodes of a host, out of `nodes` in all.
+    fn nodes_on(&self, host: usize, nodes: usize) -> impl Iterator<Item = NodeId> + use<> {
+        (host..nodes).step_by(self.hosts.len()).map(NodeId::new)
+    }
+
+    pub(super) fn share_a_machine(&self, one: NodeId, other: NodeId) -> bool {
+        self.machines[self.host_index(one)] == self.machines[self.host_index(other)]
+    }
+
+    /// Whether the job may still turn out to use RDMA.
+    pub(super) fn transport_is_open(&self) -> bool {
+        self.transport_is_open
+    }
+
+    fn tick(&self) -> Duration {
+        self.timeout / TICKS_PER_TIMEOUT
+    }
+
+    /// How long a host may be silent.
+    pub(super) fn patience(&self) -> Duration {
+        self.tick() * SILENT_TICKS
+    }
+}

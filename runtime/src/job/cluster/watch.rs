@@ -1,0 +1,78 @@
+//! Noticing silence. Each node pings those after it, over the transport that carries the pages.
+//!
+//! So every link is watched, and no node judges the origin, which job control may stop for as long as it likes. Agents
+//! learn of the origin's loss from the keeper's beats instead. Answers come from the service thread, which a computing
+//! program cannot hold up.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Lane, MAX_NODES, Message, Mode, Request};
+use dex_dsm::ORIGIN;
+
+use super::SILENT_TICKS;
+use crate::job::{fail, origin};
+use crate::node::Node;
+
+#[derive(Encode, Decode)]
+struct Ping;
+#[derive(Encode, Decode)]
+struct Pong;
+/// For `--check` to time.
+#[derive(Encode, Decode)]
+pub struct Echo;
+
+impl Message for Ping {
+    const KIND: u8 = 64;
+    const NAME: &'static str = "ping";
+    const LANE: Lane = Lane::Control;
+}
+
+impl Message for Pong {
+    const KIND: u8 = 65;
+    const NAME: &'static str = "pong";
+    const LANE: Lane = Lane::Control;
+}
+
+impl Message for Echo {
+    const KIND: u8 = 66;
+    const NAME: &'static str = "echo";
+    const LANE: Lane = Lane::Control;
+}
+
+impl Request for Echo {
+    type Reply = ();
+}
+
+/// For each node, the pings since its last answer.
+static UNANSWERED: [AtomicU32; MAX_NODES] = [const { AtomicU32::new(0) }; MAX_NODES];
+
+pub fn register_handlers(builder: &mut Builder) {
+    // Here and below, a broken connection is the failure handler's to report.
+    builder.on::<Ping>(Mode::Inline, |endpoint, incoming| drop(endpoint.post(incoming.from, &Pong)));
+    builder.serve::<Echo>(Mode::Inline, |_, _, responder| drop(responder.reply(&())));
+    builder.on::<Pong>(Mode::Inline, |_, incoming| UNANSWERED[incoming.from.index()].store(0, Relaxed));
+}
+
+pub fn watch_peers(node: &'static Node) {
+    let Some(cluster) = &node.settings.cluster else { return };
+    let watched: Vec<_> = node.others().iter().filter(|peer| *peer > node.id).collect();
+    // The origin speaks first, if it is cut off from the same node.
+    let limit = SILENT_TICKS + u32::from(node.id != ORIGIN);
+    let watch = move || {
+        loop {
+            for peer in &watched {
+                if UNANSWERED[peer.index()].fetch_add(1, Relaxed) >= limit {
+                    fail(format_args!(
+                        "lost {}: no answer for {:.1?}; check that host and the network, or raise --host-timeout",
+                        node.settings.describe(*peer),
+                        cluster.tick() * limit
+                    ));
+                }
+                let _ = node.endpoint.post(*peer, &Ping);
+            }
+            std::thread::sleep(cluster.tick());
+        }
+    };
+    origin::spawn("dexrun-watch", watch);
+}
