@@ -7,8 +7,6 @@ use bincode::error::DecodeError;
 use bincode::{Decode, Encode};
 use serde::Serialize;
 
-use crate::Category;
-
 /// An event with its time and place.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Record {
@@ -128,7 +126,7 @@ pub enum Event {
         program: String,
         nodes: u8,
     },
-    /// This node dropped events since its last record, because a buffer was full.
+    /// This node dropped events, because its buffer was full. A count of 0 marks the start of a gap.
     Lost {
         events: u64,
     },
@@ -177,25 +175,3 @@ impl<Context> Decode<Context> for Name {
     }
 }
 bincode::impl_borrow_decode!(Name);
-
-impl Event {
-    pub fn category(&self) -> Category {
-        match self {
-            Self::Fault { .. } => Category::Faults,
-            Self::Ownership { .. } => Category::Ownership,
-            Self::Evicted { .. } | Self::Residency { .. } => Category::Memory,
-            Self::Message { .. } | Self::Receipt { .. } => Category::Messages,
-            Self::FutexWait { .. } | Self::FutexWake { .. } => Category::Futexes,
-            Self::Signal { .. } => Category::Signals,
-            Self::Mapping { .. } => Category::Mappings,
-            Self::Call { .. } | Self::Sleep { .. } => Category::Calls,
-            Self::ThreadStart { .. }
-            | Self::ThreadArrive { .. }
-            | Self::ThreadLeave { .. }
-            | Self::ThreadExit { .. }
-            | Self::Exec { .. }
-            | Self::Lost { .. }
-            | Self::Closed => Category::Threads,
-        }
-    }
-}

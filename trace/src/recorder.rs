@@ -4,6 +4,7 @@
 //! it, so they are in order of time, and a [`Batch`] can promise that nothing earlier will follow.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -13,14 +14,17 @@ use parking_lot::Mutex;
 
 use crate::{Categories, Category, Event, Record};
 
-/// About 200,000 events; the runtime empties the buffer many times a second.
-pub const BUFFER_BYTES: usize = 4 << 20;
+/// A batch ends once it has this much, so that it fits one message.
+const BATCH_BYTES: usize = 64 << 10;
+const USUAL_EVENT_BYTES: usize = 256;
+/// 8 MiB, or about 300,000 events. The runtime empties the buffer many times a second.
+const MOST_BATCHES: usize = 128;
 /// Extra room for threads and mappings, without which the other events cannot be named.
-const RESERVE_BYTES: usize = 1 << 20;
+const RESERVE_BATCHES: usize = 16;
 
 static ON: AtomicU32 = AtomicU32::new(0);
 static CLOCK: OnceLock<fn() -> u64> = OnceLock::new();
-static BUFFER: Mutex<Buffer> = Mutex::new(Buffer { bytes: Vec::new(), events: 0, lost: 0, latest_ns: 0 });
+static BUFFER: Mutex<Buffer> = Mutex::new(Buffer { batches: VecDeque::new(), lost: 0, latest_ns: 0 });
 
 thread_local! {
     static GUEST_THREAD: Cell<i32> = const { Cell::new(0) };
@@ -60,12 +64,18 @@ pub fn stop() {
     ON.store(0, Relaxed);
 }
 
-/// Empties the buffer.
+/// Takes the oldest events out of the buffer.
 pub fn take() -> Batch {
     let mut buffer = BUFFER.lock();
+    if buffer.batches.len() > 1 {
+        return buffer.batches.pop_front().expect("there are several");
+    }
     buffer.admit_losses();
-    let until_ns = buffer.tick();
-    Batch { bytes: std::mem::take(&mut buffer.bytes), events: std::mem::take(&mut buffer.events), until_ns }
+    let mut batch = buffer.batches.pop_front().unwrap_or_default();
+    if buffer.batches.is_empty() {
+        batch.until_ns = buffer.tick();
+    }
+    batch
 }
 
 #[inline(never)]
@@ -75,7 +85,7 @@ fn append(event: Event) {
     }
     let is_essential = matches!(event.category(), Category::Threads | Category::Mappings);
     let mut buffer = BUFFER.lock();
-    if buffer.bytes.len() < BUFFER_BYTES + if is_essential { RESERVE_BYTES } else { 0 } {
+    if buffer.batches.len() < MOST_BATCHES + if is_essential { RESERVE_BATCHES } else { 0 } {
         buffer.admit_losses();
         buffer.push(GUEST_THREAD.get(), &event);
     } else {
@@ -91,8 +101,7 @@ fn append(event: Event) {
 }
 
 struct Buffer {
-    bytes: Vec<u8>,
-    events: u64,
+    batches: VecDeque<Batch>,
     lost: u64,
     latest_ns: u64,
 }
@@ -104,9 +113,14 @@ impl Buffer {
     }
 
     fn push(&mut self, thread: i32, event: &Event) {
-        let entry = (self.tick(), thread, event);
-        bincode::encode_into_std_write(entry, &mut self.bytes, standard()).expect("a vector takes any write");
-        self.events += 1;
+        let time_ns = self.tick();
+        if self.batches.back().is_none_or(|batch| batch.bytes.len() >= BATCH_BYTES) {
+            self.batches.push_back(Batch { bytes: Vec::with_capacity(BATCH_BYTES + USUAL_EVENT_BYTES), until_ns: 0 });
+        }
+        let batch = self.batches.back_mut().expect("one has just been made");
+        bincode::encode_into_std_write((time_ns, thread, event), &mut batch.bytes, standard())
+            .expect("a vector takes any write");
+        batch.until_ns = time_ns;
     }
 
     fn admit_losses(&mut self) {
@@ -121,16 +135,15 @@ impl Buffer {
 #[derive(Debug, Default, Encode, Decode)]
 pub struct Batch {
     bytes: Vec<u8>,
-    events: u64,
     /// No later batch of the node has an event before this.
     pub until_ns: u64,
 }
 
 impl Batch {
     pub fn into_records(self, node: u8) -> impl Iterator<Item = Record> {
-        let mut offset = 0;
-        (0..self.events).map_while(move |_| {
-            let ((time_ns, thread, event), len) = bincode::decode_from_slice(&self.bytes[offset..], standard()).ok()?;
+        let (mut offset, encoding) = (0, standard().with_limit::<BATCH_BYTES>());
+        std::iter::from_fn(move || {
+            let ((time_ns, thread, event), len) = bincode::decode_from_slice(&self.bytes[offset..], encoding).ok()?;
             offset += len;
             Some(Record { time_ns, node, thread, event })
         })
