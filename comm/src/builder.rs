@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::counts::Counts;
+use crate::counts::{Counts, Observed};
 use crate::dispatch::{Dispatcher, FailureHandler, Handler, Run};
 use crate::endpoint::{Peer, Role, Shared};
 use crate::frame::{self, Frame};
@@ -23,6 +23,7 @@ pub struct Builder {
     handlers: Vec<Option<Handler>>,
     on_failure: FailureHandler,
     on_thread_start: StartHook,
+    observer: Option<fn(Observed)>,
 }
 
 fn incoming<M: Message>(from: NodeId, frame: Frame<'_>) -> Result<Incoming<'_, M>, FrameError> {
@@ -38,7 +39,8 @@ impl Builder {
 
     pub(crate) fn from_plan(plan: Result<Plan, Error>) -> Self {
         let handlers = (0..KINDS).map(|_| None).collect();
-        let mut builder = Self { plan, handlers, on_failure: Box::new(|_, _| {}), on_thread_start: Arc::new(|| {}) };
+        let mut builder =
+            Self { plan, handlers, on_failure: Box::new(|_, _| {}), on_thread_start: Arc::new(|| {}), observer: None };
         crate::credit::register(&mut builder);
         crate::one_sided::register(&mut builder);
         builder
@@ -75,6 +77,11 @@ impl Builder {
         self.on_thread_start = Arc::new(hook);
     }
 
+    /// Tells `observer` of every frame that leaves or arrives. It may run under any lock, so it must not send or wait.
+    pub fn observe(&mut self, observer: fn(Observed)) {
+        self.observer = Some(observer);
+    }
+
     /// Changes how this node alone waits: see [`Options::waiter_spin`] and [`Options::service_spin`].
     pub fn set_spin(&mut self, waiter_spin: Duration, service_spin: Duration) {
         if let Ok(plan) = &mut self.plan {
@@ -97,7 +104,7 @@ impl Builder {
             fabric: plan.connect()?,
             dispatcher,
             calls: Default::default(),
-            counts: Counts::new(),
+            counts: Counts::new(self.observer),
             overdrafts: Default::default(),
             regions: Default::default(),
             closing: false.into(),

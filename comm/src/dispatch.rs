@@ -103,6 +103,7 @@ impl Endpoint {
     fn route(&self, from: NodeId, bytes: &[u8]) -> Result<(), FrameError> {
         let shared = &*self.shared;
         let frame = Frame::parse(bytes)?;
+        shared.counts.observe_incoming(from, &frame.header, || Some(shared.dispatcher.handler(&frame).ok()?.name));
         match frame.header.class {
             Class::Reply => shared.calls.answer(frame.header.call, from, Ok(frame.message)),
             Class::Unanswered => shared.calls.answer(frame.header.call, from, Err(Error::Unanswered { node: from })),

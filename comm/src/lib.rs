@@ -70,7 +70,7 @@ mod threads;
 mod tuning;
 
 pub use builder::Builder;
-pub use counts::MessageCount;
+pub use counts::{MessageCount, Observed};
 pub use endpoint::Endpoint;
 pub use error::{Error, FrameError};
 pub use event::Event;

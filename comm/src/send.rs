@@ -28,6 +28,7 @@ impl Shared {
         fill: impl FnOnce(&mut [u8]),
     ) -> Result<Ticket, Error> {
         self.peer(to)?;
+        self.counts.observe_outgoing(to, M::NAME, &header);
         let mut fill = Some(fill);
         let ticket = self.fabric.send(to, M::LANE, header.frame_len(), &mut |frame| {
             header.write(body, frame);
@@ -129,6 +130,7 @@ impl Endpoint {
         let header = self.admit_synchronous(to, message, payload.len())?;
         let payload = Payload { bytes: payload, local_key: shared.regions.local_key(payload) };
         let compose = &mut |head: &mut [u8]| header.write(message, head);
+        shared.counts.observe_outgoing(to, M::NAME, &header);
         let ticket = shared.fabric.send_from(to, M::LANE, header.payload_offset(), compose, payload);
         shared.counts.record(M::NAME, &header);
         self.await_transfer(to, M::LANE, ticket, None)
