@@ -11,6 +11,7 @@ use dex_migrate::{MAX_CPUS, Placement, Topology};
 
 use crate::job::{self, ClusterOptions, Launch, Settings, fail};
 use crate::loader::Program;
+use crate::tracing::{TraceOptions, Tracing};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -55,8 +56,11 @@ struct Options {
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
 
+    #[command(flatten)]
+    tracing: TraceOptions,
+
     /// Run no program, but test this machine or the hosts, and print what each offers
-    #[arg(long, conflicts_with_all = ["command", "stats"])]
+    #[arg(long, conflicts_with_all = ["command", "stats", "trace"])]
     check: bool,
 
     /// RDMA adapter, as ibv_devices names it [default: the first with an active port]
@@ -170,6 +174,7 @@ fn launch(options: Options) -> Launch {
         seed: options.seed,
         node_memory: options.node_memory,
         cluster: layout.cluster,
+        tracing: Tracing::default(),
     };
     if options.check {
         job::check(settings);
@@ -177,5 +182,5 @@ fn launch(options: Options) -> Launch {
     let command =
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
     let program = Program::search(command.collect()).unwrap_or_else(|error| job::refuse(&error));
-    Launch::first(settings, program, options.stats.as_deref())
+    Launch::first(Settings { tracing: options.tracing.open(), ..settings }, program, options.stats.as_deref())
 }

@@ -4,6 +4,7 @@
 //! - [`thread`] runs one guest thread on whichever node it is on, entering and leaving it through [`trap`].
 //! - [`shadow`] is that thread's stand-in at the origin: a real thread, whose id, signals and descriptors are the guest's.
 //! - [`syscall`] says, in a table, where each system call runs, and has the handlers.
+//! - [`tracing`] gathers what all nodes record, for `--trace` and `DEX_LOG`.
 //!
 //! Two rules hold for all code that runs on behalf of a guest thread. It holds no lock of this crate while it touches
 //! guest memory, and a signal that lands in it only sets a flag.
@@ -25,6 +26,7 @@ mod shadow;
 mod signal;
 mod syscall;
 mod thread;
+mod tracing;
 mod trap;
 
 pub use cli::run;

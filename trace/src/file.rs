@@ -90,6 +90,8 @@ pub struct Reader<R> {
     blocks: Blocks<R>,
     block: Vec<u8>,
     position: usize,
+    /// The sum of the block's time steps so far.
+    stated_ns: u64,
     latest_ns: u64,
 }
 
@@ -105,24 +107,25 @@ impl<R: Read> Reader<R> {
         }
         let block = blocks.next()?.ok_or(Error::CutShort(blocks.offset))?;
         let (header, _) = bincode::decode_from_slice(&block, encoding()).map_err(|_| blocks.damaged())?;
-        Ok(Self { header, blocks, block: Vec::new(), position: 0, latest_ns: 0 })
+        Ok(Self { header, blocks, block: Vec::new(), position: 0, stated_ns: 0, latest_ns: 0 })
     }
 
     /// The next record, or `None` at the end. Times never decrease, and node numbers are below 64.
     pub fn read(&mut self) -> Result<Option<Record>, Error> {
-        let mut since = self.latest_ns;
         while self.position == self.block.len() {
             let Some(block) = self.blocks.next()? else { return Ok(None) };
-            (self.block, self.position, since) = (block, 0, 0);
+            (self.block, self.position, self.stated_ns) = (block, 0, 0);
         }
         let ((delta, node, thread, event), len): ((u64, _, _, _), _) =
             bincode::decode_from_slice(&self.block[self.position..], encoding()).map_err(|_| self.blocks.damaged())?;
         self.position += len;
-        let record = Record { time_ns: since.wrapping_add(delta), node, thread, event };
-        if record.time_ns < self.latest_ns || node.max(record.event.highest_node()) >= MOST_NODES {
+        self.stated_ns = self.stated_ns.saturating_add(delta);
+        // After an exec the job's clock has forgotten what it had caught up, and may be slightly behind.
+        self.latest_ns = self.latest_ns.max(self.stated_ns);
+        let record = Record { time_ns: self.latest_ns, node, thread, event };
+        if node.max(record.event.highest_node()) >= MOST_NODES {
             return Err(self.blocks.damaged());
         }
-        self.latest_ns = record.time_ns;
         Ok(Some(record))
     }
 }

@@ -44,6 +44,7 @@ impl Window {
             Transport::Tcp => 9 + 3 * peers,
             Transport::Rdma => 14 + 3 * peers,
         };
+        let needed = needed + settings.tracing.descriptors();
         let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
         let inherited: Vec<_> =
             open_descriptors().into_iter().filter(|descriptor| !is_close_on_exec(*descriptor)).collect();

@@ -62,6 +62,7 @@ impl Job {
         let mut stats = self.earlier.clone();
         if let Some(node) = try_node() {
             stats.add_current(node, healthy);
+            crate::tracing::finish(healthy);
         }
         if let Some(keeper) = self.keeper.get() {
             keeper.end_nodes();
@@ -92,7 +93,7 @@ impl Ending {
 }
 
 /// Prints one line of dexrun's own.
-pub(super) fn say(message: Arguments<'_>) {
+pub fn say(message: Arguments<'_>) {
     let line = format!("dexrun: {message}\n");
     // There is nowhere to report that this failed.
     let _ = match JOB.get() {

@@ -34,6 +34,7 @@ pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid:
     let memory = Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail);
     node::register_handlers(&mut builder);
     cluster::register_handlers(&mut builder);
+    crate::tracing::register(&mut builder, id, &settings.tracing);
     let names = settings.clone();
     builder.on_failure(move |peer, error| on_peer_failure(&names, id, peer, error));
     let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(&settings, &error))));
@@ -74,6 +75,7 @@ pub(super) fn serve(id: NodeId, builder: Builder, settings: Settings, pid: i32) 
     let node = connect(id, builder, settings, pid, 0);
     trap::catch_reserved_signals();
     set_clocks(node);
+    crate::tracing::join(node);
     node.post(ORIGIN, &Ready);
     scheduling::schedule_as_urgent();
     node.memory.run_timer()

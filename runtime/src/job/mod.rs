@@ -16,7 +16,7 @@ use dex_migrate::{Placement, Topology};
 
 pub use cluster::{Cluster, ClusterOptions, check, serve_if_asked};
 pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
-pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, warn_once};
+pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, say, warn_once};
 pub use launch::{Inherited, Launch};
 pub use origin::{replace_program, spawn, start};
 pub use scheduling::{schedule_as_guest, schedule_as_urgent, unpin, usable_cpus};
@@ -33,6 +33,7 @@ pub struct Settings {
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
+    pub tracing: crate::tracing::Tracing,
 }
 
 impl Settings {

@@ -41,10 +41,12 @@ pub fn start(launch: Launch) -> ! {
 
     let Launch { mut settings, program, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
     let is_first_program = earlier.is_empty();
+    settings.tracing.set_close_on_exec(true);
     let window = Window::choose(&settings);
     let lift =
         |file: Option<File>| file.map(|file| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}"))));
     let (stats_file, errors) = (lift(stats_file), lift(errors));
+    settings.tracing.relocate(lift);
     let job = Job::install(errors, stats_file, earlier);
     // Across an exec, signals stay pending for the new program.
     let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask) } else { SigSet(0) };
@@ -52,6 +54,7 @@ pub fn start(launch: Launch) -> ! {
     if is_first_program {
         inherited.affinity = settings.topology.all_cpus();
     }
+    crate::tracing::start(&program.name);
     run_program(program, &inherited, soft_limits)
 }
 
@@ -155,6 +158,7 @@ pub fn replace_program(program: Program, inherited: Inherited) -> ! {
 }
 
 fn hand_over(launch: Launch) -> ! {
+    launch.settings.tracing.set_close_on_exec(false);
     let Err(error) = launch.hand_over();
     ending::say(format_args!("cannot start itself again through /proc/self/exe: {error}"));
     ending::abandon()

@@ -1,0 +1,183 @@
+//! The origin's thread that fetches every node's events, merges them, and writes them out.
+//!
+//! It pulls, so a slow disk fills the nodes' bounded buffers and never holds up the program.
+
+use std::ffi::CStr;
+use std::io::{self, Write};
+use std::os::fd::BorrowedFd;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Mode, NodeId};
+use dex_dsm::{ORIGIN, Stamp, TIME_BASE};
+use dex_trace::file::Writer;
+use dex_trace::recorder::{self, Batch};
+use dex_trace::{Event, Merger, Record};
+use parking_lot::{Condvar, Mutex};
+
+use super::{Tracing, clock, log};
+use crate::job::{spawn, warn_once};
+use crate::node::node;
+
+/// Also the most that a job loses of its trace when it is killed.
+const INTERVAL: Duration = Duration::from_millis(50);
+/// After a failure a node may never answer, and the job must still end promptly.
+const PATIENCE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+
+/// Asks a node for its oldest events.
+#[derive(Encode, Decode)]
+pub struct TakeEvents(Stamp);
+
+/// Never held while waiting for another node.
+static OUTPUT: OnceLock<Mutex<Output>> = OnceLock::new();
+static PHASE: Mutex<Phase> = Mutex::new(Phase::Collecting);
+static PHASE_CHANGED: Condvar = Condvar::new();
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Phase {
+    Collecting,
+    Ending,
+    Ended,
+}
+
+impl Phase {
+    fn enter(self) {
+        *PHASE.lock() = self;
+        PHASE_CHANGED.notify_all();
+    }
+
+    fn comes_within(self, patience: Duration) -> bool {
+        !PHASE_CHANGED.wait_while_for(&mut PHASE.lock(), |phase| *phase < self, patience).timed_out()
+    }
+}
+
+pub(super) fn register(builder: &mut Builder) {
+    builder.serve::<TakeEvents>(Mode::Inline, |_, incoming, responder| {
+        TIME_BASE.observe(incoming.message.0);
+        // It fails only if the origin is gone.
+        let _ = responder.reply(&recorder::take());
+    });
+}
+
+/// On the origin, once all nodes are ready and before `program` is loaded.
+pub fn start(program: &CStr) {
+    let (tracing, nodes) = (&node().settings.tracing, node().endpoint.nodes());
+    if !tracing.is_on() {
+        return;
+    }
+    let file = tracing.file().map(|file| Writer::new(Descriptor(file)));
+    let mut output = Output { tracing, merger: Merger::new(nodes), file };
+    let event = Event::Exec { program: program.to_string_lossy().into(), nodes: nodes as u8 };
+    // It comes first, before what the other nodes have recorded while joining.
+    output.emit(Record { time_ns: clock(), node: 0, thread: 0, event });
+    output.flush();
+    OUTPUT.get_or_init(|| Mutex::new(output));
+    super::start_recording(tracing);
+    spawn("dexrun-trace", collect);
+}
+
+/// On the origin, before the other nodes are ended: writes what is left.
+pub fn finish(healthy: bool) {
+    let Some(output) = OUTPUT.get() else { return };
+    Phase::Ending.enter();
+    if !Phase::Ended.comes_within(if healthy { Duration::MAX } else { PATIENCE_AFTER_FAILURE })
+        && let Some(mut output) = output.try_lock_for(PATIENCE_AFTER_FAILURE)
+    {
+        output.close_all(false);
+    }
+}
+
+fn collect() {
+    let output = OUTPUT.get().expect("it is set before this thread starts");
+    while !Phase::Ending.comes_within(INTERVAL) {
+        catch_up(output);
+        output.lock().flush();
+    }
+    catch_up(output);
+    output.lock().close_all(true);
+    recorder::stop();
+    Phase::Ended.enter();
+}
+
+/// Fetches everything that has happened until now.
+fn catch_up(output: &Mutex<Output>) {
+    let now = clock();
+    let laggard = || output.lock().merger.laggard().filter(|(_, until_ns)| *until_ns < now);
+    while let Some((index, _)) = laggard() {
+        let batch = take_from(NodeId::new(index.into()));
+        let mut output = output.lock();
+        match batch {
+            Some(batch) => {
+                let until_ns = batch.until_ns;
+                TIME_BASE.observe(Stamp(until_ns as i64));
+                output.merger.add(index, batch.into_records(index), until_ns);
+            }
+            None => output.merger.close(index, false),
+        }
+        output.drain();
+    }
+}
+
+fn take_from(source: NodeId) -> Option<Batch> {
+    match source {
+        ORIGIN => Some(recorder::take()),
+        _ => node().endpoint.request(source, &TakeEvents(TIME_BASE.stamp()), None).ok(),
+    }
+}
+
+struct Output {
+    tracing: &'static Tracing,
+    merger: Merger,
+    /// `None` without `--trace`, and after a write has failed.
+    file: Option<Writer<Descriptor>>,
+}
+
+impl Output {
+    fn drain(&mut self) {
+        while let Some(record) = self.merger.pop() {
+            self.emit(record);
+        }
+    }
+
+    fn emit(&mut self, mut record: Record) {
+        record.time_ns = record.time_ns.saturating_sub(self.tracing.epoch_ns);
+        log::event(&record);
+        if self.tracing.traced.contains(record.event.category()) {
+            self.with_file(|file| file.write(&record));
+        }
+    }
+
+    fn flush(&mut self) {
+        self.with_file(Writer::flush);
+    }
+
+    fn close_all(&mut self, is_whole: bool) {
+        while let Some((index, _)) = self.merger.laggard() {
+            self.merger.close(index, is_whole);
+        }
+        self.drain();
+        self.flush();
+        self.file = None;
+    }
+
+    fn with_file(&mut self, write: impl FnOnce(&mut Writer<Descriptor>) -> io::Result<()>) {
+        if let Some(Err(error)) = self.file.as_mut().map(write) {
+            self.file = None;
+            warn_once(format!("the --trace file ends early: {error}; make room, or record less with --trace-events"));
+        }
+    }
+}
+
+/// Writes to a file without owning it, since it must stay open for the next program.
+struct Descriptor(BorrowedFd<'static>);
+
+impl Write for Descriptor {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(nix::unistd::write(self.0, bytes)?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,100 @@
+//! What the user wants traced and logged, and the trace file's descriptor on its way through execs.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{BorrowedFd, FromRawFd, IntoRawFd, RawFd};
+use std::path::{Path, PathBuf};
+
+use bincode::{Decode, Encode};
+use dex_dsm::host_clock;
+use dex_trace::file::{Header, write_header};
+use dex_trace::{Categories, Category};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+
+use super::log::Filter;
+use crate::job::fail;
+
+#[derive(clap::Args)]
+pub struct TraceOptions {
+    /// Record faults, messages, locks and moves on all nodes in FILE, for dextrace
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+
+    /// What --trace records, with commas between: faults, ownership, memory, messages, futexes, signals, threads,
+    /// mappings, calls [default: all]
+    #[arg(long, value_name = "LIST", requires = "trace")]
+    trace_events: Option<Categories>,
+}
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct Tracing {
+    /// The trace file in the origin's process, which keeps it open to its end.
+    descriptor: Option<RawFd>,
+    /// What goes into the file.
+    pub(super) traced: Categories,
+    pub(super) filter: Filter,
+    /// The job's clock at its start.
+    pub(super) epoch_ns: u64,
+}
+
+impl TraceOptions {
+    /// Creates the file, and reads `DEX_LOG`.
+    pub fn open(&self) -> Tracing {
+        let filter = std::env::var_os("DEX_LOG").unwrap_or_default().to_string_lossy().parse();
+        let filter = filter.unwrap_or_else(|cause| fail(format_args!("DEX_LOG: {cause}")));
+        let mut tracing = Tracing { descriptor: None, traced: Categories::NONE, filter, epoch_ns: super::clock() };
+        if let Some(path) = &self.trace {
+            tracing.traced = self.trace_events.unwrap_or(Categories::ALL).with(Category::Threads);
+            tracing.descriptor = Some(create(path, tracing.traced).unwrap_or_else(|error| {
+                fail(format_args!(
+                    "cannot write --trace file {path:?}: {error}; choose a path in a folder that you can write to"
+                ))
+            }));
+        }
+        tracing
+    }
+}
+
+fn create(path: &Path, categories: Categories) -> io::Result<RawFd> {
+    let mut file = File::create(path)?;
+    let started_ns = host_clock(libc::CLOCK_REALTIME).unwrap_or(0) as u64;
+    write_header(&mut file, Header { categories, started_ns })?;
+    // The copy never takes the number of a closed standard descriptor.
+    Ok(file.try_clone()?.into_raw_fd())
+}
+
+impl Tracing {
+    /// How many descriptors the origin needs for it.
+    pub fn descriptors(&self) -> RawFd {
+        self.descriptor.is_some().into()
+    }
+
+    /// Marks the file as the runtime's own, or lets it through to the next dexrun.
+    pub fn set_close_on_exec(&self, close: bool) {
+        if let Some(file) = self.file() {
+            let flags = if close { FdFlag::FD_CLOEXEC } else { FdFlag::empty() };
+            fcntl(file, FcntlArg::F_SETFD(flags)).expect("the program cannot close the trace file");
+        }
+    }
+
+    /// Moves the file to where the program cannot see it.
+    pub fn relocate(&mut self, lift: impl FnOnce(Option<File>) -> Option<File>) {
+        // SAFETY: the descriptor is open, and its number is replaced here.
+        let file = self.descriptor.map(|descriptor| unsafe { File::from_raw_fd(descriptor) });
+        self.descriptor = lift(file).map(IntoRawFd::into_raw_fd);
+    }
+
+    /// On the origin only.
+    pub(super) fn file(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: only `relocate` closes it, which cannot happen during the borrow.
+        self.descriptor.map(|descriptor| unsafe { BorrowedFd::borrow_raw(descriptor) })
+    }
+
+    pub(super) fn recorded(&self) -> Categories {
+        self.filter.categories().iter().fold(self.traced, Categories::with)
+    }
+
+    pub(super) fn is_on(&self) -> bool {
+        self.recorded() != Categories::NONE
+    }
+}
