@@ -34,12 +34,6 @@ pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 4;
 /// A poller turns to the next lane after this many bytes, so that control does not wait behind bulk.
 pub const POLL_BATCH_BYTES: usize = 64 << 10;
 
-/// One poll in so many asks epoll about all connections. The others read the one that was last active.
-pub const TCP_POLLS_PER_SURVEY: u32 = 8;
-
-/// A read takes the socket's lock, which the kernel also needs to deliver the awaited frame.
-pub const TCP_PAUSES_AFTER_EMPTY_READ: u32 = 8;
-
 /// Empty polls between looks at the clock, which costs as much as several polls of shared memory.
 pub const POLLS_PER_CLOCK_READ: u32 = 32;
 

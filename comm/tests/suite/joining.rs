@@ -88,11 +88,12 @@ fn damaging_relay(target: SocketAddr, instead: Vec<u8>) -> SocketAddr {
         for caller in listener.incoming().take(2) {
             let (mut caller, mut callee) = (caller.unwrap(), TcpStream::connect(target).unwrap());
             let (mut back_from, mut back_to) = (callee.try_clone().unwrap(), caller.try_clone().unwrap());
-            thread::spawn(move || io::copy(&mut back_from, &mut back_to));
+            thread::spawn(move || io::copy(&mut back_from, &mut back_to).and(back_to.shutdown(Shutdown::Write)));
             thread::spawn(with!(instead => move || {
                 io::copy(&mut (&mut caller).take(HANDSHAKE_BYTES), &mut callee)?;
-                caller.read_exact(&mut [0])?;
-                callee.write_all(&instead)?;
+                if caller.read(&mut [0])? == 1 {
+                    callee.write_all(&instead)?;
+                }
                 callee.shutdown(Shutdown::Write)
             }));
         }
@@ -102,17 +103,21 @@ fn damaging_relay(target: SocketAddr, instead: Vec<u8>) -> SocketAddr {
 
 fn a_damaged_stream_is_a_typed_error(transport: Transport) {
     let header = |payload_len: u32, class: u8| [&[0; 4][..], &payload_len.to_le_bytes(), &[0; 6], &[class, 0]].concat();
+    // A stream that ends within a frame is a lost peer, even though its other lane is healthy.
     for (bytes, expected) in [
-        (vec![0; 5], FrameError::Truncated),
-        (header(100, 0), FrameError::Truncated),
-        (header(u32::MAX, 0), FrameError::Oversized(u32::MAX.into())),
-        (header(0, 99), FrameError::Malformed("header")),
+        (vec![0; 5], None),
+        (header(100, 0), None),
+        (header(u32::MAX, 0), Some(FrameError::Oversized(u32::MAX.into()))),
+        (header(0, 99), Some(FrameError::Malformed("header"))),
     ] {
         let (first, address) = first_node(transport, options());
         let first = thread::spawn(|| connect(first));
         let _second = connect(second_node(transport, vec![damaging_relay(address, bytes); 2], 1));
         // The reply is the frame that gets damaged.
-        let error = first.join().unwrap().request(SECOND, &Echo(0), None).unwrap_err();
-        assert!(matches!(&error, Error::BadFrame { node: SECOND, cause } if *cause == expected), "{error}");
+        match first.join().unwrap().request(SECOND, &Echo(0), None).unwrap_err() {
+            Error::BadFrame { node: SECOND, cause } => assert_eq!(Some(cause), expected),
+            Error::PeerLost { node: SECOND, .. } => assert_eq!(None, expected),
+            other => panic!("{other}"),
+        }
     }
 }

@@ -40,6 +40,7 @@ impl Reassembler {
         &mut self.bytes()[room]
     }
 
+    #[cfg(test)]
     pub fn is_mid_frame(&self) -> bool {
         self.start != self.end
     }

@@ -7,7 +7,7 @@ use std::net::TcpStream;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
@@ -21,8 +21,7 @@ use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, p
 use crate::error::OsContext;
 use crate::mesh::Sockets;
 use crate::os::{self, restart, try_lock};
-use crate::tuning::{TCP_PAUSES_AFTER_EMPTY_READ, TCP_POLLS_PER_SURVEY};
-use crate::{Error, FrameError, Lane, NodeId, Options};
+use crate::{Error, Lane, NodeId, Options};
 
 const NO_CONNECTION: u64 = u64::MAX;
 
@@ -37,6 +36,11 @@ struct Connection {
 }
 
 impl Connection {
+    fn shut(&self, how: Shutdown) {
+        // It fails only if the peer has already reset the connection.
+        let _ = shutdown(self.socket.as_raw_fd(), how);
+    }
+
     fn token(&self) -> u64 {
         (self.peer.index() * 2 + self.lane.index()) as u64
     }
@@ -76,7 +80,8 @@ pub struct TcpFabric {
     gate: Gate,
     /// The token of the connection that last had data, or `NO_CONNECTION`.
     latest: AtomicU64,
-    polls: AtomicU32,
+    /// The last poll read only that connection, so the next must look at all.
+    survey_due: AtomicBool,
 }
 
 impl TcpFabric {
@@ -99,7 +104,7 @@ impl TcpFabric {
             })
         })?;
         let gate = Gate::new(&connections.0, options.lowest_descriptor)?;
-        Ok(Self { links, connections, gate, latest: AtomicU64::new(NO_CONNECTION), polls: AtomicU32::new(0) })
+        Ok(Self { links, connections, gate, latest: AtomicU64::new(NO_CONNECTION), survey_due: AtomicBool::new(false) })
     }
 
     fn connection(&self, token: u64) -> &Connection {
@@ -112,21 +117,21 @@ impl TcpFabric {
             return false;
         };
         let peer = connection.peer;
-        let bad_frame = |cause| Error::BadFrame { node: peer, cause };
         let error = match restart(|| recv(connection.socket.as_raw_fd(), inbox.room(), MsgFlags::MSG_DONTWAIT)) {
             Err(Errno::EAGAIN) => return false,
-            Ok(0) if inbox.is_mid_frame() => bad_frame(FrameError::Truncated),
             Ok(0) | Err(Errno::ECONNRESET | Errno::EPIPE) => {
-                // The other lane may still hold the peer's last words.
                 self.end(connection);
-                if !self.links[peer].iter().all(|connection| connection.ended.load(SeqCst)) {
+                let lanes = &self.links[peer];
+                if !lanes.iter().all(|lane| lane.ended.load(SeqCst)) {
+                    // The other lane may still hold the peer's last words. If the peer lives, this makes it end that too.
+                    lanes.iter().for_each(|lane| lane.shut(Shutdown::Write));
                     return true;
                 }
                 peer_closed(peer)
             }
             Ok(count) => match inbox.advance(count, |frame| sink.deliver(peer, frame)) {
                 Ok(()) => return true,
-                Err(cause) => bad_frame(cause),
+                Err(cause) => Error::BadFrame { node: peer, cause },
             },
             Err(cause) => Error::PeerLost { node: peer, cause: cause.desc().into() },
         };
@@ -158,14 +163,13 @@ impl Fabric for TcpFabric {
     }
 
     fn poll(&self, sink: &dyn Sink) -> bool {
-        // The next frame most often comes where the last did, and trying there first saves asking epoll.
+        // The next frame often comes where the last did, and finding it there saves asking epoll.
         let latest = self.latest.load(Relaxed);
-        if latest != NO_CONNECTION && self.polls.fetch_add(1, Relaxed) % TCP_POLLS_PER_SURVEY != 0 {
-            let worked = self.receive(self.connection(latest), sink);
-            if !worked {
-                (0..TCP_PAUSES_AFTER_EMPTY_READ).for_each(|_| std::hint::spin_loop());
-            }
-            return worked;
+        if self.survey_due.load(Relaxed) {
+            self.survey_due.store(false, Relaxed);
+        } else if latest != NO_CONNECTION && self.receive(self.connection(latest), sink) {
+            self.survey_due.store(true, Relaxed);
+            return true;
         }
         let mut worked = false;
         for event in os::ready(&self.connections, &mut [EpollEvent::empty(); 16], false) {
@@ -207,8 +211,7 @@ impl Fabric for TcpFabric {
     fn disconnect(&self, peer: NodeId) {
         for connection in &self.links[peer] {
             self.end(connection);
-            // It fails only if the peer has already reset the connection.
-            let _ = shutdown(connection.socket.as_raw_fd(), Shutdown::Both);
+            connection.shut(Shutdown::Both);
         }
     }
 }
