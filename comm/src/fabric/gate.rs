@@ -6,9 +6,9 @@
 #![forbid(unsafe_code)]
 
 use std::os::fd::{AsFd, RawFd};
-use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 
@@ -22,7 +22,7 @@ const WORK: u64 = u64::MAX;
 
 pub struct Gate {
     epoll: Epoll,
-    pub doorbell: Doorbell,
+    pub doorbell: Arc<Doorbell>,
     /// Written under `masking`, which keeps the mask in step with it.
     waiters: AtomicUsize,
     masking: Mutex<()>,
@@ -30,7 +30,7 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(arrivals: impl AsFd, lowest: RawFd) -> Result<Self, Error> {
-        let (epoll, doorbell) = (os::new_epoll(lowest)?, Doorbell::new(lowest)?);
+        let (epoll, doorbell) = (os::new_epoll(lowest)?, Arc::new(Doorbell::new(lowest)?));
         epoll.add(arrivals, EpollEvent::new(EpollFlags::EPOLLIN, WORK)).to("watch the connections")?;
         epoll
             .add(&doorbell.0, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WORK))
@@ -60,8 +60,8 @@ impl Gate {
         self.epoll.modify(arrivals, &mut EpollEvent::new(flags, WORK)).expect("the endpoint's descriptors were closed");
     }
 
-    pub fn has_waiter(&self) -> bool {
-        self.waiters.load(Relaxed) > 0
+    pub fn waiters(&self) -> usize {
+        self.waiters.load(Relaxed)
     }
 
     /// Has [`wait`](Self::wait) report, once, that `socket` has been closed. Waiters do not mask this.

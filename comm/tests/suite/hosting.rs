@@ -14,6 +14,7 @@ pub const CASES: crate::Cases = crate::cases![
     descriptors_are_high_close_on_exec_and_all_made_at_the_start,
     the_one_thread_blocks_signals_and_ends_with_the_endpoint,
     sending_does_not_allocate,
+    a_thread_that_has_set_its_ids_can_still_send,
 ];
 
 pub const LARGE_CASES: crate::Cases = crate::cases![sixty_four_nodes_fit_in_1024_descriptors];
@@ -103,6 +104,14 @@ fn sending_does_not_allocate(transport: Transport) {
     let before = ALLOCATIONS.get();
     (0..300).for_each(|_| round());
     assert_eq!(ALLOCATIONS.get(), before);
+}
+
+fn a_thread_that_has_set_its_ids_can_still_send(transport: Transport) {
+    let [sender, _receiver] = mesh(transport, |_, builder| builder.on::<Note>(Mode::Inline, |_, _| {}));
+    // SAFETY: the bare system call changes only this thread's credentials, and to the same ids.
+    assert_eq!(unsafe { libc::syscall(libc::SYS_setgid, libc::getgid()) }, 0);
+    (0..500).for_each(|number| sender.post(SECOND, &Note(number)).unwrap());
+    assert_eq!(sender.request(SECOND, &Echo(1), None).unwrap(), 1);
 }
 
 fn sixty_four_nodes_fit_in_1024_descriptors(transport: Transport) {

@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use super::adapter::Pool;
 use super::completions::Completion;
-use super::sender::{FramePoster, PROBE, STAGING_BYTES, Sender, WINDOW_FRAMES};
+use super::poster::FramePoster;
+use super::sender::{PROBE, STAGING_BYTES, Sender, WINDOW_FRAMES};
 use crate::fabric::Sink;
 use crate::fabric::mirror::MirroredOutbox;
 use crate::fabric::ring::{Geometry, SendRing};

@@ -8,13 +8,15 @@
 //! stays open for that alone.
 //!
 //! Wake-ups: at any time a completion queue is armed, or has an event waiting on the channel, or some
-//! thread is in [`RdmaFabric::rearm`], which ends with a poll.
+//! thread is in [`RdmaFabric::rearm`], after which the queue is known to be empty or the service
+//! thread stays awake.
 
 mod adapter;
 mod completions;
 mod connection;
 mod library;
 mod port;
+mod poster;
 mod queue_pair;
 mod sender;
 mod setup;
@@ -90,11 +92,17 @@ impl RdmaFabric {
         reaped.is_some_and(|count| count > 0)
     }
 
-    /// Arms the queues afresh. Returns whether there was work, in which case there may be more.
-    fn rearm(&self, sink: &dyn Sink) -> bool {
+    /// Arms the queues afresh. Returns true unless it then saw them empty.
+    fn rearm(&self, poller: Poller, sink: &dyn Sink) -> bool {
         self.adapter.clear_events();
         self.completions.iter().for_each(Completions::arm);
-        self.poll(sink)
+        // The holder of a lock may have had its last look before the event that was just cleared, so
+        // a busy lane cannot be skipped. Only the service thread can afford to wait for it.
+        Lane::ALL.into_iter().any(|lane| {
+            let reader = &self.completions[lane.index()].reader;
+            let reader = if poller == Poller::Service { Some(lock(reader)) } else { try_lock(reader) };
+            reader.is_none_or(|_reader| self.reap(lane, sink))
+        })
     }
 
     /// Reports that `peer` has gone, after delivering what it sent before.
@@ -162,19 +170,23 @@ impl Fabric for RdmaFabric {
     }
 
     fn stop_polling(&self, poller: Poller, sink: &dyn Sink) {
+        let is_last_waiter = poller == Poller::Waiter && self.gate.waiters() == 1;
         // Left on the channel, the event for what this waiter has already handled would wake the service thread.
-        if poller == Poller::Waiter && !std::thread::panicking() && self.rearm(sink) {
+        if is_last_waiter && !std::thread::panicking() && self.rearm(poller, sink) {
             self.wake_service();
         }
         self.gate.leave(poller, self.adapter.events());
     }
 
     fn has_waiter(&self) -> bool {
-        self.gate.has_waiter()
+        self.gate.waiters() > 0
     }
 
     fn watch(&self, sink: &dyn Sink, block: bool) {
-        self.gate.wait(block && !self.rearm(sink), |peer| self.bury(peer, sink));
+        self.gate.wait(block && !self.rearm(Poller::Service, sink), |peer| self.bury(peer, sink));
+        for connection in self.links.iter().flat_map(|link| &link.connections) {
+            connection.sender.start_stranded_work();
+        }
     }
 
     fn wake_service(&self) {

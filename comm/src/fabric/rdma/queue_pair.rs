@@ -1,7 +1,6 @@
 //! A reliable connection: its states, and posting to its send queue.
 
 use std::io;
-use std::ptr::null_mut;
 use std::sync::Arc;
 
 use bincode::{Decode, Encode};
@@ -44,6 +43,14 @@ pub struct Work<'a> {
     pub immediate: u32,
     /// The address and key in the peer's memory.
     pub remote: (u64, u32),
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Posted {
+    Started,
+    /// The request is queued, but waits for another thread's post. Soft-RoCE starts work with a `write`
+    /// that the kernel refuses to a thread that has set its ids since the device was opened.
+    Stranded,
 }
 
 pub struct QueuePair {
@@ -163,7 +170,7 @@ impl QueuePair {
     ///
     /// # Safety
     /// The pieces must be registered, and must be left alone until the work is done or the pair halted.
-    pub unsafe fn post(&self, id: u64, work: &Work<'_>, signalled: bool) -> io::Result<()> {
+    pub unsafe fn post(&self, id: u64, work: &Work<'_>, signalled: bool) -> io::Result<Posted> {
         let len: u32 = work.pieces.iter().map(|piece| piece.length).sum();
         let inline = (1..=self.max_inline).contains(&len) && work.opcode != ibv_wr_opcode::IBV_WR_RDMA_READ;
         let flag = |wanted: bool, flag: ibv_send_flags| if wanted { flag.0 } else { 0 };
@@ -178,10 +185,16 @@ impl QueuePair {
         };
         request.__bindgen_anon_1.imm_data = work.immediate.to_be();
         (request.wr.rdma.remote_addr, request.wr.rdma.rkey) = work.remote;
+        let mut refused = &raw mut request;
         // SAFETY: the object is live, the verb copies the request, and the caller vouches for the memory.
-        status(unsafe {
+        let code = unsafe {
             let post = (*(*self.object.raw()).context).ops.post_send.expect("a mandatory verb");
-            post(self.object.raw(), &mut request, &mut null_mut())
-        })
+            post(self.object.raw(), &mut request, &mut refused)
+        };
+        if code == libc::EACCES && refused.is_null() {
+            Ok(Posted::Stranded)
+        } else {
+            status(code).map(|()| Posted::Started)
+        }
     }
 }

@@ -7,8 +7,8 @@
 
 use std::collections::VecDeque;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 use ibverbs_sys::ibv_sge;
@@ -17,12 +17,11 @@ use nix::sys::socket::{Shutdown, shutdown};
 
 use super::Transfer;
 use super::adapter::Pool;
-use super::queue_pair::{QueuePair, Work};
-use crate::fabric::mirror::{Conduit, SHORT_FRAME_BYTES};
-use crate::fabric::ring::Block;
-use crate::fabric::{Payload, Progress, Ticket};
+use super::queue_pair::{Posted, QueuePair, Work};
+use crate::fabric::mirror::SHORT_FRAME_BYTES;
+use crate::fabric::{Progress, Ticket};
 use crate::frame::CACHE_LINE;
-use crate::os::lock;
+use crate::os::{Doorbell, lock};
 
 /// Frames that may be on their way to one peer and not yet acknowledged.
 pub const WINDOW_FRAMES: usize = 128;
@@ -30,6 +29,9 @@ pub const SEND_QUEUE_DEPTH: usize = 2 * WINDOW_FRAMES;
 pub const SLOT_BYTES: usize = SHORT_FRAME_BYTES.next_multiple_of(CACHE_LINE);
 /// The send pool starts with a slot for each short frame in flight, for devices that cannot inline them.
 pub const STAGING_BYTES: usize = WINDOW_FRAMES * SLOT_BYTES;
+
+/// Requests kept for a frame, whose sender checks for room before it takes the lock, and for starting stranded work.
+const RESERVE: u64 = 3;
 
 /// At least every so many requests, one is signalled.
 const SIGNAL_INTERVAL: u64 = 32;
@@ -59,8 +61,11 @@ pub struct Sender {
     /// The staging slots, then the send ring.
     pub pool: Pool,
     /// The address and key of the peer's copy of the ring.
-    mirror: (u64, u32),
+    pub mirror: (u64, u32),
     socket: Arc<OwnedFd>,
+    service: Arc<Doorbell>,
+    /// The last post was stranded. Written under `state`.
+    stranded: AtomicBool,
     state: Mutex<State>,
     finished: AtomicU64,
     /// Frames that the peer has acknowledged.
@@ -68,14 +73,28 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(pair: QueuePair, pool: Pool, mirror: (u64, u32), socket: Arc<OwnedFd>) -> Self {
+    pub fn new(pair: QueuePair, pool: Pool, mirror: (u64, u32), socket: Arc<OwnedFd>, service: Arc<Doorbell>) -> Self {
         let state = Mutex::new(State { signalled: VecDeque::with_capacity(SEND_QUEUE_DEPTH), ..State::default() });
-        Self { pair, pool, mirror, socket, state, finished: AtomicU64::new(0), consumed: AtomicU64::new(0) }
+        Self {
+            pair,
+            pool,
+            mirror,
+            socket,
+            service,
+            stranded: AtomicBool::new(false),
+            state,
+            finished: AtomicU64::new(0),
+            consumed: AtomicU64::new(0),
+        }
     }
 
-    /// The last request is kept for a frame, whose sender checks for room before it takes the lock.
-    fn has_room(&self, state: &State) -> bool {
-        state.posted - self.finished.load(SeqCst) < SEND_QUEUE_DEPTH as u64 - 1
+    /// Whether there is room, leaving `reserve` requests free.
+    fn has_room(&self, state: &State, reserve: u64) -> bool {
+        state.posted - self.finished.load(SeqCst) + reserve < SEND_QUEUE_DEPTH as u64
+    }
+
+    pub fn has_room_for_frame(&self) -> bool {
+        self.has_room(&lock(&self.state), RESERVE)
     }
 
     fn post(&self, state: &mut State, work: &Work<'_>, awaited: bool) {
@@ -87,14 +106,42 @@ impl Sender {
         }
         // SAFETY: the pool's pieces are kept until the peer acknowledges them, and callers that lend
         // their own memory wait for the completion or the halt.
-        if let Err(cause) = unsafe { self.pair.post(state.posted, work, signalled) } {
-            tracing::warn!(%cause, "the adapter refused a work request");
-            // Both ends then report the connection as lost.
-            let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+        match unsafe { self.pair.post(state.posted, work, signalled) } {
+            Ok(Posted::Started) => self.stranded.store(false, Relaxed),
+            Ok(Posted::Stranded) => {
+                self.stranded.store(true, Relaxed);
+                self.service.ring();
+            }
+            Err(cause) => self.give_up(&cause.to_string()),
         }
     }
 
-    fn post_frame(&self, ticket: Ticket, work: &Work<'_>) {
+    /// Makes both ends report the connection as lost.
+    fn give_up(&self, cause: &str) {
+        tracing::warn!(cause, "the adapter refused a work request");
+        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+    }
+
+    /// An empty write, which does nothing but complete.
+    fn marker(&self) -> Work<'static> {
+        Work { opcode: IBV_WR_RDMA_WRITE, remote: self.mirror, ..Work::default() }
+    }
+
+    /// For the service thread, whose ids are those that opened the device: see [`Posted::Stranded`].
+    pub fn start_stranded_work(&self) {
+        if !self.stranded.load(Relaxed) {
+            return;
+        }
+        let state = &mut *lock(&self.state);
+        if self.has_room(state, 1) {
+            self.post(state, &self.marker(), true);
+            if self.stranded.swap(false, Relaxed) {
+                self.give_up("every thread has changed its ids since the device was opened");
+            }
+        }
+    }
+
+    pub fn post_frame(&self, ticket: Ticket, work: &Work<'_>) {
         let state = &mut *lock(&self.state);
         state.last_frame = ticket.0;
         self.post(state, work, ticket.0 <= state.awaited_frame);
@@ -104,20 +151,27 @@ impl Sender {
     fn update(&self, change: impl FnOnce(&mut State)) {
         let state = &mut *lock(&self.state);
         change(state);
-        while self.has_room(state) {
+        while self.has_room(state, RESERVE) {
             let notice = |immediate| Work { opcode: IBV_WR_SEND_WITH_IMM, immediate, ..Work::default() };
             let work = if let Some(consumed) = state.acknowledgement_due.take() {
                 notice(consumed as u32 % PROBE)
             } else if std::mem::take(&mut state.probe_due) {
                 notice(PROBE)
             } else if state.signal_due {
-                // An empty write does nothing but complete.
-                Work { opcode: IBV_WR_RDMA_WRITE, remote: self.mirror, ..Work::default() }
+                self.marker()
             } else {
                 return;
             };
             self.post(state, &work, false);
         }
+    }
+
+    pub fn probe(&self) {
+        self.update(|state| state.probe_due = true);
+    }
+
+    pub fn consumed(&self) -> u64 {
+        self.consumed.load(SeqCst)
     }
 
     pub fn acknowledge(&self, consumed: u64) {
@@ -145,13 +199,17 @@ impl Sender {
                 state.signalled.pop_front();
                 progress.complete(ticket);
             }
+            if self.stranded.load(Relaxed) {
+                // The service thread may have found no room before.
+                self.service.ring();
+            }
         });
     }
 
     /// Posts `transfer` if there is room, and returns its request number.
     pub fn start_transfer(&self, transfer: &Transfer) -> Option<u64> {
         let state = &mut *lock(&self.state);
-        self.has_room(state).then(|| {
+        self.has_room(state, RESERVE).then(|| {
             let opcode = if transfer.is_read { IBV_WR_RDMA_READ } else { IBV_WR_RDMA_WRITE };
             let pieces = &[ibv_sge { addr: transfer.local.0, length: transfer.len as u32, lkey: transfer.local.1 }];
             self.post(state, &Work { opcode, pieces, immediate: 0, remote: transfer.remote }, true);
@@ -161,66 +219,5 @@ impl Sender {
 
     pub fn has_finished(&self, request: u64) -> bool {
         self.finished.load(SeqCst) >= request
-    }
-}
-
-fn piece(bytes: &[u8], lkey: u32) -> ibv_sge {
-    ibv_sge { addr: bytes.as_ptr() as u64, length: bytes.len() as u32, lkey }
-}
-
-/// The frames' way into a [`Sender`].
-pub struct FramePoster {
-    sender: Arc<Sender>,
-    /// Frames have been posted since the last probe.
-    unprobed: bool,
-}
-
-impl FramePoster {
-    pub fn new(sender: Arc<Sender>) -> Self {
-        Self { sender, unprobed: false }
-    }
-}
-
-impl Conduit for FramePoster {
-    const DEPTH: u64 = WINDOW_FRAMES as u64;
-
-    fn has_room(&self) -> bool {
-        self.sender.has_room(&lock(&self.sender.state))
-    }
-
-    fn announce_short(&mut self, ticket: Ticket, frame: &[u8], _: &Progress) {
-        let pool = &self.sender.pool;
-        let offset = ticket.0 as usize % WINDOW_FRAMES * SLOT_BYTES;
-        // SAFETY: the slot lies in the pool, and the peer has acknowledged the frame that was in it.
-        let slot = unsafe { std::slice::from_raw_parts_mut(pool.memory.as_mut_ptr().add(offset), SLOT_BYTES) };
-        slot[..frame.len()].copy_from_slice(frame);
-        let pieces = &[piece(&slot[..frame.len()], pool.registration.local_key())];
-        self.sender.post_frame(ticket, &Work { opcode: IBV_WR_SEND, pieces, ..Work::default() });
-        self.unprobed = true;
-    }
-
-    fn announce(&mut self, ticket: Ticket, block: &Block, tail: Option<Payload<'_>>, _: &Progress) {
-        let tail = tail.and_then(|tail| Some(piece(tail.bytes, tail.local_key?)));
-        let head = &block[..block.len() - tail.map_or(0, |tail| tail.length as usize)];
-        let pieces = [piece(head, self.sender.pool.registration.local_key()), tail.unwrap_or_default()];
-        let (mirror, key) = self.sender.mirror;
-        let work = Work {
-            opcode: IBV_WR_RDMA_WRITE_WITH_IMM,
-            pieces: &pieces[..1 + usize::from(tail.is_some())],
-            immediate: (block.offset() / CACHE_LINE) as u32,
-            remote: (mirror.wrapping_add(block.offset() as u64), key),
-        };
-        self.sender.post_frame(ticket, &work);
-        self.unprobed = true;
-    }
-
-    fn consumed(&mut self) -> u64 {
-        self.sender.consumed.load(SeqCst)
-    }
-
-    fn want_room(&mut self, wanted: bool) {
-        if wanted && std::mem::take(&mut self.unprobed) {
-            self.sender.update(|state| state.probe_due = true);
-        }
     }
 }

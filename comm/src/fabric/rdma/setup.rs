@@ -103,13 +103,20 @@ impl Pending {
         Ok(offers)
     }
 
-    fn finish(mut self, peer: NodeId, offers: [Offer; 2], ring_bytes: usize, options: &Options) -> Result<Link, Error> {
+    fn finish(
+        mut self,
+        peer: NodeId,
+        offers: [Offer; 2],
+        ring_bytes: usize,
+        gate: &Gate,
+        options: &Options,
+    ) -> Result<Link, Error> {
         self.socket.read_exact(&mut [0]).map_err(broke(peer))?;
         let socket = Arc::new(os::lift(self.socket, options.lowest_descriptor)?);
         let mut ends = self.lanes.into_iter().zip(offers);
         let connections = per_lane(|lane| {
             let ((pair, (pool, mirror)), offer) = ends.next().expect("one end for each lane");
-            let sender = Sender::new(pair, pool, offer.mirror, Arc::clone(&socket));
+            let sender = Sender::new(pair, pool, offer.mirror, Arc::clone(&socket), Arc::clone(&gate.doorbell));
             Ok(Connection::new(peer, sender, Geometry::new(lane, ring_bytes.min(offer.ring_bytes)), mirror))
         })?;
         Ok(Link { peer, connections, socket, disconnected: AtomicBool::new(false) })
@@ -136,6 +143,7 @@ impl RdmaFabric {
         let (pools, ring_bytes) = pin_pools(&adapter, nodes - 1, options.ring_bytes)?;
         tracing::debug!(port = %adapter.port, ring_bytes, "pinned the rings");
 
+        let gate = Gate::new(adapter.events(), options.lowest_descriptor)?;
         let (mut sockets, mut pools) = (meet()?, pools.into_iter());
         // Each step is taken with all peers before the next, so no two nodes wait for each other.
         let links = pairs
@@ -145,9 +153,8 @@ impl RdmaFabric {
                 pending.offer(ring_bytes, options).map_err(broke(peer)).map(|()| pending)
             })?
             .try_map(|peer, mut pending| pending.accept(peer, &adapter).map(|offers| (pending, offers)))?
-            .try_map(|peer, (pending, offers)| pending.finish(peer, offers, ring_bytes, options))?;
+            .try_map(|peer, (pending, offers)| pending.finish(peer, offers, ring_bytes, &gate, options))?;
 
-        let gate = Gate::new(adapter.events(), options.lowest_descriptor)?;
         links.iter().try_for_each(|link| gate.watch_peer(link.peer, &link.socket))?;
         let numbers = links
             .iter()

@@ -194,7 +194,7 @@ impl Fabric for TcpFabric {
     }
 
     fn has_waiter(&self) -> bool {
-        self.gate.has_waiter()
+        self.gate.waiters() > 0
     }
 
     fn watch(&self, _sink: &dyn Sink, block: bool) {
