@@ -123,7 +123,10 @@ fn serve(mut builder: Builder, server: Server) -> Result<()> {
         builder.set_spin(Duration::ZERO, Duration::ZERO);
     }
     let endpoint = builder.connect()?;
-    while server == Server::Busy && !CLIENT_GONE.peer_gone.load(Relaxed) {}
+    while server == Server::Busy && !CLIENT_GONE.peer_gone.load(Relaxed) {
+        // Not a spin-loop hint, at which a hypervisor would take the core away.
+        std::hint::black_box(());
+    }
     endpoint.wait(&CLIENT_GONE.event, None);
     Ok(())
 }
