@@ -4,6 +4,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Instant;
 
+use crate::pacing::WAKING;
+
 const IDLE: u32 = 0;
 const NOTIFIED: u32 = 1;
 const SLEEPING: u32 = 2;
@@ -24,6 +26,7 @@ impl Event {
     #[inline]
     pub fn notify(&self) {
         if self.0.swap(NOTIFIED, Release) == SLEEPING {
+            WAKING.fetch_add(1, Relaxed);
             futex_wake(&self.0);
         }
     }
@@ -35,10 +38,13 @@ impl Event {
 
     /// Sleeps until it has consumed a notification (true) or `deadline` has passed (false).
     pub(crate) fn sleep(&self, deadline: Option<Instant>) -> bool {
-        if self.0.compare_exchange(IDLE, SLEEPING, Relaxed, Relaxed).is_ok() {
-            while self.0.load(Relaxed) == SLEEPING && futex_wait(&self.0, SLEEPING, deadline) {}
+        let sleeps = self.0.compare_exchange(IDLE, SLEEPING, Relaxed, Relaxed).is_ok();
+        while self.0.load(Relaxed) == SLEEPING && futex_wait(&self.0, SLEEPING, deadline) {}
+        let notified = self.0.swap(IDLE, Acquire) == NOTIFIED;
+        if sleeps && notified {
+            WAKING.fetch_sub(1, Relaxed);
         }
-        self.0.swap(IDLE, Acquire) == NOTIFIED
+        notified
     }
 }
 

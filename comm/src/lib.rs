@@ -62,6 +62,7 @@ mod node;
 mod one_sided;
 mod options;
 mod os;
+mod pacing;
 mod polling;
 mod region;
 mod request;

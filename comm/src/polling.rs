@@ -40,7 +40,16 @@ impl Endpoint {
     /// For [`Options::waiter_spin`](crate::Options::waiter_spin) it polls the transport and runs inline
     /// handlers on this thread, so hold no lock that they take. Then it sleeps.
     pub fn wait(&self, event: &Event, deadline: Option<Instant>) -> bool {
-        self.spin_until(deadline, || event.consume())
+        self.wait_after_spinning(self.shared.options.waiter_spin, event, deadline)
+    }
+
+    /// [`wait`](Self::wait) for something that may be long in coming. It polls only while a core is spare.
+    pub fn wait_idly(&self, event: &Event, deadline: Option<Instant>) -> bool {
+        self.wait_after_spinning(Duration::ZERO, event, deadline)
+    }
+
+    fn wait_after_spinning(&self, spin: Duration, event: &Event, deadline: Option<Instant>) -> bool {
+        self.spin_for(spin, deadline, || event.consume())
             || match deadline {
                 Some(deadline) if deadline <= Instant::now() => event.consume(),
                 Some(_) => os::without_timer_slack(|| event.sleep(deadline)),
@@ -83,12 +92,16 @@ impl Endpoint {
     }
 
     /// Polls until `done` (true), or until the spin time or `deadline` has run out (false).
-    pub(crate) fn spin_until(&self, deadline: Option<Instant>, mut done: impl FnMut() -> bool) -> bool {
+    pub(crate) fn spin_until(&self, deadline: Option<Instant>, done: impl FnMut() -> bool) -> bool {
+        self.spin_for(self.shared.options.waiter_spin, deadline, done)
+    }
+
+    fn spin_for(&self, spin: Duration, deadline: Option<Instant>, mut done: impl FnMut() -> bool) -> bool {
         if done() {
             return true;
         }
-        let spin = self.shared.options.waiter_spin;
-        if spin.is_zero() || matches!(self.role, Role::Inline) {
+        let options = &self.shared.options;
+        if !options.keeps_polling(Duration::ZERO, spin) || matches!(self.role, Role::Inline) {
             return false;
         }
         let inline = match &self.role {
@@ -97,14 +110,13 @@ impl Endpoint {
         };
         let _shift = Shift::start(inline, Poller::Waiter);
         let started = Instant::now();
-        let spin = deadline.map_or(spin, |deadline| spin.min(deadline.saturating_duration_since(started)));
-        loop {
-            match inline.poll_briefly(&mut done) {
-                None => return true,
-                Some(_) if started.elapsed() >= spin => return false,
-                Some(_) => {}
+        while inline.poll_briefly(&mut done).is_some() {
+            let now = Instant::now();
+            if deadline.is_some_and(|deadline| now >= deadline) || !options.keeps_polling(now - started, spin) {
+                return false;
             }
         }
+        true
     }
 
     /// Polls a few times. Returns whether there was work, or `None` as soon as `done` holds.
@@ -129,7 +141,13 @@ impl Endpoint {
     pub(crate) fn run_service(&self) {
         os::shorten_time_slice();
         while !self.shared.closing.load(SeqCst) {
+            let started = self.shared.options.is_crowded().then(Instant::now);
             self.serve_until_idle();
+            static NR: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("DEX_NR").is_none());
+            if *NR {
+                //DBG
+                started.inspect(|started| self.shared.options.repay(started.elapsed()));
+            } //DBG
             self.shared.fabric.watch(self, true);
         }
     }
@@ -148,7 +166,7 @@ impl Endpoint {
             let now = Instant::now();
             if worked {
                 last_work = now;
-            } else if now - last_work >= spin || shared.fabric.has_waiter() {
+            } else if !shared.options.keeps_polling(now - last_work, spin) || shared.fabric.has_waiter() {
                 return;
             }
             if now - last_watch >= LIVENESS_INTERVAL {

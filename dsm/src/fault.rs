@@ -11,7 +11,7 @@ use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
 use crate::memory::{Map, Memory};
 use crate::space::{Region, Sharing, Touch};
 use crate::stream::Streams;
-use crate::tuning::{FILE_CLUSTER_PAGES, READ_AHEAD_CHUNKS};
+use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES, READ_AHEAD_CHUNKS};
 
 /// Why an access cannot be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +100,11 @@ impl Memory {
                 let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(&extent) };
                 let in_use = mapped.mask - shard.machine.lacking(mapped, access);
                 want.along = want.along | (shard.history.neighbours(page, access, in_use) & mapped.mask);
-                want.fill = if want.fill == Fill::Zeros { Fill::SparseZeros } else { want.fill };
+                want.fill = if want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES {
+                    Fill::SparseZeros
+                } else {
+                    want.fill
+                };
             }
             let is_loading = want.along != page.mask() && !shard.history.was_lost(page);
             drop(shard);

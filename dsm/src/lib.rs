@@ -25,6 +25,7 @@ pub mod space;
 mod stream;
 mod time_base;
 mod timer;
+mod tracing;
 mod tuning;
 mod wire;
 

@@ -73,6 +73,14 @@ impl<'a> Change<'a> {
         result
     }
 
+    /// Maps zeros that a trace calls by `label`.
+    pub fn map_labelled(&mut self, range: PageRange, protection: Protection, label: &'static str) -> Result<(), Errno> {
+        self.memory.map.write().label = label;
+        let result = self.map(range, protection, None);
+        self.memory.map.write().label = "";
+        result
+    }
+
     pub fn unmap(&mut self, range: PageRange) -> Result<(), Errno> {
         self.replace(range, None)
     }

@@ -20,7 +20,7 @@ use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId, Touch};
 use crate::timer::Timer;
 use crate::tuning::SHARDS;
-use crate::{broadcast, wire};
+use crate::{broadcast, tracing, wire};
 
 /// What is mapped. While it is read-locked, the kernel's protections agree with it.
 #[derive(Default)]
@@ -28,6 +28,8 @@ pub(crate) struct Map {
     pub space: AddressSpace,
     /// On the origin only.
     pub files: HashMap<FileId, FileView>,
+    /// What a trace is to call the mapping being made.
+    pub label: &'static str,
 }
 
 /// The protocol for every [`SHARDS`]th chunk. Its actions are carried out under its lock, which keeps them in order.
@@ -193,22 +195,15 @@ impl Memory {
     fn drain(&self, map: &Map, shard: &mut Shard, payload: &[u8]) {
         let mut own_loads = Vec::new();
         while let Some(action) = shard.machine.poll_action() {
+            tracing::action(&action);
+            action.loses().into_iter().for_each(|pages| shard.history.note_loss(pages));
             match action {
                 Action::Load { to, data } if to == self.node => own_loads.push(data),
                 Action::Quiet(id) => {
                     let quiet = shard.awaited_fences.iter().position(|(awaited, _)| *awaited == id);
                     drop(quiet.map(|index| shard.awaited_fences.swap_remove(index)));
                 }
-                action => {
-                    match action {
-                        Action::Drop(pages) => shard.history.note_loss(pages),
-                        Action::Transfer { message, surrender: true, .. } => {
-                            message.contents().into_iter().for_each(|pages| shard.history.note_loss(pages))
-                        }
-                        _ => {}
-                    }
-                    self.carry_out(map, action, payload);
-                }
+                action => self.carry_out(map, action, payload),
             }
         }
         for wanted in own_loads {
@@ -253,7 +248,7 @@ impl Memory {
             Action::Unprotect(pages) => self.set_writable(pages, true),
             Action::Drop(pages) => pages.runs().for_each(|run| self.drop_run(&run)),
             Action::Wake(waiter, outcome) => waiter.wake(outcome),
-            Action::Released(pages) => self.pool.note_released(pages),
+            Action::Released(pages) => self.pool.note_released(pages.mask.count()),
             Action::Quiet(_) => unreachable!("`drain` takes these"),
         }
     }
@@ -282,6 +277,7 @@ impl Memory {
         let resident = self.counters.resident.fetch_add(pages, Relaxed) + pages;
         self.counters.peak_resident.fetch_max(resident, Relaxed);
         self.pool.note_resident(resident);
+        tracing::residency(resident - pages, resident, self.pool.cap());
     }
 
     pub(crate) fn resident_pages(&self) -> u64 {
@@ -289,7 +285,8 @@ impl Memory {
     }
 
     pub(crate) fn count_dropped(&self, pages: u64) {
-        self.counters.resident.fetch_sub(pages, Relaxed);
+        let before = self.counters.resident.fetch_sub(pages, Relaxed);
+        tracing::residency(before, before - pages, self.pool.cap());
     }
 
     /// Copies out pages that the locked shard has present.

@@ -153,7 +153,7 @@ impl Memory {
         let pool = &self.pool;
         loop {
             let retry = (self.resident_pages() > pool.cap).then(|| Instant::now() + RETRY_PAUSE);
-            self.endpoint().wait(&pool.wanted, retry);
+            self.endpoint().wait_idly(&pool.wanted, retry);
             while self.resident_pages() + pool.slack() > pool.cap && self.evict_some() {
                 pool.note_room();
             }

@@ -1,13 +1,14 @@
 //! Applying the origin's mapping changes to one node: its map, its protections and its pages.
 
 use bincode::{Decode, Encode};
+use dex_trace::Right;
 use nix::errno::Errno;
 
 use crate::address::{PageNumber, PageRange, Pages};
 use crate::coherence::{Holding, ORIGIN};
-use crate::frames;
 use crate::memory::{Map, Memory, Shard};
 use crate::space::{Protection, Region, Sharing};
+use crate::{frames, tracing};
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub(crate) enum Edit {
@@ -21,6 +22,9 @@ pub(crate) enum Edit {
 
 impl Memory {
     pub(crate) fn apply(&self, map: &mut Map, edit: &Edit) -> Result<(), Errno> {
+        if self.node == ORIGIN {
+            tracing::edit(map, edit);
+        }
         match edit {
             Edit::Describe(range, region) => self.describe(map, range, Some(*region)),
             Edit::Replace(range, region) => {
@@ -70,7 +74,10 @@ impl Memory {
         for shard in &self.shards {
             let Shard { machine, history, .. } = &mut *shard.lock();
             history.forget(range);
-            present += machine.holdings(range).map(|holding| holding.present.count() as u64).sum::<u64>();
+            for Holding { chunk, present: mask, .. } in machine.holdings(range) {
+                tracing::ownership(Pages { chunk, mask }, Right::None);
+                present += mask.count() as u64;
+            }
             machine.discard(range);
         }
         self.count_dropped(present);
@@ -85,8 +92,10 @@ impl Memory {
                 // Dropped at once, so that moving a large block does not need twice its memory.
                 self.drop_run(&run);
                 self.shard(holding.chunk).lock().machine.discard(&run);
+                tracing::ownership(Pages { chunk: holding.chunk, mask: holding.chunk.mask_of(&run) }, Right::None);
                 for pages in Pages::split(target) {
                     self.shard(pages.chunk).lock().machine.adopt_copies(pages, writable);
+                    tracing::ownership(pages, tracing::right(writable));
                     self.pool.recency.lock().note_arrival(pages.chunk, false);
                 }
             }

@@ -27,6 +27,8 @@ pub const DENSE_READ_PAGES: usize = 2;
 /// With this many pages of a chunk written, a write takes an aligned block.
 pub const DENSE_WRITE_PAGES: usize = 4;
 pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
+/// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
+pub const DENSE_ZERO_PAGES: usize = 10;
 
 /// Eviction starts this share of the cap below it, so that it stays ahead of a scan.
 pub const SLACK_SHARE: u64 = 8;

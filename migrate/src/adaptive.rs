@@ -15,7 +15,7 @@ use dex_dsm::ORIGIN;
 use crate::{Seat, Tid, Topology};
 
 /// Core-seconds that spreading may lose before threads are gathered: a few times what gathering them costs.
-const TOLERATED_LOSS: f64 = 0.004;
+const TOLERATED_LOSS: f64 = 0.008;
 /// Gains are remembered up to this many core-seconds, so that a short serial phase does not undo a good placement.
 const MOST_CREDIT: f64 = 0.05;
 /// Spreading must beat one node by this much to count as a gain, since pages also cost their senders time.

@@ -74,8 +74,19 @@ pub enum Action<W> {
     Wake(W, Outcome),
     /// No request of this node is under way behind the fence.
     Quiet(FenceId),
-    /// An eviction has ended, and this many pages have gone.
-    Released(usize),
+    /// An eviction has ended, and these pages have gone.
+    Released(Pages),
+}
+
+impl<W> Action<W> {
+    /// The pages that leave this node by it.
+    pub fn loses(&self) -> Option<Pages> {
+        match self {
+            Self::Drop(pages) => Some(*pages),
+            Self::Transfer { message, surrender: true, .. } => message.contents(),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

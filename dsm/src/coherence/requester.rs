@@ -164,7 +164,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.edit_copies(chunk, |copies| copies.requested = copies.requested - pages.mask - need.mask());
         self.send(home_of(chunk, self.nodes), Message::Done { need, obtained: pages.mask });
         if pending.is_eviction {
-            self.actions.push_back(Action::Released(pages.mask.count()));
+            self.actions.push_back(Action::Released(pages));
         }
         self.serve_waiters(pages);
         self.report_quiet_fences();

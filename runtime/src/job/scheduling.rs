@@ -1,6 +1,7 @@
 //! How the runtime's threads share this machine's cores.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dex_comm::{NodeId, Options};
@@ -18,6 +19,19 @@ static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect();
     if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
 });
+
+/// The cores that this node has to itself, and its threads that are in guest code.
+static CORES: AtomicUsize = AtomicUsize::new(0);
+static COMPUTING: AtomicUsize = AtomicUsize::new(0);
+
+/// The calling thread enters or leaves guest code.
+pub fn note_computing(enters: bool) {
+    if enters {
+        COMPUTING.fetch_add(1, Relaxed)
+    } else {
+        COMPUTING.fetch_sub(1, Relaxed)
+    };
+}
 
 /// The cores that dexrun was started with.
 pub fn usable_cpus() -> &'static [usize] {
@@ -50,8 +64,11 @@ pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Opti
     options.waiter_spin = Duration::from_micros(match topology.nodes {
         1 => 0,
         _ if shares_cores => knob("DEX_W").unwrap_or(10),
-        _ => knob("DEX_W").unwrap_or(200),
+        _ => knob("DEX_W").unwrap_or(40),
     });
+    CORES.store(if shares_cores { 0 } else { topology.cpus_per_node }, Relaxed);
+    options.has_spare_core = (topology.nodes > 1).then_some(|| COMPUTING.load(Relaxed) < CORES.load(Relaxed));
+    options.idle_spin = Duration::from_micros(knob("DEX_I").unwrap_or(500));
     options.service_spin = Duration::from_micros(knob("DEX_S").unwrap_or(0));
     options.yield_while_spinning = knob("DEX_Y").unwrap_or(0) == 1;
 }
@@ -63,9 +80,9 @@ pub fn schedule_as_urgent() {
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1u64) };
 }
 
-/// For a thread that may have been started by an urgent one.
-pub fn schedule_as_guest() {
-    set_slice(Duration::ZERO);
+/// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
+pub fn set_urgent(is_urgent: bool) {
+    set_slice(if is_urgent { URGENT_SLICE } else { Duration::ZERO });
 }
 
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.

@@ -49,17 +49,27 @@ impl Shadow {
                 self.record.tell_of_signal();
             }
             match self.record.take_mail() {
-                Some(Mail::Arrival(traveller)) => Thread::host(cpu, Some(&mut self), traveller),
+                Some(Mail::Arrival(traveller)) => {
+                    self.set_urgent(false);
+                    Thread::host(cpu, Some(&mut self), traveller);
+                }
                 Some(Mail::Call(call, responder)) => {
+                    self.set_urgent(true);
                     self.memory.remote = Some((call.inputs, Parcel::default()));
                     let answer = self.serve(call.ask);
                     let outputs = self.memory.remote.take().unwrap_or_default().1;
                     reached(responder.reply(&CallReply { sent: TIME_BASE.stamp(), answer, outputs }));
                 }
-                None => drop(node().endpoint.wait(&self.record.block.event, None)),
+                None => drop(node().endpoint.wait_idly(&self.record.block.event, None)),
             }
         }
         set_host_mask(SigSet::ALL);
+    }
+
+    fn set_urgent(&mut self, is_urgent: bool) {
+        if std::mem::replace(&mut self.is_urgent, is_urgent) != is_urgent {
+            crate::job::set_urgent(is_urgent);
+        }
     }
 
     /// The new shadow inherits what a new thread would from this one, and waits for its thread to be sent.
@@ -68,7 +78,7 @@ impl Shadow {
         let affinity = self.record.affinity();
         let mut cpu = Cpu::new(HostBlock::new()).map_err(|_| EAGAIN)?;
         let record = Record::new(Arc::clone(&cpu.block), self.record.seat(), affinity);
-        let shadow = Shadow::new(Arc::clone(&record), self.mask);
+        let shadow = Shadow { is_urgent: self.is_urgent, ..Shadow::new(Arc::clone(&record), self.mask) };
 
         // libc unblocks its cancellation signal in a new thread, which must therefore be born with its own GS.
         let mask = set_host_mask(SigSet::ALL);

@@ -70,13 +70,24 @@ pub struct Shadow {
     accepted: Option<SigInfo>,
     /// Set in a vfork child, which is a process of its own in the program's memory.
     pub vfork_child: Option<syscall::VforkChild>,
+    /// The scheduler lets it preempt computing threads.
+    is_urgent: bool,
     exited: bool,
 }
 
 impl Shadow {
     pub fn new(record: Arc<Record>, mask: SigSet) -> Self {
         let memory = GuestMemory::new(node().memory);
-        Self { record, memory, mask, temporary_mask: None, accepted: None, vfork_child: None, exited: false }
+        Self {
+            record,
+            memory,
+            mask,
+            temporary_mask: None,
+            accepted: None,
+            vfork_child: None,
+            is_urgent: false,
+            exited: false,
+        }
     }
 
     pub fn tid(&self) -> Tid {

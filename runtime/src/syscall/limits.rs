@@ -90,6 +90,6 @@ fn grow_stack() {
     let mut change = node().memory.change();
     if let Some(below) = change.with_space(|space| space.holes(&stack_pages()).pop()) {
         // If this fails the stack stays as it was, as it would natively with something in the way.
-        let _ = change.map(below, Protection::READ_WRITE, None);
+        let _ = change.map_labelled(below, Protection::READ_WRITE, "stack");
     }
 }

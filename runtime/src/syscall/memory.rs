@@ -261,7 +261,7 @@ pub fn brk(_: &mut Shadow, call: Syscall) -> SysResult {
                 limits::check_growth(new_end - end, true).is_ok() && {
                     let mut change = node().memory.change();
                     change.with_space(|space| space.is_free(&(end..new_end + 1)))
-                        && change.map(end..new_end, Protection::READ_WRITE, None).is_ok()
+                        && change.map_labelled(end..new_end, Protection::READ_WRITE, "heap").is_ok()
                 }
             }
         };

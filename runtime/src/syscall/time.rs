@@ -12,7 +12,7 @@ use crate::messages::{CpuTime, CpuUsage};
 use crate::node::node;
 use crate::process::process;
 use crate::shadow::Shadow;
-use crate::thread::Thread;
+use crate::thread::{Thread, stopwatch};
 
 /// Seconds and nanoseconds.
 pub type Timespec = [i64; 2];
@@ -164,6 +164,13 @@ pub fn clock_nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 }
 
 fn sleep(thread: &mut Thread<'_>, deadline: Deadline, remaining: GuestAddr) -> SysResult {
+    let start = stopwatch(dex_trace::Category::Calls);
+    let result = sleep_until(thread, deadline, remaining);
+    start.inspect(|start| thread.record_sleep(*start));
+    result
+}
+
+fn sleep_until(thread: &mut Thread<'_>, deadline: Deadline, remaining: GuestAddr) -> SysResult {
     while let Some(look) = deadline.next_look() {
         if thread.has_handler_due() {
             thread.memory.put_optional(remaining, &timespec(deadline.remaining()))?;

@@ -44,6 +44,7 @@ impl Thread<'_> {
                     .block
                     .meter
                     .waited(if resolved.was_loading { Wait::Loading } else { Wait::Stalled }, started.elapsed());
+                self.record_fault(info.addr(), touch == Touch::Write, started);
                 if resolved.single_step {
                     self.start_stepping();
                 }

@@ -3,6 +3,7 @@
 mod fault;
 mod meter;
 mod origin_call;
+mod record;
 mod residents;
 mod signal_frame;
 mod travel;
@@ -14,10 +15,12 @@ use dex_dsm::Faulter;
 use dex_migrate::{Chaos, ThreadState};
 
 pub use meter::{Meter, Wait};
+pub use record::stopwatch;
 pub use residents::Residents;
 
 use crate::failure::{ENOSYS, Failure, Restart};
 use crate::guest_memory::GuestMemory;
+use crate::job;
 use crate::messages::Errand;
 use crate::node::node;
 use crate::shadow::{Answer, Ask, Shadow};
@@ -78,7 +81,9 @@ impl<'host> Thread<'host> {
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
             self.cpu.block.meter.start_running();
+            job::note_computing(true);
             let trap = self.cpu.run(mask);
+            job::note_computing(false);
             self.cpu.block.meter.stop_running();
             let was_stepping = self.stop_stepping();
             match trap {
@@ -145,7 +150,7 @@ impl<'host> Thread<'host> {
     /// Sleeps until the thread's event is notified, a signal comes or the deadline passes.
     pub fn sleep(&self, deadline: Option<Instant>) {
         if !self.cpu.block.wants(Attention::Signal) {
-            node().endpoint.wait(&self.cpu.block.event, deadline);
+            node().endpoint.wait_idly(&self.cpu.block.event, deadline);
         }
     }
 

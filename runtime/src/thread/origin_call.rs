@@ -14,7 +14,10 @@ use crate::trap::Attention;
 impl Thread<'_> {
     /// Runs a system call at the origin.
     pub fn call_origin(&mut self, call: Syscall) -> SysResult {
-        self.ask(Ask::Syscall(call)).result
+        let start = super::stopwatch(dex_trace::Category::Calls);
+        let result = self.ask(Ask::Syscall(call)).result;
+        start.inspect(|start| self.record_call(call.number, *start));
+        result
     }
 
     pub fn ask(&mut self, ask: Ask) -> Answer {

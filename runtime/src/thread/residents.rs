@@ -144,7 +144,7 @@ fn start_host() -> Arc<Host> {
     let started = Cpu::new(Arc::clone(&host.block)).and_then(|mut cpu| {
         std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
             cpu.occupy();
-            job::schedule_as_guest();
+            job::set_urgent(false);
             set_host_mask(SigSet::ORDINARY);
             carry_threads(&own, &mut cpu);
             set_host_mask(SigSet::ALL);
@@ -173,7 +173,7 @@ fn carry_threads(host: &Arc<Host>, cpu: &mut Cpu) {
             return;
         }
         if host.arrival.lock().is_none() {
-            node().endpoint.wait(&host.block.event, None);
+            node().endpoint.wait_idly(&host.block.event, None);
         }
     }
 }

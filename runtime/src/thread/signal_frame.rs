@@ -32,6 +32,8 @@ type StackDescription = [u64; 3];
 
 impl Thread<'_> {
     pub(super) fn enter_handler(&mut self, delivery: &Delivery) {
+        let (tid, SigInfo { signal, code, .. }) = (self.state.tid.0, delivery.info);
+        dex_trace::record(dex_trace::Category::Signals, || dex_trace::Event::Signal { tid, signal, code });
         if self.push_frame(delivery).is_ok() {
             return;
         }

@@ -39,7 +39,9 @@ impl<'host> Thread<'host> {
             thread.chaos =
                 Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         }
+        thread.record_arrival(errand);
         let departure = thread.run();
+        thread.record_departure(departure);
         if here.settings.placement == Placement::Adaptive {
             here.residents.note_departed(thread.cpu.block.sample());
         }

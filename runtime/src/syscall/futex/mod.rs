@@ -18,7 +18,7 @@ use super::time::{Deadline, duration};
 use crate::failure::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Failure, Restart, SysResult, require};
 use crate::node::node;
 use crate::shadow::Shadow;
-use crate::thread::Thread;
+use crate::thread::{Thread, stopwatch};
 
 fn command(call: &Syscall) -> i32 {
     call.int(1) & libc::FUTEX_CMD_MASK
@@ -119,6 +119,19 @@ fn read_deadline(thread: &mut Thread<'_>, call: &Syscall) -> SysResult<Option<De
 fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, deadline: Option<Deadline>) -> SysResult {
     // Spares the messages when the value has already changed.
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
+    let start = stopwatch(dex_trace::Category::Futexes);
+    let result = queue_and_sleep(thread, word, expected, bitset, deadline);
+    start.inspect(|start| thread.record_futex_wait(word, result, *start));
+    result
+}
+
+fn queue_and_sleep(
+    thread: &mut Thread<'_>,
+    word: GuestAddr,
+    expected: u32,
+    bitset: u32,
+    deadline: Option<Deadline>,
+) -> SysResult {
     let queues = &node().futexes;
     let ticket = queues.begin(&thread.cpu.block, |machine| machine.wait(FutexAddr(word.0), bitset));
     if queues.await_outcome(&thread.cpu.block, ticket) == Outcome::Woken {
@@ -147,7 +160,9 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
 }
 
 fn wake(thread: &Thread<'_>, word: GuestAddr, bitset: u32, count: u32) -> u64 {
-    finish(thread, |machine| machine.wake(FutexAddr(word.0), bitset, count))
+    let woken = finish(thread, |machine| machine.wake(FutexAddr(word.0), bitset, count));
+    thread.record_futex_wake(word, woken);
+    woken
 }
 
 /// Runs a wake or a requeue, and gives the number of waiters that it reached.
