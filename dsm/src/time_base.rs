@@ -3,7 +3,7 @@
 //! Every message through which one thread can learn of another's work carries the sender's time, and a receiver
 //! whose clock is behind it catches up. So time never runs backwards between threads, whatever the clocks do.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI32, AtomicI64, Ordering};
 
 use bincode::{Decode, Encode};
 
@@ -18,9 +18,22 @@ pub struct TimeBase {
     pub offsets: [AtomicI64; 12],
     /// What all clocks have caught up since.
     pub caught_up: AtomicI64,
+    /// For each clock id, the clock of this machine that is read for it.
+    pub sources: [AtomicI32; 12],
 }
 
-pub static TIME_BASE: TimeBase = TimeBase { offsets: [const { AtomicI64::new(0) }; 12], caught_up: AtomicI64::new(0) };
+pub static TIME_BASE: TimeBase = TimeBase {
+    offsets: [const { AtomicI64::new(0) }; 12],
+    caught_up: AtomicI64::new(0),
+    sources: {
+        let (mut sources, mut clock) = ([const { AtomicI32::new(0) }; 12], 0);
+        while clock < sources.len() {
+            sources[clock] = AtomicI32::new(clock as i32);
+            clock += 1;
+        }
+        sources
+    },
+};
 
 /// This machine's own reading of a clock, in nanoseconds.
 pub fn host_clock(clock: libc::clockid_t) -> Option<i64> {
@@ -33,7 +46,8 @@ impl TimeBase {
     /// The job's reading of a wall or monotonic clock, in nanoseconds.
     pub fn now(&self, clock: libc::clockid_t) -> Option<i64> {
         let offset = self.offsets.get(clock as usize)?.load(Ordering::Relaxed);
-        Some(host_clock(clock)? + offset + self.caught_up.load(Ordering::Relaxed))
+        let source = self.sources[clock as usize].load(Ordering::Relaxed);
+        Some(host_clock(source)? + offset + self.caught_up.load(Ordering::Relaxed))
     }
 
     pub fn stamp(&self) -> Stamp {

@@ -104,7 +104,7 @@ macro_rules! messages {
 }
 
 messages! {
-    16 "read_clocks" Control ReadClocks -> [Option<i64>; 12];
+    16 "read_clocks" Control ReadClocks -> (i64, [Option<i64>; 12]);
     17 "node_ready" Control Ready;
     18 "node_failed" Control Failed;
     19 "node_report" Control Report -> NodeReport;

@@ -6,3 +6,4 @@
 
 /* In the time base, after the offsets of twelve clocks. */
 #define TIME_BASE_CAUGHT_UP 96
+#define TIME_BASE_SOURCES 104

@@ -19,6 +19,8 @@
 restart:
     mov %rsp, %gs:BLOCK_CLOCK_SP
     mov 16(%rsp), %edi
+    mov %gs:BLOCK_TIME_BASE, %rdx
+    mov TIME_BASE_SOURCES(%rdx,%rdi,4), %edi
     mov %rsp, %rsi
     call *%gs:BLOCK_HOST_CLOCK
     /* Without a usable TSC the host makes a system call, which fails if the stack's page has just left. */

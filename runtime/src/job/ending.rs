@@ -47,6 +47,7 @@ pub(super) struct Job {
 
 static JOB: OnceLock<Job> = OnceLock::new();
 static AGENTS_ACCOUNT: OnceLock<String> = OnceLock::new();
+static FIRST_LOSS: OnceLock<String> = OnceLock::new();
 static WORKER_NAME: OnceLock<String> = OnceLock::new();
 static CLOSING: AtomicBool = AtomicBool::new(false);
 static LAST_WORD_TAKEN: AtomicBool = AtomicBool::new(false);
@@ -159,9 +160,9 @@ pub fn end(ending: Ending) -> ! {
 /// On any node: ends the job for a failure of dexrun's own.
 pub fn fail(cause: Arguments<'_>) -> ! {
     let Some(name) = WORKER_NAME.get() else { end_abnormally(OWN_FAILURE, cause) };
-    let line = format!("{name}: {cause}");
+    let line = FIRST_LOSS.get().cloned().unwrap_or_else(|| format!("{name}: {cause}"));
     let is_posted = try_node().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(line.clone())).is_ok());
-    if cluster::tell_keeper(line) || is_posted {
+    if is_posted || cluster::tell_keeper(line) {
         std::thread::sleep(WORKER_LINGER);
     }
     abandon()
@@ -171,6 +172,11 @@ pub fn fail(cause: Arguments<'_>) -> ! {
 pub(super) fn fail_as_told(line: String) -> ! {
     let line = AGENTS_ACCOUNT.get_or_init(|| line);
     fail(format_args!("{line}"))
+}
+
+/// On a worker: a peer is gone, which will be the real cause of whatever fails next.
+pub(super) fn note_loss(cause: String) {
+    FIRST_LOSS.get_or_init(|| cause);
 }
 
 /// A panic is one of dexrun's own failures, and must not look like the program's abort.

@@ -1,5 +1,6 @@
 //! The life of a job: starting its nodes, replacing its program, and ending it with nothing left behind.
 
+mod clocks;
 mod cluster;
 mod descriptors;
 mod ending;

@@ -13,7 +13,7 @@ use super::descriptors::Window;
 use super::ending::{self, Job};
 use super::keeper::{self, Keeper};
 use super::launch::{self, SoftLimits};
-use super::{Inherited, Launch, Settings, cluster, fail, join, refuse, scheduling, warn_once};
+use super::{Inherited, Launch, Settings, clocks, cluster, fail, join, refuse, scheduling, warn_once};
 use crate::loader::{self, Program};
 use crate::messages::{Failed, ReadClocks, Ready};
 use crate::node::{node, reached};
@@ -96,7 +96,7 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &Window, unwanted: 
 }
 
 fn register_handlers(builder: &mut Builder, has_agents: bool) {
-    builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| reached(responder.reply(&join::read_clocks())));
+    builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| reached(responder.reply(&clocks::read())));
     builder.on::<Failed>(Mode::Inline, move |_, incoming| ending::fail_soon(incoming.message.0, has_agents));
     builder.on::<Ready>(Mode::Inline, |_, _| {
         NODES_READY.fetch_add(1, SeqCst);

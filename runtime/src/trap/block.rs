@@ -63,7 +63,7 @@ pub struct HostBlock {
 // The vDSO's block.h has the same numbers.
 const _: () = assert!(offset_of!(HostBlock, clock_sp) == 0 && offset_of!(HostBlock, host_clock) == 8);
 const _: () = assert!(offset_of!(HostBlock, time_base) == 16 && offset_of!(HostBlock, cpu) == 24);
-const _: () = assert!(offset_of!(TimeBase, caught_up) == 96);
+const _: () = assert!(offset_of!(TimeBase, caught_up) == 96 && offset_of!(TimeBase, sources) == 104);
 
 // SAFETY: the slots are the only fields that are not atomic, and no other thread touches them.
 unsafe impl Sync for HostBlock {}
