@@ -2,6 +2,8 @@
 # make test    every test
 # make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments
 # make apps    the example programs, in target/apps/
+# make deb     a Debian package, in target/deb/
+# make soak    the cluster tests in full, with 200 killed nodes; needs root
 # make lint    formatters and linters
 #
 # Each installs what the machine lacks (see scripts/setup).
@@ -46,6 +48,8 @@ setup:
 
 setup-bench setup-lint: setup
 	@scripts/setup $(@:setup-%=%)
+
+include packaging/targets.mk
 
 clean:
 	rm -rf target

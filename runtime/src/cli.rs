@@ -21,7 +21,9 @@ Examples:
   dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
 
 dexrun ends as the program did, with the same status or by the same signal. Its own failures
-exit 125, a program that cannot be run 126, and one that is not found 127.";
+exit 125, a program that cannot be run 126, and one that is not found 127.
+
+`dexrun --generate man|bash|zsh|fish` prints the man page or shell completions.";
 
 /// Runs an unmodified multithreaded Linux program as one process split over several nodes.
 #[derive(Parser)]
@@ -117,6 +119,7 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 pub fn run() -> ! {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     job::serve_if_asked(&arguments);
+    dex_manual::generate_if_asked::<Options>();
     let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
     job::start(launch)
 }

@@ -35,6 +35,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    dex_manual::generate_if_asked::<Cli>();
     let Cli { command, json } = Cli::parse();
     let printed = match command {
         Command::Latency(args) => latency::run(&args).and_then(|result| report::print(&result, json)),

@@ -1,0 +1,9 @@
+.PHONY: deb soak
+
+deb: build
+	packaging/build-deb
+
+# The hosts of these tests are network namespaces, which only root can make.
+soak: build
+	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
+	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
