@@ -98,15 +98,23 @@ impl Job {
         self.child.id() as i32
     }
 
+    pub fn home(&self) -> PathBuf {
+        self.launch.home.path().to_owned()
+    }
+
     pub fn signal(&self, signal: Signal) {
         nix::sys::signal::kill(Pid::from_raw(self.pid()), signal).unwrap();
     }
 
-    /// The job's processes: those in its session, and any that left it but still work in its folder.
+    /// The job's processes: those in its session, and any that left it but still have its folder as their own.
     pub fn processes(&self) -> Vec<Process> {
         let at_home =
             |pid| fs::read_link(format!("/proc/{pid}/cwd")).is_ok_and(|cwd| cwd.starts_with(&self.launch.home));
-        Process::all().filter(|process| process.session == self.pid() || at_home(process.pid)).collect()
+        let home = format!("HOME={}\0", self.launch.home.path().display());
+        let has_home = |pid| fs::read_to_string(format!("/proc/{pid}/environ")).is_ok_and(|all| all.contains(&home));
+        let is_ours =
+            |process: &Process| process.session == self.pid() || at_home(process.pid) || has_home(process.pid);
+        Process::all().filter(is_ours).collect()
     }
 
     pub fn send_line(&mut self, line: &str) {
@@ -165,7 +173,7 @@ pub struct Ended {
 
 impl Ended {
     pub fn home(&self) -> PathBuf {
-        self.job.launch.home.path().to_owned()
+        self.job.home()
     }
 
     pub fn text(&self) -> &str {

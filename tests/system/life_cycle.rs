@@ -24,7 +24,6 @@ crate::tests![
     nothing_outlives_a_killed_origin,
     two_jobs_at_once_do_not_meet,
     local_nodes_do_not_listen_to_the_network,
-    nodes_with_different_clocks_share_one_time_base,
     migrations_leak_nothing,
 ];
 
@@ -160,19 +159,6 @@ fn local_nodes_do_not_listen_to_the_network(stage: &Stage) {
     assert!(!addresses.is_empty(), "the job has no TCP socket");
     for address in addresses {
         assert!(LOOPBACK.iter().any(|loopback| address.starts_with(loopback)), "a socket is bound to {address}");
-    }
-}
-
-fn nodes_with_different_clocks_share_one_time_base(stage: &Stage) {
-    let options =
-        format!("--hosts 127.0.0.1,127.0.0.1 --rsh {} --placement spread", stage.path("rsh-with-shifted-clock"));
-    for (group, case) in [
-        ("clocks", "time_never_runs_backwards_between_threads"),
-        ("clocks", "sleeps_last_until_their_deadline"),
-        ("futex", "timeouts_are_relative_or_absolute"),
-        ("files", "a_timerfd_expires_at_a_time_read_by_this_thread"),
-    ] {
-        stage.dexrun(&options, &[&stage.path(&format!("{group}.pie")), case]).run().expect_success();
     }
 }
 

@@ -83,7 +83,9 @@ impl Terminal {
 fn natively_and_split(stage: &Stage, fixture: &str, script: fn(Terminal, &str)) {
     let command = stage.fixture(fixture).join(" ");
     script(Terminal::open(stage), &command);
-    script(Terminal::open(stage), &format!("{} -n 4 --placement spread {command}", stage.dexrun_path()));
+    for hosts in [String::new(), format!("--hosts 127.0.0.1,127.0.0.2 --rsh {}", stage.path("rsh"))] {
+        script(Terminal::open(stage), &format!("{} -n 4 {hosts} --placement spread {command}", stage.dexrun_path()));
+    }
 }
 
 fn ctrl_c_ends_the_program(stage: &Stage) {

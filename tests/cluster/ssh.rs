@@ -1,0 +1,105 @@
+//! Jobs through real OpenSSH servers, on hosts that cannot see the program, its input or dexrun.
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::lab::Lab;
+use crate::of_each_node;
+use crate::stage::Stage;
+
+crate::tests![
+    kmeans_runs_on_hosts_that_see_none_of_its_files,
+    dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed,
+    the_network_can_be_chosen,
+    check_times_each_host_and_names_those_it_cannot_use,
+    a_refused_login_names_the_host_and_the_cause,
+];
+
+fn kmeans_runs_on_hosts_that_see_none_of_its_files(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 4);
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut number = || random.random_range(0..1000);
+    let points: String = (0..30_000).map(|_| format!("{},{},{}\n", number(), number(), number())).collect();
+    let kmeans = [stage.path("kmeans"), "it's \"my\" points.csv".into()];
+    let native = stage.native(&kmeans).with_file(&kmeans[1], &points, 0o644).run().expect_success();
+
+    let launch = lab
+        .dexrun("--hostfile hosts --placement spread --stats stats.json", &kmeans)
+        .with_file(&kmeans[1], &points, 0o644);
+    let split =
+        launch.with_file("hosts", "nobody@b\r\na\r\n192.0.2.3 # c\r\nfd00::4\r\n", 0o644).run().expect_success();
+    assert_eq!((split.text(), split.stderr.as_str()), (native.text(), ""));
+    assert_eq!(of_each_node(&split, "host"), ["a", "b", "c", "d"]);
+    assert!(of_each_node(&split, "pages_in").iter().all(|pages| pages.as_u64() > Some(0)));
+    lab.expect_nothing_left();
+    for host in ["b", "c", "d"] {
+        assert_eq!(lab.shell(host, &format!("ls -A {}", std::env::temp_dir().display())), "");
+    }
+}
+
+fn dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 2);
+    lab.shell(
+        "b",
+        "mount -t tmpfs -o noexec tmp /tmp; mount -t tmpfs shm /dev/shm; mount -t tmpfs -o mode=755 bin /usr/local/bin
+        printf '#!/bin/sh\\necho 0.0.1-00\\n' >/usr/local/bin/dexrun; chmod 755 /usr/local/bin/dexrun",
+    );
+    let mut job = lab.start_echo("--hosts a,b");
+    let image = std::fs::read_link(format!("/proc/{}/exe", lab.process("b", "dexrun-node-1").pid)).unwrap();
+    assert!(image.starts_with("/dev/shm"), "{image:?}");
+    assert_eq!(lab.shell("b", "find /tmp /dev/shm -type f"), "");
+    job.close_input();
+    job.wait().expect_success();
+}
+
+fn the_network_can_be_chosen(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 3);
+    for (option, prefix) in [
+        ("", "192.0.2."),
+        ("--interface eth1", "198.51.100."),
+        ("--interface 198.51.0.0/16", "198.51.100."),
+        ("--interface fd00::/64", "[fd00::"),
+    ] {
+        let mut job = lab.start_echo(&format!("--hosts a,b,c {option}"));
+        let sockets = lab.shell("b", "ss -Htan sport != :22 | awk '{ print $1, $5 }'");
+        // Two lanes to each of two peers, and no listener.
+        assert_eq!(sockets.matches(&format!("ESTAB {prefix}")).count(), 4, "{option}: {sockets}");
+        assert!(!sockets.contains("LISTEN") && lab.shell("a", "ss -Hltn").is_empty(), "{sockets}");
+        job.close_input();
+        job.wait().expect_success();
+        lab.expect_nothing_left();
+    }
+    lab.shell("c", "ip link delete eth1");
+    lab.dexrun("--hosts a,b,c --interface eth1", &["true"]).run().expect_complaint(125, "c has no address");
+}
+
+fn check_times_each_host_and_names_those_it_cannot_use(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 3);
+    let fit = lab.dexrun("--hosts a,b,c", &["--check"]).run().expect_success();
+    for row in [["1", "b", "192.0.2.2"], ["2", "c", "192.0.2.3"]] {
+        let mut rows = fit.text().lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        let is_timed = |cells: Vec<&str>| match cells[..] {
+            [node, host, _, "tcp", address, time, "us"] => [node, host, address] == row && time.parse() != Ok(0.0),
+            _ => false,
+        };
+        assert!(rows.any(is_timed), "{}", fit.text());
+    }
+    lab.shell("b", "echo 'ulimit -v 4000000' >>/run/home/.bashrc");
+    lab.shell("c", "rm /run/home/.ssh/authorized_keys");
+    let unfit = lab.dexrun("--hosts a,b,c", &["--check"]).run();
+    for cure in ["problem: b: `ulimit -v`", "`ssh c true` must work"] {
+        assert!(unfit.text().contains(cure), "{}", unfit.text());
+    }
+    unfit.expect_complaint(125, "cannot run on b, c");
+    lab.expect_nothing_left();
+}
+
+fn a_refused_login_names_the_host_and_the_cause(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 3);
+    lab.shell("c", "rm /run/home/.ssh/authorized_keys");
+    let refused = lab.dexrun("--hosts a,b,c", &["true"]).run();
+    assert!(refused.stderr.contains("Permission denied") && refused.stderr.lines().count() == 1, "{}", refused.stderr);
+    refused.expect_complaint(125, "a node on c");
+    lab.dexrun("--hosts b,c", &["true"]).run().expect_complaint(125, "none of the hosts is this machine");
+    lab.expect_nothing_left();
+}
