@@ -1,6 +1,6 @@
 //! Each node makes a block of numbers. One thread then visits the blocks instead of fetching them.
 //!
-//!     dexrun -n 4 target/release/examples/follow_data
+//! `dexrun -n 4 target/release/follow-data`
 
 use std::io;
 

@@ -14,12 +14,14 @@
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
 
 mod bad_input;
+mod examples;
 mod guests;
 mod job;
 mod kmeans;
 mod life_cycle;
 mod matrix;
 mod packaged;
+mod pool;
 mod process;
 mod runner;
 mod stage;
@@ -40,6 +42,8 @@ fn main() -> ExitCode {
     let mut trials = Vec::new();
     for (group, tests) in [
         ("bad_input", bad_input::TESTS),
+        ("examples", examples::TESTS),
+        ("pool", pool::TESTS),
         ("kmeans", kmeans::TESTS),
         ("life_cycle", life_cycle::TESTS),
         ("stats", stats::TESTS),

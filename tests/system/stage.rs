@@ -76,6 +76,12 @@ impl Stage {
         files
     }
 
+    /// Brings in another binary of the workspace, and gives its path.
+    pub fn install_built(&self, name: &str) -> String {
+        self.install(&Path::new(env!("CARGO_TARGET_TMPDIR")).join("../release").join(name), name);
+        self.path(name)
+    }
+
     fn install(&self, file: &Path, name: &str) {
         fs::copy(file, self.path(name)).unwrap_or_else(|error| panic!("cannot copy {}: {error}", file.display()));
         fs::set_permissions(self.path(name), Permissions::from_mode(0o755)).unwrap();

@@ -28,7 +28,8 @@ pub struct NodeStats {
     pub pages_in: u64,
     pub pages_out: u64,
     pub migrations_in: u64,
-    peak_resident_bytes: u64,
+    pub peak_resident_bytes: u64,
+    pub pages_evicted: u64,
 }
 
 #[derive(Debug, Deserialize)]

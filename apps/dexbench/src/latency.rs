@@ -50,8 +50,13 @@ fn post(endpoint: &Endpoint, to: NodeId, payload: &[u8]) -> Result<(), Error> {
 }
 
 pub fn run(args: &Args) -> Result<Latency> {
+    let one_way_us = one_way(&args.pair, args.size, args.iterations)?;
+    Ok(Latency { transport: args.pair.transport.to_string(), size: args.size, one_way_us })
+}
+
+pub fn one_way(pair: &Pair, size: usize, iterations: u32) -> Result<Percentiles> {
     let register = |node, builder: &mut Builder| {
-        let outgoing = vec![2; args.size];
+        let outgoing = vec![2; size];
         PONG.watch_peer(builder);
         builder.on::<Blob>(Mode::Inline, move |endpoint, incoming| {
             RECEIVED.with_borrow_mut(|received| incoming.payload.clone_into(received));
@@ -62,12 +67,12 @@ pub fn run(args: &Args) -> Result<Latency> {
             }
         });
     };
-    let outgoing = vec![1; args.size];
-    let round_trip = args.pair.run(register, |endpoint| {
-        Percentiles::measure(args.iterations, || {
+    let outgoing = vec![1; size];
+    let round_trip = pair.run(register, |endpoint| {
+        Percentiles::measure(iterations, || {
             post(endpoint, SERVER, &outgoing)?;
             PONG.wait(endpoint)
         })
     })?;
-    Ok(Latency { transport: args.pair.transport.to_string(), size: args.size, one_way_us: round_trip.divided_by(2.0) })
+    Ok(round_trip.divided_by(2.0))
 }

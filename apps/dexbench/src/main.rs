@@ -2,10 +2,15 @@
 
 mod breakdown;
 mod completion;
+mod fault;
+mod floor;
+mod guest;
 mod latency;
+mod migrate;
 mod pair;
 mod rate;
 mod report;
+mod stream;
 
 use std::process::ExitCode;
 
@@ -32,6 +37,12 @@ enum Command {
     Breakdown(breakdown::Args),
     /// Senders that poll, against senders woken by a completion thread
     Completion(completion::Args),
+    /// Remote read, write and upgrade faults under dexrun, beside their floor
+    Fault(fault::Args),
+    /// First and later moves of a thread under dexrun
+    Migrate(migrate::Args),
+    /// Scans of remote memory under dexrun, with and without a cap
+    Stream(stream::Args),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +53,9 @@ fn main() -> ExitCode {
         Command::Rate(args) => rate::run(&args).and_then(|result| report::print(&result, json)),
         Command::Breakdown(args) => breakdown::run(&args).and_then(|result| report::print(&result, json)),
         Command::Completion(args) => completion::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Fault(args) => fault::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Migrate(args) => migrate::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Stream(args) => stream::run(&args).and_then(|result| report::print(&result, json)),
     };
     match printed {
         Ok(()) => ExitCode::SUCCESS,

@@ -40,7 +40,7 @@ fn ticks() -> u64 {
 }
 
 /// A distribution of times, in microseconds.
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, serde::Deserialize)]
 pub struct Percentiles {
     pub median: f64,
     pub p99: f64,

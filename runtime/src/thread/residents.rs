@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use dex_dsm::{Access, GuestAddr, ORIGIN, PAGE_BYTES};
-use dex_migrate::{Activity, Context, Tid};
+use dex_dsm::{Access, ORIGIN};
+use dex_migrate::{Activity, Tid};
 use parking_lot::{Condvar, Mutex};
 
 use super::{HOST_STACK_BYTES, Thread};
@@ -12,7 +12,7 @@ use crate::job::{self, fail};
 use crate::messages::{CpuUsage, Traveller};
 use crate::node::node;
 use crate::signal::{SigSet, set_host_mask};
-use crate::trap::{Attention, Cpu, HostBlock, Register};
+use crate::trap::{Attention, Cpu, HostBlock};
 
 /// Host threads that wait for the next arrival. More would only keep memory after a burst.
 const MOST_IDLE_HOSTS: usize = 32;
@@ -42,7 +42,7 @@ pub struct Residents {
 
 impl Residents {
     pub fn admit(&self, traveller: Traveller) {
-        let hot_pages = hot_pages(&traveller.context);
+        let hot_pages = super::travel::hot_pages(&traveller.context);
         let mut roster = self.roster.lock();
         let host = roster.idle.pop().unwrap_or_else(start_host);
         if traveller.signal_waiting {
@@ -54,9 +54,8 @@ impl Residents {
         roster.busy.insert(traveller.state.tid, Arc::clone(&host));
         *host.arrival.lock() = Some(traveller);
         drop(roster);
-        for (addr, len) in hot_pages {
-            node().memory.prefetch(&addr.pages(len), Access::Write);
-        }
+        // They can be on their way while the host thread wakes.
+        hot_pages.iter().for_each(|pages| node().memory.prefetch(pages, Access::Write));
         host.block.event.notify();
     }
 
@@ -130,12 +129,6 @@ impl Residents {
     pub(super) fn wait_while_paused(&self) {
         self.unpaused.wait_while(&mut self.roster.lock(), |roster| roster.paused);
     }
-}
-
-/// What a thread touches first: the top of its stack, and its thread-local variables on either side of FS.
-fn hot_pages(context: &Context) -> [(GuestAddr, u64); 2] {
-    let around = |addr: u64, before: u64, len: u64| (GuestAddr(addr.saturating_sub(before)), len);
-    [around(context.registers[Register::Rsp as usize], 256, PAGE_BYTES as u64 / 2), around(context.fs_base, 256, 1024)]
 }
 
 fn start_host() -> Arc<Host> {

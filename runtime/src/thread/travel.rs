@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use dex_dsm::ORIGIN;
-use dex_migrate::{Chaos, Placement};
+use dex_dsm::{Access, GuestAddr, ORIGIN, PageRange};
+use dex_migrate::{Chaos, Context, Placement};
 
 use super::{Departure, Thread};
 use crate::failure::{Failure, SysResult};
@@ -12,10 +12,18 @@ use crate::node::{Node, node};
 use crate::process::process;
 use crate::shadow::Shadow;
 use crate::syscall;
-use crate::trap::Cpu;
+use crate::trap::{Cpu, Register};
 
 /// A thread that touches anchored memory will probably do so again soon, and two moves cost far less than this.
 const VISIT: Duration = Duration::from_millis(20);
+/// A few frames, or a thread control block and some variables.
+const HOT_BYTES: u64 = 1024;
+
+/// What a thread touches first: the top of its stack, and its thread-local variables on either side of FS.
+pub(super) fn hot_pages(context: &Context) -> [PageRange; 2] {
+    let around = |addr: u64| GuestAddr(addr.saturating_sub(HOT_BYTES / 4)).pages(HOT_BYTES);
+    [around(context.registers[Register::Rsp as usize]), around(context.fs_base)]
+}
 
 impl<'host> Thread<'host> {
     /// Runs a thread that has arrived, on the calling host thread, until it leaves or ends.
@@ -31,6 +39,10 @@ impl<'host> Thread<'host> {
         state.visited = state.visited.with(here.id);
         cpu.load(&context);
         let mut thread = Self::new(cpu, shadow, state);
+        // Waiting here costs less than a fault on each, and the pages come side by side.
+        let hot_pages = hot_pages(&context);
+        hot_pages.iter().for_each(|pages| here.memory.prefetch(pages, Access::Write));
+        hot_pages.iter().for_each(|pages| here.memory.fetch(&mut thread.faulter, pages, Access::Write));
         if let Errand::Visit(duration) = errand {
             thread.visit_until = Some(Instant::now() + duration);
             syscall::expose_robust_list(&thread);
