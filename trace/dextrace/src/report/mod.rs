@@ -1,0 +1,118 @@
+//! `dextrace report`: two passes over the trace in bounded memory, then one set of tables for text and HTML.
+
+mod address_map;
+mod elf;
+pub mod html;
+mod names;
+mod pages;
+mod pictures;
+mod survey;
+mod tables;
+mod tally;
+pub mod text;
+mod time;
+mod timeline;
+mod traffic;
+mod units;
+
+use anyhow::Result;
+use dex_trace::{Categories, Event};
+use rustc_hash::FxHashMap;
+
+use crate::input::Trace;
+use address_map::AddressMap;
+use names::{Names, printable};
+use pages::{Access, PageStory};
+use survey::Survey;
+use tables::{PageEntry, Table};
+use time::Stays;
+use timeline::{Scale, Timeline};
+use traffic::Traffic;
+use units::{counted, duration};
+
+/// The heat map has at least this many, however few are listed.
+const HEAT_MAP_PAGES: usize = 24;
+
+pub struct Report {
+    title: String,
+    summary: String,
+    /// What the reader must know to trust the rest.
+    notes: Vec<String>,
+    time: Table,
+    /// The costliest first. Only the first `top` are listed.
+    pages: Vec<PageEntry>,
+    top: usize,
+    code: Table,
+    locks: Table,
+    memory: Table,
+    sizes: Table,
+    types: Table,
+    nodes: Vec<u8>,
+    timeline: Timeline,
+    traffic: Traffic,
+}
+
+impl Report {
+    pub fn of(trace: &Trace, top: usize) -> Result<Self> {
+        let mut survey = Survey::default();
+        let extent = trace.for_each(|record| {
+            survey.note(record);
+            Ok(())
+        })?;
+        survey.finish(extent.end_ns);
+        let (stories, timeline) = look_closer(trace, &survey, top.max(HEAT_MAP_PAGES), extent.end_ns)?;
+
+        let mut names = Names::new(trace.header.started_ns);
+        let pages = stories.into_iter().map(|story| PageEntry::new(story, &survey, &mut names)).collect();
+        let (code, locks) = (tables::code(&survey, top, &mut names), tables::locks(&survey, top, &mut names));
+        names.warnings.iter().for_each(|warning| eprintln!("dextrace: warning: {warning}"));
+        let left_out = Categories(Categories::ALL.0 & !trace.header.categories.0);
+        let left_out = (left_out != Categories::NONE)
+            .then(|| format!("not recorded: {left_out}; waits of these kinds count as computing"));
+        let (nodes, events) = (counted(survey.nodes.len() as u64, "node"), counted(extent.events, "event"));
+        Ok(Self {
+            title: printable(&survey.programs.join(", then ")),
+            summary: format!("{} on {nodes}, {events}", duration(extent.end_ns)),
+            notes: extent.warnings.iter().cloned().chain(names.warnings).chain(left_out).collect(),
+            time: tables::time(&survey),
+            memory: tables::memory(&survey),
+            sizes: tables::sizes(&survey.traffic),
+            types: tables::types(&survey.traffic),
+            nodes: survey.nodes.keys().copied().collect(),
+            traffic: survey.traffic,
+            pages,
+            top,
+            code,
+            locks,
+            timeline,
+        })
+    }
+
+    fn listed_pages(&self) -> impl Iterator<Item = (usize, &PageEntry)> {
+        (1..).zip(self.pages.iter().take(self.top))
+    }
+}
+
+/// The second pass, which knows the costliest pages and the length of the job.
+fn look_closer(trace: &Trace, survey: &Survey, pages: usize, end_ns: u64) -> Result<(Vec<PageStory>, Timeline)> {
+    let costliest = survey.pages.ranked().into_iter().take(pages);
+    let mut stories: Vec<_> = costliest.map(|(page, _)| PageStory::new(page.clone())).collect();
+    #[expect(clippy::mutable_key_type, reason = "a spot's hash leaves out what can change")]
+    let indices: FxHashMap<_, _> = stories.iter().map(|story| story.page.clone()).zip(0_usize..).collect();
+    let (mut map, mut stays, mut timeline) =
+        (AddressMap::default(), Stays::default(), Timeline::new(Scale::new(end_ns)));
+    trace.for_each(|record| {
+        map.note(&record.event);
+        stays.note(record, |span| timeline.add(&span));
+        if let Event::Fault { ip, addr, write, wait_ns, .. } = record.event
+            && let Some(&index) = indices.get(&map.spot(addr).page())
+        {
+            let (node, tid, end_ns) = (record.node, record.tid().unwrap_or(0), record.time_ns);
+
+            stories[index].add(Access { node, tid, code: map.spot(ip), addr, write, wait_ns, end_ns }, timeline.scale);
+        }
+        Ok(())
+    })?;
+    stays.end_all(end_ns, |span| timeline.add(&span));
+    Ok((stories, timeline))
+}

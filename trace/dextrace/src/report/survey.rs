@@ -1,0 +1,95 @@
+//! The first pass over a trace: totals, and which pages are worth a closer look.
+
+use std::collections::BTreeMap;
+
+use dex_trace::{Event, Record};
+
+use super::address_map::{AddressMap, Spot};
+use super::pages::PageCost;
+use super::tally::{Costly, Tally, Waits};
+use super::time::{Span, Split, Stays};
+use super::traffic::Traffic;
+
+/// Each tally takes some 30 MB when full.
+const MOST_KEYS: usize = 200_000;
+const MOST_PROGRAMS: usize = 8;
+
+#[derive(Default)]
+pub struct NodeTotals {
+    pub time: Split,
+    pub faults: u64,
+    pub arrivals: u64,
+    pub peak_resident_bytes: u64,
+    pub cap_bytes: u64,
+    pub pages_evicted: u64,
+}
+
+#[derive(Default)]
+pub struct LockCost {
+    pub waits: Waits,
+    pub longest_ns: u64,
+    pub wakes: u64,
+    /// Where threads waited, as bits.
+    pub nodes: u64,
+}
+
+impl Costly for LockCost {
+    fn cost(&self) -> u64 {
+        self.waits.total_ns
+    }
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub programs: Vec<String>,
+    pub nodes: BTreeMap<u8, NodeTotals>,
+    pub pages: Tally<Spot, PageCost, MOST_KEYS>,
+    /// Faults by instruction.
+    pub code: Tally<Spot, Waits, MOST_KEYS>,
+    pub locks: Tally<Spot, LockCost, MOST_KEYS>,
+    pub fault_wait_ns: u64,
+    pub traffic: Traffic,
+    map: AddressMap,
+    stays: Stays,
+}
+
+fn charge(nodes: &mut BTreeMap<u8, NodeTotals>) -> impl FnMut(Span) {
+    |span| nodes.entry(span.node).or_default().time.add(span.activity, span.own_ns)
+}
+
+impl Survey {
+    pub fn note(&mut self, record: &Record) {
+        self.map.note(&record.event);
+        self.stays.note(record, charge(&mut self.nodes));
+        let node = self.nodes.entry(record.node).or_default();
+        match record.event {
+            Event::Fault { ip, addr, write, wait_ns, .. } => {
+                node.faults += 1;
+                self.fault_wait_ns = self.fault_wait_ns.saturating_add(wait_ns);
+                self.pages.entry(self.map.spot(addr).page()).add(record.node, write, wait_ns);
+                self.code.entry(self.map.spot(ip)).add(wait_ns);
+            }
+            Event::FutexWait { addr, wait_ns, .. } => {
+                let lock = self.locks.entry(self.map.spot(addr));
+                lock.waits.add(wait_ns);
+                lock.longest_ns = lock.longest_ns.max(wait_ns);
+                lock.nodes |= 1 << record.node;
+            }
+            Event::FutexWake { addr, .. } => self.locks.entry(self.map.spot(addr)).wakes += 1,
+            Event::Message { to, ref name, reply, bytes } => self.traffic.add(record.node, to, name, reply, bytes),
+            Event::ThreadArrive { .. } => node.arrivals += 1,
+            Event::Evicted { mask, .. } => node.pages_evicted += u64::from(mask.count_ones()),
+            Event::Residency { resident_bytes, cap_bytes } => {
+                (node.peak_resident_bytes, node.cap_bytes) = (node.peak_resident_bytes.max(resident_bytes), cap_bytes);
+            }
+            Event::Exec { ref program, .. } if self.programs.len() < MOST_PROGRAMS => {
+                self.programs.push(program.clone())
+            }
+            _ => {}
+        }
+    }
+
+    pub fn finish(&mut self, end_ns: u64) {
+        self.stays.end_all(end_ns, charge(&mut self.nodes));
+    }
+}
