@@ -9,12 +9,26 @@ use rangemap::RangeMap;
 
 /// A new thread's stack pointer is this near the end of its own mapping; thread-local storage lies between.
 const STACK_TOP_BYTES: u64 = 256 << 10;
+/// How the names of its files begin, for glibc and musl.
+const C_LIBRARY: [&str; 6] = ["libc.so", "libc-2.", "libpthread", "ld-linux", "ld-2.", "ld-musl"];
 
 /// A file as it was loaded once.
 pub struct Load {
     pub path: String,
     /// Where its first byte is, or would be.
     pub base: u64,
+    is_c_library: bool,
+}
+
+impl Load {
+    fn new(path: &str, base: u64) -> Self {
+        let is_c_library = C_LIBRARY.iter().any(|prefix| file_name(path).starts_with(prefix));
+        Self { path: path.into(), base, is_c_library }
+    }
+}
+
+pub fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or_default()
 }
 
 /// What one call mapped.
@@ -40,6 +54,11 @@ pub struct Spot {
 impl Spot {
     pub fn page(&self) -> Self {
         Self { addr: self.addr - self.addr % PAGE_BYTES, region: self.region.clone() }
+    }
+
+    pub fn is_in_c_library(&self) -> bool {
+        let file = self.region.as_ref().filter(|region| region.file_offset.is_some());
+        file.and_then(|region| region.load.as_ref()).is_some_and(|load| load.is_c_library)
     }
 
     fn key(&self) -> (u64, u64) {
@@ -119,7 +138,7 @@ impl AddressMap {
         match (file_offset, below) {
             (None, below) => below.map(|(_, _, load)| load),
             (Some(offset), Some((end, _, load))) if load.path == path && (offset != 0 || end == start) => Some(load),
-            (Some(offset), _) => Some(Rc::new(Load { path: path.into(), base: start.wrapping_sub(offset) })),
+            (Some(offset), _) => Some(Rc::new(Load::new(path, start.wrapping_sub(offset)))),
         }
     }
 

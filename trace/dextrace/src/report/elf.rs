@@ -32,7 +32,11 @@ impl Elf {
         let file = object::File::parse(&contents).ok()?;
         let start = file.segments().map(|segment| segment.address()).min()?;
         let end = file.segments().map(|segment| segment.address().saturating_add(segment.size())).max()?;
-        let mut elf = Self { extent: start - start % PAGE_BYTES..end, symbols: Vec::new(), lines: None };
+        let mut elf = Self {
+            extent: start - start % PAGE_BYTES..end.checked_next_multiple_of(PAGE_BYTES)?,
+            symbols: Vec::new(),
+            lines: None,
+        };
         elf.add_symbols(&file);
 
         // Where distributions install the symbols that they strip.

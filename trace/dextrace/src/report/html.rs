@@ -30,7 +30,7 @@ pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
     }
     section(&report.time, out)?;
     pictures::timeline(&report.timeline, out)?;
-    writeln!(out, "<h2>Costliest pages</h2>")?;
+    writeln!(out, "<h2>Costliest pages, those fought over first</h2>")?;
     pictures::heat_map(&report.pages, report.timeline.scale, out)?;
     for (rank, page) in report.listed_pages() {
         let class = if matches!(page.sharing, Sharing::False | Sharing::True) { "fight" } else { "calm" };

@@ -16,7 +16,7 @@ mod traffic;
 mod units;
 
 use anyhow::Result;
-use dex_trace::{Categories, Event};
+use dex_trace::Categories;
 use rustc_hash::FxHashMap;
 
 use crate::input::Trace;
@@ -104,12 +104,10 @@ fn look_closer(trace: &Trace, survey: &Survey, pages: usize, end_ns: u64) -> Res
     trace.for_each(|record| {
         map.note(&record.event);
         stays.note(record, |span| timeline.add(&span));
-        if let Event::Fault { ip, addr, write, wait_ns, .. } = record.event
-            && let Some(&index) = indices.get(&map.spot(addr).page())
+        if let Some(access) = Access::of(record, &map)
+            && let Some(&index) = indices.get(&access.data.page())
         {
-            let (node, tid, end_ns) = (record.node, record.tid().unwrap_or(0), record.time_ns);
-
-            stories[index].add(Access { node, tid, code: map.spot(ip), addr, write, wait_ns, end_ns }, timeline.scale);
+            stories[index].add(access, record.time_ns, timeline.scale);
         }
         Ok(())
     })?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::address_map::{Load, Spot};
+use super::address_map::{Load, Spot, file_name};
 use super::elf::Elf;
 use super::units::bytes;
 
@@ -29,10 +29,6 @@ pub struct Names {
 /// Names come from the trace and from files, and must not steer the terminal.
 pub fn printable(text: &str) -> String {
     text.chars().map(|char| if char.is_control() { char.escape_debug().to_string() } else { char.into() }).collect()
-}
-
-fn file_name(load: &Load) -> &str {
-    load.path.rsplit('/').next().unwrap_or_default()
 }
 
 impl Names {
@@ -60,10 +56,10 @@ impl Names {
         if let Some(load) = &region.load {
             if let Some((elf, addr)) = self.locate(load, spot.addr) {
                 let named = elf.symbol(addr).map(|(name, offset)| (format!("`{name}`"), offset));
-                return named.unwrap_or_else(|| (file_name(load).into(), addr));
+                return named.unwrap_or_else(|| (format!("unnamed part of {}", file_name(&load.path)), addr));
             }
             if let Some(file_offset) = region.file_offset {
-                return (format!("file {}", file_name(load)), file_offset.wrapping_add(offset));
+                return (format!("file {}", file_name(&load.path)), file_offset.wrapping_add(offset));
             }
         }
         (format!("heap block of {} at {:#x}", bytes(region.len), region.start), offset)
@@ -80,7 +76,7 @@ impl Names {
         };
         let located = self.locate(load, spot.addr);
         let addr = located.map_or(spot.addr.wrapping_sub(load.base), |(_, addr)| addr);
-        let in_module = format!("{}+{addr:#x}", file_name(load));
+        let in_module = format!("{}+{addr:#x}", file_name(&load.path));
         let named =
             located.and_then(|(elf, _)| elf.source(addr).or_else(|| Some((elf.symbol(addr)?.0, in_module.clone()))));
         printable(&named.map_or(in_module, |(function, line)| format!("{function} ({line})")))

@@ -2,16 +2,24 @@
 //!
 //! A trace has only the accesses that faulted. One **conflicts** if another node has faulted on the page before, and
 //! one of the two was a write. It is true sharing if that also holds for its exact address, and false sharing if not.
+//!
+//! Starting and joining a thread causes a few conflicts inside the C library, whose waits are mostly chance and about
+//! which the user can do nothing. So a page counts as **fought over** only if the program's own code takes part, or
+//! the conflicts go on.
 
 use std::collections::BTreeSet;
 
-use dex_trace::PAGE_BYTES;
+use dex_trace::{Event, PAGE_BYTES, Record};
 use rustc_hash::FxHashMap;
 
-use super::address_map::Spot;
+use super::address_map::{AddressMap, Spot};
 use super::tally::{Costly, Tally, Waits};
 use super::timeline::{COLUMNS, Scale};
 
+/// More conflicts than starting a team of threads explains.
+const LASTING_CONFLICTS: u64 = 64;
+/// One thread fills a page, and another takes it over.
+const HANDOVER_FAULTS: u64 = 2;
 const MOST_SITES: usize = 256;
 const MOST_THREADS: usize = 16;
 
@@ -31,23 +39,61 @@ impl Users {
     }
 }
 
-#[derive(Default)]
-pub struct PageCost {
-    pub waits: Waits,
-    users: Users,
+/// One fault.
+pub struct Access {
+    pub node: u8,
+    pub tid: i32,
+    pub code: Spot,
+    pub data: Spot,
+    pub write: bool,
+    pub wait_ns: u64,
 }
 
-impl PageCost {
-    /// Gives whether the fault conflicts.
-    pub fn add(&mut self, node: u8, write: bool, wait_ns: u64) -> bool {
-        self.waits.add(wait_ns);
-        self.users.add(node, write)
+impl Access {
+    pub fn of(record: &Record, map: &AddressMap) -> Option<Self> {
+        let Event::Fault { tid, ip, addr, write, wait_ns } = record.event else { return None };
+        Some(Self { node: record.node, tid, code: map.spot(ip), data: map.spot(addr), write, wait_ns })
     }
 }
 
-impl Costly for PageCost {
+/// The faults on a page, or on one address.
+#[derive(Default)]
+pub struct Contention {
+    pub waits: Waits,
+    users: Users,
+    conflicts: u64,
+    /// Of the program's own code.
+    own_write_conflicts: bool,
+    own_faults: u64,
+    pub own_wait_ns: u64,
+}
+
+impl Contention {
+    pub fn add(&mut self, access: &Access) {
+        let conflicts = self.users.add(access.node, access.write);
+        self.waits.add(access.wait_ns);
+        self.conflicts += u64::from(conflicts);
+        if !access.code.is_in_c_library() {
+            self.own_faults += 1;
+            self.own_write_conflicts |= conflicts && access.write;
+            self.own_wait_ns = self.own_wait_ns.saturating_add(access.wait_ns);
+        }
+    }
+
+    /// Whether the C library's faults matter as much as the program's own.
+    pub fn is_lasting(&self) -> bool {
+        self.conflicts >= LASTING_CONFLICTS
+    }
+
+    fn is_fight(&self) -> bool {
+        self.is_lasting() || (self.own_write_conflicts && self.own_faults > HANDOVER_FAULTS)
+    }
+}
+
+impl Costly for Contention {
+    /// Fights come before all else.
     fn cost(&self) -> u64 {
-        self.waits.total_ns
+        self.waits.total_ns | (u64::from(self.is_fight()) << 63)
     }
 }
 
@@ -55,8 +101,8 @@ impl Costly for PageCost {
 pub enum Sharing {
     False,
     True,
-    /// Used by one node after another, without coming back.
-    HandedOver,
+    /// Conflicts, but no fight.
+    Passing,
     None,
 }
 
@@ -65,7 +111,7 @@ impl Sharing {
         match self {
             Self::False => "false sharing",
             Self::True => "true sharing",
-            Self::HandedOver => "handed over",
+            Self::Passing => "few conflicts",
             Self::None => "no conflict",
         }
     }
@@ -80,7 +126,7 @@ impl Sharing {
                 "Threads on different nodes use the same bytes, so padding will not help. Keep a copy for each thread \
                  and combine them less often, or keep these threads on one node."
             }
-            Self::HandedOver => "The page moved once. If that matters, let the thread that uses the data also fill it.",
+            Self::Passing => "The page moved only a few times, as when threads start or take over data.",
             Self::None => "These faults are first touches, reads of a file or returns from eviction, not a fight.",
         }
     }
@@ -101,44 +147,31 @@ impl Costly for Site {
     }
 }
 
-pub struct Access {
-    pub node: u8,
-    pub tid: i32,
-    pub code: Spot,
-    pub addr: u64,
-    pub write: bool,
-    pub wait_ns: u64,
-    pub end_ns: u64,
-}
-
 /// The second pass's close look at one costly page.
 pub struct PageStory {
     pub page: Spot,
-    pub cost: PageCost,
+    pub cost: Contention,
     /// By instruction, and whether it wrote.
     pub sites: Tally<(Spot, bool), Site, MOST_SITES>,
-    /// Time waited, by address.
-    pub addresses: FxHashMap<u64, PageCost>,
+    pub addresses: FxHashMap<u64, Contention>,
     /// Time waited, by column of the timeline.
     pub heat: Vec<u64>,
-    conflicts: u64,
-    true_conflicts: u64,
 }
 
 impl PageStory {
     pub fn new(page: Spot) -> Self {
         let (cost, sites, addresses) = Default::default();
-        Self { page, cost, sites, addresses, heat: vec![0; COLUMNS], conflicts: 0, true_conflicts: 0 }
+        Self { page, cost, sites, addresses, heat: vec![0; COLUMNS] }
     }
 
-    pub fn add(&mut self, access: Access, scale: Scale) {
-        let Access { node, tid, code, addr, write, wait_ns, end_ns } = access;
-        self.conflicts += u64::from(self.cost.add(node, write, wait_ns));
-        self.true_conflicts += u64::from(self.addresses.entry(addr).or_default().add(node, write, wait_ns));
+    pub fn add(&mut self, access: Access, end_ns: u64, scale: Scale) {
+        self.cost.add(&access);
+        self.addresses.entry(access.data.addr).or_default().add(&access);
+        let Access { node, tid, code, data, write, wait_ns } = access;
         for (column, part_ns) in scale.spread(end_ns.saturating_sub(wait_ns), end_ns) {
             self.heat[column] = self.heat[column].saturating_add(part_ns);
         }
-        let (site, offset) = (self.sites.entry((code, write)), addr % PAGE_BYTES);
+        let (site, offset) = (self.sites.entry((code, write)), data.addr % PAGE_BYTES);
         site.waits.add(wait_ns);
         site.nodes.insert(node);
         site.offsets = Some(site.offsets.map_or((offset, offset), |(low, high)| (low.min(offset), high.max(offset))));
@@ -148,11 +181,25 @@ impl PageStory {
     }
 
     pub fn sharing(&self) -> Sharing {
-        match self.conflicts {
-            0 => Sharing::None,
-            1 => Sharing::HandedOver,
-            conflicts if 2 * self.true_conflicts >= conflicts => Sharing::True,
-            _ => Sharing::False,
+        if self.cost.is_lasting() {
+            let true_conflicts: u64 = self.addresses.values().map(|address| address.conflicts).sum();
+            return if 2 * true_conflicts >= self.cost.conflicts { Sharing::True } else { Sharing::False };
         }
+        let verdict = if self.cost.is_fight() { self.judge_short_fight() } else { None };
+        verdict.unwrap_or(if self.cost.conflicts > 0 { Sharing::Passing } else { Sharing::None })
+    }
+
+    /// A majority of a few faults means little, so this wants direct evidence from the program's own code.
+    fn judge_short_fight(&self) -> Option<Sharing> {
+        let own = self.addresses.values().filter(|address| address.own_faults > 0);
+        let (shared, private): (Vec<_>, Vec<_>) = own.partition(|address| address.conflicts > 0);
+        let private_writers = private.iter().fold(0, |nodes, address| nodes | address.users.writers);
+        let one_line_works_apart = self.sites.ranked().into_iter().any(|((code, _), site)| {
+            !code.is_in_c_library() && site.nodes.len() > 1 && site.offsets.is_some_and(|(low, high)| low < high)
+        });
+        if (one_line_works_apart || private_writers.count_ones() > 1) && private.len() >= shared.len() {
+            return Some(Sharing::False);
+        }
+        (!shared.is_empty()).then_some(Sharing::True)
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dex_trace::{Event, Record};
 
 use super::address_map::{AddressMap, Spot};
-use super::pages::PageCost;
+use super::pages::{Access, Contention};
 use super::tally::{Costly, Tally, Waits};
 use super::time::{Span, Split, Stays};
 use super::traffic::Traffic;
@@ -43,7 +43,7 @@ impl Costly for LockCost {
 pub struct Survey {
     pub programs: Vec<String>,
     pub nodes: BTreeMap<u8, NodeTotals>,
-    pub pages: Tally<Spot, PageCost, MOST_KEYS>,
+    pub pages: Tally<Spot, Contention, MOST_KEYS>,
     /// Faults by instruction.
     pub code: Tally<Spot, Waits, MOST_KEYS>,
     pub locks: Tally<Spot, LockCost, MOST_KEYS>,
@@ -62,13 +62,13 @@ impl Survey {
         self.map.note(&record.event);
         self.stays.note(record, charge(&mut self.nodes));
         let node = self.nodes.entry(record.node).or_default();
+        if let Some(access) = Access::of(record, &self.map) {
+            node.faults += 1;
+            self.fault_wait_ns = self.fault_wait_ns.saturating_add(access.wait_ns);
+            self.pages.entry(access.data.page()).add(&access);
+            self.code.entry(access.code).add(access.wait_ns);
+        }
         match record.event {
-            Event::Fault { ip, addr, write, wait_ns, .. } => {
-                node.faults += 1;
-                self.fault_wait_ns = self.fault_wait_ns.saturating_add(wait_ns);
-                self.pages.entry(self.map.spot(addr).page()).add(record.node, write, wait_ns);
-                self.code.entry(self.map.spot(ip)).add(wait_ns);
-            }
             Event::FutexWait { addr, wait_ns, .. } => {
                 let lock = self.locks.entry(self.map.spot(addr));
                 lock.waits.add(wait_ns);

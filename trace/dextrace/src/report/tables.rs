@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::address_map::Spot;
 use super::names::Names;
-use super::pages::{PageStory, Sharing, Site};
+use super::pages::{Contention, PageStory, Sharing, Site};
 use super::survey::Survey;
 use super::tally::Waits;
 use super::time::ACTIVITIES;
@@ -46,7 +46,11 @@ fn by_name(waits: impl Iterator<Item = (String, Waits)>) -> Vec<(String, Waits)>
 impl PageEntry {
     pub fn new(story: PageStory, survey: &Survey, names: &mut Names) -> Self {
         let object_at = |addr| names.data(&Spot { addr, ..story.page.clone() }).object;
-        let waits = story.addresses.values().map(|cost| cost.waits);
+        // In a short fight the C library's waits are mostly chance, so what the program does itself comes first.
+        let is_lasting = story.cost.is_lasting();
+        let weight =
+            |cost: &Contention| if is_lasting { cost.waits } else { Waits { count: 0, total_ns: cost.own_wait_ns } };
+        let waits = story.addresses.values().map(weight);
         let objects = by_name(story.addresses.keys().copied().map(object_at).zip(waits));
         let mut objects: Vec<_> = objects.into_iter().map(|(object, _)| object).collect();
         if objects.len() > MOST_OBJECTS_A_PAGE {
@@ -68,9 +72,11 @@ impl PageEntry {
                 names.code(code),
             ]
         };
+        let mut sites = story.sites.ranked();
+        sites.sort_by_key(|((code, _), _)| !is_lasting && code.is_in_c_library());
         let sites = Table {
             header: vec!["waited", "faults", "access", "offsets", "nodes", "threads", "code"],
-            rows: story.sites.ranked().into_iter().take(MOST_SITES_A_PAGE).map(row).collect(),
+            rows: sites.into_iter().take(MOST_SITES_A_PAGE).map(row).collect(),
             ends_in_text: true,
             ..Table::default()
         };
@@ -141,9 +147,10 @@ pub fn memory(survey: &Survey) -> Table {
         vec![node.to_string(), totals.faults.to_string(), bytes(totals.peak_resident_bytes), cap, evicted]
     });
     let is_tight = survey.nodes.values().any(|totals| totals.pages_evicted > 0);
+    let advice = if is_tight { " Pages were evicted: more --node-memory would save those moves." } else { "" };
     Table {
         title: "Memory",
-        remark: if is_tight { "Pages were evicted: more --node-memory would save those moves." } else { "" }.into(),
+        remark: format!("Residency is recorded in steps of 1 MiB.{advice}"),
         header: vec!["node", "faults", "peak resident", "cap", "pages evicted"],
         rows: rows.collect(),
         ends_in_text: false,

@@ -11,7 +11,7 @@ pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
     writeln!(out, "{}: {}", report.title, report.summary)?;
     report.notes.iter().try_for_each(|note| writeln!(out, "Note: {note}"))?;
     section(&report.time, out)?;
-    writeln!(out, "\nCostliest pages")?;
+    writeln!(out, "\nCostliest pages, those fought over first")?;
     let mut advised = Vec::new();
     for (rank, page) in report.listed_pages() {
         writeln!(out, "\n{rank:2}. {}: {}\n    {}", page.objects, page.sharing.name(), page.cost)?;
