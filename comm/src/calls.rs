@@ -91,7 +91,7 @@ impl Calls {
             Err(error) => (slot.awaited, slot.error) = (NodeSet::EMPTY, Some(error)),
         }
         if slot.awaited.is_empty() {
-            slot.done.notify();
+            slot.done.notify_soon();
         }
     }
 
@@ -99,7 +99,7 @@ impl Calls {
     pub fn fail(&self, peer: NodeId, error: &Error) {
         for slot in lock(&self.0).slots.iter_mut().filter(|slot| slot.awaited.contains(peer)) {
             (slot.awaited, slot.error) = (NodeSet::EMPTY, Some(error.clone()));
-            slot.done.notify();
+            slot.done.notify_soon();
         }
     }
 

@@ -1,5 +1,6 @@
 //! Sleeping and waking on futexes.
 
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Instant;
@@ -9,6 +10,24 @@ use crate::pacing::WAKING;
 const IDLE: u32 = 0;
 const NOTIFIED: u32 = 1;
 const SLEEPING: u32 = 2;
+
+thread_local! {
+    static IS_POSTPONING: Cell<bool> = const { Cell::new(false) };
+    static POSTPONED: RefCell<Vec<*const AtomicU32>> = const { RefCell::new(Vec::new()) };
+}
+
+pub(crate) fn postpone_wakes() {
+    IS_POSTPONING.set(true);
+}
+
+pub(crate) fn has_postponed_wakes() -> bool {
+    POSTPONED.with_borrow(|words| !words.is_empty())
+}
+
+pub(crate) fn make_postponed_wakes() {
+    IS_POSTPONING.set(false);
+    POSTPONED.with_borrow_mut(|words| words.drain(..).for_each(futex_wake));
+}
 
 /// A notification for one waiting thread. [`Endpoint::wait`](crate::Endpoint::wait) consumes it.
 #[derive(Debug, Default)]
@@ -28,6 +47,18 @@ impl Event {
         if self.0.swap(NOTIFIED, Release) == SLEEPING {
             WAKING.fetch_add(1, Relaxed);
             futex_wake(&self.0);
+        }
+    }
+
+    /// [`notify`](Self::notify) for inline handlers; it is not async-signal-safe. A sleeper is woken once the handler's
+    /// thread has stepped out of polling, because it may take that thread's core, and the node would be deaf meanwhile.
+    pub fn notify_soon(&self) {
+        if self.0.swap(NOTIFIED, Release) == SLEEPING {
+            WAKING.fetch_add(1, Relaxed);
+            match IS_POSTPONING.get() {
+                true => POSTPONED.with_borrow_mut(|words| words.push(&raw const self.0)),
+                false => futex_wake(&self.0),
+            }
         }
     }
 
@@ -92,18 +123,19 @@ fn futex_wait(word: &AtomicU32, expected: u32, deadline: Option<Instant>) -> boo
     true
 }
 
-fn futex_wake(word: &AtomicU32) {
+/// The word may be gone by now. That at worst wakes a stranger early, which every futex user allows for.
+fn futex_wake(word: *const AtomicU32) {
     futex(word, libc::FUTEX_WAKE, i32::MAX as u32, None);
 }
 
 /// The bare instruction, because libc's wrapper writes `errno`.
-fn futex(word: &AtomicU32, operation: i32, value: u32, timeout: Option<&libc::timespec>) {
-    // SAFETY: waiting and waking only read the word and the timeout, and both outlive the call.
+fn futex(word: *const AtomicU32, operation: i32, value: u32, timeout: Option<&libc::timespec>) {
+    // SAFETY: waking touches no memory, and waiting only reads the word and the timeout, which outlive it.
     unsafe {
         std::arch::asm!(
             "syscall",
             inlateout("rax") libc::SYS_futex => _,
-            in("rdi") word.as_ptr(),
+            in("rdi") word,
             in("rsi") i64::from(operation | libc::FUTEX_PRIVATE_FLAG),
             in("rdx") u64::from(value),
             in("r10") timeout.map_or(std::ptr::null(), std::ptr::from_ref),

@@ -80,6 +80,7 @@ pub use mesh::{LocalMesh, MeshConfig, Secret};
 pub use message::{Incoming, Lane, Message, Mode, Request};
 pub use node::{MAX_NODES, NodeId, NodeSet};
 pub use options::{Options, RdmaOptions, Transport};
+pub use pacing::Cores;
 pub use region::{Access, Region, RegionKey};
 pub use request::Responder;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 
-use crate::Error;
+use crate::{Cores, Error};
 
 /// How bytes travel between nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
@@ -57,11 +57,8 @@ pub struct Options {
     pub waiter_spin: Duration,
     /// How long the service thread polls after a message before it sleeps.
     pub service_spin: Duration,
-    /// Whether the user's own threads leave a core free just now. It is called while polling, so it must be quick.
-    /// Give it on a node whose cores also compute: the service thread then takes turns with them promptly.
-    pub has_spare_core: Option<fn() -> bool>,
-    /// How long any thread polls while [`has_spare_core`](Self::has_spare_core) says that it costs nothing.
-    pub idle_spin: Duration,
+    /// Give this on a node whose cores also compute, so that polling and computing take turns well.
+    pub cores: Option<Cores>,
     /// Yield the core between polls. This helps when the peer needs the same core, and costs a whole
     /// time slice when a computing thread shares it.
     pub yield_while_spinning: bool,
@@ -79,8 +76,7 @@ impl Default for Options {
             lowest_descriptor: 0,
             waiter_spin: Duration::from_micros(100),
             service_spin: Duration::from_micros(30),
-            has_spare_core: None,
-            idle_spin: Duration::from_micros(500),
+            cores: None,
             yield_while_spinning: false,
             connect_timeout: Duration::from_secs(30),
             rdma: RdmaOptions::default(),

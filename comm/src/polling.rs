@@ -10,9 +10,9 @@ use std::sync::atomic::fence;
 use std::time::{Duration, Instant};
 
 use crate::endpoint::Role;
-use crate::event::Signal;
+use crate::event::{self, Signal};
 use crate::fabric::Poller;
-use crate::tuning::{LIVENESS_INTERVAL, POLLS_PER_CLOCK_READ};
+use crate::tuning::{LIVENESS_INTERVAL, PARTING_POLLS, POLLS_PER_CLOCK_READ};
 use crate::{Endpoint, Error, Event, NodeId, os};
 
 /// Marks a thread as polling for as long as it lives, also across a handler's panic.
@@ -23,6 +23,7 @@ struct Shift<'a> {
 
 impl<'a> Shift<'a> {
     fn start(inline: &'a Endpoint, poller: Poller) -> Self {
+        event::postpone_wakes();
         inline.shared.fabric.start_polling(poller);
         Self { inline, poller }
     }
@@ -31,6 +32,19 @@ impl<'a> Shift<'a> {
 impl Drop for Shift<'_> {
     fn drop(&mut self) {
         self.inline.shared.fabric.stop_polling(self.poller, self.inline);
+        event::make_postponed_wakes();
+    }
+}
+
+impl Shift<'_> {
+    /// Lets handlers' wake-ups happen, at a moment when it does no harm if one of them takes the core.
+    fn pause_for_wakes(self) -> Self {
+        if !event::has_postponed_wakes() {
+            return self;
+        }
+        let (inline, poller) = (self.inline, self.poller);
+        drop(self);
+        Self::start(inline, poller)
     }
 }
 
@@ -40,12 +54,12 @@ impl Endpoint {
     /// For [`Options::waiter_spin`](crate::Options::waiter_spin) it polls the transport and runs inline
     /// handlers on this thread, so hold no lock that they take. Then it sleeps.
     pub fn wait(&self, event: &Event, deadline: Option<Instant>) -> bool {
-        self.wait_after_spinning(self.shared.options.waiter_spin, event, deadline)
+        self.shared.options.while_waiting(|| self.wait_after_spinning(self.shared.options.waiter_spin, event, deadline))
     }
 
     /// [`wait`](Self::wait) for something that may be long in coming. It polls only while a core is spare.
     pub fn wait_idly(&self, event: &Event, deadline: Option<Instant>) -> bool {
-        self.wait_after_spinning(Duration::ZERO, event, deadline)
+        self.shared.options.while_waiting(|| self.wait_after_spinning(Duration::ZERO, event, deadline))
     }
 
     fn wait_after_spinning(&self, spin: Duration, event: &Event, deadline: Option<Instant>) -> bool {
@@ -108,13 +122,17 @@ impl Endpoint {
             Role::User(Some(threads)) => &threads.inline,
             _ => &self.with_role(Role::Inline),
         };
-        let _shift = Shift::start(inline, Poller::Waiter);
+        let mut shift = Shift::start(inline, Poller::Waiter);
         let started = Instant::now();
         while inline.poll_briefly(&mut done).is_some() {
+            shift = shift.pause_for_wakes();
             let now = Instant::now();
             if deadline.is_some_and(|deadline| now >= deadline) || !options.keeps_polling(now - started, spin) {
                 return false;
             }
+        }
+        if options.cores.is_some() {
+            (0..PARTING_POLLS).take_while(|_| self.shared.fabric.poll(inline)).count();
         }
         true
     }
@@ -141,20 +159,14 @@ impl Endpoint {
     pub(crate) fn run_service(&self) {
         os::shorten_time_slice();
         while !self.shared.closing.load(SeqCst) {
-            let started = self.shared.options.is_crowded().then(Instant::now);
             self.serve_until_idle();
-            static NR: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("DEX_NR").is_none());
-            if *NR {
-                //DBG
-                started.inspect(|started| self.shared.options.repay(started.elapsed()));
-            } //DBG
             self.shared.fabric.watch(self, true);
         }
     }
 
     fn serve_until_idle(&self) {
         let shared = &*self.shared;
-        let _shift = Shift::start(self, Poller::Service);
+        let mut shift = Shift::start(self, Poller::Service);
         let mut last_work = Instant::now();
         let mut last_watch = last_work;
         let spin = shared.options.service_spin;
@@ -163,6 +175,7 @@ impl Endpoint {
             Duration::ZERO => Some(shared.fabric.poll(self)),
             _ => self.poll_briefly(|| false),
         } {
+            shift = shift.pause_for_wakes();
             let now = Instant::now();
             if worked {
                 last_work = now;

@@ -72,7 +72,9 @@ impl Endpoint {
             }
         }
         let deadline = deadline_after(timeout);
-        let _ = self.spin_until(deadline, || call.done.consume()) || call.done.sleep(deadline);
+        self.shared
+            .options
+            .while_waiting(|| self.spin_until(deadline, || call.done.consume()) || call.done.sleep(deadline));
         let outcome = shared.calls.close(call, |replies| {
             replies.in_node_order().try_for_each(|(node, bytes)| {
                 frame::decode(bytes, "reply").map(&mut accept).map_err(|cause| Error::BadFrame { node, cause })

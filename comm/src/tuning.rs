@@ -50,5 +50,5 @@ pub const CLOSE_LINGER: Duration = Duration::from_secs(1);
 /// Buffers kept for frames on their way to workers. Only those up to [`POLL_BATCH_BYTES`] are kept.
 pub const SPARE_WORKER_BUFFERS: usize = 64;
 
-/// The longest that the service thread stays deaf to let a computing thread catch up.
-pub const LONGEST_REPAYMENT: Duration = Duration::from_micros(300);
+/// A waiter that has what it wanted handles this many more batches, so that the service thread need not be woken.
+pub const PARTING_POLLS: usize = 4;

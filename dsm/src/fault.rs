@@ -8,10 +8,11 @@ use parking_lot::{Mutex, RwLockReadGuard};
 
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
+use crate::guess;
 use crate::memory::{Map, Memory};
-use crate::space::{Region, Sharing, Touch};
+use crate::space::{Sharing, Touch};
 use crate::stream::Streams;
-use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES, READ_AHEAD_CHUNKS};
+use crate::tuning::READ_AHEAD_CHUNKS;
 
 /// Why an access cannot be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +53,7 @@ impl PartialEq for Waiter {
 impl Waiter {
     pub(crate) fn wake(&self, outcome: Outcome) {
         *self.0.outcome.lock() = Some(outcome);
-        self.0.event.notify();
+        self.0.event.notify_soon();
     }
 }
 
@@ -90,25 +91,14 @@ impl Memory {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
-            let window = match faulter.progress.is_stuck() {
-                true => page..page + 1,
-                false => overlap(&window(&mut faulter.streams, page, access, &region), &extent),
+            let mut shard = self.shard(page.chunk()).lock();
+            let (want, window) = match faulter.progress.is_stuck() {
+                true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
+                false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region),
             };
-            let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
-            let shard = self.shard(page.chunk()).lock();
-            if want.along == page.mask() && !faulter.progress.is_stuck() {
-                let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(&extent) };
-                let in_use = mapped.mask - shard.machine.lacking(mapped, access);
-                want.along = want.along | (shard.history.neighbours(page, access, in_use) & mapped.mask);
-                want.fill = if want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES {
-                    Fill::SparseZeros
-                } else {
-                    want.fill
-                };
-            }
             let is_loading = want.along != page.mask() && !shard.history.was_lost(page);
             drop(shard);
-            match self.obtain(map, &faulter.waiter, want, window) {
+            match self.obtain(map, faulter, want, window) {
                 Outcome::Ready => break is_loading,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
@@ -168,7 +158,7 @@ impl Memory {
                     access,
                     fill: region.fill(),
                 };
-                if self.obtain(map, &faulter.waiter, want, window) == Outcome::Remapped {
+                if self.obtain(map, faulter, want, window) == Outcome::Remapped {
                     continue;
                 }
                 self.end_hold(&faulter.waiter, run.start, Lease::OVER);
@@ -178,10 +168,10 @@ impl Memory {
     }
 
     /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not stale.
-    fn obtain(&self, map: RwLockReadGuard<'_, Map>, waiter: &Waiter, want: Want, window: PageRange) -> Outcome {
-        let Want { need, access, fill, .. } = want;
+    fn obtain(&self, map: RwLockReadGuard<'_, Map>, faulter: &Faulter, want: Want, window: PageRange) -> Outcome {
+        let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
         self.drive(&map, &mut self.shard(need.chunk()).lock(), &[], |machine, now| {
-            machine.handle_fault(now, waiter.clone(), want);
+            machine.handle_fault(now, waiter.clone(), want, faulter.progress.patience());
         });
         for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
             self.request_ahead(&map, pages, access, fill);
@@ -221,13 +211,4 @@ impl Memory {
             Err(Fault::Unbacked)
         }
     }
-}
-
-fn window(streams: &mut Streams, page: PageNumber, access: Access, region: &Region) -> PageRange {
-    let predicted = streams.predict(page, access);
-    if region.backing.is_none() || region.protection.permits(Touch::Write) {
-        return predicted;
-    }
-    let cluster = PageNumber(page.0 - page.0 % FILE_CLUSTER_PAGES);
-    streams.widen(predicted.start.min(cluster)..predicted.end.max(cluster + FILE_CLUSTER_PAGES))
 }

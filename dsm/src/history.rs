@@ -3,15 +3,22 @@
 
 use std::collections::BTreeMap;
 
-use crate::address::{Chunk, PageMask, PageNumber, PageRange, Pages};
+use crate::address::{CHUNK_PAGES, Chunk, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::Access;
-use crate::tuning::{DENSE_READ_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, SMALLEST_BULK_PAGES};
+use crate::tuning::{
+    DENSE_READ_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, LONGEST_WHOLE_RUN_PAGES,
+    SMALLEST_BULK_PAGES,
+};
 
 #[derive(Clone, Copy, Default)]
 struct Losses {
     ever: PageMask,
     /// Last lost alone or nearly so, which is how a page goes that another node is working on.
     contested: PageMask,
+    /// Lost and not yet asked for again.
+    missed: PageMask,
+    /// Left out when a run was last fetched again, to see whether it is used to its end.
+    tails: PageMask,
 }
 
 #[derive(Default)]
@@ -21,10 +28,31 @@ impl History {
     pub(crate) fn note_loss(&mut self, pages: Pages) {
         let losses = self.0.entry(pages.chunk).or_default();
         losses.ever = losses.ever | pages.mask;
+        losses.missed = losses.missed | pages.mask;
         losses.contested = match pages.mask.count() < SMALLEST_BULK_PAGES {
             true => losses.contested | pages.mask,
-            false => losses.contested - pages.mask,
+            // A scan takes its first two pages singly.
+            false => losses.contested - pages.mask - PageMask(pages.mask.0 >> 2),
         };
+    }
+
+    /// The run from `page` on that this node had last time, and so will probably use again: a reused buffer, or the
+    /// edge of a grid. Nothing shows whether fetched pages are used, so the run's end is left to a fault of its own,
+    /// and is forgotten if that never comes.
+    pub(crate) fn take_run(&mut self, page: PageNumber) -> Option<PageRange> {
+        let losses = self.0.get_mut(&page.chunk())?;
+        let run_in = |mask: PageMask| {
+            let onwards = Pages { chunk: page.chunk(), mask: mask & page.chunk().mask_of(&(page..page + CHUNK_PAGES)) };
+            onwards.runs().next().filter(|run| run.start == page)
+        };
+        let (run, tail_pages) = match run_in(losses.missed - losses.contested) {
+            Some(run) if run.end - run.start > LONGEST_WHOLE_RUN_PAGES => (run.clone(), (run.end - run.start) / 4),
+            whole => (whole.or_else(|| run_in(losses.tails))?, 0),
+        };
+        let (mask, end) = (page.chunk().mask_of(&run), PageNumber(run.end.0 - tail_pages));
+        losses.missed = losses.missed - mask;
+        losses.tails = (losses.tails - mask) | page.chunk().mask_of(&(end..run.end));
+        Some(page..end)
     }
 
     pub(crate) fn forget(&mut self, range: &PageRange) {
@@ -37,14 +65,16 @@ impl History {
         self.0.get(&page.chunk()).is_some_and(|losses| losses.ever.meets(page.mask()))
     }
 
-    /// The pages to fetch with `page` when no stream leads to it. A node that already uses several pages of a chunk,
-    /// which are `in_use`, will probably use the rest. A wrong guess costs more for a write, so that guess is smaller.
+    /// The pages to fetch with `page` when no stream leads to it. A node that already uses several pages of a chunk in
+    /// the same way, which are `in_use`, will probably use the rest. A wrong guess costs more for a write, and for pages
+    /// that have been lost before, where it may be made again and again.
     pub(crate) fn neighbours(&self, page: PageNumber, access: Access, in_use: PageMask) -> PageMask {
-        let contested = self.0.get(&page.chunk()).map_or(PageMask::NONE, |losses| losses.contested);
+        let Losses { ever, contested, .. } = self.0.get(&page.chunk()).copied().unwrap_or_default();
         let block = PageNumber(page.0 - page.0 % DENSE_WRITE_BLOCK_PAGES);
         match (access, (in_use - contested).count()) {
             _ if contested.meets(page.mask()) => PageMask::NONE,
-            (Access::Read, DENSE_READ_PAGES..) => PageMask(u64::MAX) - contested,
+            (Access::Read, DENSE_REREAD_PAGES..) => PageMask(u64::MAX) - contested,
+            (Access::Read, DENSE_READ_PAGES..) if ever.is_empty() => PageMask(u64::MAX),
             (Access::Write, DENSE_WRITE_PAGES..) => {
                 page.chunk().mask_of(&(block..block + DENSE_WRITE_BLOCK_PAGES)) - contested
             }

@@ -14,6 +14,7 @@ mod fault;
 mod file_view;
 mod fork;
 mod frames;
+mod guess;
 mod history;
 mod mapping;
 mod memory;

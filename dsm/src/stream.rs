@@ -13,6 +13,7 @@ struct Stream {
     window: PageRange,
     /// Pages that the stream has covered.
     length: u64,
+    ascending: bool,
 }
 
 /// The sequential streams of one thread, the most recent last.
@@ -25,7 +26,8 @@ impl Streams {
     pub fn predict(&mut self, page: PageNumber, access: Access) -> PageRange {
         let continued = self.0.iter().rposition(|stream| {
             let reach = PageNumber(stream.window.start.0.saturating_sub(1))..stream.window.end + 1;
-            stream.access == access && stream.last_fault != page && reach.contains(&page)
+            let goes_on = stream.length == 0 || stream.ascending == (page > stream.last_fault);
+            stream.access == access && stream.last_fault != page && goes_on && reach.contains(&page)
         });
         let (length, ascending) = match continued.map(|index| self.0.remove(index)) {
             Some(stream) => (stream.length + stream.last_fault.0.abs_diff(page.0), page > stream.last_fault),
@@ -47,12 +49,12 @@ impl Streams {
         if self.0.len() == STREAMS {
             self.0.remove(0);
         }
-        self.0.push(Stream { access, last_fault: page, window: window.clone(), length });
+        self.0.push(Stream { access, last_fault: page, window: window.clone(), length, ascending });
         window
     }
 
-    /// Notes that more was fetched than last predicted.
-    pub fn widen(&mut self, window: PageRange) -> PageRange {
+    /// Notes that this is fetched, in place of what was last predicted.
+    pub fn correct(&mut self, window: PageRange) -> PageRange {
         if let Some(stream) = self.0.last_mut() {
             stream.window = window.clone();
         }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 /// Long enough to return from the fault and run a short critical section; about the cost of moving a page.
 pub const SHORTEST_HOLD: Duration = Duration::from_micros(10);
+/// Long enough to wake a thread on an idle core. One that must wait for a busy core would keep the page for milliseconds.
+pub const FIRST_PATIENCE: Duration = Duration::from_micros(100);
 /// A contested page then spends most of its time in use and not in transit, yet a waiter is not kept long.
 pub const LONGEST_CONTESTED_HOLD: Duration = Duration::from_micros(320);
 /// A page that is needed again this soon after it arrived counts as contested.
@@ -22,8 +24,12 @@ pub const SHARDS: usize = 8;
 
 /// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.
 pub const SMALLEST_BULK_PAGES: usize = 3;
+/// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
+pub const LONGEST_WHOLE_RUN_PAGES: u64 = 8;
 /// With this many pages of a chunk in use, a read fetches the rest: a page in a run costs a tenth of a fault.
 pub const DENSE_READ_PAGES: usize = 2;
+/// The same once the node has lost pages of the chunk: more than the edge rows of a typical grid.
+pub const DENSE_REREAD_PAGES: usize = 8;
 /// With this many pages of a chunk written, a write takes an aligned block.
 pub const DENSE_WRITE_PAGES: usize = 4;
 pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;

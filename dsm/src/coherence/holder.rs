@@ -25,7 +25,8 @@ pub(super) struct Hold<W> {
     pub page: PageNumber,
     pub access: Access,
     pub by: W,
-    /// Endless until the woken thread runs, however long the scheduler takes.
+    /// The thread has run, and has said how long it wants the page.
+    pub is_claimed: bool,
     pub lease: Lease,
 }
 
@@ -42,11 +43,16 @@ impl<W> Hold<W> {
 }
 
 impl<W: Clone + PartialEq> Machine<W> {
-    /// Says when the hold that `waiter` has on `page` ends. A hold is never made longer.
+    /// Says when the hold that `waiter` has on `page` ends. Only its first word can make the hold longer.
     pub fn lease(&mut self, now: Time, waiter: &W, page: PageNumber, lease: Lease) {
         for hold in self.holds.iter_mut().filter(|hold| hold.page == page && hold.by == *waiter) {
-            hold.lease.until = hold.lease.until.min(lease.until);
-            hold.lease.until_alone = hold.lease.until_alone.min(lease.until_alone);
+            hold.lease = match std::mem::replace(&mut hold.is_claimed, true) {
+                false => lease,
+                true => Lease {
+                    until: hold.lease.until.min(lease.until),
+                    until_alone: hold.lease.until_alone.min(lease.until_alone),
+                },
+            };
         }
         self.handle_timeout(now);
     }

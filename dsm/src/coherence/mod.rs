@@ -91,7 +91,7 @@ impl<W> Action<W> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Outcome {
-    /// The page is here, and stays until the waiter calls [`Machine::lease`].
+    /// The page has come.
     Ready,
     /// The mapping may have changed: look again.
     Remapped,
@@ -123,11 +123,14 @@ impl Copies {
 pub struct Machine<W> {
     node: NodeId,
     nodes: usize,
+    /// When the last message came.
+    now: Time,
     copies: BTreeMap<Chunk, Copies>,
     directory: BTreeMap<Chunk, home::Entry>,
     /// By the page that each needs.
     requests: BTreeMap<PageNumber, requester::Pending>,
-    waiters: Vec<(W, Want)>,
+    /// Each with its patience.
+    waiters: Vec<(W, Want, Time)>,
     holds: Vec<holder::Hold<W>>,
     /// Recalls that wait for a hold to end.
     deferred: Vec<Recall>,
@@ -142,6 +145,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         Self {
             node,
             nodes,
+            now: Time::ZERO,
             copies: BTreeMap::new(),
             directory: BTreeMap::new(),
             requests: BTreeMap::new(),
@@ -188,7 +192,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         let waiters = self
             .waiters
             .iter()
-            .map(|(_, want)| format!("a thread waits for {:?} ({:?})", want.need.addr(), want.access));
+            .map(|(_, want, _)| format!("a thread waits for {:?} ({:?})", want.need.addr(), want.access));
         let deferred = self
             .deferred
             .iter()
@@ -200,6 +204,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     }
 
     fn dispatch(&mut self, now: Time, from: NodeId, message: Message) {
+        self.now = now;
         match message {
             Message::Request(want) | Message::Evict { want, .. } => self.on_request(from, want, message),
             Message::Bequest(data) => self.on_bequest(from, data),

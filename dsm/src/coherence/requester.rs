@@ -18,8 +18,9 @@ pub(super) struct Pending {
 
 impl<W: Clone + PartialEq> Machine<W> {
     /// A thread needs a page. It gets exactly one [`Action::Wake`]; threads that need one page share one request.
-    pub fn handle_fault(&mut self, now: Time, waiter: W, want: Want) {
-        self.waiters.push((waiter, want));
+    /// When the page comes it is held until the thread calls [`Self::lease`], but for no longer than `patience`.
+    pub fn handle_fault(&mut self, now: Time, waiter: W, want: Want, patience: Time) {
+        self.waiters.push((waiter, want, patience));
         self.serve_waiters(Pages { chunk: want.need.chunk(), mask: PageMask::NONE });
         self.run_loopback(now);
     }
@@ -55,17 +56,18 @@ impl<W: Clone + PartialEq> Machine<W> {
     /// Wakes the waiters in the chunk of `arrived` who can go on, and asks on behalf of the others.
     fn serve_waiters(&mut self, arrived: Pages) {
         let mut index = 0;
-        while let Some((_, want)) = self.waiters.get(index) {
+        while let Some((_, want, _)) = self.waiters.get(index) {
             let want = *want;
             if want.need.chunk() == arrived.chunk && self.allows(want.need, want.access) {
-                let (waiter, _) = self.waiters.remove(index);
+                let (waiter, _, patience) = self.waiters.remove(index);
                 // Only a page that has just arrived is held, so local faults cannot keep a recall waiting for ever.
                 if arrived.contains(want.need) {
                     self.holds.push(Hold {
                         page: want.need,
                         access: want.access,
                         by: waiter.clone(),
-                        lease: Lease::until(Time::MAX),
+                        is_claimed: false,
+                        lease: Lease::until(self.now.saturating_add(patience)),
                     });
                 }
                 self.actions.push_back(Action::Wake(waiter, Outcome::Ready));
@@ -88,7 +90,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     }
 
     pub(super) fn dismiss_waiters(&mut self, affected: impl Fn(PageNumber) -> bool, outcome: Outcome) {
-        for (waiter, _) in self.waiters.extract_if(.., |(_, want)| affected(want.need)) {
+        for (waiter, ..) in self.waiters.extract_if(.., |(_, want, _)| affected(want.need)) {
             self.actions.push_back(Action::Wake(waiter, outcome));
         }
     }

@@ -69,7 +69,7 @@ impl Model for System {
         match step {
             Step::Fault(index, want) => {
                 (faulting[index], *operations_left) = (Some(want), *operations_left - 1);
-                world.drive(NodeId::new(index), |machine| machine.handle_fault(Time::ZERO, index, want));
+                world.drive(NodeId::new(index), |machine| machine.handle_fault(Time::ZERO, index, want, Time::MAX));
             }
             Step::Evict(index, heir) => {
                 *operations_left -= 1;

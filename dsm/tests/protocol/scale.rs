@@ -56,7 +56,7 @@ fn measure(nodes: usize, pattern: Pattern) -> Figures {
                 let along = if scans { need.chunk().mask_of(&(need..need + CHUNK_PAGES)) } else { need.mask() };
                 let want = Want { need, along, access, fill: Fill::Zeros };
                 wants.insert(node.index(), want);
-                world.drive(node, |machine| machine.handle_fault(now, node.index(), want));
+                world.drive(node, |machine| machine.handle_fault(now, node.index(), want, Time::MAX));
             }
         }
         loop {

@@ -133,7 +133,8 @@ impl Simulation {
                     if self.threads[index].progress.is_stuck() { need.mask() } else { self.some_neighbours(need) };
                 let want = Want { need, along, access, fill: fill(need) };
                 self.threads[index].waiting_since = Some((now, want));
-                self.world.drive(node, |machine| machine.handle_fault(now, index, want));
+                let patience = self.threads[index].progress.patience();
+                self.world.drive(node, |machine| machine.handle_fault(now, index, want, patience));
             }
             None => {
                 // A program that races with its own discard may see either contents.

@@ -20,7 +20,7 @@ pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
 pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, say, warn_once};
 pub use launch::{Inherited, Launch};
 pub use origin::{replace_program, spawn, start};
-pub use scheduling::{note_computing, schedule_as_urgent, set_urgent, unpin, usable_cpus};
+pub use scheduling::{counted_as_awake, note_waiting, schedule_as_urgent, set_urgent, unpin, usable_cpus};
 
 /// What the user chose. It is the same on every node, and across an exec.
 #[derive(Clone, Debug, Encode, Decode)]

@@ -1,10 +1,11 @@
 //! How the runtime's threads share this machine's cores.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use dex_comm::{NodeId, Options};
+use dex_comm::{Cores, NodeId, Options};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -20,17 +21,26 @@ static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
 });
 
-/// The cores that this node has to itself, and its threads that are in guest code.
+/// The cores that this node has to itself, and its host threads that want one.
 static CORES: AtomicUsize = AtomicUsize::new(0);
-static COMPUTING: AtomicUsize = AtomicUsize::new(0);
+static AWAKE: AtomicUsize = AtomicUsize::new(0);
 
-/// The calling thread enters or leaves guest code.
-pub fn note_computing(enters: bool) {
-    if enters {
-        COMPUTING.fetch_add(1, Relaxed)
-    } else {
-        COMPUTING.fetch_sub(1, Relaxed)
-    };
+thread_local!(static IS_COUNTED: Cell<bool> = const { Cell::new(false) });
+
+/// Runs the life of a thread that carries or serves the program's.
+pub fn counted_as_awake(life: impl FnOnce()) {
+    IS_COUNTED.set(true);
+    note_waiting(false);
+    life();
+    note_waiting(true);
+    IS_COUNTED.set(false);
+}
+
+/// The calling thread starts or stops waiting, for another node or in the kernel.
+pub fn note_waiting(starts: bool) {
+    if IS_COUNTED.get() {
+        AWAKE.fetch_add(if starts { usize::MAX } else { 1 }, Relaxed);
+    }
 }
 
 /// The cores that dexrun was started with.
@@ -64,12 +74,13 @@ pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Opti
     options.waiter_spin = Duration::from_micros(match topology.nodes {
         1 => 0,
         _ if shares_cores => knob("DEX_W").unwrap_or(10),
-        _ => knob("DEX_W").unwrap_or(40),
+        _ => knob("DEX_W").unwrap_or(200),
     });
     CORES.store(if shares_cores { 0 } else { topology.cpus_per_node }, Relaxed);
-    options.has_spare_core = (topology.nodes > 1).then_some(|| COMPUTING.load(Relaxed) < CORES.load(Relaxed));
-    options.idle_spin = Duration::from_micros(knob("DEX_I").unwrap_or(500));
-    options.service_spin = Duration::from_micros(knob("DEX_S").unwrap_or(0));
+    let is_one_spare = || AWAKE.load(Relaxed) < CORES.load(Relaxed);
+    let idle_spin = Duration::from_micros(knob("DEX_I").unwrap_or(500));
+    options.cores = (topology.nodes > 1).then_some(Cores { is_one_spare, note_waiting, idle_spin });
+    options.service_spin = Duration::from_micros(knob("DEX_S").unwrap_or(if shares_cores { 0 } else { 30 }));
     options.yield_while_spinning = knob("DEX_Y").unwrap_or(0) == 1;
 }
 

@@ -11,7 +11,7 @@ use super::table::Mail;
 use super::{Record, Shadow};
 use crate::failure::{EAGAIN, EINVAL, SysResult, require};
 use crate::guest_memory::Parcel;
-use crate::job::Ending;
+use crate::job::{self, Ending};
 use crate::messages::{CallReply, Errand, Traveller};
 use crate::node::{node, reached};
 use crate::process::process;
@@ -27,7 +27,7 @@ pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: C
     threads.insert(Arc::clone(&record));
     let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
     threads.route(Traveller::new(Errand::ToSeat, state, context));
-    Shadow::new(record, mask).live(&mut cpu);
+    job::counted_as_awake(|| Shadow::new(record, mask).live(&mut cpu));
     // The thread must stay, or /proc/self would lose its contents.
     loop {
         std::thread::park();
@@ -68,7 +68,7 @@ impl Shadow {
 
     fn set_urgent(&mut self, is_urgent: bool) {
         if std::mem::replace(&mut self.is_urgent, is_urgent) != is_urgent {
-            crate::job::set_urgent(is_urgent);
+            job::set_urgent(is_urgent);
         }
     }
 
@@ -85,7 +85,7 @@ impl Shadow {
         record.block.bind();
         let spawned = std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
             cpu.occupy();
-            shadow.live(&mut cpu);
+            job::counted_as_awake(|| shadow.live(&mut cpu));
         });
         self.record.block.bind();
         set_host_mask(mask);

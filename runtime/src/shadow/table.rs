@@ -220,7 +220,7 @@ impl ThreadTable {
     pub fn deliver_call(&self, call: Call, responder: Responder<Call>) {
         let record = self.known(call.tid);
         record.whereabouts.lock().mail = Some(Mail::Call(call, responder));
-        record.block.event.notify();
+        record.block.event.notify_soon();
     }
 
     /// Sends a thread that is on its way to where it should now be.
@@ -235,7 +235,7 @@ impl ThreadTable {
         if destination == ORIGIN {
             whereabouts.mail = Some(Mail::Arrival(traveller));
             drop(whereabouts);
-            record.block.event.notify();
+            record.block.event.notify_soon();
         } else {
             let mut destinations = self.destinations.lock();
             *destinations = destinations.with(destination);

@@ -20,7 +20,6 @@ pub use residents::Residents;
 
 use crate::failure::{ENOSYS, Failure, Restart};
 use crate::guest_memory::GuestMemory;
-use crate::job;
 use crate::messages::Errand;
 use crate::node::node;
 use crate::shadow::{Answer, Ask, Shadow};
@@ -81,9 +80,9 @@ impl<'host> Thread<'host> {
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
             self.cpu.block.meter.start_running();
-            job::note_computing(true);
+
             let trap = self.cpu.run(mask);
-            job::note_computing(false);
+
             self.cpu.block.meter.stop_running();
             let was_stepping = self.stop_stepping();
             match trap {

@@ -56,7 +56,7 @@ impl Residents {
         drop(roster);
         // They can be on their way while the host thread wakes.
         hot_pages.iter().for_each(|pages| node().memory.prefetch(pages, Access::Write));
-        host.block.event.notify();
+        host.block.event.notify_soon();
     }
 
     /// Sends a thread on its way, or with `None` forgets one that has ended. Under the lock, so that the origin
@@ -139,7 +139,7 @@ fn start_host() -> Arc<Host> {
             cpu.occupy();
             job::set_urgent(false);
             set_host_mask(SigSet::ORDINARY);
-            carry_threads(&own, &mut cpu);
+            job::counted_as_awake(|| carry_threads(&own, &mut cpu));
             set_host_mask(SigSet::ALL);
         })
     });

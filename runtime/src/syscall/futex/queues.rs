@@ -91,7 +91,7 @@ impl FutexQueues {
         }
         drop(state);
         sends.iter().for_each(|(to, message)| node().post(*to, message));
-        woken.iter().for_each(|thread| thread.event.notify());
+        woken.iter().for_each(|thread| thread.event.notify_soon());
         result
     }
 }

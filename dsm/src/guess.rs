@@ -1,0 +1,45 @@
+//! Choosing which other pages to ask for with one that has faulted.
+#![forbid(unsafe_code)]
+
+use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
+use crate::coherence::{Access, Fill, Want};
+use crate::memory::Shard;
+use crate::space::{Region, Touch};
+use crate::stream::Streams;
+use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
+
+/// The request for the chunk of `page`, and the range whose other chunks to read ahead. `region` has this `extent`.
+pub(crate) fn choose(
+    streams: &mut Streams,
+    shard: &mut Shard,
+    page: PageNumber,
+    access: Access,
+    extent: &PageRange,
+    region: &Region,
+) -> (Want, PageRange) {
+    let predicted = streams.predict(page, access);
+    let is_long_or_descends = predicted.end - predicted.start >= CHUNK_PAGES || predicted.start < page;
+    let window = match shard.history.take_run(page) {
+        Some(run) if !is_long_or_descends => streams.correct(run),
+        _ if region.backing.is_some() && !region.protection.permits(Touch::Write) => {
+            let cluster = PageNumber(page.0 - page.0 % FILE_CLUSTER_PAGES);
+            streams.correct(predicted.start.min(cluster)..predicted.end.max(cluster + FILE_CLUSTER_PAGES))
+        }
+        _ => predicted,
+    };
+    let window = overlap(&window, extent);
+    let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
+    if want.along == page.mask() {
+        let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(extent) };
+        let writable = mapped.mask - shard.machine.lacking(mapped, Access::Write);
+        let in_use = match access {
+            Access::Read => mapped.mask - shard.machine.lacking(mapped, access) - writable,
+            Access::Write => writable,
+        };
+        want.along = want.along | (shard.history.neighbours(page, access, in_use) & mapped.mask);
+        if want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES {
+            want.fill = Fill::SparseZeros;
+        }
+    }
+    (want, window)
+}
