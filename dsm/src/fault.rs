@@ -30,8 +30,10 @@ pub enum Fault {
 pub struct Resolved {
     /// Run one instruction only, then call [`Memory::retire`].
     pub single_step: bool,
-    /// It was the first need of this node for the page, and others were asked for with it.
-    pub was_loading: bool,
+    /// This node had not lost the page since [`Memory::forget_losses`].
+    pub was_first_need: bool,
+    /// Other pages were asked for with it.
+    pub was_run: bool,
 }
 
 #[derive(Debug, Default)]
@@ -80,7 +82,7 @@ impl Memory {
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
-        let was_loading = loop {
+        let (was_first_need, was_run) = loop {
             self.await_room();
             let map = self.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
@@ -96,17 +98,17 @@ impl Memory {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
                 false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region),
             };
-            let is_loading = want.along != page.mask() && !shard.history.was_lost(page);
+            let nature = (!shard.history.was_lost(page), want.along != page.mask());
             drop(shard);
             match self.obtain(map, faulter, want, window) {
-                Outcome::Ready => break is_loading,
+                Outcome::Ready => break nature,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         };
         let lease = faulter.progress.obtain(faulted, self.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
-        Ok(Resolved { single_step: faulter.progress.is_stuck(), was_loading })
+        Ok(Resolved { single_step: faulter.progress.is_stuck(), was_first_need, was_run })
     }
 
     /// The step that [`Resolved::single_step`] asked for is done.
@@ -121,6 +123,11 @@ impl Memory {
         for page in faulter.progress.pause() {
             self.end_hold(&faulter.waiter, page, Lease::OVER);
         }
+    }
+
+    /// What this node has lost so far says nothing about what is to come, because its threads have changed.
+    pub fn forget_losses(&self) {
+        self.shards.iter().for_each(|shard| shard.lock().history = crate::history::History::default());
     }
 
     /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use crate::address::{CHUNK_PAGES, Chunk, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::Access;
 use crate::tuning::{
-    DENSE_READ_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, LONGEST_WHOLE_RUN_PAGES,
+    DENSE_FIRST_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, LONGEST_WHOLE_RUN_PAGES,
     SMALLEST_BULK_PAGES,
 };
 
@@ -66,15 +66,15 @@ impl History {
     }
 
     /// The pages to fetch with `page` when no stream leads to it. A node that already uses several pages of a chunk in
-    /// the same way, which are `in_use`, will probably use the rest. A wrong guess costs more for a write, and for pages
-    /// that have been lost before, where it may be made again and again.
+    /// the same way, which are `in_use`, will probably use the rest. A wrong guess costs more once pages of the
+    /// chunk have been lost, since it may then be made again and again, and most for a write.
     pub(crate) fn neighbours(&self, page: PageNumber, access: Access, in_use: PageMask) -> PageMask {
         let Losses { ever, contested, .. } = self.0.get(&page.chunk()).copied().unwrap_or_default();
         let block = PageNumber(page.0 - page.0 % DENSE_WRITE_BLOCK_PAGES);
         match (access, (in_use - contested).count()) {
             _ if contested.meets(page.mask()) => PageMask::NONE,
             (Access::Read, DENSE_REREAD_PAGES..) => PageMask(u64::MAX) - contested,
-            (Access::Read, DENSE_READ_PAGES..) if ever.is_empty() => PageMask(u64::MAX),
+            (_, DENSE_FIRST_PAGES..) if ever.is_empty() => PageMask(u64::MAX),
             (Access::Write, DENSE_WRITE_PAGES..) => {
                 page.chunk().mask_of(&(block..block + DENSE_WRITE_BLOCK_PAGES)) - contested
             }

@@ -26,11 +26,11 @@ pub const SHARDS: usize = 8;
 pub const SMALLEST_BULK_PAGES: usize = 3;
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
 pub const LONGEST_WHOLE_RUN_PAGES: u64 = 8;
-/// With this many pages of a chunk in use, a read fetches the rest: a page in a run costs a tenth of a fault.
-pub const DENSE_READ_PAGES: usize = 2;
-/// The same once the node has lost pages of the chunk: more than the edge rows of a typical grid.
+/// With this many pages of a chunk in use, a fault fetches the rest: a page in a run costs a tenth of a fault.
+pub const DENSE_FIRST_PAGES: usize = 2;
+/// The same for a read once the node has lost pages of the chunk: more than the edge rows of a typical grid.
 pub const DENSE_REREAD_PAGES: usize = 8;
-/// With this many pages of a chunk written, a write takes an aligned block.
+/// A write then takes only an aligned block, with this many pages of the chunk written.
 pub const DENSE_WRITE_PAGES: usize = 4;
 pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.

@@ -20,10 +20,12 @@ const TOLERATED_LOSS: f64 = 0.008;
 const MOST_CREDIT: f64 = 0.05;
 /// Spreading must beat one node by this much to count as a gain, since pages also cost their senders time.
 const REQUIRED_GAIN: f64 = 1.1;
-const SHORTEST_PAUSE: Duration = Duration::from_millis(40);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 /// The pause is at least this many times what the last try lost.
 const PAUSE_PER_LOSS: f64 = 10.0;
+/// For each node, at the start and whenever threads are moved apart: time to fetch some thousands of pages singly.
+const WARMING_ALLOWANCE: Duration = Duration::from_millis(25);
 /// Runnable threads beyond its cores, above which a node counts as crowded.
 const CROWDING: f64 = 0.3;
 /// The weight of the newest sample in a thread's averages.
@@ -40,6 +42,8 @@ pub struct Activity {
     pub computing: Duration,
     /// Waiting for runs of pages that it is seeing for the first time. That pays off later, so it counts as work.
     pub loading: Duration,
+    /// Waiting for single pages that it is seeing for the first time, as a thread does that has just moved.
+    pub warming: Duration,
     /// Waiting for other pages, and for futex messages.
     pub stalled: Duration,
     /// Waiting for calls to go to the origin and back.
@@ -71,7 +75,7 @@ struct Profile {
     allowed: NodeSet,
     /// The share of a core that it wants.
     demand: f64,
-    /// The share of its time that goes to calls, less the share that goes to computing.
+    /// The share of its time that goes to calls, less the share that goes to computing or is too small to matter.
     call_excess: f64,
     /// It went to the origin for its calls, and is not moved away to balance load.
     is_io_bound: bool,
@@ -85,6 +89,8 @@ pub struct Balancer {
     topology: Topology,
     phase: Phase,
     pause: Duration,
+    /// How much more warming counts as an investment and not as a loss.
+    allowance: Duration,
     now: Duration,
     threads: BTreeMap<Tid, Profile>,
     /// Where each slot's last thread worked, and so where its data is.
@@ -98,6 +104,7 @@ impl Balancer {
             topology,
             phase,
             pause: Duration::ZERO,
+            allowance: WARMING_ALLOWANCE * topology.nodes as u32,
             now: Duration::ZERO,
             threads: BTreeMap::new(),
             slots: Vec::new(),
@@ -168,19 +175,21 @@ impl Balancer {
 
     fn update_profile(&mut self, sample: &Sample, window: f64) {
         let Some(thread) = self.threads.get_mut(&sample.tid) else { return };
-        let Activity { runnable, computing, loading, stalled, calling } = sample.activity;
+        let Activity { runnable, computing, loading, warming, stalled, calling } = sample.activity;
         let share = |time: Duration| (time.as_secs_f64() / window).min(1.0);
         (thread.node, thread.allowed) = (sample.seat.node, sample.seat.allowed);
-        thread.demand += SMOOTHING * (share(runnable + loading + stalled) - thread.demand);
-        thread.call_excess += SMOOTHING * (share(calling) - share(computing) - thread.call_excess);
+        thread.demand += SMOOTHING * (share(runnable + loading + warming + stalled) - thread.demand);
+        thread.call_excess += SMOOTHING * (share(calling) - share(computing).max(CROWDING / 4.0) - thread.call_excess);
         // At the origin its calls cost nothing, so what shows a change is that it now computes all the time.
         thread.is_io_bound &= thread.demand < 0.9;
     }
 
     /// Core-seconds of work in this window beyond what the origin alone would have done.
-    fn gain(&self, total: Activity, window: f64) -> f64 {
-        let (work, lost) =
-            ((total.computing + total.loading).as_secs_f64(), (total.stalled + total.calling).as_secs_f64());
+    fn gain(&mut self, total: Activity, window: f64) -> f64 {
+        let invested = total.warming.min(self.allowance);
+        self.allowance -= invested;
+        let work = (total.computing + total.loading + invested).as_secs_f64();
+        let lost = (total.warming - invested + total.stalled + total.calling).as_secs_f64();
         let alone = (work + lost).min(self.cores() * REQUIRED_GAIN * window);
         // No more can be won back than was lost: a shortfall may be other programs' doing.
         (work - alone).max(-lost)
@@ -188,7 +197,7 @@ impl Balancer {
 
     fn gather(&mut self, loss: f64, spread_since: Duration) {
         // A spread that outlasted the pause before it was no failed try: the program has entered another phase.
-        let failed = self.now - spread_since < self.pause.max(SHORTEST_PAUSE);
+        let failed = self.now - spread_since < self.pause.max(SHORTEST_PAUSE) + 4 * WARMING_ALLOWANCE;
         let pause = if failed { self.pause * 2 } else { Duration::ZERO };
         self.pause = pause
             .max(Duration::from_secs_f64(loss / self.cores() * PAUSE_PER_LOSS))
@@ -235,6 +244,7 @@ impl Balancer {
                 loads[from] -= thread.demand;
                 loads[to.index()] += thread.demand;
                 (thread.node, thread.settled_at) = (to, now + SETTLING);
+                self.allowance = (WARMING_ALLOWANCE + self.pause / 32) * self.topology.nodes as u32;
             }
         }
     }
@@ -247,6 +257,7 @@ impl std::ops::Add for Activity {
             runnable: self.runnable + other.runnable,
             computing: self.computing + other.computing,
             loading: self.loading + other.loading,
+            warming: self.warming + other.warming,
             stalled: self.stalled + other.stalled,
             calling: self.calling + other.calling,
         }

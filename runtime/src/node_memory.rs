@@ -1,8 +1,10 @@
 //! `--node-memory`: how much of the program's memory one node may hold, and what all of them can.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use dex_dsm::PAGE_BYTES;
+use parking_lot::Mutex;
 
 use crate::node::node;
 
@@ -11,14 +13,29 @@ const SMALLEST_CAP: u64 = 8 << 20;
 const LARGEST_CAP: u64 = 1 << 50;
 /// What a default cap leaves to the node's own needs: at least this, and a sixteenth of its memory.
 const RUNTIME_BYTES: u64 = 64 << 20;
+/// Some runtimes ask for the free memory all the time, and counting it disturbs every node.
+const CENSUS_LIFE: Duration = Duration::from_millis(10);
 
 /// Bytes, over all nodes.
+#[derive(Clone, Copy)]
 pub struct Pool {
     pub total: u64,
     pub free: u64,
 }
 
 pub fn pool() -> Pool {
+    static LAST: Mutex<Option<(Instant, Pool)>> = Mutex::new(None);
+    let recent = LAST.lock().filter(|(counted, _)| counted.elapsed() < CENSUS_LIFE);
+    recent.map_or_else(
+        || {
+            let pool = count_pool();
+            LAST.lock().insert((Instant::now(), pool)).1
+        },
+        |(_, pool)| pool,
+    )
+}
+
+fn count_pool() -> Pool {
     let shares = node().memory.shares();
     let bytes = |pages: u64| pages * PAGE_BYTES as u64;
     Pool {

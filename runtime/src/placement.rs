@@ -52,7 +52,8 @@ fn adapt() {
         });
         let samples: Vec<_> = samples.collect();
         let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, departed);
-        let Activity { stalled, calling, .. } = samples.iter().fold(departed, |total, sample| total + sample.activity);
+        let Activity { warming, stalled, calling, .. } =
+            samples.iter().fold(departed, |total, sample| total + sample.activity);
         if std::env::var_os("DEX_A").is_some() {
             eprintln!(
                 "{:?} {:?} {departed:?} {moves:?}",
@@ -67,6 +68,7 @@ fn adapt() {
                             s.activity.runnable,
                             s.activity.computing,
                             s.activity.loading,
+                            s.activity.warming,
                             s.activity.stalled,
                             s.activity.calling
                         ]
@@ -75,7 +77,7 @@ fn adapt() {
                     .collect::<Vec<_>>()
             );
         } //DBG
-        let is_calm = moves.is_empty() && stalled + calling < window / 8;
+        let is_calm = moves.is_empty() && warming + stalled + calling < window / 8;
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         for (tid, destination) in moves {
             process().threads.get(tid).inspect(|record| record.drift_to(destination));

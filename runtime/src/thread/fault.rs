@@ -40,10 +40,12 @@ impl Thread<'_> {
         let started = std::time::Instant::now();
         let (signal, code) = match node().memory.fault(&mut self.faulter, info.addr(), touch, fingerprint.finish()) {
             Ok(resolved) => {
-                self.cpu
-                    .block
-                    .meter
-                    .waited(if resolved.was_loading { Wait::Loading } else { Wait::Stalled }, started.elapsed());
+                let wait = match (resolved.was_first_need, resolved.was_run) {
+                    (true, true) => Wait::Loading,
+                    (true, false) => Wait::Warming,
+                    (false, _) => Wait::Stalled,
+                };
+                self.cpu.block.meter.waited(wait, started.elapsed());
                 self.record_fault(info.addr(), touch == Touch::Write, started);
                 if resolved.single_step {
                     self.start_stepping();

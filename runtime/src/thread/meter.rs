@@ -14,6 +14,7 @@ const TRAP_COST: Duration = Duration::from_micros(2);
 #[derive(Clone, Copy)]
 pub enum Wait {
     Loading,
+    Warming,
     Stalled,
     Calling,
 }
@@ -22,7 +23,7 @@ pub enum Wait {
 #[derive(Default)]
 pub struct Meter {
     runnable: AtomicU64,
-    waits: [AtomicU64; 3],
+    waits: [AtomicU64; 4],
     /// CPU time that went into the waits, since a waiting thread polls.
     polled: AtomicU64,
     /// When the thread last became runnable or was sampled; zero while it waits.
@@ -61,16 +62,17 @@ impl Meter {
             self.runnable_since.fetch_update(Relaxed, Relaxed, |since| (since != 0).then_some(now)).unwrap_or(now);
         let runnable = take(&self.runnable) + Duration::from_nanos(now.saturating_sub(since));
         if runnable.is_zero() {
-            let [loading, stalled, calling] = self.waits.each_ref().map(take);
-            return Activity { loading, stalled, calling, ..Activity::default() };
+            let [loading, warming, stalled, calling] = self.waits.each_ref().map(take);
+            return Activity { loading, warming, stalled, calling, ..Activity::default() };
         }
         let cpu = cpu_clock();
         let used = cpu.saturating_sub(Duration::from_nanos(self.sampled_cpu.swap(cpu.as_nanos() as u64, Relaxed)));
-        let [loading, stalled, calling] = self.waits.each_ref().map(take);
+        let [loading, warming, stalled, calling] = self.waits.each_ref().map(take);
         Activity {
             runnable,
             computing: used.saturating_sub(take(&self.polled)).min(runnable),
             loading,
+            warming,
             stalled,
             calling,
         }

@@ -32,6 +32,12 @@ impl<'host> Thread<'host> {
         let here = node();
         if !state.visited.is_empty() {
             Node::count(&here.migrations_in);
+            if here.settings.placement == Placement::Adaptive
+                && errand == Errand::ToSeat
+                && state.seat.allowed.len() > 1
+            {
+                here.memory.forget_losses();
+            }
         }
         if !state.visited.contains(here.id) {
             Node::count(&here.threads_run);
