@@ -70,6 +70,9 @@ pub enum FrameError {
     /// The named part does not decode.
     #[error("its {0} is malformed")]
     Malformed(&'static str),
+    /// It does not decrypt.
+    #[error("it has been changed on the way")]
+    Forged,
 }
 
 /// Turns the failure of a system call into an [`Error`] that says what it was for.

@@ -64,6 +64,8 @@ pub struct Options {
     pub yield_while_spinning: bool,
     /// How long [`Builder::connect`](crate::Builder::connect) waits for the other nodes.
     pub connect_timeout: Duration,
+    /// Encrypt tcp traffic. All nodes must agree. It means nothing on shm, and rdma refuses it.
+    pub encrypt: bool,
     /// Which adapter the rdma transport uses.
     pub rdma: RdmaOptions,
 }
@@ -79,6 +81,7 @@ impl Default for Options {
             cores: None,
             yield_while_spinning: false,
             connect_timeout: Duration::from_secs(30),
+            encrypt: false,
             rdma: RdmaOptions::default(),
         }
     }

@@ -38,6 +38,10 @@ struct Options {
     #[arg(long, value_enum, default_value_t = TransportChoice::Auto)]
     transport: TransportChoice,
 
+    /// Encrypt the traffic between nodes, which rules out RDMA
+    #[arg(long)]
+    encrypt: bool,
+
     /// The program sees N x K CPUs, CPU c on node c / K [default: the most that every node can have]
     #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
     cpus_per_node: Option<usize>,
@@ -140,7 +144,7 @@ fn parse(arguments: &[OsString]) -> Options {
 }
 
 fn launch(options: Options) -> Launch {
-    let transport_is_open = matches!(options.transport, TransportChoice::Auto);
+    let transport_is_open = matches!(options.transport, TransportChoice::Auto) && !options.encrypt;
     let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
     let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
     // A check needs a second node to time.
@@ -160,6 +164,9 @@ fn launch(options: Options) -> Launch {
         }
         TransportChoice::Auto | TransportChoice::Shm => Transport::Shm,
         TransportChoice::Tcp => Transport::Tcp,
+        TransportChoice::Rdma if options.encrypt => {
+            fail(format_args!("--encrypt cannot protect rdma; choose --transport tcp"))
+        }
         TransportChoice::Rdma => Transport::Rdma,
     };
     let placement = match options.placement {
@@ -173,6 +180,7 @@ fn launch(options: Options) -> Launch {
         topology,
         transport,
         rdma,
+        encrypt: options.encrypt,
         placement,
         seed: options.seed,
         node_memory: options.node_memory,

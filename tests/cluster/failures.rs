@@ -107,8 +107,10 @@ fn packet_loss_changes_no_result(stage: &Stage) {
         // Every fiftieth packet, so that a run can be repeated.
         drop_packets(&lab, host, "numgen inc mod 50 == 49");
     }
-    let split = lab.dexrun("--hosts a,b,c", &kmeans).run().expect_success();
-    assert_eq!(split.text(), stage.native(&kmeans).run().expect_success().text());
+    for option in ["", "--encrypt"] {
+        let split = lab.dexrun(&format!("--hosts a,b,c --placement spread {option}"), &kmeans).run().expect_success();
+        assert_eq!(split.text(), stage.native(&kmeans).run().expect_success().text());
+    }
     assert!(!lab.shell("b", "nft list ruleset").contains("counter packets 0 "), "nothing was dropped");
 }
 

@@ -29,6 +29,7 @@ fn bad_options_name_their_cure(stage: &Stage) {
         ("--hostfile /dev/null", "names no host"),
         ("--hostfile /dev/zero", "larger than the limit"),
         ("--interface 10.0.0.0/33", "a subnet such as"),
+        ("--encrypt --transport rdma", "cannot protect rdma"),
         ("--host-timeout 0", "1 to 86400 seconds"),
         ("--check", "cannot be used with"),
         (&format!("--hosts localhost{}", ",b".repeat(64)), "-n 64 takes the first"),

@@ -11,6 +11,7 @@ crate::tests![
     kmeans_runs_on_hosts_that_see_none_of_its_files,
     dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed,
     the_network_can_be_chosen,
+    encryption_hides_the_programs_data_from_the_network,
     check_times_each_host_and_names_those_it_cannot_use,
     a_refused_login_names_the_host_and_the_cause,
 ];
@@ -71,6 +72,23 @@ fn the_network_can_be_chosen(stage: &Stage) {
     }
     lab.shell("c", "ip link delete eth1");
     lab.dexrun("--hosts a,b,c --interface eth1", &["true"]).run().expect_complaint(125, "c has no address");
+}
+
+fn encryption_hides_the_programs_data_from_the_network(stage: &Stage) {
+    const LINE: &str = "a line that thread 1 reads on b and prints through a";
+    for (option, is_readable) in [("", true), ("--encrypt", false)] {
+        let mut lab = Lab::with_ssh(stage, 2);
+        lab.start_daemon("b", "tcpdump -Z root -i eth0 -s 66000 -B 32768 --immediate-mode -U -w /run/packets");
+        lab.await_success("b", "test -e /run/packets");
+        let mut job = lab.start_echo(&format!("--hosts a,b {option}"));
+        job.send_line(LINE);
+        job.close_input();
+        assert_eq!(job.wait().expect_success().text(), format!("ready\ngot {LINE}\n"));
+        // Packets are captured in order, so the job's are all there once this one is.
+        lab.shell("a", "bash -c 'echo the very end >/dev/udp/b/9'");
+        lab.await_success("b", "grep -q 'the very end' /run/packets");
+        assert_eq!(lab.shell("b", &format!("grep -c '{LINE}' /run/packets || true")) != "0\n", is_readable);
+    }
 }
 
 fn check_times_each_host_and_names_those_it_cannot_use(stage: &Stage) {

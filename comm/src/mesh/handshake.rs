@@ -28,6 +28,15 @@ impl Secret {
     pub fn generate() -> Result<Self, Error> {
         random().map(Self)
     }
+
+    /// A key for one other purpose, which tells nothing about the secret.
+    pub(super) fn derive(&self, purpose: &[u8]) -> [u8; 32] {
+        self.mac().chain_update(purpose).finalize().into_bytes().into()
+    }
+
+    fn mac(&self) -> Hmac<Sha256> {
+        Hmac::new_from_slice(&self.0).expect("HMAC takes keys of any length")
+    }
 }
 
 impl From<[u8; 32]> for Secret {
@@ -60,6 +69,7 @@ pub enum Verdict {
 pub struct Handshake {
     /// Whom this end called, or `None` if it accepted the connection.
     pub callee: Option<(NodeId, Lane)>,
+    encrypt: bool,
     pub nonce: [u8; NONCE_BYTES],
     received: [u8; NONCE_BYTES + PROOF_BYTES],
     filled: usize,
@@ -67,8 +77,8 @@ pub struct Handshake {
 
 impl Handshake {
     /// The first thing to send is [`nonce`](Self::nonce).
-    pub fn new(callee: Option<(NodeId, Lane)>) -> Result<Self, Error> {
-        Ok(Self { callee, nonce: random()?, received: [0; NONCE_BYTES + PROOF_BYTES], filled: 0 })
+    pub fn new(callee: Option<(NodeId, Lane)>, encrypt: bool) -> Result<Self, Error> {
+        Ok(Self { callee, encrypt, nonce: random()?, received: [0; NONCE_BYTES + PROOF_BYTES], filled: 0 })
     }
 
     /// Where the next read goes. It ends with the current step, so no frame is read by accident.
@@ -92,7 +102,7 @@ impl Handshake {
         }
         let peer = NodeId::new(usize::from(claim[0]) % crate::MAX_NODES);
         let lane = Lane::ALL[usize::from(claim[2]) % 2];
-        let expected = self::claim(config, peer, config.node, lane);
+        let expected = self.claim(config, peer, config.node, lane);
         let in_place = match self.callee {
             Some(callee) => callee == (peer, lane),
             None => peer > config.node && peer.index() < config.addresses.len(),
@@ -100,7 +110,10 @@ impl Handshake {
         let verdict = if claim[5] != PROTOCOL_VERSION {
             Verdict::Mismatch(peer, "it runs another version: install the same one on every node")
         } else if claim != expected || !in_place {
-            Verdict::Mismatch(peer, "it has another list of nodes or another transport: configure all nodes alike")
+            Verdict::Mismatch(
+                peer,
+                "it has another list of nodes or another transport or encryption: configure all nodes alike",
+            )
         } else {
             Verdict::Admitted(peer, lane)
         };
@@ -108,7 +121,7 @@ impl Handshake {
     }
 
     fn prove(&self, config: &MeshConfig, peer: NodeId, lane: Lane) -> [u8; PROOF_BYTES] {
-        let claim = claim(config, config.node, peer, lane);
+        let claim = self.claim(config, config.node, peer, lane);
         let mut proof = [0; PROOF_BYTES];
         proof[..CLAIM_BYTES].copy_from_slice(&claim);
         proof[CLAIM_BYTES..].copy_from_slice(&self.mac(config, self.callee.is_some(), &claim).finalize().into_bytes());
@@ -118,16 +131,17 @@ impl Handshake {
     fn mac(&self, config: &MeshConfig, by_caller: bool, claim: &[u8]) -> Hmac<Sha256> {
         let (ours, theirs) = (&self.nonce[..], &self.received[..NONCE_BYTES]);
         let (callers, acceptors) = if self.callee.is_some() { (ours, theirs) } else { (theirs, ours) };
-        Hmac::new_from_slice(&config.secret.0)
-            .expect("HMAC takes keys of any length")
+        config
+            .secret
+            .mac()
             .chain_update(if by_caller { b"dex-comm call" } else { b"dex-comm take" })
             .chain_update(callers)
             .chain_update(acceptors)
             .chain_update(claim)
     }
-}
 
-fn claim(config: &MeshConfig, from: NodeId, to: NodeId, lane: Lane) -> [u8; CLAIM_BYTES] {
-    let nodes = config.addresses.len();
-    [from.index() as u8, to.index() as u8, lane.index() as u8, nodes as u8, config.transport as u8, PROTOCOL_VERSION]
+    fn claim(&self, config: &MeshConfig, from: NodeId, to: NodeId, lane: Lane) -> [u8; CLAIM_BYTES] {
+        let (nodes, transport) = (config.addresses.len(), config.transport as u8 | u8::from(self.encrypt) << 7);
+        [from.index() as u8, to.index() as u8, lane.index() as u8, nodes as u8, transport, PROTOCOL_VERSION]
+    }
 }

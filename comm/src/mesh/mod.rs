@@ -5,6 +5,7 @@
 mod handshake;
 mod lifeline;
 mod local;
+mod noise;
 mod rendezvous;
 
 use std::net::{SocketAddr, TcpListener};
@@ -15,6 +16,7 @@ use bincode::{Decode, Encode};
 pub use self::handshake::Secret;
 pub(crate) use self::lifeline::Lifelines;
 pub use self::local::LocalMesh;
+pub(crate) use self::noise::Keys;
 pub(crate) use self::rendezvous::Sockets;
 use crate::fabric::Fabric;
 use crate::fabric::rdma::RdmaFabric;
@@ -75,10 +77,20 @@ impl Plan {
         match route {
             Route::Shared { commons, lifelines } => Ok(Box::new(ShmFabric::new(node, commons, lifelines, &options)?)),
             Route::Network { config, listener, lifelines } => {
-                let meet = || rendezvous::meet(&config, listener, lifelines.as_ref(), options.connect_timeout);
+                let meet = || rendezvous::meet(&config, listener, lifelines.as_ref(), &options);
                 Ok(match transport {
+                    Transport::Rdma if options.encrypt => {
+                        return Err(Error::Config("rdma cannot be encrypted: use the tcp transport".into()));
+                    }
                     Transport::Rdma => Box::new(RdmaFabric::connect(node, nodes, &options, meet)?),
-                    _ => Box::new(TcpFabric::new(node, nodes, meet()?, &options)?),
+                    _ => {
+                        let sockets = meet()?;
+                        let keys = options
+                            .encrypt
+                            .then(|| noise::agree(&config, &sockets, options.connect_timeout))
+                            .transpose()?;
+                        Box::new(TcpFabric::new(node, nodes, sockets, keys.unwrap_or_default(), &options)?)
+                    }
                 })
             }
         }

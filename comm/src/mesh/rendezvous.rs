@@ -15,7 +15,7 @@ use nix::sys::socket::{AddressFamily, Backlog, SockFlag, SockType, SockaddrStora
 use super::handshake::{Handshake, Verdict};
 use super::{Lifelines, MeshConfig};
 use crate::error::OsContext;
-use crate::{Error, Lane, NodeId, NodeSet};
+use crate::{Error, Lane, NodeId, NodeSet, Options};
 
 /// The pause before calling again a node that is not listening yet.
 const REDIAL_PAUSE: Duration = Duration::from_millis(20);
@@ -30,6 +30,10 @@ pub struct Sockets(BTreeMap<(NodeId, usize), TcpStream>);
 impl Sockets {
     pub fn take(&mut self, peer: NodeId, lane: Lane) -> TcpStream {
         self.0.remove(&(peer, lane.index())).expect("a complete mesh has each connection once")
+    }
+
+    pub fn get(&self, peer: NodeId, lane: Lane) -> &TcpStream {
+        &self.0[&(peer, lane.index())]
     }
 
     fn lacks(&self, peer: NodeId) -> bool {
@@ -67,6 +71,7 @@ impl Attempt {
 
 struct Meeting<'a> {
     config: &'a MeshConfig,
+    encrypt: bool,
     attempts: VecDeque<Attempt>,
     /// Calls still to make, each with its earliest time, soonest first.
     calls: VecDeque<(Instant, NodeId, Lane)>,
@@ -79,15 +84,22 @@ pub fn meet(
     config: &MeshConfig,
     listener: TcpListener,
     lifelines: Option<&Lifelines>,
-    timeout: Duration,
+    options: &Options,
 ) -> Result<Sockets, Error> {
+    let Options { connect_timeout: timeout, encrypt, .. } = *options;
     listener.set_nonblocking(true).to("configure the listener")?;
     listen(&listener, Backlog::MAXALLOWABLE).to("configure the listener")?;
     let started = Instant::now();
     let earlier = NodeSet::first(config.node.index());
     let calls = earlier.iter().flat_map(|peer| Lane::ALL.map(|lane| (started, peer, lane))).collect();
-    let mut meeting =
-        Meeting { config, attempts: VecDeque::new(), calls, last_errors: BTreeMap::new(), sockets: Sockets::default() };
+    let mut meeting = Meeting {
+        config,
+        encrypt,
+        attempts: VecDeque::new(),
+        calls,
+        last_errors: BTreeMap::new(),
+        sockets: Sockets::default(),
+    };
     let peers = NodeSet::first(config.addresses.len()).without(config.node);
     while let Some(node) = peers.iter().find(|peer| meeting.sockets.lacks(*peer)) {
         let Some(left) = timeout.checked_sub(started.elapsed()) else {
@@ -137,7 +149,7 @@ impl Meeting<'_> {
     }
 
     fn begin(&mut self, stream: TcpStream, callee: Option<(NodeId, Lane)>) -> Result<(), Error> {
-        self.attempts.push_back(Attempt { stream, handshake: Handshake::new(callee)?, greeted: false });
+        self.attempts.push_back(Attempt { stream, handshake: Handshake::new(callee, self.encrypt)?, greeted: false });
         Ok(())
     }
 

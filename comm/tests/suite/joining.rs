@@ -18,14 +18,14 @@ pub const CASES: crate::Cases = crate::cases![
 
 pub const STREAM_CASES: crate::Cases = crate::cases![a_damaged_stream_is_a_typed_error];
 
-fn listen() -> (TcpListener, SocketAddr) {
+pub fn listen() -> (TcpListener, SocketAddr) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     (listener, address)
 }
 
 /// Node 0 of two, whose address is returned. No one calls node 1, so its address does not matter.
-fn first_node(transport: Transport, options: Options) -> (Builder, SocketAddr) {
+pub fn first_node(transport: Transport, options: Options) -> (Builder, SocketAddr) {
     let (listener, address) = listen();
     let config = MeshConfig { node: FIRST, addresses: vec![address; 2], secret: Secret::from([1; 32]), transport };
     (Builder::new(config, listener, options), address)

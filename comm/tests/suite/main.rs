@@ -3,6 +3,7 @@
 //! Each test runs in a process of its own, so it can fork, change limits and count threads. The rdma
 //! tests need a device and are ignored by default; `scripts/test-rdma` runs them on Soft-RoCE.
 
+mod encryption;
 mod failures;
 mod flow;
 mod handlers;
@@ -39,6 +40,7 @@ const GROUPS: &[(&[Transport], Cases)] = &[
     (ALL, hosting::CASES),
     (&[Shm, Tcp], hosting::LARGE_CASES),
     (&[Tcp, Rdma], joining::CASES),
+    (&[Tcp], encryption::CASES),
     (&[Tcp], joining::STREAM_CASES),
     (&[Tcp], verbs::ANY_MACHINE_CASES),
     (&[Rdma], verbs::CASES),

@@ -14,8 +14,13 @@ use crate::trap;
 const RING_BYTES: usize = 4 << 20;
 
 pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
-    let mut options =
-        Options { ring_bytes: RING_BYTES, lowest_descriptor, rdma: settings.rdma.clone(), ..Options::default() };
+    let mut options = Options {
+        ring_bytes: RING_BYTES,
+        lowest_descriptor,
+        rdma: settings.rdma.clone(),
+        encrypt: settings.encrypt,
+        ..Options::default()
+    };
     if let Some(cluster) = &settings.cluster {
         options.connect_timeout = cluster.patience();
     }

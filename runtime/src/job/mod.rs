@@ -28,6 +28,7 @@ pub struct Settings {
     pub topology: Topology,
     pub transport: Transport,
     pub rdma: RdmaOptions,
+    pub encrypt: bool,
     pub placement: Placement,
     pub seed: u64,
     /// In bytes; `None` lets each node choose.

@@ -45,6 +45,18 @@ impl Reassembler {
         self.start != self.end
     }
 
+    /// The same as [`advance`](Self::advance), for bytes that are elsewhere.
+    pub fn feed(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&[u8])) -> Result<(), FrameError> {
+        while !bytes.is_empty() {
+            let room = self.room();
+            let (now, later) = bytes.split_at(bytes.len().min(room.len()));
+            room[..now.len()].copy_from_slice(now);
+            self.advance(now.len(), &mut deliver)?;
+            bytes = later;
+        }
+        Ok(())
+    }
+
     /// Accepts `count` bytes read into [`room`](Self::room), and delivers every frame that is now whole.
     pub fn advance(&mut self, count: usize, mut deliver: impl FnMut(&[u8])) -> Result<(), FrameError> {
         self.end += count;

@@ -1,5 +1,6 @@
 //! The TCP transport: one connection for each peer and lane.
 
+mod cipher;
 mod inbox;
 mod outbox;
 
@@ -13,13 +14,14 @@ use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::socket::{MsgFlags, Shutdown, recv, setsockopt, shutdown, sockopt};
 
+use self::cipher::Opener;
 pub use self::inbox::Reassembler;
 use self::outbox::{Outbox, Wire};
 use super::gate::Gate;
 use super::ring::Geometry;
 use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, peer_closed, per_lane};
 use crate::error::OsContext;
-use crate::mesh::Sockets;
+use crate::mesh::{Keys, Sockets};
 use crate::os::{self, restart, try_lock};
 use crate::{Error, Lane, NodeId, Options};
 
@@ -30,7 +32,7 @@ struct Connection {
     lane: Lane,
     socket: OwnedFd,
     outbox: Outbox,
-    inbox: Mutex<Reassembler>,
+    inbox: Mutex<(Reassembler, Option<Opener>)>,
     /// Nothing more will be read from it.
     ended: AtomicBool,
 }
@@ -85,16 +87,23 @@ pub struct TcpFabric {
 }
 
 impl TcpFabric {
-    pub fn new(node: NodeId, nodes: usize, mut sockets: Sockets, options: &Options) -> Result<Self, Error> {
+    pub fn new(
+        node: NodeId,
+        nodes: usize,
+        mut sockets: Sockets,
+        mut keys: Keys,
+        options: &Options,
+    ) -> Result<Self, Error> {
         let connections = os::new_epoll(options.lowest_descriptor)?;
         let links = PerPeer::try_new(node, nodes, |peer| {
             per_lane(|lane| {
+                let (sealer, opener) = keys.take(peer, lane).map(cipher::split).unzip();
                 let connection = Connection {
                     peer,
                     lane,
                     socket: os::lift(tuned(sockets.take(peer, lane)), options.lowest_descriptor)?,
-                    outbox: Outbox::new(Geometry::new(lane, options.ring_bytes))?,
-                    inbox: Mutex::new(Reassembler::new()?),
+                    outbox: Outbox::new(Geometry::new(lane, options.ring_bytes), sealer)?,
+                    inbox: Mutex::new((Reassembler::new()?, opener)),
                     ended: AtomicBool::new(false),
                 };
                 connections
@@ -117,7 +126,9 @@ impl TcpFabric {
             return false;
         };
         let peer = connection.peer;
-        let error = match restart(|| recv(connection.socket.as_raw_fd(), inbox.room(), MsgFlags::MSG_DONTWAIT)) {
+        let (frames, opener) = &mut *inbox;
+        let room = opener.as_mut().map_or(frames.room(), Opener::room);
+        let error = match restart(|| recv(connection.socket.as_raw_fd(), room, MsgFlags::MSG_DONTWAIT)) {
             Err(Errno::EAGAIN) => return false,
             Ok(0) | Err(Errno::ECONNRESET | Errno::EPIPE) => {
                 self.end(connection);
@@ -129,10 +140,15 @@ impl TcpFabric {
                 }
                 peer_closed(peer)
             }
-            Ok(count) => match inbox.advance(count, |frame| sink.deliver(peer, frame)) {
-                Ok(()) => return true,
-                Err(cause) => Error::BadFrame { node: peer, cause },
-            },
+            Ok(count) => {
+                let deliver = |frame: &[u8]| sink.deliver(peer, frame);
+                let outcome = match opener {
+                    Some(opener) => opener.advance(count, |plain| frames.feed(plain, deliver)),
+                    None => frames.advance(count, deliver),
+                };
+                let Err(cause) = outcome else { return true };
+                Error::BadFrame { node: peer, cause }
+            }
             Err(cause) => Error::PeerLost { node: peer, cause: cause.desc().into() },
         };
         self.end(connection);

@@ -14,6 +14,7 @@ use std::sync::{Mutex, MutexGuard};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, Shutdown, send, sendmsg, shutdown};
 
+use super::cipher::Sealer;
 use crate::Error;
 use crate::fabric::ring::{Buffer, Geometry, SendRing};
 use crate::fabric::{Compose, Progress, Ticket};
@@ -29,6 +30,7 @@ struct Batch {
     frames: VecDeque<Buffer>,
     /// How much of the first has been written.
     written: usize,
+    sealer: Option<Sealer>,
 }
 
 struct State {
@@ -53,11 +55,11 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(geometry: Geometry) -> Result<Self, Error> {
+    pub fn new(geometry: Geometry, sealer: Option<Sealer>) -> Result<Self, Error> {
         let state = State {
             ring: SendRing::private(geometry)?,
             queue: VecDeque::with_capacity(BATCH_FRAMES),
-            batch: Some(Batch { frames: VecDeque::with_capacity(BATCH_FRAMES), written: 0 }),
+            batch: Some(Batch { frames: VecDeque::with_capacity(BATCH_FRAMES), written: 0, sealer }),
             completed: 0,
             broken: false,
         };
@@ -85,7 +87,8 @@ impl Outbox {
         let ticket = self.progress.issue();
         drop(state);
         // After an error the whole frame is queued, and the next write meets the error again.
-        let count = write_slices(wire.socket(), &[IoSlice::new(head), IoSlice::new(payload)]).unwrap_or(0);
+        let count =
+            write_slices(wire.socket(), &mut batch.sealer, &[IoSlice::new(head), IoSlice::new(payload)]).unwrap_or(0);
         let unsent = count.saturating_sub(head_len)..;
         tail[unsent.clone()].copy_from_slice(&payload[unsent]);
         batch.frames.push_back(buffer);
@@ -146,21 +149,24 @@ impl Outbox {
 }
 
 impl Batch {
-    fn write(&self, socket: &OwnedFd) -> nix::Result<usize> {
+    fn write(&mut self, socket: &OwnedFd) -> nix::Result<usize> {
         let first = &self.frames[0][self.written..];
-        if self.frames.len() == 1 {
+        if self.frames.len() == 1 && self.sealer.is_none() {
             return restart(|| send(socket.as_raw_fd(), first, WRITE_FLAGS));
         }
         let mut slices = [IoSlice::new(first); BATCH_FRAMES];
         for (slice, frame) in slices.iter_mut().zip(&self.frames).skip(1) {
             *slice = IoSlice::new(frame);
         }
-        write_slices(socket, &slices[..self.frames.len()])
+        write_slices(socket, &mut self.sealer, &slices[..self.frames.len()])
     }
 }
 
-fn write_slices(socket: &OwnedFd, slices: &[IoSlice<'_>]) -> nix::Result<usize> {
-    restart(|| sendmsg::<()>(socket.as_raw_fd(), slices, &[], WRITE_FLAGS, None))
+fn write_slices(socket: &OwnedFd, sealer: &mut Option<Sealer>, slices: &[IoSlice<'_>]) -> nix::Result<usize> {
+    match sealer {
+        Some(sealer) => sealer.write(slices, |record| restart(|| send(socket.as_raw_fd(), record, WRITE_FLAGS))),
+        None => restart(|| sendmsg::<()>(socket.as_raw_fd(), slices, &[], WRITE_FLAGS, None)),
+    }
 }
 
 impl State {
