@@ -39,6 +39,9 @@ fn the_deb_installs_a_working_dexrun(stage: &Stage) {
     for file in ["man/man1/dexrun.1.gz", "zsh/vendor-completions/_dexrun", "fish/vendor_completions.d/dexrun.fish"] {
         lab.shell("a", &format!("zgrep -q hostfile /usr/share/{file}"));
     }
+    for command in ["dexbench", "dextrace"] {
+        lab.shell("a", &format!("{command} --version; zgrep -q OPTIONS /usr/share/man/man1/{command}.1.gz"));
+    }
     let complete = ". /usr/share/bash-completion/completions/dexrun; COMP_WORDS=(dexrun --hostf); COMP_CWORD=1
         _dexrun dexrun --hostf dexrun; echo $COMPREPLY";
     assert_eq!(lab.native(&["bash", "-c", complete]).run().expect_success().text(), "--hostfile\n");

@@ -119,6 +119,7 @@ fn run(command: Command) -> Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
+    dex_manual::generate_if_asked::<Command>();
     run(Command::parse()).unwrap_or_else(|error| match error.downcast_ref::<io::Error>() {
         // As in `dextrace show FILE | head`.
         Some(error) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
