@@ -75,19 +75,18 @@ fn the_network_can_be_chosen(stage: &Stage) {
 }
 
 fn encryption_hides_the_programs_data_from_the_network(stage: &Stage) {
-    const LINE: &str = "a line that thread 1 reads on b and prints through a";
+    const WORDS: &str = "words of the program";
     for (option, is_readable) in [("", true), ("--encrypt", false)] {
         let mut lab = Lab::with_ssh(stage, 2);
         lab.start_daemon("b", "tcpdump -Z root -i eth0 -s 66000 -B 32768 --immediate-mode -U -w /run/packets");
         lab.await_success("b", "test -e /run/packets");
-        let mut job = lab.start_echo(&format!("--hosts a,b {option}"));
-        job.send_line(LINE);
-        job.close_input();
-        assert_eq!(job.wait().expect_success().text(), format!("ready\ngot {LINE}\n"));
+        // CPU 1 is on b, so the arguments must travel. Some copy of the words lies within one packet.
+        let (options, text) = (format!("--hosts a,b --cpus-per-node 1 {option}"), WORDS.repeat(50));
+        assert_eq!(lab.dexrun(&options, &["taskset", "-c", "1", "printf", &text]).run().expect_success().text(), text);
         // Packets are captured in order, so the job's are all there once this one is.
         lab.shell("a", "bash -c 'echo the very end >/dev/udp/b/9'");
         lab.await_success("b", "grep -q 'the very end' /run/packets");
-        assert_eq!(lab.shell("b", &format!("grep -c '{LINE}' /run/packets || true")) != "0\n", is_readable);
+        assert_eq!(lab.shell("b", &format!("grep -c '{WORDS}' /run/packets || true")) != "0\n", is_readable);
     }
 }
 
