@@ -30,7 +30,7 @@ fn start_slurm(stage: &Stage) -> Lab<'_> {
 fn submit(lab: &Lab, script: &str, awaited: &str) -> (Ended, String) {
     let sbatch = "sbatch --parsable --nodes=3 --ntasks-per-node=2 --output=/dev/null --chdir=/ --export=PATH,SLURM_CONF ./script";
     let launch = lab.native(&sbatch.split(' ').collect::<Vec<_>>());
-    // It starts elsewhere than in its folder, so that the harness does not take it for something that sbatch left.
+    // It works in another folder, or the harness would take it for something that sbatch left.
     let folder = lab.stage.native(&["true"]).run();
     let script = format!("#!/bin/sh\ncd {}\nexec >output 2>&1\n{script}\n", folder.home().display());
     let submitted = launch.with_file("script", script, 0o755).run().expect_success();

@@ -42,7 +42,7 @@ impl Keeper {
         }
     }
 
-    /// A keeper that runs `life` in a session of its own, where the terminal's signals reach neither it nor its children.
+    /// A keeper that runs `life` in a session of its own, out of reach of the terminal's signals.
     pub(super) fn detached(window: &Window, unwanted: &[RawFd], life: impl FnOnce(File)) -> io::Result<Self> {
         match split(window, unwanted)? {
             Side::Origin(keeper) => Ok(keeper),

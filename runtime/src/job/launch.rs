@@ -100,7 +100,7 @@ pub(super) fn check_layout() -> Result<(), String> {
     Ok(())
 }
 
-/// Sets the runtime's limits in a dexrun that has no program to give them back to, starting over if the layout needs it.
+/// Sets the runtime's limits for good, in a dexrun without a program. It starts over if the layout needs that.
 pub(super) fn adopt_runtime_limits() {
     let (stack_limit, _) = getrlimit(Resource::RLIMIT_STACK).expect("Linux has this limit");
     SoftLimits::borrow();

@@ -39,7 +39,7 @@ pub(super) use watch::{register_handlers, watch_peers};
 /// The timeout is counted in ticks of the one who waits, so time during which it was stopped does not count.
 const TICKS_PER_TIMEOUT: u32 = 20;
 /// The rest of the timeout is for ending the job.
-const SILENT_TICKS: u32 = 16;
+const SILENT_TICKS: u32 = 15;
 
 /// The hosts of a job, and how to reach them.
 #[derive(Clone, Debug, Encode, Decode)]
