@@ -6,7 +6,7 @@ use libtest_mimic::Trial;
 
 use crate::job::End;
 use crate::stage::Stage;
-use crate::{matrix, trial};
+use crate::{matrix, tracing, trial};
 
 #[derive(Clone)]
 struct Case {
@@ -44,6 +44,9 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
             let test = move |stage: &Stage| configuration.compare(stage, &words, end);
             trials.push(trial(format!("{name}@{}", configuration.name), stage, test));
         }
+        let (words, end) = (case.command(stage, "pie"), case.end);
+        let traced = move |stage: &Stage| tracing::passes_the_check(stage, &words, end, turn);
+        trials.push(trial(format!("{name}@traced"), stage, traced));
         trials.push(trial(format!("{name}@native"), stage, move |stage| is_a_fair_oracle(stage, &case)));
     }
     trials

@@ -121,6 +121,10 @@ impl Job {
         writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
     }
 
+    pub fn errors_so_far(&self) -> String {
+        text_of(&self.launch.stderr)
+    }
+
     pub fn close_input(&mut self) {
         self.child.stdin = None;
     }

@@ -27,6 +27,7 @@ mod runner;
 mod stage;
 mod stats;
 mod terminal;
+mod tracing;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -48,6 +49,9 @@ fn main() -> ExitCode {
         ("life_cycle", life_cycle::TESTS),
         ("stats", stats::TESTS),
         ("terminal", terminal::TESTS),
+        ("tracing", tracing::live::TESTS),
+        ("tracing", tracing::recording::TESTS),
+        ("tracing", tracing::report::TESTS),
     ] {
         trials.extend(tests.iter().map(|&(name, test)| trial(format!("{group}/{name}"), &stage, test)));
     }

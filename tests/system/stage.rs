@@ -36,6 +36,9 @@ impl Stage {
             }
             None => {}
         }
+        if built.join("../release/dextrace").exists() {
+            stage.install(&built.join("../release/dextrace"), "dextrace");
+        }
         stage
     }
 

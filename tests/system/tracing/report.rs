@@ -37,7 +37,8 @@ fn false_sharing_is_named_with_its_variable_and_line(stage: &Stage) {
     let source = include_str!("../../guests/coherence/sharing.c");
     let line = 1 + source.lines().position(|line| line.contains("bytes[i]++")).unwrap();
     for program in ["coherence.pie", "coherence.no-pie"] {
-        let report = report(stage, &stage.dexrun(SPREAD, &[&stage.path(program), FALSE_SHARING]).run().expect_success());
+        let report =
+            report(stage, &stage.dexrun(SPREAD, &[&stage.path(program), FALSE_SHARING]).run().expect_success());
         let entry = first_entry(&report);
         assert!(entry.starts_with(" 1. `bytes`: false sharing"), "{report}");
         assert!(entry.contains(&format!("bump_own_bytes (coherence/sharing.c:{line})")), "{report}");
@@ -65,7 +66,7 @@ fn a_program_that_has_changed_lends_no_names(stage: &Stage) {
 }
 
 fn evictions_are_counted(stage: &Stage) {
-    let options = format!("{SPREAD} --node-memory 32M --stats stats.json");
+    let options = format!("{SPREAD} --node-memory 32M");
     let run = stage.dexrun(&options, &[&stage.path("coherence.pie"), "large_slices_rotate_among_threads"]).run();
     let run = run.expect_success();
     let report = report(stage, &run);

@@ -1,0 +1,120 @@
+"""Measure what tracing costs, k-means' message mix, and the example of docs/tracing.md, and write them there."""
+
+import argparse
+import os
+import re
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from report import describe_machine, markdown_table
+from run import BenchError, timed_run
+from workloads import DEXRUN, ROOT, WORKLOADS, Way
+
+PAGE = ROOT / "docs" / "tracing.md"
+DEXTRACE = str(ROOT / "target" / "release" / "dextrace")
+SYNTHETIC = str(ROOT / "target" / "release" / "examples" / "synthetic")
+TIMEOUT = 120
+SLOW_LOOP = "    for (long i = mine.begin; i < mine.end; i++) slot->sum += random_bits(0, i);\n"
+FIXED_LOOP = f"    uint64_t sum = 0;\n{SLOW_LOOP.replace('slot->sum', 'sum')}    slot->sum = sum;\n"
+
+
+def medians(commands: dict[str, list[str]], runs: int) -> dict[str, float]:
+    """The commands take turns, and must all print the same."""
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    digests = set()
+    for run in range(runs):
+        for name in list(commands)[:: 1 if run % 2 else -1]:
+            seconds, digest = timed_run(commands[name], TIMEOUT)
+            times[name].append(seconds)
+            digests.add(digest)
+    if len(digests) > 1:
+        raise BenchError(f"the outputs of {', '.join(commands)} differ")
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def compare(commands: dict[str, list[str]], runs: int) -> str:
+    seconds = medians(commands, runs)
+    baseline = next(iter(seconds.values()))
+    lines = [[name, f"{time:.3f}", f"{time / baseline:.3f}"] for name, time in seconds.items()]
+    return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio"], lines)
+
+
+def kmeans(*options: str) -> list[str]:
+    dexrun, *rest = next(workload for workload in WORKLOADS if workload.name == "kmeans").words(Way.SHM)
+    return [dexrun, *options, *rest]
+
+
+def overhead(folder: Path, runs: int) -> str:
+    trace = folder / "kmeans.trace"
+    table = compare({"k-means on 2 nodes": kmeans(), "with `--trace`": kmeans("--trace", str(trace))}, runs)
+    report = subprocess.run([DEXTRACE, "report", trace], check=True, capture_output=True, text=True).stdout
+    events, mix = (re.findall(pattern, report)[0] for pattern in (r"(\d+) events", r"\S+ of messages are .*"))
+    return (
+        f"{table}\n\nThe last trace has {events} events in {trace.stat().st_size / int(events):.1f} bytes each. {mix}"
+    )
+
+
+def example(folder: Path, runs: int) -> str:
+    apps = ROOT / "apps"
+    source = (apps / "falsesharing" / "main.c").read_text()
+    if SLOW_LOOP not in source:
+        raise BenchError("apps/falsesharing has changed; update the example here and in docs/tracing.md")
+    commands = {}
+    for name, text in {"before": source, "after": source.replace(SLOW_LOOP, FIXED_LOOP)}.items():
+        (folder / "main.c").write_text(text)
+        sources = [folder / "main.c", *(apps / "common").glob("*.c")]
+        subprocess.run(["cc", "-O2", "-pthread", "-I", apps / "common", "-o", folder / name, *sources], check=True)
+        commands[name] = [DEXRUN, "-n", "2", "--placement", "spread", str(folder / name), "--threads", "2"]
+    return compare(commands, runs)
+
+
+def scaling(folder: Path, _runs: int) -> str:
+    lines = []
+    for events in 1_000_000, 3_000_000, 10_000_000:
+        trace = folder / "synthetic.trace"
+        with trace.open("wb") as file:
+            subprocess.run([SYNTHETIC, str(events)], stdout=file, check=True)
+        child = subprocess.Popen([DEXTRACE, "report", "--html", trace], stdout=subprocess.DEVNULL)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+        if child.returncode != 0:
+            raise BenchError("dextrace report failed")
+        lines.append([f"{events:,}", f"{cpu_seconds(usage):.2f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"])
+    return markdown_table(["Events", "CPU seconds", "Peak MB"], lines)
+
+
+def cpu_seconds(usage: resource.struct_rusage) -> float:
+    return usage.ru_utime + usage.ru_stime
+
+
+def publish(part: str, results: str) -> None:
+    begin, end = (f"<!-- bench {part}: {edge} -->" for edge in ("begin", "end"))
+    before, _, rest = PAGE.read_text().partition(begin)
+    _, found, after = rest.partition(end)
+    if not found:
+        raise BenchError(f"{PAGE} has no place for the results; add the lines {begin} and {end}")
+    PAGE.write_text(f"{before}{begin}\n{results}\n\nMeasured on {describe_machine()}.\n{end}{after}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (overhead, example, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
+    parser.add_argument("--runs", type=int, default=11, choices=range(1, 100), metavar="N", help="(default: 11)")
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            for part in [arguments.only] if arguments.only else parts:
+                results = parts[part](Path(folder), arguments.runs)
+                print(results, end="\n\n", flush=True)
+                publish(part, results)
+    except (BenchError, OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"bench: {error}")
+
+
+if __name__ == "__main__":
+    main()
