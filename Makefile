@@ -17,7 +17,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench apps c-apps mpi-apps lint setup setup-bench setup-lint clean
+.PHONY: build demo test bench bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -27,10 +27,16 @@ demo: build $(APP_DIR)/kmeans
 
 test: build
 	cargo test --release --workspace --no-fail-fast
+	scripts/test-perfetto
 	$(wildcard scripts/test-rdma)
 
 bench: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
+	$(if $(BENCH),,$(MAKE) bench-tracing)
+
+bench-tracing: build $(APP_DIR)/kmeans
+	cargo build --release --workspace --examples
+	/usr/bin/python3 bench/tracing.py
 
 apps: c-apps setup
 	cargo build --release --package pagerank

@@ -24,6 +24,10 @@ pub fn process() -> &'static Process {
     PROCESS.get().expect("the program is loaded on this node")
 }
 
+pub fn try_process() -> Option<&'static Process> {
+    PROCESS.get()
+}
+
 impl Process {
     pub fn install(threads: ThreadTable, actions: Actions, image: Image) -> &'static Self {
         let program_break = Mutex::new(image.heap_start);

@@ -23,7 +23,7 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Event {
-    /// `ip` is 0 when the runtime touched the page for a system call.
+    /// Of the program's own instructions; what a system call waits for its buffers is part of the call.
     Fault {
         tid: i32,
         ip: u64,

@@ -72,6 +72,10 @@ impl Record {
         self.whereabouts.lock().affinity
     }
 
+    pub fn is_at_origin(&self) -> bool {
+        self.whereabouts.lock().location == Some(ORIGIN)
+    }
+
     pub fn blocks(&self, signal: i32) -> bool {
         self.whereabouts.lock().mask.contains(signal)
     }
@@ -140,7 +144,7 @@ impl Record {
     }
 
     pub fn sample_at_origin(&self) -> Activity {
-        let is_here = self.whereabouts.lock().location == Some(ORIGIN);
+        let is_here = self.is_at_origin();
         if is_here { self.block.sample() } else { Activity::default() }
     }
 

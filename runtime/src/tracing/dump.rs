@@ -8,6 +8,7 @@ use dex_dsm::ORIGIN;
 
 use crate::job::{say, spawn};
 use crate::node::{Node, try_node};
+use crate::process::try_process;
 use crate::signal::SigSet;
 
 /// A node that is stuck is what the dump is for, so it waits for none for long.
@@ -68,7 +69,11 @@ fn dump(node: &Node) {
 }
 
 fn describe(node: &Node) -> Vec<String> {
-    let mut lines = [node.residents.describe(), node.memory.describe_waits()].concat();
+    // At the origin a thread runs on its shadow, and is no resident.
+    let shadows = try_process().map(|process| process.threads.all()).unwrap_or_default();
+    let at_origin = shadows.iter().filter(|thread| thread.is_at_origin());
+    let at_origin = at_origin.map(|thread| format!("thread {}: {}", thread.tid().0, thread.block.occupation()));
+    let mut lines = [at_origin.collect(), node.residents.describe(), node.memory.describe_waits()].concat();
     if lines.is_empty() {
         lines.push("no threads and no requests".into());
     }

@@ -28,8 +28,14 @@ pub fn passes_the_check(stage: &Stage, words: &[String], end: End, turn: usize) 
     // The trace is not in the program's own folder, which some cases list.
     let elsewhere = stage.native(&["true"]).run();
     let options = format!("{options} --cpus-per-node 1 --trace {}/run.trace --", elsewhere.home().display());
-    stage.dexrun(&options, words).run().expect(end);
+    // A limit that the program sets on the size of its files also ends the trace.
+    let is_limited = stage.dexrun(&options, words).run().expect(end).stderr.contains("ends early: File too large");
     let checked = dextrace(stage, "check", &elsewhere).run();
-    assert!(checked.end == End::Status(0) && checked.stderr.is_empty(), "{}{}", checked.text(), checked.stderr);
-    assert!(!checked.text().contains(" 0 "), "nothing was checked: {}", checked.text());
+    assert!(
+        checked.end == End::Status(0) && checked.stderr.is_empty() != is_limited,
+        "{}{}",
+        checked.text(),
+        checked.stderr
+    );
+    assert!(is_limited || !checked.text().contains(" 0 "), "nothing was checked: {}", checked.text());
 }

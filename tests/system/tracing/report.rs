@@ -66,12 +66,12 @@ fn a_program_that_has_changed_lends_no_names(stage: &Stage) {
 }
 
 fn evictions_are_counted(stage: &Stage) {
-    let options = format!("{SPREAD} --node-memory 32M");
+    let options = format!("{SPREAD} --node-memory 28M");
     let run = stage.dexrun(&options, &[&stage.path("coherence.pie"), "large_slices_rotate_among_threads"]).run();
     let run = run.expect_success();
     let report = report(stage, &run);
-    let origin = report.split_once("pages evicted\n").unwrap().1.lines().next().unwrap();
-    assert!(origin.contains(" 32 MiB ") && !origin.ends_with(" 0"), "{report}");
+    let mut nodes = report.split_once("pages evicted\n").unwrap().1.lines().take(4);
+    assert!(nodes.any(|node| node.contains(" 28 MiB ") && !node.ends_with(" 0")), "{report}");
     dextrace(stage, "check", &run).run().expect_success();
 }
 

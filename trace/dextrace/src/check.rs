@@ -7,7 +7,7 @@
 
 use anyhow::{Result, ensure};
 use dex_trace::{Category, Event, PAGE_BYTES, Record, Right, Seconds};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::input::Trace;
 
@@ -25,6 +25,8 @@ struct Replay {
     chunks: FxHashMap<u64, Vec<Holding>>,
     /// Where each thread is, and since when.
     threads: FxHashMap<i32, (u8, u64)>,
+    /// Those that have left a node and not yet arrived.
+    travellers: FxHashSet<i32>,
     /// The nodes of which a thread's arrival may be missing, as bits.
     gapped: u64,
     ownership_changes: u64,
@@ -62,6 +64,7 @@ impl Replay {
             }
             Event::ThreadArrive { tid, .. } => {
                 self.arrivals += 1;
+                self.travellers.remove(&tid);
                 if let Some((other, since)) = self.threads.insert(tid, (node, record.time_ns)) {
                     let since = Seconds(since);
                     return Err(format!("thread {tid} arrives on node {node}, but is on node {other} since {since}"));
@@ -70,15 +73,20 @@ impl Replay {
             Event::ThreadLeave { tid, .. } | Event::ThreadExit { tid, .. } => {
                 self.require_presence(tid, node)?;
                 self.threads.remove(&tid);
+                self.travellers.extend(matches!(record.event, Event::ThreadLeave { .. }).then_some(tid));
             }
-            // The origin also faults for absent threads, when it runs their calls.
-            Event::Fault { tid, ip, .. } if ip != 0 => self.require_presence(tid, node)?,
+            // The child of a vfork faults at the origin, and is no thread of the job.
+            Event::Fault { tid, .. }
+                if node != 0 || self.threads.contains_key(&tid) || self.travellers.contains(&tid) =>
+            {
+                self.require_presence(tid, node)?
+            }
             Event::Lost { .. } | Event::Closed => {
                 self.gapped |= 1 << node;
                 self.threads.retain(|_, (place, _)| *place != node);
                 self.chunks.values_mut().for_each(|holdings| holdings.retain(|holding| holding.node != node));
             }
-            Event::Exec { .. } => (self.chunks, self.threads, self.gapped) = Default::default(),
+            Event::Exec { .. } => (self.chunks, self.threads, self.travellers, self.gapped) = Default::default(),
             _ => {}
         }
         Ok(())

@@ -16,7 +16,7 @@ mod traffic;
 mod units;
 
 use anyhow::Result;
-use dex_trace::Categories;
+use dex_trace::{Categories, Event};
 use rustc_hash::FxHashMap;
 
 use crate::input::Trace;
@@ -108,6 +108,10 @@ fn look_closer(trace: &Trace, survey: &Survey, pages: usize, end_ns: u64) -> Res
             && let Some(&index) = indices.get(&access.data.page())
         {
             stories[index].add(access, record.time_ns, timeline.scale);
+        } else if let Event::FutexWake { addr, .. } = record.event
+            && let Some(&index) = indices.get(&map.spot(addr).page())
+        {
+            stories[index].note_wake(addr, record.node);
         }
         Ok(())
     })?;

@@ -67,9 +67,6 @@ impl Names {
 
     /// The function and line of an instruction, or as much as is known.
     pub fn code(&mut self, spot: &Spot) -> String {
-        if spot.addr == 0 {
-            return "a system call's buffer".into();
-        }
         let file = spot.region.as_ref().filter(|region| region.file_offset.is_some());
         let Some(load) = file.and_then(|region| region.load.as_ref()) else {
             return format!("code at {:#x}", spot.addr);

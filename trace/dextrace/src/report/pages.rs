@@ -180,6 +180,11 @@ impl PageStory {
         }
     }
 
+    /// A thread that wakes others has written the word, though usually without a fault of its own.
+    pub fn note_wake(&mut self, addr: u64, node: u8) {
+        self.addresses.entry(addr).or_default().users.add(node, true);
+    }
+
     pub fn sharing(&self) -> Sharing {
         if self.cost.is_lasting() {
             let true_conflicts: u64 = self.addresses.values().map(|address| address.conflicts).sum();

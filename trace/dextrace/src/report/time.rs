@@ -81,7 +81,7 @@ impl Stays {
             Event::Exec { .. } => return self.end_all(end_ns, take),
             _ => return self.0.get_mut(&(node, record.thread)).map_or((), |stay| stay.latest_ns = end_ns),
         };
-        let Some(stay) = self.0.get_mut(&(node, if tid == 0 { record.thread } else { tid })) else { return };
+        let Some(stay) = self.0.get_mut(&(node, tid)) else { return };
         let mut wait = span(node, tid, activity, end_ns.saturating_sub(wait_ns).max(stay.arrived_ns), end_ns);
         let whole = (wait.start_ns, wait.own_ns);
         while let Some((_, inner_ns)) = stay.waits.back().filter(|(start_ns, _)| *start_ns >= wait.start_ns) {
@@ -93,7 +93,7 @@ impl Stays {
         }
         stay.waits.push_back(whole);
         stay.latest_ns = end_ns;
-        take(Span { tid: record.tid().unwrap_or(tid), ..wait });
+        take(wait);
     }
 
     pub fn end_all(&mut self, end_ns: u64, mut take: impl FnMut(Span)) {

@@ -43,6 +43,13 @@ fn sharing_is_told_apart() {
 }
 
 #[test]
+fn a_futex_word_is_truly_shared_though_only_its_reads_fault() {
+    let script = Script::new().on(2, Event::FutexWake { tid: 3, ip: 1, addr: 4, woken: 1 });
+    let script = (0..50).fold(script, |script, _| script.fault(2, 0, true).fault(0, 4, false).fault(1, 4, false));
+    assert_has(&script, "1. memory at 0x0: true sharing");
+}
+
+#[test]
 fn a_reused_address_is_another_object() {
     let script = duel(Script::new().on(0, mapping(0x10_0000, "", "")), 9, [(0x10_0000, true); 2]);
     let script =
