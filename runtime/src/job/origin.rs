@@ -149,8 +149,8 @@ pub fn replace_program(program: Program, inherited: Inherited) -> ! {
     let (job, earlier) = ending::wind_down();
     let soft_limits = SoftLimits::borrow();
     scheduling::unpin();
-    // SAFETY: this is the last use of either descriptor in this program.
     let take = |file: &Option<File>| {
+        // SAFETY: this is the last use of either descriptor in this program.
         file.as_ref().map(|file| unsafe { std::os::fd::FromRawFd::from_raw_fd(file.as_raw_fd()) })
     };
     let (stats_file, errors, settings) = (take(&job.stats_file), take(&job.errors), node().settings.clone());
