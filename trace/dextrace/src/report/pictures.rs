@@ -102,7 +102,8 @@ pub fn size_curves(traffic: &Traffic, out: &mut dyn Write) -> Result<()> {
     if all.count == 0 {
         return Ok(());
     }
-    let curves: [(_, _, fn(Volume) -> u64); 2] =
+    type Measure = fn(Volume) -> u64;
+    let curves: [(_, _, Measure); 2] =
         [("messages", COLOURS[2], |volume| volume.count), ("bytes", COLOURS[1], |volume| volume.bytes)];
     writeln!(out, "<p><br>Share below each size:{}</p>", legend(curves.map(|(name, colour, _)| (name, colour))))?;
     open("Message sizes", TOP + HEIGHT + AXIS_HEIGHT + 4, out)?;
