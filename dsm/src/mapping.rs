@@ -63,7 +63,9 @@ impl<'a> Change<'a> {
             let file = FileId(self.next_id());
             let sharing = self.sharing_for(&view);
             let bias = view.first_page().wrapping_sub(range.start.0) as i64;
-            self.memory.map.write().files.insert(file, view);
+            let mut map = self.memory.map.write();
+            map.shared_files += usize::from(view.shared);
+            map.files.insert(file, view);
             FileBacking { file, bias, sharing }
         });
         let result = self.replace(range, Some(Region { backing, ..Region::anonymous(protection) }));
@@ -102,7 +104,9 @@ impl<'a> Change<'a> {
     fn close_unused_files(&mut self) {
         let used: std::collections::HashSet<_> =
             self.regions(&GUEST_PAGES).iter().filter_map(|(_, region)| Some(region.backing?.file)).collect();
-        self.memory.map.write().files.retain(|file, _| used.contains(file));
+        let mut map = self.memory.map.write();
+        map.files.retain(|file, _| used.contains(file));
+        map.shared_files = map.files.values().filter(|view| view.shared).count();
     }
 
     pub fn protect(&mut self, range: &PageRange, protection: Protection) -> Result<(), Errno> {

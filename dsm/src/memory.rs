@@ -28,6 +28,8 @@ pub(crate) struct Map {
     pub space: AddressSpace,
     /// On the origin only.
     pub files: HashMap<FileId, FileView>,
+    /// How many of them are shared. Mostly none is, and then reads and writes of files need not look at them.
+    pub shared_files: usize,
     /// What a trace is to call the mapping being made.
     pub label: &'static str,
 }

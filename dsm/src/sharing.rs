@@ -23,7 +23,11 @@ impl Memory {
     /// On the origin: whether a shared mapping shows the file with this device and inode. `None` asks about any file.
     pub fn shares_file(&self, file: Option<(u64, u64)>) -> bool {
         let map = self.map.read();
-        map.files.values().any(|view| view.shared && file.map_or(view.identity.is_some(), |file| shows(view, file)))
+        map.shared_files > 0
+            && map
+                .files
+                .values()
+                .any(|view| view.shared && file.map_or(view.identity.is_some(), |file| shows(view, file)))
     }
 
     /// Writes those of the dirtied pages that differ from the file. All are present here.

@@ -1,14 +1,16 @@
 //! The map of the guest's address space. Every node has a copy; only the origin decides on changes.
 #![forbid(unsafe_code)]
 
+use std::collections::BTreeSet;
+
 use bincode::{Decode, Encode};
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 
 use crate::address::{GUEST_PAGES, GuestAddr, PageNumber, PageRange, overlap};
 use crate::coherence::Fill;
 
-/// Mappings without a usable hint go here or higher: above 32-bit addresses, and the heaps of Go and the JVM.
-const LOWEST_AUTOMATIC: PageNumber = GuestAddr(0x2000_0000_0000).page();
+/// Mappings without a usable hint go here: above the heaps of the program, Go and the JVM, and below its stack.
+const AUTOMATIC: PageRange = GuestAddr(0x2000_0000_0000).page()..GuestAddr(0x4f00_0000_0000).page();
 
 /// The `PROT_` bits of a mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
@@ -98,45 +100,94 @@ impl Region {
     }
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct AddressSpace(RangeMap<PageNumber, Region>);
+#[derive(Clone, Debug)]
+pub struct AddressSpace {
+    regions: RangeMap<PageNumber, Region>,
+    /// What is free of [`AUTOMATIC`], and the same as length and start.
+    gaps: RangeSet<PageNumber>,
+    gaps_by_size: BTreeSet<(u64, PageNumber)>,
+}
+
+impl Default for AddressSpace {
+    fn default() -> Self {
+        let gaps_by_size = [(AUTOMATIC.end - AUTOMATIC.start, AUTOMATIC.start)].into();
+        Self { regions: RangeMap::new(), gaps: [AUTOMATIC].into(), gaps_by_size }
+    }
+}
 
 impl AddressSpace {
     /// The region that `page` is in, with its whole extent.
     pub fn find(&self, page: PageNumber) -> Option<(PageRange, Region)> {
-        self.0.get_key_value(&page).map(|(range, region)| (range.clone(), *region))
+        self.regions.get_key_value(&page).map(|(range, region)| (range.clone(), *region))
     }
 
     /// The parts of regions that lie in `range`.
     pub fn regions(&self, range: &PageRange) -> Vec<(PageRange, Region)> {
-        let parts = self.0.overlapping(range).map(|(extent, region)| (overlap(extent, range), *region));
+        let parts = self.regions.overlapping(range).map(|(extent, region)| (overlap(extent, range), *region));
         parts.filter(|(part, _)| !part.is_empty()).collect()
     }
 
     /// Whether all of `range` is mapped and allows `touch`.
     pub fn permits_all(&self, range: &PageRange, touch: Touch) -> bool {
-        self.0.gaps(range).next().is_none()
-            && self.0.overlapping(range).all(|(_, region)| region.protection.permits(touch))
+        self.regions.gaps(range).next().is_none()
+            && self.regions.overlapping(range).all(|(_, region)| region.protection.permits(touch))
     }
 
     pub fn holes(&self, range: &PageRange) -> Vec<PageRange> {
-        self.0.gaps(range).collect()
+        self.regions.gaps(range).collect()
     }
 
     pub fn is_free(&self, range: &PageRange) -> bool {
-        overlap(range, &GUEST_PAGES) == *range && !self.0.overlaps(range)
+        overlap(range, &GUEST_PAGES) == *range && !self.regions.overlaps(range)
     }
 
-    /// The lowest free place for `count` pages. Filling upwards leaves the newest mapping room to grow in place.
+    /// The start of the smallest gap that `count` pages fit in, which leaves the newest mapping room to grow in place.
+    /// `within` is searched from its start instead.
     pub fn find_free(&self, count: u64, within: Option<PageRange>) -> Option<PageRange> {
-        let within = within.unwrap_or(LOWEST_AUTOMATIC..GUEST_PAGES.end);
-        self.0.gaps(&within).find(|gap| gap.end - gap.start >= count).map(|gap| gap.start..gap.start + count)
+        let start = match within {
+            Some(within) => self.regions.gaps(&within).find(|gap| gap.end - gap.start >= count)?.start,
+            None => self.gaps_by_size.range((count, PageNumber(0))..).next()?.1,
+        };
+        Some(start..start + count)
     }
 
     pub(crate) fn set(&mut self, range: PageRange, region: Option<Region>) {
+        let around = PageNumber(range.start.0 - 1)..range.end + 1;
+        let entry = |gap: &PageRange| (gap.end - gap.start, gap.start);
+        self.gaps.overlapping(&around).for_each(|gap| _ = self.gaps_by_size.remove(&entry(gap)));
+        match (region, overlap(&range, &AUTOMATIC)) {
+            (_, automatic) if automatic.is_empty() => {}
+            (Some(_), automatic) => self.gaps.remove(automatic),
+            (None, automatic) => self.gaps.insert(automatic),
+        }
+        self.gaps_by_size.extend(self.gaps.overlapping(&around).map(entry));
         match region {
-            Some(region) => self.0.insert(range, region),
-            None => self.0.remove(range),
+            Some(region) => self.regions.insert(range, region),
+            None => self.regions.remove(range),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn the_index_of_gaps_follows_every_change() {
+        let (mut space, mut rng) = (AddressSpace::default(), SmallRng::seed_from_u64(1));
+        for _ in 0..2000 {
+            let start = PageNumber(AUTOMATIC.start.0 - 10) + rng.random_range(0..200);
+            space.set(
+                start..start + rng.random_range(1..12),
+                rng.random_bool(0.5).then(|| Region::anonymous(Protection::READ)),
+            );
+            let count = rng.random_range(1..8);
+            let fitting = space.holes(&AUTOMATIC).into_iter().filter(|gap| gap.end - gap.start >= count);
+            let best = fitting.min_by_key(|gap| gap.end - gap.start).map(|gap| gap.start..gap.start + count);
+            assert_eq!(space.find_free(count, None), best);
         }
     }
 }

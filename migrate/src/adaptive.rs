@@ -28,6 +28,8 @@ const PAUSE_PER_LOSS: f64 = 10.0;
 const WARMING_ALLOWANCE: Duration = Duration::from_millis(25);
 /// Runnable threads beyond its cores, above which a node counts as crowded.
 const CROWDING: f64 = 0.3;
+/// Every thread starts with a few calls, which must not make it look as if it did nothing else.
+const BENEFIT_OF_DOUBT: f64 = 0.1;
 /// The weight of the newest sample in a thread's averages.
 const SMOOTHING: f64 = 0.4;
 /// A thread that has moved must fetch its pages, and says little about itself until it has.
@@ -75,7 +77,7 @@ struct Profile {
     allowed: NodeSet,
     /// The share of a core that it wants.
     demand: f64,
-    /// The share of its time that goes to calls, less the share that goes to computing or is too small to matter.
+    /// The share of its time that goes to calls, less the share that goes to computing.
     call_excess: f64,
     /// It went to the origin for its calls, and is not moved away to balance load.
     is_io_bound: bool,
@@ -128,8 +130,15 @@ impl Balancer {
             (_, Some(before)) if allowed.contains(before) && rank(&before).0 <= rank(&emptiest).0 + 1 => before,
             _ => emptiest,
         };
-        let profile =
-            Profile { node, allowed, demand: 1.0, call_excess: 0.0, is_io_bound: false, settled_at: self.now, slot };
+        let profile = Profile {
+            node,
+            allowed,
+            demand: 1.0,
+            call_excess: -BENEFIT_OF_DOUBT,
+            is_io_bound: false,
+            settled_at: self.now,
+            slot,
+        };
         self.threads.insert(tid, profile);
         node
     }
@@ -179,7 +188,7 @@ impl Balancer {
         let share = |time: Duration| (time.as_secs_f64() / window).min(1.0);
         (thread.node, thread.allowed) = (sample.seat.node, sample.seat.allowed);
         thread.demand += SMOOTHING * (share(runnable + loading + warming + stalled) - thread.demand);
-        thread.call_excess += SMOOTHING * (share(calling) - share(computing).max(CROWDING / 4.0) - thread.call_excess);
+        thread.call_excess += SMOOTHING * (share(calling) - share(computing) - thread.call_excess);
         // At the origin its calls cost nothing, so what shows a change is that it now computes all the time.
         thread.is_io_bound &= thread.demand < 0.9;
     }
@@ -214,7 +223,7 @@ impl Balancer {
         for thread in
             self.threads.values_mut().filter(|thread| thread.call_excess > 0.0 && thread.allowed.contains(ORIGIN))
         {
-            (thread.node, thread.is_io_bound, thread.call_excess) = (ORIGIN, true, 0.0);
+            (thread.node, thread.is_io_bound, thread.call_excess) = (ORIGIN, true, -BENEFIT_OF_DOUBT);
             thread.settled_at = self.now + SETTLING;
         }
     }
