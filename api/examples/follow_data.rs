@@ -7,6 +7,7 @@ use std::io;
 const BLOCK_LEN: u64 = 1 << 18;
 
 fn main() -> io::Result<()> {
+    dex::migrate_to_origin()?;
     let makers = (0..dex::node_count()).map(|node| dex::spawn_on(node, || (0..BLOCK_LEN).collect::<Vec<u64>>()));
     for maker in makers.collect::<io::Result<Vec<_>>>()? {
         let block = maker.join().expect("making a block does not panic");

@@ -112,16 +112,17 @@ fn nth_in_turn(nodes: NodeSet, turn: usize) -> NodeId {
 pub struct Chaos(SmallRng);
 
 impl Chaos {
-    /// One system call in this many moves its thread.
-    const CALLS_PER_MOVE: u32 = 16;
+    /// At first, one system call in this many moves its thread.
+    const CALLS_PER_MOVE: u64 = 8;
 
     pub fn new(seed: u64) -> Self {
         Self(SmallRng::seed_from_u64(seed))
     }
 
-    /// Where a thread goes after a system call, if anywhere.
-    pub fn after_call(&mut self, seat: Seat) -> Option<NodeId> {
-        self.0.random_ratio(1, Self::CALLS_PER_MOVE).then(|| self.elsewhere(seat))?
+    /// Where a thread goes after a system call, if anywhere. Each of its `moves` so far makes the next less likely, so
+/// that short programs move often and long ones still end.
+    pub fn after_call(&mut self, seat: Seat, moves: u64) -> Option<NodeId> {
+        (self.0.random_range(0..Self::CALLS_PER_MOVE + moves) == 0).then(|| self.elsewhere(seat))?
     }
 
     /// Another of the nodes that the thread may run on.

@@ -16,7 +16,9 @@ use crate::process::process;
 const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
 /// While all is well, windows grow to this.
 const LONGEST_WINDOW: Duration = Duration::from_millis(32);
-const LONGEST_CHAOS_TICK_MICROS: usize = 4000;
+/// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
+const FIRST_CHAOS_TICK_MICROS: usize = 2000;
+const CHAOS_TICK_GROWTH_MICROS: usize = 200;
 
 /// What the thread is to do, if the job needs one.
 pub fn mover() -> Option<fn()> {
@@ -54,29 +56,6 @@ fn adapt() {
         let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, departed);
         let Activity { warming, stalled, calling, .. } =
             samples.iter().fold(departed, |total, sample| total + sample.activity);
-        if std::env::var_os("DEX_A").is_some() {
-            eprintln!(
-                "{:?} {:?} {departed:?} {moves:?}",
-                started.elapsed(),
-                samples
-                    .iter()
-                    .filter(|s| !s.activity.runnable.is_zero())
-                    .map(|s| (
-                        s.tid.0 % 100,
-                        s.seat.node.index(),
-                        [
-                            s.activity.runnable,
-                            s.activity.computing,
-                            s.activity.loading,
-                            s.activity.warming,
-                            s.activity.stalled,
-                            s.activity.calling
-                        ]
-                        .map(|d| d.as_micros())
-                    ))
-                    .collect::<Vec<_>>()
-            );
-        } //DBG
         let is_calm = moves.is_empty() && warming + stalled + calling < window / 8;
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         for (tid, destination) in moves {
@@ -88,8 +67,8 @@ fn adapt() {
 /// The timer ticks of `--placement chaos`.
 fn shuffle() {
     let mut chaos = Chaos::new(node().settings.seed);
-    loop {
-        std::thread::sleep(Duration::from_micros(chaos.below(LONGEST_CHAOS_TICK_MICROS) as u64));
+    for tick in 0.. {
+        std::thread::sleep(Duration::from_micros(chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64));
         let threads = process().threads.all();
         if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
             && let Some(destination) = chaos.elsewhere(thread.seat())

@@ -115,7 +115,7 @@ impl<'host> Thread<'host> {
     pub(super) fn roll_dice(&mut self) {
         if self.departure.is_none()
             && !self.is_visiting()
-            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.seat))
+            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.seat, self.state.moves))
         {
             self.departure = Some(Departure::Travel(Errand::Drift(to)));
         }
