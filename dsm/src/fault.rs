@@ -9,10 +9,22 @@ use parking_lot::{Mutex, RwLockReadGuard};
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
 use crate::guess;
+use crate::intent::Intent;
 use crate::memory::{Map, Memory};
 use crate::space::{Sharing, Touch};
 use crate::stream::Streams;
 use crate::tuning::READ_AHEAD_CHUNKS;
+
+/// An access that has faulted.
+#[derive(Clone, Copy, Debug)]
+pub struct Attempt {
+    pub addr: GuestAddr,
+    pub touch: Touch,
+    /// `None` for the runtime's own accesses.
+    pub instruction: Option<GuestAddr>,
+    /// The same for two faults only if the thread has probably made no progress in between.
+    pub fingerprint: u64,
+}
 
 /// Why an access cannot be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,20 +77,15 @@ pub struct Faulter {
     waiter: Waiter,
     progress: Progress,
     streams: Streams,
+    intent: Intent,
 }
 
 impl Memory {
-    /// Makes an access possible, or says why it is not. `fingerprint` is the same for two faults only if the thread
-    /// has probably made no progress in between.
-    pub fn fault(
-        &self,
-        faulter: &mut Faulter,
-        addr: GuestAddr,
-        touch: Touch,
-        fingerprint: u64,
-    ) -> Result<Resolved, Fault> {
+    /// Makes an access possible, or says why it is not.
+    pub fn fault(&self, faulter: &mut Faulter, attempt: Attempt) -> Result<Resolved, Fault> {
+        let Attempt { addr, touch, instruction, fingerprint } = attempt;
         let (page, faulted) = (addr.page(), self.now());
-        let access = if touch == Touch::Write { Access::Write } else { Access::Read };
+        let mut access = if touch == Touch::Write { Access::Write } else { Access::Read };
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
@@ -93,6 +100,11 @@ impl Memory {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
+            if let Some(instruction) =
+                instruction.filter(|_| touch != Touch::Execute && region.protection.permits(Touch::Write))
+            {
+                access = faulter.intent.foresee(instruction, page, access);
+            }
             let mut shard = self.shard(page.chunk()).lock();
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),

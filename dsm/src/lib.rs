@@ -10,12 +10,14 @@
 mod address;
 mod broadcast;
 pub mod coherence;
+mod effects;
 mod fault;
 mod file_view;
 mod fork;
 mod frames;
 mod guess;
 mod history;
+mod intent;
 mod mapping;
 mod memory;
 mod pool;
@@ -34,7 +36,7 @@ pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
-pub use fault::{Fault, Faulter, Resolved};
+pub use fault::{Attempt, Fault, Faulter, Resolved};
 pub use file_view::{FileIdentity, FileView};
 pub use fork::Snapshot;
 pub use frames::{Frames, SetupError};

@@ -1,4 +1,4 @@
-//! One node's share of the guest's memory: feeds events to the protocol and carries out its actions.
+//! One node's share of the guest's memory: its state, and the feeding of events to the protocol.
 
 use std::collections::HashMap;
 use std::fmt::{Arguments, Display};
@@ -9,18 +9,18 @@ use std::time::Instant;
 use dex_comm::{Builder, Endpoint, NodeId};
 use parking_lot::{Mutex, RwLock};
 
-use crate::address::{Chunk, PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
+use crate::address::{Chunk, PAGE_BYTES, PageRange};
 use crate::broadcast::QuietSignal;
-use crate::coherence::{Access, Action, Data, FenceId, Machine, Message, Time};
+use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::fault::Waiter;
 use crate::file_view::FileView;
-use crate::frames::{self, Frames};
+use crate::frames::Frames;
 use crate::history::History;
 use crate::pool::{self, Pool};
-use crate::space::{AddressSpace, FileBacking, FileId, Touch};
+use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
 use crate::tuning::SHARDS;
-use crate::{broadcast, tracing, wire};
+use crate::{broadcast, wire};
 
 /// What is mapped. While it is read-locked, the kernel's protections agree with it.
 #[derive(Default)]
@@ -45,10 +45,10 @@ pub(crate) struct Shard {
 #[derive(Default)]
 pub(crate) struct Counters {
     pub faults: AtomicU64,
-    pages_in: AtomicU64,
-    pages_out: AtomicU64,
-    resident: AtomicU64,
-    peak_resident: AtomicU64,
+    pub pages_in: AtomicU64,
+    pub pages_out: AtomicU64,
+    pub resident: AtomicU64,
+    pub peak_resident: AtomicU64,
 }
 
 /// What a node has done so far.
@@ -73,8 +73,8 @@ pub struct Memory {
     pub(crate) counters: Counters,
     pub(crate) pool: Pool,
     endpoint: OnceLock<Endpoint>,
-    timer: Timer,
-    epoch: Instant,
+    pub(crate) timer: Timer,
+    pub(crate) epoch: Instant,
     fail: fn(Arguments<'_>) -> !,
 }
 
@@ -193,118 +193,6 @@ impl Memory {
         event(&mut shard.machine, self.now());
         self.drain(map, shard, payload);
     }
-
-    fn drain(&self, map: &Map, shard: &mut Shard, payload: &[u8]) {
-        let mut own_loads = Vec::new();
-        while let Some(action) = shard.machine.poll_action() {
-            tracing::action(&action);
-            action.loses().into_iter().for_each(|pages| shard.history.note_loss(pages));
-            match action {
-                Action::Load { to, data } if to == self.node => own_loads.push(data),
-                Action::Quiet(id) => {
-                    let quiet = shard.awaited_fences.iter().position(|(awaited, _)| *awaited == id);
-                    drop(quiet.map(|index| shard.awaited_fences.swap_remove(index)));
-                }
-                action => self.carry_out(map, action, payload),
-            }
-        }
-        for wanted in own_loads {
-            let data = readable_part(map, wanted);
-            let mut contents = vec![0; data.mask.count() * PAGE_BYTES];
-            self.read_file(map, data.pages(), &mut contents);
-            self.drive(map, shard, &contents, |machine, now| {
-                machine.handle_message(now, self.node, Message::Data(data))
-            });
-        }
-        if let Some(due) = shard.machine.poll_timeout() {
-            self.timer.ring_by(self.epoch + due);
-        }
-    }
-
-    fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: &[u8]) {
-        match action {
-            Action::Send(to, message) => self.must("send", wire::send(self.endpoint(), to, message, |_| ())),
-            Action::Multicast(to, message) => self.must("send", wire::invalidate(self.endpoint(), to, message)),
-            Action::Transfer { to, message, surrender } => self.send_pages(to, message, |pages, into| {
-                self.read_pages(map, pages, into);
-                if surrender {
-                    pages.runs().for_each(|run| self.drop_run(&run));
-                }
-            }),
-            Action::Load { to, data } => {
-                let data = readable_part(map, data);
-                self.send_pages(to, Message::Data(data), |pages, into| self.read_file(map, pages, into));
-            }
-            Action::Install { pages, writable } => {
-                self.pool.recency.lock().note_arrival(pages.chunk, true);
-                for (run, bytes) in runs_with_offsets(pages) {
-                    self.install_run(&run, payload[bytes].as_ptr(), writable);
-                }
-            }
-            Action::Zero { pages, access } => {
-                pages.runs().for_each(|run| self.must("map a page", self.frames.zero(&run, access == Access::Write)));
-                self.count_resident(pages.mask.count() as u64);
-                self.pool.recency.lock().note_arrival(pages.chunk, true);
-            }
-            Action::Protect(pages) => self.set_writable(pages, false),
-            Action::Unprotect(pages) => self.set_writable(pages, true),
-            Action::Drop(pages) => pages.runs().for_each(|run| self.drop_run(&run)),
-            Action::Wake(waiter, outcome) => waiter.wake(outcome),
-            Action::Released(pages) => self.pool.note_released(pages.mask.count()),
-            Action::Quiet(_) => unreachable!("`drain` takes these"),
-        }
-    }
-
-    fn send_pages(&self, to: NodeId, message: Message, fill: impl FnOnce(Pages, &mut [u8])) {
-        let pages = message.contents().expect("only such a message is transferred");
-        self.counters.pages_out.fetch_add(pages.mask.count() as u64, Relaxed);
-        self.must("send", wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
-    }
-
-    fn set_writable(&self, pages: Pages, writable: bool) {
-        pages.runs().for_each(|run| self.must("protect a page", self.frames.set_writable(&run, writable)));
-    }
-
-    pub(crate) fn install_run(&self, run: &PageRange, source: *const u8, writable: bool) {
-        self.must("map a page", self.frames.install(run, source, writable));
-        self.count_resident(run.end - run.start);
-    }
-
-    pub(crate) fn drop_run(&self, run: &PageRange) {
-        self.must("drop a page", frames::drop_pages(run));
-        self.count_dropped(run.end - run.start);
-    }
-
-    fn count_resident(&self, pages: u64) {
-        let resident = self.counters.resident.fetch_add(pages, Relaxed) + pages;
-        self.counters.peak_resident.fetch_max(resident, Relaxed);
-        self.pool.note_resident(resident);
-        tracing::residency(resident - pages, resident, self.pool.cap());
-    }
-
-    pub(crate) fn resident_pages(&self) -> u64 {
-        self.counters.resident.load(Relaxed)
-    }
-
-    pub(crate) fn count_dropped(&self, pages: u64) {
-        let before = self.counters.resident.fetch_sub(pages, Relaxed);
-        tracing::residency(before, before - pages, self.pool.cap());
-    }
-
-    /// Copies out pages that the locked shard has present.
-    pub(crate) fn read_pages(&self, map: &Map, pages: Pages, into: &mut [u8]) {
-        for (run, bytes) in runs_with_offsets(pages) {
-            let accessible = map.space.permits_all(&run, Touch::Read);
-            self.must("read a page", self.frames.read(&run, accessible, &mut into[bytes]));
-        }
-    }
-
-    fn read_file(&self, map: &Map, pages: Pages, into: &mut [u8]) {
-        for (run, bytes) in runs_with_offsets(pages) {
-            let (view, backing) = map.file_at(&run);
-            self.must("read a mapped file", view.read(backing.file_page(run.start), &mut into[bytes]));
-        }
-    }
 }
 
 impl Map {
@@ -314,23 +202,4 @@ impl Map {
         let backing = backing.expect("a fence keeps a mapping in place while its pages are requested");
         (&self.files[&backing.file], backing)
     }
-}
-
-/// `data`, less the pages past the end of their file.
-fn readable_part(map: &Map, data: Data) -> Data {
-    let readable = data.pages().runs().map(|run| {
-        let (view, backing) = map.file_at(&run);
-        let count = view.readable_pages(backing.file_page(run.start), run.end - run.start);
-        data.need.chunk().mask_of(&(run.start..run.start + count))
-    });
-    Data { mask: readable.fold(PageMask::NONE, |all, run| all | run), ..data }
-}
-
-/// Each run of `pages`, with its place in a buffer that holds them end to end.
-fn runs_with_offsets(pages: Pages) -> impl Iterator<Item = (PageRange, std::ops::Range<usize>)> {
-    pages.runs().scan(0, |offset, run| {
-        let bytes = *offset..*offset + byte_len(&run);
-        *offset = bytes.end;
-        Some((run, bytes))
-    })
 }

@@ -22,6 +22,10 @@ pub const READ_AHEAD_CHUNKS: u64 = 2;
 /// Independent protocol machines on a node, so that faults in different chunks rarely share a lock.
 pub const SHARDS: usize = 8;
 
+/// Instructions remembered for each thread as reading and then writing, and the faults for which each is believed.
+pub const UPGRADING_INSTRUCTIONS: usize = 16;
+pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
+
 /// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.
 pub const SMALLEST_BULK_PAGES: usize = 3;
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.

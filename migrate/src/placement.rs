@@ -120,7 +120,7 @@ impl Chaos {
     }
 
     /// Where a thread goes after a system call, if anywhere. Each of its `moves` so far makes the next less likely, so
-/// that short programs move often and long ones still end.
+    /// that short programs move often and long ones still end.
     pub fn after_call(&mut self, seat: Seat, moves: u64) -> Option<NodeId> {
         (self.0.random_range(0..Self::CALLS_PER_MOVE + moves) == 0).then(|| self.elsewhere(seat))?
     }

@@ -5,7 +5,7 @@ use std::ffi::CString;
 use bincode::{Decode, Encode};
 use bytemuck::Pod;
 use dex_dsm::space::{Sharing, Touch};
-use dex_dsm::{Access, Fault, Faulter, GUEST_PAGES, GuestAddr, Memory, PAGE_BYTES};
+use dex_dsm::{Access, Attempt, Fault, Faulter, GUEST_PAGES, GuestAddr, Memory, PAGE_BYTES};
 
 use crate::failure::{EFAULT, EINVAL, ENAMETOOLONG, Failure, SysResult, require};
 use crate::trap::Guarded;
@@ -169,7 +169,10 @@ impl GuestMemory {
             if fault == 0 {
                 break Ok(value);
             }
-            match self.memory.fault(&mut self.faulter, GuestAddr(fault), touch, value) {
+            match self.memory.fault(
+                &mut self.faulter,
+                Attempt { addr: GuestAddr(fault), touch, instruction: None, fingerprint: value },
+            ) {
                 Ok(_) => {}
                 Err(Fault::Anchored) => break Err(Failure::NeedsOrigin),
                 Err(_) => break Err(EFAULT),

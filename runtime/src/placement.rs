@@ -68,7 +68,9 @@ fn adapt() {
 fn shuffle() {
     let mut chaos = Chaos::new(node().settings.seed);
     for tick in 0.. {
-        std::thread::sleep(Duration::from_micros(chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64));
+        std::thread::sleep(Duration::from_micros(
+            chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64,
+        ));
         let threads = process().threads.all();
         if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
             && let Some(destination) = chaos.elsewhere(thread.seat())

@@ -38,11 +38,11 @@ fn in_cpp(stage: &Stage) {
 }
 
 fn in_rust(stage: &Stage) {
-    follows_its_data(stage, &stage.install_built("follow-data"));
+    follows_its_data(stage, &stage.path("follow-data"));
 }
 
 fn dexbench_times_faults_moves_and_streams(stage: &Stage) {
-    let dexbench = stage.install_built("dexbench");
+    let dexbench = stage.path("dexbench");
     for (arguments, figure) in [
         (["fault", "--iterations", "50"], "/upgrade_us/median"),
         (["migrate", "--iterations", "50"], "/later_move_us/median"),

@@ -1,12 +1,18 @@
 //! A test for each case in guests/ and each of its configurations.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use libtest_mimic::Trial;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 
 use crate::job::End;
+use crate::matrix::{self, Configuration};
 use crate::stage::Stage;
-use crate::{matrix, tracing, trial};
+use crate::{setting, tracing, trial};
 
 #[derive(Clone)]
 struct Case {
@@ -49,7 +55,29 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
         trials.push(trial(format!("{name}@traced"), stage, traced));
         trials.push(trial(format!("{name}@native"), stage, move |stage| is_a_fair_oracle(stage, &case)));
     }
+    let minutes = setting("DEX_SOAK_MINUTES", 0);
+    trials.push(
+        trial("soak/random_configurations".into(), stage, move |stage| soak(stage, minutes))
+            .with_ignored_flag(minutes == 0),
+    );
     trials
+}
+
+/// Runs random cases in random configurations, and reports every one that fails.
+fn soak(stage: &Stage, minutes: u64) {
+    let (cases, mut rng) = (cases(stage), SmallRng::seed_from_u64(setting("DEX_SOAK_SEED", 1)));
+    let (end, mut runs, mut failures) = (Instant::now() + Duration::from_secs(60 * minutes), 0, 0);
+    while Instant::now() < end {
+        let (case, configuration) = (cases.choose(&mut rng).unwrap(), Configuration::random(&mut rng));
+        let compare = || configuration.compare(stage, &case.command(stage, configuration.link), case.end);
+        if catch_unwind(AssertUnwindSafe(compare)).is_err() {
+            eprintln!("{}/{} in {configuration:?}: {}", case.group, case.name, crate::LAST_PANIC.take());
+            failures += 1;
+        }
+        runs += 1;
+    }
+    eprintln!("{runs} runs");
+    assert_eq!(failures, 0);
 }
 
 /// Natively, the case ends as it says and prints the same each time.

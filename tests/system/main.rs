@@ -12,6 +12,7 @@
 //! | `DEX_TEST_ALL` | when set, every case runs in every configuration |
 //! | `DEX_TEST_TIMEOUT` | seconds that one run may take (60) |
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
+//! | `DEX_SOAK_MINUTES`, `DEX_SOAK_SEED` | how long `soak/` runs random cases in random configurations (0), and their seed (1) |
 
 mod bad_input;
 mod examples;

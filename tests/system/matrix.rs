@@ -1,10 +1,14 @@
 //! The configurations that programs run in, and the comparison with their native runs.
 
+use rand::Rng;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+
 use crate::job::End;
 use crate::stage::Stage;
 use crate::stats::Stats;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Configuration {
     pub name: &'static str,
     /// How a guest program is linked.
@@ -12,9 +16,11 @@ pub struct Configuration {
     nodes: usize,
     transport: &'static str,
     placement: &'static str,
+    more_options: &'static str,
 }
 
-const SHM: Configuration = Configuration { name: "shm", link: "pie", nodes: 4, transport: "shm", placement: "spread" };
+const SHM: Configuration =
+    Configuration { name: "shm", link: "pie", nodes: 4, transport: "shm", placement: "spread", more_options: "" };
 
 /// Every case runs in each of these.
 pub const USUAL: [Configuration; 3] = [
@@ -24,7 +30,7 @@ pub const USUAL: [Configuration; 3] = [
 ];
 
 /// Cases take turns at these, which keeps the suite short and still gives each a few dozen cases.
-pub const OCCASIONAL: [Configuration; 8] = [
+pub const OCCASIONAL: [Configuration; 9] = [
     Configuration { name: "static", link: "static", ..SHM },
     Configuration { name: "no-pie", link: "no-pie", ..SHM },
     Configuration { name: "pie-static", link: "static-pie", ..SHM },
@@ -32,6 +38,7 @@ pub const OCCASIONAL: [Configuration; 8] = [
     Configuration { name: "2-nodes", nodes: 2, ..SHM },
     Configuration { name: "8-nodes", nodes: 8, ..SHM },
     Configuration { name: "adaptive", placement: "adaptive", ..SHM },
+    Configuration { name: "capped", more_options: "--node-memory 64M", ..SHM },
     Configuration { name: "origin", placement: "origin", ..SHM },
 ];
 
@@ -43,15 +50,38 @@ pub fn configurations(turn: usize) -> Vec<Configuration> {
 }
 
 impl Configuration {
+    /// Any mixture in which the pool has at least 256 MiB, which is what the largest case needs.
+    pub fn random(rng: &mut SmallRng) -> Self {
+        let nodes = rng.random_range(1..=8);
+        let caps = [
+            (1, ""),
+            (1, "--seed 7"),
+            (4, "--node-memory 64M"),
+            (6, "--node-memory 48M --seed 9"),
+            (8, "--node-memory 32M"),
+        ];
+        let caps: Vec<_> = caps.into_iter().filter(|(fewest_nodes, _)| nodes >= *fewest_nodes).collect();
+        let mut any = |choices: &[&'static str]| *choices.choose(rng).unwrap();
+        Self {
+            name: "random",
+            link: any(&["pie", "no-pie", "static", "static-pie"]),
+            nodes,
+            transport: any(&["shm", "tcp"]),
+            placement: any(&["spread", "adaptive", "chaos", "origin"]),
+            more_options: caps.choose(rng).unwrap().1,
+        }
+    }
+
     /// Runs a command natively and under dexrun; both must end with `end` and print the same.
     pub fn compare(self, stage: &Stage, words: &[String], end: End) {
-        let Self { nodes, transport, placement, .. } = self;
+        let Self { nodes, transport, placement, more_options, .. } = self;
         let native = stage.native(words).run();
         assert!(native.end == end, "natively it ends with {:?}, not {end:?}: {}", native.end, native.stderr);
 
         // Not in the program's own folder, which some cases list.
         let stats_file = format!("{}/stats.json", native.home().display());
-        let options = format!("-n {nodes} --cpus-per-node 1 --transport {transport} --placement {placement}");
+        let options =
+            format!("-n {nodes} --cpus-per-node 1 --transport {transport} --placement {placement} {more_options}");
         let split = stage.dexrun(&format!("{options} --stats {stats_file} --"), words).run().expect(end);
         assert!(
             split.stdout == native.stdout,

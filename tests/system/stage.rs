@@ -36,8 +36,12 @@ impl Stage {
             }
             None => {}
         }
-        if built.join("../release/dextrace").exists() {
-            stage.install(&built.join("../release/dextrace"), "dextrace");
+        // Not later: a file that is open for writing while another test forks cannot be run.
+        for name in ["dexbench", "dextrace", "follow-data"]
+            .into_iter()
+            .filter(|name| built.join("../release").join(name).exists())
+        {
+            stage.install(&built.join("../release").join(name), name);
         }
         stage
     }
@@ -77,12 +81,6 @@ impl Stage {
         let mut files: Vec<_> = fs::read_dir(&self.folder).unwrap().map(|entry| entry.unwrap().path()).collect();
         files.sort();
         files
-    }
-
-    /// Brings in another binary of the workspace, and gives its path.
-    pub fn install_built(&self, name: &str) -> String {
-        self.install(&Path::new(env!("CARGO_TARGET_TMPDIR")).join("../release").join(name), name);
-        self.path(name)
     }
 
     fn install(&self, file: &Path, name: &str) {

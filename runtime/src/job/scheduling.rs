@@ -57,6 +57,7 @@ pub(super) fn pin(settings: &Settings, node: NodeId) {
 /// For a process that leaves the runtime. It allocates nothing.
 pub fn unpin() {
     restrict_to(usable_cpus().iter().copied());
+    set_slice(Duration::ZERO);
 }
 
 fn restrict_to(cpus: impl Iterator<Item = usize>) {
@@ -93,7 +94,11 @@ pub fn schedule_as_urgent() {
 
 /// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
 pub fn set_urgent(is_urgent: bool) {
-    set_slice(if is_urgent { URGENT_SLICE } else { Duration::ZERO });
+    set_slice(if is_urgent {
+        URGENT_SLICE
+    } else {
+        Duration::from_micros(std::env::var("DEX_G").ok().and_then(|t| t.parse().ok()).unwrap_or(0))
+    });
 }
 
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.

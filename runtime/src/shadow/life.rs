@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use dex_dsm::TIME_BASE;
 use dex_migrate::{Context, CpuSet, ThreadState, Tid};
 
-use super::table::Mail;
+use super::record::Mail;
 use super::{Record, Shadow};
 use crate::failure::{EAGAIN, EINVAL, SysResult, require};
 use crate::guest_memory::Parcel;
@@ -27,6 +27,7 @@ pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: C
     threads.insert(Arc::clone(&record));
     let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
     threads.route(Traveller::new(Errand::ToSeat, state, context));
+    job::set_urgent(false);
     job::counted_as_awake(|| Shadow::new(record, mask).live(&mut cpu));
     // The thread must stay, or /proc/self would lose its contents.
     loop {

@@ -7,6 +7,7 @@
 
 mod actions;
 mod life;
+mod record;
 mod reserved;
 mod signals;
 mod table;
@@ -18,9 +19,10 @@ use dex_migrate::{Seat, Tid};
 
 pub use actions::Actions;
 pub use life::run_main_thread;
+pub use record::Record;
 pub use reserved::ReservedSignals;
 pub use signals::Delivery;
-pub use table::{Record, ThreadTable};
+pub use table::ThreadTable;
 
 use crate::failure::SysResult;
 use crate::guest_memory::GuestMemory;

@@ -4,7 +4,7 @@ use std::os::fd::RawFd;
 
 use super::shape::Arg::{Fd, In, InOut, Int, Out};
 use super::shape::Len::{Bits, Bytes};
-use super::{Syscall, memory};
+use super::{Syscall, mapped_files};
 use crate::failure::{EBADF, EINVAL, SysResult, require};
 use crate::job::{is_runtime_descriptor, runtime_descriptors, warn_once};
 use crate::shadow::Shadow;
@@ -55,7 +55,7 @@ pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::F_GETLK | libc::F_OFD_GETLK => InOut(Bytes(FLOCK_BYTES)),
         libc::F_SETLK | libc::F_SETLKW | libc::F_OFD_SETLK | libc::F_OFD_SETLKW => {
             // A program that locks a file expects other processes to use it.
-            memory::anchor_mappings_of(call.int(0))?;
+            mapped_files::anchor_mappings_of(call.int(0))?;
             In(Bytes(FLOCK_BYTES))
         }
         F_SETOWN_EX | F_SET_RW_HINT => In(Bytes(8)),

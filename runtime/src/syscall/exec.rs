@@ -68,7 +68,7 @@ fn full_name(call: &Syscall, name: CString) -> SysResult<CString> {
     if call.int(0) == libc::AT_FDCWD || name.as_bytes().starts_with(b"/") {
         return Ok(name);
     }
-    super::memory::identify(call.int(0))?;
+    super::mapped_files::identify(call.int(0))?;
     let folder = format!("/dev/fd/{}{}", call.int(0), if name.is_empty() { "" } else { "/" });
     CString::new([folder.as_bytes(), name.as_bytes()].concat()).map_err(|_| EINVAL)
 }

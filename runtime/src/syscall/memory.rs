@@ -1,14 +1,12 @@
 //! The mmap family: checks the arguments as Linux does, chooses addresses, and has the DSM make the change.
 
-use std::os::fd::{BorrowedFd, RawFd};
-
 use dex_dsm::space::{AddressSpace, Inheritance, Protection, Sharing};
-use dex_dsm::{FileIdentity, FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRange, byte_len, overlap};
-use nix::sys::stat::{FileStat, fstat};
+use dex_dsm::{FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRange, byte_len, overlap};
 
+use super::mapped_files::{identify, status};
 use super::{Syscall, limits};
-use crate::failure::{EBADF, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, SysResult, require};
-use crate::job::{is_runtime_descriptor, warn_once};
+use crate::failure::{EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, SysResult, require};
+use crate::job::warn_once;
 use crate::node::node;
 use crate::process::process;
 use crate::shadow::Shadow;
@@ -17,38 +15,6 @@ const ACCESS_BITS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
 /// Where Linux puts `MAP_32BIT` mappings.
 const SECOND_GIGABYTE: PageRange = GuestAddr(1 << 30).page()..GuestAddr(2 << 30).page();
 const DEV_ZERO: u64 = libc::makedev(1, 5);
-
-fn status(descriptor: RawFd) -> SysResult<FileStat> {
-    require(descriptor >= 0 && !is_runtime_descriptor(descriptor), EBADF)?;
-    // SAFETY: if another thread closes it, the call only fails.
-    Ok(fstat(unsafe { BorrowedFd::borrow_raw(descriptor) })?)
-}
-
-pub fn identify(descriptor: RawFd) -> SysResult<FileIdentity> {
-    let status = status(descriptor)?;
-    let path = std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).unwrap_or_default();
-    Ok(FileIdentity { device: status.st_dev, inode: status.st_ino, path })
-}
-
-/// The file behind `descriptor`, if the program has a shared mapping of it.
-fn shared_file(descriptor: RawFd) -> Option<(u64, u64)> {
-    let status = node().memory.shares_file(None).then(|| status(descriptor).ok())??;
-    Some((status.st_dev, status.st_ino)).filter(|file| node().memory.shares_file(Some(*file)))
-}
-
-/// The kernel is about to use this file, so it and the program's shared mappings must show the same from now on.
-pub fn anchor_mappings_of(descriptor: RawFd) -> SysResult<()> {
-    Ok(shared_file(descriptor).map_or(Ok(()), |file| node().memory.change().anchor_file(file))?)
-}
-
-/// `fsync` and its kin.
-pub fn sync_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    match call.number {
-        libc::SYS_sync | libc::SYS_syncfs => node().memory.change().write_back(&GUEST_PAGES)?,
-        _ => shared_file(call.int(0)).map_or(Ok(()), |file| node().memory.change().write_back_file(file))?,
-    }
-    shadow.forward_as_listed(call)
-}
 
 /// The pages from an aligned address on.
 fn aligned_range(addr: GuestAddr, len: u64, on_overflow: crate::failure::Failure) -> SysResult<PageRange> {

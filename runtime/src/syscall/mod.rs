@@ -16,6 +16,7 @@ mod forward;
 mod futex;
 mod ioctl;
 mod limits;
+mod mapped_files;
 mod memory;
 mod procfs;
 mod shape;
@@ -30,7 +31,7 @@ use bincode::{Decode, Encode};
 use dex_dsm::GuestAddr;
 
 pub use futex::{FutexQueues, expose_robust_list};
-pub use memory::identify;
+pub use mapped_files::identify;
 pub use shape::gather_inputs;
 pub use table::{compatibility_page, name};
 pub use vfork::VforkChild;
@@ -93,7 +94,7 @@ pub fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
             require(!is_runtime_descriptor(call.int(index)), EBADF)?;
         }
         if matches!(shape, Arg::File) {
-            memory::anchor_mappings_of(call.int(index))?;
+            mapped_files::anchor_mappings_of(call.int(index))?;
         }
     }
     match row.there {

@@ -2,8 +2,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use dex_dsm::Fault;
 use dex_dsm::space::Touch;
+use dex_dsm::{Attempt, Fault, GuestAddr};
 
 use super::{Thread, Wait};
 use crate::node::node;
@@ -37,8 +37,10 @@ impl Thread<'_> {
         };
         let mut fingerprint = DefaultHasher::new();
         frame.registers[..=Register::Rip as usize].hash(&mut fingerprint);
+        let instruction = Some(GuestAddr(frame[Register::Rip]));
+        let attempt = Attempt { addr: info.addr(), touch, instruction, fingerprint: fingerprint.finish() };
         let started = std::time::Instant::now();
-        let (signal, code) = match node().memory.fault(&mut self.faulter, info.addr(), touch, fingerprint.finish()) {
+        let (signal, code) = match node().memory.fault(&mut self.faulter, attempt) {
             Ok(resolved) => {
                 let wait = match (resolved.was_first_need, resolved.was_run) {
                     (true, true) => Wait::Loading,
