@@ -100,12 +100,12 @@ impl Memory {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
-            if let Some(instruction) =
-                instruction.filter(|_| touch != Touch::Execute && region.protection.permits(Touch::Write))
-            {
+            let mut shard = self.shard(page.chunk()).lock();
+            // Only where pages are fought over: a routine that copies both locks and buffers must not take the buffers.
+            let may_upgrade = region.protection.permits(Touch::Write) && shard.history.is_contested(page);
+            if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
                 access = faulter.intent.foresee(instruction, page, access);
             }
-            let mut shard = self.shard(page.chunk()).lock();
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
                 false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region),

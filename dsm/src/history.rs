@@ -61,6 +61,10 @@ impl History {
         }
     }
 
+    pub(crate) fn is_contested(&self, page: PageNumber) -> bool {
+        self.0.get(&page.chunk()).is_some_and(|losses| losses.contested.meets(page.mask()))
+    }
+
     pub(crate) fn was_lost(&self, page: PageNumber) -> bool {
         self.0.get(&page.chunk()).is_some_and(|losses| losses.ever.meets(page.mask()))
     }
