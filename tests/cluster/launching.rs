@@ -123,7 +123,9 @@ fn a_stopped_origin_and_a_briefly_paused_node_are_not_dead(stage: &Stage) {
 }
 
 fn listening_ports(job: &Job) -> Vec<u16> {
-    let sockets: Vec<_> = job.processes().iter().flat_map(Process::descriptors).collect();
+    // The launchers' own children come and go.
+    let is_dexruns = |process: &&Process| process.pid == job.pid() || process.name.starts_with("dexrun-");
+    let sockets: Vec<_> = job.processes().iter().filter(is_dexruns).flat_map(Process::descriptors).collect();
     let table = fs::read_to_string("/proc/net/tcp").unwrap();
     let rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
     let listeners = rows.filter(|row| row[3] == "0A" && sockets.contains(&format!("socket:[{}]", row[9])));
