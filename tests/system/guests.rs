@@ -71,7 +71,7 @@ fn soak(stage: &Stage, minutes: u64) {
         let (case, configuration) = (cases.choose(&mut rng).unwrap(), Configuration::random(&mut rng));
         let compare = || configuration.compare(stage, &case.command(stage, configuration.link), case.end);
         if catch_unwind(AssertUnwindSafe(compare)).is_err() {
-            eprintln!("{}/{} in {configuration:?}: {}", case.group, case.name, crate::LAST_PANIC.take());
+            eprintln!("{}/{} in {configuration:?}: {}", case.group, case.name, crate::runner::LAST_PANIC.take());
             failures += 1;
         }
         runs += 1;

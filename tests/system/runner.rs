@@ -21,7 +21,7 @@ pub(crate) use tests;
 
 thread_local! {
     /// Tests run side by side, so a panic's text is kept for the report and not printed at once.
-    static LAST_PANIC: RefCell<String> = const { RefCell::new(String::new()) };
+    pub static LAST_PANIC: RefCell<String> = const { RefCell::new(String::new()) };
 }
 
 pub fn trial(name: String, stage: &Arc<Stage>, test: impl FnOnce(&Stage) + Send + 'static) -> Trial {
