@@ -22,25 +22,26 @@ SLOW_LOOP = "    for (long i = mine.begin; i < mine.end; i++) slot->sum += rando
 FIXED_LOOP = f"    uint64_t sum = 0;\n{SLOW_LOOP.replace('slot->sum', 'sum')}    slot->sum = sum;\n"
 
 
-def medians(commands: dict[str, list[str]], runs: int) -> dict[str, float]:
+def compare(commands: dict[str, list[str]], runs: int) -> str:
     """The commands take turns, and must all print the same."""
-    times: dict[str, list[float]] = {name: [] for name in commands}
+    wall: dict[str, list[float]] = {name: [] for name in commands}
+    cpu: dict[str, list[float]] = {name: [] for name in commands}
     digests = set()
     for run in range(runs):
         for name in list(commands)[:: 1 if run % 2 else -1]:
+            before = cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN))
             seconds, digest = timed_run(commands[name], TIMEOUT)
-            times[name].append(seconds)
+            wall[name].append(seconds)
+            cpu[name].append(cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN)) - before)
             digests.add(digest)
     if len(digests) > 1:
         raise BenchError(f"the outputs of {', '.join(commands)} differ")
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
-
-
-def compare(commands: dict[str, list[str]], runs: int) -> str:
-    seconds = medians(commands, runs)
-    baseline = next(iter(seconds.values()))
-    lines = [[name, f"{time:.3f}", f"{time / baseline:.3f}"] for name, time in seconds.items()]
-    return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio"], lines)
+    lines = [[name] for name in commands]
+    for times in wall, cpu:
+        medians = [statistics.median(seconds) for seconds in times.values()]
+        for line, median in zip(lines, medians, strict=True):
+            line += [f"{median:.3f}", f"{median / medians[0]:.3f}"]
+    return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio", "CPU seconds", "Ratio"], lines)
 
 
 def kmeans(*options: str) -> list[str]:
@@ -96,7 +97,8 @@ def publish(part: str, results: str) -> None:
     _, found, after = rest.partition(end)
     if not found:
         raise BenchError(f"{PAGE} has no place for the results; add the lines {begin} and {end}")
-    PAGE.write_text(f"{before}{begin}\n{results}\n\nMeasured on {describe_machine()}.\n{end}{after}")
+    machine = f"{describe_machine()}, at a load average of {os.getloadavg()[0]:.1f}"
+    PAGE.write_text(f"{before}{begin}\n{results}\n\nMeasured on {machine}.\n{end}{after}")
 
 
 def main() -> None:
