@@ -14,6 +14,14 @@ use super::Settings;
 const CALLING_THREAD: Pid = Pid::from_raw(0);
 /// The shortest that Linux accepts. A thread with a shorter slice preempts a computing one when it wakes.
 const URGENT_SLICE: Duration = Duration::from_micros(100);
+/// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
+const WAITER_SPIN: Duration = Duration::from_micros(200);
+/// One round trip, in case the other node happens to be running.
+const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
+/// Faults come in bursts, and the scheduler will not let the service thread preempt twice in quick succession.
+const SERVICE_SPIN: Duration = Duration::from_micros(30);
+/// On a core that nothing else wants. Several times what waking an idle core costs.
+const IDLE_SPIN: Duration = Duration::from_micros(500);
 
 static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();
@@ -70,19 +78,15 @@ fn restrict_to(cpus: impl Iterator<Item = usize>) {
 /// Polling pays only if whoever must answer has another core to run on.
 pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Options) {
     let topology = settings.topology;
-    let knob = |name: &str| std::env::var(name).ok().and_then(|text| text.parse::<u64>().ok());
     let shares_cores = settings.neighbours(node).count() * topology.cpus_per_node > usable_cpus().len();
-    options.waiter_spin = Duration::from_micros(match topology.nodes {
-        1 => 0,
-        _ if shares_cores => knob("DEX_W").unwrap_or(10),
-        _ => knob("DEX_W").unwrap_or(200),
-    });
+    (options.waiter_spin, options.service_spin) = match topology.nodes {
+        1 => (Duration::ZERO, Duration::ZERO),
+        _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
+        _ => (WAITER_SPIN, SERVICE_SPIN),
+    };
     CORES.store(if shares_cores { 0 } else { topology.cpus_per_node }, Relaxed);
     let is_one_spare = || AWAKE.load(Relaxed) < CORES.load(Relaxed);
-    let idle_spin = Duration::from_micros(knob("DEX_I").unwrap_or(500));
-    options.cores = (topology.nodes > 1).then_some(Cores { is_one_spare, note_waiting, idle_spin });
-    options.service_spin = Duration::from_micros(knob("DEX_S").unwrap_or(if shares_cores { 0 } else { 30 }));
-    options.yield_while_spinning = knob("DEX_Y").unwrap_or(0) == 1;
+    options.cores = (topology.nodes > 1).then_some(Cores { is_one_spare, note_waiting, idle_spin: IDLE_SPIN });
 }
 
 /// For a thread whose work is short, and holds up other nodes.
@@ -94,11 +98,7 @@ pub fn schedule_as_urgent() {
 
 /// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
 pub fn set_urgent(is_urgent: bool) {
-    set_slice(if is_urgent {
-        URGENT_SLICE
-    } else {
-        Duration::from_micros(std::env::var("DEX_G").ok().and_then(|t| t.parse().ok()).unwrap_or(0))
-    });
+    set_slice(if is_urgent { URGENT_SLICE } else { Duration::ZERO });
 }
 
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.

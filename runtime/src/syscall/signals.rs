@@ -10,6 +10,7 @@ use crate::node::node;
 use crate::process::process;
 use crate::shadow::Shadow;
 use crate::signal::{Disposition, KICK, LAST_SIGNAL, SigAction, SigInfo, SigSet};
+use crate::thread::Thread;
 
 const SET_BYTES: u64 = 8;
 /// Linux drops the flags that it does not know, so that programs can probe for them.
@@ -33,6 +34,14 @@ pub fn sigaction(shadow: &mut Shadow, call: Syscall) -> SysResult {
         None => shadow.actions().get(signal),
     };
     shadow.memory.put_optional(call.addr(2), &old).map(|()| 0)
+}
+
+pub fn sigreturn(thread: &mut Thread<'_>, _: Syscall) -> SysResult {
+    thread.return_from_handler()
+}
+
+pub fn sigaltstack(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+    thread.exchange_alt_stack(call.addr(0), call.addr(1))
 }
 
 pub fn sigprocmask(shadow: &mut Shadow, call: Syscall) -> SysResult {

@@ -11,7 +11,6 @@ use super::Thread;
 use crate::failure::{EFAULT, EINVAL, ENOMEM, EPERM, SysResult, require};
 use crate::shadow::{Ask, Delivery};
 use crate::signal::{SA_RESTORER, SigInfo, SigSet};
-use crate::syscall::Syscall;
 use crate::trap::{Register, SignalContext};
 
 const RED_ZONE_BYTES: u64 = 128;
@@ -83,7 +82,7 @@ impl Thread<'_> {
     }
 
     /// `rt_sigreturn`. The handler's `ret` has left the stack pointer at the context.
-    pub fn return_from_handler(&mut self, _: Syscall) -> SysResult {
+    pub fn return_from_handler(&mut self) -> SysResult {
         let Ok((context, extended)) = self.read_frame() else {
             self.raise(SigInfo::fault(libc::SIGSEGV, libc::SI_KERNEL, GuestAddr(0)));
             return Ok(0);
@@ -106,14 +105,15 @@ impl Thread<'_> {
         Ok((context, extended.transpose()?))
     }
 
-    pub fn sigaltstack(&mut self, call: Syscall) -> SysResult {
+    /// `sigaltstack`.
+    pub fn exchange_alt_stack(&mut self, new_at: GuestAddr, old_at: GuestAddr) -> SysResult {
         let alt = self.state.alt_stack;
         let in_use = if self.is_on_alt_stack() { libc::SS_ONSTACK as u64 } else { 0 };
         let old: StackDescription = [alt.base.0, alt_stack_flags(alt) | in_use, alt.size];
-        if let Some(new) = self.memory.get_optional(call.addr(0))? {
+        if let Some(new) = self.memory.get_optional(new_at)? {
             self.set_alt_stack(new)?;
         }
-        self.memory.put_optional(call.addr(1), &old).map(|()| 0)
+        self.memory.put_optional(old_at, &old).map(|()| 0)
     }
 
     fn set_alt_stack(&mut self, [base, flags, size]: StackDescription) -> SysResult<()> {

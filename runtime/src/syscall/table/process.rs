@@ -7,7 +7,6 @@ use crate::failure::{EINVAL, ENOSYS};
 use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
 use crate::syscall::shape::Len::{Bytes, Items};
 use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, memory, signals, threads, time};
-use crate::thread::Thread;
 
 const SIGINFO: Arg = In(Bytes(128));
 const SIGSET: Arg = In(Bytes(8));
@@ -115,8 +114,8 @@ pub const THREADS: &[Row] = &[
 pub const SIGNALS: &[Row] = &[
     runtime(S::rt_sigaction, &[Int, In(Bytes(32))]).there(signals::sigaction),
     runtime(S::rt_sigprocmask, &[Int, SIGSET]).there(signals::sigprocmask),
-    runtime(S::rt_sigreturn, &[]).here(|thread, call| Thread::return_from_handler(thread, call)),
-    local(S::sigaltstack, &[], |thread, call| Thread::sigaltstack(thread, call)),
+    runtime(S::rt_sigreturn, &[]).here(signals::sigreturn),
+    local(S::sigaltstack, &[], signals::sigaltstack),
     runtime(S::rt_sigpending, &[]).there(signals::sigpending),
     runtime(S::rt_sigtimedwait, &[SIGSET, Int, PAIR_IN]).there(signals::sigtimedwait),
     origin(S::rt_sigsuspend, &[Mask]),
