@@ -25,7 +25,10 @@
 static __inline__ long dex_syscall_(long number, long a, long b, long c, long d, long e) {
     register long fourth __asm__("r10") = d;
     register long fifth __asm__("r8") = e;
-    __asm__ __volatile__("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth) : "rcx", "r11", "memory");
+    __asm__ __volatile__("syscall"
+                         : "+a"(number)
+                         : "D"(a), "S"(b), "d"(c), "r"(fourth), "r"(fifth)
+                         : "rcx", "r11", "memory");
     return number;
 }
 
@@ -40,7 +43,9 @@ static __inline__ int dex_result_(long result) {
     return -1;
 }
 
-static __inline__ int dex_is_active_(void) { return dex_request_(0, 0, 0, 0) > 0; }
+static __inline__ int dex_is_active_(void) {
+    return dex_request_(0, 0, 0, 0) > 0;
+}
 
 static __inline__ long dex_check_mapped_(const void *address, size_t length) {
     const long page = 4096, ms_async = 1;
@@ -67,13 +72,16 @@ static __inline__ int dex_migrate(int node) {
 }
 
 /* Moves the calling thread back to the origin. */
-static __inline__ int dex_migrate_to_origin(void) { return dex_migrate(DEX_ORIGIN); }
+static __inline__ int dex_migrate_to_origin(void) {
+    return dex_migrate(DEX_ORIGIN);
+}
 
 /* Moves the thread whose id, as gettid gives it, is `thread`. A thread that is blocked moves when its call ends. */
 static __inline__ int dex_migrate_thread(pid_t thread, int node) {
     if (dex_is_active_()) return dex_result_(dex_request_(3, thread, node, 0));
     if (node != DEX_ORIGIN) return dex_result_(-EINVAL);
-    return dex_result_(dex_syscall_(SYS_tgkill, dex_syscall_(SYS_getpid, 0, 0, 0, 0, 0), thread, 0, 0, 0) < 0 ? -ESRCH : 0);
+    return dex_result_(dex_syscall_(SYS_tgkill, dex_syscall_(SYS_getpid, 0, 0, 0, 0, 0), thread, 0, 0, 0) < 0 ? -ESRCH
+                                                                                                              : 0);
 }
 
 /* A node that holds the page of `address`: the caller's own if that has a copy, or if the page is untouched. */

@@ -172,9 +172,12 @@ fn uffd_range(pages: &PageRange) -> uapi::uffdio_range {
     uapi::uffdio_range { start: pages.start.addr().0, len: byte_len(pages) as u64 }
 }
 
-/// Applies a userfaultfd request, which gives its result and the bytes it did, to all of `pages`. A request may
+/// The result of a userfaultfd request, and the bytes that it did.
+type Partial = (Result<(), Errno>, i64);
+
+/// Applies a userfaultfd request to all of `pages`. One may
 /// stop early, and is refused if it spans two of the kernel's areas, whose borders we do not know.
-fn in_pieces(pages: &PageRange, request: &mut dyn FnMut(&PageRange) -> (Result<(), Errno>, i64)) -> Result<(), Errno> {
+fn in_pieces(pages: &PageRange, request: &mut dyn FnMut(&PageRange) -> Partial) -> Result<(), Errno> {
     match request(pages) {
         (Err(Errno::EAGAIN | Errno::EINTR), done) => {
             in_pieces(&(pages.start + done.max(0) as u64 / PAGE_BYTES as u64..pages.end), request)

@@ -111,8 +111,8 @@ fn layout(program_break: u64) -> Layout {
 }
 
 fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: &Inheritance<'_>) -> ! {
-    // SAFETY: the call only reads the layout and the vector that it points to.
     let set_layout = || {
+        // SAFETY: the call only reads the layout and the vector that it points to.
         Errno::result(unsafe {
             libc::prctl(
                 libc::PR_SET_MM,

@@ -5,7 +5,9 @@
 
 #include <poll.h>
 
-static int last_node(void) { return dex_node_count() - 1; }
+static int last_node(void) {
+    return dex_node_count() - 1;
+}
 
 static void visit_every_node(long id) {
     static __thread long visits;
@@ -92,7 +94,9 @@ CASE(data_is_where_it_was_written_or_prefetched) {
     CHECK_EQ(block[BYTES - 1], 7);
 }
 
-HANDLER(move_on) { CHECK_OK(dex_migrate((dex_current_node() + 1) % dex_node_count())); }
+HANDLER(move_on) {
+    CHECK_OK(dex_migrate((dex_current_node() + 1) % dex_node_count()));
+}
 
 CASE(a_handler_returns_on_another_node) {
     on_signal(SIGUSR1, move_on, 0);

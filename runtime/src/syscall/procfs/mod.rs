@@ -132,8 +132,8 @@ fn substitute(contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysRe
     });
     match (made, opened) {
         (Ok(file), None) => Ok(file.into_raw_fd() as u64),
-        // SAFETY: the descriptor was opened for this call, and the program has not been given it yet.
         (Ok(file), Some(opened)) => {
+            // SAFETY: the descriptor was opened for this call, and the program has not been given it yet.
             Ok(Errno::result(unsafe { libc::dup3(file.as_raw_fd(), opened as RawFd, close_on_exec) })? as u64)
         }
         (Err(failure), opened) => {
