@@ -1,11 +1,9 @@
 # make demo    k-means natively and on four nodes
 # make test    every test
 # make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments
-# make soak    the long runs
-# make deb     a Debian package
 # make apps    the example programs, in target/apps/
 # make deb     a Debian package, in target/deb/
-# make soak    the cluster tests in full, with 200 killed nodes; needs root
+# make soak    200 killed nodes, then 30 minutes of guest programs in random configurations; needs root
 # make lint    formatters and linters
 #
 # Each installs what the machine lacks (see scripts/setup).
