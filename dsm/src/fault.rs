@@ -42,10 +42,19 @@ pub enum Fault {
 pub struct Resolved {
     /// Run one instruction only, then call [`Memory::retire`].
     pub single_step: bool,
-    /// This node had not lost the page since [`Memory::forget_losses`].
-    pub was_first_need: bool,
-    /// Other pages were asked for with it.
-    pub was_run: bool,
+    pub nature: Nature,
+}
+
+/// What a fault says about whether the thread is in the right place.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Nature {
+    /// Nothing: it brought a run of new pages, or is the price of memory that does not fit on one node.
+    #[default]
+    Load,
+    /// A single page that this node has not lost since [`Memory::forget_losses`].
+    FirstNeed,
+    /// The page has been here, and another node took it.
+    Return,
 }
 
 #[derive(Debug, Default)]
@@ -89,7 +98,7 @@ impl Memory {
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
-        let (was_first_need, was_run) = loop {
+        let nature = loop {
             self.await_room();
             let map = self.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
@@ -108,9 +117,16 @@ impl Memory {
             }
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
-                false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region),
+                false => {
+                    guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, self.has_room())
+                }
             };
-            let nature = (!shard.history.was_lost(page), want.along != page.mask());
+            let nature = match shard.history.was_lost(page) {
+                _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Load,
+                false if want.along != page.mask() => Nature::Load,
+                false => Nature::FirstNeed,
+                true => Nature::Return,
+            };
             drop(shard);
             match self.obtain(map, faulter, want, window) {
                 Outcome::Ready => break nature,
@@ -120,7 +136,7 @@ impl Memory {
         };
         let lease = faulter.progress.obtain(faulted, self.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
-        Ok(Resolved { single_step: faulter.progress.is_stuck(), was_first_need, was_run })
+        Ok(Resolved { single_step: faulter.progress.is_stuck(), nature })
     }
 
     /// The step that [`Resolved::single_step`] asked for is done.

@@ -9,6 +9,7 @@ use crate::stream::Streams;
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 
 /// The request for the chunk of `page`, and the range whose other chunks to read ahead. `region` has this `extent`.
+/// Without room, every page that is fetched pushes another out, so only streams are trusted.
 pub(crate) fn choose(
     streams: &mut Streams,
     shard: &mut Shard,
@@ -16,10 +17,11 @@ pub(crate) fn choose(
     access: Access,
     extent: &PageRange,
     region: &Region,
+    has_room: bool,
 ) -> (Want, PageRange) {
     let predicted = streams.predict(page, access);
     let is_long_or_descends = predicted.end - predicted.start >= CHUNK_PAGES || predicted.start < page;
-    let window = match shard.history.take_run(page) {
+    let window = match shard.history.take_run(page).filter(|_| has_room) {
         Some(run) if !is_long_or_descends => streams.correct(run),
         _ if region.backing.is_some() && !region.protection.permits(Touch::Write) => {
             let cluster = PageNumber(page.0 - page.0 % FILE_CLUSTER_PAGES);
@@ -29,7 +31,7 @@ pub(crate) fn choose(
     };
     let window = overlap(&window, extent);
     let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
-    if want.along == page.mask() {
+    if want.along == page.mask() && has_room {
         let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(extent) };
         let writable = mapped.mask - shard.machine.lacking(mapped, Access::Write);
         let in_use = match access {

@@ -36,7 +36,7 @@ pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
-pub use fault::{Attempt, Fault, Faulter, Resolved};
+pub use fault::{Attempt, Fault, Faulter, Nature, Resolved};
 pub use file_view::{FileIdentity, FileView};
 pub use fork::Snapshot;
 pub use frames::{Frames, SetupError};

@@ -140,6 +140,11 @@ impl Memory {
         Share { cap: self.pool.cap, resident: self.resident_pages(), irreplaceable: irreplaceable.sum() }
     }
 
+    /// Whether this node is well short of evicting.
+    pub(crate) fn has_room(&self) -> bool {
+        self.resident_pages() + 2 * self.pool.slack() < self.pool.cap
+    }
+
     /// Before a thread asks for more pages.
     pub(crate) fn await_room(&self) {
         if self.resident_pages() > self.pool.cap {

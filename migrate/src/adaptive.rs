@@ -42,7 +42,7 @@ pub struct Activity {
     pub runnable: Duration,
     /// The part of that in which it had a core.
     pub computing: Duration,
-    /// Waiting for runs of pages that it is seeing for the first time. That pays off later, so it counts as work.
+    /// Waiting for runs of new pages, or for pages that did not fit. Gathering would not help, so it counts as work.
     pub loading: Duration,
     /// Waiting for single pages that it is seeing for the first time, as a thread does that has just moved.
     pub warming: Duration,
@@ -165,7 +165,8 @@ impl Balancer {
                 }
             },
             Phase::Gathered { until }
-                if now >= until && total.runnable.as_secs_f64() > (self.cores() + CROWDING) * window =>
+                if now >= until
+                    && (total.runnable + total.loading).as_secs_f64() > (self.cores() + CROWDING) * window =>
             {
                 self.phase = Phase::Spread { account: 0.0, since: now };
                 self.balance();

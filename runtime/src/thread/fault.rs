@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use dex_dsm::space::Touch;
-use dex_dsm::{Attempt, Fault, GuestAddr};
+use dex_dsm::{Attempt, Fault, GuestAddr, Nature};
 
 use super::{Thread, Wait};
 use crate::node::node;
@@ -42,10 +42,10 @@ impl Thread<'_> {
         let started = std::time::Instant::now();
         let (signal, code) = match node().memory.fault(&mut self.faulter, attempt) {
             Ok(resolved) => {
-                let wait = match (resolved.was_first_need, resolved.was_run) {
-                    (true, true) => Wait::Loading,
-                    (true, false) => Wait::Warming,
-                    (false, _) => Wait::Stalled,
+                let wait = match resolved.nature {
+                    Nature::Load => Wait::Loading,
+                    Nature::FirstNeed => Wait::Warming,
+                    Nature::Return => Wait::Stalled,
                 };
                 self.cpu.block.meter.waited(wait, started.elapsed());
                 self.record_fault(info.addr(), touch == Touch::Write, started);
