@@ -38,7 +38,9 @@ pub(crate) fn choose(
             Access::Read => mapped.mask - shard.machine.lacking(mapped, access) - writable,
             Access::Write => writable,
         };
-        want.along = want.along | (shard.history.neighbours(page, access, in_use) & mapped.mask);
+        let lost = shard.history.take_back(page);
+        want.along =
+            want.along | (lost.unwrap_or_else(|| shard.history.neighbours(page, access, in_use)) & mapped.mask);
         if want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES {
             want.fill = Fill::SparseZeros;
         }

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use crate::address::{CHUNK_PAGES, Chunk, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::Access;
 use crate::tuning::{
-    DENSE_FIRST_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, LONGEST_WHOLE_RUN_PAGES,
-    SMALLEST_BULK_PAGES,
+    DENSE_FIRST_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, FAULTS_OF_A_TURN,
+    LONGEST_WHOLE_RUN_PAGES, SMALLEST_BULK_PAGES,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -19,6 +19,8 @@ struct Losses {
     missed: PageMask,
     /// Left out when a run was last fetched again, to see whether it is used to its end.
     tails: PageMask,
+    /// Single faults since the last loss.
+    undisturbed_faults: u8,
 }
 
 #[derive(Default)]
@@ -28,7 +30,7 @@ impl History {
     pub(crate) fn note_loss(&mut self, pages: Pages) {
         let losses = self.0.entry(pages.chunk).or_default();
         losses.ever = losses.ever | pages.mask;
-        losses.missed = losses.missed | pages.mask;
+        (losses.missed, losses.undisturbed_faults) = (losses.missed | pages.mask, 0);
         losses.contested = match pages.mask.count() < SMALLEST_BULK_PAGES {
             true => losses.contested | pages.mask,
             // A scan takes its first two pages singly.
@@ -67,6 +69,16 @@ impl History {
 
     pub(crate) fn was_lost(&self, page: PageNumber) -> bool {
         self.0.get(&page.chunk()).is_some_and(|losses| losses.ever.meets(page.mask()))
+    }
+
+    /// All that the chunk has lost, once faults on it keep coming and losses have stopped. The other node has then
+    /// finished with it, as when threads take turns at a heap, however singly it took the pages.
+    pub(crate) fn take_back(&mut self, page: PageNumber) -> Option<PageMask> {
+        let losses = self.0.get_mut(&page.chunk())?;
+        losses.missed = losses.missed - page.mask();
+        losses.undisturbed_faults = losses.undisturbed_faults.saturating_add(1);
+        let is_over = losses.undisturbed_faults >= FAULTS_OF_A_TURN && losses.missed.count() >= DENSE_REREAD_PAGES;
+        is_over.then(|| std::mem::take(&mut losses.missed))
     }
 
     /// The pages to fetch with `page` when no stream leads to it. A node that already uses several pages of a chunk in

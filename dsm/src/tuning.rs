@@ -34,7 +34,9 @@ pub const LONGEST_WHOLE_RUN_PAGES: u64 = 8;
 pub const DENSE_FIRST_PAGES: usize = 2;
 /// The same for a read once the node has lost pages of the chunk: more than the edge rows of a typical grid.
 pub const DENSE_REREAD_PAGES: usize = 8;
-/// A write then takes only an aligned block, with this many pages of the chunk written.
+/// This many faults in a chunk with no loss in between show that it is this node's turn, and no fight.
+pub const FAULTS_OF_A_TURN: u8 = 3;
+/// Once pages have been lost, a write takes only an aligned block, with this many pages of the chunk written.
 pub const DENSE_WRITE_PAGES: usize = 4;
 pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
