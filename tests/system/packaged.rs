@@ -22,7 +22,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("python_threads", "python3 @pool.py"),
     ("python_children", "python3 @children.py"),
     ("go_seqkit", "seqkit sum -j 4 @reads.fa @reads.fa @reads.fa @reads.fa"),
-    ("java", "java -Xmx256m @Primes.java"),
+    ("java", "java -Xmx256m -cp @ Primes"),
     ("wrapper_script", "@wrapper @text"),
     ("stringmatch", "@stringmatch @text state thorn"),
     ("blackscholes", "@blackscholes --contracts 50000 --days 5"),
@@ -41,6 +41,9 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
                 INPUTS.call_once(|| {
                     fs::write(stage.path("text"), random_text()).unwrap();
                     fs::write(stage.path("reads.fa"), random_reads()).unwrap();
+                    assert!(
+                        std::process::Command::new("javac").arg(stage.path("Primes.java")).status().unwrap().success()
+                    );
                 });
                 let locate = |word: &str| word.strip_prefix('@').map_or(word.to_owned(), |file| stage.path(file));
                 configuration.compare(stage, &command.split(' ').map(locate).collect::<Vec<_>>(), End::Status(0));

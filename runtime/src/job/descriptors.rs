@@ -28,6 +28,19 @@ pub fn is_runtime_descriptor(descriptor: RawFd) -> bool {
         && runtime_descriptors().binary_search(&descriptor).is_ok()
 }
 
+/// A file that the runtime opens takes the program's lowest free number, and closing it again could close what the
+/// program has just put there. malloc opens one to count CPUs and one before it first shrinks a heap, unless told this.
+pub(super) fn keep_malloc_from_opening_files() {
+    const MOST_ARENAS: i32 = 32;
+    const SMALLEST_MAPPED_BLOCK: i32 = 4 << 20;
+    // SAFETY: these only set parameters.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, MOST_ARENAS);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, i32::MAX);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, SMALLEST_MAPPED_BLOCK);
+    }
+}
+
 /// The place of the runtime's descriptors while they are being opened.
 pub(super) struct Window {
     pub lowest: RawFd,

@@ -42,6 +42,8 @@ pub fn start(launch: Launch) -> ! {
     let Launch { mut settings, program, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
     let is_first_program = earlier.is_empty();
     settings.tracing.set_close_on_exec(true);
+    super::descriptors::keep_malloc_from_opening_files();
+    crate::syscall::read_overcommit_mode();
     let window = Window::choose(&settings);
     let lift =
         |file: Option<File>| file.map(|file| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}"))));

@@ -16,12 +16,19 @@ use crate::shadow::Shadow;
 /// The soft and hard `RLIMIT_AS` that the program has set. The real one must stay out of the way of the guest range.
 static ADDRESS_SPACE: [AtomicU64; 2] = [const { AtomicU64::new(libc::RLIM_INFINITY) }; 2];
 
+static ALWAYS_OVERCOMMITS: LazyLock<bool> =
+    LazyLock::new(|| std::fs::read("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.starts_with(b"1")));
+
+/// Before the program runs, while opening a file cannot disturb its descriptors.
+pub fn read_overcommit_mode() {
+    LazyLock::force(&ALWAYS_OVERCOMMITS);
+}
+
 /// Linux's heuristic refuses a mapping that is larger than all memory and swap. Here that is all of the nodes'.
 static LARGEST_COMMITMENT: LazyLock<u64> = LazyLock::new(|| {
-    let always_overcommits = std::fs::read("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.starts_with(b"1"));
     let one_machine = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total() + info.swap_total());
     match node().settings.node_memory {
-        _ if always_overcommits => u64::MAX,
+        _ if *ALWAYS_OVERCOMMITS => u64::MAX,
         Some(_) => pool().total,
         None => pool().total.max(one_machine),
     }
@@ -34,7 +41,7 @@ pub fn mapped_bytes() -> u64 {
 /// Whether the program may map `pages` more.
 pub fn check_growth(pages: u64, is_committed: bool) -> SysResult<()> {
     let (bytes, limit) = (pages.saturating_mul(PAGE_BYTES as u64), ADDRESS_SPACE[0].load(Relaxed));
-    // Small mappings are spared the look at /proc.
+    // Small mappings need no census of the pool.
     require(!is_committed || bytes < 1 << 24 || bytes <= *LARGEST_COMMITMENT, ENOMEM)?;
     require(limit == libc::RLIM_INFINITY || mapped_bytes().saturating_add(bytes) <= limit, ENOMEM)
 }

@@ -31,6 +31,7 @@ use bincode::{Decode, Encode};
 use dex_dsm::GuestAddr;
 
 pub use futex::{FutexQueues, expose_robust_list};
+pub use limits::read_overcommit_mode;
 pub use mapped_files::identify;
 pub use shape::gather_inputs;
 pub use table::{compatibility_page, name};

@@ -55,6 +55,10 @@ impl Deadline {
         Self::at(libc::CLOCK_MONOTONIC, wall_clock(libc::CLOCK_MONOTONIC).unwrap_or_default().saturating_add(delay))
     }
 
+    pub fn later_by(self, delay: Duration) -> Self {
+        Self { at: self.at.saturating_add(delay), ..self }
+    }
+
     pub fn remaining(self) -> Duration {
         self.at.saturating_sub(wall_clock(self.clock).unwrap_or(Duration::MAX))
     }

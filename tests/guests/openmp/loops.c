@@ -1,9 +1,11 @@
-/* GCC's OpenMP runtime, which spins, waits on futexes and binds threads. */
+/* GCC's OpenMP runtime, which spins, waits on futexes and binds threads.
+ * The cases run on the main thread: another would end its pool just as the process exits, which can abort a static
+ * program natively. */
 #include "../support/case.h"
 
 #include <omp.h>
 
-CASE(loops_reduce_and_synchronise) {
+MAIN_THREAD_CASE(loops_reduce_and_synchronise) {
     enum { COUNT = 100000 };
     static long values[COUNT];
     long sum = 0, entered = 0;
@@ -30,7 +32,7 @@ static long fibonacci(int n) {
     return first + second;
 }
 
-CASE(tasks_share_their_parents_stacks) {
+MAIN_THREAD_CASE(tasks_share_their_parents_stacks) {
 #pragma omp parallel num_threads(4)
 #pragma omp single
     CHECK_EQ(fibonacci(20), 6765);

@@ -1,5 +1,6 @@
 //! `futex`. The queues are `dex-futex`'s; this module reads the words, keeps the time, and sleeps.
 
+mod herd;
 mod inheritance;
 mod queues;
 mod robust;
@@ -120,7 +121,7 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
     // Spares the messages when the value has already changed.
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
     let start = stopwatch(dex_trace::Category::Futexes);
-    let result = queue_and_sleep(thread, word, expected, bitset, deadline);
+    let result = herd::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
     start.inspect(|start| thread.record_futex_wait(word, result, *start));
     result
 }

@@ -70,7 +70,9 @@ pub const THREADS: &[Row] = &[
     origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(control::wait),
     origin(S::pidfd_open, &[]),
     runtime(S::futex, &[]).here(futex::futex_here).there(futex::futex_in_shared_mapping).note(
-        "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin.",
+        "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin. \
+         If more than four threads of a node wait on one word with timeouts of 10 ms or less, the others time out up \
+         to 200 ms late; where that matters, use `nanosleep` or a word for each.",
     ),
     refused(S::futex_waitv, ENOSYS, "Use `futex`."),
     local(S::set_robust_list, &[], futex::set_robust_list),
