@@ -204,9 +204,11 @@ impl Memory {
 
     /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not stale.
     fn obtain(&self, map: RwLockReadGuard<'_, Map>, faulter: &Faulter, want: Want, window: PageRange) -> Outcome {
+        let patience =
+            if self.is_slow_to_wake.load(Relaxed) { crate::coherence::Time::MAX } else { faulter.progress.patience() };
         let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
         self.drive(&map, &mut self.shard(need.chunk()).lock(), &[], |machine, now| {
-            machine.handle_fault(now, waiter.clone(), want, faulter.progress.patience());
+            machine.handle_fault(now, waiter.clone(), want, patience);
         });
         for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
             self.request_ahead(&map, pages, access, fill);

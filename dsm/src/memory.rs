@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt::{Arguments, Display};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -75,6 +75,7 @@ pub struct Memory {
     endpoint: OnceLock<Endpoint>,
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
+    pub(crate) is_slow_to_wake: AtomicBool,
     fail: fn(Arguments<'_>) -> !,
 }
 
@@ -106,6 +107,7 @@ impl Memory {
             endpoint: OnceLock::new(),
             timer: Timer::default(),
             epoch: Instant::now(),
+            is_slow_to_wake: AtomicBool::new(false),
             fail,
         }));
         wire::register(builder, memory);
@@ -117,6 +119,11 @@ impl Memory {
     /// Every node must have done this before the origin maps anything.
     pub fn attach(&self, endpoint: Endpoint) {
         self.endpoint.get_or_init(|| endpoint);
+    }
+
+    /// For a node that shares its cores with others. Its threads sleep through every fault, so pages must wait for them.
+    pub fn expect_slow_wakes(&self) {
+        self.is_slow_to_wake.store(true, Relaxed);
     }
 
     /// Ends holds on time. With more than one node, each gives this a thread.

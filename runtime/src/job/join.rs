@@ -37,6 +37,9 @@ pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid:
     let frames = Frames::new(lowest).unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = settings.node_memory.unwrap_or_else(|| crate::node_memory::default_cap(settings.neighbours(id).count()));
     let memory = Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail);
+    if scheduling::shares_cores(&settings, id) {
+        memory.expect_slow_wakes();
+    }
     node::register_handlers(&mut builder);
     cluster::register_handlers(&mut builder);
     crate::tracing::register(&mut builder, id, &settings.tracing);

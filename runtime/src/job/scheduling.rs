@@ -75,10 +75,14 @@ fn restrict_to(cpus: impl Iterator<Item = usize>) {
     let _ = sched_setaffinity(CALLING_THREAD, &set);
 }
 
+pub(super) fn shares_cores(settings: &Settings, node: NodeId) -> bool {
+    settings.neighbours(node).count() * settings.topology.cpus_per_node > usable_cpus().len()
+}
+
 /// Polling pays only if whoever must answer has another core to run on.
 pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Options) {
     let topology = settings.topology;
-    let shares_cores = settings.neighbours(node).count() * topology.cpus_per_node > usable_cpus().len();
+    let shares_cores = shares_cores(settings, node);
     (options.waiter_spin, options.service_spin) = match topology.nodes {
         1 => (Duration::ZERO, Duration::ZERO),
         _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
