@@ -22,7 +22,8 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("python_threads", "python3 @pool.py"),
     ("python_children", "python3 @children.py"),
     ("go_seqkit", "seqkit sum -j 4 @reads.fa @reads.fa @reads.fa @reads.fa"),
-    ("java", "java -Xmx256m -cp @ Primes"),
+    // Without the profiling tiers, whose counters every thread writes on every call.
+    ("java", "java -Xmx256m -XX:TieredStopAtLevel=1 -Xbatch -cp @ Primes"),
     ("wrapper_script", "@wrapper @text"),
     ("stringmatch", "@stringmatch @text state thorn"),
     ("blackscholes", "@blackscholes --contracts 50000 --days 5"),

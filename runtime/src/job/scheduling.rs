@@ -14,6 +14,8 @@ use super::Settings;
 const CALLING_THREAD: Pid = Pid::from_raw(0);
 /// The shortest that Linux accepts. A thread with a shorter slice preempts a computing one when it wakes.
 const URGENT_SLICE: Duration = Duration::from_micros(100);
+/// On a shared core a thread sleeps through each fault, and must not then wait out the slice of whatever runs there.
+const SHARED_CORE_SLICE: Duration = Duration::from_micros(200);
 /// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
 const WAITER_SPIN: Duration = Duration::from_micros(200);
 /// One round trip, in case the other node happens to be running.
@@ -102,7 +104,8 @@ pub fn schedule_as_urgent() {
 
 /// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
 pub fn set_urgent(is_urgent: bool) {
-    set_slice(if is_urgent { URGENT_SLICE } else { Duration::ZERO });
+    let usual = if CORES.load(Relaxed) == 0 { SHARED_CORE_SLICE } else { Duration::ZERO };
+    set_slice(if is_urgent { URGENT_SLICE } else { usual });
 }
 
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.

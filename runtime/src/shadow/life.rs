@@ -27,6 +27,7 @@ pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: C
     threads.insert(Arc::clone(&record));
     let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
     threads.route(Traveller::new(Errand::ToSeat, state, context));
+    job::set_urgent(false);
     job::counted_as_awake(|| Shadow::new(record, mask).live(&mut cpu));
     // The thread must stay, or /proc/self would lose its contents.
     loop {
