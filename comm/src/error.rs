@@ -54,6 +54,13 @@ pub enum Error {
     Closed,
 }
 
+impl Error {
+    /// Whether a peer has been disconnected. The [failure handler](crate::Builder::on_failure) hears of each such peer.
+    pub fn is_peer_failure(&self) -> bool {
+        matches!(self, Self::PeerLost { .. } | Self::BadFrame { .. })
+    }
+}
+
 /// What is wrong with a frame.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

@@ -65,24 +65,24 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
     builder.serve::<Raise>(Mode::Inline, move |_, incoming, responder| {
         let Raise(id, range) = incoming.message;
         let responder = parking_lot::Mutex::new(responder);
-        memory.raise_here(id, &range, move || memory.must("send", responder.into_inner().reply(&())));
+        memory.raise_here(id, &range, move || memory.sent(responder.into_inner().reply(&())));
     });
     builder.on::<Lift>(Mode::Inline, move |_, incoming| memory.lift_here(incoming.message.0));
     builder.serve::<Apply>(Mode::Inline, move |_, incoming, responder| {
         memory.must("change a mapping", memory.apply_here(&incoming.message.0).1);
-        memory.must("send", responder.reply(&()));
+        memory.sent(responder.reply(&()));
     });
     builder.serve::<Survey>(Mode::Inline, move |_, incoming, responder| {
         let mut holdings = memory.holdings(&incoming.message.0);
         holdings.truncate(BATCH);
-        memory.must("send", responder.reply(&holdings));
+        memory.sent(responder.reply(&holdings));
     });
     builder.serve::<Adopt>(Mode::Inline, move |_, incoming, responder| {
         memory.adopt_here(&incoming.message.0);
-        memory.must("send", responder.reply(&()));
+        memory.sent(responder.reply(&()));
     });
     builder.serve::<Locate>(Mode::Inline, move |_, incoming, responder| {
-        memory.must("send", responder.reply(&memory.holders_here(incoming.message.0)));
+        memory.sent(responder.reply(&memory.holders_here(incoming.message.0)));
     });
 }
 
@@ -94,7 +94,7 @@ pub(crate) struct Fence<'a> {
 
 impl Drop for Fence<'_> {
     fn drop(&mut self) {
-        self.memory.must("send", self.memory.endpoint().multicast(self.memory.others(), &Lift(self.id)));
+        self.memory.sent(self.memory.endpoint().multicast(self.memory.others(), &Lift(self.id)));
         self.memory.lift_here(self.id);
     }
 }

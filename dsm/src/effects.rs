@@ -42,8 +42,8 @@ impl Memory {
 
     fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: &[u8]) {
         match action {
-            Action::Send(to, message) => self.must("send", wire::send(self.endpoint(), to, message, |_| ())),
-            Action::Multicast(to, message) => self.must("send", wire::invalidate(self.endpoint(), to, message)),
+            Action::Send(to, message) => self.sent(wire::send(self.endpoint(), to, message, |_| ())),
+            Action::Multicast(to, message) => self.sent(wire::invalidate(self.endpoint(), to, message)),
             Action::Transfer { to, message, surrender } => self.send_pages(to, message, |pages, into| {
                 self.read_pages(map, pages, into);
                 if surrender {
@@ -77,7 +77,7 @@ impl Memory {
     fn send_pages(&self, to: NodeId, message: Message, fill: impl FnOnce(Pages, &mut [u8])) {
         let pages = message.contents().expect("only such a message is transferred");
         self.counters.pages_out.fetch_add(pages.mask.count() as u64, Relaxed);
-        self.must("send", wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
+        self.sent(wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
     }
 
     fn set_writable(&self, pages: Pages, writable: bool) {

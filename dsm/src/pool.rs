@@ -63,7 +63,7 @@ impl Request for Census {
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
     builder.serve::<Census>(Mode::Inline, move |_, incoming, responder| {
         memory.pool.note_resident(memory.resident_pages());
-        memory.must("send", responder.reply(&memory.own_share(incoming.message.counts_irreplaceable)));
+        memory.sent(responder.reply(&memory.own_share(incoming.message.counts_irreplaceable)));
     });
 }
 

@@ -22,8 +22,9 @@ pub struct Ready;
 /// A node cannot go on.
 #[derive(Encode, Decode)]
 pub struct Failed(pub String);
+/// Asks a node to post its [`NodeReport`].
 #[derive(Encode, Decode)]
-pub struct Report;
+pub struct WantReport;
 /// Job control has stopped the origin, or let it go on.
 #[derive(Encode, Decode)]
 pub struct Pause(pub bool);
@@ -107,7 +108,7 @@ messages! {
     16 "read_clocks" Control ReadClocks -> (i64, [Option<i64>; 12]);
     17 "node_ready" Control Ready;
     18 "node_failed" Control Failed;
-    19 "node_report" Control Report -> NodeReport;
+    19 "want_report" Control WantReport;
     20 "pause" Control Pause -> ();
     21 "futex" Control Futex;
     22 "origin_call" Bulk Call -> CallReply;
@@ -116,4 +117,5 @@ messages! {
     25 "thread_reseat" Control Reseat -> ();
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
     27 "thread_samples" Control SampleThreads -> (Vec<(Tid, Activity)>, Activity);
+    28 "node_report" Control NodeReport;
 }

@@ -7,7 +7,7 @@ use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request
 use dex_dsm::{Memory, ORIGIN, TIME_BASE};
 
 use crate::job::{self, Settings, fail};
-use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Report, Reseat, SampleThreads, Traveller};
+use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Reseat, SampleThreads, Traveller};
 use crate::process::process;
 use crate::syscall::FutexQueues;
 use crate::thread::Residents;
@@ -58,7 +58,7 @@ impl Node {
     }
 
     pub fn post<M: Message>(&self, to: NodeId, message: &M) {
-        reached(self.endpoint.post(to, message));
+        sent(self.endpoint.post(to, message));
     }
 
     pub fn request<R: Request>(&self, to: NodeId, request: &R) -> R::Reply {
@@ -74,9 +74,16 @@ impl Node {
     }
 }
 
-/// A message that cannot be delivered ends the job.
+/// A request that gets no reply ends the job.
 pub fn reached<T>(result: Result<T, Error>) -> T {
     result.unwrap_or_else(|error| fail(format_args!("{error}")))
+}
+
+/// A lost peer is the failure handler's to report. The sender may be polling for others, and must go on.
+pub fn sent(result: Result<(), Error>) {
+    if !result.as_ref().is_err_and(Error::is_peer_failure) {
+        reached(result);
+    }
 }
 
 /// Every handler is short and never waits, so all run on whichever thread is polling.
@@ -96,20 +103,19 @@ pub fn register_handlers(builder: &mut Builder) {
     builder.on::<Nudge>(Mode::Inline, |_, incoming| node().residents.demand(incoming.message.0, Attention::Signal));
     builder.serve::<Reseat>(Mode::Inline, |_, incoming, responder| {
         node().residents.demand(incoming.message.0, Attention::Orders);
-        reached(responder.reply(&()));
+        sent(responder.reply(&()));
     });
     builder.serve::<Pause>(Mode::Inline, |_, incoming, responder| {
         node().residents.set_paused(incoming.message.0);
-        reached(responder.reply(&()));
+        sent(responder.reply(&()));
     });
     builder.serve::<CpuTime>(Mode::Inline, |_, incoming, responder| {
         let usage = match incoming.message.0 {
             Some(tid) => node().residents.cpu_time(tid),
             None => Some(job::stats::own_cpu_usage()),
         };
-        reached(responder.reply(&usage));
+        sent(responder.reply(&usage));
     });
-    builder
-        .serve::<SampleThreads>(Mode::Inline, |_, _, responder| reached(responder.reply(&node().residents.sample())));
-    builder.serve::<Report>(Mode::Inline, |_, _, responder| reached(responder.reply(&job::stats::own_report(node()))));
+    builder.serve::<SampleThreads>(Mode::Inline, |_, _, responder| sent(responder.reply(&node().residents.sample())));
+    job::stats::register_handlers(builder);
 }

@@ -1,11 +1,12 @@
 //! A job seen from outside: how it starts, how it ends, and what it leaves.
 
 use std::fs;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::job::{End, Job};
-use crate::process::Process;
+use crate::job::{End, Job, patience};
+use crate::process::{Process, within};
 use crate::stage::Stage;
 use crate::stats::Stats;
 
@@ -21,6 +22,7 @@ crate::tests![
     shared_mappings_reach_their_files_on_exit,
     signals_from_outside_are_handled_or_end_the_job,
     a_dead_node_ends_the_job,
+    a_death_with_messages_under_way_costs_no_other_node,
     nothing_outlives_a_killed_origin,
     two_jobs_at_once_do_not_meet,
     local_nodes_do_not_listen_to_the_network,
@@ -114,6 +116,31 @@ fn a_dead_node_ends_the_job(stage: &Stage) {
             victim.unwrap_or_else(|| panic!("no node {node} among {processes:?}")).signal(Signal::SIGKILL);
             job.wait().expect_complaint(125, &format!("node {node}"));
         }
+    }
+}
+
+/// The origin wakes to requests that it can no longer pass on, and must still end and hear from the living.
+fn a_death_with_messages_under_way_costs_no_other_node(stage: &Stage) {
+    let kmeans = [&stage.path("kmeans"), "--points", "20000", "--rounds", "1000000", "--threads", "24"];
+    for transport in TRANSPORTS.iter().cycle().take(40) {
+        let options = format!("-n 3 --cpus-per-node 1 --placement chaos --transport {transport} --stats stats.json");
+        let job = stage.dexrun(&options, &kmeans).start();
+        let busy = |name| job.processes().into_iter().find(|process| process.name == name && process.threads > 8);
+        let find = |name| within(patience(), || busy(name)).unwrap_or_else(|| panic!("{name} got no threads"));
+        let (survivor, victim) = (find("dexrun-node-1"), find("dexrun-node-2"));
+        let pause = || std::thread::sleep(Duration::from_millis(3));
+        survivor.signal(Signal::SIGSTOP);
+        pause();
+        job.signal(Signal::SIGSTOP);
+        survivor.signal(Signal::SIGCONT);
+        pause();
+        victim.signal(Signal::SIGKILL);
+        pause();
+        job.signal(Signal::SIGCONT);
+        let ended = job.wait();
+        let lost: Vec<_> = Stats::of(&ended).nodes.iter().map(|node| node.lost).collect();
+        ended.expect_complaint(125, "node 2");
+        assert_eq!(lost, [false, false, true]);
     }
 }
 

@@ -30,6 +30,8 @@ pub struct NodeStats {
     pub migrations_in: u64,
     pub peak_resident_bytes: u64,
     pub pages_evicted: u64,
+    #[serde(default)]
+    pub lost: bool,
 }
 
 #[derive(Debug, Deserialize)]

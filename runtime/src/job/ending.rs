@@ -2,6 +2,9 @@
 //!
 //! An orderly end has two steps. Closing stops the program's calls and saves its shared mappings, for which the nodes
 //! are still needed, so a failure can still take over. The last word, which only one thread gets, ends the nodes.
+//!
+//! Any other thread that fails is halted, perhaps with a lock held. So the thread with the last word runs no message
+//! handler, and waits for others only through [`wait_unless_failing`].
 
 use std::collections::BTreeSet;
 use std::fmt::Arguments;
@@ -28,6 +31,8 @@ const CANNOT_RUN: i32 = 126;
 const NOT_FOUND: i32 = 127;
 /// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
 const WORKER_LINGER: Duration = Duration::from_secs(2);
+/// After a failure a node may never answer, and the job must still end promptly.
+const PATIENCE_AFTER_FAILURE: Duration = Duration::from_millis(400);
 const PATIENCE_WITH_AGENTS: Duration = Duration::from_millis(250);
 
 /// How the program ended.
@@ -50,6 +55,7 @@ static AGENTS_ACCOUNT: OnceLock<String> = OnceLock::new();
 static FIRST_LOSS: OnceLock<String> = OnceLock::new();
 static WORKER_NAME: OnceLock<String> = OnceLock::new();
 static CLOSING: AtomicBool = AtomicBool::new(false);
+static HAS_FAILED: AtomicBool = AtomicBool::new(false);
 static LAST_WORD_TAKEN: AtomicBool = AtomicBool::new(false);
 
 impl Job {
@@ -58,12 +64,14 @@ impl Job {
         JOB.get_or_init(|| Self { errors, stats_file, keeper: OnceLock::new(), earlier })
     }
 
-    /// Collects the statistics if they are wanted, and ends the other nodes.
-    fn dismiss_nodes(&self, healthy: bool) -> Stats {
+    /// Ends the other nodes. Their statistics are for the `--stats` file, and for the CPU clocks of a next program.
+    fn dismiss_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
         if let Some(node) = try_node() {
-            stats.add_current(node, healthy);
-            crate::tracing::finish(healthy);
+            if has_successor || self.stats_file.is_some() {
+                stats.add_current(node);
+            }
+            crate::tracing::finish();
         }
         if let Some(keeper) = self.keeper.get() {
             keeper.end_nodes();
@@ -129,6 +137,17 @@ pub fn halt_if_closing() {
     }
 }
 
+/// Repeats `wait`, which is given a time limit, until it says yes. Gives up soon after the job has failed.
+pub fn wait_unless_failing(mut wait: impl FnMut(Duration) -> bool) -> bool {
+    loop {
+        let is_last_try = HAS_FAILED.load(SeqCst);
+        let is_done = wait(PATIENCE_AFTER_FAILURE);
+        if is_done || is_last_try {
+            return is_done;
+        }
+    }
+}
+
 fn take_last_word() {
     CLOSING.store(true, SeqCst);
     if LAST_WORD_TAKEN.swap(true, SeqCst) {
@@ -138,7 +157,7 @@ fn take_last_word() {
 }
 
 /// The orderly end of a program. Afterwards only the origin is left.
-pub(super) fn wind_down() -> (&'static Job, Stats) {
+pub(super) fn wind_down(has_successor: bool) -> (&'static Job, Stats) {
     if CLOSING.swap(true, SeqCst) {
         halt();
     }
@@ -148,12 +167,12 @@ pub(super) fn wind_down() -> (&'static Job, Stats) {
     }
     take_last_word();
     let job = JOB.get().expect("the job has started");
-    (job, job.dismiss_nodes(true))
+    (job, job.dismiss_nodes(has_successor))
 }
 
 /// On the origin: ends the job as the program has ended.
 pub fn end(ending: Ending) -> ! {
-    let (job, stats) = wind_down();
+    let (job, stats) = wind_down(false);
     if job.write_stats(&stats) { ending.take_effect() } else { abandon() }
 }
 
@@ -192,6 +211,7 @@ pub fn refuse(error: &LoadError) -> ! {
 }
 
 fn end_abnormally(status: i32, cause: Arguments<'_>) -> ! {
+    HAS_FAILED.store(true, SeqCst);
     take_last_word();
     say(cause);
     finish_abnormally(status)
@@ -200,6 +220,7 @@ fn end_abnormally(status: i32, cause: Arguments<'_>) -> ! {
 /// [`fail`] for the origin's message handlers. It returns, so that the polling thread can still receive statistics.
 /// A lost node's agent knows more than the mesh does, so its account is preferred if it comes in time.
 pub(super) fn fail_soon(cause: String, has_agents: bool) {
+    HAS_FAILED.store(true, SeqCst);
     CLOSING.store(true, SeqCst);
     if LAST_WORD_TAKEN.swap(true, SeqCst) {
         return;

@@ -68,6 +68,7 @@ fn explain(settings: &Settings, error: &Error) -> String {
 fn on_peer_failure(settings: &Settings, own: NodeId, peer: NodeId, error: &Error) {
     let cause = format!("{}; the job cannot go on without the memory that it held", explain(settings, error));
     if own == ORIGIN {
+        super::stats::note_lost(peer);
         ending::fail_soon(cause, settings.cluster.is_some());
     } else if peer == ORIGIN {
         ending::abandon();

@@ -17,7 +17,9 @@ use dex_migrate::{Placement, Topology};
 
 pub use cluster::{Cluster, ClusterOptions, check, serve_if_asked};
 pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
-pub use ending::{Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, say, warn_once};
+pub use ending::{
+    Ending, abandon_child, earlier_remote_cpu, end, fail, halt_if_closing, refuse, say, wait_unless_failing, warn_once,
+};
 pub use launch::{Inherited, Launch};
 pub use origin::{replace_program, spawn, start};
 pub use scheduling::{counted_as_awake, note_waiting, schedule_as_urgent, set_urgent, unpin, usable_cpus};

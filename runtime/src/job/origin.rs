@@ -16,7 +16,7 @@ use super::launch::{self, SoftLimits};
 use super::{Inherited, Launch, Settings, clocks, cluster, fail, join, refuse, scheduling, warn_once};
 use crate::loader::{self, Program};
 use crate::messages::{Failed, ReadClocks, Ready};
-use crate::node::{node, reached};
+use crate::node::{node, sent};
 use crate::process::Process;
 use crate::shadow::{self, Actions, ThreadTable};
 use crate::signal::{SigSet, set_host_mask};
@@ -98,7 +98,7 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &Window, unwanted: 
 }
 
 fn register_handlers(builder: &mut Builder, has_agents: bool) {
-    builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| reached(responder.reply(&clocks::read())));
+    builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| sent(responder.reply(&clocks::read())));
     builder.on::<Failed>(Mode::Inline, move |_, incoming| ending::fail_soon(incoming.message.0, has_agents));
     builder.on::<Ready>(Mode::Inline, |_, _| {
         NODES_READY.fetch_add(1, SeqCst);
@@ -148,7 +148,7 @@ fn run_program(program: Program, inherited: &Inherited, soft_limits: SoftLimits)
 
 /// `execve`, past its point of no return: ends the nodes, and starts over with another program.
 pub fn replace_program(program: Program, inherited: Inherited) -> ! {
-    let (job, earlier) = ending::wind_down();
+    let (job, earlier) = ending::wind_down(true);
     let soft_limits = SoftLimits::borrow();
     scheduling::unpin();
     let take = |file: &Option<File>| {

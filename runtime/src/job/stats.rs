@@ -7,16 +7,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
+use dex_comm::{Builder, Mode, NodeId};
 use dex_dsm::host_clock;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
-use crate::messages::{CpuUsage, Report};
-use crate::node::Node;
+use super::wait_unless_failing;
+use crate::messages::{CpuUsage, WantReport};
+use crate::node::{Node, node, sent};
 
-/// After a failure a node may be stuck on a page that will never come; the job must still end promptly.
-const PATIENCE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+/// On the origin, while the job ends.
+static REPORTS: Mutex<BTreeMap<NodeId, NodeReport>> = Mutex::new(BTreeMap::new());
+static REPORT_CAME: Condvar = Condvar::new();
 
 #[derive(Clone, Debug, Default, Encode, Decode, Serialize)]
 struct NodeStats {
@@ -64,7 +68,33 @@ pub fn own_cpu_usage() -> CpuUsage {
     CpuUsage { total: Duration::from_nanos(total as u64), system: Duration::from_micros(system as u64) }
 }
 
-pub fn own_report(node: &Node) -> NodeReport {
+pub fn register_handlers(builder: &mut Builder) {
+    builder.on::<WantReport>(Mode::Inline, |_, incoming| node().post(incoming.from, &own_report(node())));
+    builder.on::<NodeReport>(Mode::Inline, |_, incoming| file_report(incoming.from, incoming.message));
+}
+
+/// On the origin: no report will come from `node`, unless it has already.
+pub(super) fn note_lost(node: NodeId) {
+    file_report(node, NodeReport::lost(node.index()));
+}
+
+fn file_report(node: NodeId, report: NodeReport) {
+    REPORTS.lock().entry(node).or_insert(report);
+    REPORT_CAME.notify_all();
+}
+
+/// The other nodes' reports, in order. It makes no request, since the thread that ends the job must not poll.
+fn collect_reports(origin: &Node) -> Vec<NodeReport> {
+    sent(origin.endpoint.multicast(origin.others(), &WantReport));
+    let asked = origin.others().len();
+    wait_unless_failing(|step| {
+        !REPORT_CAME.wait_while_for(&mut REPORTS.lock(), |reports| reports.len() < asked, step).timed_out()
+    });
+    let mut reports = REPORTS.lock();
+    origin.others().iter().map(|node| reports.remove(&node).unwrap_or_else(|| NodeReport::lost(node.index()))).collect()
+}
+
+fn own_report(node: &Node) -> NodeReport {
     let usage = node.memory.usage();
     let stats = NodeStats {
         node: node.id.index(),
@@ -88,21 +118,10 @@ pub fn own_report(node: &Node) -> NodeReport {
 
 impl Stats {
     /// Adds what the nodes have done for the current program.
-    pub(super) fn add_current(&mut self, origin: &Node, healthy: bool) {
+    pub(super) fn add_current(&mut self, origin: &Node) {
         self.transport = origin.settings.transport.to_string();
         self.nodes.resize_with(origin.settings.topology.nodes, NodeStats::default);
-        let all_at_once = healthy.then(|| origin.endpoint.request_all(origin.others(), &Report, None).ok()).flatten();
-        let reports = all_at_once.unwrap_or_else(|| {
-            let deadline = std::time::Instant::now() + PATIENCE_AFTER_FAILURE;
-            let ask = |node: dex_comm::NodeId| {
-                let patience = deadline.saturating_duration_since(std::time::Instant::now());
-                origin
-                    .endpoint
-                    .request(node, &Report, Some(patience))
-                    .unwrap_or_else(|_| NodeReport::lost(node.index()))
-            };
-            origin.others().iter().map(ask).collect()
-        });
+        let reports = collect_reports(origin);
         // The origin's process goes on through an exec, and its clock with it.
         self.nodes[0].cpu_seconds = 0.0;
         for (earlier, report) in self.nodes.iter_mut().zip(std::iter::once(own_report(origin)).chain(reports)) {

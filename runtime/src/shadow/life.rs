@@ -13,7 +13,7 @@ use crate::failure::{EAGAIN, EINVAL, SysResult, require};
 use crate::guest_memory::Parcel;
 use crate::job::{self, Ending};
 use crate::messages::{CallReply, Errand, Traveller};
-use crate::node::{node, reached};
+use crate::node::{node, sent};
 use crate::process::process;
 use crate::signal::{SigSet, set_host_mask};
 use crate::thread::{HOST_STACK_BYTES, Thread};
@@ -59,7 +59,7 @@ impl Shadow {
                     self.memory.remote = Some((call.inputs, Parcel::default()));
                     let answer = self.serve(call.ask);
                     let outputs = self.memory.remote.take().unwrap_or_default().1;
-                    reached(responder.reply(&CallReply { sent: TIME_BASE.stamp(), answer, outputs }));
+                    sent(responder.reply(&CallReply { sent: TIME_BASE.stamp(), answer, outputs }));
                 }
                 None => drop(node().endpoint.wait_idly(&self.record.block.event, None)),
             }

@@ -17,13 +17,13 @@ use dex_trace::{Event, Merger, Record};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Tracing, clock, log};
-use crate::job::{spawn, warn_once};
+use crate::job::{spawn, wait_unless_failing, warn_once};
 use crate::node::node;
 
 /// Also the most that a job loses of its trace when it is killed.
 const INTERVAL: Duration = Duration::from_millis(50);
-/// After a failure a node may never answer, and the job must still end promptly.
-const PATIENCE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+/// For the collector to finish a write, when the job has failed and must end promptly.
+const PATIENCE_WITH_THE_DISK: Duration = Duration::from_millis(500);
 
 /// Asks a node for its oldest events.
 #[derive(Encode, Decode)]
@@ -78,11 +78,11 @@ pub fn start(program: &CStr) {
 }
 
 /// On the origin, before the other nodes are ended: writes what is left.
-pub fn finish(healthy: bool) {
+pub fn finish() {
     let Some(output) = OUTPUT.get() else { return };
     Phase::Ending.enter();
-    if !Phase::Ended.comes_within(if healthy { Duration::MAX } else { PATIENCE_AFTER_FAILURE })
-        && let Some(mut output) = output.try_lock_for(PATIENCE_AFTER_FAILURE)
+    if !wait_unless_failing(|step| Phase::Ended.comes_within(step))
+        && let Some(mut output) = output.try_lock_for(PATIENCE_WITH_THE_DISK)
     {
         output.close_all(false);
     }
