@@ -103,7 +103,7 @@ impl Builder {
             peers: (0..plan.nodes).map(|_| Peer::default()).collect(),
             fabric: plan.connect()?,
             dispatcher,
-            calls: Default::default(),
+            calls: Default::default(), allowance: Default::default(),
             counts: Counts::new(self.observer),
             overdrafts: Default::default(),
             regions: Default::default(),

@@ -17,6 +17,7 @@ use crate::dispatch::Dispatcher;
 use crate::fabric::Fabric;
 use crate::region::Regions;
 use crate::threads::Threads;
+use crate::pacing::Allowance;
 use crate::{Error, Lane, MessageCount, NodeId, NodeSet, Options, Transport};
 
 /// A node's connection to all the others. Clones are cheap and share it.
@@ -47,6 +48,7 @@ pub(crate) struct Shared {
     pub peers: Vec<Peer>,
     pub dispatcher: Dispatcher,
     pub calls: Calls,
+    pub allowance: Allowance,
     pub counts: Counts,
     pub overdrafts: Overdrafts,
     pub regions: Regions,

@@ -1,42 +1,107 @@
-//! Sharing cores with threads that compute.
+//! How long to poll on a node whose cores also compute.
 //!
-//! Polling is free on a core that nothing else wants, and wasteful on any other. The user's [`Cores`] say whether its
-//! own threads leave one; a thread that has been woken and has not run yet wants one too.
+//! A message that is found by polling saves waking a core, which costs more than most messages do. But polling is free
+//! only on a core that nothing else wants. So beyond its fixed spin a thread polls only while the user's [`Cores`] leave
+//! one spare, and only from an **allowance**: each arrival adds to it, and looking in vain spends it. A node with little
+//! traffic therefore sleeps.
 
 #![forbid(unsafe_code)]
 
-use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::sync::atomic::{AtomicI64, AtomicIsize};
+use std::time::{Duration, Instant};
 
 use crate::Options;
+use crate::tuning::{ALLOWANCE_PER_ARRIVAL, LONG_ABSENCE, LONG_ABSENCE_PENALTY, LONGEST_SILENCE, LARGEST_ALLOWANCE};
 
-/// Sleepers of any [`Event`](crate::Event) that have been woken and have not run yet.
+/// Sleepers of any [`Event`](crate::Event) that have been woken and have not run yet. Each wants a core.
 pub(crate) static WAKING: AtomicIsize = AtomicIsize::new(0);
 
 /// For a node whose cores also compute. Both functions are called while polling, so they must be quick.
 #[derive(Clone, Copy, Debug)]
 pub struct Cores {
-    /// Whether the user's threads that are not waiting leave a core free just now.
-    pub is_one_spare: fn() -> bool,
+    /// How many of the node's cores the user's threads leave free just now.
+    pub spare: fn() -> usize,
     /// Called by a thread when it starts (true) and stops (false) waiting for an event or a reply.
     pub note_waiting: fn(bool),
-    /// How long any thread polls while a core is spare.
-    pub idle_spin: Duration,
+    /// Other nodes run on the same cores, so a thread that polls beyond its fixed spin yields between looks.
+    pub are_shared: bool,
 }
 
-impl Cores {
-    fn is_crowded(&self) -> bool {
-        WAKING.load(Relaxed) > 0 || !(self.is_one_spare)()
+/// In nanoseconds of polling; negative while in debt.
+#[derive(Default)]
+pub(crate) struct Allowance(AtomicI64);
+
+fn nanos(time: Duration) -> i64 {
+    time.as_nanos() as i64
+}
+
+impl Allowance {
+    pub fn note_arrival(&self) {
+        self.change(|left| left + nanos(ALLOWANCE_PER_ARRIVAL));
+    }
+
+    /// It is only an estimate, so an update that another thread overwrites does no harm.
+    fn change(&self, change: impl FnOnce(i64) -> i64) {
+        let most = nanos(LARGEST_ALLOWANCE);
+        self.0.store(change(self.0.load(Relaxed)).clamp(-most, most), Relaxed);
+    }
+}
+
+/// One thread's spell of polling.
+pub(crate) struct Pace<'a> {
+    options: &'a Options,
+    allowance: &'a Allowance,
+    last_look: Instant,
+    pub last_work: Instant,
+    is_extended: bool,
+}
+
+impl<'a> Pace<'a> {
+    /// `other_pollers` are waiting threads that poll already.
+    pub fn new(options: &'a Options, allowance: &'a Allowance, other_pollers: usize) -> Self {
+        let now = Instant::now();
+        let mut pace = Self { options, allowance, last_look: now, last_work: now, is_extended: false };
+        pace.is_extended = pace.may_extend(other_pollers);
+        pace
+    }
+
+    /// Whether to go on polling once the fixed spin is over.
+    pub fn is_extended(&self) -> bool {
+        self.is_extended
+    }
+
+    pub fn yields(&self) -> bool {
+        self.options.yield_while_spinning || self.is_extended && self.options.cores.is_some_and(|cores| cores.are_shared)
+    }
+
+    /// Accounts for the looks since the last call, and gives the time.
+    pub fn note_looks(&mut self, worked: bool, other_pollers: usize) -> Instant {
+        let now = Instant::now();
+        let spent = now - std::mem::replace(&mut self.last_look, now);
+        if worked {
+            self.last_work = now;
+        } else if self.is_extended {
+            // A thread that computes has taken the core at a yield, and the node was deaf meanwhile.
+            let penalty = if self.yields() && spent > LONG_ABSENCE { LONG_ABSENCE_PENALTY } else { 1 };
+            self.allowance.change(|left| left - nanos(spent * penalty));
+        }
+        let has_fallen_silent = now - self.last_work > LONGEST_SILENCE;
+        if self.is_extended && has_fallen_silent {
+            self.allowance.change(|left| left.min(left / 4));
+        }
+        self.is_extended = !has_fallen_silent && self.may_extend(other_pollers);
+        now
+    }
+
+    fn may_extend(&self, other_pollers: usize) -> bool {
+        self.options.cores.is_some_and(|cores| {
+            self.allowance.0.load(Relaxed) > 0 && (cores.spare)() > other_pollers + WAKING.load(Relaxed).max(0) as usize
+        })
     }
 }
 
 impl Options {
-    /// Whether to go on polling, having found nothing for `idle`, when `at_least` is worth it in any case.
-    pub(crate) fn keeps_polling(&self, idle: Duration, at_least: Duration) -> bool {
-        idle < at_least || self.cores.is_some_and(|cores| idle < cores.idle_spin && !cores.is_crowded())
-    }
-
     pub(crate) fn while_waiting<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.cores.inspect(|cores| (cores.note_waiting)(true));
         let result = wait();

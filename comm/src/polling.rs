@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use crate::endpoint::Role;
 use crate::event::{self, Signal};
 use crate::fabric::Poller;
+use crate::pacing::Pace;
 use crate::tuning::{LIVENESS_INTERVAL, PARTING_POLLS, POLLS_PER_CLOCK_READ};
 use crate::{Endpoint, Error, Event, NodeId, os};
 
@@ -114,8 +115,9 @@ impl Endpoint {
         if done() {
             return true;
         }
-        let options = &self.shared.options;
-        if !options.keeps_polling(Duration::ZERO, spin) || matches!(self.role, Role::Inline) {
+        let (options, fabric) = (&self.shared.options, &self.shared.fabric);
+        let mut pace = Pace::new(options, &self.shared.allowance, fabric.waiters());
+        if spin.is_zero() && !pace.is_extended() || matches!(self.role, Role::Inline) {
             return false;
         }
         let inline = match &self.role {
@@ -123,22 +125,22 @@ impl Endpoint {
             _ => &self.with_role(Role::Inline),
         };
         let mut shift = Shift::start(inline, Poller::Waiter);
-        let started = Instant::now();
-        while inline.poll_briefly(&mut done).is_some() {
+        let started = pace.last_work;
+        while let Some(worked) = inline.poll_briefly(pace.yields(), &mut done) {
             shift = shift.pause_for_wakes();
-            let now = Instant::now();
-            if deadline.is_some_and(|deadline| now >= deadline) || !options.keeps_polling(now - started, spin) {
+            let now = pace.note_looks(worked, fabric.waiters() - 1);
+            if deadline.is_some_and(|deadline| now >= deadline) || now - started >= spin && !pace.is_extended() {
                 return false;
             }
         }
         if options.cores.is_some() {
-            (0..PARTING_POLLS).take_while(|_| self.shared.fabric.poll(inline)).count();
+            (0..PARTING_POLLS).take_while(|_| fabric.poll(inline)).count();
         }
         true
     }
 
     /// Polls a few times. Returns whether there was work, or `None` as soon as `done` holds.
-    fn poll_briefly(&self, mut done: impl FnMut() -> bool) -> Option<bool> {
+    fn poll_briefly(&self, yields: bool, mut done: impl FnMut() -> bool) -> Option<bool> {
         for _ in 0..POLLS_PER_CLOCK_READ {
             let worked = self.shared.fabric.poll(self);
             if done() {
@@ -147,7 +149,7 @@ impl Endpoint {
             if worked {
                 return Some(true);
             }
-            if self.shared.options.yield_while_spinning {
+            if yields {
                 std::thread::yield_now();
                 break;
             }
@@ -167,19 +169,18 @@ impl Endpoint {
     fn serve_until_idle(&self) {
         let shared = &*self.shared;
         let mut shift = Shift::start(self, Poller::Service);
-        let mut last_work = Instant::now();
-        let mut last_watch = last_work;
+        let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
+        let mut last_watch = pace.last_work;
         let spin = shared.options.service_spin;
         // Without spinning, one empty poll is enough to go back to sleep.
         while let Some(worked) = match spin {
-            Duration::ZERO => Some(shared.fabric.poll(self)),
-            _ => self.poll_briefly(|| false),
+            Duration::ZERO if !pace.is_extended() => Some(shared.fabric.poll(self)),
+            _ => self.poll_briefly(pace.yields(), || false),
         } {
             shift = shift.pause_for_wakes();
-            let now = Instant::now();
-            if worked {
-                last_work = now;
-            } else if !shared.options.keeps_polling(now - last_work, spin) || shared.fabric.has_waiter() {
+            let waiters = shared.fabric.waiters();
+            let now = pace.note_looks(worked, waiters);
+            if !worked && (waiters > 0 || now - pace.last_work >= spin && !pace.is_extended()) {
                 return;
             }
             if now - last_watch >= LIVENESS_INTERVAL {

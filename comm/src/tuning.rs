@@ -52,3 +52,17 @@ pub const SPARE_WORKER_BUFFERS: usize = 64;
 
 /// A waiter that has what it wanted handles this many more batches, so that the service thread need not be woken.
 pub const PARTING_POLLS: usize = 4;
+
+/// The polling that one message pays for: a few times what waking an idle core costs.
+pub const ALLOWANCE_PER_ARRIVAL: Duration = Duration::from_micros(200);
+
+/// Enough that one slow yield does not end the polling of a busy node. It also bounds the debt.
+pub const LARGEST_ALLOWANCE: Duration = Duration::from_millis(200);
+
+/// After a wait this long, the time that it takes to wake a core no longer matters.
+pub const LONGEST_SILENCE: Duration = Duration::from_millis(4);
+
+/// A yield that lasts longer has met a thread that computes. It is charged many times over, which keeps such delays
+/// to a small share of the time.
+pub const LONG_ABSENCE: Duration = Duration::from_millis(1);
+pub const LONG_ABSENCE_PENALTY: u32 = 32;

@@ -5,6 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::outbox::Outbox;
 use crate::{FutexAddr, MATCH_ANY, Message, Ticket, Waiter};
 
+/// Enough turns on one node to pay for moving a lock's pages there.
+const MOST_OVERTAKINGS: u8 = 64;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Home {
     /// Oldest waiter first. No queue is empty.
@@ -39,6 +42,17 @@ impl Home {
 
     pub fn wake(&mut self, addr: FutexAddr, ticket: Ticket, bitset: u32, count: u32, outbox: &mut Outbox) {
         let woken = self.take_matching(addr, bitset, count);
+        finish(ticket, &woken, 0, outbox);
+    }
+
+    pub fn wake_nearby(&mut self, addr: FutexAddr, ticket: Ticket, bitset: u32, outbox: &mut Outbox) {
+        let mut matching = self.queues.get_mut(&addr).into_iter().flatten().filter(|waiter| waiter.bitset & bitset != 0);
+        let chosen = matching.next().map(|oldest| {
+            let may_wait = oldest.ticket.node != ticket.node && oldest.overtaken < MOST_OVERTAKINGS;
+            oldest.overtaken += u8::from(may_wait);
+            matching.find(|later| may_wait && later.ticket.node == ticket.node).unwrap_or(oldest).ticket
+        });
+        let woken = self.take(addr, 1, |waiter| Some(waiter.ticket) == chosen);
         finish(ticket, &woken, 0, outbox);
     }
 

@@ -45,7 +45,7 @@ impl Machine {
     pub fn wait(&mut self, addr: FutexAddr, bitset: u32) -> Ticket {
         let ticket = self.new_ticket();
         self.waits.insert(ticket, Wait::default());
-        self.ask_home(addr, Message::Enqueue { addr, waiter: Waiter { ticket, bitset, moves: 0 } });
+        self.ask_home(addr, Message::Enqueue { addr, waiter: Waiter { ticket, bitset, moves: 0, overtaken: 0 } });
         ticket
     }
 
@@ -63,6 +63,14 @@ impl Machine {
     pub fn wake(&mut self, addr: FutexAddr, bitset: u32, count: u32) -> Ticket {
         let ticket = self.new_ticket();
         self.ask_home(addr, Message::Wake { addr, ticket, bitset, count });
+        ticket
+    }
+
+    /// Wakes one waiter, and prefers those of this node, which has the pages that a lock guards. No waiter is passed
+    /// over for ever. The ticket gets [`Outcome::Done`].
+    pub fn wake_nearby(&mut self, addr: FutexAddr, bitset: u32) -> Ticket {
+        let ticket = self.new_ticket();
+        self.ask_home(addr, Message::WakeNearby { addr, ticket, bitset });
         ticket
     }
 
@@ -108,7 +116,7 @@ impl Machine {
 
     fn dispatch(&mut self, message: Message) {
         let Self { home, outbox, .. } = self;
-        if let Message::Wake { addr, .. } | Message::Requeue { from: addr, .. } = message
+        if let Message::Wake { addr, .. } | Message::WakeNearby { addr, .. } | Message::Requeue { from: addr, .. } = message
             && let Some(postponed) = home.postponed(addr)
         {
             return postponed.push(message);
@@ -117,6 +125,7 @@ impl Machine {
             Message::Enqueue { addr, waiter } => home.enqueue(addr, waiter, outbox),
             Message::Withdraw { addr, ticket } => home.withdraw(addr, ticket, outbox),
             Message::Wake { addr, ticket, bitset, count } => home.wake(addr, ticket, bitset, count, outbox),
+            Message::WakeNearby { addr, ticket, bitset } => home.wake_nearby(addr, ticket, bitset, outbox),
             Message::Requeue { from, to, ticket, wake, requeue } => {
                 home.requeue(from, to, ticket, wake, requeue, outbox);
             }

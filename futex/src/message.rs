@@ -40,6 +40,8 @@ pub struct Waiter {
     pub bitset: u32,
     /// How often it has been requeued; orders the reports of where it is.
     pub moves: u64,
+    /// How many later waiters have been woken while it was the oldest.
+    pub overtaken: u8,
 }
 
 /// A message between two [`Machine`](crate::Machine)s.
@@ -51,6 +53,8 @@ pub enum Message {
     Withdraw { addr: FutexAddr, ticket: Ticket },
     /// To the home of `addr`: wake up to `count` waiters that match `bitset`.
     Wake { addr: FutexAddr, ticket: Ticket, bitset: u32, count: u32 },
+    /// To the home of `addr`: wake one waiter that matches `bitset`, if possible on the waker's node.
+    WakeNearby { addr: FutexAddr, ticket: Ticket, bitset: u32 },
     /// To the home of `from`: wake up to `wake` waiters and move up to `requeue` more.
     Requeue { from: FutexAddr, to: FutexAddr, ticket: Ticket, wake: u32, requeue: u32 },
     /// To the home of `to`: queue `moved`, and only then wake `woken` and end the requeue.
@@ -73,7 +77,7 @@ impl Message {
         match self {
             Self::Enqueue { .. } => "futex_enqueue",
             Self::Withdraw { .. } => "futex_withdraw",
-            Self::Wake { .. } => "futex_wake",
+            Self::Wake { .. } | Self::WakeNearby { .. } => "futex_wake",
             Self::Requeue { .. } => "futex_requeue",
             Self::Transfer { .. } => "futex_transfer",
             Self::Transferred { .. } => "futex_transferred",

@@ -63,6 +63,20 @@ fn withdrawing_twice_ends_the_wait_once() {
 }
 
 #[test]
+fn a_nearby_wake_prefers_its_own_node_but_not_for_ever() {
+    let [mut home, mut other] = [0, 1].map(|node| Machine::new(NodeId::new(node), 1));
+    let distant = other.wait(FIRST, MATCH_ANY);
+    let Some(Action::Send(_, enqueue)) = other.poll_action() else { panic!("nothing was sent") };
+    home.handle_message(distant.node(), enqueue);
+    let turns_taken_nearby = (0..1000).position(|_| {
+        home.wait(FIRST, MATCH_ANY);
+        home.wake_nearby(FIRST, MATCH_ANY);
+        drain(&mut home).contains(&Action::Send(distant.node(), Message::Woken { ticket: distant }))
+    });
+    assert_eq!(turns_taken_nearby, Some(64));
+}
+
+#[test]
 fn a_wake_does_not_end_while_waiters_are_between_queues() {
     let nodes = [0, 1].map(NodeId::new);
     let [from, to] = nodes.map(|node| (0..).map(FutexAddr).find(|addr| addr.home(2) == node).unwrap());

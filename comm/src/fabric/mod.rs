@@ -44,7 +44,7 @@ pub trait Fabric: Send + Sync {
     fn stop_polling(&self, poller: Poller, sink: &dyn Sink);
 
     /// Whether a [`Poller::Waiter`] is polling now.
-    fn has_waiter(&self) -> bool;
+    fn waiters(&self) -> usize;
 
     /// Reports dead peers. With `block` it first sleeps until there may be work. For the service thread only.
     fn watch(&self, sink: &dyn Sink, block: bool);

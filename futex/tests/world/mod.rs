@@ -170,6 +170,9 @@ impl World {
                 Some(Call::Wait { word, expected }) => {
                     (Status::Enqueuing(word, expected), Some(machine.wait(address(word), MATCH_ANY)))
                 }
+                Some(Call::Wake { word, count: 1 }) if index % 2 == 1 => {
+                    (Status::Waking { limit: 1 }, Some(machine.wake_nearby(address(word), MATCH_ANY)))
+                }
                 Some(Call::Wake { word, count }) => {
                     (Status::Waking { limit: count }, Some(machine.wake(address(word), MATCH_ANY, count)))
                 }

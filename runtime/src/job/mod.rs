@@ -22,7 +22,7 @@ pub use ending::{
 };
 pub use launch::{Inherited, Launch};
 pub use origin::{replace_program, spawn, start};
-pub use scheduling::{counted_as_awake, note_waiting, schedule_as_urgent, set_urgent, unpin, usable_cpus};
+pub use scheduling::{counted_as_awake, counted_as_calling, schedule_as_urgent, set_urgent, unpin, usable_cpus};
 
 /// What the user chose. It is the same on every node, and across an exec.
 #[derive(Clone, Debug, Encode, Decode)]

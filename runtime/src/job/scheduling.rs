@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dex_comm::{Cores, NodeId, Options};
+use dex_dsm::TIME_BASE;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -22,8 +23,8 @@ const WAITER_SPIN: Duration = Duration::from_micros(200);
 const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
 /// Faults come in bursts, and the scheduler will not let the service thread preempt twice in quick succession.
 const SERVICE_SPIN: Duration = Duration::from_micros(30);
-/// On a core that nothing else wants. Several times what waking an idle core costs.
-const IDLE_SPIN: Duration = Duration::from_micros(500);
+/// A system call that has lasted longer is taken to be blocked, and not to be using its core.
+const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
 
 static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();
@@ -31,7 +32,10 @@ static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
 });
 
-/// The cores that this node has to itself, and its host threads that want one.
+static SHARES_CORES: AtomicBool = AtomicBool::new(false);
+/// When the latest system call of the program's began, or zero if it has ended.
+static CALL_BEGAN: AtomicI64 = AtomicI64::new(0);
+/// This node's cores, and its host threads that want one.
 static CORES: AtomicUsize = AtomicUsize::new(0);
 static AWAKE: AtomicUsize = AtomicUsize::new(0);
 
@@ -46,11 +50,28 @@ pub fn counted_as_awake(life: impl FnOnce()) {
     IS_COUNTED.set(false);
 }
 
-/// The calling thread starts or stops waiting, for another node or in the kernel.
-pub fn note_waiting(starts: bool) {
+/// The calling thread starts or stops waiting.
+fn note_waiting(starts: bool) {
     if IS_COUNTED.get() {
         AWAKE.fetch_add(if starts { usize::MAX } else { 1 }, Relaxed);
     }
+}
+
+/// Makes a system call of the program's, which may compute or block.
+pub fn counted_as_calling<T>(call: impl FnOnce() -> T) -> T {
+    let began = TIME_BASE.stamp().0;
+    CALL_BEGAN.store(began, Relaxed);
+    note_waiting(true);
+    let result = call();
+    note_waiting(false);
+    let _ = CALL_BEGAN.compare_exchange(began, 0, Relaxed, Relaxed);
+    result
+}
+
+fn spare_cores() -> usize {
+    let began = CALL_BEGAN.load(Relaxed);
+    let is_calling = began != 0 && TIME_BASE.stamp().0 - began < LONGEST_BUSY_CALL.as_nanos() as i64;
+    CORES.load(Relaxed).saturating_sub(AWAKE.load(Relaxed) + usize::from(is_calling))
 }
 
 /// The cores that dexrun was started with.
@@ -81,7 +102,7 @@ pub(super) fn shares_cores(settings: &Settings, node: NodeId) -> bool {
     settings.neighbours(node).count() * settings.topology.cpus_per_node > usable_cpus().len()
 }
 
-/// Polling pays only if whoever must answer has another core to run on.
+/// Spinning without yielding pays only if whoever must answer has another core to run on.
 pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Options) {
     let topology = settings.topology;
     let shares_cores = shares_cores(settings, node);
@@ -90,9 +111,9 @@ pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Opti
         _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
         _ => (WAITER_SPIN, SERVICE_SPIN),
     };
-    CORES.store(if shares_cores { 0 } else { topology.cpus_per_node }, Relaxed);
-    let is_one_spare = || AWAKE.load(Relaxed) < CORES.load(Relaxed);
-    options.cores = (topology.nodes > 1).then_some(Cores { is_one_spare, note_waiting, idle_spin: IDLE_SPIN });
+    CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
+    SHARES_CORES.store(shares_cores, Relaxed);
+    options.cores = (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, are_shared: shares_cores });
 }
 
 /// For a thread whose work is short, and holds up other nodes.
@@ -104,10 +125,11 @@ pub fn schedule_as_urgent() {
 
 /// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
 pub fn set_urgent(is_urgent: bool) {
-    let usual = if CORES.load(Relaxed) == 0 { SHARED_CORE_SLICE } else { Duration::ZERO };
+    let usual = if SHARES_CORES.load(Relaxed) { SHARED_CORE_SLICE } else { knob("SLICE", Duration::ZERO) };
     set_slice(if is_urgent { URGENT_SLICE } else { usual });
 }
 
+fn knob(name: &str, default: Duration) -> Duration { std::env::var(name).map_or(default, |v| Duration::from_micros(v.parse().unwrap())) }
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.
 fn set_slice(slice: Duration) {
     let size = size_of::<libc::sched_attr>();

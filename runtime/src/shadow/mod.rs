@@ -139,16 +139,9 @@ impl Shadow {
     /// # Safety
     /// With these arguments the call harms no memory or descriptor of the runtime.
     pub unsafe fn syscall(&self, number: i64, args: [u64; 6]) -> SysResult {
-        // A vfork child's exec does not return, and the thread that it counts as would stay asleep for good.
-        let note_waiting = |starts| {
-            if self.vfork_child.is_none() {
-                job::note_waiting(starts)
-            }
-        };
-        note_waiting(true);
         // SAFETY: a shadow is used only by its own thread; the rest is the caller's promise.
-        let result = unsafe { interruptible_syscall(&self.record.block, number, args) };
-        note_waiting(false);
-        result
+        let call = || unsafe { interruptible_syscall(&self.record.block, number, args) };
+        // A vfork child's exec does not return, and the thread that it counts as would stay asleep for good.
+        if self.vfork_child.is_some() { call() } else { job::counted_as_calling(call) }
     }
 }

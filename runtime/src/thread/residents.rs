@@ -135,7 +135,7 @@ fn start_host() -> Arc<Host> {
     let host = Arc::new(Host { block: HostBlock::new(), arrival: Mutex::new(None) });
     let own = Arc::clone(&host);
     let started = Cpu::new(Arc::clone(&host.block)).and_then(|mut cpu| {
-        std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
+        std::thread::Builder::new().name("dexrun-host".into()).stack_size(HOST_STACK_BYTES).spawn(move || {
             cpu.occupy();
             job::set_urgent(false);
             set_host_mask(SigSet::ORDINARY);

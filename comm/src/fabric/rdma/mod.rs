@@ -178,8 +178,8 @@ impl Fabric for RdmaFabric {
         self.gate.leave(poller, self.adapter.events());
     }
 
-    fn has_waiter(&self) -> bool {
-        self.gate.waiters() > 0
+    fn waiters(&self) -> usize {
+        self.gate.waiters()
     }
 
     fn watch(&self, sink: &dyn Sink, block: bool) {

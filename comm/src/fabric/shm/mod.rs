@@ -171,8 +171,8 @@ impl Fabric for ShmFabric {
         }
     }
 
-    fn has_waiter(&self) -> bool {
-        self.presences.of(self.node).attention.load(Relaxed) >= ONE_WAITER
+    fn waiters(&self) -> usize {
+        (self.presences.of(self.node).attention.load(Relaxed) / ONE_WAITER) as usize
     }
 
     fn watch(&self, sink: &dyn Sink, block: bool) {

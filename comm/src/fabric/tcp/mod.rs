@@ -209,8 +209,8 @@ impl Fabric for TcpFabric {
         self.gate.leave(poller, &self.connections.0);
     }
 
-    fn has_waiter(&self) -> bool {
-        self.gate.waiters() > 0
+    fn waiters(&self) -> usize {
+        self.gate.waiters()
     }
 
     fn watch(&self, _sink: &dyn Sink, block: bool) {

@@ -1,6 +1,6 @@
 //! `futex`. The queues are `dex-futex`'s; this module reads the words, keeps the time, and sleeps.
 
-mod herd;
+mod congestion;
 mod inheritance;
 mod queues;
 mod robust;
@@ -121,7 +121,7 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
     // Spares the messages when the value has already changed.
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
     let start = stopwatch(dex_trace::Category::Futexes);
-    let result = herd::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
+    let result = congestion::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
     start.inspect(|start| thread.record_futex_wait(word, result, *start));
     result
 }
@@ -161,7 +161,10 @@ fn queue_and_sleep(
 }
 
 fn wake(thread: &Thread<'_>, word: GuestAddr, bitset: u32, count: u32) -> u64 {
-    let woken = finish(thread, |machine| machine.wake(FutexAddr(word.0), bitset, count));
+    let woken = finish(thread, |machine| match count == 1 && congestion::note_wake() {
+        true => machine.wake_nearby(FutexAddr(word.0), bitset),
+        false => machine.wake(FutexAddr(word.0), bitset, count),
+    });
     thread.record_futex_wake(word, woken);
     woken
 }
