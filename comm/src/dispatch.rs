@@ -87,7 +87,9 @@ impl Dispatcher {
 
 impl Sink for Endpoint {
     fn deliver(&self, from: NodeId, frame: &[u8]) {
-        if self.shared.options.cores.is_some() { self.shared.allowance.note_arrival(); }
+        if self.shared.options.cores.is_some() {
+            self.shared.allowance.note_arrival();
+        }
         if !self.shared.peers[from.index()].failing.load(Relaxed)
             && let Err(cause) = self.route(from, frame)
         {

@@ -15,10 +15,10 @@ use crate::counts::Counts;
 use crate::credit::{Account, Overdrafts};
 use crate::dispatch::Dispatcher;
 use crate::fabric::Fabric;
+use crate::pacing::Allowance;
 use crate::region::Regions;
 use crate::threads::Threads;
-use crate::pacing::Allowance;
-use crate::{Error, Lane, MessageCount, NodeId, NodeSet, Options, Transport};
+use crate::{Error, Event, Lane, MessageCount, NodeId, NodeSet, Options, Transport};
 
 /// A node's connection to all the others. Clones are cheap and share it.
 ///
@@ -48,6 +48,8 @@ pub(crate) struct Shared {
     pub peers: Vec<Peer>,
     pub dispatcher: Dispatcher,
     pub calls: Calls,
+    /// One for each service thread.
+    pub turns: Vec<Event>,
     pub allowance: Allowance,
     pub counts: Counts,
     pub overdrafts: Overdrafts,

@@ -67,6 +67,7 @@ mod polling;
 mod region;
 mod request;
 mod send;
+mod service;
 mod threads;
 mod tuning;
 

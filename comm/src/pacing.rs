@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicI64, AtomicIsize};
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::tuning::{ALLOWANCE_PER_ARRIVAL, LONG_ABSENCE, LONG_ABSENCE_PENALTY, LONGEST_SILENCE, LARGEST_ALLOWANCE};
+use crate::tuning::{ALLOWANCE_PER_ARRIVAL, LARGEST_ALLOWANCE, LONG_ABSENCE, LONG_ABSENCE_PENALTY, LONGEST_SILENCE};
 
 /// Sleepers of any [`Event`](crate::Event) that have been woken and have not run yet. Each wants a core.
 pub(crate) static WAKING: AtomicIsize = AtomicIsize::new(0);
@@ -26,6 +26,16 @@ pub struct Cores {
     pub note_waiting: fn(bool),
     /// Other nodes run on the same cores, so a thread that polls beyond its fixed spin yields between looks.
     pub are_shared: bool,
+}
+
+impl Cores {
+    fn unwanted(self) -> usize {
+        (self.spare)().saturating_sub(WAKING.load(Relaxed).max(0) as usize)
+    }
+
+    pub(crate) fn are_crowded(self) -> bool {
+        self.unwanted() == 0
+    }
 }
 
 /// In nanoseconds of polling; negative while in debt.
@@ -72,7 +82,8 @@ impl<'a> Pace<'a> {
     }
 
     pub fn yields(&self) -> bool {
-        self.options.yield_while_spinning || self.is_extended && self.options.cores.is_some_and(|cores| cores.are_shared)
+        self.options.yield_while_spinning
+            || self.is_extended && self.options.cores.is_some_and(|cores| cores.are_shared)
     }
 
     /// Accounts for the looks since the last call, and gives the time.
@@ -95,9 +106,7 @@ impl<'a> Pace<'a> {
     }
 
     fn may_extend(&self, other_pollers: usize) -> bool {
-        self.options.cores.is_some_and(|cores| {
-            self.allowance.0.load(Relaxed) > 0 && (cores.spare)() > other_pollers + WAKING.load(Relaxed).max(0) as usize
-        })
+        self.options.cores.is_some_and(|cores| self.allowance.0.load(Relaxed) > 0 && cores.unwanted() > other_pollers)
     }
 }
 

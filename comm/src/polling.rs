@@ -5,7 +5,7 @@
 
 #![forbid(unsafe_code)]
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
 use std::time::{Duration, Instant};
 
@@ -13,33 +13,36 @@ use crate::endpoint::Role;
 use crate::event::{self, Signal};
 use crate::fabric::Poller;
 use crate::pacing::Pace;
-use crate::tuning::{LIVENESS_INTERVAL, PARTING_POLLS, POLLS_PER_CLOCK_READ};
+use crate::tuning::{PARTING_POLLS, POLLS_PER_CLOCK_READ};
 use crate::{Endpoint, Error, Event, NodeId, os};
 
 /// Marks a thread as polling for as long as it lives, also across a handler's panic.
-struct Shift<'a> {
+pub(crate) struct Shift<'a> {
     inline: &'a Endpoint,
     poller: Poller,
+    /// Woken at the end, before the threads that handlers have notified.
+    pub successor: Option<&'a Event>,
 }
 
 impl<'a> Shift<'a> {
-    fn start(inline: &'a Endpoint, poller: Poller) -> Self {
+    pub fn start(inline: &'a Endpoint, poller: Poller) -> Self {
         event::postpone_wakes();
         inline.shared.fabric.start_polling(poller);
-        Self { inline, poller }
+        Self { inline, poller, successor: None }
     }
 }
 
 impl Drop for Shift<'_> {
     fn drop(&mut self) {
         self.inline.shared.fabric.stop_polling(self.poller, self.inline);
+        self.successor.inspect(|successor| successor.notify());
         event::make_postponed_wakes();
     }
 }
 
 impl Shift<'_> {
     /// Lets handlers' wake-ups happen, at a moment when it does no harm if one of them takes the core.
-    fn pause_for_wakes(self) -> Self {
+    pub fn pause_for_wakes(self) -> Self {
         if !event::has_postponed_wakes() {
             return self;
         }
@@ -140,7 +143,7 @@ impl Endpoint {
     }
 
     /// Polls a few times. Returns whether there was work, or `None` as soon as `done` holds.
-    fn poll_briefly(&self, yields: bool, mut done: impl FnMut() -> bool) -> Option<bool> {
+    pub(crate) fn poll_briefly(&self, yields: bool, mut done: impl FnMut() -> bool) -> Option<bool> {
         for _ in 0..POLLS_PER_CLOCK_READ {
             let worked = self.shared.fabric.poll(self);
             if done() {
@@ -155,42 +158,5 @@ impl Endpoint {
             }
         }
         Some(false)
-    }
-
-    /// The service thread: it handles what arrives while no other thread polls.
-    pub(crate) fn run_service(&self) {
-        os::shorten_time_slice();
-        while !self.shared.closing.load(SeqCst) {
-            self.serve_until_idle();
-            self.shared.fabric.watch(self, true);
-        }
-    }
-
-    fn serve_until_idle(&self) {
-        let shared = &*self.shared;
-        let mut shift = Shift::start(self, Poller::Service);
-        let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
-        let mut last_watch = pace.last_work;
-        let spin = shared.options.service_spin;
-        // Without spinning, one empty poll is enough to go back to sleep.
-        while let Some(worked) = match spin {
-            Duration::ZERO if !pace.is_extended() => Some(shared.fabric.poll(self)),
-            _ => self.poll_briefly(pace.yields(), || false),
-        } {
-            shift = shift.pause_for_wakes();
-            let waiters = shared.fabric.waiters();
-            let now = pace.note_looks(worked, waiters);
-            if !worked && (waiters > 0 || now - pace.last_work >= spin && !pace.is_extended()) {
-                return;
-            }
-            if now - last_watch >= LIVENESS_INTERVAL {
-                last_watch = now;
-                shared.fabric.watch(self, false);
-                if shared.closing.load(Relaxed) {
-                    // That look may have taken the wake-up which was meant to end the next sleep.
-                    return shared.fabric.wake_service();
-                }
-            }
-        }
     }
 }

@@ -13,7 +13,7 @@ use crate::dispatch::Job;
 use crate::endpoint::Role;
 use crate::error::OsContext;
 use crate::tuning::CLOSE_LINGER;
-use crate::{Endpoint, Error, Mode};
+use crate::{Endpoint, Error, Event, Mode};
 
 pub type StartHook = Arc<dyn Fn() + Send + Sync>;
 
@@ -32,15 +32,17 @@ impl Threads {
         let mut threads = Self { inline: endpoint.with_role(Role::Inline), endpoint, running: Vec::new() };
         // A new thread inherits the mask, so there is no moment at which it could take a signal.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).to("block signals")?;
-        let started = [(Mode::Inline, 1), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]
+        let started = [(Mode::Inline, shared.turns.len()), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]
             .into_iter()
             .filter(|(mode, _)| shared.dispatcher.uses(*mode))
-            .try_for_each(|(mode, count)| (0..count).try_for_each(|_| threads.spawn(mode, Arc::clone(hook))));
+            .try_for_each(|(mode, count)| {
+                (0..count).try_for_each(|index| threads.spawn(mode, index, Arc::clone(hook)))
+            });
         mask.thread_set_mask().to("unblock signals")?;
         started.map(|()| threads)
     }
 
-    fn spawn(&mut self, mode: Mode, hook: StartHook) -> Result<(), Error> {
+    fn spawn(&mut self, mode: Mode, index: usize, hook: StartHook) -> Result<(), Error> {
         let (name, role) = match mode {
             Mode::Inline => ("comm-service", Role::Inline),
             Mode::Ordered => ("comm-ordered", Role::Worker),
@@ -50,7 +52,7 @@ impl Threads {
         let body = move || {
             let run = || {
                 hook();
-                if mode == Mode::Inline { endpoint.run_service() } else { endpoint.run_worker(mode) }
+                if mode == Mode::Inline { endpoint.run_service(index) } else { endpoint.run_worker(mode) }
             };
             // A node that has lost a thread would leave its peers waiting for ever.
             if catch_unwind(AssertUnwindSafe(run)).is_err() {
@@ -69,6 +71,7 @@ impl Endpoint {
             self.fail(peer, Error::Closed);
         }
         self.shared.fabric.wake_service();
+        self.shared.turns.iter().for_each(Event::notify);
     }
 }
 

@@ -66,3 +66,6 @@ pub const LONGEST_SILENCE: Duration = Duration::from_millis(4);
 /// to a small share of the time.
 pub const LONG_ABSENCE: Duration = Duration::from_millis(1);
 pub const LONG_ABSENCE_PENALTY: u32 = 32;
+
+/// Service threads on a node that computes. Each rests for two turns, which is mostly enough to be let in again.
+pub const SERVICE_THREADS: usize = 3;

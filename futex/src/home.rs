@@ -46,7 +46,8 @@ impl Home {
     }
 
     pub fn wake_nearby(&mut self, addr: FutexAddr, ticket: Ticket, bitset: u32, outbox: &mut Outbox) {
-        let mut matching = self.queues.get_mut(&addr).into_iter().flatten().filter(|waiter| waiter.bitset & bitset != 0);
+        let mut matching =
+            self.queues.get_mut(&addr).into_iter().flatten().filter(|waiter| waiter.bitset & bitset != 0);
         let chosen = matching.next().map(|oldest| {
             let may_wait = oldest.ticket.node != ticket.node && oldest.overtaken < MOST_OVERTAKINGS;
             oldest.overtaken += u8::from(may_wait);

@@ -116,7 +116,8 @@ impl Machine {
 
     fn dispatch(&mut self, message: Message) {
         let Self { home, outbox, .. } = self;
-        if let Message::Wake { addr, .. } | Message::WakeNearby { addr, .. } | Message::Requeue { from: addr, .. } = message
+        if let Message::Wake { addr, .. } | Message::WakeNearby { addr, .. } | Message::Requeue { from: addr, .. } =
+            message
             && let Some(postponed) = home.postponed(addr)
         {
             return postponed.push(message);

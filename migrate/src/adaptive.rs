@@ -179,6 +179,11 @@ impl Balancer {
             .collect()
     }
 
+    /// Whether spreading has gained so much that samples can be rare.
+    pub fn has_ample_credit(&self) -> bool {
+        matches!(self.phase, Phase::Spread { account, .. } if account > MOST_CREDIT / 2.0)
+    }
+
     fn cores(&self) -> f64 {
         self.topology.cpus_per_node as f64
     }

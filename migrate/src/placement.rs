@@ -92,6 +92,11 @@ impl Placer {
         self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, departed))
     }
 
+    /// See [`Balancer::has_ample_credit`].
+    pub fn has_ample_credit(&self) -> bool {
+        self.balancer.as_ref().is_some_and(Balancer::has_ample_credit)
+    }
+
     /// A thread stays where it is if its new affinity lets it.
     pub fn reseat(&self, tid: Tid, seat: Seat, affinity: &CpuSet) -> Seat {
         let allowed = self.topology.nodes_of(affinity);

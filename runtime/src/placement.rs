@@ -56,7 +56,8 @@ fn adapt() {
         let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, departed);
         let Activity { warming, stalled, calling, .. } =
             samples.iter().fold(departed, |total, sample| total + sample.activity);
-        let is_calm = moves.is_empty() && warming + stalled + calling < window / 8;
+        let is_calm = moves.is_empty()
+            && (warming + stalled + calling < window / 8 || process().threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         for (tid, destination) in moves {
             process().threads.get(tid).inspect(|record| record.drift_to(destination));

@@ -113,7 +113,8 @@ pub(super) fn tune_polling(settings: &Settings, node: NodeId, options: &mut Opti
     };
     CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
     SHARES_CORES.store(shares_cores, Relaxed);
-    options.cores = (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, are_shared: shares_cores });
+    options.cores =
+        (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, are_shared: shares_cores });
 }
 
 /// For a thread whose work is short, and holds up other nodes.
@@ -125,11 +126,10 @@ pub fn schedule_as_urgent() {
 
 /// For a host thread, which is urgent while it serves a thread on another node and not while it runs one.
 pub fn set_urgent(is_urgent: bool) {
-    let usual = if SHARES_CORES.load(Relaxed) { SHARED_CORE_SLICE } else { knob("SLICE", Duration::ZERO) };
+    let usual = if SHARES_CORES.load(Relaxed) { SHARED_CORE_SLICE } else { Duration::ZERO };
     set_slice(if is_urgent { URGENT_SLICE } else { usual });
 }
 
-fn knob(name: &str, default: Duration) -> Duration { std::env::var(name).map_or(default, |v| Duration::from_micros(v.parse().unwrap())) }
 /// Zero is the system's default. Kernels before 6.12 ignore the slice.
 fn set_slice(slice: Duration) {
     let size = size_of::<libc::sched_attr>();

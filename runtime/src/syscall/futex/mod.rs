@@ -121,7 +121,8 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
     // Spares the messages when the value has already changed.
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
     let start = stopwatch(dex_trace::Category::Futexes);
-    let result = congestion::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
+    let result =
+        congestion::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
     start.inspect(|start| thread.record_futex_wait(word, result, *start));
     result
 }
