@@ -7,7 +7,7 @@ use dex_comm::{Builder, Event, Message, Mode, NodeId, NodeSet, Request};
 use nix::errno::Errno;
 
 use crate::address::{Chunk, PageNumber, PageRange, Pages};
-use crate::coherence::{FenceId, Holding, home_of};
+use crate::coherence::{Adoption, FenceId, Holding, home_of};
 use crate::memory::Memory;
 use crate::replica::Edit;
 
@@ -24,7 +24,7 @@ struct Apply(Vec<Edit>);
 #[derive(Encode, Decode)]
 struct Survey(PageRange);
 #[derive(Encode, Decode)]
-struct Adopt(Vec<(NodeId, Pages)>);
+struct Adopt(Vec<Adoption>);
 /// Asks a home who holds a page.
 #[derive(Encode, Decode)]
 struct Locate(PageNumber);
@@ -119,7 +119,7 @@ impl Memory {
     /// The nodes that have a copy of `page`, as its home last knew.
     pub fn holders(&self, page: PageNumber) -> NodeSet {
         match home_of(page.chunk(), self.endpoint().nodes()) {
-            home if home == self.node => self.holders_here(page),
+            home if home == self.node || self.is_solo() => self.holders_here(page),
             home => self.must("reach a node", self.endpoint().request(home, &Locate(page), None)),
         }
     }
@@ -145,12 +145,17 @@ impl Memory {
         resident
     }
 
-    pub(crate) fn others(&self) -> NodeSet {
-        NodeSet::first(self.endpoint().nodes()).without(self.node)
+    /// The other nodes that have a copy of the map.
+    fn others(&self) -> NodeSet {
+        if self.is_solo() { NodeSet::EMPTY } else { self.endpoint().peers() }
+    }
+
+    pub(crate) fn ask<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
+        self.must("reach a node", self.endpoint().request_all(nodes, request, None))
     }
 
     fn ask_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
-        self.must("reach a node", self.endpoint().request_all(self.others(), request, None))
+        self.ask(self.others(), request)
     }
 
     /// Applies edits here first. If the kernel refuses one, the other nodes get only those before it.
@@ -161,8 +166,18 @@ impl Memory {
     }
 
     pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
+        self.apply_on(self.others(), edits);
+    }
+
+    pub(crate) fn apply_on(&self, nodes: NodeSet, edits: &[Edit]) {
         for batch in edits.chunks(BATCH) {
-            self.ask_others(&Apply(batch.to_vec()));
+            self.ask(nodes, &Apply(batch.to_vec()));
+        }
+    }
+
+    pub(crate) fn adopt_on(&self, nodes: NodeSet, adoptions: &[Adoption]) {
+        for batch in adoptions.chunks(BATCH) {
+            self.ask(nodes, &Adopt(batch.to_vec()));
         }
     }
 
@@ -187,12 +202,14 @@ impl Memory {
     pub(crate) fn rebuild_directory(&self, range: &PageRange) {
         let own = self.holdings(range).into_iter().map(|holding| (self.node, holding));
         let held = self.survey_others(range).into_iter().chain(own);
-        let held: Vec<_> =
-            held.map(|(node, holding)| (node, Pages { chunk: holding.chunk, mask: holding.present })).collect();
-        self.adopt_here(&held);
-        for batch in held.chunks(BATCH) {
-            self.ask_others(&Adopt(batch.to_vec()));
-        }
+        let adoption = |(holder, Holding { chunk, present: mask, .. })| Adoption {
+            holder,
+            pages: Pages { chunk, mask },
+            written: mask,
+        };
+        let adoptions: Vec<_> = held.map(adoption).collect();
+        self.adopt_here(&adoptions);
+        self.adopt_on(self.others(), &adoptions);
     }
 
     fn raise_here(&self, id: FenceId, range: &PageRange, on_quiet: impl FnOnce() + Send + Sync + 'static) {
@@ -220,9 +237,9 @@ impl Memory {
         failure.map_or((edits.len(), Ok(())), |(index, error)| (index, Err(error)))
     }
 
-    fn adopt_here(&self, held: &[(NodeId, Pages)]) {
-        for (node, pages) in held {
-            self.shard(pages.chunk).lock().machine.adopt_holder(*node, *pages);
+    fn adopt_here(&self, adoptions: &[Adoption]) {
+        for adoption in adoptions {
+            self.shard(adoption.pages.chunk).lock().machine.adopt_holder(*adoption);
         }
     }
 

@@ -24,6 +24,7 @@ mod pool;
 mod recency;
 mod replica;
 mod sharing;
+mod solo;
 pub mod space;
 mod stream;
 mod time_base;

@@ -51,7 +51,7 @@ impl<'a> Change<'a> {
         Fence::around_others(self.memory, FenceId(self.next_id()), range)
     }
 
-    fn fence(&mut self, range: &PageRange) -> Fence<'a> {
+    pub(crate) fn fence(&mut self, range: &PageRange) -> Fence<'a> {
         let fence = self.fence_others(range);
         fence.close(range);
         fence

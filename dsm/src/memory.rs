@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
 use crate::broadcast::QuietSignal;
+use crate::coherence::ORIGIN;
 use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::fault::Waiter;
 use crate::file_view::FileView;
@@ -76,6 +77,7 @@ pub struct Memory {
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     pub(crate) is_slow_to_wake: AtomicBool,
+    pub(crate) is_solo: AtomicBool,
     fail: fn(Arguments<'_>) -> !,
 }
 
@@ -89,9 +91,10 @@ impl Memory {
         builder: &mut Builder,
         fail: fn(Arguments<'_>) -> !,
     ) -> &'static Self {
+        let is_solo = node == ORIGIN && nodes > 1;
         let shard = |_| {
             Mutex::new(Shard {
-                machine: Machine::new(node, nodes),
+                machine: Machine::new(node, if is_solo { 1 } else { nodes }),
                 history: History::default(),
                 awaited_fences: Vec::new(),
             })
@@ -108,6 +111,7 @@ impl Memory {
             timer: Timer::default(),
             epoch: Instant::now(),
             is_slow_to_wake: AtomicBool::new(false),
+            is_solo: AtomicBool::new(is_solo),
             fail,
         }));
         wire::register(builder, memory);

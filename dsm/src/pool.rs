@@ -120,8 +120,7 @@ impl Memory {
     }
 
     fn census(&self, counts_irreplaceable: bool) -> Vec<Share> {
-        let asked = self.endpoint().request_all(self.others(), &Census { counts_irreplaceable }, None);
-        let mut shares = self.must("reach a node", asked);
+        let mut shares = self.ask(self.endpoint().peers(), &Census { counts_irreplaceable });
         shares.insert(self.node.index(), self.own_share(counts_irreplaceable));
         shares
     }
@@ -171,10 +170,11 @@ impl Memory {
 
     /// Says whether any page went.
     fn evict_some(&self) -> bool {
+        self.end_solo();
         let (pool, shares) = (&self.pool, self.shares());
         let batch = pool.batch_chunks();
         let least_room = shares[self.node.index()].room().max(0) + (2 * batch * CHUNK_PAGES) as i64;
-        let heir = self.others().iter().max_by_key(|node| shares[node.index()].room());
+        let heir = self.endpoint().peers().iter().max_by_key(|node| shares[node.index()].room());
         if let Some(heir) = heir.filter(|heir| shares[heir.index()].room() > least_room) {
             let victims: Vec<_> = (0..batch).map_while(|_| pool.recency.lock().take_victim()).collect();
             let any_went = self.offer(&victims, Some(heir));

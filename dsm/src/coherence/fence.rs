@@ -29,6 +29,15 @@ pub struct Holding {
     pub dirtied: PageMask,
 }
 
+/// News for a home: `holder` has these pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Adoption {
+    pub holder: NodeId,
+    pub pages: Pages,
+    /// Those that may differ from their file.
+    pub written: PageMask,
+}
+
 impl<W: Clone + PartialEq> Machine<W> {
     /// Starts no request in `range` until the fence is lifted. [`Action::Quiet`] follows.
     pub fn raise_fence(&mut self, id: FenceId, range: PageRange) {
@@ -79,11 +88,22 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.take_copies(pages, writable);
     }
 
-    /// Records that `node` has adopted `pages`, if this is their home.
-    pub fn adopt_holder(&mut self, node: NodeId, pages: Pages) {
+    /// Does nothing unless this is the home of the pages.
+    pub fn adopt_holder(&mut self, Adoption { holder, pages, written }: Adoption) {
         if home_of(pages.chunk, self.nodes) == self.node && !pages.mask.is_empty() {
-            self.directory.entry(pages.chunk).or_default().add_holder(pages.mask, node);
+            self.directory.entry(pages.chunk).or_default().add_holder(pages.mask, holder, written);
         }
+    }
+
+    /// Makes a quiet machine that has been the only one into one of `nodes`. Gives what the new homes must adopt.
+    pub fn share_directory(&mut self, nodes: usize) -> Vec<Adoption> {
+        let holder = self.node;
+        let is_own = |chunk: Chunk| home_of(chunk, nodes) == holder;
+        let leaving = self.held_anywhere().filter(|(pages, _)| !is_own(pages.chunk));
+        let adoptions = leaving.map(|(pages, written)| Adoption { holder, pages, written }).collect();
+        self.directory.retain(|chunk, _| is_own(*chunk));
+        self.nodes = nodes;
+        adoptions
     }
 
     pub(super) fn fenced(&self, chunk: Chunk) -> PageMask {

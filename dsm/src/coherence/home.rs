@@ -70,8 +70,8 @@ impl Entry {
         }
     }
 
-    pub(super) fn add_holder(&mut self, mut pages: PageMask, node: NodeId) {
-        self.written = self.written | pages;
+    pub(super) fn add_holder(&mut self, mut pages: PageMask, node: NodeId, written: PageMask) {
+        self.written = self.written | written;
         while !pages.is_empty() {
             let (holders, alike) = self.group_of(PageNumber(pages.0.trailing_zeros().into()));
             self.set_holders(pages & alike, holders.with(node));

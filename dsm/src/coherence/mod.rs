@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet};
 
-pub use fence::{FenceId, Holding};
+pub use fence::{Adoption, FenceId, Holding};
 pub use holder::Lease;
 pub use message::{Access, Data, Demand, Fill, Message, Recall, Want};
 pub use progress::Progress;
