@@ -17,7 +17,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
+.PHONY: build demo test bench bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -25,14 +25,19 @@ build: setup
 demo: build $(APP_DIR)/kmeans
 	@scripts/demo
 
-test: build
+# One build serves the programs and their tests, whose dependencies ask for more features of some crates.
+test: setup $(APP_DIR)/kmeans
+	cargo build --release --workspace --all-targets
 	cargo test --release --workspace --no-fail-fast
 	scripts/test-perfetto
-	$(wildcard scripts/test-rdma)
+	scripts/test-rdma
 
 bench: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
-	$(if $(BENCH),,$(MAKE) bench-tracing)
+	$(if $(BENCH),,$(MAKE) bench-growth bench-tracing)
+
+bench-growth: build c-apps
+	/usr/bin/python3 bench/growth.py
 
 bench-tracing: build $(APP_DIR)/kmeans
 	cargo build --release --workspace --examples

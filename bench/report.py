@@ -12,7 +12,6 @@ from workloads import ROOT, WORKLOADS, Way
 PAGE = ROOT / "docs" / "performance.md"
 PLOT = PAGE.with_suffix(".svg")
 RESULTS = PAGE.with_suffix(".json")
-BEGIN, END = "<!-- make bench: begin -->", "<!-- make bench: end -->"
 
 
 class Row(TypedDict):
@@ -80,10 +79,14 @@ def draw(rows: dict[str, Row]) -> None:
 def publish(new_rows: dict[str, Row]) -> None:
     rows: dict[str, Row] = (json.loads(RESULTS.read_text()) if RESULTS.exists() else {}) | new_rows
     RESULTS.write_text(json.dumps(rows, indent=1, sort_keys=True) + "\n")
-    before, _, rest = PAGE.read_text().partition(BEGIN)
-    _, found, after = rest.partition(END)
-    if not found:
-        sys.exit(f"bench: {PAGE} has no place for the results; add the lines {BEGIN} and {END}")
     draw(rows)
-    picture = f"![Speed of each program and way of running it]({PLOT.name})"
-    PAGE.write_text(f"{before}{BEGIN}\n{tables(rows)}\n\n{picture}\n{END}{after}")
+    replace_part(PAGE, "results", f"{tables(rows)}\n\n![Speed of each program and way of running it]({PLOT.name})")
+
+
+def replace_part(page: Path, part: str, text: str) -> None:
+    begin, end = (f"<!-- bench {part}: {edge} -->" for edge in ("begin", "end"))
+    before, _, rest = page.read_text().partition(begin)
+    _, found, after = rest.partition(end)
+    if not found:
+        sys.exit(f"bench: {page} has no place for these results; add the lines {begin} and {end}\n{text}")
+    page.write_text(f"{before}{begin}\n{text}\n{end}{after}")

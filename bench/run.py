@@ -89,13 +89,16 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def main() -> int:
-    arguments = parse_arguments()
+def confine_to_two_cores() -> None:
     cores = sorted(os.sched_getaffinity(0))[:2]
     if len(cores) < 2:
         sys.exit("bench: two cores are needed, and this process may use only one")
     os.sched_setaffinity(0, cores)
 
+
+def main() -> int:
+    arguments = parse_arguments()
+    confine_to_two_cores()
     rows: dict[str, report.Row] = {}
     failed = False
     for workload in WORKLOADS:

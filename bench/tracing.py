@@ -10,8 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from report import describe_machine, markdown_table
-from run import BenchError, timed_run
+from report import describe_machine, markdown_table, replace_part
+from run import BenchError, confine_to_two_cores, timed_run
 from workloads import DEXRUN, ROOT, WORKLOADS, Way
 
 PAGE = ROOT / "docs" / "tracing.md"
@@ -92,13 +92,8 @@ def cpu_seconds(usage: resource.struct_rusage) -> float:
 
 
 def publish(part: str, results: str) -> None:
-    begin, end = (f"<!-- bench {part}: {edge} -->" for edge in ("begin", "end"))
-    before, _, rest = PAGE.read_text().partition(begin)
-    _, found, after = rest.partition(end)
-    if not found:
-        raise BenchError(f"{PAGE} has no place for the results; add the lines {begin} and {end}")
     machine = f"{describe_machine()}, at a load average of {os.getloadavg()[0]:.1f}"
-    PAGE.write_text(f"{before}{begin}\n{results}\n\nMeasured on {machine}.\n{end}{after}")
+    replace_part(PAGE, part, f"{results}\n\nMeasured on {machine}.")
 
 
 def main() -> None:
@@ -107,7 +102,7 @@ def main() -> None:
     parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
     parser.add_argument("--runs", type=int, default=11, choices=range(1, 100), metavar="N", help="(default: 11)")
     arguments = parser.parse_args()
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    confine_to_two_cores()
     try:
         with tempfile.TemporaryDirectory() as folder:
             for part in [arguments.only] if arguments.only else parts:

@@ -20,6 +20,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("sort", "sort --parallel=4 -S 200M @text"),
     ("ripgrep", "rg -j4 --no-filename --count-matches eta @text @text @text @text"),
     ("python_threads", "python3 @pool.py"),
+    ("python_crowd", "python3 @crowd.py"),
     ("python_children", "python3 @children.py"),
     ("go_seqkit", "seqkit sum -j 4 @reads.fa @reads.fa @reads.fa @reads.fa"),
     // Without the profiling tiers, whose counters every thread writes on every call.

@@ -10,7 +10,7 @@ use dex_comm::internals::RingProbe;
 use dex_comm::{Access, Builder, Endpoint, Mode, Options, Transport};
 use serde::Serialize;
 
-use crate::pair::{Blob, Pair, SERVER, payload_size};
+use crate::pair::{Blob, Pair, Payloads, SERVER};
 use crate::report::{Percentiles, Report, row};
 
 const BATCH: u32 = 64;
@@ -19,9 +19,8 @@ const BATCH: u32 = 64;
 pub struct Args {
     #[command(flatten)]
     pair: Pair,
-    /// Payload bytes
-    #[arg(long, value_delimiter = ',', default_value = "64,4096,65536", value_parser = payload_size())]
-    sizes: Vec<usize>,
+    #[command(flatten)]
+    payloads: Payloads,
     /// Sends to time for each size
     #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
     iterations: u32,
@@ -98,7 +97,7 @@ pub fn run(args: &Args) -> Result<Breakdown> {
     let register = |_, builder: &mut Builder| builder.on::<Blob>(Mode::Inline, |_, _| {});
     let mut splits = Vec::new();
     args.pair.run(register, |endpoint| {
-        for &size in &args.sizes {
+        for &size in &args.payloads.sizes {
             splits.push(through_ring(endpoint, args, size)?);
             // Only an adapter needs memory registered.
             if endpoint.transport() == Transport::Rdma {

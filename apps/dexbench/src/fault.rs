@@ -9,7 +9,7 @@ use crate::pair::Pair;
 use crate::{floor, latency};
 
 /// More than a chunk apart, so that no fault brings the next page with it.
-const STRIDE: usize = 67 * PAGE_BYTES;
+pub const STRIDE: usize = 67 * PAGE_BYTES;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -9,6 +9,7 @@ use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_REGISTER, UFFDIO_WRIT
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
+use crate::fault::STRIDE;
 use crate::guest::{PAGE_BYTES, Timings, microseconds, untouched};
 
 static UFFD: AtomicI32 = AtomicI32::new(-1);
@@ -30,7 +31,7 @@ extern "C" fn supply_page(_: i32, info: *mut libc::siginfo_t, _: *mut libc::c_vo
 
 /// Times a missing page that the faulting thread supplies itself, and write-protecting one.
 pub fn measure(count: usize, timings: &mut Timings) -> Result<()> {
-    let memory = untouched(count * PAGE_BYTES)?;
+    let memory = untouched(count * STRIDE)?;
     let range = |bytes: &[u8]| uapi::uffdio_range { start: bytes.as_ptr() as u64, len: bytes.len() as u64 };
     // SAFETY: the call takes no pointer, and its descriptor is new.
     let uffd = unsafe {
@@ -52,14 +53,16 @@ pub fn measure(count: usize, timings: &mut Timings) -> Result<()> {
         )
     }?;
 
+    // As far apart as the remote ones, so that both pay for the same page tables.
+    let pages = || memory.chunks(STRIDE).map(|piece| &piece[..PAGE_BYTES]);
     let read = |page: &[u8]| microseconds(|| assert_eq!(std::hint::black_box(page)[0], 1));
-    timings.add("floor_local_fault", memory.chunks(PAGE_BYTES).map(read).collect());
+    timings.add("floor_local_fault", pages().map(read).collect());
     let protect = |page| {
         microseconds(|| {
             control(UFFDIO_WRITEPROTECT, uapi::uffdio_writeprotect { range: range(page), mode: protect })
                 .expect("the page is registered")
         })
     };
-    timings.add("floor_protect", memory.chunks(PAGE_BYTES).map(protect).collect());
+    timings.add("floor_protect", pages().map(protect).collect());
     Ok(())
 }

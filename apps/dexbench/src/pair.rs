@@ -41,6 +41,13 @@ pub fn payload_size() -> clap::builder::RangedU64ValueParser<usize> {
     clap::builder::RangedU64ValueParser::new().range(..=dex_comm::MAX_MESSAGE_BYTES as u64)
 }
 
+#[derive(clap::Args)]
+pub struct Payloads {
+    /// Payload bytes
+    #[arg(long, value_delimiter = ',', default_value = "64,4096,65536", value_parser = payload_size())]
+    pub sizes: Vec<usize>,
+}
+
 /// What the server's main thread does.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Server {

@@ -9,7 +9,7 @@ use clap::value_parser;
 use dex_comm::{Builder, Endpoint, Error, Mode, Options};
 use serde::Serialize;
 
-use crate::pair::{Blob, CLIENT, Fence, Pair, SERVER, payload_size};
+use crate::pair::{Blob, CLIENT, Fence, Pair, Payloads, SERVER};
 use crate::report::{Percentiles, Report, row};
 
 /// Messages between looks at the clock.
@@ -19,9 +19,8 @@ const BURST: u64 = 32;
 pub struct Args {
     #[command(flatten)]
     pair: Pair,
-    /// Payload bytes
-    #[arg(long, value_delimiter = ',', default_value = "64,4096,65536", value_parser = payload_size())]
-    sizes: Vec<usize>,
+    #[command(flatten)]
+    payloads: Payloads,
     /// Numbers of sending threads, which share the client's core
     #[arg(long, value_delimiter = ',', default_value = "1,2,4,8", value_parser = value_parser!(u16).range(1..=1024))]
     threads: Vec<u16>,
@@ -92,7 +91,7 @@ pub fn run(args: &Args) -> Result<Rates> {
         }
     };
     let settings: Vec<_> =
-        args.sizes.iter().flat_map(|&size| args.threads.iter().map(move |&threads| (size, threads))).collect();
+        args.payloads.sizes.iter().flat_map(|&size| args.threads.iter().map(move |&threads| (size, threads))).collect();
     let mut samples = vec![Vec::new(); settings.len()];
     args.pair.run(register, |endpoint| {
         for _ in 0..5 {

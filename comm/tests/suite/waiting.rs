@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use dex_comm::{Event, Mode, Options, Transport};
+use dex_comm::{Cores, Event, Mode, Options, Transport};
 use nix::sys::pthread::{pthread_kill, pthread_self};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -20,8 +20,10 @@ pub const CASES: crate::Cases = crate::cases![
     a_wait_consumes_one_notification_or_meets_its_deadline,
     a_signal_handler_can_notify_the_thread_that_it_interrupts,
     no_message_is_missed_while_pollers_come_and_go,
+    no_message_is_missed_while_service_threads_take_turns,
     the_service_thread_sleeps_while_a_waiter_polls,
     an_idle_mesh_sleeps,
+    a_mesh_with_spare_cores_sleeps_after_a_burst,
 ];
 
 static EVENT: Event = Event::new();
@@ -62,12 +64,24 @@ fn a_signal_handler_can_notify_the_thread_that_it_interrupts(transport: Transpor
     });
 }
 
+fn with_cores(spare: fn() -> usize) -> Options {
+    Options { cores: Some(Cores { spare, note_waiting: |_| {}, are_shared: true }), ..options() }
+}
+
+fn no_message_is_missed_while_pollers_come_and_go(transport: Transport) {
+    miss_no_message(transport, options());
+}
+
+fn no_message_is_missed_while_service_threads_take_turns(transport: Transport) {
+    miss_no_message(transport, with_cores(|| 0));
+}
+
 /// In each round a node polls briefly while one message is on its way. After that no waiter polls and
 /// nothing else is sent, so a lost wake-up hangs the test.
-fn no_message_is_missed_while_pollers_come_and_go(transport: Transport) {
+fn miss_no_message(transport: Transport, options: Options) {
     let rounds = if transport == Transport::Rdma { 500 } else { 10_000 };
     let (arrived, arrivals) = mpsc::channel();
-    let options = Options { service_spin: Duration::ZERO, ..options() };
+    let options = Options { service_spin: Duration::ZERO, ..options };
     let [poller, _mirror] = mesh_with(transport, options, |node, builder| {
         builder.on::<Note>(
             Mode::Inline,
@@ -121,9 +135,19 @@ fn the_service_thread_sleeps_while_a_waiter_polls(transport: Transport) {
 }
 
 fn an_idle_mesh_sleeps(transport: Transport) {
-    let nodes: [_; 3] = mesh(transport, |_, builder| builder.on::<Chore>(Mode::Pool, |_, _| {}));
+    sleeps_after(1, transport, options());
+}
+
+fn a_mesh_with_spare_cores_sleeps_after_a_burst(transport: Transport) {
+    sleeps_after(1000, transport, with_cores(|| 1));
+}
+
+fn sleeps_after(requests: u64, transport: Transport, options: Options) {
+    let nodes: [_; 3] = mesh_with(transport, options, |_, builder| builder.on::<Chore>(Mode::Pool, |_, _| {}));
     nodes[0].multicast(nodes[0].peers(), &Chore(0)).unwrap();
-    nodes[0].request_all(nodes[0].peers(), &Echo(0), None).unwrap();
+    for number in 0..requests {
+        nodes[0].request_all(nodes[0].peers(), &Echo(number), None).unwrap();
+    }
     while thread_fields("State").iter().any(|state| state != "S") {
         thread::yield_now();
     }

@@ -71,6 +71,8 @@ pub const THREADS: &[Row] = &[
     origin(S::pidfd_open, &[]),
     runtime(S::futex, &[]).here(futex::futex_here).there(futex::futex_in_shared_mapping).note(
         "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin. \
+         A node that makes 256 wakes a second or more prefers its own waiters to the oldest, up to 64 times in a row; \
+         where order matters, use a word for each. \
          If more than four threads of a node wait on one word with timeouts of 10 ms or less, the others time out up \
          to 200 ms late; where that matters, use `nanosleep` or a word for each.",
     ),

@@ -1,0 +1,92 @@
+"""Measure how time and memory grow with ten times the input, and write it into docs/performance.md."""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import report
+from run import BenchError, confine_to_two_cores, timed_run
+from workloads import MEBIBYTE, Way, Workload
+
+TIMEOUT = 300
+SAMPLE_SECONDS = 0.01
+# Each with the sizes of its input. The second is ten times the first in bytes and in work.
+COMMANDS = {
+    "kmeans": ("apps/kmeans --points {} --dimensions 16 --clusters 64 --rounds 3", ("400000", "4000000")),
+    "stencil": ("apps/stencil --size {} --steps 100", ("2048", "6476")),
+    "stringmatch": ("apps/stringmatch @{}MiB state thorn literal domain", ("32", "320")),
+}
+
+
+def peak_bytes(pid: int) -> dict[int, int]:
+    """The peak resident size so far of a process and of each descendant."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+        children = [child for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()]
+    except OSError:
+        return {}
+    peaks = {pid: int(line.split()[1]) * 1024 for line in status.splitlines() if line.startswith("VmHWM:")}
+    for child in children:
+        peaks |= peak_bytes(int(child))
+    return peaks
+
+
+def watch_peaks(words: list[str]) -> dict[int, int]:
+    peaks: dict[int, int] = {}
+    deadline = time.monotonic() + TIMEOUT
+    with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as child:
+        while child.poll() is None:
+            if time.monotonic() > deadline:
+                child.kill()
+            peaks |= peak_bytes(child.pid)
+            time.sleep(SAMPLE_SECONDS)
+    if child.returncode != 0:
+        raise BenchError(f"{words[0]} ended with status {child.returncode}")
+    return peaks
+
+
+def memory(workload: Workload) -> list[int]:
+    """The native peak, the program's pages on all nodes, and the most that a node needed beyond its pages."""
+    with tempfile.NamedTemporaryFile() as stats:
+        dexrun, *rest = workload.words(Way.SHM)
+        peaks = watch_peaks([dexrun, "--stats", stats.name, *rest])
+        pages = {node["pid"]: node["peak_resident_bytes"] for node in json.load(stats)["nodes"]}
+    native = max(watch_peaks(workload.words(Way.TWO_CORES)).values())
+    return [native, sum(pages.values()), max(peaks[pid] - size for pid, size in pages.items())]
+
+
+def seconds(workload: Workload, runs: int) -> list[float]:
+    """Natively and on two nodes, taking turns."""
+    turns = [[timed_run(workload.words(way), TIMEOUT) for way in (Way.TWO_CORES, Way.SHM)] for _ in range(runs)]
+    if len({digest for turn in turns for _, digest in turn}) > 1:
+        raise BenchError(f"the output of {workload.command} differs from the native one")
+    return [statistics.median(turn[way][0] for turn in turns) for way in range(2)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N", help="(default: 3)")
+    runs = parser.parse_args().runs
+    confine_to_two_cores()
+    lines = []
+    try:
+        for name, (command, sizes) in COMMANDS.items():
+            for scale, size in zip(("1x", "10x"), sizes, strict=True):
+                workload = Workload(name, command.format(size), ())
+                sizes_in_mebibytes = [f"{size / MEBIBYTE:.0f}" for size in memory(workload)]
+                native, split = seconds(workload, runs)
+                lines.append([name, scale, f"{native:.2f}", f"{split / native:.2f}", *sizes_in_mebibytes])
+                print(*lines[-1], file=sys.stderr)
+    except (BenchError, OSError) as error:
+        sys.exit(f"bench: {error}")
+    header = ["Program", "Input", "Native, s", "2 nodes / native", "Native, MiB", "Pages, MiB", "dexrun's own, MiB"]
+    report.replace_part(report.PAGE, "growth", report.markdown_table(header, lines))
+
+
+if __name__ == "__main__":
+    main()
