@@ -9,10 +9,10 @@ use parking_lot::{Mutex, RwLockReadGuard};
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
 use crate::guess;
-use crate::intent::Intent;
+use crate::guess::intent::Intent;
+use crate::guess::stream::Streams;
 use crate::memory::{Map, Memory};
 use crate::space::{Sharing, Touch};
-use crate::stream::Streams;
 use crate::tuning::READ_AHEAD_CHUNKS;
 
 /// An access that has faulted.
@@ -155,7 +155,7 @@ impl Memory {
 
     /// What this node has lost so far says nothing about what is to come, because its threads have changed.
     pub fn forget_losses(&self) {
-        self.shards.iter().for_each(|shard| shard.lock().history = crate::history::History::default());
+        self.shards.iter().for_each(|shard| shard.lock().history = crate::guess::history::History::default());
     }
 
     /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.

@@ -8,25 +8,15 @@
 //! nothing waits for a message while it holds one of those.
 
 mod address;
-mod broadcast;
 pub mod coherence;
 mod effects;
 mod fault;
-mod file_view;
-mod fork;
 mod frames;
 mod guess;
-mod history;
-mod intent;
 mod mapping;
 mod memory;
 mod pool;
-mod recency;
-mod replica;
-mod sharing;
-mod solo;
 pub mod space;
-mod stream;
 mod time_base;
 mod timer;
 mod tracing;
@@ -38,10 +28,10 @@ pub use address::{
 };
 pub use coherence::{Access, ORIGIN};
 pub use fault::{Attempt, Fault, Faulter, Nature, Resolved};
-pub use file_view::{FileIdentity, FileView};
-pub use fork::Snapshot;
 pub use frames::{Frames, SetupError};
 pub use mapping::Change;
+pub use mapping::file_view::{FileIdentity, FileView};
+pub use mapping::fork::Snapshot;
 pub use memory::{Memory, Usage};
 pub use pool::Share;
 pub use time_base::{Stamp, TIME_BASE, TimeBase, host_clock};

@@ -10,18 +10,18 @@ use dex_comm::{Builder, Endpoint, NodeId};
 use parking_lot::{Mutex, RwLock};
 
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
-use crate::broadcast::QuietSignal;
 use crate::coherence::ORIGIN;
 use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::fault::Waiter;
-use crate::file_view::FileView;
 use crate::frames::Frames;
-use crate::history::History;
+use crate::guess::history::History;
+use crate::mapping::broadcast::{self, QuietSignal};
+use crate::mapping::file_view::FileView;
 use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
 use crate::tuning::SHARDS;
-use crate::{broadcast, wire};
+use crate::wire;
 
 /// What is mapped. While it is read-locked, the kernel's protections agree with it.
 #[derive(Default)]
@@ -125,7 +125,7 @@ impl Memory {
         self.endpoint.get_or_init(|| endpoint);
     }
 
-    /// For a node that shares its cores with others. Its threads sleep through every fault, so pages must wait for them.
+    /// For a node that shares its cores with others. Its threads give way during every fault, so pages must wait for them.
     pub fn expect_slow_wakes(&self) {
         self.is_slow_to_wake.store(true, Relaxed);
     }

@@ -5,8 +5,8 @@ use dex_trace::{Category, Change, Event, Right, record};
 
 use crate::address::{PAGE_BYTES, PageRange, Pages, byte_len};
 use crate::coherence::Action;
+use crate::mapping::replica::Edit;
 use crate::memory::Map;
-use crate::replica::Edit;
 use crate::space::Region;
 
 pub(crate) fn ownership(pages: Pages, right: Right) {

@@ -80,6 +80,12 @@ impl SigInfo {
         Self { signal, ..self }
     }
 
+    /// Makes it pending for a thread of this process. False if that has ended, or its queue is full.
+    pub fn queue_for_thread(&self, tid: i32) -> bool {
+        // SAFETY: `self` is a siginfo_t.
+        unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), tid, self.signal, self) == 0 }
+    }
+
     pub fn addr(&self) -> GuestAddr {
         GuestAddr(self.fields[0])
     }

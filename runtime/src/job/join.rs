@@ -5,7 +5,7 @@ use std::os::fd::RawFd;
 use dex_comm::{Builder, Error, NodeId, Options};
 use dex_dsm::{Frames, Memory, ORIGIN};
 
-use super::{Settings, clocks, cluster, ending, fail, scheduling};
+use super::{Settings, clocks, cluster, ending, fail, polling, scheduling};
 use crate::messages::{Failed, Ready};
 use crate::node::{self, Node};
 use crate::trap;
@@ -24,7 +24,7 @@ pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor:
     if let Some(cluster) = &settings.cluster {
         options.connect_timeout = cluster.patience();
     }
-    scheduling::tune_polling(settings, node, &mut options);
+    polling::tune(settings, node, &mut options);
     options
 }
 

@@ -8,6 +8,7 @@ mod join;
 mod keeper;
 mod launch;
 mod origin;
+mod polling;
 mod scheduling;
 pub mod stats;
 
@@ -22,7 +23,8 @@ pub use ending::{
 };
 pub use launch::{Inherited, Launch};
 pub use origin::{replace_program, spawn, start};
-pub use scheduling::{counted_as_awake, counted_as_calling, schedule_as_urgent, set_urgent, unpin, usable_cpus};
+pub use polling::{counted_as_awake, counted_as_calling};
+pub use scheduling::{schedule_as_urgent, set_urgent, unpin, usable_cpus};
 
 /// What the user chose. It is the same on every node, and across an exec.
 #[derive(Clone, Debug, Encode, Decode)]

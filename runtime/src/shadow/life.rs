@@ -73,6 +73,15 @@ impl Shadow {
         }
     }
 
+    /// libc has let its cancellation signal in, which the guest's mask may block. So it is made pending again.
+    fn put_back_early_signal(&self) {
+        set_host_mask(SigSet::ALL);
+        if let Some(info) = self.record.block.caught() {
+            self.record.block.clear_caught();
+            info.queue_for_thread(self.tid().0);
+        }
+    }
+
     /// The new shadow inherits what a new thread would from this one, and waits for its thread to be sent.
     pub(super) fn spawn_thread(&mut self) -> SysResult<Tid> {
         require(self.vfork_child.is_none(), EINVAL)?;
@@ -86,6 +95,7 @@ impl Shadow {
         record.block.bind();
         let spawned = std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
             cpu.occupy();
+            shadow.put_back_early_signal();
             job::counted_as_awake(|| shadow.live(&mut cpu));
         });
         self.record.block.bind();

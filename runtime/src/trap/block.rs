@@ -132,9 +132,7 @@ impl HostBlock {
         self.event.notify();
         self.kicks_in_flight.fetch_add(1, SeqCst);
         let info = SigInfo::from_self(KICK, libc::SI_QUEUE, KICK_VALUE);
-        let kicked = (in_kernel || self.in_guest.load(SeqCst))
-            // SAFETY: `info` is a siginfo_t.
-            && unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), self.host_tid.load(Relaxed), KICK, &info) } == 0;
+        let kicked = (in_kernel || self.in_guest.load(SeqCst)) && info.queue_for_thread(self.host_tid.load(Relaxed));
         if !kicked {
             self.kicks_in_flight.fetch_sub(1, SeqCst);
         }

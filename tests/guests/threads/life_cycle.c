@@ -97,17 +97,45 @@ static int raw_thread(void *argument UNUSED) {
 }
 
 /* As Go starts threads: plain clone, without a TLS of its own. */
-CASE(raw_clone_sets_and_clears_the_thread_id) {
+static pid_t start_raw_thread(int (*body)(void *), char *stack) {
     int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_PARENT_SETTID |
                 CLONE_CHILD_CLEARTID;
     pid_t reported = 0;
     raw_tid = -1;
-    char *stack = map_anonymous(16 * PAGE, READ_WRITE);
-    pid_t tid = clone(raw_thread, stack + 16 * PAGE, flags, NULL, &reported, NULL, &raw_tid);
+    pid_t tid = clone(body, stack + 16 * PAGE, flags, NULL, &reported, NULL, &raw_tid);
     CHECK(tid > 0);
     CHECK_EQ(reported, tid);
+    return tid;
+}
+
+static void join_raw_thread(void) {
     while (raw_tid) syscall(SYS_futex, &raw_tid, 0, -1, NULL);
+}
+
+CASE(raw_clone_sets_and_clears_the_thread_id) {
+    start_raw_thread(raw_thread, map_anonymous(16 * PAGE, READ_WRITE));
+    join_raw_thread();
     CHECK_EQ(born, 1);
+}
+
+/* libc keeps this one for itself, and its timer thread waits for it. */
+#define FIRST_REALTIME_SIGNAL 32
+static const uint64_t first_realtime_set = 1UL << (FIRST_REALTIME_SIGNAL - 1);
+
+static int await_first_realtime_signal(void *argument UNUSED) {
+    born += syscall(SYS_rt_sigtimedwait, &first_realtime_set, NULL, NULL, 8) == FIRST_REALTIME_SIGNAL;
+    return 0;
+}
+
+CASE(a_thread_is_born_with_libcs_own_signal_blocked) {
+    char *stack = map_anonymous(16 * PAGE, READ_WRITE);
+    CHECK_OK(syscall(SYS_rt_sigprocmask, SIG_BLOCK, &first_realtime_set, NULL, 8));
+    for (int round = 0; round < 100; round++) {
+        pid_t tid = start_raw_thread(await_first_realtime_signal, stack);
+        CHECK_OK(syscall(SYS_tgkill, getpid(), tid, FIRST_REALTIME_SIGNAL));
+        join_raw_thread();
+    }
+    CHECK_EQ(born, 100);
 }
 
 static void count_cleanup(void *argument UNUSED) {

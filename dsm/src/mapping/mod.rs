@@ -1,16 +1,25 @@
 //! Mapping changes, as the origin makes them. Each holds on every node by the time it returns.
+//!
+//! The origin [`broadcast`]s a change, and each node applies it to its [`replica`].
+
+pub(crate) mod broadcast;
+pub(crate) mod file_view;
+pub(crate) mod fork;
+pub(crate) mod replica;
+mod sharing;
+mod solo;
 
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
 
 use crate::address::{GUEST_PAGES, PageNumber, PageRange};
-use crate::broadcast::Fence;
 use crate::coherence::{FenceId, ORIGIN};
 use crate::fault::Faulter;
-use crate::file_view::{FileIdentity, FileView};
 use crate::frames;
+use crate::mapping::broadcast::Fence;
+use crate::mapping::file_view::{FileIdentity, FileView};
+use crate::mapping::replica::Edit;
 use crate::memory::Memory;
-use crate::replica::Edit;
 use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, Protection, Region, Sharing, Touch};
 
 /// The sole right to change mappings. The map stays as it is between the holder's calls.

@@ -7,11 +7,11 @@ use nix::errno::Errno;
 
 use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages};
 use crate::coherence::Access;
-use crate::file_view::FileView;
 use crate::frames;
 use crate::mapping::Change;
+use crate::mapping::file_view::FileView;
+use crate::mapping::replica::Edit;
 use crate::memory::{Map, Memory};
-use crate::replica::Edit;
 use crate::space::{FileBacking, Protection, Region, Sharing};
 
 /// Files here exist to be shared between processes.

@@ -1,5 +1,4 @@
 //! Guessing which pages a thread will touch next, from the faults it has had.
-#![forbid(unsafe_code)]
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange};
 use crate::coherence::Access;

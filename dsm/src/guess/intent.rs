@@ -2,7 +2,6 @@
 //!
 //! An instruction whose read fault was followed at once by a write fault on the same page will probably do so again,
 //! so its next few faults ask for ownership straight away. Nothing shows whether that was needed, hence only a few.
-#![forbid(unsafe_code)]
 
 use crate::address::{GuestAddr, PageNumber};
 use crate::coherence::Access;

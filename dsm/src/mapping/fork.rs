@@ -10,9 +10,9 @@ use nix::errno::Errno;
 
 use crate::address::{Chunk, GUEST_PAGES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Holding};
-use crate::file_view::FileView;
 use crate::frames;
 use crate::mapping::Change;
+use crate::mapping::file_view::FileView;
 use crate::memory::Map;
 use crate::space::{Inheritance, Protection, Sharing};
 

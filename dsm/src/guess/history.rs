@@ -1,5 +1,4 @@
 //! What a node remembers of the pages that it has lost, to guess what is worth fetching along with a fault.
-#![forbid(unsafe_code)]
 
 use std::collections::BTreeMap;
 

@@ -3,6 +3,8 @@
 //! A thread of its own starts to evict before the cap is reached; faults wait only once it is. Pages are handed only
 //! to a node with clearly more room, which makes the nodes more equal each time, so pages never go round in circles.
 
+pub(crate) mod recency;
+
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -12,7 +14,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::address::{CHUNK_PAGES, Chunk, PAGE_BYTES, Pages};
 use crate::memory::Memory;
-use crate::recency::Recency;
+use crate::pool::recency::Recency;
 use crate::tuning::{LARGEST_SLACK_PAGES, MOST_EVICTED_AT_ONCE, SLACK_SHARE};
 
 /// How often a node that is over its cap, and waits for others to drop their copies, looks again.

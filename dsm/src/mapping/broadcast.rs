@@ -8,8 +8,8 @@ use nix::errno::Errno;
 
 use crate::address::{Chunk, PageNumber, PageRange, Pages};
 use crate::coherence::{Adoption, FenceId, Holding, home_of};
+use crate::mapping::replica::Edit;
 use crate::memory::Memory;
-use crate::replica::Edit;
 
 /// Entries of a list that go into one message.
 const BATCH: usize = 2048;

@@ -1,11 +1,16 @@
-//! Choosing which other pages to ask for with one that has faulted.
+//! Choosing which other pages to ask for with one that has faulted: from the thread's [`stream`]s and the node's
+//! [`history`]. [`intent`] guesses whether to ask for writing.
 #![forbid(unsafe_code)]
+
+pub(crate) mod history;
+pub(crate) mod intent;
+pub(crate) mod stream;
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
+use crate::guess::stream::Streams;
 use crate::memory::Shard;
 use crate::space::{Region, Touch};
-use crate::stream::Streams;
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 
 /// The request for the chunk of `page`, and the range whose other chunks to read ahead. `region` has this `extent`.

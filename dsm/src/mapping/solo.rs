@@ -9,8 +9,8 @@ use dex_comm::NodeSet;
 
 use crate::address::GUEST_PAGES;
 use crate::coherence::home_of;
+use crate::mapping::replica::Edit;
 use crate::memory::Memory;
-use crate::replica::Edit;
 
 impl Memory {
     /// Whether [`Self::end_solo`] has yet to be called.

@@ -1,0 +1,75 @@
+//! How long the runtime's threads poll for messages, and the count of spare cores that this depends on.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use dex_comm::{Cores, NodeId, Options};
+use dex_dsm::TIME_BASE;
+
+use super::Settings;
+use super::scheduling::{shares_cores, usable_cpus};
+
+/// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
+const WAITER_SPIN: Duration = Duration::from_micros(200);
+/// One round trip, in case the other node happens to be running.
+const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
+/// Faults come in bursts, and each would otherwise have to preempt a computing thread.
+const SERVICE_SPIN: Duration = Duration::from_micros(30);
+/// A system call that has lasted longer is taken to be blocked, and not to be using its core.
+const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
+
+/// When the latest system call of the program's began, or zero if it has ended.
+static CALL_BEGAN: AtomicI64 = AtomicI64::new(0);
+/// This node's cores, and its host threads that want one.
+static CORES: AtomicUsize = AtomicUsize::new(0);
+static AWAKE: AtomicUsize = AtomicUsize::new(0);
+
+thread_local!(static IS_COUNTED: Cell<bool> = const { Cell::new(false) });
+
+/// Runs the life of a thread that carries or serves the program's.
+pub fn counted_as_awake(life: impl FnOnce()) {
+    IS_COUNTED.set(true);
+    note_waiting(false);
+    life();
+    note_waiting(true);
+    IS_COUNTED.set(false);
+}
+
+/// The calling thread starts or stops waiting.
+fn note_waiting(starts: bool) {
+    if IS_COUNTED.get() {
+        AWAKE.fetch_add(if starts { usize::MAX } else { 1 }, Relaxed);
+    }
+}
+
+/// Makes a system call of the program's, which may compute or block.
+pub fn counted_as_calling<T>(call: impl FnOnce() -> T) -> T {
+    let began = TIME_BASE.stamp().0;
+    CALL_BEGAN.store(began, Relaxed);
+    note_waiting(true);
+    let result = call();
+    note_waiting(false);
+    let _ = CALL_BEGAN.compare_exchange(began, 0, Relaxed, Relaxed);
+    result
+}
+
+fn spare_cores() -> usize {
+    let began = CALL_BEGAN.load(Relaxed);
+    let is_calling = began != 0 && TIME_BASE.stamp().0 - began < LONGEST_BUSY_CALL.as_nanos() as i64;
+    CORES.load(Relaxed).saturating_sub(AWAKE.load(Relaxed) + usize::from(is_calling))
+}
+
+/// Spinning without yielding pays only if whoever must answer has another core to run on.
+pub(super) fn tune(settings: &Settings, node: NodeId, options: &mut Options) {
+    let topology = settings.topology;
+    let shares_cores = shares_cores(settings, node);
+    (options.waiter_spin, options.service_spin) = match topology.nodes {
+        1 => (Duration::ZERO, Duration::ZERO),
+        _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
+        _ => (WAITER_SPIN, SERVICE_SPIN),
+    };
+    CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
+    options.cores =
+        (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, are_shared: shares_cores });
+}
