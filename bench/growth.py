@@ -27,7 +27,9 @@ def peak_bytes(pid: int) -> dict[int, int]:
     """The peak resident size so far of a process and of each descendant."""
     try:
         status = Path(f"/proc/{pid}/status").read_text()
-        children = [child for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()]
+        children = [
+            child for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
+        ]
     except OSError:
         return {}
     peaks = {pid: int(line.split()[1]) * 1024 for line in status.splitlines() if line.startswith("VmHWM:")}
