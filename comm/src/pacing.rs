@@ -24,8 +24,9 @@ pub struct Cores {
     pub spare: fn() -> usize,
     /// Called by a thread when it starts (true) and stops (false) waiting for an event or a reply.
     pub note_waiting: fn(bool),
-    /// Other nodes run on the same cores, so a thread that polls beyond its fixed spin yields between looks.
-    pub are_shared: bool,
+    /// After this long without a message, a poller yields between looks. It may be waiting for a thread that `spare`
+    /// does not count, such as a service thread that it has preempted, or another node's on the same core.
+    pub yield_after: Duration,
 }
 
 impl Cores {
@@ -83,7 +84,8 @@ impl<'a> Pace<'a> {
 
     pub fn yields(&self) -> bool {
         self.options.yield_while_spinning
-            || self.is_extended && self.options.cores.is_some_and(|cores| cores.are_shared)
+            || self.is_extended
+                && self.options.cores.is_some_and(|cores| self.last_look - self.last_work >= cores.yield_after)
     }
 
     /// Accounts for the looks since the last call, and gives the time.

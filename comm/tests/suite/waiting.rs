@@ -65,7 +65,7 @@ fn a_signal_handler_can_notify_the_thread_that_it_interrupts(transport: Transpor
 }
 
 fn with_cores(spare: fn() -> usize) -> Options {
-    Options { cores: Some(Cores { spare, note_waiting: |_| {}, are_shared: true }), ..options() }
+    Options { cores: Some(Cores { spare, note_waiting: |_| {}, yield_after: Duration::ZERO }), ..options() }
 }
 
 fn no_message_is_missed_while_pollers_come_and_go(transport: Transport) {

@@ -16,6 +16,8 @@ const WAITER_SPIN: Duration = Duration::from_micros(200);
 const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
 /// Faults come in bursts, and each would otherwise have to preempt a computing thread.
 const SERVICE_SPIN: Duration = Duration::from_micros(30);
+/// Longer than a fault takes when all goes well.
+const YIELD_AFTER: Duration = Duration::from_micros(20);
 /// A system call that has lasted longer is taken to be blocked, and not to be using its core.
 const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
 
@@ -70,6 +72,6 @@ pub(super) fn tune(settings: &Settings, node: NodeId, options: &mut Options) {
         _ => (WAITER_SPIN, SERVICE_SPIN),
     };
     CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
-    options.cores =
-        (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, are_shared: shares_cores });
+    let yield_after = if shares_cores { Duration::ZERO } else { YIELD_AFTER };
+    options.cores = (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, yield_after });
 }
