@@ -1,4 +1,4 @@
-"""Measure how time and memory grow with ten times the input, and write it into docs/performance.md."""
+"""Measure ten times the input, and a memory cap that the program fits, and write both into docs/performance.md."""
 
 import argparse
 import json
@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import report
+from comparison import compare
 from run import BenchError, confine_to_two_cores, timed_run
 from workloads import MEBIBYTE, Way, Workload
 
@@ -70,24 +71,37 @@ def seconds(workload: Workload, runs: int) -> list[float]:
     return [statistics.median(turn[way][0] for turn in turns) for way in range(2)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N", help="(default: 3)")
-    runs = parser.parse_args().runs
-    confine_to_two_cores()
+def growth(runs: int) -> str:
     lines = []
+    for name, (command, sizes) in COMMANDS.items():
+        for scale, size in zip(("1x", "10x"), sizes, strict=True):
+            workload = Workload(name, command.format(size), ())
+            mebibytes = [f"{figure / MEBIBYTE:.0f}" for figure in memory(workload)]
+            native, split = seconds(workload, runs)
+            lines.append([name, scale, f"{native:.2f}", f"{split / native:.2f}", *mebibytes])
+            print(*lines[-1], file=sys.stderr)
+    header = ["Program", "Input", "Native, s", "2 nodes / native", "Native, MiB", "Pages, MiB", "dexrun's own, MiB"]
+    return report.markdown_table(header, lines)
+
+
+def fitting(runs: int) -> str:
+    dexrun, *rest = Workload("stencil", "apps/stencil", ()).words(Way.SHM)
+    capped = [dexrun, "--node-memory", "64M", *rest]
+    return compare({"stencil, 33 MiB a node": [dexrun, *rest], "with `--node-memory 64M`": capped}, 3 * runs)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (growth, fitting)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
+    parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N", help="(default: 3)")
+    arguments = parser.parse_args()
+    confine_to_two_cores()
     try:
-        for name, (command, sizes) in COMMANDS.items():
-            for scale, size in zip(("1x", "10x"), sizes, strict=True):
-                workload = Workload(name, command.format(size), ())
-                sizes_in_mebibytes = [f"{size / MEBIBYTE:.0f}" for size in memory(workload)]
-                native, split = seconds(workload, runs)
-                lines.append([name, scale, f"{native:.2f}", f"{split / native:.2f}", *sizes_in_mebibytes])
-                print(*lines[-1], file=sys.stderr)
+        for part in [arguments.only] if arguments.only else parts:
+            report.replace_part(report.PAGE, part, parts[part](arguments.runs))
     except (BenchError, OSError) as error:
         sys.exit(f"bench: {error}")
-    header = ["Program", "Input", "Native, s", "2 nodes / native", "Native, MiB", "Pages, MiB", "dexrun's own, MiB"]
-    report.replace_part(report.PAGE, "growth", report.markdown_table(header, lines))
 
 
 if __name__ == "__main__":

@@ -3,45 +3,21 @@
 import argparse
 import os
 import re
-import resource
-import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from comparison import compare, cpu_seconds
 from report import describe_machine, markdown_table, replace_part
-from run import BenchError, confine_to_two_cores, timed_run
+from run import BenchError, confine_to_two_cores
 from workloads import DEXRUN, ROOT, WORKLOADS, Way
 
 PAGE = ROOT / "docs" / "tracing.md"
 DEXTRACE = str(ROOT / "target" / "release" / "dextrace")
 SYNTHETIC = str(ROOT / "target" / "release" / "examples" / "synthetic")
-TIMEOUT = 120
 SLOW_LOOP = "    for (long i = mine.begin; i < mine.end; i++) slot->sum += random_bits(0, i);\n"
 FIXED_LOOP = f"    uint64_t sum = 0;\n{SLOW_LOOP.replace('slot->sum', 'sum')}    slot->sum = sum;\n"
-
-
-def compare(commands: dict[str, list[str]], runs: int) -> str:
-    """The commands take turns, and must all print the same."""
-    wall: dict[str, list[float]] = {name: [] for name in commands}
-    cpu: dict[str, list[float]] = {name: [] for name in commands}
-    digests = set()
-    for run in range(runs):
-        for name in list(commands)[:: 1 if run % 2 else -1]:
-            before = cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN))
-            seconds, digest = timed_run(commands[name], TIMEOUT)
-            wall[name].append(seconds)
-            cpu[name].append(cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN)) - before)
-            digests.add(digest)
-    if len(digests) > 1:
-        raise BenchError(f"the outputs of {', '.join(commands)} differ")
-    lines = [[name] for name in commands]
-    for times in wall, cpu:
-        medians = [statistics.median(seconds) for seconds in times.values()]
-        for line, median in zip(lines, medians, strict=True):
-            line += [f"{median:.3f}", f"{median / medians[0]:.3f}"]
-    return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio", "CPU seconds", "Ratio"], lines)
 
 
 def kmeans(*options: str) -> list[str]:
@@ -85,10 +61,6 @@ def scaling(folder: Path, _runs: int) -> str:
             raise BenchError("dextrace report failed")
         lines.append([f"{events:,}", f"{cpu_seconds(usage):.2f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"])
     return markdown_table(["Events", "CPU seconds", "Peak MB"], lines)
-
-
-def cpu_seconds(usage: resource.struct_rusage) -> float:
-    return usage.ru_utime + usage.ru_stime
 
 
 def publish(part: str, results: str) -> None:

@@ -1,0 +1,35 @@
+"""Timing a few commands against each other."""
+
+import resource
+import statistics
+
+from report import markdown_table
+from run import BenchError, timed_run
+
+TIMEOUT = 120
+
+
+def cpu_seconds(usage: resource.struct_rusage) -> float:
+    return usage.ru_utime + usage.ru_stime
+
+
+def compare(commands: dict[str, list[str]], runs: int) -> str:
+    """The commands take turns, and must all print the same."""
+    wall: dict[str, list[float]] = {name: [] for name in commands}
+    cpu: dict[str, list[float]] = {name: [] for name in commands}
+    digests = set()
+    for run in range(runs):
+        for name in list(commands)[:: 1 if run % 2 else -1]:
+            before = cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN))
+            seconds, digest = timed_run(commands[name], TIMEOUT)
+            wall[name].append(seconds)
+            cpu[name].append(cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN)) - before)
+            digests.add(digest)
+    if len(digests) > 1:
+        raise BenchError(f"the outputs of {', '.join(commands)} differ")
+    lines = [[name] for name in commands]
+    for times in wall, cpu:
+        medians = [statistics.median(seconds) for seconds in times.values()]
+        for line, median in zip(lines, medians, strict=True):
+            line += [f"{median:.3f}", f"{median / medians[0]:.3f}"]
+    return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio", "CPU seconds", "Ratio"], lines)
