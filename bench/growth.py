@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import statistics
 import subprocess
 import sys
@@ -33,7 +34,9 @@ def peak_bytes(pid: int) -> dict[int, int]:
         ]
     except OSError:
         return {}
-    peaks = {pid: int(line.split()[1]) * 1024 for line in status.splitlines() if line.startswith("VmHWM:")}
+    # A process that has ended has no such line.
+    found = re.search(r"^VmHWM:\s*(\d+) kB", status, re.MULTILINE)
+    peaks = {pid: int(found[1]) * 1024} if found else {}
     for child in children:
         peaks |= peak_bytes(int(child))
     return peaks
