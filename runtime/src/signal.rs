@@ -10,6 +10,8 @@ pub const KICK: i32 = 64;
 /// The signals that the runtime needs, and so never really blocks or ignores. For the guest they are emulated.
 pub const RESERVED_SIGNALS: [i32; 7] =
     [libc::SIGILL, libc::SIGTRAP, libc::SIGBUS, libc::SIGFPE, libc::SIGSEGV, libc::SIGSYS, KICK];
+/// libc unblocks its cancellation signal in every thread that it starts, whatever the creator's mask.
+pub const LIBC_CANCEL: i32 = 32;
 pub const SA_RESTORER: u64 = 0x0400_0000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Pod, Zeroable)]
@@ -19,6 +21,8 @@ pub struct SigSet(pub u64);
 impl SigSet {
     pub const ALL: Self = Self(u64::MAX);
     pub const RESERVED: Self = Self::of(&RESERVED_SIGNALS);
+    /// Never really ignored: the kernel would drop one that the program has blocked and the host has not.
+    pub const ALWAYS_CAUGHT: Self = Self::RESERVED.with(Self::of(&[LIBC_CANCEL]));
     /// What is blocked while a thread has caught a signal and not yet dealt with it.
     pub const ORDINARY: Self = Self::ALL.without(Self::RESERVED);
     pub const UNBLOCKABLE: Self = Self::of(&[libc::SIGKILL, libc::SIGSTOP]);
@@ -84,6 +88,12 @@ impl SigInfo {
     pub fn queue_for_thread(&self, tid: i32) -> bool {
         // SAFETY: `self` is a siginfo_t.
         unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), tid, self.signal, self) == 0 }
+    }
+
+    /// Makes it pending for this process. False if the queue is full.
+    pub fn queue_for_process(&self) -> bool {
+        // SAFETY: `self` is a siginfo_t.
+        unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, libc::getpid(), self.signal, self) == 0 }
     }
 
     pub fn addr(&self) -> GuestAddr {

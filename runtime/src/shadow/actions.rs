@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 
-use crate::signal::{Disposition, LAST_SIGNAL, SigAction, SigSet, host_action};
+use crate::signal::{Disposition, LAST_SIGNAL, LIBC_CANCEL, SigAction, SigSet, host_action};
 use crate::trap::catching_action;
 
 /// The flags that the kernel acts on before a signal is caught.
@@ -18,7 +18,7 @@ impl Actions {
             let action = if ignored.contains(signal) { SigAction::IGNORE } else { SigAction::default() };
             actions.0.lock()[signal as usize - 1] = action;
             // Setting an action that ignores would discard a signal that has stayed pending across exec.
-            if SigSet::RESERVED.contains(signal) || action.disposition(signal) != Disposition::Ignore {
+            if SigSet::ALWAYS_CAUGHT.contains(signal) || action.disposition(signal) != Disposition::Ignore {
                 host_action(signal, Some(&real_action(signal, &action)));
             }
         }
@@ -36,6 +36,10 @@ impl Actions {
 
     pub fn replace(&self, signal: i32, action: SigAction) -> SigAction {
         let mut actions = self.0.lock();
+        if signal == LIBC_CANCEL && action.disposition(signal) == Disposition::Ignore {
+            // This discards those that are pending.
+            host_action(signal, Some(&SigAction::IGNORE));
+        }
         host_action(signal, Some(&real_action(signal, &action)));
         std::mem::replace(&mut actions[signal as usize - 1], action)
     }
@@ -63,7 +67,7 @@ fn changeable_signals() -> impl Iterator<Item = i32> {
 /// Even a signal with no handler is caught if it would end or stop the process, since the other nodes must follow.
 fn real_action(signal: i32, action: &SigAction) -> SigAction {
     let real = match action.disposition(signal) {
-        Disposition::Ignore if !SigSet::RESERVED.contains(signal) => {
+        Disposition::Ignore if !SigSet::ALWAYS_CAUGHT.contains(signal) => {
             SigAction { handler: action.handler, ..SigAction::default() }
         }
         _ => catching_action(signal),

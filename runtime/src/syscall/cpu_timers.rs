@@ -98,13 +98,11 @@ fn signal_busiest_thread(signal: i32, interval: Duration, charged: &mut HashMap<
     let times = listeners.map(|thread| (thread.tid(), thread.cpu_time()));
     let busiest = times.max_by_key(|(tid, time)| time.saturating_sub(charged.get(tid).copied().unwrap_or_default()));
     let info = SigInfo::from_self(signal, libc::SI_TIMER, 0);
-    // SAFETY: `info` is a siginfo_t. If the thread has just ended, one sample is lost.
-    unsafe {
-        match busiest {
-            Some((tid, _)) => libc::syscall(libc::SYS_rt_tgsigqueueinfo, node().pid, tid.0, signal, &info),
-            None => libc::syscall(libc::SYS_rt_sigqueueinfo, node().pid, signal, &info),
-        };
-    }
+    // If the thread has just ended, one sample is lost.
+    match busiest {
+        Some((tid, _)) => info.queue_for_thread(tid.0),
+        None => info.queue_for_process(),
+    };
     charged.extend(busiest);
 }
 

@@ -11,7 +11,7 @@ use crate::guest_memory::{GuestMemory, PATH_MAX};
 use crate::job::{self, Inherited};
 use crate::loader::{MOST_ARGUMENT_BYTES, Program, stack_pages};
 use crate::shadow::Shadow;
-use crate::signal::{RESERVED_SIGNALS, SigAction, SigSet, host_action, set_host_mask};
+use crate::signal::{LAST_SIGNAL, SigAction, SigSet, host_action, set_host_mask};
 use crate::trap::catch_reserved_signals;
 
 /// Linux's limit on one string, which is also the least that it allows for all.
@@ -91,9 +91,8 @@ fn exec_natively(
     shadow.vfork_child.iter_mut().zip([(strings, arrays)]).for_each(|(child, kept)| child.exec_strings = kept);
 
     // From here on guest memory is not touched, so the reserved signals can be as the guest has them.
-    for signal in
-        RESERVED_SIGNALS.into_iter().filter(|signal| shadow.actions().get(*signal).handler == SigAction::IGNORE.handler)
-    {
+    let ignored = SigSet(shadow.actions().signals_with(|handler| handler == libc::SIG_IGN).0 & SigSet::ALWAYS_CAUGHT.0);
+    for signal in (1..=LAST_SIGNAL).filter(|signal| ignored.contains(*signal)) {
         host_action(signal, Some(&SigAction::IGNORE));
     }
     limits::make_address_space_limit_real();

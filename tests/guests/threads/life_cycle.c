@@ -127,7 +127,13 @@ static int await_first_realtime_signal(void *argument UNUSED) {
     return 0;
 }
 
-CASE(a_thread_is_born_with_libcs_own_signal_blocked) {
+/* libc's sigaction refuses this signal. */
+static void ignore_first_realtime_signal(void) {
+    uint64_t action[4] = {(uint64_t)SIG_IGN};
+    CHECK_OK(syscall(SYS_rt_sigaction, FIRST_REALTIME_SIGNAL, action, NULL, 8));
+}
+
+static void signal_newborn_threads(void) {
     char *stack = map_anonymous(16 * PAGE, READ_WRITE);
     CHECK_OK(syscall(SYS_rt_sigprocmask, SIG_BLOCK, &first_realtime_set, NULL, 8));
     for (int round = 0; round < 100; round++) {
@@ -136,6 +142,24 @@ CASE(a_thread_is_born_with_libcs_own_signal_blocked) {
         join_raw_thread();
     }
     CHECK_EQ(born, 100);
+}
+
+CASE(a_thread_is_born_with_libcs_own_signal_blocked) {
+    signal_newborn_threads();
+}
+
+/* Whatever posix_spawn starts, and so all that runs under make, inherits it as ignored. */
+CASE(libcs_own_signal_stays_pending_though_it_is_ignored) {
+    ignore_first_realtime_signal();
+    signal_newborn_threads();
+
+    uint64_t pending;
+    CHECK_OK(syscall(SYS_tgkill, getpid(), gettid(), FIRST_REALTIME_SIGNAL));
+    ignore_first_realtime_signal();
+    CHECK_OK(syscall(SYS_rt_sigpending, &pending, 8));
+    CHECK_EQ(pending, 0);
+    CHECK_OK(syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &first_realtime_set, NULL, 8));
+    CHECK_OK(syscall(SYS_tgkill, getpid(), gettid(), FIRST_REALTIME_SIGNAL));
 }
 
 static void count_cleanup(void *argument UNUSED) {
