@@ -63,7 +63,7 @@ impl Launch {
         let child = self.command.spawn().unwrap_or_else(|error| {
             panic!("cannot run {:?}: {error}; scripts/setup installs what tests need", self.command.get_program())
         });
-        Job { child, launch: self }
+        Job { child, launch: self, is_gone: false }
     }
 
     /// Runs it to its end with empty input.
@@ -77,11 +77,13 @@ impl Launch {
 fn isolate() -> io::Result<()> {
     setsid()?;
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
-    // SAFETY: neither call touches memory. They undo what the tests themselves may have inherited.
+    let default_action = [0u64; 4];
+    // SAFETY: the calls only read `default_action`. They undo what the tests themselves may have inherited.
     unsafe {
         libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC as i32);
-        for number in 1..=libc::SIGSYS {
-            libc::signal(number, libc::SIG_DFL);
+        // libc's own call refuses the two signals that its posix_spawn leaves ignored.
+        for number in 1..=libc::SIGRTMAX() {
+            libc::syscall(libc::SYS_rt_sigaction, number, &default_action, 0, 8);
         }
     }
     Ok(())
@@ -91,6 +93,8 @@ fn isolate() -> io::Result<()> {
 pub struct Job {
     child: Child,
     launch: Launch,
+    /// Nothing is left of it, so its session's id may be another's by now.
+    is_gone: bool,
 }
 
 impl Job {
@@ -146,6 +150,7 @@ impl Job {
         };
         let gone = within(patience(), || self.processes().is_empty().then_some(()));
         assert!(gone.is_some(), "processes were left behind: {:?}", self.processes());
+        self.is_gone = true;
         Ended {
             end: status.code().map_or_else(|| End::Signal(status.signal().unwrap()), End::Status),
             stdout: fs::read(&self.launch.stdout).unwrap(),
@@ -157,6 +162,9 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
+        if self.is_gone {
+            return;
+        }
         for process in self.processes() {
             process.signal(Signal::SIGKILL);
         }

@@ -121,12 +121,14 @@ fn a_dead_node_ends_the_job(stage: &Stage) {
 
 /// The origin wakes to requests that it can no longer pass on, and must still end and hear from the living.
 fn a_death_with_messages_under_way_costs_no_other_node(stage: &Stage) {
-    let kmeans = [&stage.path("kmeans"), "--points", "20000", "--rounds", "1000000", "--threads", "24"];
+    // Unlike k-means, which converges, it cannot end before the test has looked.
+    let endless = [&stage.path("stencil"), "--size", "128", "--steps", "1000000", "--threads", "24"];
     for transport in TRANSPORTS.iter().cycle().take(40) {
         let options = format!("-n 3 --cpus-per-node 1 --placement chaos --transport {transport} --stats stats.json");
-        let job = stage.dexrun(&options, &kmeans).start();
+        let job = stage.dexrun(&options, &endless).start();
         let busy = |name| job.processes().into_iter().find(|process| process.name == name && process.threads > 8);
-        let find = |name| within(patience(), || busy(name)).unwrap_or_else(|| panic!("{name} got no threads"));
+        let complain = |name| panic!("{name} got no threads: {:?}; stderr: {}", job.processes(), job.errors_so_far());
+        let find = |name| within(patience(), || busy(name)).unwrap_or_else(|| complain(name));
         let (survivor, victim) = (find("dexrun-node-1"), find("dexrun-node-2"));
         let pause = || std::thread::sleep(Duration::from_millis(3));
         survivor.signal(Signal::SIGSTOP);
