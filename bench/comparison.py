@@ -1,10 +1,14 @@
-"""Timing a few commands against each other."""
+"""Timing a few commands against each other, and the command line of the scripts that do."""
 
+import argparse
 import resource
 import statistics
+import subprocess
+import sys
+from collections.abc import Callable, Collection
 
 from report import markdown_table
-from run import BenchError, timed_run
+from run import BenchError, confine_to_two_cores, timed_run
 
 TIMEOUT = 120
 
@@ -33,3 +37,17 @@ def compare(commands: dict[str, list[str]], runs: int) -> str:
         for line, median in zip(lines, medians, strict=True):
             line += [f"{median:.3f}", f"{median / medians[0]:.3f}"]
     return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio", "CPU seconds", "Ratio"], lines)
+
+
+def measure_parts(purpose: str | None, parts: Collection[str], runs: int, measure: Callable[[str, int], None]) -> None:
+    """Calls `measure` with each part that the command line asks for, and the number of runs."""
+    parser = argparse.ArgumentParser(description=purpose)
+    parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
+    parser.add_argument("--runs", type=int, default=runs, choices=range(1, 100), metavar="N", help=f"(default: {runs})")
+    arguments = parser.parse_args()
+    confine_to_two_cores()
+    try:
+        for part in [arguments.only] if arguments.only else parts:
+            measure(part, arguments.runs)
+    except (BenchError, OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"bench: {error}")

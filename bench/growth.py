@@ -1,6 +1,5 @@
 """Measure ten times the input, and a memory cap that the program fits, and write both into docs/performance.md."""
 
-import argparse
 import json
 import re
 import statistics
@@ -11,8 +10,8 @@ import time
 from pathlib import Path
 
 import report
-from comparison import compare
-from run import BenchError, confine_to_two_cores, timed_run
+from comparison import compare, measure_parts
+from run import BenchError, timed_run
 from workloads import MEBIBYTE, Way, Workload
 
 TIMEOUT = 300
@@ -93,19 +92,12 @@ def fitting(runs: int) -> str:
     return compare({"stencil, 33 MiB a node": [dexrun, *rest], "with `--node-memory 64M`": capped}, 3 * runs)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (growth, fitting)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
-    parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N", help="(default: 3)")
-    arguments = parser.parse_args()
-    confine_to_two_cores()
-    try:
-        for part in [arguments.only] if arguments.only else parts:
-            report.replace_part(report.PAGE, part, parts[part](arguments.runs))
-    except (BenchError, OSError) as error:
-        sys.exit(f"bench: {error}")
+PARTS = {part.__name__: part for part in (growth, fitting)}
+
+
+def measure(part: str, runs: int) -> None:
+    report.replace_part(report.PAGE, part, PARTS[part](runs))
 
 
 if __name__ == "__main__":
-    main()
+    measure_parts(__doc__, PARTS, 3, measure)

@@ -1,16 +1,14 @@
 """Measure what tracing costs, k-means' message mix, and the example of docs/tracing.md, and write them there."""
 
-import argparse
 import os
 import re
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from comparison import compare, cpu_seconds
+from comparison import compare, cpu_seconds, measure_parts
 from report import describe_machine, markdown_table, replace_part
-from run import BenchError, confine_to_two_cores
+from run import BenchError
 from workloads import DEXRUN, ROOT, WORKLOADS, Way
 
 PAGE = ROOT / "docs" / "tracing.md"
@@ -63,27 +61,16 @@ def scaling(folder: Path, _runs: int) -> str:
     return markdown_table(["Events", "CPU seconds", "Peak MB"], lines)
 
 
-def publish(part: str, results: str) -> None:
+PARTS = {part.__name__: part for part in (overhead, example, scaling)}
+
+
+def measure(part: str, runs: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        results = PARTS[part](Path(folder), runs)
+    print(results, end="\n\n", flush=True)
     machine = f"{describe_machine()}, at a load average of {os.getloadavg()[0]:.1f}"
     replace_part(PAGE, part, f"{results}\n\nMeasured on {machine}.")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (overhead, example, scaling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, help="measure one part (default: all)")
-    parser.add_argument("--runs", type=int, default=11, choices=range(1, 100), metavar="N", help="(default: 11)")
-    arguments = parser.parse_args()
-    confine_to_two_cores()
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            for part in [arguments.only] if arguments.only else parts:
-                results = parts[part](Path(folder), arguments.runs)
-                print(results, end="\n\n", flush=True)
-                publish(part, results)
-    except (BenchError, OSError, subprocess.CalledProcessError) as error:
-        sys.exit(f"bench: {error}")
-
-
 if __name__ == "__main__":
-    main()
+    measure_parts(__doc__, PARTS, 11, measure)

@@ -55,9 +55,10 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether a peer has been disconnected. The [failure handler](crate::Builder::on_failure) hears of each such peer.
-    pub fn is_peer_failure(&self) -> bool {
-        matches!(self, Self::PeerLost { .. } | Self::BadFrame { .. })
+    /// `Ok` if a peer has been disconnected, which is the [failure handler](crate::Builder::on_failure)'s to report.
+    /// For a sender that may be polling for others, and so must go on: `sent.or_else(Error::excuse_peer_failure)`.
+    pub fn excuse_peer_failure(self) -> Result<(), Self> {
+        if matches!(self, Self::PeerLost { .. } | Self::BadFrame { .. }) { Ok(()) } else { Err(self) }
     }
 }
 

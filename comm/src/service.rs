@@ -43,7 +43,7 @@ impl Endpoint {
     /// Returns whether it has handed over.
     fn serve_until_idle(&self, next_turn: &Event) -> bool {
         let shared = &*self.shared;
-        let should_hand_over = || shared.turns.len() > 1 && shared.options.cores.is_some_and(Cores::are_crowded);
+        let should_hand_over = || shared.options.cores.is_some_and(Cores::are_crowded);
         let mut shift = Shift::start(self, Poller::Service);
         let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
         let mut last_watch = pace.last_work;

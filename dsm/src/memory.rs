@@ -175,11 +175,8 @@ impl Memory {
         result.unwrap_or_else(|error| self.fail(format_args!("node {} cannot {what}: {error}", self.node)))
     }
 
-    /// A lost peer is the endpoint's failure handler's to report. The sender may be polling for others, and must go on.
     pub(crate) fn sent(&self, result: Result<(), dex_comm::Error>) {
-        if !result.as_ref().is_err_and(dex_comm::Error::is_peer_failure) {
-            self.must("send", result);
-        }
+        self.must("send", result.or_else(dex_comm::Error::excuse_peer_failure));
     }
 
     pub(crate) fn now(&self) -> Time {

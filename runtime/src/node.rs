@@ -79,11 +79,8 @@ pub fn reached<T>(result: Result<T, Error>) -> T {
     result.unwrap_or_else(|error| fail(format_args!("{error}")))
 }
 
-/// A lost peer is the failure handler's to report. The sender may be polling for others, and must go on.
 pub fn sent(result: Result<(), Error>) {
-    if !result.as_ref().is_err_and(Error::is_peer_failure) {
-        reached(result);
-    }
+    reached(result.or_else(Error::excuse_peer_failure));
 }
 
 /// Every handler is short and never waits, so all run on whichever thread is polling.

@@ -23,7 +23,7 @@ const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
 
 /// When the latest system call of the program's began, or zero if it has ended.
 static CALL_BEGAN: AtomicI64 = AtomicI64::new(0);
-/// This node's cores, and its host threads that want one.
+/// This node's cores, or zero if it is the only node and never polls, and its host threads that want one.
 static CORES: AtomicUsize = AtomicUsize::new(0);
 static AWAKE: AtomicUsize = AtomicUsize::new(0);
 
@@ -47,6 +47,9 @@ fn note_waiting(starts: bool) {
 
 /// Makes a system call of the program's, which may compute or block.
 pub fn counted_as_calling<T>(call: impl FnOnce() -> T) -> T {
+    if CORES.load(Relaxed) == 0 {
+        return call();
+    }
     let began = TIME_BASE.stamp().0;
     CALL_BEGAN.store(began, Relaxed);
     note_waiting(true);
@@ -71,7 +74,9 @@ pub(super) fn tune(settings: &Settings, node: NodeId, options: &mut Options) {
         _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
         _ => (WAITER_SPIN, SERVICE_SPIN),
     };
-    CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
-    let yield_after = if shares_cores { Duration::ZERO } else { YIELD_AFTER };
-    options.cores = (topology.nodes > 1).then_some(Cores { spare: spare_cores, note_waiting, yield_after });
+    if topology.nodes > 1 {
+        CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
+        let yield_after = if shares_cores { Duration::ZERO } else { YIELD_AFTER };
+        options.cores = Some(Cores { spare: spare_cores, note_waiting, yield_after });
+    }
 }
