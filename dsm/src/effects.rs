@@ -4,16 +4,24 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::NodeId;
 
-use crate::address::{PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
+use crate::address::{PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
 use crate::fault::Waiter;
 use crate::memory::{Map, Memory, Shard};
 use crate::space::Touch;
 use crate::{frames, tracing, wire};
 
+/// Where the contents of the pages in a message are.
+#[derive(Clone, Copy)]
+pub(crate) enum Payload<'message> {
+    Bytes(&'message [u8]),
+    /// The message is from the origin to itself, and they are still in their file.
+    InFile,
+}
+
 impl Memory {
     /// Does what the shard's machine has queued. `payload` came with the message that it has just handled.
-    pub(crate) fn drain(&self, map: &Map, shard: &mut Shard, payload: &[u8]) {
+    pub(crate) fn drain(&self, map: &Map, shard: &mut Shard, payload: Payload<'_>) {
         let mut own_loads = Vec::new();
         while let Some(action) = shard.machine.poll_action() {
             tracing::action(&action);
@@ -29,18 +37,15 @@ impl Memory {
         }
         for wanted in own_loads {
             let data = readable_part(map, wanted);
-            let mut contents = vec![0; data.mask.count() * PAGE_BYTES];
-            self.read_file(map, data.pages(), &mut contents);
-            self.drive(map, shard, &contents, |machine, now| {
-                machine.handle_message(now, self.node, Message::Data(data))
-            });
+            shard.machine.handle_message(self.now(), self.node, Message::Data(data));
+            self.drain(map, shard, Payload::InFile);
         }
         if let Some(due) = shard.machine.poll_timeout() {
             self.timer.ring_by(self.epoch + due);
         }
     }
 
-    fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: &[u8]) {
+    fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: Payload<'_>) {
         match action {
             Action::Send(to, message) => self.sent(wire::send(self.endpoint(), to, message, |_| ())),
             Action::Multicast(to, message) => self.sent(wire::invalidate(self.endpoint(), to, message)),
@@ -57,7 +62,10 @@ impl Memory {
             Action::Install { pages, writable } => {
                 self.pool.recency.lock().note_arrival(pages.chunk, true);
                 for (run, bytes) in runs_with_offsets(pages) {
-                    self.install_run(&run, payload[bytes].as_ptr(), writable);
+                    match payload {
+                        Payload::Bytes(payload) => self.install_run(&run, payload[bytes].as_ptr(), writable),
+                        Payload::InFile => self.install_run_from_file(map, &run, writable),
+                    }
                 }
             }
             Action::Zero { pages, access } => {
@@ -86,6 +94,14 @@ impl Memory {
 
     pub(crate) fn install_run(&self, run: &PageRange, source: *const u8, writable: bool) {
         self.must("map a page", self.frames.install(run, source, writable));
+        self.count_resident(run.end - run.start);
+    }
+
+    fn install_run_from_file(&self, map: &Map, run: &PageRange, writable: bool) {
+        let (view, backing) = map.file_at(run);
+        let file_page = backing.file_page(run.start);
+        self.must("map a page", self.frames.install_from_file(run, view.at(file_page).cast(), writable));
+        view.release(file_page, byte_len(run));
         self.count_resident(run.end - run.start);
     }
 

@@ -207,7 +207,7 @@ impl Memory {
         let patience =
             if self.is_slow_to_wake.load(Relaxed) { crate::coherence::Time::MAX } else { faulter.progress.patience() };
         let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
-        self.drive(&map, &mut self.shard(need.chunk()).lock(), &[], |machine, now| {
+        self.drive(&map, &mut self.shard(need.chunk()).lock(), |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, patience);
         });
         for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
@@ -225,15 +225,13 @@ impl Memory {
     fn request_ahead(&self, map: &Map, pages: Pages, access: Access, fill: Fill) {
         if pages.mask != PageMask::NONE {
             let mut shard = self.shard(pages.chunk).lock();
-            self.drive(map, &mut shard, &[], |machine, now| machine.handle_prefetch(now, pages, access, fill));
+            self.drive(map, &mut shard, |machine, now| machine.handle_prefetch(now, pages, access, fill));
         }
     }
 
     fn end_hold(&self, waiter: &Waiter, page: PageNumber, lease: Lease) {
         let map = self.map.read();
-        self.drive(&map, &mut self.shard(page.chunk()).lock(), &[], |machine, now| {
-            machine.lease(now, waiter, page, lease)
-        });
+        self.drive(&map, &mut self.shard(page.chunk()).lock(), |machine, now| machine.lease(now, waiter, page, lease));
     }
 
     /// On the origin the mapping is real, so the fault either raced with its making or is past the file's end.

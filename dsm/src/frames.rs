@@ -108,13 +108,22 @@ impl Frames {
 
     /// Maps a copy of the bytes at `source`, which the kernel reads, into absent pages.
     pub(crate) fn install(&self, pages: &PageRange, source: *const u8, writable: bool) -> Result<(), Errno> {
-        let mode = MODE_DONTWAKE | if writable { 0 } else { COPY_MODE_WP };
-        in_pieces(pages, &mut |piece| {
-            let src = source as u64 + (piece.start - pages.start) * PAGE_BYTES as u64;
-            let mut copy =
-                uapi::uffdio_copy { dst: piece.start.addr().0, src, len: byte_len(piece) as u64, mode, copy: 0 };
-            (self.control(UFFDIO_COPY, &mut copy), copy.copy)
+        in_pieces(pages, &mut |piece| self.copy(piece, source, piece.start - pages.start, writable))
+    }
+
+    /// The same from a mapped file. If that has just been cut short, the rest becomes zeros. One chunk at most.
+    pub(crate) fn install_from_file(&self, pages: &PageRange, view: *const u8, writable: bool) -> Result<(), Errno> {
+        in_pieces(pages, &mut |piece| match self.copy(piece, view, piece.start - pages.start, writable) {
+            (Err(Errno::EFAULT), _) => self.copy(piece, self.zeros.as_ptr(), 0, writable),
+            done => done,
         })
+    }
+
+    fn copy(&self, pages: &PageRange, source: *const u8, skipped_pages: u64, writable: bool) -> Partial {
+        let mode = MODE_DONTWAKE | if writable { 0 } else { COPY_MODE_WP };
+        let src = source as u64 + skipped_pages * PAGE_BYTES as u64;
+        let mut copy = uapi::uffdio_copy { dst: pages.start.addr().0, src, len: byte_len(pages) as u64, mode, copy: 0 };
+        (self.control(UFFDIO_COPY, &mut copy), copy.copy)
     }
 
     /// Maps zeros into absent pages of one chunk. Pages that will only be read share the kernel's zero page.
@@ -188,5 +197,27 @@ fn in_pieces(pages: &PageRange, request: &mut dyn FnMut(&PageRange) -> Partial) 
             in_pieces(&(middle..pages.end), request)
         }
         (result, _) => result,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mapping::file_view::{FileIdentity, FileView};
+
+    #[test]
+    fn a_file_that_is_cut_short_under_its_view_gives_zeros() {
+        // SAFETY: the name is a C string, and the descriptor is new.
+        let file = unsafe { File::from_raw_fd(libc::memfd_create(c"pages".as_ptr(), 0)) };
+        file.write_all_at(&[7; 4 * PAGE_BYTES], 0).unwrap();
+        let view = FileView::open(file.as_raw_fd(), FileIdentity::default(), 0, 4, libc::PROT_READ, false).unwrap();
+        file.set_len(PAGE_BYTES as u64).unwrap();
+
+        let (frames, pages) = (Frames::new(0).unwrap(), GUEST_PAGES.start..GUEST_PAGES.start + 4);
+        set_protection(&pages, Protection(libc::PROT_READ)).unwrap();
+        frames.install_from_file(&pages, view.at(0).cast(), false).unwrap();
+        let mut contents = vec![1; byte_len(&pages)];
+        frames.read(&pages, true, &mut contents).unwrap();
+        assert!(contents == [[7; PAGE_BYTES], [0; PAGE_BYTES], [0; PAGE_BYTES], [0; PAGE_BYTES]].concat());
     }
 }

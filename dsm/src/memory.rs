@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
 use crate::coherence::ORIGIN;
 use crate::coherence::{FenceId, Machine, Message, Time};
+use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
 use crate::guess::history::History;
@@ -136,7 +137,7 @@ impl Memory {
             self.timer.wait();
             let map = self.map.read();
             for shard in &self.shards {
-                self.drive(&map, &mut shard.lock(), &[], Machine::handle_timeout);
+                self.drive(&map, &mut shard.lock(), Machine::handle_timeout);
             }
         }
     }
@@ -194,19 +195,14 @@ impl Memory {
         }
         let map = self.map.read();
         let mut shard = self.shard(message.need().chunk()).lock();
-        self.drive(&map, &mut shard, payload, |machine, now| machine.handle_message(now, from, message));
+        shard.machine.handle_message(self.now(), from, message);
+        self.drain(&map, &mut shard, Payload::Bytes(payload));
     }
 
-    /// Gives the machine one event, and does all that follows from it.
-    pub(crate) fn drive(
-        &self,
-        map: &Map,
-        shard: &mut Shard,
-        payload: &[u8],
-        event: impl FnOnce(&mut Machine<Waiter>, Time),
-    ) {
+    /// Gives the machine one event that brings no pages, and does all that follows from it.
+    pub(crate) fn drive(&self, map: &Map, shard: &mut Shard, event: impl FnOnce(&mut Machine<Waiter>, Time)) {
         event(&mut shard.machine, self.now());
-        self.drain(map, shard, payload);
+        self.drain(map, shard, Payload::Bytes(&[]));
     }
 }
 

@@ -218,14 +218,14 @@ impl Memory {
         for shard in &self.shards {
             let mut shard = shard.lock();
             shard.awaited_fences.push((id, Arc::clone(&signal)));
-            self.drive(&map, &mut shard, &[], |machine, _| machine.raise_fence(id, range.clone()));
+            self.drive(&map, &mut shard, |machine, _| machine.raise_fence(id, range.clone()));
         }
     }
 
     fn lift_here(&self, id: FenceId) {
         let map = self.map.read();
         for shard in &self.shards {
-            self.drive(&map, &mut shard.lock(), &[], |machine, _| machine.lift_fence(id));
+            self.drive(&map, &mut shard.lock(), |machine, _| machine.lift_fence(id));
         }
     }
 

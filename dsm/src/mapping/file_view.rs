@@ -100,11 +100,16 @@ impl FileView {
     pub(crate) fn read(&self, file_page: u64, into: &mut [u8]) -> Result<(), Errno> {
         let done = self.copy(libc::process_vm_readv, file_page, into.as_mut_ptr(), into.len())?;
         into[done..].fill(0);
+        self.release(file_page, into.len());
+        Ok(())
+    }
+
+    /// These bytes have been copied out.
+    pub(crate) fn release(&self, file_page: u64, len: usize) {
         if self.pages > LARGEST_KEPT_VIEW_PAGES && self.identity.is_some() {
             // SAFETY: the view has no private changes, so this only unmaps pages of the file.
-            unsafe { libc::madvise(self.at(file_page), into.len(), libc::MADV_DONTNEED) };
+            unsafe { libc::madvise(self.at(file_page), len, libc::MADV_DONTNEED) };
         }
-        Ok(())
     }
 
     /// What lies past the end of the file is lost, as it would be natively.

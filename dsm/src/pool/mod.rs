@@ -205,7 +205,7 @@ impl Memory {
         for chunk in chunks {
             let map = self.map.read();
             for (part, region) in map.space.regions(&chunk.pages()) {
-                self.drive(&map, &mut self.shard(*chunk).lock(), &[], |machine, now| {
+                self.drive(&map, &mut self.shard(*chunk).lock(), |machine, now| {
                     let pages = Pages { chunk: *chunk, mask: chunk.mask_of(&part) };
                     pool.in_flight
                         .fetch_add(usize::from(machine.handle_eviction(now, pages, region.fill(), heir) > 0), SeqCst);
