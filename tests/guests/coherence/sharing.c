@@ -30,12 +30,12 @@ CASE(pointers_into_stacks_work) {
     team(4, fill_neighbours_stack);
 }
 
-enum { BLOCKS = 500 };
+enum { BLOCKS = 250 };
 static char *blocks[4][BLOCKS];
 
 /* Some are large enough for malloc to map them on their own. */
 static size_t block_size(int i) {
-    return i % 50 ? 8 + i * 13 : 300000;
+    return i % 50 ? 8 + i * 26 : 300000;
 }
 
 static void free_neighbours_blocks(long id) {

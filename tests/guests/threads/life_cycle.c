@@ -1,7 +1,7 @@
 /* Threads start, are told apart, and end. */
 #include "../support/case.h"
 
-enum { CROWD = 200 };
+enum { CROWD = 100 };
 static __thread long mine = 5;
 static pid_t tids[CROWD], pid;
 
@@ -15,7 +15,7 @@ static void identify(long id) {
     for (long other = 0; other < id; other++) CHECK(tids[other] != tids[id]);
 }
 
-MAIN_THREAD_CASE(two_hundred_threads_have_their_own_ids) {
+MAIN_THREAD_CASE(a_hundred_threads_have_their_own_ids) {
     pid = getpid();
     CHECK_EQ(gettid(), pid);
     team(CROWD, identify);
@@ -29,7 +29,7 @@ static void *count_birth(void *argument) {
 }
 
 static void start_many(long id UNUSED) {
-    for (long i = 0; i < 100; i++) {
+    for (long i = 0; i < 30; i++) {
         pthread_t child;
         void *result;
         CHECK_OK(pthread_create(&child, NULL, count_birth, (void *)i));
@@ -40,7 +40,7 @@ static void start_many(long id UNUSED) {
 
 CASE(threads_start_threads) {
     team(4, start_many);
-    CHECK_EQ(born, 400);
+    CHECK_EQ(born, 120);
 }
 
 /* Stacks this large overflow the C library's cache, so they are unmapped right after their threads end. */

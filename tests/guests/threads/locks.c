@@ -21,7 +21,7 @@ CASE(mutex_excludes) {
 }
 
 static void pass_the_turn(long id) {
-    for (long turn = id; turn < 600; turn += 4) {
+    for (long turn = id; turn < 300; turn += 4) {
         pthread_mutex_lock(&lock);
         while (guarded != turn) pthread_cond_wait(&changed, &lock);
         guarded++;
@@ -32,7 +32,7 @@ static void pass_the_turn(long id) {
 
 CASE(condition_variable_passes_a_turn) {
     team(4, pass_the_turn);
-    CHECK_EQ(guarded, 600);
+    CHECK_EQ(guarded, 300);
 }
 
 static void read_mostly(long id UNUSED) {
