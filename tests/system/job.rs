@@ -77,16 +77,17 @@ impl Launch {
 fn isolate() -> io::Result<()> {
     setsid()?;
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
-    let default_action = [0u64; 4];
-    // SAFETY: the calls only read `default_action`. They undo what the tests themselves may have inherited.
-    unsafe {
-        libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC as i32);
-        // libc's own call refuses the two signals that its posix_spawn leaves ignored.
-        for number in 1..=libc::SIGRTMAX() {
-            libc::syscall(libc::SYS_rt_sigaction, number, &default_action, 0, 8);
-        }
-    }
+    // These undo what the tests themselves may have inherited.
+    (1..=libc::SIGRTMAX()).for_each(|number| set_disposition(number, libc::SIG_DFL));
+    // SAFETY: the call touches no memory.
+    unsafe { libc::close_range(3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC as i32) };
     Ok(())
+}
+
+/// Not through libc, which refuses its own two signals, though its posix_spawn leaves them ignored.
+pub fn set_disposition(number: i32, disposition: libc::sighandler_t) {
+    // SAFETY: the kernel's `struct sigaction` is four words, and the call only reads it.
+    unsafe { libc::syscall(libc::SYS_rt_sigaction, number, &[disposition, 0, 0, 0], 0, 8) };
 }
 
 /// A running command. Dropping it kills whatever is left of it.

@@ -1,11 +1,12 @@
 //! A job seen from outside: how it starts, how it ends, and what it leaves.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::job::{End, Job, patience};
+use crate::job::{End, Job, patience, set_disposition};
 use crate::process::{Process, within};
 use crate::stage::Stage;
 use crate::stats::Stats;
@@ -18,6 +19,7 @@ crate::tests![
     the_largest_job_runs,
     a_low_descriptor_limit_is_enough,
     closed_standard_streams_stay_closed,
+    ignored_signals_reach_children,
     an_unknown_call_warns_once,
     shared_mappings_reach_their_files_on_exit,
     signals_from_outside_are_handled_or_end_the_job,
@@ -85,6 +87,20 @@ fn a_low_descriptor_limit_is_enough(stage: &Stage) {
 
 fn closed_standard_streams_stay_closed(stage: &Stage) {
     run_prepared(stage, "exec <&- >&-", &["sh", "-c", "! true 2>/dev/null 3<&0 && ! true 2>/dev/null 3>&1"]);
+}
+
+/// Under nohup and make. The last two are libc's own, and dexrun's libc has its uses for them.
+fn ignored_signals_reach_children(stage: &Stage) {
+    let words = ["sh", "-c", "grep SigIgn /proc/self/status; exit"];
+    for mut launch in [stage.native(&words), stage.dexrun("-n 2", &words)] {
+        let ignore = || {
+            [libc::SIGHUP, 32, 33].into_iter().for_each(|number| set_disposition(number, libc::SIG_IGN));
+            Ok(())
+        };
+        // SAFETY: it only makes system calls.
+        unsafe { launch.command.pre_exec(ignore) };
+        assert_eq!(launch.run().expect_success().text(), "SigIgn:\t0000000180000001\n");
+    }
 }
 
 fn an_unknown_call_warns_once(stage: &Stage) {

@@ -18,8 +18,9 @@ impl Actions {
             let action = if ignored.contains(signal) { SigAction::IGNORE } else { SigAction::default() };
             actions.0.lock()[signal as usize - 1] = action;
             // Setting an action that ignores would discard a signal that has stayed pending across exec.
-            if SigSet::ALWAYS_CAUGHT.contains(signal) || action.disposition(signal) != Disposition::Ignore {
-                host_action(signal, Some(&real_action(signal, &action)));
+            let real = real_action(signal, &action);
+            if host_action(signal, None).handler != real.handler {
+                host_action(signal, Some(&real));
             }
         }
         actions
