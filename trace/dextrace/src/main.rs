@@ -80,7 +80,6 @@ struct Files {
 }
 
 impl Files {
-    /// Opens the trace first, so that a bad one leaves the output as it was.
     fn convert(&self, write: impl FnOnce(&Trace, &mut dyn Write) -> Result<()>) -> Result<ExitCode> {
         let trace = Trace::open(&self.file)?;
         let mut out: BufWriter<Box<dyn Write>> = BufWriter::new(match &self.output {
@@ -93,8 +92,12 @@ impl Files {
     }
 }
 
+/// A bad trace leaves an earlier output as it was.
 fn create(path: &Path, trace: &Trace) -> Result<File> {
     ensure!(!trace.is_at(path), "{path:?} is the trace itself; give -o another path");
+    if path.is_file() {
+        trace.for_each(|_| Ok(()))?;
+    }
     File::create(path)
         .map_err(|error| anyhow!("cannot write {path:?}: {error}; choose a path in a folder that you can write to"))
 }

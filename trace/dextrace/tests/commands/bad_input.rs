@@ -57,6 +57,16 @@ fn the_output_is_never_the_trace() {
     dextrace("check", &file).succeeded();
 }
 
+#[test]
+fn a_damaged_trace_leaves_an_earlier_output_alone() {
+    let (file, output) = (edited(|bytes| *bytes.last_mut().unwrap() ^= 1), NamedTempFile::new().unwrap());
+    fs::write(&output, "earlier").unwrap();
+    for command in ["report", "report --html", "show", "export --perfetto"] {
+        assert_refused(&format!("{command} -o {}", output.path().display()), &file, "damaged");
+        assert_eq!(fs::read(&output).unwrap(), b"earlier", "{command}");
+    }
+}
+
 fn nonsense(random: &mut SmallRng) -> Event {
     let (kind, tid, peer) = (random.random_range(0..14), random.random_range(0..4), random.random_range(0..64));
     let right = *[Right::None, Right::Read, Right::Write].choose(random).unwrap();
