@@ -10,7 +10,7 @@ use dex_comm::{MAX_NODES, RdmaOptions, Transport};
 use dex_migrate::{MAX_CPUS, Placement, Topology};
 
 use crate::job::{self, ClusterOptions, Launch, Settings, fail};
-use crate::loader::Program;
+use crate::loader::{Program, signpost};
 use crate::tracing::{TraceOptions, Tracing};
 
 const AFTER_HELP: &str = "\
@@ -123,6 +123,7 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 pub fn run() -> ! {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     job::serve_if_asked(&arguments);
+    signpost::follow_if_meant(&arguments);
     dex_manual::generate_if_asked::<Options>();
     let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
     job::start(launch)

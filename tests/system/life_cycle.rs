@@ -20,6 +20,7 @@ crate::tests![
     a_low_descriptor_limit_is_enough,
     closed_standard_streams_stay_closed,
     ignored_signals_reach_children,
+    a_child_never_runs_another_program_as_itself,
     an_unknown_call_warns_once,
     shared_mappings_reach_their_files_on_exit,
     signals_from_outside_are_handled_or_end_the_job,
@@ -101,6 +102,14 @@ fn ignored_signals_reach_children(stage: &Stage) {
         unsafe { launch.command.pre_exec(ignore) };
         assert_eq!(launch.run().expect_success().text(), "SigIgn:\t0000000180000001\n");
     }
+}
+
+/// The child outlives the program that forked it: an exec has put another in its place.
+fn a_child_never_runs_another_program_as_itself(stage: &Stage) {
+    // Start times are kept in hundredths of a second, so the two programs' must be that far apart.
+    let script = "mkfifo go; (read -r _ <go; exec /proc/self/exe echo wrong) & sleep 0.02
+        exec perl -e 'open my $go, q(>), q(go); close $go; wait; exit $? >> 8'";
+    stage.dexrun("-n 2", &["sh", "-c", script]).run().expect_complaint(125, "no longer runs the program");
 }
 
 fn an_unknown_call_warns_once(stage: &Stage) {

@@ -33,6 +33,7 @@ use dex_dsm::GuestAddr;
 pub use futex::{FutexQueues, expose_robust_list};
 pub use limits::read_overcommit_mode;
 pub use mapped_files::identify;
+pub use procfs::is_own_executable;
 pub use shape::gather_inputs;
 pub use table::{compatibility_page, name};
 pub use vfork::VforkChild;

@@ -108,6 +108,30 @@ CASE(the_program_runs_itself_through_proc) {
     CHECK_OK(execl("/proc/self/exe", "again", "run_threads", NULL));
 }
 
+static void run_itself_through_proc(void) {
+    CHECK_OK(execl("/proc/self/exe", "/proc/self/exe", "run_threads", NULL));
+}
+
+static void have_a_child_run_itself(void) {
+    CHECK_EQ(status_of(start_child(run_itself_through_proc)), 0);
+}
+
+CASE(forked_children_run_the_program_through_proc) {
+    have_a_child_run_itself();
+    CHECK_EQ(status_of(start_child(have_a_child_run_itself)), 0);
+}
+
+static void fork_after(long main_thread) {
+    join((pthread_t)main_thread);
+    have_a_child_run_itself();
+    exit(0);
+}
+
+MAIN_THREAD_CASE(a_child_runs_the_program_after_the_main_thread_has_ended) {
+    start_thread(fork_after, (long)pthread_self());
+    pthread_exit(NULL);
+}
+
 CASE(a_program_runs_from_a_descriptor) {
     CHECK_OK(fexecve(open(program_path, O_RDONLY | O_CLOEXEC), (char *[]){"again", "run_threads", NULL}, environ));
 }

@@ -37,7 +37,7 @@ fn own_entry(path: &str) -> Option<(Option<Tid>, &str)> {
     Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok().map(Tid), rest)))
 }
 
-fn is_own_executable(path: &CStr) -> bool {
+pub fn is_own_executable(path: &CStr) -> bool {
     path.to_bytes().ends_with(b"/exe")
         && path.to_str().ok().and_then(own_entry).is_some_and(|(_, entry)| entry == "exe")
 }

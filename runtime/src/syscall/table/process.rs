@@ -55,7 +55,8 @@ pub const THREADS: &[Row] = &[
     ),
     runtime(S::fork, &[]).here(threads::clone).note(
         "The child runs natively on the origin, which must have room for all of the program's memory. It sees that \
-         machine's CPUs, and dexrun as /proc/self/exe. To start another program, `posix_spawn` costs far less.",
+         machine's CPUs, and dexrun as /proc/self/exe, so read that link before the fork. An exec of the link itself \
+         does run the program, as long as the parent still does. To start another program, `posix_spawn` costs far less.",
     ),
     runtime(S::vfork, &[]).here(threads::clone).note("The child runs on the origin, and natively once it has called exec."),
     refused(S::clone3, ENOSYS, "C libraries fall back to `clone`."),
