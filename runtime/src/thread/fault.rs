@@ -5,13 +5,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use dex_dsm::space::Touch;
 use dex_dsm::{Attempt, Fault, GuestAddr, Nature};
 
+use super::stepping::{Step, ends_a_step};
 use super::{Thread, Wait};
 use crate::node::node;
 use crate::shadow::Ask;
 use crate::signal::SigInfo;
 use crate::trap::Register;
 
-const TRAP_FLAG: u64 = 1 << 8;
 /// Bits of the processor's page-fault error code.
 const WAS_WRITE: u64 = 1 << 1;
 const WAS_FETCH: u64 = 1 << 4;
@@ -19,9 +19,11 @@ const SEGV_MAPERR: i32 = 1;
 const SEGV_ACCERR: i32 = 2;
 
 impl Thread<'_> {
-    pub(super) fn on_fault(&mut self, info: SigInfo, was_stepping: bool) {
+    pub(super) fn on_fault(&mut self, info: SigInfo, step: Option<Step>) {
+        if let Some(step) = step.filter(|_| ends_a_step(&info)) {
+            return self.finish_step(step);
+        }
         match (info.signal, info.code) {
-            (libc::SIGTRAP, libc::TRAP_TRACE) if was_stepping => node().memory.retire(&mut self.faulter),
             // A protection fault may have raced with a mapping change, so the map has the last word on it too.
             (libc::SIGBUS, libc::BUS_ADRERR) | (libc::SIGSEGV, SEGV_MAPERR | SEGV_ACCERR) => self.on_page_fault(info),
             _ => self.raise(info),
@@ -67,19 +69,5 @@ impl Thread<'_> {
         if let Some(delivery) = self.ask(Ask::Fault(info)).delivery {
             self.enter_handler(&delivery);
         }
-    }
-
-    fn start_stepping(&mut self) {
-        let flags = &mut self.cpu.frame_mut()[Register::Flags];
-        // A program that steps itself keeps its traps.
-        self.stepping = *flags & TRAP_FLAG == 0;
-        *flags |= TRAP_FLAG;
-    }
-
-    pub(super) fn stop_stepping(&mut self) -> bool {
-        if self.stepping {
-            self.cpu.frame_mut()[Register::Flags] &= !TRAP_FLAG;
-        }
-        std::mem::take(&mut self.stepping)
     }
 }

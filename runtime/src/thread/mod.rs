@@ -6,6 +6,7 @@ mod origin_call;
 mod record;
 mod residents;
 mod signal_frame;
+mod stepping;
 mod travel;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -49,8 +50,8 @@ pub struct Thread<'host> {
     pub departure: Option<Departure>,
     /// For the guest's own faults.
     faulter: Faulter,
-    /// The trap flag in the frame is the runtime's.
-    stepping: bool,
+    /// While set, the trap flag in the frame is the runtime's.
+    step: Option<stepping::Step>,
     /// While set, the thread is at the origin on an errand, and stays there whatever its seat.
     visit_until: Option<Instant>,
     chaos: Option<Chaos>,
@@ -65,7 +66,7 @@ impl<'host> Thread<'host> {
             memory: GuestMemory::new(node().memory),
             departure: None,
             faulter: Faulter::default(),
-            stepping: false,
+            step: None,
             visit_until: None,
             chaos: None,
         }
@@ -84,11 +85,11 @@ impl<'host> Thread<'host> {
             let trap = self.cpu.run(mask);
 
             self.cpu.block.meter.stop_running();
-            let was_stepping = self.stop_stepping();
+            let step = self.stop_stepping();
             match trap {
                 None => self.attend(),
                 Some(info) if info.signal == libc::SIGSYS => self.on_syscall(&info),
-                Some(info) => self.on_fault(info, was_stepping),
+                Some(info) => self.on_fault(info, step),
             }
         }
     }

@@ -88,3 +88,32 @@ CASE(one_instruction_gets_four_contested_pages) {
     team(4, copy_across_boundaries);
     for (size_t i = 0; i < sizeof wide; i++) CHECK_EQ(wide[i], 7);
 }
+
+static volatile long *_Atomic beside_the_flags;
+static atomic_bool flags_are_saved;
+
+/* Losing the page again and again at one instruction gets that instruction single-stepped. */
+static void save_flags_or_take_their_page(long id) {
+    _Alignas(256) volatile long neighbour = 0;
+    if (id == 0) beside_the_flags = &neighbour;
+    meet();
+    if (id == 1) {
+        for (volatile long *word = beside_the_flags; !flags_are_saved;) *word = 0;
+    } else {
+        for (int round = 0; round < 20; round++) {
+            /* The count is in a vector register, so that every turn faults with the same general ones. */
+            __asm__ volatile("movq %0, %%xmm0; pcmpeqd %%xmm1, %%xmm1; lea -128(%%rsp), %%rsp\n"
+                             "1: pushf; popf; paddq %%xmm1, %%xmm0; movq %%xmm0, %%rax; test %%eax, %%eax\n"
+                             "mov $0, %%eax; jnz 1b; lea 128(%%rsp), %%rsp"
+                             :
+                             : "r"(100000L)
+                             : "rax", "xmm0", "xmm1", "cc", "memory");
+        }
+        flags_are_saved = true;
+    }
+    meet();
+}
+
+CASE(flags_saved_on_a_contested_page_set_no_trap) {
+    team(2, save_flags_or_take_their_page);
+}
