@@ -26,6 +26,12 @@ impl Memory {
         while let Some(action) = shard.machine.poll_action() {
             tracing::action(&action);
             action.loses().into_iter().for_each(|pages| shard.history.note_loss(pages));
+            if let Action::Protect(pages) = action {
+                shard.history.note_downgrade(pages);
+            }
+            if let Some(pages) = action.touches() {
+                self.restore_code(shard, |page| page.chunk() == pages.chunk && pages.mask.meets(page.mask()));
+            }
             match action {
                 Action::Load { to, data } if to == self.node => own_loads.push(data),
                 Action::Quiet(id) => {

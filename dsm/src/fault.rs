@@ -46,12 +46,14 @@ pub struct Resolved {
 }
 
 /// What a fault says about whether the thread is in the right place.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Nature {
-    /// Nothing: it brought a run of new pages, or is the price of memory that does not fit on one node.
+    /// Nothing: one node would have had it too, or it is the price of memory that does not fit on one.
     #[default]
+    Local,
+    /// It brought a run of pages that this node has not lost since [`Memory::forget_losses`].
     Load,
-    /// A single page that this node has not lost since [`Memory::forget_losses`].
+    /// The same for a single page.
     FirstNeed,
     /// The page has been here, and another node took it.
     Return,
@@ -98,6 +100,7 @@ impl Memory {
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
+        let pages_in = self.counters.pages_in.load(Relaxed);
         let nature = loop {
             self.await_room();
             let map = self.map.read();
@@ -110,6 +113,9 @@ impl Memory {
             }
             self.counters.faults.fetch_add(1, Relaxed);
             let mut shard = self.shard(page.chunk()).lock();
+            if touch != Touch::Execute {
+                self.restore_code(&mut shard, |patched| patched == page);
+            }
             // Only where pages are fought over: a routine that copies both locks and buffers must not take the buffers.
             let may_upgrade = region.protection.permits(Touch::Write) && shard.history.is_contested(page);
             if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
@@ -122,13 +128,15 @@ impl Memory {
                 }
             };
             let nature = match shard.history.was_lost(page) {
-                _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Load,
+                _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Local,
                 false if want.along != page.mask() => Nature::Load,
                 false => Nature::FirstNeed,
                 true => Nature::Return,
             };
             drop(shard);
             match self.obtain(map, faulter, want, window) {
+                Outcome::Ready if nature == Nature::Return => break nature,
+                Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break Nature::Local,
                 Outcome::Ready => break nature,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),

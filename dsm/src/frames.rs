@@ -168,6 +168,12 @@ pub(crate) fn set_protection(pages: &PageRange, protection: Protection) -> Resul
     Errno::result(unsafe { libc::mprotect(pointer(pages), byte_len(pages), bits) }).map(drop)
 }
 
+/// Where the processor has no protection keys, the pages stay readable.
+pub(crate) fn make_execute_only(pages: &PageRange) -> Result<(), Errno> {
+    // SAFETY: no Rust object lives in the guest range.
+    Errno::result(unsafe { libc::mprotect(pointer(pages), byte_len(pages), libc::PROT_EXEC) }).map(drop)
+}
+
 pub(crate) fn drop_pages(pages: &PageRange) -> Result<(), Errno> {
     advise(pages, libc::MADV_DONTNEED)
 }

@@ -8,6 +8,7 @@
 //! nothing waits for a message while it holds one of those.
 
 mod address;
+mod breakpoints;
 pub mod coherence;
 mod effects;
 mod fault;

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::fmt::{Arguments, Display};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use dex_comm::{Builder, Endpoint, NodeId};
 use parking_lot::{Mutex, RwLock};
 
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
+use crate::breakpoints::Breakpoints;
 use crate::coherence::ORIGIN;
 use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::effects::Payload;
@@ -40,6 +41,7 @@ pub(crate) struct Map {
 pub(crate) struct Shard {
     pub machine: Machine<Waiter>,
     pub history: History,
+    pub breakpoints: Breakpoints,
     /// Dropped as each fence falls quiet.
     pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
 }
@@ -51,6 +53,8 @@ pub(crate) struct Counters {
     pub pages_out: AtomicU64,
     pub resident: AtomicU64,
     pub peak_resident: AtomicU64,
+    /// Since [`Memory::take_serving_time`].
+    pub serving_nanos: AtomicU64,
 }
 
 /// What a node has done so far.
@@ -97,6 +101,7 @@ impl Memory {
             Mutex::new(Shard {
                 machine: Machine::new(node, if is_solo { 1 } else { nodes }),
                 history: History::default(),
+                breakpoints: Breakpoints::default(),
                 awaited_fences: Vec::new(),
             })
         };
@@ -154,6 +159,11 @@ impl Memory {
         }
     }
 
+    /// The time that has gone into other nodes' requests since this was last asked.
+    pub fn take_serving_time(&self) -> Duration {
+        Duration::from_nanos(self.counters.serving_nanos.swap(0, Relaxed))
+    }
+
     /// What the protocol is waiting for on this node, a line each.
     pub fn describe_waits(&self) -> Vec<String> {
         self.shards.iter().flat_map(|shard| shard.lock().machine.describe_waits()).collect()
@@ -193,10 +203,13 @@ impl Memory {
         if let Message::Bequest(data) = message {
             self.pool.recency.lock().note_arrival(data.need.chunk(), false);
         }
-        let map = self.map.read();
+        let (map, now) = (self.map.read(), self.now());
         let mut shard = self.shard(message.need().chunk()).lock();
-        shard.machine.handle_message(self.now(), from, message);
+        shard.machine.handle_message(now, from, message);
         self.drain(&map, &mut shard, Payload::Bytes(payload));
+        if matches!(message, Message::Request(_) | Message::Recall(_)) {
+            self.counters.serving_nanos.fetch_add((self.now() - now).as_nanos() as u64, Relaxed);
+        }
     }
 
     /// Gives the machine one event that brings no pages, and does all that follows from it.

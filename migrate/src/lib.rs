@@ -9,7 +9,7 @@ mod context;
 mod placement;
 mod topology;
 
-pub use adaptive::{Activity, Balancer, Sample};
+pub use adaptive::{Activity, Balancer, PageWait, Sample};
 pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
 pub use placement::{Chaos, Placement, Placer, Seat};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

@@ -88,8 +88,8 @@ impl Placer {
     }
 
     /// See [`Balancer::handle_samples`].
-    pub fn rebalance(&mut self, now: Duration, samples: &[Sample], departed: Activity) -> Vec<(Tid, NodeId)> {
-        self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, departed))
+    pub fn rebalance(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId)> {
+        self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, rest))
     }
 
     /// See [`Balancer::has_ample_credit`].

@@ -50,6 +50,10 @@ struct Options {
     #[arg(long, value_enum, default_value_t = PlacementChoice::Adaptive)]
     placement: PlacementChoice,
 
+    /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
+    #[arg(long)]
+    no_breakpoints: bool,
+
     /// Seed for --placement chaos
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
     seed: u64,
@@ -183,6 +187,7 @@ fn launch(options: Options) -> Launch {
         rdma,
         encrypt: options.encrypt,
         placement,
+        may_patch_spin_loops: !options.no_breakpoints,
         seed: options.seed,
         node_memory: options.node_memory,
         cluster: layout.cluster,

@@ -4,6 +4,7 @@
 //! - [`thread`] runs one guest thread on whichever node it is on, entering and leaving it through [`trap`].
 //! - [`shadow`] is that thread's stand-in at the origin: a real thread, whose id, signals and descriptors are the guest's.
 //! - [`syscall`] says, in a table, where each system call runs, and has the handlers.
+//! - [`spin`] finds threads that spin, and makes them give way.
 //! - [`tracing`] gathers what all nodes record, for `--trace` and `DEX_LOG`.
 //!
 //! Two rules hold for all code that runs on behalf of a guest thread. It holds no lock of this crate while it touches
@@ -24,6 +25,7 @@ mod placement;
 mod process;
 mod shadow;
 mod signal;
+mod spin;
 mod syscall;
 mod thread;
 mod tracing;

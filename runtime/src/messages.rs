@@ -7,11 +7,12 @@ use std::time::Duration;
 use bincode::{Decode, Encode};
 use dex_comm::{Lane, Message, NodeId, Request};
 use dex_dsm::Stamp;
-use dex_migrate::{Activity, Context, ThreadState, Tid};
+use dex_migrate::{Context, ThreadState, Tid};
 
 use crate::guest_memory::Parcel;
 use crate::job::stats::NodeReport;
 use crate::shadow::{Answer, Ask};
+use crate::thread::NodeSample;
 
 /// A node asks for the origin's clocks.
 #[derive(Encode, Decode)]
@@ -116,6 +117,6 @@ messages! {
     24 "thread_nudge" Control Nudge;
     25 "thread_reseat" Control Reseat -> ();
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
-    27 "thread_samples" Control SampleThreads -> (Vec<(Tid, Activity)>, Activity);
+    27 "thread_samples" Control SampleThreads -> NodeSample;
     28 "node_report" Control NodeReport;
 }

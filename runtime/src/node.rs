@@ -9,6 +9,7 @@ use dex_dsm::{Memory, ORIGIN, TIME_BASE};
 use crate::job::{self, Settings, fail};
 use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Reseat, SampleThreads, Traveller};
 use crate::process::process;
+use crate::spin::Spinning;
 use crate::syscall::FutexQueues;
 use crate::thread::Residents;
 use crate::trap::Attention;
@@ -22,6 +23,7 @@ pub struct Node {
     pub memory: &'static Memory,
     pub futexes: FutexQueues,
     pub residents: Residents,
+    pub spinning: Option<Spinning>,
     pub threads_run: AtomicU64,
     pub migrations_in: AtomicU64,
 }
@@ -38,7 +40,13 @@ pub fn try_node() -> Option<&'static Node> {
 }
 
 impl Node {
-    pub fn install(settings: Settings, pid: i32, endpoint: Endpoint, memory: &'static Memory) -> &'static Self {
+    pub fn install(
+        settings: Settings,
+        pid: i32,
+        endpoint: Endpoint,
+        memory: &'static Memory,
+        spinning: Option<Spinning>,
+    ) -> &'static Self {
         memory.attach(endpoint.clone());
         NODE.get_or_init(|| Self {
             id: endpoint.node(),
@@ -50,6 +58,7 @@ impl Node {
             pid,
             endpoint,
             memory,
+            spinning,
         })
     }
 

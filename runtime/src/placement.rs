@@ -43,21 +43,21 @@ fn adapt() {
         let earlier =
             std::mem::replace(&mut last_hosts, hosts).iter().chain(process().threads.take_destinations().iter());
         let asked = earlier.fold(hosts, NodeSet::with);
-        let (mut remote, mut departed) = (HashMap::new(), node().residents.take_departed());
-        for (activities, gone) in reached(node().endpoint.request_all(asked, &SampleThreads, None)) {
-            remote.extend(activities);
-            departed = departed + gone;
+        let (mut remote, mut rest) = (HashMap::new(), node().residents.sample().rest);
+        for sample in reached(node().endpoint.request_all(asked, &SampleThreads, None)) {
+            remote.extend(sample.threads);
+            rest = rest + sample.rest;
         }
         let samples = records.iter().zip(seats).map(|(record, seat)| {
-            let activity = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
-            Sample { tid: record.tid(), seat, activity }
+            let (activity, page_waits) = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
+            Sample { tid: record.tid(), seat, activity, page_waits }
         });
         let samples: Vec<_> = samples.collect();
-        let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, departed);
-        let Activity { warming, stalled, calling, .. } =
-            samples.iter().fold(departed, |total, sample| total + sample.activity);
-        let is_calm = moves.is_empty()
-            && (warming + stalled + calling < window / 8 || process().threads.placer.lock().has_ample_credit());
+        let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, rest);
+        let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
+        ::tracing::debug!(target: "migrate", "{:.3?} on nodes {:?}: {total:.1?}", started.elapsed(), hosts.with(ORIGIN));
+        let is_calm =
+            moves.is_empty() && (total.overhead() < window / 8 || process().threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         for (tid, destination) in moves {
             process().threads.get(tid).inspect(|record| record.drift_to(destination));

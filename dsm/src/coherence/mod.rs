@@ -87,6 +87,15 @@ impl<W> Action<W> {
             _ => None,
         }
     }
+
+    /// The present pages that it reads, drops or protects anew.
+    pub fn touches(&self) -> Option<Pages> {
+        match self {
+            Self::Drop(pages) | Self::Protect(pages) | Self::Unprotect(pages) => Some(*pages),
+            Self::Transfer { message, .. } => message.contents(),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

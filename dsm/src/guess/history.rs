@@ -12,6 +12,8 @@ use crate::tuning::{
 #[derive(Clone, Copy, Default)]
 struct Losses {
     ever: PageMask,
+    /// Was writable here until another node read it.
+    downgraded: PageMask,
     /// Last lost alone or nearly so, which is how a page goes that another node is working on.
     contested: PageMask,
     /// Lost and not yet asked for again.
@@ -35,6 +37,11 @@ impl History {
             // A scan takes its first two pages singly.
             false => losses.contested - pages.mask - PageMask(pages.mask.0 >> 2),
         };
+    }
+
+    pub(crate) fn note_downgrade(&mut self, pages: Pages) {
+        let losses = self.0.entry(pages.chunk).or_default();
+        losses.downgraded = losses.downgraded | pages.mask;
     }
 
     /// The run from `page` on that this node had last time, and so will probably use again: a reused buffer, or the
@@ -66,8 +73,9 @@ impl History {
         self.0.get(&page.chunk()).is_some_and(|losses| losses.contested.meets(page.mask()))
     }
 
+    /// Whether another node has taken the page, or the right to write it.
     pub(crate) fn was_lost(&self, page: PageNumber) -> bool {
-        self.0.get(&page.chunk()).is_some_and(|losses| losses.ever.meets(page.mask()))
+        self.0.get(&page.chunk()).is_some_and(|losses| (losses.ever | losses.downgraded).meets(page.mask()))
     }
 
     /// All that the chunk has lost, once faults on it keep coming and losses have stopped. The other node has then

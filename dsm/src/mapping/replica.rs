@@ -25,6 +25,8 @@ impl Memory {
         if self.node == ORIGIN {
             tracing::edit(map, edit);
         }
+        let (Edit::Describe(range, _) | Edit::Replace(range, _) | Edit::Move { from: range, .. }) = edit;
+        self.clear_breakpoints_in(range);
         match edit {
             Edit::Describe(range, region) => self.describe(map, range, Some(*region)),
             Edit::Replace(range, region) => {

@@ -8,6 +8,7 @@ use dex_dsm::{Frames, Memory, ORIGIN};
 use super::{Settings, clocks, cluster, ending, fail, polling, scheduling};
 use crate::messages::{Failed, Ready};
 use crate::node::{self, Node};
+use crate::spin::Spinning;
 use crate::trap;
 
 /// Room for the pages that a few streaming threads have in flight. The ring's memory is the runtime's overhead.
@@ -46,7 +47,17 @@ pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid:
     let names = settings.clone();
     builder.on_failure(move |peer, error| on_peer_failure(&names, id, peer, error));
     let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(&settings, &error))));
-    let node = Node::install(settings, pid, endpoint, memory);
+    let spinning = (settings.topology.nodes > 1).then(|| {
+        let (cores, shares_cores) = (scheduling::node_cores(&settings), scheduling::shares_cores(&settings, id));
+        Spinning::new(memory, cores, shares_cores, settings.may_patch_spin_loops)
+    });
+    let node = Node::install(settings, pid, endpoint, memory, spinning);
+    if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
+        super::origin::spawn("dexrun-sampler", || {
+            scheduling::schedule_as_urgent();
+            sampler.run(queue)
+        });
+    }
     cluster::watch_peers(node);
     super::origin::spawn("dexrun-evictor", || {
         scheduling::schedule_as_urgent();

@@ -34,6 +34,7 @@ pub struct Settings {
     pub rdma: RdmaOptions,
     pub encrypt: bool,
     pub placement: Placement,
+    pub may_patch_spin_loops: bool,
     pub seed: u64,
     /// In bytes; `None` lets each node choose.
     pub node_memory: Option<u64>,

@@ -8,7 +8,7 @@ use dex_comm::{Cores, NodeId, Options};
 use dex_dsm::TIME_BASE;
 
 use super::Settings;
-use super::scheduling::{shares_cores, usable_cpus};
+use super::scheduling::{node_cores, shares_cores};
 
 /// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
 const WAITER_SPIN: Duration = Duration::from_micros(200);
@@ -75,7 +75,7 @@ pub(super) fn tune(settings: &Settings, node: NodeId, options: &mut Options) {
         _ => (WAITER_SPIN, SERVICE_SPIN),
     };
     if topology.nodes > 1 {
-        CORES.store(topology.cpus_per_node.min(usable_cpus().len()), Relaxed);
+        CORES.store(node_cores(settings), Relaxed);
         let yield_after = if shares_cores { Duration::ZERO } else { YIELD_AFTER };
         options.cores = Some(Cores { spare: spare_cores, note_waiting, yield_after });
     }

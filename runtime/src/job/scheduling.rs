@@ -49,6 +49,11 @@ fn restrict_to(cpus: impl Iterator<Item = usize>) {
     let _ = sched_setaffinity(CALLING_THREAD, &set);
 }
 
+/// The real cores of one node.
+pub(super) fn node_cores(settings: &Settings) -> usize {
+    settings.topology.cpus_per_node.min(usable_cpus().len())
+}
+
 pub(super) fn shares_cores(settings: &Settings, node: NodeId) -> bool {
     settings.neighbours(node).count() * settings.topology.cpus_per_node > usable_cpus().len()
 }

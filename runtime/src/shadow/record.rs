@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet, Responder};
 use dex_dsm::ORIGIN;
-use dex_migrate::{Activity, CpuSet, Seat, Tid};
+use dex_migrate::{Activity, CpuSet, PageWait, Seat, Tid};
 use parking_lot::Mutex;
 
 use crate::messages::{Call, CpuTime, Errand, Nudge, Reseat, Traveller};
@@ -141,8 +141,8 @@ impl Record {
         }
     }
 
-    pub fn sample_at_origin(&self) -> Activity {
-        if self.is_at_origin() { self.block.sample() } else { Activity::default() }
+    pub fn sample_at_origin(&self) -> (Activity, Vec<PageWait>) {
+        if self.is_at_origin() { self.block.sample() } else { Default::default() }
     }
 
     pub(super) fn set_first_seat(&self, seat: Seat) {

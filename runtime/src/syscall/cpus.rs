@@ -53,8 +53,8 @@ pub fn getcpu(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     thread.memory.put_optional(call.addr(1), &0u32).map(|()| 0)
 }
 
-pub fn sched_yield(_: &mut Thread<'_>, _: Syscall) -> SysResult {
-    std::thread::yield_now();
+pub fn sched_yield(thread: &mut Thread<'_>, _: Syscall) -> SysResult {
+    thread.yield_core();
     Ok(0)
 }
 

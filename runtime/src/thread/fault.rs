@@ -17,6 +17,8 @@ const WAS_WRITE: u64 = 1 << 1;
 const WAS_FETCH: u64 = 1 << 4;
 const SEGV_MAPERR: i32 = 1;
 const SEGV_ACCERR: i32 = 2;
+/// The program has no protection keys, so this is a read of code that has a breakpoint.
+const SEGV_PKUERR: i32 = 4;
 
 impl Thread<'_> {
     pub(super) fn on_fault(&mut self, info: SigInfo, step: Option<Step>) {
@@ -26,6 +28,8 @@ impl Thread<'_> {
         match (info.signal, info.code) {
             // A protection fault may have raced with a mapping change, so the map has the last word on it too.
             (libc::SIGBUS, libc::BUS_ADRERR) | (libc::SIGSEGV, SEGV_MAPERR | SEGV_ACCERR) => self.on_page_fault(info),
+            (libc::SIGSEGV, SEGV_PKUERR) if info.fields[2] as u32 != 0 => self.on_page_fault(info),
+            (libc::SIGTRAP, libc::SI_KERNEL) if self.on_breakpoint() => {}
             _ => self.raise(info),
         }
     }
@@ -44,12 +48,16 @@ impl Thread<'_> {
         let started = std::time::Instant::now();
         let (signal, code) = match node().memory.fault(&mut self.faulter, attempt) {
             Ok(resolved) => {
-                let wait = match resolved.nature {
-                    Nature::Load => Wait::Loading,
-                    Nature::FirstNeed => Wait::Warming,
-                    Nature::Return => Wait::Stalled,
-                };
-                self.cpu.block.meter.waited(wait, started.elapsed());
+                let (meter, time) = (&self.cpu.block.meter, started.elapsed());
+                match resolved.nature {
+                    Nature::Local => meter.was_in_kernel(time),
+                    Nature::Load => meter.waited(Wait::Loading, time),
+                    Nature::FirstNeed => meter.waited(Wait::Warming, time),
+                    Nature::Return => {
+                        meter.waited(Wait::Stalled, time);
+                        meter.stalled_on(info.addr().page(), time);
+                    }
+                }
                 self.record_fault(info.addr(), touch == Touch::Write, started);
                 if resolved.single_step {
                     self.start_stepping();

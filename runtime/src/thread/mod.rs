@@ -6,6 +6,7 @@ mod origin_call;
 mod record;
 mod residents;
 mod signal_frame;
+mod spinning;
 mod stepping;
 mod travel;
 
@@ -17,7 +18,7 @@ use dex_migrate::{Chaos, ThreadState};
 
 pub use meter::{Meter, Wait};
 pub use record::stopwatch;
-pub use residents::Residents;
+pub use residents::{NodeSample, Residents};
 
 use crate::failure::{ENOSYS, Failure, Restart};
 use crate::guest_memory::GuestMemory;
@@ -55,6 +56,7 @@ pub struct Thread<'host> {
     /// While set, the thread is at the origin on an errand, and stays there whatever its seat.
     visit_until: Option<Instant>,
     chaos: Option<Chaos>,
+    spin: spinning::SpinHistory,
 }
 
 impl<'host> Thread<'host> {
@@ -69,6 +71,7 @@ impl<'host> Thread<'host> {
             step: None,
             visit_until: None,
             chaos: None,
+            spin: spinning::SpinHistory::default(),
         }
     }
 
@@ -86,7 +89,10 @@ impl<'host> Thread<'host> {
 
             self.cpu.block.meter.stop_running();
             let step = self.stop_stepping();
+            let is_sampled = self.cpu.block.take(Attention::Sample);
             match trap {
+                // Whatever else wants the thread's attention brings it back here at once.
+                None if is_sampled => self.on_sample(),
                 None => self.attend(),
                 Some(info) if info.signal == libc::SIGSYS => self.on_syscall(&info),
                 Some(info) => self.on_fault(info, step),
@@ -150,7 +156,10 @@ impl<'host> Thread<'host> {
     /// Sleeps until the thread's event is notified, a signal comes or the deadline passes.
     pub fn sleep(&self, deadline: Option<Instant>) {
         if !self.cpu.block.wants(Attention::Signal) {
+            let queue = self.spinning().map(|spinning| &spinning.queue);
+            queue.inspect(|queue| queue.stop_running());
             node().endpoint.wait_idly(&self.cpu.block.event, deadline);
+            queue.inspect(|queue| queue.start_running());
         }
     }
 

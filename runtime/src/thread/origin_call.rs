@@ -1,5 +1,7 @@
 //! Asking the thread's shadow, from wherever the thread is.
 
+use std::time::Instant;
+
 use dex_dsm::{ORIGIN, TIME_BASE};
 
 use super::Thread;
@@ -21,15 +23,18 @@ impl Thread<'_> {
     }
 
     pub fn ask(&mut self, ask: Ask) -> Answer {
+        let spinning = self.spinning();
+        let started = spinning.inspect(|spinning| spinning.queue.pause_running()).map(|_| Instant::now());
         let answer = match &mut self.shadow {
             Some(shadow) => shadow.serve(ask),
-            None => {
-                let started = std::time::Instant::now();
-                let answer = self.ask_from_afar(ask);
-                self.cpu.block.meter.waited(super::Wait::Calling, started.elapsed());
-                answer
-            }
+            None => self.ask_from_afar(ask),
         };
+        spinning.inspect(|spinning| spinning.queue.start_running());
+        match started {
+            Some(started) if self.shadow.is_some() => self.cpu.block.meter.was_in_kernel(started.elapsed()),
+            Some(started) => self.cpu.block.meter.waited(super::Wait::Calling, started.elapsed()),
+            None => {}
+        }
         self.state.seat = answer.seat;
         answer
     }

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bincode::{Decode, Encode};
 use dex_dsm::{Access, ORIGIN};
-use dex_migrate::{Activity, Tid};
+use dex_migrate::{Activity, PageWait, Tid};
 use parking_lot::{Condvar, Mutex};
 
 use super::{HOST_STACK_BYTES, Thread};
@@ -16,7 +17,16 @@ use crate::trap::{Attention, Cpu, HostBlock};
 
 /// Host threads that wait for the next arrival. More would only keep memory after a burst.
 const MOST_IDLE_HOSTS: usize = 32;
-const MOST_SAMPLES: usize = 2048;
+const MOST_SAMPLES: usize = 1024;
+
+/// What has happened on a node since the policy last asked.
+#[derive(Encode, Decode)]
+pub struct NodeSample {
+    /// The threads that have been active, as many as a message takes.
+    pub threads: Vec<(Tid, (Activity, Vec<PageWait>))>,
+    /// All other threads, those that have left, and the node's serving.
+    pub rest: Activity,
+}
 
 struct Host {
     block: Arc<HostBlock>,
@@ -91,24 +101,21 @@ impl Residents {
         Some(CpuUsage { total, ..CpuUsage::default() })
     }
 
-    /// The threads that have been active, as many as a message takes, and the sum of all others.
-    pub fn sample(&self) -> (Vec<(Tid, Activity)>, Activity) {
+    pub fn sample(&self) -> NodeSample {
         let roster = self.roster.lock();
         let all = roster.busy.iter().map(|(tid, host)| (*tid, host.block.sample()));
-        let mut active: Vec<_> =
-            all.filter(|(_, activity)| !(activity.runnable + activity.stalled).is_zero()).collect();
+        let is_active = |activity: &Activity| !(activity.runnable + activity.spinning + activity.overhead()).is_zero();
+        let mut threads: Vec<_> = all.filter(|(_, (activity, _))| is_active(activity)).collect();
         drop(roster);
-        let rest = active.split_off(active.len().min(MOST_SAMPLES));
-        (active, rest.into_iter().fold(self.take_departed(), |sum, (_, activity)| sum + activity))
+        let others = threads.split_off(threads.len().min(MOST_SAMPLES)).into_iter().map(|(_, (activity, _))| activity);
+        let departed = std::mem::take(&mut self.roster.lock().departed);
+        let serving = Activity { serving: node().memory.take_serving_time(), ..Activity::default() };
+        NodeSample { threads, rest: others.chain([departed, serving]).sum() }
     }
 
     pub(super) fn note_departed(&self, activity: Activity) {
         let mut roster = self.roster.lock();
         roster.departed = roster.departed + activity;
-    }
-
-    pub fn take_departed(&self) -> Activity {
-        std::mem::take(&mut self.roster.lock().departed)
     }
 
     /// A line for each thread, for a person who wonders why the job has stopped.

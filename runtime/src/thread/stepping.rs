@@ -7,7 +7,7 @@ use crate::node::node;
 use crate::signal::SigInfo;
 use crate::trap::Register;
 
-const TRAP_FLAG: u64 = 1 << 8;
+pub(super) const TRAP_FLAG: u64 = 1 << 8;
 const PUSHF: u8 = 0x9c;
 
 /// The state before a step that the runtime has asked for.

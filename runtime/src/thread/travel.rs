@@ -58,10 +58,18 @@ impl<'host> Thread<'host> {
                 Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         }
         thread.record_arrival(errand);
+        if let Some(spinning) = &here.spinning {
+            spinning.sampler.add(thread.state.tid, &thread.cpu.block);
+            spinning.queue.start_running();
+        }
         let departure = thread.run();
+        if let Some(spinning) = &here.spinning {
+            spinning.sampler.remove(thread.state.tid);
+            spinning.queue.stop_running();
+        }
         thread.record_departure(departure);
         if here.settings.placement == Placement::Adaptive {
-            here.residents.note_departed(thread.cpu.block.sample());
+            here.residents.note_departed(thread.cpu.block.sample().0);
         }
         match departure {
             Departure::Travel(errand) => thread.leave(errand),

@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 use dex_comm::Event;
 use dex_dsm::{TIME_BASE, TimeBase, host_clock};
+use dex_migrate::{Activity, PageWait};
 
 use crate::signal::{KICK, RESERVED_SIGNALS, SigInfo};
 use crate::thread::Meter;
@@ -24,6 +25,8 @@ pub enum Attention {
     Signal = 1,
     /// It is to move or to pause. This waits for a blocked call to end.
     Orders = 2,
+    /// It is to see whether it spins. This lapses unless it is computing.
+    Sample = 4,
 }
 
 /// A signal that the handler has taken from the kernel. Only the block's own thread touches it.
@@ -130,6 +133,18 @@ impl HostBlock {
     pub fn demand(&self, attention: Attention, in_kernel: bool) {
         self.note(attention);
         self.event.notify();
+        self.kick(in_kernel);
+    }
+
+    /// From another thread, which keeps this one from ending meanwhile.
+    pub fn ask_for_sample(&self) {
+        if self.in_guest.load(SeqCst) && !self.wants(Attention::Sample) {
+            self.note(Attention::Sample);
+            self.kick(false);
+        }
+    }
+
+    fn kick(&self, in_kernel: bool) {
         self.kicks_in_flight.fetch_add(1, SeqCst);
         let info = SigInfo::from_self(KICK, libc::SI_QUEUE, KICK_VALUE);
         let kicked = (in_kernel || self.in_guest.load(SeqCst)) && info.queue_for_thread(self.host_tid.load(Relaxed));
@@ -195,7 +210,7 @@ impl HostBlock {
         }
     }
 
-    pub fn sample(&self) -> dex_migrate::Activity {
+    pub fn sample(&self) -> (Activity, Vec<PageWait>) {
         self.meter.sample(|| Duration::from_nanos(self.host_cpu_clock() as u64))
     }
 

@@ -1,0 +1,112 @@
+//! Breakpoints in this node's copies of code. They are no part of the program's memory: a page gets its own bytes back
+//! before it is sent, dropped, remapped or forked.
+//!
+//! A page with a breakpoint is execute-only. Where the processor has protection keys, reading it therefore faults, and
+//! that too removes the breakpoint.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
+use crate::coherence::Access;
+use crate::frames;
+use crate::memory::{Map, Memory, Shard};
+use crate::space::{Protection, Sharing, Touch};
+
+const INT3: u8 = 0xcc;
+
+struct PatchedPage {
+    original: Vec<u8>,
+    offsets: BTreeSet<usize>,
+    protection: Protection,
+    /// As far as coherence goes; the mapping is read-only.
+    is_writable: bool,
+}
+
+/// Those of one shard.
+#[derive(Default)]
+pub(crate) struct Breakpoints(BTreeMap<PageNumber, PatchedPage>);
+
+impl Memory {
+    /// The program's own code in `pages`, as far as this node has it without a gap on either side of `around`.
+    pub fn read_code(&self, around: PageNumber, pages: PageRange) -> (GuestAddr, Vec<u8>) {
+        let map = self.map.read();
+        let read = |page: u64| self.code_page(&map, &self.shard(PageNumber(page).chunk()).lock(), PageNumber(page));
+        let mut found: Vec<_> = (pages.start.0..around.0).rev().map_while(read).collect();
+        found.reverse();
+        let start = PageNumber(around.0 - found.len() as u64);
+        found.extend((around.0..pages.end.0).map_while(read));
+        (start.addr(), found.concat())
+    }
+
+    fn code_page(&self, map: &Map, shard: &Shard, page: PageNumber) -> Option<Vec<u8>> {
+        if let Some(patched) = shard.breakpoints.0.get(&page) {
+            return Some(patched.original.clone());
+        }
+        let is_code = map.space.permits_all(&(page..page + 1), Touch::Execute);
+        (is_code && shard.machine.allows(page, Access::Read)).then(|| {
+            let mut bytes = vec![0; PAGE_BYTES];
+            self.read_pages(map, Pages::one(page), &mut bytes);
+            bytes
+        })
+    }
+
+    /// Puts `int3` at `addr`, if that still holds `instruction` and is in a private, read-only mapping of a file. Code
+    /// that the program has generated is left alone, since the program may read, move or change it.
+    pub fn set_breakpoint(&self, addr: GuestAddr, instruction: &[u8]) -> bool {
+        let (page, map) = (addr.page(), self.map.read());
+        let mut shard = self.shard(page.chunk()).lock();
+        let Some((_, region)) = map.space.find(page) else { return false };
+        if region.backing.is_none() || region.sharing() != Sharing::Private || region.protection.permits(Touch::Write) {
+            return false;
+        }
+        let is_unchanged = |bytes: &Vec<u8>| bytes[addr.page_offset()..].iter().zip(instruction).all(|(a, b)| a == b);
+        let Some(original) = self.code_page(&map, &shard, page).filter(is_unchanged) else { return false };
+        let (range, is_writable) = (page..page + 1, shard.machine.allows(page, Access::Write));
+        // The kernel refuses when the process has all the mappings that it may.
+        if frames::make_execute_only(&range).is_err() {
+            return false;
+        }
+        let unpatched = PatchedPage { original, offsets: BTreeSet::new(), protection: region.protection, is_writable };
+        let patched = shard.breakpoints.0.entry(page).or_insert(unpatched);
+        patched.offsets.insert(addr.page_offset());
+        let mut bytes = patched.original.clone();
+        patched.offsets.iter().for_each(|offset| bytes[*offset] = INT3);
+        self.replace_page(&range, &bytes, is_writable);
+        true
+    }
+
+    pub fn has_breakpoint(&self, addr: GuestAddr) -> bool {
+        let shard = self.shard(addr.page().chunk()).lock();
+        shard.breakpoints.0.get(&addr.page()).is_some_and(|patched| patched.offsets.contains(&addr.page_offset()))
+    }
+
+    /// Removes all the breakpoints of `page`.
+    pub fn clear_breakpoints(&self, page: PageNumber) {
+        let _map = self.map.read();
+        self.restore_code(&mut self.shard(page.chunk()).lock(), |patched| patched == page);
+    }
+
+    /// For a caller that has the map locked for writing.
+    pub(crate) fn clear_breakpoints_in(&self, range: &PageRange) {
+        self.shards.iter().for_each(|shard| self.restore_code(&mut shard.lock(), |page| range.contains(&page)));
+    }
+
+    pub(crate) fn restore_code(&self, shard: &mut Shard, is_meant: impl Fn(PageNumber) -> bool) {
+        if shard.breakpoints.0.is_empty() {
+            return;
+        }
+        shard.breakpoints.0.retain(|&page, patched| {
+            if is_meant(page) {
+                self.replace_page(&(page..page + 1), &patched.original, patched.is_writable);
+                self.must("protect a page", frames::set_protection(&(page..page + 1), patched.protection));
+            }
+            !is_meant(page)
+        });
+    }
+
+    /// A thread that runs there in between faults, and waits for the shard.
+    fn replace_page(&self, page: &PageRange, bytes: &[u8], is_writable: bool) {
+        self.must("drop a page", frames::drop_pages(page));
+        self.must("map a page", self.frames.install(page, bytes.as_ptr(), is_writable));
+    }
+}

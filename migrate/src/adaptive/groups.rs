@@ -1,0 +1,104 @@
+//! Bringing together the threads that lose by being apart, and trying them apart again.
+
+use std::time::Duration;
+
+use dex_dsm::ORIGIN;
+
+use super::account::{Account, Capacity};
+use super::trials::next_pause;
+use super::tuning::{CROWDING, IDLE_DEMAND, TOLERATED_CLUSTER_OVERHEAD};
+use super::{Activity, Balancer, Phase, SlotIndex};
+
+/// Threads that stay on one node. Each of them has a copy of this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Group {
+    /// Tells groups apart.
+    number: u64,
+    next_trial: Duration,
+}
+
+impl Balancer {
+    /// The sets of threads that are in one group or exchange many pages.
+    fn clusters(&self) -> Vec<Vec<SlotIndex>> {
+        let mut clusters = self.sharing.clusters(self.slots.len());
+        for unit in self.units() {
+            unit.iter().for_each(|slot| _ = clusters.union(unit[0], *slot));
+        }
+        self.partition(|slot| clusters.find(slot))
+    }
+
+    /// Posts a window to the accounts of the job and of each cluster, and joins the threads of those that lose.
+    /// `activities` has each slot's part of `total`.
+    pub(super) fn judge(&mut self, activities: &[Activity], total: Activity, capacity: Capacity) {
+        let invested = self.budget.invest(total.loading);
+        self.account.post(Account::of_window(total, invested, 0.0, capacity), 1);
+        let job_loses = self.account.is_overdrawn(self.budget.balance());
+
+        let mut clusters = self.clusters();
+        clusters.retain(|cluster| self.demand(cluster) > IDLE_DEMAND);
+        let is_whole_job = clusters.len() == 1 && self.profiles(&clusters[0]).all(|it| it.allowed.contains(ORIGIN));
+        clusters.retain(|cluster| !is_whole_job && self.nodes_of(cluster).len() > 1);
+        let mut has_joined = false;
+        for cluster in clusters {
+            let activity: Activity = cluster.iter().map(|slot| activities[*slot]).sum();
+            let invested = activity.loading.as_secs_f64().min(invested);
+            let gain = Account::of_window(activity, invested, TOLERATED_CLUSTER_OVERHEAD, capacity);
+            cluster.iter().for_each(|slot| self.slots[*slot].account.post(gain, cluster.len()));
+            let account: Account = cluster.iter().map(|slot| self.slots[*slot].account).sum();
+            if job_loses || account.is_overdrawn(self.budget.balance()) {
+                has_joined |= self.join(&cluster, account);
+            }
+        }
+        match job_loses {
+            // What the job has lost may all have been these clusters' doing.
+            true if has_joined => self.budget.end_trial(std::mem::take(&mut self.account)),
+            true => self.gather(),
+            false => {}
+        }
+    }
+
+    /// Makes a group of a cluster. Says whether that moves any thread.
+    fn join(&mut self, cluster: &[SlotIndex], account: Account) -> bool {
+        let node = self.meeting_node(cluster);
+        if self.profiles(cluster).all(|thread| thread.node == node || !thread.allowed.contains(node)) {
+            return false;
+        }
+        self.send(cluster, node);
+        self.budget.end_trial(account);
+        let pause = next_pause(cluster.iter().map(|slot| self.slots[*slot].pause).max().unwrap_or_default(), account);
+        self.groups_made += 1;
+        let group = Group { number: self.groups_made, next_trial: self.now + pause };
+        for index in cluster {
+            let is_member = self.node_of(*index) == node;
+            let slot = &mut self.slots[*index];
+            (slot.group, slot.pause, slot.account) = (is_member.then_some(group), pause, Account::default());
+        }
+        true
+    }
+
+    /// Brings every thread to the origin, for losses that no cluster explains or that come from a cluster of all.
+    fn gather(&mut self) {
+        let account = std::mem::take(&mut self.account);
+        self.budget.end_trial(account);
+        self.pause = next_pause(self.pause, account);
+        self.phase = Phase::Gathered { since: self.now };
+        self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN);
+        for slot in &mut self.slots {
+            (slot.group, slot.last_node, slot.account) = (None, None, Account::default());
+        }
+    }
+
+    /// Dissolves one group that is due for a trial, wants more cores than a node has, and could find some.
+    pub(super) fn try_a_group_apart(&mut self) {
+        let has_room = self.loads().iter().any(|load| *load < self.cores() - CROWDING);
+        if !has_room || !self.budget.can_afford_trial() {
+            return;
+        }
+        let due_at = |unit: &Vec<SlotIndex>| self.slots[unit[0]].group.map(|group| group.next_trial);
+        let due = self.units().into_iter().filter(|unit| due_at(unit).is_some_and(|due| due <= self.now));
+        if let Some(unit) = due.filter(|unit| self.demand(unit) > self.cores() + CROWDING).min_by_key(due_at) {
+            let group = self.slots[unit[0]].group;
+            self.slots.iter_mut().filter(|slot| slot.group == group).for_each(|slot| slot.group = None);
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! `--placement adaptive`: threads stay apart while that gets more done than one node could, and come together when not.
+//!
+//! The policy measures and never predicts. It learns from faults which threads exchange pages ([`sharing`]), and keeps
+//! an [`account`] for the whole job and for each such **cluster**. A cluster that loses becomes a **group**, which
+//! shares a node ([`groups`]); if the job loses all the same, every thread is **gathered** on the origin. Groups and
+//! single threads are moved to even out the [`load`]. Threads that queue for cores are tried apart again as often as a
+//! budget allows ([`trials`]), so a program that cannot scale loses a bounded share of its time.
+
+mod account;
+mod activity;
+mod groups;
+mod load;
+mod sharing;
+mod trials;
+mod tuning;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dex_comm::{NodeId, NodeSet};
+use dex_dsm::ORIGIN;
+
+pub use activity::{Activity, PageWait, Sample};
+
+use crate::{Tid, Topology};
+use account::{Account, Capacity};
+use groups::Group;
+use sharing::SharingGraph;
+use trials::TrialBudget;
+use tuning::{BENEFIT_OF_DOUBT, CROWDING, SETTLING, SHORTEST_PAUSE, SMOOTHING};
+
+type SlotIndex = usize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Spread,
+    Gathered { since: Duration },
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Profile {
+    node: NodeId,
+    allowed: NodeSet,
+    /// The share of a core that it wants.
+    demand: f64,
+    /// The share of its time that goes to calls, less the share that goes to computing.
+    call_excess: f64,
+    /// It went to the origin for its calls, and is not moved away to balance load.
+    is_io_bound: bool,
+    settled_at: Duration,
+}
+
+/// A thread takes the lowest free slot, so the k-th thread of each batch inherits what was learnt of the one before.
+#[derive(Debug, Default)]
+struct Slot {
+    thread: Option<Profile>,
+    /// Where its last thread worked, and so where its data is.
+    last_node: Option<NodeId>,
+    group: Option<Group>,
+    /// Its share of its cluster's account.
+    account: Account,
+    /// Between the last two trials of its group.
+    pause: Duration,
+}
+
+#[derive(Debug)]
+pub struct Balancer {
+    topology: Topology,
+    now: Duration,
+    phase: Phase,
+    slots: Vec<Slot>,
+    slot_of: BTreeMap<Tid, SlotIndex>,
+    sharing: SharingGraph,
+    groups_made: u64,
+    /// The whole job's, since it was last gathered.
+    account: Account,
+    /// For which the job stays gathered at least.
+    pause: Duration,
+    budget: TrialBudget,
+    /// The share of the origin's cores that spinners leave to useful work when all threads are there.
+    gathered_efficiency: f64,
+}
+
+impl Balancer {
+    pub fn new(topology: Topology) -> Self {
+        Self {
+            topology,
+            now: Duration::ZERO,
+            phase: Phase::Spread,
+            slots: Vec::new(),
+            slot_of: BTreeMap::new(),
+            sharing: SharingGraph::default(),
+            groups_made: 0,
+            account: Account::default(),
+            pause: Duration::ZERO,
+            budget: TrialBudget::new(topology.nodes),
+            gathered_efficiency: 1.0,
+        }
+    }
+
+    /// Chooses the node of a new thread, and takes it to be busy until samples say otherwise.
+    pub fn handle_start(&mut self, tid: Tid, allowed: NodeSet) -> NodeId {
+        let slot = self.slots.iter().position(|slot| slot.thread.is_none()).unwrap_or(self.slots.len());
+        self.slots.resize_with(self.slots.len().max(slot + 1), Slot::default);
+        let node = self.first_node(slot, allowed);
+        if self.group_node(slot).is_some_and(|theirs| theirs != node) {
+            self.slots[slot].group = None;
+        }
+        if node != ORIGIN && self.slots[slot].last_node.is_none() {
+            self.budget.expect_loading(self.now, self.topology.nodes);
+        }
+        let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
+        self.slots[slot].thread =
+            Some(Profile { node, allowed, demand: 1.0, call_excess, is_io_bound: false, settled_at });
+        self.slot_of.insert(tid, slot);
+        node
+    }
+
+    pub fn handle_exit(&mut self, tid: Tid) {
+        if let Some(slot) = self.slot_of.remove(&tid).map(|index| &mut self.slots[index]) {
+            slot.last_node = slot.thread.take().filter(|_| self.phase == Phase::Spread).map(|thread| thread.node);
+        }
+    }
+
+    /// Takes a sample of every thread, and the `rest`: what the nodes spent on serving, and what threads did that have
+    /// since ended or moved. Gives the moves to make.
+    pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId)> {
+        let window = (now - std::mem::replace(&mut self.now, now)).as_secs_f64().max(1e-6);
+        self.budget.earn(window);
+        self.sharing.advance(now);
+        let mut activities = vec![Activity::default(); self.slots.len()];
+        for sample in samples {
+            if let Some(&slot) = self.slot_of.get(&sample.tid) {
+                activities[slot] = sample.activity;
+                self.learn(slot, sample, window);
+            }
+        }
+        let before: Vec<_> = self.slot_of.iter().map(|(tid, slot)| (*tid, *slot, self.node_of(*slot))).collect();
+        let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
+        let capacity = Capacity { cores: self.cores(), work: self.cores() * window * self.gathered_efficiency };
+        match self.phase {
+            Phase::Spread => self.judge(&activities, total, capacity),
+            Phase::Gathered { since } => self.watch_gathered(since, total, window),
+        }
+        if self.phase == Phase::Spread {
+            self.bring_callers_home();
+            self.try_a_group_apart();
+            self.balance();
+        }
+        let moved = before.into_iter().filter(|(_, slot, from)| self.node_of(*slot) != *from);
+        moved.map(|(tid, slot, _)| (tid, self.node_of(slot))).collect()
+    }
+
+    /// Whether spreading has gained so much that samples can be rare.
+    pub fn has_ample_credit(&self) -> bool {
+        self.account.has_ample_credit()
+    }
+
+    fn cores(&self) -> f64 {
+        self.topology.cpus_per_node as f64
+    }
+
+    /// Where the other threads of the slot's group are.
+    fn group_node(&self, slot: SlotIndex) -> Option<NodeId> {
+        let group = self.slots[slot].group?;
+        self.slots.iter().filter(|other| other.group == Some(group)).find_map(|other| Some(other.thread?.node))
+    }
+
+    fn first_node(&self, slot: SlotIndex, allowed: NodeSet) -> NodeId {
+        let required = if self.phase == Phase::Spread { self.group_node(slot) } else { Some(ORIGIN) };
+        if let Some(node) = required.filter(|node| allowed.contains(*node)) {
+            return node;
+        }
+        let loads = self.loads();
+        // Whole threads, so that noise does not break ties; those go to the slot's own node and the ones after it.
+        let rank = |node: &NodeId| {
+            (loads[node.index()].round() as usize, (node.index() + loads.len() - slot % loads.len()) % loads.len())
+        };
+        let emptiest = allowed.iter().min_by_key(rank).expect("an affinity has a CPU");
+        let is_fit = |before: &NodeId| allowed.contains(*before) && rank(before).0 <= rank(&emptiest).0 + 1;
+        self.slots[slot].last_node.filter(is_fit).unwrap_or(emptiest)
+    }
+
+    fn learn(&mut self, index: SlotIndex, sample: &Sample, window: f64) {
+        sample.page_waits.iter().for_each(|wait| self.sharing.note_wait(index, *wait));
+        let slot = &mut self.slots[index];
+        let Some(thread) = &mut slot.thread else { return };
+        if thread.allowed != sample.seat.allowed {
+            // The program has placed it, perhaps away from its group.
+            slot.group = None;
+        }
+        let Activity { runnable, computing, loading, warming, stalled, calling, .. } = sample.activity;
+        let share = |time: Duration| (time.as_secs_f64() / window).min(1.0);
+        (thread.node, thread.allowed) = (sample.seat.node, sample.seat.allowed);
+        thread.demand += SMOOTHING * (share(runnable + loading + warming + stalled) - thread.demand);
+        thread.call_excess += SMOOTHING * (share(calling) - share(computing) - thread.call_excess);
+        // At the origin its calls cost nothing, so what shows a change is that it now computes all the time.
+        thread.is_io_bound &= thread.demand < 0.9;
+    }
+
+    fn watch_gathered(&mut self, since: Duration, total: Activity, window: f64) {
+        if self.now - since < SHORTEST_PAUSE {
+            // Fetching the pages back is part of what the trial cost.
+            let capacity = Capacity { cores: self.cores(), work: self.cores() * window };
+            self.budget.charge(Account::of_window(total, 0.0, 0.0, capacity).cost());
+        }
+        let is_crowded = total.runnable.as_secs_f64() > (self.cores() + CROWDING) * window;
+        if is_crowded && self.now - since > SETTLING {
+            let efficiency = 1.0 - (total.spinning.as_secs_f64() / (self.cores() * window)).min(1.0);
+            self.gathered_efficiency += SMOOTHING * (efficiency - self.gathered_efficiency);
+        }
+        if is_crowded && self.now - since >= self.pause && self.budget.can_afford_trial() {
+            self.phase = Phase::Spread;
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The adaptive policy on simulated workloads.
+
+mod job;
+
+use dex_comm::{NodeId, NodeSet};
+use dex_migrate::{Tid, Topology};
+
+use job::Behaviour::*;
+use job::Job;
+
+const NODE_COUNTS: [usize; 4] = [2, 4, 16, 64];
+
+#[test]
+fn independent_threads_get_a_node_each_and_stay() {
+    let mut job = Job::new(4, &[Sleeps, Computes, Computes, Computes, Computes]);
+    assert!(job.run(5) > 3.99);
+    assert_eq!(job.moves, 0);
+}
+
+#[test]
+fn an_uneven_number_of_threads_does_not_go_round() {
+    let mut job = Job::new(2, &[Computes; 5]);
+    assert!(job.run(5) > 1.99);
+    assert_eq!(job.moves, 0);
+}
+
+#[test]
+fn busy_threads_that_started_together_are_parted() {
+    let mut job = Job::new(2, &[Sleeps, Computes, Sleeps, Computes]);
+    assert_eq!(job.nodes(), [0, 1, 0, 1]);
+    assert!(job.run(5) > 1.98);
+    assert_eq!(job.moves, 1);
+}
+
+#[test]
+fn trials_of_threads_that_cannot_scale_cost_under_three_percent() {
+    for nodes in NODE_COUNTS {
+        for behaviour in [Fights(0), FightsEverywhere, SpinsAtBarrier(0)] {
+            let mut job = Job::new(nodes, &vec![behaviour; nodes]);
+            let work = job.run(3);
+            assert!(work > 0.97, "{work} on {nodes} nodes");
+            assert!(job.moves > nodes, "they were never tried apart again");
+        }
+    }
+}
+
+#[test]
+fn trials_become_rare_in_a_long_run() {
+    let mut job = Job::new(4, &[Fights(0); 4]);
+    job.run(10);
+    assert!(job.run(20) > 0.99);
+}
+
+#[test]
+fn two_pipelines_get_a_node_each() {
+    for nodes in NODE_COUNTS {
+        let mut job = Job::new(nodes, &[Fights(0), Fights(0), Fights(0), Fights(1), Fights(1), Fights(1)]);
+        let work = job.run(5);
+        assert!(work > 1.94, "{work} on {nodes} nodes");
+    }
+}
+
+#[test]
+fn as_many_teams_as_nodes_use_every_core() {
+    for nodes in NODE_COUNTS {
+        let teams: Vec<_> = (0..nodes as u64).flat_map(|team| [Fights(team); 2]).collect();
+        let mut job = Job::on(Topology { nodes, cpus_per_node: 2 }, &teams);
+        job.run(1);
+        job.moves = 0;
+        let work = job.run(1);
+        assert!(work > 1.99 * nodes as f64, "{work} on {nodes} nodes");
+        assert_eq!(job.moves, 0);
+    }
+}
+
+#[test]
+fn a_team_comes_together_while_independent_threads_stay_spread() {
+    let mut job = Job::new(4, &[SpinsAtBarrier(0), SpinsAtBarrier(0), Computes, Computes, Computes]);
+    assert!(job.run(5) > 3.9);
+}
+
+#[test]
+fn threads_that_share_little_stay_apart() {
+    for nodes in NODE_COUNTS {
+        let mut job = Job::new(nodes, &vec![SharesLittle(0); nodes]);
+        assert!(job.run(1) > 0.94 * nodes as f64);
+        assert_eq!(job.moves, 0);
+    }
+}
+
+#[test]
+fn placement_follows_a_change_of_phase() {
+    for nodes in NODE_COUNTS {
+        let mut job = Job::new(nodes, &vec![Fights(0); nodes]);
+        job.run(4);
+        job.change(Fights(0), Computes);
+        job.run(3);
+        assert!(job.run(1) > 0.99 * nodes as f64);
+        job.change(Computes, Fights(0));
+        assert!(job.run(1) > 0.9);
+    }
+}
+
+#[test]
+fn a_group_parts_when_its_threads_stop_sharing() {
+    let mut job = Job::new(4, &[Fights(0), Fights(0), Fights(1), Fights(1)]);
+    job.run(2);
+    job.change(Fights(1), Computes);
+    job.run(3);
+    assert!(job.run(2) > 2.95);
+}
+
+#[test]
+fn a_thread_that_does_io_goes_to_the_origin_while_the_others_stay_spread() {
+    let mut job = Job::new(3, &[Computes, DoesIo, Computes, Computes]);
+    job.run(2);
+    let nodes = job.nodes();
+    assert_eq!(nodes[1], 0);
+    assert_eq!([0, 2, 3].map(|index| NodeId::new(nodes[index])).into_iter().collect::<NodeSet>(), job.everywhere);
+}
+
+#[test]
+fn a_pinned_thread_stays_and_its_partner_comes_to_it() {
+    let mut job = Job::new(2, &[Fights(0)]);
+    job.start(Fights(0), NodeSet::only(NodeId::new(1)));
+    assert!(job.run(2) > 0.97);
+    assert_eq!(job.nodes()[1], 1);
+}
+
+#[test]
+fn each_batch_of_threads_starts_where_the_last_one_left_its_data() {
+    let mut job = Job::new(2, &[Sleeps, Computes, Sleeps, Computes]);
+    job.run(1);
+    let before = job.nodes();
+    [2, 1, 3].into_iter().for_each(|tid| job.balancer.handle_exit(Tid(tid)));
+    let after = [11, 12, 13].map(|tid| job.balancer.handle_start(Tid(tid), job.everywhere).index());
+    assert_eq!(after, before[1..]);
+    assert_ne!(after, [1, 0, 1], "that is where they would start with no history");
+}

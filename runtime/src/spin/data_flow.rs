@@ -1,0 +1,132 @@
+//! What the values in a short loop depend on: memory, earlier rounds, or neither.
+#![forbid(unsafe_code)]
+
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
+
+/// General registers, each by its number in the instruction encoding.
+pub type RegisterMask = u16;
+
+pub struct DataFlow {
+    pub counters: RegisterMask,
+    pub reads_memory: bool,
+    /// It stores nothing, reads only fixed addresses, and carries nothing but counts from round to round.
+    pub is_idle: bool,
+    /// The index of a branch that depends on memory, and on nothing that changes by itself.
+    pub polling_exit: Option<usize>,
+}
+
+/// Where a value comes from.
+#[derive(Clone, Copy, Default)]
+struct Source {
+    memory: bool,
+    /// An earlier round, or the clock.
+    history: bool,
+}
+
+impl DataFlow {
+    pub fn of(body: &[Instruction]) -> Self {
+        let mut factory = InstructionInfoFactory::new();
+        let effects: Vec<_> = body.iter().map(|instruction| Effects::of(instruction, &mut factory)).collect();
+        let counters = self_dependent_registers(&effects);
+        let mut flow = Self { counters, reads_memory: false, is_idle: true, polling_exit: None };
+        let mut registers: [Source; 16] =
+            std::array::from_fn(|number| Source { memory: false, history: counters >> number & 1 == 1 });
+        let mut flags = Source::default();
+        // The sample may have landed between a load and its use, so the first round only settles the sources.
+        for (step, (instruction, effect)) in body.iter().zip(&effects).cycle().take(2 * body.len()).enumerate() {
+            let from_flags = if instruction.rflags_read() != 0 { flags } else { Source::default() };
+            let inputs = numbers(effect.reads).map(|number| registers[number]).chain([from_flags]);
+            let own = Source { memory: effect.loads, history: effect.reads_clock };
+            let source =
+                inputs.fold(own, |a, b| Source { memory: a.memory | b.memory, history: a.history | b.history });
+            flow.reads_memory |= effect.loads;
+            flow.is_idle &= !effect.does_work
+                && !numbers(effect.addresses).any(|number| registers[number].history)
+                && (effect.writes & counters == 0 || is_count(instruction));
+            if instruction.is_jcc_short_or_near() && step >= body.len() && source.memory && !source.history {
+                flow.polling_exit.get_or_insert(step - body.len());
+            }
+            numbers(effect.writes).for_each(|number| registers[number] = source);
+            if instruction.rflags_modified() != 0 {
+                flags = source;
+            }
+        }
+        flow
+    }
+}
+
+/// The registers whose value after a round depends on their value before it.
+fn self_dependent_registers(effects: &[Effects]) -> RegisterMask {
+    let mut origins: [RegisterMask; 16] = std::array::from_fn(|number| 1 << number);
+    let mut found = 0;
+    // Some values pass through other registers, and take a few rounds to return.
+    for _ in 0..3 {
+        for effect in effects {
+            let origin = numbers(effect.reads).fold(0, |all, number| all | origins[number]);
+            numbers(effect.writes).for_each(|number| origins[number] = origin);
+        }
+        found = (0..16).fold(found, |found, number| found | origins[number] & 1 << number);
+    }
+    found & effects.iter().fold(0, |written, effect| written | effect.writes)
+}
+
+fn numbers(mask: RegisterMask) -> impl Iterator<Item = usize> {
+    (0..16).filter(move |number| mask >> number & 1 == 1)
+}
+
+fn is_count(instruction: &Instruction) -> bool {
+    match instruction.mnemonic() {
+        Mnemonic::Inc | Mnemonic::Dec | Mnemonic::Mov => true,
+        Mnemonic::Add | Mnemonic::Sub => instruction.try_immediate(1).is_ok(),
+        _ => false,
+    }
+}
+
+#[derive(Default)]
+struct Effects {
+    /// Including `addresses`.
+    reads: RegisterMask,
+    writes: RegisterMask,
+    addresses: RegisterMask,
+    loads: bool,
+    reads_clock: bool,
+    /// It stores, or computes in other than general registers.
+    does_work: bool,
+}
+
+impl Effects {
+    fn of(instruction: &Instruction, factory: &mut InstructionInfoFactory) -> Self {
+        use OpAccess::{CondRead, CondWrite, Read, ReadCondWrite, ReadWrite, Write};
+        let mnemonic = instruction.mnemonic();
+        // How compilers write a fence.
+        if instruction.has_lock_prefix()
+            && instruction.memory_base() == Register::RSP
+            && matches!(instruction.try_immediate(1), Ok(0))
+        {
+            return Self::default();
+        }
+        let bit = |register: Register| if register.is_gpr() { 1 << register.full_register().number() } else { 0 };
+        let mut effects =
+            Self { reads_clock: matches!(mnemonic, Mnemonic::Rdtsc | Mnemonic::Rdtscp), ..Self::default() };
+        let info = factory.info(instruction);
+        // An attempt at a lock changes nothing as long as it fails.
+        let tries_lock = matches!(mnemonic, Mnemonic::Xchg | Mnemonic::Cmpxchg)
+            && instruction.op_kinds().any(|kind| kind == OpKind::Memory);
+        for used in info.used_registers() {
+            let register = bit(used.register());
+            effects.does_work |= register == 0 && !used.register().is_segment_register();
+            if matches!(used.access(), Read | CondRead | ReadWrite | ReadCondWrite | CondWrite) && !tries_lock {
+                effects.reads |= register;
+            }
+            if matches!(used.access(), Write | CondWrite | ReadWrite | ReadCondWrite) {
+                effects.writes |= register;
+            }
+        }
+        for used in info.used_memory().iter().filter(|used| used.access() != OpAccess::NoMemAccess) {
+            effects.addresses |= bit(used.base()) | bit(used.index());
+            effects.loads |= used.access() != Write;
+            effects.does_work |= !matches!(used.access(), Read | CondRead) && !tries_lock;
+        }
+        effects
+    }
+}

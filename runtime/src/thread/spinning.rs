@@ -1,0 +1,166 @@
+//! A thread's own part in [`crate::spin`]: judging its samples, and giving way.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::{Duration, Instant};
+
+use dex_dsm::{GuestAddr, host_clock};
+
+use super::Thread;
+use super::stepping::TRAP_FLAG;
+use crate::node::node;
+use crate::spin::{Code, RegisterMask, Spinning, Trapped, Turn, Verdict};
+use crate::trap::{Attention, Register};
+
+/// Code is read this far on either side of a sample.
+const CODE_REACH: u64 = 1024;
+/// Samples that a new one is compared with. A short loop has few places where they land.
+const REMEMBERED_SAMPLES: usize = 4;
+/// Two samples are alike for a better reason if the thread has not run in between.
+const SHORTEST_RUN_NANOS: i64 = 30_000;
+/// The x87 and SSE registers, in an XSAVE area.
+const VECTOR_BYTES: usize = 416;
+/// A thread that is back within this time has only looked again.
+const LONGEST_LOOK: Duration = Duration::from_micros(10);
+/// After this many failed looks in a row, a loop that counts them is left to run out.
+const MOST_COUNTED_LOOKS: u32 = 128;
+/// After this many traps with nobody to give way to, a breakpoint only slows its loop.
+const MOST_UNWANTED_TURNS: u32 = 256;
+
+/// A look that found nothing: a trap at a spin point, or a `sched_yield`.
+#[derive(Clone, Copy)]
+struct Look {
+    rip: u64,
+    registers: [u64; 16],
+    /// For how long the thread then gave way, and until when.
+    waited: Duration,
+    resumed: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct SpinHistory {
+    /// Hashes of the registers at the latest samples, the newest first.
+    samples: [u64; REMEMBERED_SAMPLES],
+    cpu_at_last_sample: i64,
+    last_look: Option<Look>,
+    /// In a row, with no work in between.
+    failed_looks: u32,
+    unwanted_turns: u32,
+}
+
+impl Thread<'_> {
+    /// `None` where spinners are left alone. A vfork child is not among the node's threads.
+    pub(super) fn spinning(&self) -> Option<&'static Spinning> {
+        node().spinning.as_ref().filter(|_| !self.is_vfork_child())
+    }
+
+    pub(super) fn on_sample(&mut self) {
+        let Some(spinning) = self.spinning() else { return };
+        let rip = GuestAddr(self.cpu.frame()[Register::Rip]);
+        let around = GuestAddr(rip.0.saturating_sub(CODE_REACH)).pages(2 * CODE_REACH);
+        let (start, bytes) = node().memory.read_code(rip.page(), around);
+        let code = Code { start: start.0, bytes: &bytes };
+        let verdict = match code.judge(rip.0) {
+            Verdict::Working if self.repeats_a_sample() => Verdict::Spinning(None),
+            verdict => verdict,
+        };
+        self.cpu.block.meter.note_sample(verdict != Verdict::Working);
+        match verdict {
+            Verdict::Working => {}
+            Verdict::Spinning(Some(point)) if spinning.points.is_barred(&point) => {}
+            Verdict::Spinning(_) if !spinning.queue.is_crowded() => spinning.sampler.note_spin(false),
+            Verdict::Spinning(Some(point)) if spinning.points.arm(point, &code) => {}
+            Verdict::Spinning(_) => {
+                spinning.sampler.note_spin(true);
+                self.give_way(spinning);
+            }
+        }
+    }
+
+    /// Whether the thread has run since an earlier sample, and has the same registers again.
+    fn repeats_a_sample(&mut self) -> bool {
+        let cpu = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
+        let has_run = cpu - std::mem::replace(&mut self.spin.cpu_at_last_sample, cpu) > SHORTEST_RUN_NANOS;
+        let mut hasher = DefaultHasher::new();
+        self.cpu.frame().registers[..=Register::Rip as usize].hash(&mut hasher);
+        self.cpu.extended().get(..VECTOR_BYTES).hash(&mut hasher);
+        let repeats = self.spin.samples.contains(&hasher.finish());
+        self.spin.samples.rotate_right(1);
+        self.spin.samples[0] = hasher.finish();
+        has_run && repeats
+    }
+
+    /// Deals with an `int3`, unless it is the program's own.
+    pub(super) fn on_breakpoint(&mut self) -> bool {
+        let Some(Spinning { points, queue, .. }) = &node().spinning else { return false };
+        let frame = self.cpu.frame_mut();
+        let (addr, flags) = (GuestAddr(frame[Register::Rip].wrapping_sub(1)), frame[Register::Flags]);
+        let point = match points.identify(addr) {
+            Trapped::ByTheProgram => return false,
+            Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 => point,
+            // A program that steps itself expects a trap after the real instruction.
+            Trapped::AtSpinPoint(_) | Trapped::TooLate => {
+                node().memory.clear_breakpoints(addr.page());
+                frame[Register::Rip] = addr.0;
+                return true;
+            }
+        };
+        frame[Register::Rip] = point.next(flags);
+        if frame[Register::Rip] != point.spins_on_at {
+            self.spin.last_look = None;
+            return true;
+        }
+        self.on_failed_look(point.counters, true);
+        let is_unwanted = self.spin.unwanted_turns > MOST_UNWANTED_TURNS && !queue.shares_cores;
+        if is_unwanted || point.counters != 0 && self.spin.failed_looks > MOST_COUNTED_LOOKS {
+            points.disarm(&point, !is_unwanted);
+            (self.spin.failed_looks, self.spin.unwanted_turns) = (0, 0);
+        }
+        true
+    }
+
+    /// `sched_yield`. The second in a row shows that the thread is waiting.
+    pub fn yield_core(&mut self) {
+        self.on_failed_look(RegisterMask::MAX, false);
+    }
+
+    /// `counters` may differ from one look to the next. `is_spin` if the code alone shows that the thread spins.
+    fn on_failed_look(&mut self, counters: RegisterMask, is_spin: bool) {
+        let Some(spinning) = self.spinning() else { return std::thread::yield_now() };
+        let (frame, now) = (self.cpu.frame(), Instant::now());
+        let (rip, registers) = (frame[Register::Rip], frame.general_registers());
+        let last = self.spin.last_look.take();
+        let is_repeat = last.is_some_and(|last| {
+            let changed = (0..16).filter(|number| last.registers[*number] != registers[*number]);
+            let changed = changed.fold(0, |mask, number| mask | 1 << number);
+            // Counters that are as they were have been set afresh, for another wait.
+            let has_counted = changed != 0 || counters == 0 || !is_spin;
+            last.rip == rip && changed & !counters == 0 && has_counted && now - last.resumed < LONGEST_LOOK
+        });
+        match last {
+            Some(last) if is_repeat => self.cpu.block.meter.spun(now - last.resumed),
+            // It has worked since, so it may have been ready for all of its wait.
+            Some(last) => self.cpu.block.meter.queued(last.waited),
+            None => {}
+        }
+        self.spin.failed_looks = if is_repeat { self.spin.failed_looks.saturating_add(1) } else { 0 };
+        if is_repeat && spinning.queue.shares_cores || !is_repeat && !is_spin {
+            std::thread::yield_now();
+        }
+        if is_repeat || is_spin {
+            self.give_way(spinning);
+        }
+        let resumed = Instant::now();
+        self.spin.last_look = Some(Look { rip, registers, waited: resumed - now, resumed });
+    }
+
+    fn give_way(&mut self, spinning: &Spinning) {
+        node().memory.pause(&mut self.faulter);
+        let block = &self.cpu.block;
+        let turn = spinning.queue.give_way(block, || {
+            if !block.wants(Attention::Signal) && !block.wants(Attention::Orders) {
+                node().endpoint.wait_idly(&block.event, None);
+            }
+        });
+        self.spin.unwanted_turns = if turn == Turn::Unwanted { self.spin.unwanted_turns.saturating_add(1) } else { 0 };
+    }
+}
