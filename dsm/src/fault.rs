@@ -121,11 +121,10 @@ impl Memory {
             if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
                 access = faulter.intent.foresee(instruction, page, access);
             }
+            let circumstances = guess::Circumstances { has_room: self.has_room(), is_solo: self.is_solo() };
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
-                false => {
-                    guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, self.has_room())
-                }
+                false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances),
             };
             let nature = match shard.history.was_lost(page) {
                 _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Local,

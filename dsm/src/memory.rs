@@ -19,6 +19,7 @@ use crate::frames::Frames;
 use crate::guess::history::History;
 use crate::mapping::broadcast::{self, QuietSignal};
 use crate::mapping::file_view::FileView;
+use crate::mapping::solo::{self, Solo};
 use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
@@ -83,11 +84,12 @@ pub struct Memory {
     pub(crate) epoch: Instant,
     pub(crate) is_slow_to_wake: AtomicBool,
     pub(crate) is_solo: AtomicBool,
+    pub(crate) solo: Mutex<Solo>,
     fail: fn(Arguments<'_>) -> !,
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15. `fail` ends the job, when going on could lose a page.
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 50. `fail` ends the job, when going on could lose a page.
     pub fn new(
         frames: Frames,
         cap_bytes: u64,
@@ -118,10 +120,12 @@ impl Memory {
             epoch: Instant::now(),
             is_slow_to_wake: AtomicBool::new(false),
             is_solo: AtomicBool::new(is_solo),
+            solo: Mutex::new(Solo::new(nodes)),
             fail,
         }));
         wire::register(builder, memory);
         broadcast::register(builder, memory);
+        solo::register(builder, memory);
         pool::register(builder, memory);
         memory
     }

@@ -1,4 +1,4 @@
-//! The runtime's own messages. Kinds below 16 are the DSM's.
+//! The runtime's own messages. Kinds below 16 and from 48 on are the DSM's.
 //!
 //! Those about a thread's whereabouts share one lane and all pass through the origin, so they arrive in order.
 

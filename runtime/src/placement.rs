@@ -19,6 +19,7 @@ const LONGEST_WINDOW: Duration = Duration::from_millis(32);
 /// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
 const FIRST_CHAOS_TICK_MICROS: usize = 2000;
 const CHAOS_TICK_GROWTH_MICROS: usize = 200;
+const CHAOS_TICKS_PER_SOLO: usize = 4;
 
 /// What the thread is to do, if the job needs one.
 pub fn mover() -> Option<fn()> {
@@ -33,6 +34,7 @@ pub fn mover() -> Option<fn()> {
 fn adapt() {
     job::schedule_as_urgent();
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
+    let mut solo = SoloTimer::new();
     loop {
         std::thread::sleep(window);
         job::halt_if_closing();
@@ -40,14 +42,16 @@ fn adapt() {
         let seats: Vec<_> = records.iter().map(|record| record.seat()).collect();
         let hosts = seats.iter().map(|seat| seat.node).collect::<NodeSet>().without(ORIGIN);
         // A node that has had a thread since the last sample has something to say, even if it has none now.
-        let earlier =
-            std::mem::replace(&mut last_hosts, hosts).iter().chain(process().threads.take_destinations().iter());
-        let asked = earlier.fold(hosts, NodeSet::with);
+        let newly_used = process().threads.take_destinations();
+        let earlier = std::mem::replace(&mut last_hosts, hosts).iter().chain(newly_used.iter());
+        // Dormant nodes have nothing to say.
+        let asked = if node().memory.is_solo() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
         let (mut remote, mut rest) = (HashMap::new(), node().residents.sample().rest);
         for sample in reached(node().endpoint.request_all(asked, &SampleThreads, None)) {
             remote.extend(sample.threads);
             rest = rest + sample.rest;
         }
+        solo.note_window(remote.is_empty() && newly_used.is_empty());
         let samples = records.iter().zip(seats).map(|(record, seat)| {
             let (activity, page_waits) = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
             Sample { tid: record.tid(), seat, activity, page_waits }
@@ -65,6 +69,33 @@ fn adapt() {
     }
 }
 
+/// Returns to running solo once the other nodes have been idle for long beside what that costs.
+struct SoloTimer {
+    idle_since: Instant,
+    idle_time_needed: Duration,
+}
+
+impl SoloTimer {
+    const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
+    /// Ending solo costs about as much as beginning it, so the two take a few percent of the time at worst.
+    const IDLE_TIME_PER_COST: u32 = 50;
+
+    fn new() -> Self {
+        Self { idle_since: Instant::now(), idle_time_needed: Self::SHORTEST_IDLE_TIME }
+    }
+
+    fn note_window(&mut self, others_were_idle: bool) {
+        let now = Instant::now();
+        if !others_were_idle || node().memory.is_solo() {
+            self.idle_since = now;
+        } else if now - self.idle_since > self.idle_time_needed {
+            node().memory.begin_solo();
+            self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(Self::SHORTEST_IDLE_TIME);
+            self.idle_since = now;
+        }
+    }
+}
+
 /// The timer ticks of `--placement chaos`.
 fn shuffle() {
     let mut chaos = Chaos::new(node().settings.seed);
@@ -72,6 +103,10 @@ fn shuffle() {
         std::thread::sleep(Duration::from_micros(
             chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64,
         ));
+        if chaos.below(CHAOS_TICKS_PER_SOLO) == 0 {
+            job::halt_if_closing();
+            node().memory.begin_solo();
+        }
         let threads = process().threads.all();
         if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
             && let Some(destination) = chaos.elsewhere(thread.seat())

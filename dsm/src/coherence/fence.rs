@@ -3,6 +3,8 @@
 //! Every node raises a fence around the range and reports when its own requests there have ended. Once all have,
 //! no page of the range is moving, and each node may discard or adopt pages. Then the fences are lifted.
 
+use std::collections::BTreeMap;
+
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 
@@ -95,15 +97,33 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    /// Makes a quiet machine that has been the only one into one of `nodes`. Gives what the new homes must adopt.
+    /// Makes a quiet machine that has been the only home into one of `nodes`. Gives what the new homes must adopt.
     pub fn share_directory(&mut self, nodes: usize) -> Vec<Adoption> {
-        let holder = self.node;
-        let is_own = |chunk: Chunk| home_of(chunk, nodes) == holder;
-        let leaving = self.held_anywhere().filter(|(pages, _)| !is_own(pages.chunk));
-        let adoptions = leaving.map(|(pages, written)| Adoption { holder, pages, written }).collect();
-        self.directory.retain(|chunk, _| is_own(*chunk));
         self.nodes = nodes;
-        adoptions
+        let all = std::mem::take(&mut self.directory).into_iter();
+        let (own, leaving): (BTreeMap<_, _>, _) = all.partition(|(chunk, _)| home_of(*chunk, nodes) == self.node);
+        self.directory = own;
+        leaving.iter().flat_map(|(chunk, entry)| entry.adoptions(*chunk)).collect()
+    }
+
+    /// Makes the origin's quiet machine the home of every chunk. It must adopt what the others
+    /// [cede](Self::cede_directory), and they must start no request until it shares the directory again.
+    pub fn become_sole_home(&mut self) {
+        self.nodes = 1;
+    }
+
+    /// Gives up directory entries until they make about `enough` adoptions, or none are left. `None` means that a
+    /// transaction is still open, whose `Done` is on its way.
+    pub fn cede_directory(&mut self, enough: usize) -> Option<Vec<Adoption>> {
+        let mut adoptions = Vec::new();
+        while let Some(first) = self.directory.first_entry().filter(|_| adoptions.len() < enough) {
+            if !first.get().is_idle() {
+                return Some(adoptions).filter(|adoptions| !adoptions.is_empty());
+            }
+            let (chunk, entry) = first.remove_entry();
+            adoptions.extend(entry.adoptions(chunk));
+        }
+        Some(adoptions)
     }
 
     pub(super) fn fenced(&self, chunk: Chunk) -> PageMask {

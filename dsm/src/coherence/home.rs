@@ -2,8 +2,8 @@
 
 use dex_comm::{NodeId, NodeSet};
 
-use super::{Access, Action, Demand, Fill, Machine, Message, ORIGIN, Recall, Want};
-use crate::address::{PageMask, PageNumber, Pages};
+use super::{Access, Action, Adoption, Demand, Fill, Machine, Message, ORIGIN, Recall, Want};
+use crate::address::{Chunk, PageMask, PageNumber, Pages};
 
 /// The directory of one chunk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -50,6 +50,13 @@ impl Entry {
 
     pub(super) fn groups_of(&self, holder: NodeId) -> impl Iterator<Item = (NodeSet, PageMask)> {
         self.groups.iter().copied().filter(move |(holders, _)| holders.contains(holder))
+    }
+
+    /// What another home needs to make the same entry.
+    pub(super) fn adoptions(&self, chunk: Chunk) -> impl Iterator<Item = Adoption> {
+        self.groups.iter().flat_map(move |&(holders, mask)| {
+            holders.iter().map(move |holder| Adoption { holder, pages: Pages { chunk, mask }, written: self.written })
+        })
     }
 
     pub(super) fn begin(&mut self, need: PageNumber, pages: PageMask, holders_after: NodeSet) {

@@ -13,8 +13,14 @@ use crate::memory::Shard;
 use crate::space::{Region, Touch};
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 
+#[derive(Clone, Copy)]
+pub(crate) struct Circumstances {
+    /// Without room, every page that is fetched pushes another out, so only streams are trusted.
+    pub has_room: bool,
+    pub is_solo: bool,
+}
+
 /// The request for the chunk of `page`, and the range whose other chunks to read ahead. `region` has this `extent`.
-/// Without room, every page that is fetched pushes another out, so only streams are trusted.
 pub(crate) fn choose(
     streams: &mut Streams,
     shard: &mut Shard,
@@ -22,7 +28,7 @@ pub(crate) fn choose(
     access: Access,
     extent: &PageRange,
     region: &Region,
-    has_room: bool,
+    Circumstances { has_room, is_solo }: Circumstances,
 ) -> (Want, PageRange) {
     let predicted = streams.predict(page, access);
     let is_long_or_descends = predicted.end - predicted.start >= CHUNK_PAGES || predicted.start < page;
@@ -36,7 +42,10 @@ pub(crate) fn choose(
     };
     let window = overlap(&window, extent);
     let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
-    if want.along == page.mask() && has_room {
+    if is_solo && has_room && !shard.machine.holders(page).is_empty() {
+        // No other node has a use for what it holds, so nothing is lost by taking too much.
+        want.along = page.chunk().mask_of(extent);
+    } else if want.along == page.mask() && has_room {
         let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(extent) };
         let writable = mapped.mask - shard.machine.lacking(mapped, Access::Write);
         let in_use = match access {

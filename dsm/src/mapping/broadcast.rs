@@ -12,7 +12,7 @@ use crate::mapping::replica::Edit;
 use crate::memory::Memory;
 
 /// Entries of a list that go into one message.
-const BATCH: usize = 2048;
+pub(super) const BATCH: usize = 2048;
 
 #[derive(Encode, Decode)]
 struct Raise(FenceId, PageRange);
@@ -40,6 +40,8 @@ macro_rules! messages {
         })?
     )*};
 }
+
+pub(super) use messages;
 
 messages! {
     14 "map_fence" Raise -> ();
@@ -90,11 +92,12 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
 pub(crate) struct Fence<'a> {
     memory: &'a Memory,
     id: FenceId,
+    others: NodeSet,
 }
 
 impl Drop for Fence<'_> {
     fn drop(&mut self) {
-        self.memory.sent(self.memory.endpoint().multicast(self.memory.others(), &Lift(self.id)));
+        self.memory.sent(self.memory.endpoint().multicast(self.others, &Lift(self.id)));
         self.memory.lift_here(self.id);
     }
 }
@@ -102,8 +105,9 @@ impl Drop for Fence<'_> {
 impl<'a> Fence<'a> {
     /// Returns once the other nodes have no request under way in `range`. This node may still ask for pages.
     pub(crate) fn around_others(memory: &'a Memory, id: FenceId, range: &PageRange) -> Self {
-        memory.ask_others(&Raise(id, range.clone()));
-        Self { memory, id }
+        let others = memory.others();
+        memory.ask(others, &Raise(id, range.clone()));
+        Self { memory, id, others }
     }
 
     /// Stops this node too.
@@ -145,17 +149,13 @@ impl Memory {
         resident
     }
 
-    /// The other nodes that have a copy of the map.
+    /// The other nodes that keep their map up to date.
     fn others(&self) -> NodeSet {
         if self.is_solo() { NodeSet::EMPTY } else { self.endpoint().peers() }
     }
 
     pub(crate) fn ask<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
         self.must("reach a node", self.endpoint().request_all(nodes, request, None))
-    }
-
-    fn ask_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
-        self.ask(self.others(), request)
     }
 
     /// Applies edits here first. If the kernel refuses one, the other nodes get only those before it.
@@ -166,7 +166,11 @@ impl Memory {
     }
 
     pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
-        self.apply_on(self.others(), edits);
+        if !self.is_solo() {
+            return self.apply_on(self.others(), edits);
+        }
+        let forwarded: Vec<_> = edits.iter().filter_map(|edit| self.solo.lock().forward(edit)).collect();
+        self.apply_on(self.endpoint().peers(), &forwarded);
     }
 
     pub(crate) fn apply_on(&self, nodes: NodeSet, edits: &[Edit]) {
@@ -184,7 +188,8 @@ impl Memory {
     /// What each other node has of `range`.
     pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
         let mut all = Vec::new();
-        for (node, mut batch) in self.others().iter().zip(self.ask_others(&Survey(range.clone()))) {
+        let nodes = if self.solo.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
+        for (node, mut batch) in nodes.iter().zip(self.ask(nodes, &Survey(range.clone()))) {
             while batch.len() == BATCH {
                 let rest = Chunk(batch[BATCH - 1].chunk.0 + 1).first_page().min(range.end)..range.end;
                 all.extend(batch.into_iter().map(|holding| (node, holding)));
@@ -237,7 +242,7 @@ impl Memory {
         failure.map_or((edits.len(), Ok(())), |(index, error)| (index, Err(error)))
     }
 
-    fn adopt_here(&self, adoptions: &[Adoption]) {
+    pub(super) fn adopt_here(&self, adoptions: &[Adoption]) {
         for adoption in adoptions {
             self.shard(adoption.pages.chunk).lock().machine.adopt_holder(*adoption);
         }

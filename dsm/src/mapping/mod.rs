@@ -7,7 +7,7 @@ pub(crate) mod file_view;
 pub(crate) mod fork;
 pub(crate) mod replica;
 mod sharing;
-mod solo;
+pub(crate) mod solo;
 
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
@@ -174,6 +174,9 @@ impl<'a> Change<'a> {
         if region.sharing() == Sharing::Anchored {
             self.map_like(region, from.start, to)?;
             return self.unmap(from);
+        }
+        if self.memory.solo.lock().has_left_pages_in(&from) {
+            self.end_solo();
         }
         if region.sharing() == Sharing::WriteBack {
             // The record of which pages differ from the file does not move with them.

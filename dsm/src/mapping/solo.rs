@@ -1,41 +1,178 @@
-//! The start of a program, before any thread or page has left the origin.
+//! Running **solo**: while only the origin uses the memory, it is the home of every chunk and keeps mapping changes to
+//! itself. New memory then costs no messages.
 //!
-//! Until then the origin is the home of every chunk and tells nobody of mapping changes, so loading libraries and
-//! reading input cost no messages.
+//! A job starts solo, and may return to it. The other nodes are then **dormant**. They keep the pages that they have and
+//! answer recalls, but start nothing. Their maps go stale, except that they forget pages that the program gives up.
+//! Whoever wants to use a dormant node's memory calls [`Memory::enter`], which ends solo first.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use dex_comm::NodeSet;
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Message, Mode, NodeSet, Request};
 
-use crate::address::GUEST_PAGES;
-use crate::coherence::home_of;
+use crate::address::{Chunk, GUEST_PAGES, PageMask, PageRange};
+use crate::coherence::{Adoption, ORIGIN, home_of};
+use crate::mapping::Change;
+use crate::mapping::broadcast::{BATCH, messages};
 use crate::mapping::replica::Edit;
 use crate::memory::Memory;
 
+/// The answer says whether the node is now as asked. One that has users cannot become dormant.
+#[derive(Encode, Decode)]
+struct SetDormant(bool);
+/// Asks a home to give up some of its directory. `None` means that a `Done` has yet to reach it.
+#[derive(Encode, Decode)]
+struct CedeDirectory;
+#[derive(Encode, Decode)]
+struct EndSolo;
+
+messages! {
+    48 "solo_dormant" SetDormant -> bool;
+    49 "solo_directory" CedeDirectory -> Option<Vec<Adoption>>;
+    50 "solo_end" EndSolo -> ();
+}
+
+pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+    builder.serve::<SetDormant>(Mode::Inline, move |_, incoming, responder| {
+        memory.sent(responder.reply(&memory.set_dormant(incoming.message.0)));
+    });
+    builder.serve::<CedeDirectory>(Mode::Inline, move |_, _, responder| {
+        let mut parts = memory.shards.iter().map(|shard| shard.lock().machine.cede_directory(BATCH));
+        let part = parts.find(|part| part.as_ref().is_none_or(|part| !part.is_empty()));
+        memory.sent(responder.reply(&part.unwrap_or(Some(Vec::new()))));
+    });
+    builder.serve::<EndSolo>(Mode::Ordered, move |_, _, responder| {
+        memory.change().end_solo();
+        memory.sent(responder.reply(&()));
+    });
+}
+
+pub(crate) struct Solo {
+    /// Between [`Memory::enter`] and [`Memory::leave`].
+    users: usize,
+    is_dormant: bool,
+    /// On the origin: the pages that other nodes held, or had written, when solo began.
+    left_behind: BTreeMap<Chunk, PageMask>,
+}
+
+impl Solo {
+    pub(crate) fn new(nodes: usize) -> Self {
+        Self { users: 0, is_dormant: nodes > 1, left_behind: BTreeMap::new() }
+    }
+
+    pub(super) fn has_left_pages_in(&self, range: &PageRange) -> bool {
+        self.left_behind.range(Chunk::covering(range)).any(|(chunk, mask)| mask.meets(chunk.mask_of(range)))
+    }
+
+    /// What the other nodes must hear of an edit.
+    pub(super) fn forward(&mut self, edit: &Edit) -> Option<Edit> {
+        let Edit::Replace(range, _) = edit else { return None };
+        self.has_left_pages_in(range).then(|| {
+            let chunks = self.left_behind.range_mut(Chunk::covering(range));
+            chunks.for_each(|(chunk, mask)| *mask = *mask - chunk.mask_of(range));
+            Edit::Replace(range.clone(), None)
+        })
+    }
+}
+
 impl Memory {
-    /// Whether [`Self::end_solo`] has yet to be called.
+    /// On the origin; false elsewhere.
     pub fn is_solo(&self) -> bool {
         self.is_solo.load(Acquire)
     }
 
-    /// Gives the other nodes the map and their parts of the directory. No thread may go to one before this returns.
-    pub fn end_solo(&self) {
-        if !self.is_solo() {
+    /// Keeps the job from being solo until [`Self::leave`]. On a node other than the origin, nothing may touch the
+    /// program's memory or look at its map at any other time.
+    pub fn enter(&self) {
+        let mut solo = self.solo.lock();
+        solo.users += 1;
+        let is_dormant = solo.is_dormant;
+        drop(solo);
+        match self.node {
+            _ if !is_dormant => {}
+            ORIGIN => self.change().end_solo(),
+            _ => self.must("reach a node", self.endpoint().request(ORIGIN, &EndSolo, None)),
+        }
+    }
+
+    /// Runs `work` between [`Self::enter`] and [`Self::leave`], unless that would have to wait.
+    pub fn unless_dormant(&self, work: impl FnOnce()) {
+        let mut solo = self.solo.lock();
+        if !solo.is_dormant {
+            solo.users += 1;
+            drop(solo);
+            work();
+            self.leave();
+        }
+    }
+
+    pub fn leave(&self) {
+        self.solo.lock().users -= 1;
+    }
+
+    fn set_dormant(&self, is_dormant: bool) -> bool {
+        let mut solo = self.solo.lock();
+        solo.is_dormant = is_dormant && solo.users == 0;
+        solo.is_dormant == is_dormant
+    }
+
+    /// Says whether all nodes are as asked.
+    fn set_all_dormant(&self, is_dormant: bool) -> bool {
+        self.set_dormant(is_dormant) && !self.ask(self.endpoint().peers(), &SetDormant(is_dormant)).contains(&false)
+    }
+
+    /// On the origin. It does nothing if some node's memory has users, or if the origin would soon have to evict.
+    pub fn begin_solo(&self) {
+        let mut change = self.change();
+        if self.is_solo() || !self.has_room() {
             return;
         }
-        let mut change = self.change();
-        if !self.is_solo() {
+        if !self.set_all_dormant(true) {
+            self.set_all_dormant(false);
             return;
         }
         let _fence = change.fence(&GUEST_PAGES);
-        let (peers, nodes) = (self.endpoint().peers(), self.endpoint().nodes());
-        let regions = change.regions(&GUEST_PAGES).into_iter();
-        self.apply_on(peers, &regions.map(|(range, region)| Edit::Describe(range, region)).collect::<Vec<_>>());
+        let mut left_behind = BTreeMap::<Chunk, PageMask>::new();
+        for (_, holding) in self.survey_others(&GUEST_PAGES) {
+            let mask = left_behind.entry(holding.chunk).or_default();
+            *mask = *mask | holding.present | holding.dirtied;
+        }
+        self.solo.lock().left_behind = left_behind;
+        self.shards.iter().for_each(|shard| shard.lock().machine.become_sole_home());
+        let mut homes = self.endpoint().peers();
+        while !homes.is_empty() {
+            for (home, part) in homes.iter().zip(self.ask(homes, &CedeDirectory)) {
+                match part {
+                    Some(part) if part.is_empty() => homes = homes.without(home),
+                    part => self.adopt_here(&part.unwrap_or_default()),
+                }
+            }
+        }
+        self.is_solo.store(true, Release);
+    }
+}
+
+impl Change<'_> {
+    /// Gives the other nodes the map and their parts of the directory.
+    pub(super) fn end_solo(&mut self) {
+        let memory = self.memory;
+        if !memory.is_solo() {
+            return;
+        }
+        let _fence = self.fence(&GUEST_PAGES);
+        let (peers, nodes) = (memory.endpoint().peers(), memory.endpoint().nodes());
+        let holes =
+            self.with_space(|space| space.holes(&GUEST_PAGES)).into_iter().map(|hole| Edit::Replace(hole, None));
+        let regions = self.regions(&GUEST_PAGES).into_iter().map(|(range, region)| Edit::Describe(range, region));
+        memory.apply_on(peers, &holes.chain(regions).collect::<Vec<_>>());
         let mut parts = vec![Vec::new(); nodes];
-        for adoption in self.shards.iter().flat_map(|shard| shard.lock().machine.share_directory(nodes)) {
+        for adoption in memory.shards.iter().flat_map(|shard| shard.lock().machine.share_directory(nodes)) {
             parts[home_of(adoption.pages.chunk, nodes).index()].push(adoption);
         }
-        peers.iter().for_each(|home| self.adopt_on(NodeSet::only(home), &parts[home.index()]));
-        self.is_solo.store(false, Release);
+        peers.iter().for_each(|home| memory.adopt_on(NodeSet::only(home), &parts[home.index()]));
+        memory.solo.lock().left_behind.clear();
+        memory.is_solo.store(false, Release);
+        memory.set_all_dormant(false);
     }
 }

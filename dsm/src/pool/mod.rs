@@ -160,19 +160,22 @@ impl Memory {
         loop {
             let retry = (self.resident_pages() > pool.cap).then(|| Instant::now() + RETRY_PAUSE);
             self.endpoint().wait_idly(&pool.wanted, retry);
-            while self.resident_pages() + pool.slack() > pool.cap && self.evict_some() {
-                pool.note_room();
+            if self.resident_pages() + pool.slack() > pool.cap {
+                self.enter();
+                while self.resident_pages() + pool.slack() > pool.cap && self.evict_some() {
+                    pool.note_room();
+                }
+                if self.resident_pages() > pool.cap {
+                    self.fail_if_full();
+                }
+                self.leave();
             }
             pool.note_room();
-            if self.resident_pages() > pool.cap {
-                self.fail_if_full();
-            }
         }
     }
 
     /// Says whether any page went.
     fn evict_some(&self) -> bool {
-        self.end_solo();
         let (pool, shares) = (&self.pool, self.shares());
         let batch = pool.batch_chunks();
         let least_room = shares[self.node.index()].room().max(0) + (2 * batch * CHUNK_PAGES) as i64;

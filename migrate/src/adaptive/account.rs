@@ -48,7 +48,11 @@ impl Account {
 
     /// Whether the threads should come together, with `budget` left for trials.
     pub fn is_overdrawn(&self, budget: f64) -> bool {
-        self.warm < -TOLERATED_LOSS || self.cold < -budget.max(SMALLEST_WARMING_LOSS)
+        self.loses_when_warm() || self.cold < -budget.max(SMALLEST_WARMING_LOSS)
+    }
+
+    pub fn loses_when_warm(&self) -> bool {
+        self.warm < -TOLERATED_LOSS
     }
 
     pub fn has_ample_credit(&self) -> bool {

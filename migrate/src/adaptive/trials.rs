@@ -11,13 +11,20 @@ pub struct TrialBudget {
     balance: f64,
     /// What the last trial cost, and so what the next is expected to.
     last_cost: f64,
+    /// It ran out of budget while its threads were still fetching their pages.
+    was_cut_short: bool,
     /// Core-seconds of bulk loading that the current trial may still count as work.
     loading_allowance: f64,
 }
 
 impl TrialBudget {
     pub fn new(nodes: usize) -> Self {
-        Self { balance: FIRST_TRIAL_BUDGET, last_cost: 0.0, loading_allowance: LOADING_ALLOWANCE * nodes as f64 }
+        Self {
+            balance: FIRST_TRIAL_BUDGET,
+            last_cost: 0.0,
+            was_cut_short: false,
+            loading_allowance: LOADING_ALLOWANCE * nodes as f64,
+        }
     }
 
     pub fn balance(&self) -> f64 {
@@ -28,8 +35,9 @@ impl TrialBudget {
         self.balance += TRIAL_SHARE * window;
     }
 
+    /// After a trial that was cut short, only a longer one can show more.
     pub fn can_afford_trial(&self) -> bool {
-        self.balance >= self.last_cost / 2.0
+        self.balance >= self.last_cost * if self.was_cut_short { 1.5 } else { 0.5 }
     }
 
     /// Threads are about to move away from data that the program has had until `now` to make.
@@ -45,7 +53,7 @@ impl TrialBudget {
     }
 
     pub fn end_trial(&mut self, account: Account) {
-        self.last_cost = 0.0;
+        (self.last_cost, self.was_cut_short) = (0.0, !account.loses_when_warm());
         self.charge(account.cost());
     }
 

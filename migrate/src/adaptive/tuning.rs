@@ -19,8 +19,8 @@ pub const FIRST_TRIAL_BUDGET: f64 = 0.015;
 /// What a trial may lose while its threads fetch their pages, even with nothing in the budget.
 pub const SMALLEST_WARMING_LOSS: f64 = 0.015;
 /// Bulk loads are an investment, up to this and a share of the time that the program took to make its data.
-pub const LOADING_ALLOWANCE: f64 = 0.025;
-pub const LOADING_SHARE: f64 = 0.25;
+pub const LOADING_ALLOWANCE: f64 = 0.015;
+pub const LOADING_SHARE: f64 = 0.02;
 
 /// The pause before threads are tried apart again. It doubles with each trial that fails.
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

@@ -68,12 +68,6 @@ impl ThreadTable {
         let mut whereabouts = record.whereabouts.lock();
         whereabouts.seat = record.seat_for(traveller.errand, whereabouts.seat, &whereabouts.affinity);
         let destination = if matches!(traveller.errand, Errand::Visit(_)) { ORIGIN } else { whereabouts.seat.node };
-        // No thread is away yet, so the caller is no message handler and may wait.
-        if destination != ORIGIN && node().memory.is_solo() {
-            drop(whereabouts);
-            node().memory.end_solo();
-            return self.route(traveller);
-        }
         (whereabouts.location, whereabouts.cpu_time) = (Some(destination), traveller.state.cpu_time);
         (traveller.state.seat, traveller.signal_waiting) = (whereabouts.seat, whereabouts.told_of_signal);
         traveller.sent = TIME_BASE.stamp();

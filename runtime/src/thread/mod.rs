@@ -158,9 +158,20 @@ impl<'host> Thread<'host> {
         if !self.cpu.block.wants(Attention::Signal) {
             let queue = self.spinning().map(|spinning| &spinning.queue);
             queue.inspect(|queue| queue.stop_running());
-            node().endpoint.wait_idly(&self.cpu.block.event, deadline);
+            self.without_memory(|| node().endpoint.wait_idly(&self.cpu.block.event, deadline));
             queue.inspect(|queue| queue.start_running());
         }
+    }
+
+    /// Runs a wait that may be long. Meanwhile this thread does not keep the origin from running solo.
+    fn without_memory<T>(&self, wait: impl FnOnce() -> T) -> T {
+        if self.shadow.is_some() {
+            return wait();
+        }
+        node().memory.leave();
+        let result = wait();
+        node().memory.enter();
+        result
     }
 
     /// Whether a wait must end for a signal handler. Other signals are dealt with here, and the wait goes on.

@@ -44,7 +44,8 @@ impl Thread<'_> {
             Ask::Syscall(call) => syscall::gather_inputs(&mut self.memory, call),
             _ => Parcel::default(),
         };
-        let mut reply = node().request(ORIGIN, &Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs });
+        let call = Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs };
+        let mut reply = self.without_memory(|| node().request(ORIGIN, &call));
         TIME_BASE.observe(reply.sent);
         for (addr, bytes) in &reply.outputs.0 {
             // The origin checked the mapping, so this fails only if another thread has changed it since.

@@ -65,7 +65,8 @@ impl Residents {
         *host.arrival.lock() = Some(traveller);
         drop(roster);
         // They can be on their way while the host thread wakes.
-        hot_pages.iter().for_each(|pages| node().memory.prefetch(pages, Access::Write));
+        let memory = node().memory;
+        memory.unless_dormant(|| hot_pages.iter().for_each(|pages| memory.prefetch(pages, Access::Write)));
         host.block.event.notify_soon();
     }
 

@@ -45,6 +45,10 @@ impl<'host> Thread<'host> {
         state.visited = state.visited.with(here.id);
         cpu.load(&context);
         let mut thread = Self::new(cpu, shadow, state);
+        let is_away = here.id != ORIGIN;
+        if is_away {
+            here.memory.enter();
+        }
         // Waiting here costs less than a fault on each, and the pages come side by side.
         let hot_pages = hot_pages(&context);
         hot_pages.iter().for_each(|pages| here.memory.prefetch(pages, Access::Write));
@@ -74,6 +78,9 @@ impl<'host> Thread<'host> {
         match departure {
             Departure::Travel(errand) => thread.leave(errand),
             Departure::Exited => here.residents.see_off(thread.state.tid, None),
+        }
+        if is_away {
+            here.memory.leave();
         }
     }
 
