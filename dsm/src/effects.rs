@@ -116,7 +116,7 @@ impl Memory {
         self.count_dropped(run.end - run.start);
     }
 
-    fn count_resident(&self, pages: u64) {
+    pub(crate) fn count_resident(&self, pages: u64) {
         let resident = self.counters.resident.fetch_add(pages, Relaxed) + pages;
         self.counters.peak_resident.fetch_max(resident, Relaxed);
         self.pool.note_resident(resident);

@@ -11,6 +11,7 @@ use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
 use crate::guess;
 use crate::guess::intent::Intent;
 use crate::guess::stream::Streams;
+use crate::huge_pages::block_of;
 use crate::memory::{Map, Memory};
 use crate::space::{Sharing, Touch};
 use crate::tuning::READ_AHEAD_CHUNKS;
@@ -133,6 +134,12 @@ impl Memory {
                 true => Nature::Return,
             };
             drop(shard);
+            if access == Access::Write && window.end - window.start >= crate::CHUNK_PAGES {
+                let block = block_of(if window.start < page { window.start } else { PageNumber(window.end.0 - 1) });
+                if self.fill_block(&map, &block) {
+                    faulter.streams.correct(window.start.min(block.start)..window.end.max(block.end));
+                }
+            }
             match self.obtain(map, faulter, want, window) {
                 Outcome::Ready if nature == Nature::Return => break nature,
                 Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break Nature::Local,

@@ -17,6 +17,7 @@ use userfaultfd::{RegisterMode, Uffd};
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, PAGE_BYTES, PageRange, byte_len};
 use crate::space::Protection;
 
+const HUGE_PAGE_MODE: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 const MODE_DONTWAKE: u64 = 1;
 const COPY_MODE_WP: u64 = 2;
 const WRITEPROTECT_MODE_WP: u64 = 1;
@@ -44,6 +45,7 @@ pub struct Frames {
     /// /proc/self/mem, which can read a page that the program has made inaccessible.
     own_memory: Option<File>,
     zeros: Vec<u8>,
+    has_huge_pages: bool,
 }
 
 pub(crate) fn pointer(pages: &PageRange) -> *mut c_void {
@@ -85,6 +87,7 @@ impl Frames {
             uffd: unsafe { Uffd::from_raw_fd(uffd) },
             own_memory: own_memory.map(File::from),
             zeros: vec![0; CHUNK_PAGES as usize * PAGE_BYTES],
+            has_huge_pages: std::fs::read_to_string(HUGE_PAGE_MODE).is_ok_and(|mode| !mode.contains("[never]")),
         };
         frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
         Ok(frames)
@@ -102,6 +105,10 @@ impl Frames {
         // Pages move one by one, and a core dump would walk terabytes. Kernels without either feature refuse, harmlessly.
         let _ = advise(pages, libc::MADV_NOHUGEPAGE);
         let _ = advise(pages, libc::MADV_DONTDUMP);
+        self.register(pages)
+    }
+
+    fn register(&self, pages: &PageRange) -> Result<(), Errno> {
         let mode = RegisterMode::MISSING | RegisterMode::WRITE_PROTECT;
         self.uffd.register_with_mode(pointer(pages), byte_len(pages), mode).map(drop).map_err(|_| Errno::last())
     }
@@ -135,6 +142,24 @@ impl Frames {
             let mut zero = uapi::uffdio_zeropage { range: uffd_range(piece), mode: MODE_DONTWAKE, zeropage: 0 };
             (self.control(UFFDIO_ZEROPAGE, &mut zero), zero.zeropage)
         })
+    }
+
+    pub(crate) fn has_huge_pages(&self) -> bool {
+        self.has_huge_pages
+    }
+
+    /// Lets the kernel fill an absent, writable block, with a huge page if it has one. A thread that touches the block
+    /// meanwhile gets its zeros early. False means that nothing was done, because the process has too many mappings.
+    pub(crate) fn zero_huge(&self, block: &PageRange) -> Result<bool, Errno> {
+        if advise(block, libc::MADV_HUGEPAGE).is_err() {
+            return Ok(false);
+        }
+        // The fault has left an empty page table there, which rules out a huge page. Since Linux 6.14 this frees it.
+        drop_pages(block)?;
+        self.uffd.unregister(pointer(block), byte_len(block)).map_err(|_| Errno::last())?;
+        advise(block, libc::MADV_POPULATE_WRITE)?;
+        self.register(block)?;
+        advise(block, libc::MADV_NOHUGEPAGE).map(|()| true)
     }
 
     pub(crate) fn set_writable(&self, pages: &PageRange, writable: bool) -> Result<(), Errno> {
@@ -172,6 +197,12 @@ pub(crate) fn set_protection(pages: &PageRange, protection: Protection) -> Resul
 pub(crate) fn make_execute_only(pages: &PageRange) -> Result<(), Errno> {
     // SAFETY: no Rust object lives in the guest range.
     Errno::result(unsafe { libc::mprotect(pointer(pages), byte_len(pages), libc::PROT_EXEC) }).map(drop)
+}
+
+/// The pages are present and writable.
+pub(crate) fn clear(pages: &PageRange) {
+    // SAFETY: no Rust object lives in the guest range.
+    unsafe { std::ptr::write_bytes(pointer(pages).cast::<u8>(), 0, byte_len(pages)) };
 }
 
 pub(crate) fn drop_pages(pages: &PageRange) -> Result<(), Errno> {

@@ -14,6 +14,7 @@ mod effects;
 mod fault;
 mod frames;
 mod guess;
+mod huge_pages;
 mod mapping;
 mod memory;
 mod pool;

@@ -17,8 +17,10 @@ use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
 use crate::guess::history::History;
+use crate::huge_pages::Backoff;
 use crate::mapping::broadcast::{self, QuietSignal};
 use crate::mapping::file_view::FileView;
+use crate::mapping::recycling::KeptFrames;
 use crate::mapping::solo::{self, Solo};
 use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId};
@@ -36,6 +38,7 @@ pub(crate) struct Map {
     pub shared_files: usize,
     /// What a trace is to call the mapping being made.
     pub label: &'static str,
+    pub kept: KeptFrames,
 }
 
 /// The protocol for every [`SHARDS`]th chunk. Its actions are carried out under its lock, which keeps them in order.
@@ -79,6 +82,7 @@ pub struct Memory {
     pub(crate) frames: Frames,
     pub(crate) counters: Counters,
     pub(crate) pool: Pool,
+    pub(crate) huge_page_backoff: Mutex<Backoff>,
     endpoint: OnceLock<Endpoint>,
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
@@ -115,6 +119,7 @@ impl Memory {
             frames,
             counters: Counters::default(),
             pool: Pool::new(cap_bytes),
+            huge_page_backoff: Mutex::default(),
             endpoint: OnceLock::new(),
             timer: Timer::default(),
             epoch: Instant::now(),

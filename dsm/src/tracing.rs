@@ -7,7 +7,7 @@ use crate::address::{PAGE_BYTES, PageRange, Pages, byte_len};
 use crate::coherence::Action;
 use crate::mapping::replica::Edit;
 use crate::memory::Map;
-use crate::space::Region;
+use crate::space::{Protection, Region};
 
 pub(crate) fn ownership(pages: Pages, right: Right) {
     if !pages.mask.is_empty() {
@@ -54,6 +54,7 @@ pub(crate) fn edit(map: &Map, edit: &Edit) {
             Edit::Replace(range, None) => (range, None, Change::Unmap),
             Edit::Replace(range, region) if old(&range) == region => (range, region, Change::Discard),
             Edit::Replace(range, region) => (range, region, Change::Map),
+            Edit::Recycle(range) => (range, Some(Region::anonymous(Protection::READ_WRITE)), Change::Map),
             Edit::Move { from, to } => {
                 (to..to + (from.end - from.start), old(&(to..to)), Change::Move { from: from.start.addr().0 })
             }

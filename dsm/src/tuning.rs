@@ -42,6 +42,18 @@ pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
 pub const DENSE_ZERO_PAGES: usize = 10;
 
+/// About what it costs to fill 2 MiB with small pages.
+pub const SLOW_HUGE_PAGE: Duration = Duration::from_micros(600);
+pub const MOST_BLOCKS_SKIPPED: u32 = 31;
+
+/// A program that has freed this many large blocks will probably go on mapping and freeing them.
+pub const FREES_BEFORE_RECYCLING: u32 = 32;
+/// Below this, the calls cost more than the frames.
+pub const SMALLEST_RECYCLED_RUN: u64 = 16;
+/// Kept frames are not counted against the cap, so they are limited to this, and to one part in so many of the cap.
+pub const MOST_RECYCLED_PAGES: u64 = 16384;
+pub const RECYCLED_SHARE: u64 = 64;
+
 /// Eviction starts this share of the cap below it, so that it stays ahead of a scan.
 pub const SLACK_SHARE: u64 = 8;
 pub const LARGEST_SLACK_PAGES: u64 = 8192;

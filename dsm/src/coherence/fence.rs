@@ -126,6 +126,11 @@ impl<W: Clone + PartialEq> Machine<W> {
         Some(adoptions)
     }
 
+    /// Whether this is the sole home, and no node has or wants a page of `chunk`, and no fence is in it.
+    pub fn is_untouched_everywhere(&self, chunk: Chunk) -> bool {
+        self.nodes == 1 && !self.directory.contains_key(&chunk) && self.fenced(chunk).is_empty()
+    }
+
     pub(super) fn fenced(&self, chunk: Chunk) -> PageMask {
         self.fences.iter().fold(PageMask::NONE, |all, fence| all | chunk.mask_of(&fence.range))
     }

@@ -5,6 +5,7 @@
 pub(crate) mod broadcast;
 pub(crate) mod file_view;
 pub(crate) mod fork;
+pub(crate) mod recycling;
 pub(crate) mod replica;
 mod sharing;
 pub(crate) mod solo;
@@ -19,7 +20,7 @@ use crate::frames;
 use crate::mapping::broadcast::Fence;
 use crate::mapping::file_view::{FileIdentity, FileView};
 use crate::mapping::replica::Edit;
-use crate::memory::Memory;
+use crate::memory::{Map, Memory};
 use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, Protection, Region, Sharing, Touch};
 
 /// The sole right to change mappings. The map stays as it is between the holder's calls.
@@ -68,6 +69,11 @@ impl<'a> Change<'a> {
 
     /// Maps zeros, or the file that `view` shows, in place of whatever is at `range`.
     pub fn map(&mut self, range: PageRange, protection: Protection, view: Option<FileView>) -> Result<(), Errno> {
+        let has_frames = |map: &Map| map.kept.any_in(&range) && map.space.is_free(&range);
+        let is_ordinary = view.is_none() && protection == Protection::READ_WRITE;
+        if is_ordinary && self.memory.is_sole_home() && has_frames(&self.memory.map.read()) {
+            return self.memory.apply_everywhere(&[Edit::Recycle(range)]);
+        }
         let backing = view.map(|view| {
             let file = FileId(self.next_id());
             let sharing = self.sharing_for(&view);

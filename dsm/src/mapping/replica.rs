@@ -3,6 +3,7 @@
 use bincode::{Decode, Encode};
 use dex_trace::Right;
 use nix::errno::Errno;
+use rangemap::RangeSet;
 
 use crate::address::{PageNumber, PageRange, Pages};
 use crate::coherence::{Holding, ORIGIN};
@@ -16,6 +17,8 @@ pub(crate) enum Edit {
     Describe(PageRange, Region),
     /// Forgets the contents. Needs a fence.
     Replace(PageRange, Option<Region>),
+    /// Maps writable zeros in a free range that has kept frames. Only a sole home does this.
+    Recycle(PageRange),
     /// Moves the contents to an untouched mapping, and unmaps `from`. Needs a fence around both.
     Move { from: PageRange, to: PageNumber },
 }
@@ -25,21 +28,25 @@ impl Memory {
         if self.node == ORIGIN {
             tracing::edit(map, edit);
         }
-        let (Edit::Describe(range, _) | Edit::Replace(range, _) | Edit::Move { from: range, .. }) = edit;
-        self.clear_breakpoints_in(range);
+        if let Edit::Describe(range, _) | Edit::Replace(range, _) | Edit::Move { from: range, .. } = edit {
+            self.clear_breakpoints_in(range);
+            self.release_kept_frames(map, range)?;
+        }
         match edit {
             Edit::Describe(range, region) => self.describe(map, range, Some(*region)),
             Edit::Replace(range, region) => {
                 self.describe(map, range, *region)?;
-                self.forget(range)
+                let kept = if region.is_none() { self.keep_frames(map, range)? } else { RangeSet::new() };
+                self.forget(range, &kept)
             }
+            Edit::Recycle(range) => self.map_over_kept_frames(map, range),
             Edit::Move { from, to } => {
                 // Writers now fault and wait for the map, and even inaccessible pages can be copied.
                 frames::set_protection(from, Protection::READ)?;
                 for holding in self.holdings(from) {
                     self.copy_holding(holding, from.start, *to);
                 }
-                self.forget(from)?;
+                self.forget(from, &RangeSet::new())?;
                 frames::set_protection(from, Protection::NONE)?;
                 map.space.set(from.clone(), None);
                 Ok(())
@@ -71,7 +78,7 @@ impl Memory {
         Ok(())
     }
 
-    fn forget(&self, range: &PageRange) -> Result<(), Errno> {
+    fn forget(&self, range: &PageRange, kept: &RangeSet<PageNumber>) -> Result<(), Errno> {
         let mut present = 0;
         for shard in &self.shards {
             let Shard { machine, history, .. } = &mut *shard.lock();
@@ -83,7 +90,7 @@ impl Memory {
             machine.discard(range);
         }
         self.count_dropped(present);
-        if present == 0 { Ok(()) } else { frames::drop_pages(range) }
+        if present == 0 { Ok(()) } else { kept.gaps(range).try_for_each(|gap| frames::drop_pages(&gap)) }
     }
 
     fn copy_holding(&self, holding: Holding, from: PageNumber, to: PageNumber) {

@@ -17,6 +17,7 @@ use super::forward::Bounce;
 use super::shape::{Len, Piece};
 use crate::failure::{EFAULT, SysResult};
 use crate::guest_memory::PARCEL_BYTES;
+use crate::node::node;
 use crate::shadow::Shadow;
 
 /// Below this, copying costs less than finding out what kind of file it is.
@@ -38,6 +39,9 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     while done < expected as u64 {
         let len = (expected as u64 - done).min(PIECE_BYTES);
         let piece = call.with(1, buffer.0 + done).with(2, len).with(3, call.args[3].wrapping_add(done));
+        if !writes_file {
+            node().memory.expect_writes(&(buffer + done).pages(expected as u64 - done));
+        }
         shadow.memory.fetch(buffer + done, len as usize, access);
         let moved = match make(piece) {
             Err(EFAULT) => through_a_copy(shadow, piece.with(2, len.min(SMALLEST_BYTES as u64)), writes_file),

@@ -26,6 +26,9 @@ pub fn sigaction(shadow: &mut Shadow, call: Syscall) -> SysResult {
             if new.disposition(signal) == Disposition::Ignore && shadow.vfork_child.is_none() {
                 process().reserved_signals.discard(|_, pending| pending == signal);
             }
+            if signal == libc::SIGSEGV && new.disposition(signal) == Disposition::Handle {
+                node().memory.stop_recycling();
+            }
             shadow.actions().replace(
                 signal,
                 SigAction { flags: new.flags & KNOWN_FLAGS, mask: new.mask.without(SigSet::UNBLOCKABLE), ..new },
