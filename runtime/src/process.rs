@@ -12,6 +12,8 @@ pub struct Process {
     pub threads: ThreadTable,
     pub actions: Actions,
     pub reserved_signals: ReservedSignals,
+    /// Held by the shadow that is stopping the process.
+    pub stopping: Mutex<()>,
     pub image: Image,
     /// The end of the heap that `brk` moves.
     pub program_break: Mutex<GuestAddr>,
@@ -35,6 +37,7 @@ impl Process {
             threads,
             actions,
             reserved_signals: ReservedSignals::default(),
+            stopping: Mutex::default(),
             image,
             program_break,
         })

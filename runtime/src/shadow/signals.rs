@@ -15,6 +15,13 @@ use crate::process::process;
 use crate::signal::{Disposition, SigAction, SigInfo, SigSet, take_default_action};
 use crate::trap::Attention;
 
+/// Whether this process's group is its terminal's foreground group.
+fn is_in_foreground() -> bool {
+    let status = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let fields: Vec<_> = status.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
+    matches!(fields[..], [_state, _parent, group, _session, _terminal, foreground, ..] if group == foreground)
+}
+
 /// All that the thread needs to run a handler.
 #[derive(Debug, Encode, Decode)]
 pub struct Delivery {
@@ -82,7 +89,7 @@ impl Shadow {
                     return true;
                 }
                 Disposition::Ignore => {}
-                Disposition::Stop => self.stop(info.signal),
+                Disposition::Stop => self.stop(info),
                 Disposition::Terminate => self.end(Ending::Signal(info.signal)),
             }
             self.accepted = None;
@@ -135,9 +142,15 @@ impl Shadow {
         Delivery { info, action, old_mask }
     }
 
-    fn stop(&self, signal: i32) {
+    /// Natively, continuing discards every stop signal that came before it. Here other shadows may have caught some.
+    fn stop(&self, SigInfo { signal, code, .. }: SigInfo) {
         if self.vfork_child.is_some() {
             return take_default_action(signal);
+        }
+        let Some(_stopping) = process().stopping.try_lock() else { return drop(process().stopping.lock()) };
+        // The terminal sends these again each time that a background thread's call is restarted.
+        if [libc::SIGTTIN, libc::SIGTTOU].contains(&signal) && code == libc::SI_KERNEL && is_in_foreground() {
+            return;
         }
         node().request_others(&Pause(true));
         take_default_action(signal);
