@@ -27,7 +27,7 @@ use account::{Account, Capacity};
 use groups::Group;
 use sharing::SharingGraph;
 use trials::TrialBudget;
-use tuning::{BENEFIT_OF_DOUBT, CROWDING, SETTLING, SHORTEST_PAUSE, SMOOTHING};
+use tuning::{BENEFIT_OF_DOUBT, CROWDING, SETTLING, SMOOTHING};
 
 type SlotIndex = usize;
 
@@ -199,8 +199,9 @@ impl Balancer {
     }
 
     fn watch_gathered(&mut self, since: Duration, total: Activity, window: f64) {
-        if self.now - since < SHORTEST_PAUSE {
-            // Fetching the pages back is part of what the trial cost.
+        // Fetching the pages back is part of what the trial cost, but waiting for a pinned thread is not.
+        let are_all_home = self.slot_of.values().all(|slot| self.node_of(*slot) == ORIGIN);
+        if are_all_home {
             let capacity = Capacity { cores: self.cores(), work: self.cores() * window };
             self.budget.charge(Account::of_window(total, 0.0, 0.0, capacity).cost());
         }

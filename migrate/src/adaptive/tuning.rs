@@ -12,8 +12,8 @@ pub const REQUIRED_GAIN: f64 = 1.15;
 /// fewer ways to balance the load, which can cost as much.
 pub const TOLERATED_CLUSTER_OVERHEAD: f64 = 0.15;
 
-/// The share of the run that failed trials may cost. It leaves room under 3% for a trial that costs more than the last.
-pub const TRIAL_SHARE: f64 = 0.02;
+/// The share of the run that failed trials may cost. It leaves room under 3% for costs that no clock shows.
+pub const TRIAL_SHARE: f64 = 0.015;
 /// A program may spend this much before it has earned any, or a short one would never be tried twice.
 pub const FIRST_TRIAL_BUDGET: f64 = 0.015;
 /// What a trial may lose while its threads fetch their pages, even with nothing in the budget.
