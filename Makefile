@@ -1,6 +1,7 @@
 # make demo    k-means natively and on four nodes
 # make test    every test
-# make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments
+# make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments to
+#              one part of them: bench-gains (other people's programs) or bench-apps (ours)
 # make apps    the example programs, in target/apps/
 # make deb     a Debian package, in target/deb/
 # make soak    200 killed nodes, then 30 minutes of guest programs in random configurations; needs root
@@ -17,7 +18,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
+.PHONY: build demo test bench bench-gains bench-apps bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -32,9 +33,15 @@ test: setup $(APP_DIR)/kmeans
 	scripts/test-perfetto
 	scripts/test-rdma
 
-bench: build c-apps mpi-apps
+# One after the other, since each needs the machine to itself.
+bench:
+	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-growth bench-tracing) bench-apps
+
+bench-gains: setup-bench build
+	/usr/bin/python3 bench/gains.py $(BENCH)
+
+bench-apps: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
-	$(if $(BENCH),,$(MAKE) bench-growth bench-tracing)
 
 bench-growth: build c-apps
 	/usr/bin/python3 bench/growth.py

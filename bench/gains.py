@@ -1,0 +1,138 @@
+"""Measure what other people's programs gain from a second node, and write it into docs/performance.md and the README.
+
+A program's gain is its native time with one thread on one core, over its time with two threads on two nodes of one
+core each. The ways of running it take turns. Rows that are not selected keep their earlier results.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+import report
+from link import two_hosts
+from programs import PROGRAMS, Program, prepare
+from run import BenchError, confine_to_two_cores, timed_run
+from workloads import DEXRUN, ROOT
+
+RESULTS = ROOT / "docs" / "gains.json"
+TIMEOUT = 120
+ONE_CORE, TWO_CORES, SHM, LINK = "one core", "two cores", "shm", "link"
+
+
+def measure(program: Program, launchers: dict[str, list[str]], runs: int) -> report.Row:
+    times: dict[str, list[float]] = {way: [] for way in launchers}
+    digests = set()
+    for run in range(runs):
+        print(f"{program.name} {run + 1}/{runs}:", end="", file=sys.stderr, flush=True)
+        for way, launcher in launchers.items():
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                seconds, digest = timed_run(launcher + program.words(1 if way == ONE_CORE else 2), TIMEOUT)
+            times[way].append(seconds)
+            if way != ONE_CORE:
+                digests.add(digest)
+            print(f" {way} {seconds:.2f}", end="", file=sys.stderr, flush=True)
+        print(file=sys.stderr)
+    if program.is_repeatable and len(digests) > 1:
+        raise BenchError(f"the output of {program.name} differs from the native one")
+    medians = {way: round(statistics.median(seconds), 3) for way, seconds in times.items()}
+    return report.Row(runs=runs, machine=report.describe_machine(), seconds=medians)
+
+
+def gain(row: report.Row, way: str) -> float | None:
+    return row["seconds"][ONE_CORE] / row["seconds"][way] if way in row["seconds"] else None
+
+
+def figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.2f}"
+
+
+def mean_gain(rows: list[report.Row], way: str) -> float | None:
+    gains = [value for row in rows if (value := gain(row, way))]
+    return statistics.geometric_mean(gains) if gains else None
+
+
+def table(rows: dict[str, report.Row]) -> str:
+    ways, lines = (TWO_CORES, SHM, LINK), []
+    for title, is_held_out in ("**Geometric mean**", False), ("**Geometric mean, held out**", True):
+        programs = [program for program in PROGRAMS if program.name in rows and program.is_held_out == is_held_out]
+        for program in programs:
+            row = rows[program.name]
+            gains = [figure(gain(row, way)) for way in ways]
+            lines.append([program.name, program.work, figure(row["seconds"][ONE_CORE]), *gains, str(row["runs"])])
+        if programs:
+            means = [figure(mean_gain([rows[program.name] for program in programs], way)) for way in ways]
+            lines.append([title, "", "", *means, ""])
+    header = ["Program", "Work", "1 core, s", "Gain, native on 2 cores", "Gain, shm", "Gain, link", "Runs"]
+    machines = "; ".join(sorted({row["machine"] for row in rows.values()}))
+    return f"Medians, on {machines}.\n\n{report.markdown_table(header, lines)}"
+
+
+def summary(rows: dict[str, report.Row]) -> str:
+    """Every program, in three bands by its gain on shm."""
+    ranked = sorted(((round(gain(row, SHM) or 0, 2), name) for name, row in rows.items()), reverse=True)
+    bands = ("Faster", 1.1, float("inf")), ("About the same", 0.9, 1.1), ("Slower", 0, 0.9)
+    lines = [
+        [title, ", ".join(f"{name} {value:.2f}" for value, name in ranked if low <= value < high) or "none"]
+        for title, low, high in bands
+    ]
+    return report.markdown_table(["On two nodes", "Program and gain"], lines)
+
+
+def publish(new_rows: dict[str, report.Row]) -> None:
+    rows: dict[str, report.Row] = (json.loads(RESULTS.read_text()) if RESULTS.exists() else {}) | new_rows
+    RESULTS.write_text(json.dumps(rows, indent=1, sort_keys=True) + "\n")
+    report.replace_part(report.PAGE, "gains", table(rows))
+    report.replace_part(ROOT / "README.md", "gains", summary(rows))
+
+
+def parse_arguments() -> argparse.Namespace:
+    names = [program.name for program in PROGRAMS]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(names)} (default: all)")
+    parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N", help="(default: 3)")
+    parser.add_argument("--no-link", action="store_true", help="leave out the link, which needs root")
+    parser.add_argument("--no-write", action="store_true", help="only print the results")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(names):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}; choose from {', '.join(names)}")
+    if not arguments.no_link and os.geteuid() != 0:
+        parser.error("the link between network namespaces needs root; run this as root, or give --no-link")
+    return arguments
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    prepare()
+    confine_to_two_cores()
+    launchers = {
+        TWO_CORES: [],
+        ONE_CORE: ["taskset", "-c", str(min(os.sched_getaffinity(0)))],
+        SHM: [DEXRUN, "-n", "2", "--cpus-per-node", "1", "--"],
+    }
+    rows: dict[str, report.Row] = {}
+    failed = False
+    with contextlib.ExitStack() as cleanup:
+        if not arguments.no_link:
+            launchers[LINK] = cleanup.enter_context(two_hosts())
+        for program in (program for program in PROGRAMS if program.name in arguments.rows or not arguments.rows):
+            try:
+                rows[program.name] = measure(program, launchers, arguments.runs)
+            except BenchError as error:
+                print(f"\nbench: {error}", file=sys.stderr)
+                failed = True
+    print(table(rows))
+    if rows and not arguments.no_write:
+        publish(rows)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"bench: {error}")
