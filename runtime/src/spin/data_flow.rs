@@ -8,6 +8,8 @@ pub type RegisterMask = u16;
 
 pub struct DataFlow {
     pub counters: RegisterMask,
+    /// All the registers that the loop changes.
+    pub written: RegisterMask,
     pub reads_memory: bool,
     /// It stores nothing, reads only fixed addresses, and carries nothing but counts from round to round.
     pub is_idle: bool,
@@ -27,8 +29,9 @@ impl DataFlow {
     pub fn of(body: &[Instruction]) -> Self {
         let mut factory = InstructionInfoFactory::new();
         let effects: Vec<_> = body.iter().map(|instruction| Effects::of(instruction, &mut factory)).collect();
-        let counters = self_dependent_registers(&effects);
-        let mut flow = Self { counters, reads_memory: false, is_idle: true, polling_exit: None };
+        let written = effects.iter().fold(0, |written, effect| written | effect.writes);
+        let counters = self_dependent_registers(&effects) & written;
+        let mut flow = Self { counters, written, reads_memory: false, is_idle: true, polling_exit: None };
         let mut registers: [Source; 16] =
             std::array::from_fn(|number| Source { memory: false, history: counters >> number & 1 == 1 });
         let mut flags = Source::default();
@@ -67,7 +70,7 @@ fn self_dependent_registers(effects: &[Effects]) -> RegisterMask {
         }
         found = (0..16).fold(found, |found, number| found | origins[number] & 1 << number);
     }
-    found & effects.iter().fold(0, |written, effect| written | effect.writes)
+    found
 }
 
 fn numbers(mask: RegisterMask) -> impl Iterator<Item = usize> {

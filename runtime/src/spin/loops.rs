@@ -38,6 +38,11 @@ pub struct SpinPoint {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Working,
+    /// One way round its loop only polls. Code that works can have such a way too, so it must be seen to stay there.
+    MaybePolling {
+        point: SpinPoint,
+        written: RegisterMask,
+    },
     /// With the place to stop it, if there is a safe one.
     Spinning(Option<SpinPoint>),
 }
@@ -55,8 +60,8 @@ impl Code<'_> {
     pub fn judge(&self, rip: u64) -> Verdict {
         let (mut loops, mut budget) = (Vec::new(), SEARCH_BUDGET);
         self.find_loops(rip, &mut Vec::new(), &mut budget, &mut loops);
-        if let Some(point) = loops.iter().find_map(|body| spin_point(body)) {
-            return Verdict::Spinning(Some(point));
+        if let Some(verdict) = loops.iter().find_map(|body| judge_loop(body)) {
+            return verdict;
         }
         if loops.iter().flatten().any(is_pause) {
             // It only delays, so stopping at each round would multiply the delay.
@@ -124,7 +129,7 @@ fn at_pause(instruction: Instruction, counters: RegisterMask) -> SpinPoint {
     SpinPoint { instruction, spins_on_at: instruction.next_ip(), counters }
 }
 
-fn spin_point(body: &[Instruction]) -> Option<SpinPoint> {
+fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
     let flow = DataFlow::of(body);
     let after = |index: usize| body[(index + 1) % body.len()].ip();
     let at_exit = flow.polling_exit.map(|index| SpinPoint {
@@ -137,10 +142,12 @@ fn spin_point(body: &[Instruction]) -> Option<SpinPoint> {
         successors(instruction).any(|next| next != after(index) && body.iter().any(|other| other.ip() == next))
     });
     match pauses[..] {
-        [] => at_exit.filter(|_| flow.is_idle),
+        [] => at_exit.filter(|_| flow.is_idle).map(|point| Verdict::MaybePolling { point, written: flow.written }),
         // Stopping at the branch would also cost a trap when the wait is over.
-        [pause] if !has_inner_loop && flow.reads_memory => Some(at_pause(pause, flow.counters)),
-        _ => at_exit,
+        [pause] if !has_inner_loop && flow.reads_memory => {
+            Some(Verdict::Spinning(Some(at_pause(pause, flow.counters))))
+        }
+        _ => at_exit.map(|point| Verdict::Spinning(Some(point))),
     }
 }
 
@@ -155,6 +162,7 @@ mod tests {
         let bytes = hex::decode(code.replace(' ', "")).unwrap();
         let verdict = |offset: &u64| match (Code { start: START, bytes: &bytes }).judge(START + offset) {
             Verdict::Working => None,
+            Verdict::MaybePolling { point, .. } => Some(Some(point.instruction.ip() - START)),
             Verdict::Spinning(point) => Some(point.map(|point| point.instruction.ip() - START)),
         };
         assert!(offsets.iter().all(|offset| verdict(offset) == verdict(&offsets[0])));

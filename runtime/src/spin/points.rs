@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use dashmap::DashMap;
 use dex_dsm::{GuestAddr, Memory};
 use iced_x86::ConditionCode;
 use parking_lot::RwLock;
@@ -11,6 +12,8 @@ use super::{Code, SpinPoint};
 
 /// A loop whose breakpoint was in vain runs freely for this long, which lets most bounded spins run out.
 const GRACE: Duration = Duration::from_millis(8);
+/// This bounds the harm of a breakpoint in a loop that works after all. Finding a real spin again takes about 2 ms.
+const CONFIRMATION_LIFE: Duration = Duration::from_millis(250);
 
 struct Entry {
     point: SpinPoint,
@@ -23,6 +26,8 @@ pub struct SpinPoints {
     memory: &'static Memory,
     may_patch: bool,
     entries: RwLock<HashMap<GuestAddr, Entry>>,
+    /// The loops without a `pause` that a thread was seen to stay in, and when.
+    confirmed: DashMap<GuestAddr, Instant>,
 }
 
 /// Whose `int3` a thread has run into.
@@ -35,7 +40,20 @@ pub enum Trapped {
 
 impl SpinPoints {
     pub(super) fn new(memory: &'static Memory, may_patch: bool) -> Self {
-        Self { memory, may_patch, entries: RwLock::default() }
+        Self { memory, may_patch, entries: RwLock::default(), confirmed: DashMap::with_shard_amount(4) }
+    }
+
+    pub fn confirm(&self, point: &SpinPoint) {
+        self.confirmed.insert(point.addr(), Instant::now());
+    }
+
+    pub fn is_confirmed(&self, point: &SpinPoint) -> bool {
+        self.confirmed.get(&point.addr()).is_some_and(|when| when.elapsed() < CONFIRMATION_LIFE)
+    }
+
+    /// Whether the point was confirmed so long ago that its breakpoint must be earned again.
+    pub fn has_expired(&self, point: &SpinPoint) -> bool {
+        self.confirmed.contains_key(&point.addr()) && !self.is_confirmed(point)
     }
 
     pub fn is_barred(&self, point: &SpinPoint) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dex_migrate::Tid;
 use parking_lot::{Condvar, Mutex};
@@ -11,8 +11,8 @@ use parking_lot::{Condvar, Mutex};
 use super::RunQueue;
 use crate::trap::HostBlock;
 
-/// While a spinner that no breakpoint can stop keeps other threads from a core. A tick costs about a twentieth of this.
-const URGENT_TICK: Duration = Duration::from_micros(200);
+/// Long enough for thousands of rounds of a spin loop, and several times what a sample costs.
+const FOLLOW_UP_DELAY: Duration = Duration::from_micros(100);
 /// After a thread has arrived or was seen to spin. The shortest window of the placement policy then has a few samples.
 const SHORT_TICK: Duration = Duration::from_millis(1);
 /// While threads are parked, since they wait for up to two ticks.
@@ -22,47 +22,63 @@ const LONGEST_TICK: Duration = Duration::from_millis(16);
 const TICK_GROWTH: u32 = 16;
 
 #[derive(Default)]
-pub struct Sampler {
+struct State {
     /// A thread takes itself out before its host thread can end.
-    threads: Mutex<HashMap<Tid, Arc<HostBlock>>>,
-    arrival: Condvar,
+    threads: HashMap<Tid, Arc<HostBlock>>,
+    /// Samples out of turn, the earliest first.
+    follow_ups: Vec<(Instant, Tid)>,
+}
+
+#[derive(Default)]
+pub struct Sampler {
+    state: Mutex<State>,
+    changed: Condvar,
     wants_short_tick: AtomicBool,
-    wants_urgent_tick: AtomicBool,
 }
 
 impl Sampler {
     pub fn add(&self, tid: Tid, thread: &Arc<HostBlock>) {
-        let mut threads = self.threads.lock();
-        threads.insert(tid, Arc::clone(thread));
-        self.wants_short_tick.store(true, Relaxed);
-        if threads.len() == 1 {
-            self.arrival.notify_one();
+        let mut state = self.state.lock();
+        state.threads.insert(tid, Arc::clone(thread));
+        self.hurry();
+        if state.threads.len() == 1 {
+            self.changed.notify_one();
         }
     }
 
     pub fn remove(&self, tid: Tid) {
-        self.threads.lock().remove(&tid);
+        self.state.lock().threads.remove(&tid);
     }
 
-    /// `is_urgent` if only samples can make the thread give way.
-    pub fn note_spin(&self, is_urgent: bool) {
-        if is_urgent { &self.wants_urgent_tick } else { &self.wants_short_tick }.store(true, Relaxed);
+    pub fn hurry(&self) {
+        self.wants_short_tick.store(true, Relaxed);
+    }
+
+    /// Samples one thread again in a moment.
+    pub fn follow_up(&self, tid: Tid) {
+        self.state.lock().follow_ups.push((Instant::now() + FOLLOW_UP_DELAY, tid));
+        self.changed.notify_one();
     }
 
     pub fn run(&self, queue: &RunQueue) -> ! {
-        let mut tick = SHORT_TICK;
+        let (mut tick, mut next_tick, mut state) = (SHORT_TICK, Instant::now(), self.state.lock());
         loop {
-            std::thread::sleep(tick);
-            let mut threads = self.threads.lock();
-            threads.values().for_each(|thread| thread.ask_for_sample());
-            self.arrival.wait_while(&mut threads, |threads| threads.is_empty());
-            drop(threads);
-            let longest = if queue.tick() { PARKED_TICK } else { LONGEST_TICK };
-            tick = match (self.wants_urgent_tick.swap(false, Relaxed), self.wants_short_tick.swap(false, Relaxed)) {
-                (true, _) => URGENT_TICK,
-                (_, true) => tick.min(SHORT_TICK),
-                _ => (tick + tick / TICK_GROWTH).min(longest),
-            };
+            self.changed.wait_while(&mut state, |state| state.threads.is_empty());
+            let now = Instant::now();
+            let State { threads, follow_ups } = &mut *state;
+            let due = follow_ups.extract_if(.., |(due, _)| *due <= now);
+            due.filter_map(|(_, tid)| threads.get(&tid)).for_each(|thread| thread.ask_for_sample());
+            if now >= next_tick {
+                threads.values().for_each(|thread| thread.ask_for_sample());
+                let longest = if queue.tick() { PARKED_TICK } else { LONGEST_TICK };
+                tick = match self.wants_short_tick.swap(false, Relaxed) {
+                    true => SHORT_TICK,
+                    false => (tick + tick / TICK_GROWTH).min(longest),
+                };
+                next_tick = now + tick;
+            }
+            let until = follow_ups.first().map_or(next_tick, |(due, _)| next_tick.min(*due));
+            self.changed.wait_until(&mut state, until);
         }
     }
 }

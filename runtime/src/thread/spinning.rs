@@ -8,7 +8,7 @@ use dex_dsm::{GuestAddr, host_clock};
 use super::Thread;
 use super::stepping::TRAP_FLAG;
 use crate::node::node;
-use crate::spin::{Code, RegisterMask, Spinning, Trapped, Turn, Verdict};
+use crate::spin::{Code, RegisterMask, SpinPoint, Spinning, Trapped, Turn, Verdict};
 use crate::trap::{Attention, Register};
 
 /// Code is read this far on either side of a sample.
@@ -17,6 +17,8 @@ const CODE_REACH: u64 = 1024;
 const REMEMBERED_SAMPLES: usize = 4;
 /// Two samples are alike for a better reason if the thread has not run in between.
 const SHORTEST_RUN_NANOS: i64 = 30_000;
+/// A loop that counts has counted at least this far between two samples, if the thread has stayed in it.
+const FEWEST_ROUNDS: u64 = 1000;
 /// The x87 and SSE registers, in an XSAVE area.
 const VECTOR_BYTES: usize = 416;
 /// A thread that is back within this time has only looked again.
@@ -36,11 +38,36 @@ struct Look {
     resumed: Instant,
 }
 
+#[derive(Clone, Copy)]
+struct Sample {
+    registers: [u64; 16],
+    /// A hash.
+    vectors: u64,
+    /// Since the sample before.
+    has_run: bool,
+    /// One of the latest samples was at the same instruction, with all the same registers.
+    is_repeat: bool,
+}
+
+impl Sample {
+    /// Whether the thread has only gone round the loop of `point`, which changes the registers `written`.
+    fn stayed(&self, earlier: &Self, point: &SpinPoint, written: RegisterMask) -> bool {
+        let is_as_expected = |number: usize| match self.registers[number].abs_diff(earlier.registers[number]) {
+            distance if point.counters >> number & 1 == 1 => distance >= FEWEST_ROUNDS,
+            distance => distance == 0 || written >> number & 1 == 1,
+        };
+        self.has_run && self.vectors == earlier.vectors && (0..16).all(is_as_expected)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct SpinHistory {
     /// Hashes of the registers at the latest samples, the newest first.
     samples: [u64; REMEMBERED_SAMPLES],
     cpu_at_last_sample: i64,
+    awaits_follow_up: bool,
+    /// The loop that the last sample may have found the thread polling in.
+    suspect: Option<(SpinPoint, Sample)>,
     last_look: Option<Look>,
     /// In a row, with no work in between.
     failed_looks: u32,
@@ -59,34 +86,58 @@ impl Thread<'_> {
         let around = GuestAddr(rip.0.saturating_sub(CODE_REACH)).pages(2 * CODE_REACH);
         let (start, bytes) = node().memory.read_code(rip.page(), around);
         let code = Code { start: start.0, bytes: &bytes };
-        let verdict = match code.judge(rip.0) {
-            Verdict::Working if self.repeats_a_sample() => Verdict::Spinning(None),
-            verdict => verdict,
+        let sample = self.take_sample();
+        let (is_follow_up, suspect) = (std::mem::take(&mut self.spin.awaits_follow_up), self.spin.suspect.take());
+        let point = match code.judge(rip.0) {
+            Verdict::Spinning(point) => point,
+            Verdict::MaybePolling { point, .. } if spinning.points.is_confirmed(&point) => Some(point),
+            Verdict::MaybePolling { point, written } => {
+                if !suspect.is_some_and(|(other, earlier)| other == point && sample.stayed(&earlier, &point, written)) {
+                    if !is_follow_up {
+                        self.spin.suspect = Some((point, sample));
+                        self.ask_for_follow_up(spinning);
+                    }
+                    return;
+                }
+                spinning.points.confirm(&point);
+                Some(point)
+            }
+            Verdict::Working if sample.has_run && sample.is_repeat => None,
+            Verdict::Working if is_follow_up => return,
+            Verdict::Working => return self.cpu.block.meter.note_sample(false),
         };
-        self.cpu.block.meter.note_sample(verdict != Verdict::Working);
-        match verdict {
-            Verdict::Working => {}
-            Verdict::Spinning(Some(point)) if spinning.points.is_barred(&point) => {}
-            Verdict::Spinning(_) if !spinning.queue.is_crowded() => spinning.sampler.note_spin(false),
-            Verdict::Spinning(Some(point)) if spinning.points.arm(point, &code) => {}
-            Verdict::Spinning(_) => {
-                spinning.sampler.note_spin(true);
+        // Samples out of turn would skew the share.
+        if !is_follow_up {
+            self.cpu.block.meter.note_sample(true);
+        }
+        match point {
+            Some(point) if spinning.points.is_barred(&point) => {}
+            _ if !spinning.queue.is_crowded() => spinning.sampler.hurry(),
+            Some(point) if spinning.points.arm(point, &code) => {}
+            _ => {
+                spinning.sampler.hurry();
                 self.give_way(spinning);
+                self.ask_for_follow_up(spinning);
             }
         }
     }
 
-    /// Whether the thread has run since an earlier sample, and has the same registers again.
-    fn repeats_a_sample(&mut self) -> bool {
+    fn ask_for_follow_up(&mut self, spinning: &Spinning) {
+        self.spin.awaits_follow_up = true;
+        spinning.sampler.follow_up(self.state.tid);
+    }
+
+    fn take_sample(&mut self) -> Sample {
         let cpu = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
         let has_run = cpu - std::mem::replace(&mut self.spin.cpu_at_last_sample, cpu) > SHORTEST_RUN_NANOS;
-        let mut hasher = DefaultHasher::new();
-        self.cpu.frame().registers[..=Register::Rip as usize].hash(&mut hasher);
+        let (registers, mut hasher) = (self.cpu.frame().general_registers(), DefaultHasher::new());
         self.cpu.extended().get(..VECTOR_BYTES).hash(&mut hasher);
-        let repeats = self.spin.samples.contains(&hasher.finish());
+        let vectors = hasher.finish();
+        (registers, self.cpu.frame()[Register::Rip]).hash(&mut hasher);
+        let is_repeat = self.spin.samples.contains(&hasher.finish());
         self.spin.samples.rotate_right(1);
         self.spin.samples[0] = hasher.finish();
-        has_run && repeats
+        Sample { registers, vectors, has_run, is_repeat }
     }
 
     /// Deals with an `int3`, unless it is the program's own.
@@ -96,7 +147,7 @@ impl Thread<'_> {
         let (addr, flags) = (GuestAddr(frame[Register::Rip].wrapping_sub(1)), frame[Register::Flags]);
         let point = match points.identify(addr) {
             Trapped::ByTheProgram => return false,
-            Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 => point,
+            Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 && !points.has_expired(&point) => point,
             // A program that steps itself expects a trap after the real instruction.
             Trapped::AtSpinPoint(_) | Trapped::TooLate => {
                 node().memory.clear_breakpoints(addr.page());
