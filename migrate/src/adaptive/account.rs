@@ -1,7 +1,7 @@
 //! What threads gain by being apart, against the same threads on one node, where nothing would stall them.
 
 use super::Activity;
-use super::tuning::{MOST_CREDIT, REQUIRED_GAIN, SMALLEST_WARMING_LOSS, TOLERATED_LOSS};
+use super::tuning::{BREAK_EVEN, MOST_CREDIT, REQUIRED_GAIN, SMALLEST_WARMING_LOSS, TOLERATED_LOSS};
 
 /// What one node could have done in a sampling window.
 #[derive(Clone, Copy)]
@@ -18,7 +18,7 @@ pub struct Account {
     warm: f64,
     /// With the wait for those pages, too.
     cold: f64,
-    /// Everything since the threads parted, with no allowance and no margin.
+    /// Everything since the threads parted, with no allowance.
     net: f64,
 }
 
@@ -33,8 +33,8 @@ impl Account {
             |work: f64, margin: f64| (work - (wanted * (1.0 - tolerance)).min(capacity.work * margin)) / capacity.cores;
         Self {
             warm: gain(computing + (activity.loading + activity.warming).as_secs_f64(), REQUIRED_GAIN),
-            cold: gain(computing + invested, REQUIRED_GAIN),
-            net: gain(computing, 1.0),
+            cold: gain(computing + invested, BREAK_EVEN),
+            net: gain(computing, BREAK_EVEN),
         }
     }
 

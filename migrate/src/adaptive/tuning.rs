@@ -6,8 +6,11 @@ use std::time::Duration;
 pub const TOLERATED_LOSS: f64 = 0.005;
 /// Gains are remembered up to this, so that a short serial phase does not undo a good placement.
 pub const MOST_CREDIT: f64 = 0.05;
-/// Being apart must beat one node by this factor, since faults also cost cache and TLB misses that no clock shows.
-pub const REQUIRED_GAIN: f64 = 1.15;
+/// Threads that fault often must compute this many times as long as on one node to get as much done, since faults also
+/// cost cache and TLB misses that no clock shows.
+pub const BREAK_EVEN: f64 = 1.15;
+/// The same with a margin, for judging whether threads that have their pages should stay apart.
+pub const REQUIRED_GAIN: f64 = 1.25;
 /// A cluster is judged apart from the whole job only if it loses more than this share of its time. Joining it leaves
 /// fewer ways to balance the load, which can cost as much.
 pub const TOLERATED_CLUSTER_OVERHEAD: f64 = 0.15;
