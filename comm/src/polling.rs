@@ -17,14 +17,14 @@ use crate::tuning::{PARTING_POLLS, POLLS_PER_CLOCK_READ};
 use crate::{Endpoint, Error, Event, NodeId, os};
 
 /// Marks a thread as polling for as long as it lives, also across a handler's panic.
-pub(crate) struct Shift<'a> {
+pub(crate) struct PollingGuard<'a> {
     inline: &'a Endpoint,
     poller: Poller,
     /// Woken at the end, before the threads that handlers have notified.
     pub successor: Option<&'a Event>,
 }
 
-impl<'a> Shift<'a> {
+impl<'a> PollingGuard<'a> {
     pub fn start(inline: &'a Endpoint, poller: Poller) -> Self {
         event::postpone_wakes();
         inline.shared.fabric.start_polling(poller);
@@ -32,7 +32,7 @@ impl<'a> Shift<'a> {
     }
 }
 
-impl Drop for Shift<'_> {
+impl Drop for PollingGuard<'_> {
     fn drop(&mut self) {
         self.inline.shared.fabric.stop_polling(self.poller, self.inline);
         self.successor.inspect(|successor| successor.notify());
@@ -40,7 +40,7 @@ impl Drop for Shift<'_> {
     }
 }
 
-impl Shift<'_> {
+impl PollingGuard<'_> {
     /// Lets handlers' wake-ups happen, at a moment when it does no harm if one of them takes the core.
     pub fn pause_for_wakes(self) -> Self {
         if !event::has_postponed_wakes() {
@@ -127,10 +127,10 @@ impl Endpoint {
             Role::User(Some(threads)) => &threads.inline,
             _ => &self.with_role(Role::Inline),
         };
-        let mut shift = Shift::start(inline, Poller::Waiter);
+        let mut polling = PollingGuard::start(inline, Poller::Waiter);
         let started = pace.last_work;
         while let Some(worked) = inline.poll_briefly(pace.yields(), &mut done) {
-            shift = shift.pause_for_wakes();
+            polling = polling.pause_for_wakes();
             let now = pace.note_looks(worked, fabric.waiters() - 1);
             if deadline.is_some_and(|deadline| now >= deadline) || now - started >= spin && !pace.is_extended() {
                 return false;

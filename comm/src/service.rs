@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use crate::fabric::Poller;
 use crate::pacing::{Cores, Pace};
-use crate::polling::Shift;
+use crate::polling::PollingGuard;
 use crate::tuning::{LIVENESS_INTERVAL, SERVICE_THREADS};
 use crate::{Endpoint, Event, Options, event, os};
 
@@ -44,7 +44,7 @@ impl Endpoint {
     fn serve_until_idle(&self, next_turn: &Event) -> bool {
         let shared = &*self.shared;
         let should_hand_over = || shared.options.cores.is_some_and(Cores::are_crowded);
-        let mut shift = Shift::start(self, Poller::Service);
+        let mut polling = PollingGuard::start(self, Poller::Service);
         let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
         let mut last_watch = pace.last_work;
         let spin = shared.options.service_spin;
@@ -54,10 +54,10 @@ impl Endpoint {
             _ => self.poll_briefly(pace.yields(), || false),
         } {
             if event::has_postponed_wakes() && should_hand_over() {
-                shift.successor = Some(next_turn);
+                polling.successor = Some(next_turn);
                 return true;
             }
-            shift = shift.pause_for_wakes();
+            polling = polling.pause_for_wakes();
             let waiters = shared.fabric.waiters();
             let now = pace.note_looks(worked, waiters);
             if !worked && (waiters > 0 || now - pace.last_work >= spin && !pace.is_extended()) {
@@ -71,7 +71,7 @@ impl Endpoint {
                 }
             }
         }
-        shift.successor = should_hand_over().then_some(next_turn);
-        shift.successor.is_some()
+        polling.successor = should_hand_over().then_some(next_turn);
+        polling.successor.is_some()
     }
 }

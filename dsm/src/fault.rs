@@ -8,9 +8,9 @@ use parking_lot::{Mutex, RwLockReadGuard};
 
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
-use crate::guess;
-use crate::guess::intent::Intent;
-use crate::guess::stream::Streams;
+use crate::prefetch;
+use crate::prefetch::intent::Intent;
+use crate::prefetch::stream::Streams;
 use crate::huge_pages::block_of;
 use crate::memory::{Map, Memory};
 use crate::space::{Sharing, Touch};
@@ -122,10 +122,10 @@ impl Memory {
             if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
                 access = faulter.intent.foresee(instruction, page, access);
             }
-            let circumstances = guess::Circumstances { has_room: self.has_room(), is_solo: self.is_solo() };
+            let circumstances = prefetch::Circumstances { has_room: self.has_room(), is_centralized: self.is_centralized() };
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
-                false => guess::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances),
+                false => prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances),
             };
             let nature = match shard.history.was_lost(page) {
                 _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Local,
@@ -169,7 +169,7 @@ impl Memory {
 
     /// What this node has lost so far says nothing about what is to come, because its threads have changed.
     pub fn forget_losses(&self) {
-        self.shards.iter().for_each(|shard| shard.lock().history = crate::guess::history::History::default());
+        self.shards.iter().for_each(|shard| shard.lock().history = crate::prefetch::history::History::default());
     }
 
     /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.
@@ -218,11 +218,11 @@ impl Memory {
 
     /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not stale.
     fn obtain(&self, map: RwLockReadGuard<'_, Map>, faulter: &Faulter, want: Want, window: PageRange) -> Outcome {
-        let patience =
-            if self.is_slow_to_wake.load(Relaxed) { crate::coherence::Time::MAX } else { faulter.progress.patience() };
+        let wake_timeout =
+            if self.is_slow_to_wake.load(Relaxed) { crate::coherence::Time::MAX } else { faulter.progress.wake_timeout() };
         let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
         self.drive(&map, &mut self.shard(need.chunk()).lock(), |machine, now| {
-            machine.handle_fault(now, waiter.clone(), want, patience);
+            machine.handle_fault(now, waiter.clone(), want, wake_timeout);
         });
         for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
             self.request_ahead(&map, pages, access, fill);

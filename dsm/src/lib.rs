@@ -13,7 +13,7 @@ pub mod coherence;
 mod effects;
 mod fault;
 mod frames;
-mod guess;
+mod prefetch;
 mod huge_pages;
 mod mapping;
 mod memory;

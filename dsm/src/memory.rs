@@ -16,12 +16,12 @@ use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
-use crate::guess::history::History;
+use crate::prefetch::history::History;
 use crate::huge_pages::Backoff;
 use crate::mapping::broadcast::{self, QuietSignal};
 use crate::mapping::file_view::FileView;
 use crate::mapping::recycling::KeptFrames;
-use crate::mapping::solo::{self, Solo};
+use crate::mapping::centralized::{self, Centralization};
 use crate::pool::{self, Pool};
 use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
@@ -87,8 +87,8 @@ pub struct Memory {
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     pub(crate) is_slow_to_wake: AtomicBool,
-    pub(crate) is_solo: AtomicBool,
-    pub(crate) solo: Mutex<Solo>,
+    pub(crate) is_centralized: AtomicBool,
+    pub(crate) centralization: Mutex<Centralization>,
     fail: fn(Arguments<'_>) -> !,
 }
 
@@ -102,10 +102,10 @@ impl Memory {
         builder: &mut Builder,
         fail: fn(Arguments<'_>) -> !,
     ) -> &'static Self {
-        let is_solo = node == ORIGIN && nodes > 1;
+        let is_centralized = node == ORIGIN && nodes > 1;
         let shard = |_| {
             Mutex::new(Shard {
-                machine: Machine::new(node, if is_solo { 1 } else { nodes }),
+                machine: Machine::new(node, if is_centralized { 1 } else { nodes }),
                 history: History::default(),
                 breakpoints: Breakpoints::default(),
                 awaited_fences: Vec::new(),
@@ -124,13 +124,13 @@ impl Memory {
             timer: Timer::default(),
             epoch: Instant::now(),
             is_slow_to_wake: AtomicBool::new(false),
-            is_solo: AtomicBool::new(is_solo),
-            solo: Mutex::new(Solo::new(nodes)),
+            is_centralized: AtomicBool::new(is_centralized),
+            centralization: Mutex::new(Centralization::new(nodes)),
             fail,
         }));
         wire::register(builder, memory);
         broadcast::register(builder, memory);
-        solo::register(builder, memory);
+        centralized::register(builder, memory);
         pool::register(builder, memory);
         memory
     }
@@ -209,7 +209,7 @@ impl Memory {
 
     pub(crate) fn receive(&self, from: NodeId, message: Message, payload: &[u8]) {
         self.counters.pages_in.fetch_add((payload.len() / PAGE_BYTES) as u64, Relaxed);
-        if let Message::Bequest(data) = message {
+        if let Message::Handoff(data) = message {
             self.pool.recency.lock().note_arrival(data.need.chunk(), false);
         }
         let (map, now) = (self.map.read(), self.now());

@@ -21,7 +21,7 @@ const NAMES: [&str; 9] = [
 ];
 const INVALIDATE: u8 = 3;
 const DATA: u8 = 4;
-const BEQUEST: u8 = 8;
+const HANDOFF: u8 = 8;
 
 #[derive(Encode, Decode)]
 struct Stamped<const KIND: u8>(Stamp, Message);
@@ -29,7 +29,7 @@ struct Stamped<const KIND: u8>(Stamp, Message);
 impl<const KIND: u8> dex_comm::Message for Stamped<KIND> {
     const KIND: u8 = KIND;
     const NAME: &'static str = NAMES[KIND as usize];
-    const LANE: Lane = if KIND == DATA || KIND == BEQUEST { Lane::Bulk } else { Lane::Control };
+    const LANE: Lane = if KIND == DATA || KIND == HANDOFF { Lane::Bulk } else { Lane::Control };
 }
 
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
@@ -64,7 +64,7 @@ pub(crate) fn send(
         Message::Ack { .. } => endpoint.post(to, &Stamped::<5>(now, message)),
         Message::Done { .. } => endpoint.post(to, &Stamped::<6>(now, message)),
         Message::Evict { .. } => endpoint.post(to, &Stamped::<7>(now, message)),
-        Message::Bequest(_) => endpoint.post_with(to, &Stamped::<BEQUEST>(now, message), payload_len(&message), fill),
+        Message::Handoff(_) => endpoint.post_with(to, &Stamped::<HANDOFF>(now, message), payload_len(&message), fill),
     }
 }
 

@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 use dex_comm::NodeSet;
 use dex_dsm::GuestAddr;
 
-use crate::Seat;
+use crate::Placement;
 
 /// The general registers of a Linux signal frame, in its order.
 pub const REGISTER_COUNT: usize = 23;
@@ -37,7 +37,7 @@ pub struct AltStack {
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct ThreadState {
     pub tid: Tid,
-    pub seat: Seat,
+    pub placement: Placement,
     pub alt_stack: AltStack,
     pub clear_child_tid: GuestAddr,
     pub robust_list: GuestAddr,
@@ -49,10 +49,10 @@ pub struct ThreadState {
 }
 
 impl ThreadState {
-    pub fn new(tid: Tid, seat: Seat) -> Self {
+    pub fn new(tid: Tid, placement: Placement) -> Self {
         Self {
             tid,
-            seat,
+            placement,
             alt_stack: AltStack::default(),
             clear_child_tid: GuestAddr(0),
             robust_list: GuestAddr(0),

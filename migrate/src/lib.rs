@@ -11,5 +11,5 @@ mod topology;
 
 pub use adaptive::{Activity, Balancer, PageWait, Sample};
 pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
-pub use placement::{Chaos, Placement, Placer, Seat};
+pub use placement::{Chaos, Policy, Placer, Placement};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

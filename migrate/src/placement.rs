@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng};
 use crate::{Activity, Balancer, CpuSet, Sample, Tid, Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub enum Placement {
+pub enum Policy {
     /// The k-th new thread starts on node k mod N, and stays.
     Spread,
     /// Threads go where a [`Balancer`] finds that they get most done.
@@ -24,7 +24,7 @@ pub enum Placement {
 
 /// Where a thread belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Seat {
+pub struct Placement {
     pub node: NodeId,
     /// What `getcpu` says.
     pub cpu: u32,
@@ -32,8 +32,8 @@ pub struct Seat {
     pub allowed: NodeSet,
 }
 
-impl Seat {
-    /// A seat on `node`, on a CPU of `affinity` if the node has one. `turn` spreads threads over the candidates.
+impl Placement {
+    /// A placement on `node`, on a CPU of `affinity` if the node has one. `turn` spreads threads over the candidates.
     pub fn on(topology: Topology, node: NodeId, affinity: &CpuSet, allowed: NodeSet, turn: usize) -> Self {
         let mut cpus: Vec<_> = topology.cpus_of(node).filter(|cpu| affinity.contains(*cpu)).collect();
         if cpus.is_empty() {
@@ -43,44 +43,44 @@ impl Seat {
     }
 }
 
-/// Seats new threads, and threads whose affinity changes.
+/// Places new threads, and threads whose affinity changes.
 #[derive(Debug)]
 pub struct Placer {
-    placement: Placement,
+    policy: Policy,
     topology: Topology,
     started: usize,
     balancer: Option<Balancer>,
 }
 
 impl Placer {
-    pub fn new(placement: Placement, topology: Topology) -> Self {
+    pub fn new(policy: Policy, topology: Topology) -> Self {
         Self {
-            placement,
+            policy,
             topology,
             started: 0,
-            balancer: (placement == Placement::Adaptive).then(|| Balancer::new(topology)),
+            balancer: (policy == Policy::Adaptive).then(|| Balancer::new(topology)),
         }
     }
 
     /// The program's first thread starts on the origin if its affinity lets it.
-    pub fn seat_first_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Seat {
-        let seat = self.reseat(tid, Seat::on(self.topology, ORIGIN, affinity, NodeSet::EMPTY, 0), affinity);
+    pub fn place_first_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Placement {
+        let placement = self.place_again(tid, Placement::on(self.topology, ORIGIN, affinity, NodeSet::EMPTY, 0), affinity);
         if let Some(balancer) = &mut self.balancer {
-            balancer.handle_start(tid, NodeSet::only(seat.node));
+            balancer.handle_start(tid, NodeSet::only(placement.node));
         }
-        seat
+        placement
     }
 
     /// `affinity`, which the thread inherits, has a CPU of the topology.
-    pub fn seat_new_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Seat {
+    pub fn place_new_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Placement {
         self.started += 1;
         let allowed = self.topology.nodes_of(affinity);
-        let node = match (&mut self.balancer, self.placement) {
+        let node = match (&mut self.balancer, self.policy) {
             (Some(balancer), _) => balancer.handle_start(tid, allowed),
-            (None, Placement::Origin) if allowed.contains(ORIGIN) => ORIGIN,
+            (None, Policy::Origin) if allowed.contains(ORIGIN) => ORIGIN,
             _ => nth_in_turn(allowed, self.started),
         };
-        Seat::on(self.topology, node, affinity, allowed, self.started / allowed.len())
+        Placement::on(self.topology, node, affinity, allowed, self.started / allowed.len())
     }
 
     pub fn note_exit(&mut self, tid: Tid) {
@@ -98,13 +98,13 @@ impl Placer {
     }
 
     /// A thread stays where it is if its new affinity lets it.
-    pub fn reseat(&self, tid: Tid, seat: Seat, affinity: &CpuSet) -> Seat {
+    pub fn place_again(&self, tid: Tid, placement: Placement, affinity: &CpuSet) -> Placement {
         let allowed = self.topology.nodes_of(affinity);
-        if affinity.contains(seat.cpu as usize) {
-            return Seat { allowed, ..seat };
+        if affinity.contains(placement.cpu as usize) {
+            return Placement { allowed, ..placement };
         }
-        let node = if allowed.contains(seat.node) { seat.node } else { nth_in_turn(allowed, tid.0 as usize) };
-        Seat::on(self.topology, node, affinity, allowed, tid.0 as usize)
+        let node = if allowed.contains(placement.node) { placement.node } else { nth_in_turn(allowed, tid.0 as usize) };
+        Placement::on(self.topology, node, affinity, allowed, tid.0 as usize)
     }
 }
 
@@ -112,7 +112,7 @@ fn nth_in_turn(nodes: NodeSet, turn: usize) -> NodeId {
     nodes.iter().nth(turn % nodes.len()).expect("an affinity has a CPU")
 }
 
-/// The dice of [`Placement::Chaos`].
+/// The random choices of [`Policy::Chaos`].
 #[derive(Debug)]
 pub struct Chaos(SmallRng);
 
@@ -126,13 +126,13 @@ impl Chaos {
 
     /// Where a thread goes after a system call, if anywhere. Each of its `moves` so far makes the next less likely, so
     /// that short programs move often and long ones still end.
-    pub fn after_call(&mut self, seat: Seat, moves: u64) -> Option<NodeId> {
-        (self.0.random_range(0..Self::CALLS_PER_MOVE + moves) == 0).then(|| self.elsewhere(seat))?
+    pub fn after_call(&mut self, placement: Placement, moves: u64) -> Option<NodeId> {
+        (self.0.random_range(0..Self::CALLS_PER_MOVE + moves) == 0).then(|| self.elsewhere(placement))?
     }
 
     /// Another of the nodes that the thread may run on.
-    pub fn elsewhere(&mut self, seat: Seat) -> Option<NodeId> {
-        let others = seat.allowed.without(seat.node);
+    pub fn elsewhere(&mut self, placement: Placement) -> Option<NodeId> {
+        let others = placement.allowed.without(placement.node);
         (!others.is_empty()).then(|| nth_in_turn(others, self.below(others.len())))
     }
 
@@ -147,26 +147,26 @@ mod tests {
 
     const TOPOLOGY: Topology = Topology { nodes: 3, cpus_per_node: 2 };
 
-    fn seats(placement: Placement, affinity: &CpuSet) -> Vec<(usize, u32)> {
-        let mut placer = Placer::new(placement, TOPOLOGY);
-        (0..6).map(|tid| placer.seat_new_thread(Tid(tid), affinity)).map(|seat| (seat.node.index(), seat.cpu)).collect()
+    fn placements(policy: Policy, affinity: &CpuSet) -> Vec<(usize, u32)> {
+        let mut placer = Placer::new(policy, TOPOLOGY);
+        (0..6).map(|tid| placer.place_new_thread(Tid(tid), affinity)).map(|placement| (placement.node.index(), placement.cpu)).collect()
     }
 
     #[test]
     fn spread_takes_nodes_and_then_cpus_in_turn() {
-        assert_eq!(seats(Placement::Spread, &TOPOLOGY.all_cpus()), [(1, 2), (2, 4), (0, 1), (1, 3), (2, 5), (0, 0)]);
+        assert_eq!(placements(Policy::Spread, &TOPOLOGY.all_cpus()), [(1, 2), (2, 4), (0, 1), (1, 3), (2, 5), (0, 0)]);
     }
 
     #[test]
     fn inherited_affinity_wins_over_the_policy() {
-        assert_eq!(seats(Placement::Origin, &[5].into_iter().collect()), [(2, 5); 6]);
+        assert_eq!(placements(Policy::Origin, &[5].into_iter().collect()), [(2, 5); 6]);
     }
 
     #[test]
     fn chaos_keeps_to_the_allowed_nodes() {
-        let seat = Placer::new(Placement::Chaos, TOPOLOGY).seat_new_thread(Tid(1), &[0, 4].into_iter().collect());
+        let placement = Placer::new(Policy::Chaos, TOPOLOGY).place_new_thread(Tid(1), &[0, 4].into_iter().collect());
         let mut chaos = Chaos::new(1);
-        assert!((0..100).all(|_| chaos.elsewhere(seat) == Some(ORIGIN)));
-        assert_eq!(chaos.elsewhere(Seat { allowed: NodeSet::only(seat.node), ..seat }), None);
+        assert!((0..100).all(|_| chaos.elsewhere(placement) == Some(ORIGIN)));
+        assert_eq!(chaos.elsewhere(Placement { allowed: NodeSet::only(placement.node), ..placement }), None);
     }
 }

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use clap::error::ErrorKind;
 use clap::{Parser, ValueEnum};
 use dex_comm::{MAX_NODES, RdmaOptions, Transport};
-use dex_migrate::{MAX_CPUS, Placement, Topology};
+use dex_migrate::{MAX_CPUS, Policy, Topology};
 
 use crate::job::{self, ClusterOptions, Launch, Settings, fail};
-use crate::loader::{Program, signpost};
+use crate::loader::{Program, marker};
 use crate::tracing::{TraceOptions, Tracing};
 
 const AFTER_HELP: &str = "\
@@ -47,8 +47,8 @@ struct Options {
     cpus_per_node: Option<usize>,
 
     /// Where threads run; the program's own affinity and migration calls always win
-    #[arg(long, value_enum, default_value_t = PlacementChoice::Adaptive)]
-    placement: PlacementChoice,
+    #[arg(long, value_enum, default_value_t = PolicyChoice::Adaptive)]
+    policy: PolicyChoice,
 
     /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
     #[arg(long)]
@@ -106,7 +106,7 @@ enum TransportChoice {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum PlacementChoice {
+enum PolicyChoice {
     /// Threads spread while that pays, and come together when it does not
     Adaptive,
     /// The k-th new thread starts on node k mod N and stays
@@ -127,7 +127,7 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 pub fn run() -> ! {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     job::serve_if_asked(&arguments);
-    signpost::follow_if_meant(&arguments);
+    exe_marker::exec_program_if_meant(&arguments);
     dex_manual::generate_if_asked::<Options>();
     let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
     job::start(launch)
@@ -175,10 +175,10 @@ fn launch(options: Options) -> Launch {
         TransportChoice::Rdma => Transport::Rdma,
     };
     let placement = match options.placement {
-        PlacementChoice::Adaptive => Placement::Adaptive,
-        PlacementChoice::Spread => Placement::Spread,
-        PlacementChoice::Origin => Placement::Origin,
-        PlacementChoice::Chaos => Placement::Chaos,
+        PolicyChoice::Adaptive => Policy::Adaptive,
+        PolicyChoice::Spread => Policy::Spread,
+        PolicyChoice::Origin => Policy::Origin,
+        PolicyChoice::Chaos => Policy::Chaos,
     };
     let rdma = RdmaOptions { device: options.rdma_device, port: options.rdma_port, gid_index: options.rdma_gid };
     let settings = Settings {

@@ -12,15 +12,15 @@ use crate::trap::Guarded;
 
 pub const PATH_MAX: usize = 4096;
 /// What a call or its answer carries at most. Larger buffers move as pages.
-pub const PARCEL_BYTES: usize = 256 << 10;
+pub const INLINE_BYTES: usize = 256 << 10;
 
 /// Pieces of guest memory that travel with a call to the origin, or with its answer, so that their pages need not.
 #[derive(Debug, Default, Encode, Decode)]
-pub struct Parcel(pub Vec<(GuestAddr, Vec<u8>)>);
+pub struct InlineBuffers(pub Vec<(GuestAddr, Vec<u8>)>);
 
-impl Parcel {
+impl InlineBuffers {
     pub fn has_room_for(&self, len: usize) -> bool {
-        self.0.len() < 64 && self.0.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() + len <= PARCEL_BYTES
+        self.0.len() < 64 && self.0.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() + len <= INLINE_BYTES
     }
 
     /// The longest piece that starts at `addr`.
@@ -34,7 +34,7 @@ pub struct GuestMemory {
     memory: &'static Memory,
     faulter: Faulter,
     /// While serving a call from another node: what it brought, and what to send back.
-    pub remote: Option<(Parcel, Parcel)>,
+    pub remote: Option<(InlineBuffers, InlineBuffers)>,
 }
 
 impl GuestMemory {

@@ -9,7 +9,7 @@ use dex_comm::{Lane, Message, NodeId, Request};
 use dex_dsm::Stamp;
 use dex_migrate::{Context, ThreadState, Tid};
 
-use crate::guest_memory::Parcel;
+use crate::guest_memory::InlineBuffers;
 use crate::job::stats::NodeReport;
 use crate::shadow::{Answer, Ask};
 use crate::thread::NodeSample;
@@ -38,24 +38,24 @@ pub struct Call {
     pub tid: Tid,
     pub sent: Stamp,
     pub ask: Ask,
-    pub inputs: Parcel,
+    pub inputs: InlineBuffers,
 }
 
 #[derive(Encode, Decode)]
 pub struct CallReply {
     pub sent: Stamp,
     pub answer: Answer,
-    pub outputs: Parcel,
+    pub outputs: InlineBuffers,
 }
 
 /// Why a thread is on its way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub enum Errand {
-    /// To its seat, wherever the origin now says that is.
+pub enum MigrationReason {
+    /// To its placement, wherever the origin now says that is.
     ToSeat,
-    /// To a new seat, which a policy has chosen.
+    /// To a new placement, which a policy has chosen.
     Drift(NodeId),
-    /// To a new seat, which the program has chosen and no policy may change.
+    /// To a new placement, which the program has chosen and no policy may change.
     Pin(NodeId),
     /// To the origin, for at least this long, to do something that cannot be done elsewhere.
     Visit(Duration),
@@ -63,9 +63,9 @@ pub enum Errand {
 
 /// A thread on its way: first to the origin, which passes it on.
 #[derive(Debug, Encode, Decode)]
-pub struct Traveller {
+pub struct Migration {
     pub sent: Stamp,
-    pub errand: Errand,
+    pub reason: MigrationReason,
     pub state: ThreadState,
     pub context: Context,
     pub signal_waiting: bool,
@@ -73,10 +73,10 @@ pub struct Traveller {
 
 /// A thread's shadow has a signal for it.
 #[derive(Encode, Decode)]
-pub struct Nudge(pub Tid);
-/// The origin has given a thread a new seat. The answer means that it will notice before it computes on.
+pub struct SignalNotice(pub Tid);
+/// The origin has given a thread a new placement. The answer means that it will notice before it computes on.
 #[derive(Encode, Decode)]
-pub struct Reseat(pub Tid);
+pub struct PlacementNotice(pub Tid);
 /// Asks for the CPU time of a thread, or of the whole node.
 #[derive(Encode, Decode)]
 pub struct CpuTime(pub Option<Tid>);
@@ -113,9 +113,9 @@ messages! {
     20 "pause" Control Pause -> ();
     21 "futex" Control Futex;
     22 "origin_call" Bulk Call -> CallReply;
-    23 "thread_move" Control Traveller;
-    24 "thread_nudge" Control Nudge;
-    25 "thread_reseat" Control Reseat -> ();
+    23 "thread_move" Control Migration;
+    24 "thread_nudge" Control SignalNotice;
+    25 "thread_reseat" Control PlacementNotice -> ();
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
     27 "thread_samples" Control SampleThreads -> NodeSample;
     28 "node_report" Control NodeReport;

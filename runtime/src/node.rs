@@ -7,7 +7,7 @@ use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request
 use dex_dsm::{Memory, ORIGIN, TIME_BASE};
 
 use crate::job::{self, Settings, fail};
-use crate::messages::{Call, CpuTime, Futex, Nudge, Pause, Reseat, SampleThreads, Traveller};
+use crate::messages::{Call, CpuTime, Futex, SignalNotice, Pause, PlacementNotice, SampleThreads, Migration};
 use crate::process::process;
 use crate::spin::Spinning;
 use crate::syscall::FutexQueues;
@@ -99,15 +99,15 @@ pub fn register_handlers(builder: &mut Builder) {
         TIME_BASE.observe(incoming.message.sent);
         process().threads.deliver_call(incoming.message, responder);
     });
-    builder.on::<Traveller>(Mode::Inline, |_, incoming| {
+    builder.on::<Migration>(Mode::Inline, |_, incoming| {
         TIME_BASE.observe(incoming.message.sent);
         match node().id {
             ORIGIN => process().threads.route(incoming.message),
             _ => node().residents.admit(incoming.message),
         }
     });
-    builder.on::<Nudge>(Mode::Inline, |_, incoming| node().residents.demand(incoming.message.0, Attention::Signal));
-    builder.serve::<Reseat>(Mode::Inline, |_, incoming, responder| {
+    builder.on::<SignalNotice>(Mode::Inline, |_, incoming| node().residents.demand(incoming.message.0, Attention::Signal));
+    builder.serve::<PlacementNotice>(Mode::Inline, |_, incoming, responder| {
         node().residents.demand(incoming.message.0, Attention::Orders);
         sent(responder.reply(&()));
     });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use dex_comm::NodeSet;
 use dex_dsm::ORIGIN;
-use dex_migrate::{Activity, Chaos, Placement, Sample};
+use dex_migrate::{Activity, Chaos, Policy, Sample};
 
 use crate::job;
 use crate::messages::SampleThreads;
@@ -19,42 +19,42 @@ const LONGEST_WINDOW: Duration = Duration::from_millis(32);
 /// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
 const FIRST_CHAOS_TICK_MICROS: usize = 2000;
 const CHAOS_TICK_GROWTH_MICROS: usize = 200;
-const CHAOS_TICKS_PER_SOLO: usize = 4;
+const CHAOS_TICKS_PER_CENTRALIZATION: usize = 4;
 
 /// What the thread is to do, if the job needs one.
 pub fn mover() -> Option<fn()> {
-    match node().settings.placement {
+    match node().settings.policy {
         _ if node().settings.topology.nodes == 1 => None,
-        Placement::Adaptive => Some(adapt),
-        Placement::Chaos => Some(shuffle),
-        Placement::Spread | Placement::Origin => None,
+        Policy::Adaptive => Some(adapt),
+        Policy::Chaos => Some(shuffle),
+        Policy::Spread | Policy::Origin => None,
     }
 }
 
 fn adapt() {
     job::schedule_as_urgent();
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
-    let mut solo = SoloTimer::new();
+    let mut timer = CentralizationTimer::new();
     loop {
         std::thread::sleep(window);
         job::halt_if_closing();
         let records = process().threads.all();
-        let seats: Vec<_> = records.iter().map(|record| record.seat()).collect();
-        let hosts = seats.iter().map(|seat| seat.node).collect::<NodeSet>().without(ORIGIN);
+        let placements: Vec<_> = records.iter().map(|record| record.placement()).collect();
+        let hosts = placements.iter().map(|placement| placement.node).collect::<NodeSet>().without(ORIGIN);
         // A node that has had a thread since the last sample has something to say, even if it has none now.
         let newly_used = process().threads.take_destinations();
         let earlier = std::mem::replace(&mut last_hosts, hosts).iter().chain(newly_used.iter());
         // Dormant nodes have nothing to say.
-        let asked = if node().memory.is_solo() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
+        let asked = if node().memory.is_centralized() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
         let (mut remote, mut rest) = (HashMap::new(), node().residents.sample().rest);
         for sample in reached(node().endpoint.request_all(asked, &SampleThreads, None)) {
             remote.extend(sample.threads);
             rest = rest + sample.rest;
         }
-        solo.note_window(remote.is_empty() && newly_used.is_empty());
-        let samples = records.iter().zip(seats).map(|(record, seat)| {
+        timer.note_window(remote.is_empty() && newly_used.is_empty());
+        let samples = records.iter().zip(placements).map(|(record, placement)| {
             let (activity, page_waits) = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
-            Sample { tid: record.tid(), seat, activity, page_waits }
+            Sample { tid: record.tid(), placement, activity, page_waits }
         });
         let samples: Vec<_> = samples.collect();
         let moves = process().threads.placer.lock().rebalance(started.elapsed(), &samples, rest);
@@ -64,20 +64,20 @@ fn adapt() {
             moves.is_empty() && (total.overhead() < window / 8 || process().threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         for (tid, destination) in moves {
-            process().threads.get(tid).inspect(|record| record.drift_to(destination));
+            process().threads.get(tid).inspect(|record| record.move_by_policy(destination));
         }
     }
 }
 
-/// Returns to running solo once the other nodes have been idle for long beside what that costs.
-struct SoloTimer {
+/// Centralizes the directory again once the other nodes have been idle for long beside what that costs.
+struct CentralizationTimer {
     idle_since: Instant,
     idle_time_needed: Duration,
 }
 
-impl SoloTimer {
+impl CentralizationTimer {
     const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
-    /// Ending solo costs about as much as beginning it, so the two take a few percent of the time at worst.
+    /// Distributing it costs about as much, so the two take a few percent of the time at worst.
     const IDLE_TIME_PER_COST: u32 = 50;
 
     fn new() -> Self {
@@ -86,10 +86,10 @@ impl SoloTimer {
 
     fn note_window(&mut self, others_were_idle: bool) {
         let now = Instant::now();
-        if !others_were_idle || node().memory.is_solo() {
+        if !others_were_idle || node().memory.is_centralized() {
             self.idle_since = now;
         } else if now - self.idle_since > self.idle_time_needed {
-            node().memory.begin_solo();
+            node().memory.centralize();
             self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(Self::SHORTEST_IDLE_TIME);
             self.idle_since = now;
         }
@@ -103,15 +103,15 @@ fn shuffle() {
         std::thread::sleep(Duration::from_micros(
             chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64,
         ));
-        if chaos.below(CHAOS_TICKS_PER_SOLO) == 0 {
+        if chaos.below(CHAOS_TICKS_PER_CENTRALIZATION) == 0 {
             job::halt_if_closing();
-            node().memory.begin_solo();
+            node().memory.centralize();
         }
         let threads = process().threads.all();
         if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
-            && let Some(destination) = chaos.elsewhere(thread.seat())
+            && let Some(destination) = chaos.elsewhere(thread.placement())
         {
-            thread.drift_to(destination);
+            thread.move_by_policy(destination);
         }
     }
 }

@@ -41,11 +41,11 @@ time_t __vdso_time(time_t *result) {
 }
 
 long __vdso_getcpu(unsigned *cpu, unsigned *numa_node) {
-    int seat;
-    __asm__ volatile("mov %%gs:%c1, %0" : "=r"(seat) : "i"(BLOCK_CPU));
-    /* A forked child runs natively, and has no seat. */
-    if (seat < 0) return system_call(SYS_getcpu, (long)cpu, (long)numa_node);
-    if (cpu) *cpu = (unsigned)seat;
+    int placement;
+    __asm__ volatile("mov %%gs:%c1, %0" : "=r"(placement) : "i"(BLOCK_CPU));
+    /* A forked child runs natively, and has no placement. */
+    if (placement < 0) return system_call(SYS_getcpu, (long)cpu, (long)numa_node);
+    if (cpu) *cpu = (unsigned)placement;
     if (numa_node) *numa_node = 0;
     return 0;
 }

@@ -7,7 +7,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-use crate::job::{End, patience};
+use crate::job::{End, timeout};
 use crate::lab::Lab;
 use crate::process::{Process, within};
 use crate::stage::Stage;
@@ -39,7 +39,7 @@ fn a_death_ends_the_job_and_names_the_host(stage: &Stage) {
         ("c", "dexrun-node-2", "lost node 2 on c"),
         ("a", "dexrun-node-3", "lost node 3 on a"),
         ("c", "dexrun-agent", "lost c: ssh ended"),
-        ("a", "dexrun-keeper", "lost "),
+        ("a", "dexrun-superv", "lost "),
     ] {
         let job = lab.start_echo(&format!("-n 4 --hosts a,b,c {NO_TIMEOUT}"));
         lab.process(host, victim).signal(Signal::SIGKILL);
@@ -65,7 +65,7 @@ fn a_host_that_cannot_be_reached_is_named(stage: &Stage) {
     lab.dexrun("--hosts a,unknown", &["true"]).run().expect_complaint(125, "Could not resolve hostname unknown");
 
     let job = lab.dexrun(&format!("--hosts a,absent {NO_TIMEOUT}"), &["true"]).start();
-    within(patience(), || lab.processes("a").into_iter().find(|process| process.name == "ssh")).unwrap();
+    within(timeout(), || lab.processes("a").into_iter().find(|process| process.name == "ssh")).unwrap();
     job.signal(Signal::SIGINT);
     job.wait().expect(End::Signal(libc::SIGINT));
     lab.expect_nothing_left();
@@ -125,7 +125,7 @@ fn a_kill_at_any_moment_gives_the_native_result_or_125(stage: &Stage) {
     let kinds: [fn(&Process) -> bool; 2] = [|_| true, |process| process.name.starts_with("dexrun-node")];
     let await_victims = |pid, host, kind: fn(&Process) -> bool| {
         let victims = || lab.processes(host).into_iter().filter(kind).collect::<Vec<_>>();
-        within(patience(), || Some(victims()).filter(|victims| !victims.is_empty() || !is_alive(pid))).unwrap()
+        within(timeout(), || Some(victims()).filter(|victims| !victims.is_empty() || !is_alive(pid))).unwrap()
     };
     let lifetimes = kinds.map(|kind| {
         let job = start(0);

@@ -11,7 +11,7 @@ use std::process::{Child, Command, Stdio};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::job::{Job, Launch, patience};
+use crate::job::{Job, Launch, timeout};
 use crate::process::{Process, within};
 use crate::stage::Stage;
 
@@ -92,7 +92,7 @@ impl<'a> Lab<'a> {
     #[track_caller]
     pub fn await_success(&self, host: &str, script: &str) {
         let succeeded =
-            within(patience(), || self.as_root(host, script).output().unwrap().status.success().then_some(()));
+            within(timeout(), || self.as_root(host, script).output().unwrap().status.success().then_some(()));
         let log = || fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
         assert!(succeeded.is_some(), "`{script}` never succeeded on {host}; the servers said: {}", log());
     }
@@ -150,14 +150,14 @@ impl<'a> Lab<'a> {
     pub fn expect_nothing_left(&self) {
         let all = || self.holders.iter().flat_map(|(host, _)| self.processes(host));
         let left = || all().filter(|process| !process.name.starts_with("sshd")).collect::<Vec<_>>();
-        assert!(within(patience(), || left().is_empty().then_some(())).is_some(), "left behind: {:?}", left());
+        assert!(within(timeout(), || left().is_empty().then_some(())).is_some(), "left behind: {:?}", left());
     }
 }
 
 impl Drop for Lab<'_> {
     fn drop(&mut self) {
         for (host, holder) in &self.holders {
-            within(patience(), || {
+            within(timeout(), || {
                 let mut left = self.all_processes(host);
                 left.retain(|process| process.pid != holder.id() as i32);
                 left.iter().for_each(|process| process.signal(Signal::SIGKILL));

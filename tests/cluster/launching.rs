@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use crate::job::{Job, Launch, patience};
+use crate::job::{Job, Launch, timeout};
 use crate::of_each_node;
 use crate::process::{Process, within};
 use crate::stage::Stage;
@@ -137,7 +137,7 @@ fn strangers_neither_get_in_nor_delay_the_job(stage: &Stage) {
     let script =
         r#""$@" | { for _ in 1 2; do read -r line; echo "$line"; done; until [ -e go ]; do sleep 0.01; done; cat; }"#;
     let mut job = through(stage, script, &format!("{HOSTS} --host-timeout 3600"), &stage.fixture("echo")).start();
-    let ports = within(patience(), || Some(listening_ports(&job)).filter(|ports| ports.len() == 3)).unwrap();
+    let ports = within(timeout(), || Some(listening_ports(&job)).filter(|ports| ports.len() == 3)).unwrap();
     let mut strangers = Vec::new();
     for port in ports {
         // Silent, halfway, a proof of the right length, and noise.

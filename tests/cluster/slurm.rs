@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::job::{Ended, patience};
+use crate::job::{Ended, timeout};
 use crate::lab::Lab;
 use crate::of_each_node;
 use crate::process::within;
@@ -35,7 +35,7 @@ fn submit(lab: &Lab, script: &str, awaited: &str) -> (Ended, String) {
     let script = format!("#!/bin/sh\ncd {}\nexec >output 2>&1\n{script}\n", folder.home().display());
     let submitted = launch.with_file("script", script, 0o755).run().expect_success();
     let output = || fs::read_to_string(folder.home().join("output")).unwrap_or_default();
-    let printed = within(patience(), || output().contains(awaited).then_some(()));
+    let printed = within(timeout(), || output().contains(awaited).then_some(()));
     assert!(printed.is_some(), "job {} printed only {:?}", submitted.text(), output());
     let output = output();
     (folder, output)

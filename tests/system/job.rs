@@ -17,7 +17,7 @@ use crate::process::{Process, within};
 const NOBODY: u32 = 65534;
 
 /// How long any one thing may take before it counts as a hang.
-pub fn patience() -> Duration {
+pub fn timeout() -> Duration {
     Duration::from_secs(crate::setting("DEX_TEST_TIMEOUT", 60))
 }
 
@@ -136,7 +136,7 @@ impl Job {
 
     #[track_caller]
     pub fn await_output(&mut self, text: &str) {
-        let printed = within(patience(), || {
+        let printed = within(timeout(), || {
             let ended = self.child.try_wait().unwrap().is_some();
             let printed = text_of(&self.launch.stdout).contains(text);
             (printed || ended).then_some(printed)
@@ -146,10 +146,10 @@ impl Job {
 
     #[track_caller]
     pub fn wait(mut self) -> Ended {
-        let Some(status) = within(patience(), || self.child.try_wait().unwrap()) else {
-            panic!("no end after {:?}; stderr: {}", patience(), text_of(&self.launch.stderr));
+        let Some(status) = within(timeout(), || self.child.try_wait().unwrap()) else {
+            panic!("no end after {:?}; stderr: {}", timeout(), text_of(&self.launch.stderr));
         };
-        let gone = within(patience(), || self.processes().is_empty().then_some(()));
+        let gone = within(timeout(), || self.processes().is_empty().then_some(()));
         assert!(gone.is_some(), "processes were left behind: {:?}", self.processes());
         self.is_gone = true;
         Ended {

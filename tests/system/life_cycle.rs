@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::job::{End, Job, patience, set_disposition};
+use crate::job::{End, Job, timeout, set_disposition};
 use crate::process::{Process, within};
 use crate::stage::Stage;
 use crate::stats::Stats;
@@ -153,7 +153,7 @@ fn a_death_with_messages_under_way_costs_no_other_node(stage: &Stage) {
         let job = stage.dexrun(&options, &endless).start();
         let busy = |name| job.processes().into_iter().find(|process| process.name == name && process.threads > 8);
         let complain = |name| panic!("{name} got no threads: {:?}; stderr: {}", job.processes(), job.errors_so_far());
-        let find = |name| within(patience(), || busy(name)).unwrap_or_else(|| complain(name));
+        let find = |name| within(timeout(), || busy(name)).unwrap_or_else(|| complain(name));
         let (survivor, victim) = (find("dexrun-node-1"), find("dexrun-node-2"));
         let pause = || std::thread::sleep(Duration::from_millis(3));
         survivor.signal(Signal::SIGSTOP);

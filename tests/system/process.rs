@@ -52,12 +52,12 @@ impl Process {
     }
 }
 
-/// Polls until `probe` gives something, for at most `patience`.
-pub fn within<T>(patience: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+/// Polls until `probe` gives something, for at most `timeout`.
+pub fn within<T>(timeout: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {
         let found = probe();
-        if found.is_some() || start.elapsed() > patience {
+        if found.is_some() || start.elapsed() > timeout {
             return found;
         }
         std::thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(1), Duration::from_millis(50)));

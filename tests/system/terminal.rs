@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use crate::job::{Job, patience};
+use crate::job::{Job, timeout};
 use crate::process::within;
 use crate::stage::Stage;
 
@@ -54,7 +54,7 @@ impl Terminal {
     #[track_caller]
     fn press(&mut self, keys: &str, answer: &str) -> String {
         self.keyboard_and_screen.write_all(keys.as_bytes()).unwrap();
-        let found = within(patience(), || {
+        let found = within(timeout(), || {
             let mut bytes = [0; 4096];
             let count = self.keyboard_and_screen.read(&mut bytes).unwrap_or(0);
             self.unread += &String::from_utf8_lossy(&bytes[..count]);
@@ -110,7 +110,7 @@ fn ctrl_z_stops_every_thread_and_fg_resumes(stage: &Stage) {
         for _ in 0..2 {
             terminal.press(CTRL_Z, "Stopped");
             terminal.press("", PROMPT);
-            let idle = within(patience(), || {
+            let idle = within(timeout(), || {
                 let before = terminal.cpu_ticks();
                 std::thread::sleep(Duration::from_millis(200));
                 (terminal.cpu_ticks() == before).then_some(())

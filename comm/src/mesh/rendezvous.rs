@@ -153,8 +153,8 @@ impl Meeting<'_> {
         Ok(())
     }
 
-    /// Waits up to `patience` for something to happen, and deals with it.
-    fn step(&mut self, listener: &TcpListener, lifelines: Option<&Lifelines>, patience: Duration) -> Result<(), Error> {
+    /// Waits up to `timeout` for something to happen, and deals with it.
+    fn step(&mut self, listener: &TcpListener, lifelines: Option<&Lifelines>, timeout: Duration) -> Result<(), Error> {
         let awaited: Vec<_> =
             lifelines.iter().flat_map(|lines| lines.of_peers()).filter(|(peer, _)| self.sockets.lacks(*peer)).collect();
         // Lifelines come first: by the time that one shows a hang-up, its node's last bytes show too.
@@ -164,8 +164,8 @@ impl Meeting<'_> {
             PollFd::new(attempt.stream.as_fd(), if attempt.greeted { PollFlags::POLLIN } else { PollFlags::POLLOUT })
         }));
         watched.push(PollFd::new(listener.as_fd(), PollFlags::POLLIN));
-        let patience = PollTimeout::try_from(patience.as_millis() + 1).unwrap_or(PollTimeout::MAX);
-        match poll(&mut watched, patience) {
+        let timeout = PollTimeout::try_from(timeout.as_millis() + 1).unwrap_or(PollTimeout::MAX);
+        match poll(&mut watched, timeout) {
             Err(Errno::EINTR) => return Ok(()),
             result => result.to("wait for the other nodes")?,
         };

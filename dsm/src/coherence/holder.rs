@@ -84,7 +84,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         let data = |acks| Data { need: recall.need, mask: recall.mask, acks };
         match recall.demand {
             Demand::Load => self.actions.push_back(Action::Load { to, data: data(0) }),
-            Demand::Release { heir } => self.release(recall, heir),
+            Demand::Release { target } => self.release(recall, target),
             Demand::Share => {
                 self.stop_writes(pages);
                 self.actions.push_back(Action::Transfer { to, message: Message::Data(data(0)), surrender: false });

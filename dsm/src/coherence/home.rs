@@ -123,8 +123,8 @@ impl<W: Clone + PartialEq> Machine<W> {
         // A page that somebody is waiting for is never taken as a mere extra.
         let awaited = entry.queue.iter().fold(PageMask::NONE, |all, (_, queued, _)| all | queued.need.mask());
         let free = (want.along - busy - awaited) | want.need.mask();
-        if let Message::Evict { heir, .. } = request {
-            return self.decide_eviction(requester, want, free, heir);
+        if let Message::Evict { target, .. } = request {
+            return self.decide_eviction(requester, want, free, target);
         }
         let (holders, alike) = entry.group_of(want.need);
         let granted =

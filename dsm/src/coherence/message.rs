@@ -39,8 +39,8 @@ pub enum Demand {
     Invalidate,
     /// Send the pages from their file.
     Load,
-    /// To a node that asked to evict: drop the pages, after sending them to the heir if there is one.
-    Release { heir: Option<NodeId> },
+    /// To a node that asked to evict: drop the pages, after sending them to the target if there is one.
+    Release { target: Option<NodeId> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
@@ -77,10 +77,10 @@ pub enum Message {
     /// The sender would like to be rid of these pages.
     Evict {
         want: Want,
-        heir: Option<NodeId>,
+        target: Option<NodeId>,
     },
-    /// Pages for their heir.
-    Bequest(Data),
+    /// Pages for their target.
+    Handoff(Data),
     /// No data has to move: the requester has the pages already, or they are `untouched` and all zeros.
     Grant {
         need: PageNumber,
@@ -102,7 +102,7 @@ pub enum Message {
 impl Message {
     /// The pages whose contents come with it.
     pub fn contents(&self) -> Option<Pages> {
-        if let Self::Data(data) | Self::Bequest(data) = self { Some(data.pages()) } else { None }
+        if let Self::Data(data) | Self::Handoff(data) = self { Some(data.pages()) } else { None }
     }
 
     /// The page that the transaction needs.
@@ -110,7 +110,7 @@ impl Message {
         match *self {
             Self::Request(Want { need, .. })
             | Self::Evict { want: Want { need, .. }, .. }
-            | Self::Bequest(Data { need, .. })
+            | Self::Handoff(Data { need, .. })
             | Self::Grant { need, .. }
             | Self::Recall(Recall { need, .. })
             | Self::Data(Data { need, .. })

@@ -138,7 +138,7 @@ pub struct Machine<W> {
     directory: BTreeMap<Chunk, home::Entry>,
     /// By the page that each needs.
     requests: BTreeMap<PageNumber, requester::Pending>,
-    /// Each with its patience.
+    /// Each with the time for which its page is held for it.
     waiters: Vec<(W, Want, Time)>,
     holds: Vec<holder::Hold<W>>,
     /// Recalls that wait for a hold to end.
@@ -216,7 +216,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.now = now;
         match message {
             Message::Request(want) | Message::Evict { want, .. } => self.on_request(from, want, message),
-            Message::Bequest(data) => self.on_bequest(from, data),
+            Message::Handoff(data) => self.on_handoff(from, data),
             Message::Done { need, obtained } => self.on_done(need, obtained),
             Message::Recall(recall) => self.on_recall(now, recall),
             Message::Grant { need, granted, acks, untouched } => self.on_grant(need, granted, acks, untouched),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{Access, Lease, Time};
 use crate::address::PageNumber;
-use crate::tuning::{CONTESTED_WITHIN, FIRST_PATIENCE, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
+use crate::tuning::{CONTESTED_WITHIN, FIRST_WAKE_TIMEOUT, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
 
 /// One instruction touches at most two pages each of code, source and destination; a gather restarts where it was.
 const REMEMBERED_PAGES: usize = 8;
@@ -41,8 +41,8 @@ impl Progress {
     }
 
     /// How long a page waits for the thread to be scheduled. A thread that has missed it before is waited for.
-    pub fn patience(&self) -> Time {
-        if self.repeats == 0 { FIRST_PATIENCE } else { Time::MAX }
+    pub fn wake_timeout(&self) -> Time {
+        if self.repeats == 0 { FIRST_WAKE_TIMEOUT } else { Time::MAX }
     }
 
     /// The page has arrived, after a fault at `faulted`.

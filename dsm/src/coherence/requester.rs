@@ -18,9 +18,9 @@ pub(super) struct Pending {
 
 impl<W: Clone + PartialEq> Machine<W> {
     /// A thread needs a page. It gets exactly one [`Action::Wake`]; threads that need one page share one request.
-    /// When the page comes it is held until the thread calls [`Self::lease`], but for no longer than `patience`.
-    pub fn handle_fault(&mut self, now: Time, waiter: W, want: Want, patience: Time) {
-        self.waiters.push((waiter, want, patience));
+    /// When the page comes it is held until the thread calls [`Self::lease`], but for no longer than `wake_timeout`.
+    pub fn handle_fault(&mut self, now: Time, waiter: W, want: Want, wake_timeout: Time) {
+        self.waiters.push((waiter, want, wake_timeout));
         self.serve_waiters(Pages { chunk: want.need.chunk(), mask: PageMask::NONE });
         self.run_loopback(now);
     }
@@ -59,7 +59,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         while let Some((_, want, _)) = self.waiters.get(index) {
             let want = *want;
             if want.need.chunk() == arrived.chunk && self.allows(want.need, want.access) {
-                let (waiter, _, patience) = self.waiters.remove(index);
+                let (waiter, _, wake_timeout) = self.waiters.remove(index);
                 // Only a page that has just arrived is held, so local faults cannot keep a recall waiting for ever.
                 if arrived.contains(want.need) {
                     self.holds.push(Hold {
@@ -67,7 +67,7 @@ impl<W: Clone + PartialEq> Machine<W> {
                         access: want.access,
                         by: waiter.clone(),
                         is_claimed: false,
-                        lease: Lease::until(self.now.saturating_add(patience)),
+                        lease: Lease::until(self.now.saturating_add(wake_timeout)),
                     });
                 }
                 self.actions.push_back(Action::Wake(waiter, Outcome::Ready));

@@ -123,7 +123,7 @@ impl Memory {
     /// The nodes that have a copy of `page`, as its home last knew.
     pub fn holders(&self, page: PageNumber) -> NodeSet {
         match home_of(page.chunk(), self.endpoint().nodes()) {
-            home if home == self.node || self.is_solo() => self.holders_here(page),
+            home if home == self.node || self.is_centralized() => self.holders_here(page),
             home => self.must("reach a node", self.endpoint().request(home, &Locate(page), None)),
         }
     }
@@ -151,7 +151,7 @@ impl Memory {
 
     /// The other nodes that keep their map up to date.
     fn others(&self) -> NodeSet {
-        if self.is_solo() { NodeSet::EMPTY } else { self.endpoint().peers() }
+        if self.is_centralized() { NodeSet::EMPTY } else { self.endpoint().peers() }
     }
 
     pub(crate) fn ask<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
@@ -166,10 +166,10 @@ impl Memory {
     }
 
     pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
-        if !self.is_solo() {
+        if !self.is_centralized() {
             return self.apply_on(self.others(), edits);
         }
-        let forwarded: Vec<_> = edits.iter().filter_map(|edit| self.solo.lock().forward(edit)).collect();
+        let forwarded: Vec<_> = edits.iter().filter_map(|edit| self.centralization.lock().forward(edit)).collect();
         self.apply_on(self.endpoint().peers(), &forwarded);
     }
 
@@ -188,7 +188,7 @@ impl Memory {
     /// What each other node has of `range`.
     pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
         let mut all = Vec::new();
-        let nodes = if self.solo.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
+        let nodes = if self.centralization.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
         for (node, mut batch) in nodes.iter().zip(self.ask(nodes, &Survey(range.clone()))) {
             while batch.len() == BATCH {
                 let rest = Chunk(batch[BATCH - 1].chunk.0 + 1).first_page().min(range.end)..range.end;

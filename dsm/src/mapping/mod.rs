@@ -8,7 +8,7 @@ pub(crate) mod fork;
 pub(crate) mod recycling;
 pub(crate) mod replica;
 mod sharing;
-pub(crate) mod solo;
+pub(crate) mod centralized;
 
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
@@ -181,8 +181,8 @@ impl<'a> Change<'a> {
             self.map_like(region, from.start, to)?;
             return self.unmap(from);
         }
-        if self.memory.solo.lock().has_left_pages_in(&from) {
-            self.end_solo();
+        if self.memory.centralization.lock().has_left_pages_in(&from) {
+            self.distribute();
         }
         if region.sharing() == Sharing::WriteBack {
             // The record of which pages differ from the file does not move with them.

@@ -46,7 +46,7 @@ impl Memory {
     }
 
     pub(super) fn is_sole_home(&self) -> bool {
-        self.is_solo() || self.endpoint().nodes() == 1
+        self.is_centralized() || self.endpoint().nodes() == 1
     }
 
     /// Before anything else is done to `range`.

@@ -179,10 +179,10 @@ impl Memory {
         let (pool, shares) = (&self.pool, self.shares());
         let batch = pool.batch_chunks();
         let least_room = shares[self.node.index()].room().max(0) + (2 * batch * CHUNK_PAGES) as i64;
-        let heir = self.endpoint().peers().iter().max_by_key(|node| shares[node.index()].room());
-        if let Some(heir) = heir.filter(|heir| shares[heir.index()].room() > least_room) {
+        let target = self.endpoint().peers().iter().max_by_key(|node| shares[node.index()].room());
+        if let Some(target) = target.filter(|target| shares[target.index()].room() > least_room) {
             let victims: Vec<_> = (0..batch).map_while(|_| pool.recency.lock().take_victim()).collect();
-            let any_went = self.offer(&victims, Some(heir));
+            let any_went = self.offer(&victims, Some(target));
             let (stayed, gone): (Vec<&Chunk>, Vec<_>) = victims.iter().partition(|chunk| self.holds_any(**chunk));
             stayed.iter().for_each(|chunk| pool.recency.lock().note_arrival(**chunk, false));
             return any_went || !gone.is_empty();
@@ -201,7 +201,7 @@ impl Memory {
         self.shard(chunk).lock().machine.holdings(&chunk.pages()).any(|holding| !holding.present.is_empty())
     }
 
-    fn offer(&self, chunks: &[Chunk], heir: Option<NodeId>) -> bool {
+    fn offer(&self, chunks: &[Chunk], target: Option<NodeId>) -> bool {
         let pool = &self.pool;
         let (_permit, before) = (pool.permit.read(), pool.evicted.load(Relaxed));
         pool.in_flight.fetch_add(1, SeqCst);
@@ -211,7 +211,7 @@ impl Memory {
                 self.drive(&map, &mut self.shard(*chunk).lock(), |machine, now| {
                     let pages = Pages { chunk: *chunk, mask: chunk.mask_of(&part) };
                     pool.in_flight
-                        .fetch_add(usize::from(machine.handle_eviction(now, pages, region.fill(), heir) > 0), SeqCst);
+                        .fetch_add(usize::from(machine.handle_eviction(now, pages, region.fill(), target) > 0), SeqCst);
                 });
             }
         }

@@ -71,10 +71,10 @@ impl Model for System {
                 (faulting[index], *operations_left) = (Some(want), *operations_left - 1);
                 world.drive(NodeId::new(index), |machine| machine.handle_fault(Time::ZERO, index, want, Time::MAX));
             }
-            Step::Evict(index, heir) => {
+            Step::Evict(index, target) => {
                 *operations_left -= 1;
                 world.drive(NodeId::new(index), |machine| {
-                    machine.handle_eviction(Time::ZERO, Pages { chunk: Chunk(0), mask: BOTH_PAGES }, self.fill, heir);
+                    machine.handle_eviction(Time::ZERO, Pages { chunk: Chunk(0), mask: BOTH_PAGES }, self.fill, target);
                 });
             }
             Step::Deliver(index) => {

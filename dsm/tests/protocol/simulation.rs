@@ -86,9 +86,9 @@ impl Simulation {
             }
             80 if is_busy => self.world.drive(node, |machine| machine.handle_prefetch(now, pages, access, fill(page))),
             81 if is_busy => {
-                let heir =
-                    Some(NodeId::new(self.rng.random_range(0..self.world.machines.len()))).filter(|heir| *heir != node);
-                self.world.drive(node, |machine| _ = machine.handle_eviction(now, pages, fill(page), heir));
+                let target =
+                    Some(NodeId::new(self.rng.random_range(0..self.world.machines.len()))).filter(|target| *target != node);
+                self.world.drive(node, |machine| _ = machine.handle_eviction(now, pages, fill(page), target));
             }
             82..86 => self.advance_discard(page),
             // Only when the machine has asked for it, as in the real shell.
@@ -133,8 +133,8 @@ impl Simulation {
                     if self.threads[index].progress.is_stuck() { need.mask() } else { self.some_neighbours(need) };
                 let want = Want { need, along, access, fill: fill(need) };
                 self.threads[index].waiting_since = Some((now, want));
-                let patience = self.threads[index].progress.patience();
-                self.world.drive(node, |machine| machine.handle_fault(now, index, want, patience));
+                let wake_timeout = self.threads[index].progress.wake_timeout();
+                self.world.drive(node, |machine| machine.handle_fault(now, index, want, wake_timeout));
             }
             None => {
                 // A program that races with its own discard may see either contents.

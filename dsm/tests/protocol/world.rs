@@ -15,7 +15,7 @@ pub enum Bug {
     SharedWithoutProtection,
     /// The home never hears that a read has finished.
     LostDone,
-    /// The only copy of a page is dropped instead of being sent to its heir.
+    /// The only copy of a page is dropped instead of being sent to its target.
     HeirForgotten,
 }
 
@@ -183,8 +183,8 @@ impl World {
             (Some(Bug::WriterDoesNotWait), Message::Grant { acks, .. } | Message::Data(Data { acks, .. })) => *acks = 0,
             (Some(Bug::WriterDoesNotWait), Message::Ack { .. }) => return,
             (Some(Bug::LostDone), Message::Done { need, .. }) if !self.allows(from, *need, Access::Write) => return,
-            (Some(Bug::HeirForgotten), Message::Recall(Recall { demand: Demand::Release { heir }, .. })) => {
-                *heir = None
+            (Some(Bug::HeirForgotten), Message::Recall(Recall { demand: Demand::Release { target }, .. })) => {
+                *target = None
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bincode::{Decode, Encode};
 use dex_dsm::PageNumber;
 
-use crate::{Seat, Tid};
+use crate::{Placement, Tid};
 
 /// How a thread, or several together, spent the time since the last sample.
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
@@ -34,7 +34,7 @@ pub type PageWait = (PageNumber, Duration);
 #[derive(Clone, Debug)]
 pub struct Sample {
     pub tid: Tid,
-    pub seat: Seat,
+    pub placement: Placement,
     pub activity: Activity,
     /// The few pages that account for most of `activity.stalled`.
     pub page_waits: Vec<PageWait>,

@@ -185,13 +185,13 @@ impl Balancer {
         sample.page_waits.iter().for_each(|wait| self.sharing.note_wait(index, *wait));
         let slot = &mut self.slots[index];
         let Some(thread) = &mut slot.thread else { return };
-        if thread.allowed != sample.seat.allowed {
+        if thread.allowed != sample.placement.allowed {
             // The program has placed it, perhaps away from its group.
             slot.group = None;
         }
         let Activity { runnable, computing, loading, warming, stalled, calling, .. } = sample.activity;
         let share = |time: Duration| (time.as_secs_f64() / window).min(1.0);
-        (thread.node, thread.allowed) = (sample.seat.node, sample.seat.allowed);
+        (thread.node, thread.allowed) = (sample.placement.node, sample.placement.allowed);
         thread.demand += SMOOTHING * (share(runnable + loading + warming + stalled) - thread.demand);
         thread.call_excess += SMOOTHING * (share(calling) - share(computing) - thread.call_excess);
         // At the origin its calls cost nothing, so what shows a change is that it now computes all the time.

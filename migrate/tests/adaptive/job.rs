@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::PageNumber;
-use dex_migrate::{Activity, Balancer, Sample, Seat, Tid, Topology};
+use dex_migrate::{Activity, Balancer, Sample, Placement, Tid, Topology};
 
 const WINDOW: Duration = Duration::from_millis(5);
 const WINDOWS_PER_SECOND: usize = 200;
@@ -33,8 +33,8 @@ pub struct Job {
     pub everywhere: NodeSet,
     pub moves: usize,
     cores: usize,
-    /// The behaviour and seat of the thread with each id.
-    threads: Vec<(Behaviour, Seat)>,
+    /// The behaviour and placement of the thread with each id.
+    threads: Vec<(Behaviour, Placement)>,
     now: Duration,
 }
 
@@ -53,15 +53,15 @@ impl Job {
 
     pub fn start(&mut self, behaviour: Behaviour, allowed: NodeSet) {
         let node = self.balancer.handle_start(Tid(self.threads.len() as i32), allowed);
-        self.threads.push((behaviour, Seat { node, cpu: 0, allowed }));
+        self.threads.push((behaviour, Placement { node, cpu: 0, allowed }));
     }
 
     pub fn nodes(&self) -> Vec<usize> {
-        self.threads.iter().map(|(_, seat)| seat.node.index()).collect()
+        self.threads.iter().map(|(_, placement)| placement.node.index()).collect()
     }
 
     pub fn nodes_of(&self, behaviour: Behaviour) -> NodeSet {
-        self.threads.iter().filter(|(other, _)| *other == behaviour).map(|(_, seat)| seat.node).collect()
+        self.threads.iter().filter(|(other, _)| *other == behaviour).map(|(_, placement)| placement.node).collect()
     }
 
     pub fn change(&mut self, from: Behaviour, to: Behaviour) {
@@ -70,7 +70,7 @@ impl Job {
 
     fn activity(&self, behaviour: Behaviour, node: NodeId) -> Activity {
         let is_busy = |other: &Behaviour| ![DoesIo, Sleeps].contains(other);
-        let neighbours = self.threads.iter().filter(|(other, seat)| seat.node == node && is_busy(other)).count();
+        let neighbours = self.threads.iter().filter(|(other, placement)| placement.node == node && is_busy(other)).count();
         let core_share = (self.cores as f64 / neighbours as f64).min(1.0);
         let working = |share: f64| Activity {
             runnable: WINDOW.mul_f64(share),
@@ -97,8 +97,8 @@ impl Job {
     }
 
     fn sample(&self, index: usize) -> Sample {
-        let (behaviour, seat) = self.threads[index];
-        let activity = self.activity(behaviour, seat.node);
+        let (behaviour, placement) = self.threads[index];
+        let activity = self.activity(behaviour, placement.node);
         let page_waits = match behaviour {
             _ if activity.stalled.is_zero() => Vec::new(),
             Fights(team) | SpinsAtBarrier(team) | SharesLittle(team) => {
@@ -106,7 +106,7 @@ impl Job {
             }
             _ => vec![(PageNumber(self.now.as_micros() as u64 + index as u64), activity.stalled / 100)],
         };
-        Sample { tid: Tid(index as i32), seat, activity, page_waits }
+        Sample { tid: Tid(index as i32), placement, activity, page_waits }
     }
 
     /// Gives the cores' worth of work that was done.
@@ -117,9 +117,9 @@ impl Job {
             let samples: Vec<_> = (0..self.threads.len()).map(|index| self.sample(index)).collect();
             work += samples.iter().map(|sample| sample.activity.computing).sum();
             for (tid, node) in self.balancer.handle_samples(self.now, &samples, Activity::default()) {
-                let seat = &mut self.threads[tid.0 as usize].1;
-                assert!(seat.allowed.contains(node));
-                (seat.node, self.moves) = (node, self.moves + 1);
+                let placement = &mut self.threads[tid.0 as usize].1;
+                assert!(placement.allowed.contains(node));
+                (placement.node, self.moves) = (node, self.moves + 1);
             }
         }
         work.as_secs_f64() / seconds as f64

@@ -19,7 +19,7 @@ use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::cluster;
-use super::keeper::Keeper;
+use super::supervisor::Supervisor;
 use super::stats::Stats;
 use crate::loader::LoadError;
 use crate::messages::Failed;
@@ -32,8 +32,8 @@ const NOT_FOUND: i32 = 127;
 /// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
 const WORKER_LINGER: Duration = Duration::from_secs(2);
 /// After a failure a node may never answer, and the job must still end promptly.
-const PATIENCE_AFTER_FAILURE: Duration = Duration::from_millis(400);
-const PATIENCE_WITH_AGENTS: Duration = Duration::from_millis(250);
+const TIMEOUT_AFTER_FAILURE: Duration = Duration::from_millis(400);
+const AGENT_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// How the program ended.
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +46,7 @@ pub enum Ending {
 pub(super) struct Job {
     pub errors: Option<File>,
     pub stats_file: Option<File>,
-    pub keeper: OnceLock<Keeper>,
+    pub supervisor: OnceLock<Supervisor>,
     earlier: Stats,
 }
 
@@ -61,11 +61,11 @@ static LAST_WORD_TAKEN: AtomicBool = AtomicBool::new(false);
 impl Job {
     pub(super) fn install(errors: Option<File>, stats_file: Option<File>, earlier: Stats) -> &'static Self {
         fail_on_panic();
-        JOB.get_or_init(|| Self { errors, stats_file, keeper: OnceLock::new(), earlier })
+        JOB.get_or_init(|| Self { errors, stats_file, supervisor: OnceLock::new(), earlier })
     }
 
     /// Ends the other nodes. Their statistics are for the `--stats` file, and for the CPU clocks of a next program.
-    fn dismiss_nodes(&self, has_successor: bool) -> Stats {
+    fn end_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
         if let Some(node) = try_node() {
             if has_successor || self.stats_file.is_some() {
@@ -73,8 +73,8 @@ impl Job {
             }
             crate::tracing::finish();
         }
-        if let Some(keeper) = self.keeper.get() {
-            keeper.end_nodes();
+        if let Some(supervisor) = self.supervisor.get() {
+            supervisor.end_nodes();
         }
         stats
     }
@@ -141,7 +141,7 @@ pub fn halt_if_closing() {
 pub fn wait_unless_failing(mut wait: impl FnMut(Duration) -> bool) -> bool {
     loop {
         let is_last_try = HAS_FAILED.load(SeqCst);
-        let is_done = wait(PATIENCE_AFTER_FAILURE);
+        let is_done = wait(TIMEOUT_AFTER_FAILURE);
         if is_done || is_last_try {
             return is_done;
         }
@@ -167,7 +167,7 @@ pub(super) fn wind_down(has_successor: bool) -> (&'static Job, Stats) {
     }
     take_last_word();
     let job = JOB.get().expect("the job has started");
-    (job, job.dismiss_nodes(has_successor))
+    (job, job.end_nodes(has_successor))
 }
 
 /// On the origin: ends the job as the program has ended.
@@ -181,13 +181,13 @@ pub fn fail(cause: Arguments<'_>) -> ! {
     let Some(name) = WORKER_NAME.get() else { end_abnormally(OWN_FAILURE, cause) };
     let line = FIRST_LOSS.get().cloned().unwrap_or_else(|| format!("{name}: {cause}"));
     let is_posted = try_node().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(line.clone())).is_ok());
-    if is_posted || cluster::tell_keeper(line) {
+    if is_posted || cluster::tell_supervisor(line) {
         std::thread::sleep(WORKER_LINGER);
     }
     abandon()
 }
 
-/// On the origin: ends the job for what the keeper has learnt from an agent or a launcher.
+/// On the origin: ends the job for what the supervisor has learnt from an agent or a launcher.
 pub(super) fn fail_as_told(line: String) -> ! {
     let line = AGENTS_ACCOUNT.get_or_init(|| line);
     fail(format_args!("{line}"))
@@ -227,7 +227,7 @@ pub(super) fn fail_soon(cause: String, has_agents: bool) {
     }
     let finish = move || {
         let started = Instant::now();
-        while has_agents && AGENTS_ACCOUNT.get().is_none() && started.elapsed() < PATIENCE_WITH_AGENTS {
+        while has_agents && AGENTS_ACCOUNT.get().is_none() && started.elapsed() < AGENT_TIMEOUT {
             std::thread::sleep(Duration::from_millis(1));
         }
         say(format_args!("{}", AGENTS_ACCOUNT.get().unwrap_or(&cause)));
@@ -242,7 +242,7 @@ pub(super) fn fail_soon(cause: String, has_agents: bool) {
 
 fn finish_abnormally(status: i32) -> ! {
     if let Some(job) = JOB.get() {
-        job.write_stats(&job.dismiss_nodes(false));
+        job.write_stats(&job.end_nodes(false));
     }
     Ending::Exit(status).take_effect()
 }

@@ -23,7 +23,7 @@ pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor:
         ..Options::default()
     };
     if let Some(cluster) = &settings.cluster {
-        options.connect_timeout = cluster.patience();
+        options.connect_timeout = cluster.silence_timeout();
     }
     polling::tune(settings, node, &mut options);
     options

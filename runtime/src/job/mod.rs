@@ -5,7 +5,7 @@ mod cluster;
 mod descriptors;
 mod ending;
 mod join;
-mod keeper;
+mod supervisor;
 mod launch;
 mod origin;
 mod polling;
@@ -14,7 +14,7 @@ pub mod stats;
 
 use bincode::{Decode, Encode};
 use dex_comm::{NodeId, RdmaOptions, Transport};
-use dex_migrate::{Placement, Topology};
+use dex_migrate::{Policy, Topology};
 
 pub use cluster::{Cluster, ClusterOptions, check, serve_if_asked};
 pub use descriptors::{is_runtime_descriptor, runtime_descriptors};
@@ -33,7 +33,7 @@ pub struct Settings {
     pub transport: Transport,
     pub rdma: RdmaOptions,
     pub encrypt: bool,
-    pub placement: Placement,
+    pub policy: Policy,
     pub may_patch_spin_loops: bool,
     pub seed: u64,
     /// In bytes; `None` lets each node choose.

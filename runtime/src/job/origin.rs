@@ -11,7 +11,7 @@ use dex_migrate::Placer;
 
 use super::descriptors::Window;
 use super::ending::{self, Job};
-use super::keeper::{self, Keeper};
+use super::supervisor::{self, Supervisor};
 use super::launch::{self, SoftLimits};
 use super::{Inherited, Launch, Settings, clocks, cluster, fail, join, refuse, scheduling, warn_once};
 use crate::loader::{self, Program};
@@ -60,7 +60,7 @@ pub fn start(launch: Launch) -> ! {
     run_program(program, &inherited, soft_limits)
 }
 
-/// Returns once all nodes are ready. The keeper closes `unwanted`, and `interrupts` may end the wait for other hosts.
+/// Returns once all nodes are ready. The supervisor closes `unwanted`, and `interrupts` may end the wait for other hosts.
 pub(super) fn bring_up(
     job: &'static Job,
     settings: &mut Settings,
@@ -88,10 +88,10 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &Window, unwanted: 
     if nodes > 1 {
         let pid = std::process::id() as i32;
         let serve = |id, builder| join::serve(id, builder, settings.clone(), pid);
-        let started = Keeper::start(mesh, nodes, window, unwanted, serve);
-        let (keeper, rest) =
+        let started = Supervisor::start(mesh, nodes, window, unwanted, serve);
+        let (supervisor, rest) =
             started.unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
-        job.keeper.get_or_init(|| keeper);
+        job.supervisor.get_or_init(|| supervisor);
         mesh = rest;
     }
     mesh.into_builder(ORIGIN)
@@ -134,12 +134,12 @@ fn run_program(program: Program, inherited: &Inherited, soft_limits: SoftLimits)
         warn_once(format!("{:?} is set-user-ID or set-group-ID, but runs with your own rights", program.name));
     }
     let name = program.name.as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
-    keeper::set_name(&CString::new(name).expect("it is part of a C string"));
+    supervisor::set_name(&CString::new(name).expect("it is part of a C string"));
 
     let settings = &node().settings;
     let (image, context) = loader::load(program, &inherited.environment, || soft_limits.give_back())
         .unwrap_or_else(|error| refuse(&error));
-    Process::install(ThreadTable::new(Placer::new(settings.placement, settings.topology)), actions, image);
+    Process::install(ThreadTable::new(Placer::new(settings.policy, settings.topology)), actions, image);
     if let Some(mover) = crate::placement::mover() {
         spawn("dexrun-placer", mover);
     }

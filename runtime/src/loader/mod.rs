@@ -3,7 +3,7 @@
 
 mod elf;
 mod program;
-pub mod signpost;
+pub mod exe_marker;
 mod stack;
 pub mod vdso;
 
@@ -45,7 +45,7 @@ pub fn load(
     restore_limits: impl FnOnce(),
 ) -> Result<(Image, Context), LoadError> {
     let (elf, interpreter) = program.read_headers()?;
-    signpost::put_up(&elf.file);
+    exe_marker::map_marker(&elf.file);
     restore_limits();
     let placed = place(&program, &elf, interpreter.as_ref(), environment);
     placed.map_err(|failure| LoadError::from_failure(&program.name, failure))

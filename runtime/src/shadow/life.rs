@@ -10,9 +10,9 @@ use dex_migrate::{Context, CpuSet, ThreadState, Tid};
 use super::record::Mail;
 use super::{Record, Shadow};
 use crate::failure::{EAGAIN, EINVAL, SysResult, require};
-use crate::guest_memory::Parcel;
+use crate::guest_memory::InlineBuffers;
 use crate::job::{self, Ending};
-use crate::messages::{CallReply, Errand, Traveller};
+use crate::messages::{CallReply, MigrationReason, Migration};
 use crate::node::{node, sent};
 use crate::process::process;
 use crate::signal::{SigSet, set_host_mask};
@@ -22,11 +22,11 @@ use crate::trap::{Attention, Cpu, HostBlock};
 /// Makes the calling thread, which occupies `cpu` and is the process's first, the shadow of the program's first.
 pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: CpuSet) -> ! {
     let (threads, tid) = (&process().threads, Tid(node().pid));
-    let seat = threads.placer.lock().seat_first_thread(tid, &affinity);
-    let record = Record::new(Arc::clone(&cpu.block), seat, affinity);
+    let placement = threads.placer.lock().place_first_thread(tid, &affinity);
+    let record = Record::new(Arc::clone(&cpu.block), placement, affinity);
     threads.insert(Arc::clone(&record));
-    let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, seat) };
-    threads.route(Traveller::new(Errand::ToSeat, state, context));
+    let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(tid, placement) };
+    threads.route(Migration::new(MigrationReason::Placed, state, context));
     job::set_urgent(false);
     job::counted_as_awake(|| Shadow::new(record, mask).live(&mut cpu));
     // The thread must stay, or /proc/self would lose its contents.
@@ -35,9 +35,9 @@ pub fn run_main_thread(mut cpu: Cpu, context: Context, mask: SigSet, affinity: C
     }
 }
 
-impl Traveller {
-    pub fn new(errand: Errand, state: ThreadState, context: Context) -> Self {
-        Self { sent: TIME_BASE.stamp(), errand, state, context, signal_waiting: false }
+impl Migration {
+    pub fn new(reason: MigrationReason, state: ThreadState, context: Context) -> Self {
+        Self { sent: TIME_BASE.stamp(), reason, state, context, signal_waiting: false }
     }
 }
 
@@ -50,13 +50,13 @@ impl Shadow {
                 self.record.tell_of_signal();
             }
             match self.record.take_mail() {
-                Some(Mail::Arrival(traveller)) => {
+                Some(Mail::Arrival(migration)) => {
                     self.set_urgent(false);
-                    Thread::host(cpu, Some(&mut self), traveller);
+                    Thread::host(cpu, Some(&mut self), migration);
                 }
                 Some(Mail::Call(call, responder)) => {
                     self.set_urgent(true);
-                    self.memory.remote = Some((call.inputs, Parcel::default()));
+                    self.memory.remote = Some((call.inputs, InlineBuffers::default()));
                     let answer = self.serve(call.ask);
                     let outputs = self.memory.remote.take().unwrap_or_default().1;
                     sent(responder.reply(&CallReply { sent: TIME_BASE.stamp(), answer, outputs }));
@@ -87,7 +87,7 @@ impl Shadow {
         require(self.vfork_child.is_none(), EINVAL)?;
         let affinity = self.record.affinity();
         let mut cpu = Cpu::new(HostBlock::new()).map_err(|_| EAGAIN)?;
-        let record = Record::new(Arc::clone(&cpu.block), self.record.seat(), affinity);
+        let record = Record::new(Arc::clone(&cpu.block), self.record.placement(), affinity);
         let shadow = Shadow { is_urgent: self.is_urgent, ..Shadow::new(Arc::clone(&record), self.mask) };
 
         // libc unblocks its cancellation signal in a new thread, which must therefore be born with its own GS.
@@ -106,8 +106,8 @@ impl Shadow {
         // SAFETY: the thread has not been joined or detached.
         unsafe { libc::pthread_getcpuclockid(handle.as_pthread_t(), &mut clock) };
         record.block.host_tid.store(!(clock >> 3), Relaxed);
-        let seat = process().threads.placer.lock().seat_new_thread(record.tid(), &affinity);
-        record.set_first_seat(seat);
+        let placement = process().threads.placer.lock().place_new_thread(record.tid(), &affinity);
+        record.set_first_placement(placement);
         process().threads.insert(Arc::clone(&record));
         Ok(record.tid())
     }

@@ -15,7 +15,7 @@ mod table;
 use std::sync::Arc;
 
 use bincode::{Decode, Encode};
-use dex_migrate::{Seat, Tid};
+use dex_migrate::{Placement, Tid};
 
 pub use actions::Actions;
 pub use life::run_main_thread;
@@ -56,7 +56,7 @@ pub enum Ask {
 pub struct Answer {
     pub result: SysResult,
     pub delivery: Option<Box<Delivery>>,
-    pub seat: Seat,
+    pub placement: Placement,
     /// A handler is due.
     pub signal_waiting: bool,
 }
@@ -129,7 +129,7 @@ impl Shadow {
         Answer {
             result,
             delivery: delivery.map(Box::new),
-            seat: self.record.answered(signal_waiting, self.mask),
+            placement: self.record.answered(signal_waiting, self.mask),
             signal_waiting,
         }
     }

@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet, Responder};
 use dex_dsm::ORIGIN;
-use dex_migrate::{Activity, CpuSet, PageWait, Seat, Tid};
+use dex_migrate::{Activity, CpuSet, PageWait, Placement, Tid};
 use parking_lot::Mutex;
 
-use crate::messages::{Call, CpuTime, Errand, Nudge, Reseat, Traveller};
+use crate::messages::{Call, CpuTime, MigrationReason, SignalNotice, PlacementNotice, Migration};
 use crate::node::node;
 use crate::signal::SigSet;
 use crate::trap::{Attention, HostBlock};
 
 pub(super) enum Mail {
     Call(Call, Responder<Call>),
-    Arrival(Traveller),
+    Arrival(Migration),
 }
 
 /// What other threads need to know of a thread.
@@ -29,7 +29,7 @@ pub struct Record {
 pub(super) struct Whereabouts {
     /// Where the thread is, or was last sent. `None` before it starts and after it ends.
     pub location: Option<NodeId>,
-    pub seat: Seat,
+    pub placement: Placement,
     pub affinity: CpuSet,
     /// As of its last call.
     mask: SigSet,
@@ -44,10 +44,10 @@ pub(super) struct Whereabouts {
 }
 
 impl Record {
-    pub fn new(block: Arc<HostBlock>, seat: Seat, affinity: CpuSet) -> Arc<Self> {
+    pub fn new(block: Arc<HostBlock>, placement: Placement, affinity: CpuSet) -> Arc<Self> {
         let whereabouts = Whereabouts {
             location: None,
-            seat,
+            placement,
             affinity,
             cpu_time: Duration::ZERO,
             mask: SigSet(0),
@@ -62,8 +62,8 @@ impl Record {
         Tid(self.block.host_tid.load(Relaxed))
     }
 
-    pub fn seat(&self) -> Seat {
-        self.whereabouts.lock().seat
+    pub fn placement(&self) -> Placement {
+        self.whereabouts.lock().placement
     }
 
     pub fn affinity(&self) -> CpuSet {
@@ -86,45 +86,45 @@ impl Record {
         }
     }
 
-    /// Gives the thread a new seat, and with it perhaps a new affinity. It goes there before it computes on.
-    pub fn reseat(&self, choose: impl FnOnce(Seat, &mut CpuSet) -> Seat) {
+    /// Gives the thread a new placement, and with it perhaps a new affinity. It goes there before it computes on.
+    pub fn place_again(&self, choose: impl FnOnce(Placement, &mut CpuSet) -> Placement) {
         let mut whereabouts = self.whereabouts.lock();
-        let seat = choose(whereabouts.seat, &mut whereabouts.affinity);
-        if std::mem::replace(&mut whereabouts.seat, seat) == seat || whereabouts.ended {
+        let placement = choose(whereabouts.placement, &mut whereabouts.affinity);
+        if std::mem::replace(&mut whereabouts.placement, placement) == placement || whereabouts.ended {
             return;
         }
         // SAFETY: the call cannot fail.
         let is_own = self.tid().0 == unsafe { libc::gettid() };
         match whereabouts.location {
             Some(ORIGIN) => self.block.demand(Attention::Orders, false),
-            // A thread that asked learns its seat from the answer, and one that has left is given it on the way.
+            // A thread that asked learns its placement from the answer, and one that has left is given it on the way.
             Some(elsewhere) if !is_own => {
                 drop(whereabouts);
-                node().request(elsewhere, &Reseat(self.tid()));
+                node().request(elsewhere, &PlacementNotice(self.tid()));
             }
             _ => {}
         }
     }
 
     /// Moves the thread to `node` on behalf of a policy, if the program allows it there.
-    pub fn drift_to(&self, node: NodeId) {
-        self.reseat(|seat, affinity| self.seat_for(Errand::Drift(node), seat, affinity));
+    pub fn move_by_policy(&self, node: NodeId) {
+        self.place_again(|placement, affinity| self.placement_for(MigrationReason::Policy(node), placement, affinity));
     }
 
     /// Moves the thread to `node` on behalf of the program.
     pub fn pin_to(&self, node: NodeId) {
-        self.reseat(|seat, affinity| self.seat_for(Errand::Pin(node), seat, affinity));
+        self.place_again(|placement, affinity| self.placement_for(MigrationReason::Program(node), placement, affinity));
     }
 
-    pub(super) fn seat_for(&self, errand: Errand, seat: Seat, affinity: &CpuSet) -> Seat {
-        let on = |to, allowed| match to == seat.node {
-            true => Seat { allowed, ..seat },
-            false => Seat::on(node().settings.topology, to, affinity, allowed, self.tid().0 as usize),
+    pub(super) fn placement_for(&self, reason: MigrationReason, placement: Placement, affinity: &CpuSet) -> Placement {
+        let on = |to, allowed| match to == placement.node {
+            true => Placement { allowed, ..placement },
+            false => Placement::on(node().settings.topology, to, affinity, allowed, self.tid().0 as usize),
         };
-        match errand {
-            Errand::Drift(to) if seat.allowed.contains(to) => on(to, seat.allowed),
-            Errand::Pin(to) => on(to, NodeSet::only(to)),
-            _ => seat,
+        match reason {
+            MigrationReason::Policy(to) if placement.allowed.contains(to) => on(to, placement.allowed),
+            MigrationReason::Program(to) => on(to, NodeSet::only(to)),
+            _ => placement,
         }
     }
 
@@ -145,15 +145,15 @@ impl Record {
         if self.is_at_origin() { self.block.sample() } else { Default::default() }
     }
 
-    pub(super) fn set_first_seat(&self, seat: Seat) {
-        self.whereabouts.lock().seat = seat;
+    pub(super) fn set_first_placement(&self, placement: Placement) {
+        self.whereabouts.lock().placement = placement;
     }
 
-    /// Notes what an answer tells the thread, and gives its seat.
-    pub(super) fn answered(&self, signal_waiting: bool, mask: SigSet) -> Seat {
+    /// Notes what an answer tells the thread, and gives its placement.
+    pub(super) fn answered(&self, signal_waiting: bool, mask: SigSet) -> Placement {
         let mut whereabouts = self.whereabouts.lock();
         (whereabouts.told_of_signal, whereabouts.mask) = (signal_waiting, mask);
-        whereabouts.seat
+        whereabouts.placement
     }
 
     /// If the nudge misses a moving thread, [`super::ThreadTable::route`] tells it instead.
@@ -162,14 +162,14 @@ impl Record {
         if !std::mem::replace(&mut whereabouts.told_of_signal, true)
             && let Some(elsewhere) = whereabouts.location.filter(|location| *location != ORIGIN)
         {
-            node().post(elsewhere, &Nudge(self.tid()));
+            node().post(elsewhere, &SignalNotice(self.tid()));
         }
     }
 
     pub(super) fn take_mail(&self) -> Option<Mail> {
         let mut whereabouts = self.whereabouts.lock();
-        if let Some(Mail::Arrival(traveller)) = &whereabouts.mail {
-            self.block.set_cpu_time(traveller.state.cpu_time);
+        if let Some(Mail::Arrival(migration)) = &whereabouts.mail {
+            self.block.set_cpu_time(migration.state.cpu_time);
         }
         whereabouts.mail.take()
     }

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::record::{Mail, Record};
 use crate::job::fail;
-use crate::messages::{Call, Errand, Traveller};
+use crate::messages::{Call, MigrationReason, Migration};
 use crate::node::node;
 
 pub struct ThreadTable {
@@ -63,22 +63,22 @@ impl ThreadTable {
     }
 
     /// Sends a thread that is on its way to where it should now be.
-    pub fn route(&self, mut traveller: Traveller) {
-        let record = self.known(traveller.state.tid);
+    pub fn route(&self, mut migration: Migration) {
+        let record = self.known(migration.state.tid);
         let mut whereabouts = record.whereabouts.lock();
-        whereabouts.seat = record.seat_for(traveller.errand, whereabouts.seat, &whereabouts.affinity);
-        let destination = if matches!(traveller.errand, Errand::Visit(_)) { ORIGIN } else { whereabouts.seat.node };
-        (whereabouts.location, whereabouts.cpu_time) = (Some(destination), traveller.state.cpu_time);
-        (traveller.state.seat, traveller.signal_waiting) = (whereabouts.seat, whereabouts.told_of_signal);
-        traveller.sent = TIME_BASE.stamp();
+        whereabouts.placement = record.placement_for(migration.reason, whereabouts.placement, &whereabouts.affinity);
+        let destination = if matches!(migration.reason, MigrationReason::Visit(_)) { ORIGIN } else { whereabouts.placement.node };
+        (whereabouts.location, whereabouts.cpu_time) = (Some(destination), migration.state.cpu_time);
+        (migration.state.placement, migration.signal_waiting) = (whereabouts.placement, whereabouts.told_of_signal);
+        migration.sent = TIME_BASE.stamp();
         if destination == ORIGIN {
-            whereabouts.mail = Some(Mail::Arrival(traveller));
+            whereabouts.mail = Some(Mail::Arrival(migration));
             drop(whereabouts);
             record.block.event.notify_soon();
         } else {
             let mut destinations = self.destinations.lock();
             *destinations = destinations.with(destination);
-            node().post(destination, &traveller);
+            node().post(destination, &migration);
         }
     }
 }

@@ -6,7 +6,7 @@ use dex_migrate::Tid;
 
 use super::Syscall;
 use crate::failure::{EFAULT, EINVAL, ESRCH, SysResult, require};
-use crate::messages::Errand;
+use crate::messages::MigrationReason;
 use crate::node::node;
 use crate::process::process;
 use crate::shadow::Shadow;
@@ -53,10 +53,10 @@ fn migrate(thread: &mut Thread<'_>, destination: NodeId) -> SysResult {
             libc::SYS_prctl,
             &[PRCTL_OPTION as u64, MIGRATE_THREAD, thread.state.tid.0 as u64, destination.index() as u64],
         );
-        let is_pinned = thread.state.seat.allowed == dex_comm::NodeSet::only(destination);
+        let is_pinned = thread.state.placement.allowed == dex_comm::NodeSet::only(destination);
         return if is_pinned { Ok(0) } else { thread.call_origin(own) };
     }
-    thread.departure = Some(Departure::Travel(Errand::Pin(destination)));
+    thread.departure = Some(Departure::Migrate(MigrationReason::Program(destination)));
     Ok(0)
 }
 

@@ -16,7 +16,7 @@ use super::Syscall;
 use super::forward::Bounce;
 use super::shape::{Len, Piece};
 use crate::failure::{EFAULT, SysResult};
-use crate::guest_memory::PARCEL_BYTES;
+use crate::guest_memory::INLINE_BYTES;
 use crate::node::node;
 use crate::shadow::Shadow;
 
@@ -30,7 +30,7 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (buffer, len) = (call.addr(1), Len::Size(2).of(&call));
     let writes_file = [libc::SYS_write, libc::SYS_pwrite64].contains(&call.number);
     let (touch, access) = if writes_file { (Touch::Read, Access::Read) } else { (Touch::Write, Access::Write) };
-    let smallest = if shadow.memory.remote.is_some() { PARCEL_BYTES + 1 } else { SMALLEST_BYTES };
+    let smallest = if shadow.memory.remote.is_some() { INLINE_BYTES + 1 } else { SMALLEST_BYTES };
     let expected = if len < smallest { 0 } else { expected_bytes(&call, len, writes_file).unwrap_or(0) };
     if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
         return shadow.forward_as_listed(call);

@@ -47,7 +47,7 @@ pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[Int, argument])
 }
 
-/// `wait4` and `waitid`. The keeper of the nodes is a clone child, which the program must not be able to wait for.
+/// `wait4` and `waitid`. The supervisor of the nodes is a clone child, which the program must not be able to wait for.
 pub fn wait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (options, is_for_one) = match call.number {
         libc::SYS_wait4 => (2, call.int(0) > 0),

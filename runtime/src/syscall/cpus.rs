@@ -26,9 +26,9 @@ pub fn get_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn set_affinity_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
-    let before = thread.state.seat;
+    let before = thread.state.placement;
     let result = thread.call_origin(call);
-    if thread.state.seat != before {
+    if thread.state.placement != before {
         thread.end_visit();
     }
     result
@@ -41,15 +41,15 @@ pub fn set_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.memory.read(call.addr(2), &mut bytemuck::bytes_of_mut(&mut asked.0)[..len])?;
     let wanted: CpuSet = (0..node().settings.topology.cpus()).filter(|cpu| asked.contains(*cpu)).collect();
     require(wanted != CpuSet::default(), EINVAL)?;
-    thread.reseat(|seat, affinity| {
+    thread.place_again(|placement, affinity| {
         *affinity = wanted;
-        process().threads.placer.lock().reseat(thread.tid(), seat, &wanted)
+        process().threads.placer.lock().place_again(thread.tid(), placement, &wanted)
     });
     Ok(0)
 }
 
 pub fn getcpu(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
-    thread.memory.put_optional(call.addr(0), &thread.state.seat.cpu)?;
+    thread.memory.put_optional(call.addr(0), &thread.state.placement.cpu)?;
     thread.memory.put_optional(call.addr(1), &0u32).map(|()| 0)
 }
 

@@ -4,7 +4,7 @@ use dex_dsm::GuestAddr;
 
 use super::{Syscall, table};
 use crate::failure::{EINVAL, SysResult, require};
-use crate::guest_memory::{GuestMemory, PATH_MAX, Parcel};
+use crate::guest_memory::{GuestMemory, PATH_MAX, InlineBuffers};
 
 /// Linux moves at most this much in one call, and takes at most this many pieces.
 pub const MOST_BYTES: usize = 0x7fff_f000;
@@ -90,33 +90,33 @@ pub fn read_pieces(memory: &mut GuestMemory, array: GuestAddr, count: u64) -> Sy
 
 /// On the caller's node: what the origin will want to read for this call. It reads the rest, and whatever is
 /// unreadable here, through coherent memory.
-pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> Parcel {
-    let mut parcel = Parcel::default();
+pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
+    let mut buffers = InlineBuffers::default();
     for (index, shape) in table::row(call.number).map_or(&[][..], |row| row.args).iter().enumerate() {
         let addr = call.addr(index);
         match *shape {
             _ if addr.is_null() => {}
             Arg::Path | Arg::Text => {
-                parcel.0.extend(memory.read_string(addr, PATH_MAX).map(|text| (addr, text.into_bytes_with_nul())));
+                buffers.0.extend(memory.read_string(addr, PATH_MAX).map(|text| (addr, text.into_bytes_with_nul())));
             }
-            Arg::In(len) | Arg::InOut(len) => pack(&mut parcel, memory, addr, len.of(&call)),
-            Arg::Data(count) => pack(&mut parcel, memory, addr, Len::Size(count).of(&call)),
-            Arg::Mask => pack(&mut parcel, memory, addr, 8),
+            Arg::In(len) | Arg::InOut(len) => pack(&mut buffers, memory, addr, len.of(&call)),
+            Arg::Data(count) => pack(&mut buffers, memory, addr, Len::Size(count).of(&call)),
+            Arg::Mask => pack(&mut buffers, memory, addr, 8),
             Arg::Gather(count) | Arg::Scatter(count) => {
-                pack(&mut parcel, memory, addr, Len::Items(count, 16).of(&call));
+                pack(&mut buffers, memory, addr, Len::Items(count, 16).of(&call));
                 if matches!(shape, Arg::Gather(_)) {
                     let pieces = read_pieces(memory, addr, call.int(count) as u64).unwrap_or_default();
-                    pieces.iter().for_each(|piece| pack(&mut parcel, memory, piece.addr, piece.len));
+                    pieces.iter().for_each(|piece| pack(&mut buffers, memory, piece.addr, piece.len));
                 }
             }
             Arg::Int | Arg::Fd | Arg::File | Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
         }
     }
-    parcel
+    buffers
 }
 
-fn pack(parcel: &mut Parcel, memory: &mut GuestMemory, addr: GuestAddr, len: usize) {
-    if parcel.has_room_for(len) {
-        parcel.0.extend(memory.read_bytes(addr, len).map(|bytes| (addr, bytes)));
+fn pack(buffers: &mut InlineBuffers, memory: &mut GuestMemory, addr: GuestAddr, len: usize) {
+    if buffers.has_room_for(len) {
+        buffers.0.extend(memory.read_bytes(addr, len).map(|bytes| (addr, bytes)));
     }
 }

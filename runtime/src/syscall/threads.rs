@@ -6,7 +6,7 @@ use dex_migrate::{ThreadState, Tid};
 use super::{Syscall, fork, futex, vfork};
 use crate::failure::{EINVAL, EPERM, SysResult, require};
 use crate::job::{Ending, warn_once};
-use crate::messages::{Errand, Traveller};
+use crate::messages::{MigrationReason, Migration};
 use crate::node::node;
 use crate::shadow::{Ask, Shadow};
 use crate::thread::{Departure, Thread};
@@ -90,12 +90,12 @@ fn start_thread(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
             let _ = thread.memory.put(addr, &tid.0);
         }
     }
-    let mut state = ThreadState::new(tid, thread.state.seat);
+    let mut state = ThreadState::new(tid, thread.state.placement);
     if request.has(libc::CLONE_CHILD_CLEARTID) {
         state.clear_child_tid = request.child_tid;
     }
     let context = request.child_context(thread);
-    thread.start(Traveller::new(Errand::ToSeat, state, context));
+    thread.start(Migration::new(MigrationReason::Placed, state, context));
     Ok(tid.0 as u64)
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use dex_comm::NodeSet;
 use dex_dsm::ORIGIN;
-use dex_migrate::{Seat, ThreadState};
+use dex_migrate::{Placement, ThreadState};
 use memmap2::MmapMut;
 use nix::errno::Errno;
 
@@ -36,10 +36,10 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
 
     let (mut cpu, mut stack) = (Cpu::new(HostBlock::new())?, MmapMut::map_anon(HOST_STACK_BYTES)?);
     cpu.load(&context);
-    let seat = Seat { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.seat };
-    let mut shadow = Shadow::new(Record::new(Arc::clone(&cpu.block), seat, parent.record.affinity()), parent.mask());
+    let placement = Placement { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.placement };
+    let mut shadow = Shadow::new(Record::new(Arc::clone(&cpu.block), placement, parent.record.affinity()), parent.mask());
     shadow.vfork_child = Some(VforkChild { actions: parent.actions().copy(), exec_strings: Default::default() });
-    let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, seat) };
+    let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
     let mut child = Thread::new(&mut cpu, Some(&mut shadow), state);
 
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID);

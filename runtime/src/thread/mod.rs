@@ -8,7 +8,7 @@ mod residents;
 mod signal_frame;
 mod spinning;
 mod stepping;
-mod travel;
+mod migration;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -22,7 +22,7 @@ pub use residents::{NodeSample, Residents};
 
 use crate::failure::{ENOSYS, Failure, Restart};
 use crate::guest_memory::GuestMemory;
-use crate::messages::Errand;
+use crate::messages::MigrationReason;
 use crate::node::node;
 use crate::shadow::{Answer, Ask, Shadow};
 use crate::signal::{SigInfo, SigSet};
@@ -37,7 +37,7 @@ const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
 /// Why the thread stops running here.
 #[derive(Clone, Copy, Debug)]
 pub enum Departure {
-    Travel(Errand),
+    Migrate(MigrationReason),
     Exited,
 }
 
@@ -53,7 +53,7 @@ pub struct Thread<'host> {
     faulter: Faulter,
     /// While set, the trap flag in the frame is the runtime's.
     step: Option<stepping::Step>,
-    /// While set, the thread is at the origin on an errand, and stays there whatever its seat.
+    /// While set, the thread is at the origin on a visit, and stays there whatever its placement.
     visit_until: Option<Instant>,
     chaos: Option<Chaos>,
     spin: spinning::SpinHistory,
@@ -80,7 +80,7 @@ impl<'host> Thread<'host> {
             if let Some(departure) = self.departure.take() {
                 return departure;
             }
-            self.cpu.block.cpu.store(self.state.seat.cpu as i32, Relaxed);
+            self.cpu.block.cpu.store(self.state.placement.cpu as i32, Relaxed);
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
             self.cpu.block.meter.start_running();
@@ -107,7 +107,7 @@ impl<'host> Thread<'host> {
             node().residents.wait_while_paused();
         }
         self.handle_next_signal(|_, _| ());
-        self.head_for_seat();
+        self.migrate_if_misplaced();
     }
 
     /// Sets up the handler of a waiting signal, if there is one. `before` is told first whether it has `SA_RESTART`.
@@ -140,8 +140,8 @@ impl<'host> Thread<'host> {
                 return self.visit_origin();
             }
         }
-        self.head_for_seat();
-        self.roll_dice();
+        self.migrate_if_misplaced();
+        self.migrate_at_random();
     }
 
     fn set_errno(&mut self, errno: i32) {
@@ -163,7 +163,7 @@ impl<'host> Thread<'host> {
         }
     }
 
-    /// Runs a wait that may be long. Meanwhile this thread does not keep the origin from running solo.
+    /// Runs a wait that may be long. Meanwhile this thread does not keep the directory distributed.
     fn without_memory<T>(&self, wait: impl FnOnce() -> T) -> T {
         if self.shadow.is_some() {
             return wait();

@@ -6,7 +6,7 @@ use dex_dsm::{ORIGIN, TIME_BASE};
 
 use super::Thread;
 use crate::failure::{EFAULT, SysResult};
-use crate::guest_memory::Parcel;
+use crate::guest_memory::InlineBuffers;
 use crate::messages::Call;
 use crate::node::node;
 use crate::shadow::{Answer, Ask};
@@ -35,14 +35,14 @@ impl Thread<'_> {
             Some(started) => self.cpu.block.meter.waited(super::Wait::Calling, started.elapsed()),
             None => {}
         }
-        self.state.seat = answer.seat;
+        self.state.placement = answer.placement;
         answer
     }
 
     fn ask_from_afar(&mut self, ask: Ask) -> Answer {
         let inputs = match ask {
             Ask::Syscall(call) => syscall::gather_inputs(&mut self.memory, call),
-            _ => Parcel::default(),
+            _ => InlineBuffers::default(),
         };
         let call = Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs };
         let mut reply = self.without_memory(|| node().request(ORIGIN, &call));

@@ -7,7 +7,7 @@ use dex_trace::{Category, Event, Reason, record};
 
 use super::{Departure, Thread};
 use crate::failure::{Failure, SysResult};
-use crate::messages::Errand;
+use crate::messages::MigrationReason;
 use crate::trap::Register;
 
 /// The start of a wait, if it is to be recorded.
@@ -19,12 +19,12 @@ fn nanos_since(start: Instant) -> u64 {
     start.elapsed().as_nanos() as u64
 }
 
-fn reason(errand: Errand) -> Reason {
-    match errand {
-        Errand::ToSeat => Reason::Seat,
-        Errand::Drift(_) => Reason::Policy,
-        Errand::Pin(_) => Reason::Program,
-        Errand::Visit(_) => Reason::Visit,
+fn trace_reason(reason: MigrationReason) -> Reason {
+    match reason {
+        MigrationReason::Placed => Reason::Seat,
+        MigrationReason::Policy(_) => Reason::Policy,
+        MigrationReason::Program(_) => Reason::Program,
+        MigrationReason::Visit(_) => Reason::Visit,
     }
 }
 
@@ -75,12 +75,12 @@ impl Thread<'_> {
         record(Category::Calls, || Event::Sleep { tid: self.state.tid.0, wait_ns: nanos_since(start) });
     }
 
-    pub(super) fn record_arrival(&self, errand: Errand) {
+    pub(super) fn record_arrival(&self, reason: MigrationReason) {
         let tid = self.state.tid.0;
         if self.state.moves == 0 {
             record(Category::Threads, || Event::ThreadStart { tid, stack_pointer: self.cpu.frame()[Register::Rsp] });
         }
-        let reason = if self.state.moves == 0 { Reason::Start } else { reason(errand) };
+        let reason = if self.state.moves == 0 { Reason::Start } else { trace_reason(reason) };
         record(Category::Threads, || Event::ThreadArrive { tid, reason });
     }
 
@@ -88,7 +88,7 @@ impl Thread<'_> {
         record(Category::Threads, || {
             let (tid, cpu_ns) = (self.state.tid.0, self.cpu.block.cpu_time().as_nanos() as u64);
             match departure {
-                Departure::Travel(errand) => Event::ThreadLeave { tid, reason: reason(errand), cpu_ns },
+                Departure::Migrate(reason) => Event::ThreadLeave { tid, reason: trace_reason(reason), cpu_ns },
                 Departure::Exited => Event::ThreadExit { tid, cpu_ns },
             }
         });

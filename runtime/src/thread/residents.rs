@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{HOST_STACK_BYTES, Thread};
 use crate::job::{self, fail};
-use crate::messages::{CpuUsage, Traveller};
+use crate::messages::{CpuUsage, Migration};
 use crate::node::node;
 use crate::signal::{SigSet, set_host_mask};
 use crate::trap::{Attention, Cpu, HostBlock};
@@ -31,7 +31,7 @@ pub struct NodeSample {
 struct Host {
     block: Arc<HostBlock>,
     /// A thread that has arrived, until the host thread takes it.
-    arrival: Mutex<Option<Traveller>>,
+    arrival: Mutex<Option<Migration>>,
 }
 
 #[derive(Default)]
@@ -51,18 +51,18 @@ pub struct Residents {
 }
 
 impl Residents {
-    pub fn admit(&self, traveller: Traveller) {
-        let hot_pages = super::travel::hot_pages(&traveller.context);
+    pub fn admit(&self, migration: Migration) {
+        let hot_pages = super::migration::hot_pages(&migration.context);
         let mut roster = self.roster.lock();
         let host = roster.idle.pop().unwrap_or_else(start_host);
-        if traveller.signal_waiting {
+        if migration.signal_waiting {
             host.block.note(Attention::Signal);
         }
         if roster.paused {
             host.block.note(Attention::Orders);
         }
-        roster.busy.insert(traveller.state.tid, Arc::clone(&host));
-        *host.arrival.lock() = Some(traveller);
+        roster.busy.insert(migration.state.tid, Arc::clone(&host));
+        *host.arrival.lock() = Some(migration);
         drop(roster);
         // They can be on their way while the host thread wakes.
         let memory = node().memory;
@@ -72,7 +72,7 @@ impl Residents {
 
     /// Sends a thread on its way, or with `None` forgets one that has ended. Under the lock, so that the origin
     /// hears of the departure before it hears that the thread is not here.
-    pub(super) fn see_off(&self, tid: Tid, traveller: Option<&Traveller>) {
+    pub(super) fn remove(&self, tid: Tid, migration: Option<&Migration>) {
         let mut roster = self.roster.lock();
         if let Some(host) = roster.busy.remove(&tid) {
             // Whatever was meant for the thread that leaves, the origin will tell it again.
@@ -82,8 +82,8 @@ impl Residents {
                 roster.idle.push(host);
             }
         }
-        if let Some(traveller) = traveller {
-            node().post(ORIGIN, traveller);
+        if let Some(migration) = migration {
+            node().post(ORIGIN, migration);
         }
     }
 
@@ -98,7 +98,7 @@ impl Residents {
         let roster = self.roster.lock();
         let host = roster.busy.get(&tid)?;
         let total =
-            host.arrival.lock().as_ref().map_or_else(|| host.block.cpu_time(), |traveller| traveller.state.cpu_time);
+            host.arrival.lock().as_ref().map_or_else(|| host.block.cpu_time(), |migration| migration.state.cpu_time);
         Some(CpuUsage { total, ..CpuUsage::default() })
     }
 
@@ -160,10 +160,10 @@ fn start_host() -> Arc<Host> {
 fn carry_threads(host: &Arc<Host>, cpu: &mut Cpu) {
     loop {
         let mut arrival = host.arrival.lock();
-        if let Some(traveller) = arrival.take() {
-            host.block.set_cpu_time(traveller.state.cpu_time);
+        if let Some(migration) = arrival.take() {
+            host.block.set_cpu_time(migration.state.cpu_time);
             drop(arrival);
-            Thread::host(cpu, None, traveller);
+            Thread::host(cpu, None, migration);
             continue;
         }
         drop(arrival);

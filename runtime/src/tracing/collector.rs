@@ -23,7 +23,7 @@ use crate::node::node;
 /// Also the most that a job loses of its trace when it is killed.
 const INTERVAL: Duration = Duration::from_millis(50);
 /// For the collector to finish a write, when the job has failed and must end promptly.
-const PATIENCE_WITH_THE_DISK: Duration = Duration::from_millis(500);
+const DISK_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Asks a node for its oldest events.
 #[derive(Encode, Decode)]
@@ -47,8 +47,8 @@ impl Phase {
         PHASE_CHANGED.notify_all();
     }
 
-    fn comes_within(self, patience: Duration) -> bool {
-        !PHASE_CHANGED.wait_while_for(&mut PHASE.lock(), |phase| *phase < self, patience).timed_out()
+    fn comes_within(self, timeout: Duration) -> bool {
+        !PHASE_CHANGED.wait_while_for(&mut PHASE.lock(), |phase| *phase < self, timeout).timed_out()
     }
 }
 
@@ -82,7 +82,7 @@ pub fn finish() {
     let Some(output) = OUTPUT.get() else { return };
     Phase::Ending.enter();
     if !wait_unless_failing(|step| Phase::Ended.comes_within(step))
-        && let Some(mut output) = output.try_lock_for(PATIENCE_WITH_THE_DISK)
+        && let Some(mut output) = output.try_lock_for(DISK_TIMEOUT)
     {
         output.close_all(false);
     }

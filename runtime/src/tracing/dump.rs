@@ -12,7 +12,7 @@ use crate::process::try_process;
 use crate::signal::SigSet;
 
 /// A node that is stuck is what the dump is for, so it waits for none for long.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// One node's lines must fit one message.
 const MOST_BYTES: usize = 200 << 10;
 
@@ -56,7 +56,7 @@ fn dump(node: &Node) {
     for other in node.others().with(node.id).iter() {
         let lines = match other == node.id {
             true => Ok(describe(node)),
-            false => node.endpoint.request(other, &DescribeWaits, Some(PATIENCE)),
+            false => node.endpoint.request(other, &DescribeWaits, Some(TIMEOUT)),
         };
         let lines = lines.unwrap_or_else(|error| vec![format!("no answer ({error})")]);
         for line in lines.iter().map(|line| format!("node {other}: {line}")) {

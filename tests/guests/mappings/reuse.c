@@ -67,7 +67,7 @@ static void check_after_changes(long id UNUSED) {
     check_moved_part();
 }
 
-/* The pauses let the origin go back to running solo. */
+/* The pauses let the origin take the directory back. */
 MAIN_THREAD_CASE(mappings_change_around_pages_that_an_ended_thread_wrote) {
     large = map_anonymous(4 * MEBIBYTE, READ_WRITE);
     freed = map_anonymous(MEBIBYTE, PROT_NONE);

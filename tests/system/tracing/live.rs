@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::job::{Ended, patience};
+use crate::job::{Ended, timeout};
 use crate::process::within;
 use crate::stage::Stage;
 
@@ -42,7 +42,7 @@ fn sigusr1_to_a_node_prints_what_every_thread_waits_for(stage: &Stage) {
     job.await_output("ready");
     job.processes().iter().find(|process| process.name == "dexrun-node-1").unwrap().signal(Signal::SIGUSR1);
     let printed = || Some(job.errors_so_far()).filter(|dump| dump.contains("dexrun: node 3: "));
-    let dump = within(patience(), printed).expect("no dump was printed");
+    let dump = within(timeout(), printed).expect("no dump was printed");
     for node in 0..4 {
         assert!(dump.contains(&format!("dexrun: node {node}: thread ")), "{dump}");
     }

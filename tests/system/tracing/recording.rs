@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{SPREAD, dextrace, events};
-use crate::job::{End, Job, patience};
+use crate::job::{End, Job, timeout};
 use crate::process::within;
 use crate::stage::Stage;
 
@@ -81,7 +81,7 @@ fn start_echo(stage: &Stage) -> Job {
         let records = std::iter::from_fn(|| reader.read().ok()?);
         records.filter(|record| matches!(record.event, Event::ThreadArrive { .. })).nth(4)
     };
-    assert!(within(patience(), has_all_threads).is_some(), "the trace is not written while the job runs");
+    assert!(within(timeout(), has_all_threads).is_some(), "the trace is not written while the job runs");
     job
 }
 

@@ -26,7 +26,7 @@ struct Replay {
     /// Where each thread is, and since when.
     threads: FxHashMap<i32, (u8, u64)>,
     /// Those that have left a node and not yet arrived.
-    travellers: FxHashSet<i32>,
+    migrants: FxHashSet<i32>,
     /// The nodes of which a thread's arrival may be missing, as bits.
     gapped: u64,
     ownership_changes: u64,
@@ -64,7 +64,7 @@ impl Replay {
             }
             Event::ThreadArrive { tid, .. } => {
                 self.arrivals += 1;
-                self.travellers.remove(&tid);
+                self.migrants.remove(&tid);
                 if let Some((other, since)) = self.threads.insert(tid, (node, record.time_ns)) {
                     let since = Seconds(since);
                     return Err(format!("thread {tid} arrives on node {node}, but is on node {other} since {since}"));
@@ -73,11 +73,11 @@ impl Replay {
             Event::ThreadLeave { tid, .. } | Event::ThreadExit { tid, .. } => {
                 self.require_presence(tid, node)?;
                 self.threads.remove(&tid);
-                self.travellers.extend(matches!(record.event, Event::ThreadLeave { .. }).then_some(tid));
+                self.migrants.extend(matches!(record.event, Event::ThreadLeave { .. }).then_some(tid));
             }
             // The child of a vfork faults at the origin, and is no thread of the job.
             Event::Fault { tid, .. }
-                if node != 0 || self.threads.contains_key(&tid) || self.travellers.contains(&tid) =>
+                if node != 0 || self.threads.contains_key(&tid) || self.migrants.contains(&tid) =>
             {
                 self.require_presence(tid, node)?
             }
@@ -86,7 +86,7 @@ impl Replay {
                 self.threads.retain(|_, (place, _)| *place != node);
                 self.chunks.values_mut().for_each(|holdings| holdings.retain(|holding| holding.node != node));
             }
-            Event::Exec { .. } => (self.chunks, self.threads, self.travellers, self.gapped) = Default::default(),
+            Event::Exec { .. } => (self.chunks, self.threads, self.migrants, self.gapped) = Default::default(),
             _ => {}
         }
         Ok(())

@@ -19,42 +19,42 @@ use super::facts::Facts;
 use super::image::Image;
 use super::wire::{self, Heard, Lines, Order, Report, Start};
 use super::{TICKS_PER_TIMEOUT, assembly};
-use crate::job::{ending, fail, join, keeper, launch};
+use crate::job::{ending, fail, join, supervisor, launch};
 use crate::signal::{SigAction, SigSet, host_action, set_host_mask};
 
 pub const SERVE_FLAG: &str = "--serve-nodes";
 const BUILD_ID_FLAG: &str = "--build-id";
-/// Until the keeper has told the real one.
+/// Until the supervisor has told the real one.
 const FIRST_TICK: Duration = Duration::from_secs(3);
 
-static HAS_KEEPER: AtomicBool = AtomicBool::new(false);
+static HAS_SUPERVISOR: AtomicBool = AtomicBool::new(false);
 
 /// Never returns if `arguments` are those with which bootstrap.sh runs dexrun.
 pub fn serve_if_asked(arguments: &[OsString]) {
     let [_, flag] = arguments else { return };
     if flag == BUILD_ID_FLAG {
         println!("{}", Image::own().unwrap_or_else(|cause| fail(format_args!("{cause}"))).build_id);
-        keeper::exit();
+        supervisor::exit();
     }
     if flag != SERVE_FLAG {
         return;
     }
     launch::adopt_runtime_limits();
-    keeper::set_name(c"dexrun-agent");
+    supervisor::set_name(c"dexrun-agent");
     let _ = std::env::set_current_dir("/");
-    HAS_KEEPER.store(true, Relaxed);
+    HAS_SUPERVISOR.store(true, Relaxed);
     ending::fail_on_panic();
     // SAFETY: nothing else in this process uses standard input.
     let input = unsafe { File::from_raw_fd(libc::STDIN_FILENO) };
     let mut agent = Agent { orders: Lines::new(&input), tick: FIRST_TICK, deaths: None, nodes: Vec::new() };
     agent.serve();
-    keeper::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
-    keeper::exit()
+    supervisor::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
+    supervisor::exit()
 }
 
 /// Has the origin end the job with this line, without using the mesh. False unless this is an agent or its node.
-pub fn tell_keeper(line: String) -> bool {
-    HAS_KEEPER.load(Relaxed) && {
+pub fn tell_supervisor(line: String) -> bool {
+    HAS_SUPERVISOR.load(Relaxed) && {
         report(&Report::Failed(line));
         true
     }
@@ -73,7 +73,7 @@ struct Agent<'a> {
 }
 
 impl Agent<'_> {
-    /// Returns when the job is over, or the keeper is out of reach.
+    /// Returns when the job is over, or the supervisor is out of reach.
     fn serve(&mut self) -> Option<()> {
         report(&Report::Started);
         let Order::Survey(settings, host) = self.next_order()? else { return None };
@@ -84,11 +84,11 @@ impl Agent<'_> {
         let Order::Listen(address) = self.next_order()? else { return None };
         let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();
         let listening = own.iter().map(|node| assembly::listen(address, cluster.host_name(*node)));
-        let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_keeper).ok()?;
+        let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_supervisor).ok()?;
         report(&Report::Ports(ports));
 
         let Order::Start(start) = self.next_order()? else { return None };
-        self.fork_nodes(&start, own.into_iter().zip(listeners).collect()).map_err(tell_keeper).ok()?;
+        self.fork_nodes(&start, own.into_iter().zip(listeners).collect()).map_err(tell_supervisor).ok()?;
         self.next_order().map(drop)
     }
 
@@ -101,7 +101,7 @@ impl Agent<'_> {
                 waiting.clear();
                 join::serve(id, assembly::builder(start, id, listener, 0), start.settings.clone(), start.origin_pid)
             };
-            let pid = keeper::fork_node(id, serve)
+            let pid = supervisor::fork_node(id, serve)
                 .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
             self.nodes.push((pid, name));
         }
@@ -139,7 +139,7 @@ impl Agent<'_> {
                 Ok(WaitStatus::Signaled(_, signal, _)) => format!("was killed by {signal}"),
                 _ => "has ended".into(),
             };
-            tell_keeper(format!("lost {name}: it {cause}"));
+            tell_supervisor(format!("lost {name}: it {cause}"));
             false
         });
         was_signalled

@@ -1,4 +1,4 @@
-//! The origin's part in starting a cluster: it follows the keeper's orders, as an agent does.
+//! The origin's part in starting a cluster: it follows the supervisor's orders, as an agent does.
 
 use std::net::{IpAddr, TcpListener};
 use std::os::fd::RawFd;
@@ -7,10 +7,10 @@ use dex_comm::{Builder, MeshConfig, NodeId};
 use dex_dsm::ORIGIN;
 
 use super::wire::{self, Lines, Order, Start};
-use super::{check, muster};
+use super::{check, startup};
 use crate::job::descriptors::Window;
 use crate::job::ending::{self, Job};
-use crate::job::keeper::Keeper;
+use crate::job::supervisor::Supervisor;
 use crate::job::{Settings, fail, join, origin};
 use crate::signal::{SigSet, set_host_mask};
 
@@ -24,10 +24,10 @@ pub(in crate::job) fn assemble(
 ) -> Builder {
     let cluster = settings.cluster.clone().expect("the job has a cluster");
     let pid = std::process::id() as i32;
-    let keeper = Keeper::detached(window, unwanted, |tether| muster::keep(settings, &cluster, tether, pid))
+    let supervisor = Supervisor::detached(window, unwanted, |to_origin| startup::supervise(settings, &cluster, to_origin, pid))
         .unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
-    let leash = &job.keeper.get_or_init(|| keeper).leash;
-    let mut orders = Lines::new(leash);
+    let socket = &job.supervisor.get_or_init(|| supervisor).socket;
+    let mut orders = Lines::new(socket);
     let mut listener = None;
     let mask = set_host_mask(SigSet::ALL.without(interrupts));
     let start = loop {
@@ -37,7 +37,7 @@ pub(in crate::job) fn assemble(
                 let (socket, port) =
                     listen(address, cluster.host_name(ORIGIN)).unwrap_or_else(|line| fail(format_args!("{line}")));
                 listener = Some(socket);
-                wire::send(leash, &port);
+                wire::send(socket, &port);
             }
             Order::Start(start) => break start,
             _ => {}
@@ -53,14 +53,14 @@ pub(in crate::job) fn assemble(
     if cluster.is_check {
         check::note_addresses(&start.addresses);
     }
-    builder(&start, ORIGIN, listener.expect("the keeper has asked for a port"), window.lowest)
+    builder(&start, ORIGIN, listener.expect("the supervisor has asked for a port"), window.lowest)
 }
 
 fn next_order(orders: &mut Lines<'_>) -> Order {
     match orders.wait().and_then(|line| wire::decode(&line)) {
         Some(Order::Fail(line)) => ending::fail_as_told(line),
         Some(order) => order,
-        None => ending::fail_as_told("lost the other hosts: the process dexrun-keeper has been killed".into()),
+        None => ending::fail_as_told("lost the other hosts: the process dexrun-superv has been killed".into()),
     }
 }
 

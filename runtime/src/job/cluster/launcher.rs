@@ -1,4 +1,4 @@
-//! The keeper's end of one host: the ssh, srun or `--rsh` process, and threads that serve its streams.
+//! The supervisor's end of one host: the ssh, srun or `--rsh` process, and threads that serve its streams.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -22,11 +22,11 @@ use super::{Cluster, Starter};
 use crate::signal::{SigSet, set_host_mask};
 
 /// How long a launcher's error output may lag behind the end of its standard output.
-const LAST_WORDS_PATIENCE: Duration = Duration::from_millis(200);
+const LAST_WORDS_TIMEOUT: Duration = Duration::from_millis(200);
 const LAST_WORDS_LINES: usize = 2;
 const LAST_WORDS_CHARACTERS: usize = 200;
 /// How long launchers have to end by themselves. One whose host is cut off never does.
-const DISMISSAL_PATIENCE: Duration = Duration::from_millis(800);
+const DISMISSAL_TIMEOUT: Duration = Duration::from_millis(800);
 const IMAGE_PIECE_BYTES: usize = 64 << 10;
 
 pub enum Event {
@@ -114,7 +114,7 @@ impl Launcher {
 /// Ends each launcher's input, at which its agent kills its nodes, and returns once all launchers are gone.
 pub fn dismiss(launchers: impl Iterator<Item = Launcher>) {
     let children: Vec<_> = launchers.map(|launcher| launcher.child).collect();
-    let deadline = Instant::now() + DISMISSAL_PATIENCE;
+    let deadline = Instant::now() + DISMISSAL_TIMEOUT;
     for mut child in children {
         // Until it is reaped, its id can name no other process group.
         let pid = Pid::from_raw(child.id() as i32);
@@ -186,7 +186,7 @@ fn listen(output: &File, complaints: &Receiver<Vec<String>>, notify: impl Fn(Eve
             None => keep_last(&mut chatter, &line),
         }
     }
-    let complaints = complaints.recv_timeout(LAST_WORDS_PATIENCE).ok().filter(|lines| !lines.is_empty());
+    let complaints = complaints.recv_timeout(LAST_WORDS_TIMEOUT).ok().filter(|lines| !lines.is_empty());
     notify(Event::Ended(complaints.unwrap_or(chatter).join(" ")));
 }
 

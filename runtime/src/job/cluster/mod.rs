@@ -1,8 +1,8 @@
 //! Jobs that span machines. docs/clusters.md is the user's view.
 //!
-//! The keeper runs a [`launcher`] (ssh, srun or `--rsh`) for each host. That starts an [`agent`], which forks the
-//! host's nodes and kills them when its input ends or falls silent. Keeper and agents talk over the launchers' standard
-//! streams ([`wire`]): the keeper [`muster`]s each host's [`facts`], reaches an [`agreement`], and hands out the
+//! The supervisor runs a [`launcher`] (ssh, srun or `--rsh`) for each host. That starts an [`agent`], which forks the
+//! host's nodes and kills them when its input ends or falls silent. Supervisor and agents talk over the launchers' standard
+//! streams ([`wire`]): the supervisor collects ([`startup`]) each host's [`facts`], reaches an [`agreement`], and hands out the
 //! addresses and the secret. From then on the nodes [`watch`] each other.
 
 mod agent;
@@ -14,7 +14,7 @@ mod host;
 mod hostfile;
 mod image;
 mod launcher;
-mod muster;
+mod startup;
 mod network;
 mod options;
 mod processor;
@@ -28,7 +28,7 @@ use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 
 pub use agent::serve_if_asked;
-pub(super) use agent::tell_keeper;
+pub(super) use agent::tell_supervisor;
 pub(super) use assembly::assemble;
 pub use check::check;
 use host::Host;
@@ -95,7 +95,7 @@ impl Cluster {
     }
 
     /// How long a host may be silent.
-    pub(super) fn patience(&self) -> Duration {
+    pub(super) fn silence_timeout(&self) -> Duration {
         self.tick() * SILENT_TICKS
     }
 }

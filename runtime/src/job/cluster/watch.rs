@@ -1,7 +1,7 @@
 //! Noticing silence. Each node pings those after it, over the transport that carries the pages.
 //!
 //! So every link is watched, and no node judges the origin, which job control may stop for as long as it likes. Agents
-//! learn of the origin's loss from the keeper's beats instead. Answers come from the service thread, which a computing
+//! learn of the origin's loss from the supervisor's beats instead. Answers come from the service thread, which a computing
 //! program cannot hold up.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};

@@ -1,4 +1,4 @@
-//! What keeper and agents say to each other, and keeper and origin.
+//! What supervisor and agents say to each other, and supervisor and origin.
 //!
 //! A message is a line: a mark, then bincode in hexadecimal. That survives launchers that buffer or label lines, and
 //! sets messages apart from whatever a login script prints.
@@ -19,7 +19,7 @@ use crate::job::Settings;
 const MARK: &str = "dexrun-says:";
 pub const MOST_LINE_BYTES: usize = 4 << 20;
 
-/// From the keeper.
+/// From the supervisor.
 #[derive(Clone, Encode, Decode)]
 pub enum Order {
     /// To an agent: be this host, and report its facts.
@@ -29,7 +29,7 @@ pub enum Order {
     /// Listen here, once for each of your nodes, and report the ports.
     Listen(IpAddr),
     Start(Box<Start>),
-    /// To an agent: the keeper is still there.
+    /// To an agent: the supervisor is still there.
     Beat,
     /// To the origin: end the job with this line.
     Fail(String),
@@ -43,7 +43,7 @@ pub struct Start {
     pub origin_pid: i32,
 }
 
-/// To the keeper.
+/// To the supervisor.
 #[derive(Encode, Decode)]
 pub enum Report {
     /// From the shell: this host lacks dexrun.
@@ -93,9 +93,9 @@ impl<'a> Lines<'a> {
         Self { stream, unread: Vec::new() }
     }
 
-    /// Gives up after `patience`, or when `alarm` can be read.
-    pub fn next(&mut self, patience: Option<Duration>, alarm: Option<BorrowedFd<'_>>) -> Heard {
-        let deadline = patience.map(|patience| Instant::now() + patience);
+    /// Gives up after `timeout`, or when `alarm` can be read.
+    pub fn next(&mut self, timeout: Option<Duration>, alarm: Option<BorrowedFd<'_>>) -> Heard {
+        let deadline = timeout.map(|timeout| Instant::now() + timeout);
         loop {
             if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
                 return Heard::Line(String::from_utf8_lossy(self.unread.drain(..=end).as_slice()).into_owned());

@@ -115,7 +115,7 @@ fn stat(kernels: &str, tid: Tid, whole: bool) -> Option<String> {
         (26, image.code.start.0),
         (27, image.code.end.0),
         (28, image.stack.pointer.0),
-        (39, thread.map_or(0, |thread| thread.seat().cpu.into())),
+        (39, thread.map_or(0, |thread| thread.placement().cpu.into())),
         (47, image.heap_start.0),
         (48, image.stack.arguments.start.0),
         (49, image.stack.arguments.end.0),

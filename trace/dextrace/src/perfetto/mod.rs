@@ -30,13 +30,13 @@ struct Export<'a> {
     stays: FxHashMap<(u8, i32), u64>,
     /// Arrows without an end yet. Messages of one type between two nodes arrive in order.
     messages: FxHashMap<(u8, u8, Name, bool), VecDeque<u64>>,
-    travellers: FxHashMap<i32, u64>,
+    migrants: FxHashMap<i32, u64>,
     arrows: u64,
 }
 
 pub fn write(trace: &Trace, out: &mut dyn Write) -> Result<()> {
-    let (tracks, stays, messages, travellers) = Default::default();
-    let mut export = Export { out, tracks, stays, messages, travellers, arrows: 0 };
+    let (tracks, stays, messages, migrants) = Default::default();
+    let mut export = Export { out, tracks, stays, messages, migrants, arrows: 0 };
     let end_ns = trace.for_each(|record| Ok(export.add(record)?))?.end_ns;
     Ok(export.end_stays(end_ns)?)
 }
@@ -78,11 +78,11 @@ impl Export<'_> {
             }
             Event::ThreadStart { tid, .. } | Event::ThreadLeave { tid, .. } => {
                 let arrow = self.begin_arrow(&mut mark);
-                self.travellers.insert(tid, arrow);
+                self.migrants.insert(tid, arrow);
             }
             Event::ThreadArrive { tid, .. } if track.is_none() => {
                 self.stays.insert((node, tid), time_ns);
-                mark.terminating_flow_ids.extend(self.travellers.remove(&tid));
+                mark.terminating_flow_ids.extend(self.migrants.remove(&tid));
                 (track, mark.r#type, mark.name) = (Some(Track::Thread(tid)), SLICE_BEGIN, format!("thread {tid}"));
             }
             Event::Residency { resident_bytes, .. } => {
@@ -91,7 +91,7 @@ impl Export<'_> {
             }
             Event::Exec { .. } => {
                 self.end_stays(time_ns)?;
-                (self.messages, self.travellers) = Default::default();
+                (self.messages, self.migrants) = Default::default();
             }
             Event::Ownership { .. } | Event::Evicted { .. } => track = None,
             _ => {}

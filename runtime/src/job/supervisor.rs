@@ -16,18 +16,18 @@ use nix::unistd::{ForkResult, Pid, fork};
 
 use super::descriptors::Window;
 
-pub(super) struct Keeper {
+pub(super) struct Supervisor {
     pid: libc::pid_t,
-    pub leash: File,
+    pub socket: File,
 }
 
 enum Side {
-    Origin(Keeper),
-    /// With its end of the leash.
-    Keeper(File),
+    Origin(Supervisor),
+    /// With its end of the socket.
+    Supervisor(File),
 }
 
-impl Keeper {
+impl Supervisor {
     /// Forks nodes 1 and up of `mesh`, each of which runs `serve`.
     pub(super) fn start(
         mesh: LocalMesh,
@@ -37,23 +37,23 @@ impl Keeper {
         serve: impl Fn(NodeId, Builder),
     ) -> io::Result<(Self, LocalMesh)> {
         match split(window, unwanted)? {
-            Side::Origin(keeper) => Ok((keeper, mesh)),
-            Side::Keeper(tether) => keep(mesh, nodes, tether, serve),
+            Side::Origin(supervisor) => Ok((supervisor, mesh)),
+            Side::Supervisor(to_origin) => supervise(mesh, nodes, to_origin, serve),
         }
     }
 
-    /// A keeper that runs `life` in a session of its own, out of reach of the terminal's signals.
+    /// A supervisor that runs `life` in a session of its own, out of reach of the terminal's signals.
     pub(super) fn detached(window: &Window, unwanted: &[RawFd], life: impl FnOnce(File)) -> io::Result<Self> {
         match split(window, unwanted)? {
-            Side::Origin(keeper) => Ok(keeper),
-            Side::Keeper(tether) => {
+            Side::Origin(supervisor) => Ok(supervisor),
+            Side::Supervisor(to_origin) => {
                 let _ = nix::unistd::setsid();
                 // A pipe for a child must not get the number of a standard stream.
                 let null = || File::options().read(true).write(true).open("/dev/null").ok();
                 while let Some(filler) = null().filter(|file| file.as_raw_fd() <= libc::STDERR_FILENO) {
                     let _ = filler.into_raw_fd();
                 }
-                life(tether);
+                life(to_origin);
                 exit()
             }
         }
@@ -61,9 +61,9 @@ impl Keeper {
 
     /// Returns once every node has been killed and reaped.
     pub(super) fn end_nodes(&self) {
-        // SAFETY: the calls write nothing. If the keeper is gone, its nodes have died with it.
+        // SAFETY: the calls write nothing. If the supervisor is gone, its nodes have died with it.
         unsafe {
-            libc::shutdown(self.leash.as_raw_fd(), libc::SHUT_WR);
+            libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR);
             while libc::waitpid(self.pid, std::ptr::null_mut(), libc::__WCLONE) < 0 && Errno::last() == Errno::EINTR {}
         }
     }
@@ -71,32 +71,32 @@ impl Keeper {
 
 /// The caller has one thread and all signals blocked.
 fn split(window: &Window, unwanted: &[RawFd]) -> io::Result<Side> {
-    let (tether, leash) = UnixStream::pair()?;
-    let leash = window.lift(leash)?;
+    let (to_origin, socket) = UnixStream::pair()?;
+    let socket = window.lift(socket)?;
     // SAFETY: without flags this is a fork, in a process with one thread.
     let pid = Errno::result(unsafe { libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) })? as libc::pid_t;
     if pid != 0 {
-        return Ok(Side::Origin(Keeper { pid, leash }));
+        return Ok(Side::Origin(Supervisor { pid, socket }));
     }
-    drop(leash);
+    drop(socket);
     // Holding the program's descriptors would keep its pipes and sockets open after it has closed them.
     for descriptor in window.inherited.iter().chain(unwanted) {
         // SAFETY: this process never uses or drops them.
         unsafe { libc::close(*descriptor) };
     }
-    set_name(c"dexrun-keeper");
+    set_name(c"dexrun-superv");
     let _ = std::env::set_current_dir("/");
     // With SIGCHLD ignored, a dead child's id could be another process's by the time it is killed.
     crate::signal::host_action(libc::SIGCHLD, Some(&crate::signal::SigAction::default()));
-    Ok(Side::Keeper(std::os::fd::OwnedFd::from(tether).into()))
+    Ok(Side::Supervisor(std::os::fd::OwnedFd::from(to_origin).into()))
 }
 
-fn keep(mesh: LocalMesh, nodes: usize, tether: File, serve: impl Fn(NodeId, Builder)) -> ! {
-    let (mut mesh, mut tether) = (Some(mesh), Some(tether));
+fn supervise(mesh: LocalMesh, nodes: usize, to_origin: File, serve: impl Fn(NodeId, Builder)) -> ! {
+    let (mut mesh, mut to_origin) = (Some(mesh), Some(to_origin));
     let mut children = Vec::new();
     for id in (1..nodes).map(NodeId::new) {
         let life = || {
-            tether = None;
+            to_origin = None;
             serve(id, mesh.take().expect("each child has its own copy").into_builder(id));
         };
         match fork_node(id, life) {
@@ -109,7 +109,7 @@ fn keep(mesh: LocalMesh, nodes: usize, tether: File, serve: impl Fn(NodeId, Buil
         }
     }
     drop(mesh);
-    let _ = tether.map(|mut tether| tether.read(&mut [0]));
+    let _ = to_origin.map(|mut to_origin| to_origin.read(&mut [0]));
     kill_and_reap(children.into_iter());
     exit()
 }

@@ -1,4 +1,4 @@
-//! The keeper of a cluster: it starts all hosts at once, introduces their nodes, and tells the origin of any failure.
+//! The supervisor of a cluster: it starts all hosts at once, introduces their nodes, and tells the origin of any failure.
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -32,7 +32,7 @@ impl From<String> for Stop {
     }
 }
 
-struct Muster<'a> {
+struct Startup<'a> {
     settings: &'a Settings,
     cluster: &'a Cluster,
     origin: &'static File,
@@ -41,21 +41,21 @@ struct Muster<'a> {
     launchers: Vec<Option<Launcher>>,
 }
 
-/// The keeper's whole life.
-pub fn keep(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32) {
+/// The supervisor's whole life.
+pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32) {
     let (sender, news) = channel();
-    let mut muster = Muster { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
-    let Err(stop) = muster.run(&sender, origin_pid);
+    let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
+    let Err(stop) = startup.run(&sender, origin_pid);
     if let Stop::Failed(line) = stop {
-        wire::send(muster.origin, &Order::Fail(line));
+        wire::send(startup.origin, &Order::Fail(line));
         // The nodes that are left still have their statistics to give.
         drop(sender);
-        muster.news.iter().find(|news| matches!(news, News::Dismissed));
+        startup.news.iter().find(|news| matches!(news, News::Dismissed));
     }
-    launcher::dismiss(muster.launchers.into_iter().flatten());
+    launcher::dismiss(startup.launchers.into_iter().flatten());
 }
 
-impl Muster<'_> {
+impl Startup<'_> {
     fn run(&mut self, sender: &Sender<News>, origin_pid: i32) -> Result<std::convert::Infallible, Stop> {
         self.launch(sender)?;
         let facts = self.survey()?;
@@ -204,9 +204,9 @@ impl Muster<'_> {
     }
 
     fn silent(&self, host: usize) -> String {
-        let (name, patience) = (&self.cluster.hosts[host].name, self.cluster.patience());
+        let (name, timeout) = (&self.cluster.hosts[host].name, self.cluster.silence_timeout());
         format!(
-            "cannot start a node on {name}: no answer for {patience:.1?}; check that it is up, or raise --host-timeout"
+            "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --host-timeout"
         )
     }
 }

@@ -8,7 +8,7 @@ pub(crate) mod stream;
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
-use crate::guess::stream::Streams;
+use crate::prefetch::stream::Streams;
 use crate::memory::Shard;
 use crate::space::{Region, Touch};
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
@@ -17,7 +17,7 @@ use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 pub(crate) struct Circumstances {
     /// Without room, every page that is fetched pushes another out, so only streams are trusted.
     pub has_room: bool,
-    pub is_solo: bool,
+    pub is_centralized: bool,
 }
 
 /// The request for the chunk of `page`, and the range whose other chunks to read ahead. `region` has this `extent`.
@@ -28,7 +28,7 @@ pub(crate) fn choose(
     access: Access,
     extent: &PageRange,
     region: &Region,
-    Circumstances { has_room, is_solo }: Circumstances,
+    Circumstances { has_room, is_centralized }: Circumstances,
 ) -> (Want, PageRange) {
     let predicted = streams.predict(page, access);
     let is_long_or_descends = predicted.end - predicted.start >= CHUNK_PAGES || predicted.start < page;
@@ -42,7 +42,7 @@ pub(crate) fn choose(
     };
     let window = overlap(&window, extent);
     let mut want = Want { need: page, along: page.chunk().mask_of(&window), access, fill: region.fill() };
-    if is_solo && has_room && !shard.machine.holders(page).is_empty() {
+    if is_centralized && has_room && !shard.machine.holders(page).is_empty() {
         // No other node has a use for what it holds, so nothing is lost by taking too much.
         want.along = page.chunk().mask_of(extent);
     } else if want.along == page.mask() && has_room {

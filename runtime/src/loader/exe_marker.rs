@@ -2,7 +2,7 @@
 //! change that link. This dexrun then makes way for the program.
 //!
 //! Nothing but arguments, environment and descriptors survives an exec, and those are the program's. So the origin maps
-//! a page of the program's file as a **signpost**, forked children inherit it, and the new dexrun looks for it in its
+//! a page of the program's file as a marker, forked children inherit it, and the new dexrun looks for it in its
 //! parent's /proc. The page's offset is one that no file has, and tells when the program started.
 
 use std::ffi::{CStr, CString, OsStr, OsString};
@@ -24,8 +24,8 @@ const FIRST_OFFSET: u64 = 1 << 60;
 /// The unit of a start time in /proc.
 const TICK_MILLISECONDS: u64 = 10;
 
-/// If this fails, a child that needs the signpost says so.
-pub(super) fn put_up(program: &File) {
+/// If this fails, a child that needs the marker says so.
+pub(super) fn map_marker(program: &File) {
     let Ok(now) = clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from) else { return };
     let offset = FIRST_OFFSET + now.as_millis() as u64 / TICK_MILLISECONDS * PAGE_BYTES as u64;
     let (anywhere, descriptor) = (std::ptr::null_mut(), program.as_raw_fd());
@@ -34,7 +34,7 @@ pub(super) fn put_up(program: &File) {
 }
 
 /// Becomes the program, natively, if that is what this dexrun was started as. dexrun's own restarts give its name.
-pub fn follow_if_meant(arguments: &[OsString]) {
+pub fn exec_program_if_meant(arguments: &[OsString]) {
     // SAFETY: Linux gives every process the path that exec was called with, as a C string.
     let started_as = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as *const libc::c_char) };
     if !is_own_executable(started_as) || arguments.first().is_some_and(|name| name == "dexrun") {
@@ -60,13 +60,13 @@ fn parents_program() -> Option<PathBuf> {
     let mut threads = fs::read_dir(format!("/proc/{}/task", parent_id())).ok()?;
     let maps =
         threads.find_map(|thread| fs::read(thread.ok()?.path().join("maps")).ok().filter(|maps| !maps.is_empty()))?;
-    let (program_start, program) = maps.split(|byte| *byte == b'\n').find_map(read_signpost)?;
+    let (program_start, program) = maps.split(|byte| *byte == b'\n').find_map(read_marker)?;
     // A younger program has replaced the one that forked.
     (program_start <= own_start()?).then_some(program)
 }
 
-/// The start time and path in a line of a maps file, if it shows a signpost.
-fn read_signpost(line: &[u8]) -> Option<(u64, PathBuf)> {
+/// The start time and path in a line of a maps file, if it shows a marker.
+fn read_marker(line: &[u8]) -> Option<(u64, PathBuf)> {
     let mut fields = line.splitn(6, |byte| *byte == b' ');
     let offset = u64::from_str_radix(str::from_utf8(fields.nth(2)?).ok()?, 16).ok()?;
     let start = offset.checked_sub(FIRST_OFFSET)? / PAGE_BYTES as u64;

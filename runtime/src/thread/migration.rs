@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use dex_dsm::{Access, GuestAddr, ORIGIN, PageRange};
-use dex_migrate::{Chaos, Context, Placement};
+use dex_migrate::{Chaos, Context, Policy};
 
 use super::{Departure, Thread};
 use crate::failure::{Failure, SysResult};
-use crate::messages::{Errand, Traveller};
+use crate::messages::{MigrationReason, Migration};
 use crate::node::{Node, node};
 use crate::process::process;
 use crate::shadow::Shadow;
@@ -27,14 +27,14 @@ pub(super) fn hot_pages(context: &Context) -> [PageRange; 2] {
 
 impl<'host> Thread<'host> {
     /// Runs a thread that has arrived, on the calling host thread, until it leaves or ends.
-    pub fn host(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, traveller: Traveller) {
-        let Traveller { errand, mut state, context, .. } = traveller;
+    pub fn host(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, migration: Migration) {
+        let Migration { reason, mut state, context, .. } = migration;
         let here = node();
         if !state.visited.is_empty() {
             Node::count(&here.migrations_in);
-            if here.settings.placement == Placement::Adaptive
-                && errand == Errand::ToSeat
-                && state.seat.allowed.len() > 1
+            if here.settings.policy == Policy::Adaptive
+                && reason == MigrationReason::Placed
+                && state.placement.allowed.len() > 1
             {
                 here.memory.forget_losses();
             }
@@ -53,15 +53,15 @@ impl<'host> Thread<'host> {
         let hot_pages = hot_pages(&context);
         hot_pages.iter().for_each(|pages| here.memory.prefetch(pages, Access::Write));
         hot_pages.iter().for_each(|pages| here.memory.fetch(&mut thread.faulter, pages, Access::Write));
-        if let Errand::Visit(duration) = errand {
+        if let MigrationReason::Visit(duration) = reason {
             thread.visit_until = Some(Instant::now() + duration);
             syscall::expose_robust_list(&thread);
         }
-        if here.settings.placement == Placement::Chaos {
+        if here.settings.policy == Policy::Chaos {
             thread.chaos =
                 Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         }
-        thread.record_arrival(errand);
+        thread.record_arrival(reason);
         if let Some(spinning) = &here.spinning {
             spinning.sampler.add(thread.state.tid, &thread.cpu.block);
             spinning.queue.start_running();
@@ -72,31 +72,31 @@ impl<'host> Thread<'host> {
             spinning.queue.stop_running();
         }
         thread.record_departure(departure);
-        if here.settings.placement == Placement::Adaptive {
+        if here.settings.policy == Policy::Adaptive {
             here.residents.note_departed(thread.cpu.block.sample().0);
         }
         match departure {
-            Departure::Travel(errand) => thread.leave(errand),
-            Departure::Exited => here.residents.see_off(thread.state.tid, None),
+            Departure::Migrate(reason) => thread.leave(reason),
+            Departure::Exited => here.residents.remove(thread.state.tid, None),
         }
         if is_away {
             here.memory.leave();
         }
     }
 
-    fn leave(mut self, errand: Errand) {
+    fn leave(mut self, reason: MigrationReason) {
         node().memory.pause(&mut self.faulter);
         self.state.cpu_time = self.cpu.block.cpu_time();
         self.state.moves += 1;
-        let traveller = Traveller::new(errand, self.state, self.cpu.save());
+        let migration = Migration::new(reason, self.state, self.cpu.save());
         match node().id {
-            ORIGIN => process().threads.route(traveller),
-            _ => node().residents.see_off(traveller.state.tid, Some(&traveller)),
+            ORIGIN => process().threads.route(migration),
+            _ => node().residents.remove(migration.state.tid, Some(&migration)),
         }
     }
 
     /// Starts a thread that [`crate::shadow::Ask::Spawn`] has made a shadow for. It is sent as if it were migrating.
-    pub fn start(&self, newborn: Traveller) {
+    pub fn start(&self, newborn: Migration) {
         match node().id {
             ORIGIN => process().threads.route(newborn),
             _ => node().post(ORIGIN, &newborn),
@@ -104,13 +104,13 @@ impl<'host> Thread<'host> {
     }
 
     pub(super) fn visit_origin(&mut self) {
-        self.departure.get_or_insert(Departure::Travel(Errand::Visit(VISIT)));
+        self.departure.get_or_insert(Departure::Migrate(MigrationReason::Visit(VISIT)));
     }
 
     /// For a call that the thread must make at the origin itself. It goes back as soon as the call is done.
     pub fn require_origin_briefly(&mut self) -> SysResult<()> {
         if self.shadow.is_none() {
-            self.departure = Some(Departure::Travel(Errand::Visit(Duration::ZERO)));
+            self.departure = Some(Departure::Migrate(MigrationReason::Visit(Duration::ZERO)));
             return Err(Failure::NeedsOrigin);
         }
         Ok(())
@@ -121,18 +121,18 @@ impl<'host> Thread<'host> {
         self.visit_until = None;
     }
 
-    pub(super) fn head_for_seat(&mut self) {
-        if self.state.seat.node != node().id && self.departure.is_none() && !self.is_visiting() {
-            self.departure = Some(Departure::Travel(Errand::ToSeat));
+    pub(super) fn migrate_if_misplaced(&mut self) {
+        if self.state.placement.node != node().id && self.departure.is_none() && !self.is_visiting() {
+            self.departure = Some(Departure::Migrate(MigrationReason::Placed));
         }
     }
 
-    pub(super) fn roll_dice(&mut self) {
+    pub(super) fn migrate_at_random(&mut self) {
         if self.departure.is_none()
             && !self.is_visiting()
-            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.seat, self.state.moves))
+            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.placement, self.state.moves))
         {
-            self.departure = Some(Departure::Travel(Errand::Drift(to)));
+            self.departure = Some(Departure::Migrate(MigrationReason::Policy(to)));
         }
     }
 

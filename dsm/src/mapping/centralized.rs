@@ -1,9 +1,9 @@
-//! Running **solo**: while only the origin uses the memory, it is the home of every chunk and keeps mapping changes to
+//! A centralized directory: while only the origin uses the memory, it is the home of every chunk and keeps mapping changes to
 //! itself. New memory then costs no messages.
 //!
-//! A job starts solo, and may return to it. The other nodes are then **dormant**. They keep the pages that they have and
+//! A job starts that way, and may return to it. The other nodes are then **dormant**. They keep the pages that they have and
 //! answer recalls, but start nothing. Their maps go stale, except that they forget pages that the program gives up.
-//! Whoever wants to use a dormant node's memory calls [`Memory::enter`], which ends solo first.
+//! Whoever wants to use a dormant node's memory calls [`Memory::enter`], which distributes the directory first.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -25,12 +25,12 @@ struct SetDormant(bool);
 #[derive(Encode, Decode)]
 struct CedeDirectory;
 #[derive(Encode, Decode)]
-struct EndSolo;
+struct Distribute;
 
 messages! {
-    48 "solo_dormant" SetDormant -> bool;
-    49 "solo_directory" CedeDirectory -> Option<Vec<Adoption>>;
-    50 "solo_end" EndSolo -> ();
+    48 "directory_dormant" SetDormant -> bool;
+    49 "directory_cede" CedeDirectory -> Option<Vec<Adoption>>;
+    50 "directory_distribute" Distribute -> ();
 }
 
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
@@ -42,21 +42,21 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
         let part = parts.find(|part| part.as_ref().is_none_or(|part| !part.is_empty()));
         memory.sent(responder.reply(&part.unwrap_or(Some(Vec::new()))));
     });
-    builder.serve::<EndSolo>(Mode::Ordered, move |_, _, responder| {
-        memory.change().end_solo();
+    builder.serve::<Distribute>(Mode::Ordered, move |_, _, responder| {
+        memory.change().distribute();
         memory.sent(responder.reply(&()));
     });
 }
 
-pub(crate) struct Solo {
+pub(crate) struct Centralization {
     /// Between [`Memory::enter`] and [`Memory::leave`].
     users: usize,
     is_dormant: bool,
-    /// On the origin: the pages that other nodes held, or had written, when solo began.
+    /// On the origin: the pages that other nodes held, or had written, when it was centralized.
     left_behind: BTreeMap<Chunk, PageMask>,
 }
 
-impl Solo {
+impl Centralization {
     pub(crate) fn new(nodes: usize) -> Self {
         Self { users: 0, is_dormant: nodes > 1, left_behind: BTreeMap::new() }
     }
@@ -78,43 +78,43 @@ impl Solo {
 
 impl Memory {
     /// On the origin; false elsewhere.
-    pub fn is_solo(&self) -> bool {
-        self.is_solo.load(Acquire)
+    pub fn is_centralized(&self) -> bool {
+        self.is_centralized.load(Acquire)
     }
 
-    /// Keeps the job from being solo until [`Self::leave`]. On a node other than the origin, nothing may touch the
+    /// Keeps the directory distributed until [`Self::leave`]. On a node other than the origin, nothing may touch the
     /// program's memory or look at its map at any other time.
     pub fn enter(&self) {
-        let mut solo = self.solo.lock();
-        solo.users += 1;
-        let is_dormant = solo.is_dormant;
-        drop(solo);
+        let mut state = self.centralization.lock();
+        state.users += 1;
+        let is_dormant = state.is_dormant;
+        drop(state);
         match self.node {
             _ if !is_dormant => {}
-            ORIGIN => self.change().end_solo(),
-            _ => self.must("reach a node", self.endpoint().request(ORIGIN, &EndSolo, None)),
+            ORIGIN => self.change().distribute(),
+            _ => self.must("reach a node", self.endpoint().request(ORIGIN, &Distribute, None)),
         }
     }
 
     /// Runs `work` between [`Self::enter`] and [`Self::leave`], unless that would have to wait.
     pub fn unless_dormant(&self, work: impl FnOnce()) {
-        let mut solo = self.solo.lock();
-        if !solo.is_dormant {
-            solo.users += 1;
-            drop(solo);
+        let mut state = self.centralization.lock();
+        if !state.is_dormant {
+            state.users += 1;
+            drop(state);
             work();
             self.leave();
         }
     }
 
     pub fn leave(&self) {
-        self.solo.lock().users -= 1;
+        self.centralization.lock().users -= 1;
     }
 
     fn set_dormant(&self, is_dormant: bool) -> bool {
-        let mut solo = self.solo.lock();
-        solo.is_dormant = is_dormant && solo.users == 0;
-        solo.is_dormant == is_dormant
+        let mut state = self.centralization.lock();
+        state.is_dormant = is_dormant && state.users == 0;
+        state.is_dormant == is_dormant
     }
 
     /// Says whether all nodes are as asked.
@@ -123,9 +123,9 @@ impl Memory {
     }
 
     /// On the origin. It does nothing if some node's memory has users, or if the origin would soon have to evict.
-    pub fn begin_solo(&self) {
+    pub fn centralize(&self) {
         let mut change = self.change();
-        if self.is_solo() || !self.has_room() {
+        if self.is_centralized() || !self.has_room() {
             return;
         }
         if !self.set_all_dormant(true) {
@@ -138,7 +138,7 @@ impl Memory {
             let mask = left_behind.entry(holding.chunk).or_default();
             *mask = *mask | holding.present | holding.dirtied;
         }
-        self.solo.lock().left_behind = left_behind;
+        self.centralization.lock().left_behind = left_behind;
         self.shards.iter().for_each(|shard| shard.lock().machine.become_sole_home());
         let mut homes = self.endpoint().peers();
         while !homes.is_empty() {
@@ -149,15 +149,15 @@ impl Memory {
                 }
             }
         }
-        self.is_solo.store(true, Release);
+        self.is_centralized.store(true, Release);
     }
 }
 
 impl Change<'_> {
     /// Gives the other nodes the map and their parts of the directory.
-    pub(super) fn end_solo(&mut self) {
+    pub(super) fn distribute(&mut self) {
         let memory = self.memory;
-        if !memory.is_solo() {
+        if !memory.is_centralized() {
             return;
         }
         let _fence = self.fence(&GUEST_PAGES);
@@ -171,8 +171,8 @@ impl Change<'_> {
             parts[home_of(adoption.pages.chunk, nodes).index()].push(adoption);
         }
         peers.iter().for_each(|home| memory.adopt_on(NodeSet::only(home), &parts[home.index()]));
-        memory.solo.lock().left_behind.clear();
-        memory.is_solo.store(false, Release);
+        memory.centralization.lock().left_behind.clear();
+        memory.is_centralized.store(false, Release);
         memory.set_all_dormant(false);
     }
 }
