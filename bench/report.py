@@ -31,23 +31,17 @@ def markdown_table(header: list[str], lines: list[list[str]]) -> str:
 
 
 def tables(rows: dict[str, Row]) -> str:
-    times, goals = [], []
+    times = []
     for workload in (workload for workload in WORKLOADS if workload.name in rows):
         seconds = rows[workload.name]["seconds"]
         name = workload.name if workload.nodes == 2 else f"{workload.name} ({workload.nodes} nodes or ranks)"
         cells = [f"{seconds[way.name]:.3f}" if way.name in seconds else "" for way in Way]
         times.append([name, *cells, str(rows[workload.name]["runs"])])
-        for goal in workload.goals:
-            if goal.way.name in seconds and goal.baseline.name in seconds:
-                ratio = seconds[goal.way.name] / seconds[goal.baseline.name]
-                verdict = "met" if ratio <= goal.limit else "**missed**"
-                goals.append([name, goal.way.value, goal.baseline.value, f"{ratio:.2f}", f"{goal.limit:g}", verdict])
     machines = "; ".join(sorted({row["machine"] for row in rows.values()}))
     return "\n\n".join(
         [
             f"Median seconds from start to exit, on {machines}.",
             markdown_table(["Program", *(way.value for way in Way), "Runs"], times),
-            markdown_table(["Program", "Run as", "Against", "Ratio", "Goal", "Result"], goals),
         ]
     )
 

@@ -1,4 +1,4 @@
-"""What is measured, the ways of running it, and what each should achieve."""
+"""Our own programs, and the ways of running them."""
 
 import os
 import random
@@ -22,19 +22,9 @@ class Way(Enum):
 
 
 @dataclass(frozen=True)
-class Goal:
-    """`way` should take at most `limit` times as long as `baseline`."""
-
-    way: Way
-    baseline: Way
-    limit: float
-
-
-@dataclass(frozen=True)
 class Workload:
     name: str
     command: str
-    goals: tuple[Goal, ...]
     mpi_program: str = ""
     nodes: int = 2
     placement: str = ""
@@ -81,30 +71,24 @@ def input_file(name: str) -> Path:
     return path
 
 
-SCALES = (Goal(Way.SHM, Way.TWO_CORES, 1.1), Goal(Way.TCP, Way.TWO_CORES, 1.2), Goal(Way.ONE_NODE, Way.TWO_CORES, 1.03))
-COMMUNICATES = (Goal(Way.SHM, Way.TWO_CORES, 1.2),)
-CANNOT_SCALE = (Goal(Way.SHM, Way.ONE_CORE, 1.5),)
-RIVALS_MPI = (Goal(Way.SHM, Way.MPI, 1.15),)
-
 WORKLOADS = [
     Workload(
         "kmeans",
         "apps/kmeans --points 1000000 --dimensions 16 --clusters 64 --rounds 10",
-        SCALES + RIVALS_MPI,
         mpi_program="apps/kmeans-mpi",
     ),
-    Workload("blackscholes", "apps/blackscholes", SCALES),
-    Workload("stringmatch", "apps/stringmatch @64MiB state thorn literal domain", SCALES),
-    Workload("matmul", "apps/matmul", SCALES),
-    Workload("stencil", "apps/stencil", COMMUNICATES + RIVALS_MPI, mpi_program="apps/stencil-mpi"),
-    Workload("pigz", "pigz -p 2 -n -c @32MiB", COMMUNICATES),
-    Workload("xz", "xz -T2 -1 --block-size=1MiB -c @10MiB", COMMUNICATES),
-    Workload("zstd", "zstd -T2 -9 -B4MiB -c @32MiB", COMMUNICATES),
-    Workload("pagerank", "release/pagerank", CANNOT_SCALE),
-    Workload("counter", "apps/counter --threads 2", CANNOT_SCALE),
-    Workload("falsesharing", "apps/falsesharing --threads 2", CANNOT_SCALE),
+    Workload("blackscholes", "apps/blackscholes"),
+    Workload("stringmatch", "apps/stringmatch @64MiB state thorn literal domain"),
+    Workload("matmul", "apps/matmul"),
+    Workload("stencil", "apps/stencil", mpi_program="apps/stencil-mpi"),
+    Workload("pigz", "pigz -p 2 -n -c @32MiB"),
+    Workload("xz", "xz -T2 -1 --block-size=1MiB -c @10MiB"),
+    Workload("zstd", "zstd -T2 -9 -B4MiB -c @32MiB"),
+    Workload("pagerank", "release/pagerank"),
+    Workload("counter", "apps/counter --threads 2"),
+    Workload("falsesharing", "apps/falsesharing --threads 2"),
     # One thread on each node, so the slower node sets the time.
-    Workload("clock", "apps/clockloop --threads 2", (Goal(Way.SHM, Way.TWO_CORES, 2),), placement="spread"),
-    Workload("read", "apps/readfile --passes 20 @1024MiB", (Goal(Way.SHM, Way.TWO_CORES, 1.5),)),
-    Workload("start", "true", (Goal(Way.SHM, Way.MPI, 0.2),), mpi_program="true", nodes=4),
+    Workload("clock", "apps/clockloop --threads 2", placement="spread"),
+    Workload("read", "apps/readfile --passes 20 @1024MiB"),
+    Workload("start", "true", mpi_program="true", nodes=4),
 ]

@@ -8,11 +8,11 @@ use parking_lot::{Mutex, RwLockReadGuard};
 
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
+use crate::huge_pages::block_of;
+use crate::memory::{Map, Memory};
 use crate::prefetch;
 use crate::prefetch::intent::Intent;
 use crate::prefetch::stream::Streams;
-use crate::huge_pages::block_of;
-use crate::memory::{Map, Memory};
 use crate::space::{Sharing, Touch};
 use crate::tuning::READ_AHEAD_CHUNKS;
 
@@ -122,10 +122,13 @@ impl Memory {
             if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
                 access = faulter.intent.foresee(instruction, page, access);
             }
-            let circumstances = prefetch::Circumstances { has_room: self.has_room(), is_centralized: self.is_centralized() };
+            let circumstances =
+                prefetch::Circumstances { has_room: self.has_room(), is_centralized: self.is_centralized() };
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
-                false => prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances),
+                false => {
+                    prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances)
+                }
             };
             let nature = match shard.history.was_lost(page) {
                 _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Local,
@@ -216,10 +219,14 @@ impl Memory {
         }
     }
 
-    /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not stale.
+    /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not
+    /// stale.
     fn obtain(&self, map: RwLockReadGuard<'_, Map>, faulter: &Faulter, want: Want, window: PageRange) -> Outcome {
-        let wake_timeout =
-            if self.is_slow_to_wake.load(Relaxed) { crate::coherence::Time::MAX } else { faulter.progress.wake_timeout() };
+        let wake_timeout = if self.is_slow_to_wake.load(Relaxed) {
+            crate::coherence::Time::MAX
+        } else {
+            faulter.progress.wake_timeout()
+        };
         let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
         self.drive(&map, &mut self.shard(need.chunk()).lock(), |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, wake_timeout);

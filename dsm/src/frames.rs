@@ -102,7 +102,8 @@ impl Frames {
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | placement;
         // SAFETY: no Rust object lives in the guest range.
         Errno::result(unsafe { libc::mmap(pointer(pages), byte_len(pages), libc::PROT_NONE, flags, -1, 0) })?;
-        // Pages move one by one, and a core dump would walk terabytes. Kernels without either feature refuse, harmlessly.
+        // Pages move one by one, and a core dump would walk terabytes. Kernels without either feature refuse,
+        // harmlessly.
         let _ = advise(pages, libc::MADV_NOHUGEPAGE);
         let _ = advise(pages, libc::MADV_DONTDUMP);
         self.register(pages)

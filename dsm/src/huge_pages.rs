@@ -54,7 +54,8 @@ impl Memory {
         }
     }
 
-    /// Maps zeros all over `block`, if it is untouched and lies in one ordinary mapping. The caller has no shard locked.
+    /// Maps zeros all over `block`, if it is untouched and lies in one ordinary mapping. The caller has no shard
+    /// locked.
     pub(crate) fn fill_block(&self, map: &Map, block: &PageRange) -> bool {
         let is_ordinary = |(extent, region): (PageRange, Region)| {
             block.end <= extent.end && region.backing.is_none() && region.protection == Protection::READ_WRITE

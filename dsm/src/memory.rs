@@ -16,13 +16,13 @@ use crate::coherence::{FenceId, Machine, Message, Time};
 use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
-use crate::prefetch::history::History;
 use crate::huge_pages::Backoff;
 use crate::mapping::broadcast::{self, QuietSignal};
+use crate::mapping::centralized::{self, Centralization};
 use crate::mapping::file_view::FileView;
 use crate::mapping::recycling::KeptFrames;
-use crate::mapping::centralized::{self, Centralization};
 use crate::pool::{self, Pool};
+use crate::prefetch::history::History;
 use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
 use crate::tuning::SHARDS;
@@ -93,7 +93,8 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 50. `fail` ends the job, when going on could lose a page.
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 50. `fail` ends the job, when going on could lose a
+    /// page.
     pub fn new(
         frames: Frames,
         cap_bytes: u64,
@@ -140,7 +141,8 @@ impl Memory {
         self.endpoint.get_or_init(|| endpoint);
     }
 
-    /// For a node that shares its cores with others. Its threads give way during every fault, so pages must wait for them.
+    /// For a node that shares its cores with others. Its threads give way during every fault, so pages must wait for
+    /// them.
     pub fn expect_slow_wakes(&self) {
         self.is_slow_to_wake.store(true, Relaxed);
     }

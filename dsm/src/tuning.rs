@@ -4,7 +4,8 @@ use std::time::Duration;
 
 /// Long enough to return from the fault and run a short critical section; about the cost of moving a page.
 pub const SHORTEST_HOLD: Duration = Duration::from_micros(10);
-/// Long enough to wake a thread on an idle core. One that must wait for a busy core would keep the page for milliseconds.
+/// Long enough to wake a thread on an idle core. One that must wait for a busy core would keep the page for
+/// milliseconds.
 pub const FIRST_WAKE_TIMEOUT: Duration = Duration::from_micros(100);
 /// A contested page then spends most of its time in use and not in transit, yet a waiter is not kept long.
 pub const LONGEST_CONTESTED_HOLD: Duration = Duration::from_micros(320);

@@ -1,4 +1,5 @@
-//! What a thread is while it moves between nodes, and the policies that say where it goes. Nothing here does I/O.
+//! What a thread is while it moves between nodes, the protocol that moves it, and the policies that say where it goes.
+//! Nothing here does I/O.
 //!
 //! Starting a thread on another node and migrating one are the same step: send its [`Context`] and [`ThreadState`],
 //! and return from a trap there. Its stack follows by faults.
@@ -7,9 +8,11 @@
 mod adaptive;
 mod context;
 mod placement;
+mod protocol;
 mod topology;
 
 pub use adaptive::{Activity, Balancer, PageWait, Sample};
 pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
-pub use placement::{Chaos, Policy, Placer, Placement};
+pub use placement::{Chaos, Placement, Placer, Policy};
+pub use protocol::{Dispatch, MigrationReason, Notices, Residents, Tracker};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

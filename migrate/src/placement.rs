@@ -23,7 +23,7 @@ pub enum Policy {
 }
 
 /// Where a thread belongs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Placement {
     pub node: NodeId,
     /// What `getcpu` says.
@@ -41,6 +41,16 @@ impl Placement {
         }
         Self { node, cpu: cpus[turn % cpus.len()] as u32, allowed }
     }
+
+    /// This placement under a new affinity. The thread stays where it is if that lets it.
+    pub(crate) fn within(self, topology: Topology, tid: Tid, affinity: &CpuSet) -> Self {
+        let allowed = topology.nodes_of(affinity);
+        if affinity.contains(self.cpu as usize) {
+            return Self { allowed, ..self };
+        }
+        let node = if allowed.contains(self.node) { self.node } else { nth_in_turn(allowed, tid.0 as usize) };
+        Self::on(topology, node, affinity, allowed, tid.0 as usize)
+    }
 }
 
 /// Places new threads, and threads whose affinity changes.
@@ -54,17 +64,13 @@ pub struct Placer {
 
 impl Placer {
     pub fn new(policy: Policy, topology: Topology) -> Self {
-        Self {
-            policy,
-            topology,
-            started: 0,
-            balancer: (policy == Policy::Adaptive).then(|| Balancer::new(topology)),
-        }
+        Self { policy, topology, started: 0, balancer: (policy == Policy::Adaptive).then(|| Balancer::new(topology)) }
     }
 
     /// The program's first thread starts on the origin if its affinity lets it.
     pub fn place_first_thread(&mut self, tid: Tid, affinity: &CpuSet) -> Placement {
-        let placement = self.place_again(tid, Placement::on(self.topology, ORIGIN, affinity, NodeSet::EMPTY, 0), affinity);
+        let placement =
+            Placement::on(self.topology, ORIGIN, affinity, NodeSet::EMPTY, 0).within(self.topology, tid, affinity);
         if let Some(balancer) = &mut self.balancer {
             balancer.handle_start(tid, NodeSet::only(placement.node));
         }
@@ -95,16 +101,6 @@ impl Placer {
     /// See [`Balancer::has_ample_credit`].
     pub fn has_ample_credit(&self) -> bool {
         self.balancer.as_ref().is_some_and(Balancer::has_ample_credit)
-    }
-
-    /// A thread stays where it is if its new affinity lets it.
-    pub fn place_again(&self, tid: Tid, placement: Placement, affinity: &CpuSet) -> Placement {
-        let allowed = self.topology.nodes_of(affinity);
-        if affinity.contains(placement.cpu as usize) {
-            return Placement { allowed, ..placement };
-        }
-        let node = if allowed.contains(placement.node) { placement.node } else { nth_in_turn(allowed, tid.0 as usize) };
-        Placement::on(self.topology, node, affinity, allowed, tid.0 as usize)
     }
 }
 
@@ -149,7 +145,10 @@ mod tests {
 
     fn placements(policy: Policy, affinity: &CpuSet) -> Vec<(usize, u32)> {
         let mut placer = Placer::new(policy, TOPOLOGY);
-        (0..6).map(|tid| placer.place_new_thread(Tid(tid), affinity)).map(|placement| (placement.node.index(), placement.cpu)).collect()
+        (0..6)
+            .map(|tid| placer.place_new_thread(Tid(tid), affinity))
+            .map(|placement| (placement.node.index(), placement.cpu))
+            .collect()
     }
 
     #[test]

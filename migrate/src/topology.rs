@@ -7,7 +7,7 @@ use dex_comm::{NodeId, NodeSet};
 pub const MAX_CPUS: usize = 1024;
 
 /// An affinity mask.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct CpuSet(pub [u64; MAX_CPUS / 64]);
 
 impl CpuSet {
@@ -28,7 +28,7 @@ impl FromIterator<usize> for CpuSet {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Topology {
     pub nodes: usize,
     pub cpus_per_node: usize,

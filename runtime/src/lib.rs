@@ -1,35 +1,35 @@
 //! The `dexrun` command. Nothing here is a stable interface; docs/architecture.md gives the design.
 //!
-//! - [`job`] starts the nodes and ends them, and [`loader`] puts the program into guest memory.
-//! - [`thread`] runs one guest thread on whichever node it is on, entering and leaving it through [`trap`].
-//! - [`shadow`] is that thread's stand-in at the origin: a real thread, whose id, signals and descriptors are the guest's.
-//! - [`syscall`] says, in a table, where each system call runs, and has the handlers.
-//! - [`spin`] finds threads that spin, and makes them give way.
-//! - [`tracing`] gathers what all nodes record, for `--trace` and `DEX_LOG`.
+//! Each folder imports only those below it in this list, which `tests/layers.rs` checks:
+//!
+//! - [`job`]: the command line, and starting, wiring together and ending the nodes.
+//! - [`cluster`]: the job's settings, and the processes that start nodes here and on other hosts.
+//! - [`syscall`]: the table of system calls, and their handlers.
+//! - [`thread`]: the loop that runs a guest thread, and the loop of its shadow.
+//! - [`origin`]: what only node 0 has: the process, shadows, descriptors and the loader.
+//! - [`tracing`]: `--trace` and `DEX_LOG`.
+//! - [`node`]: what every node has, and the messages between nodes.
+//! - [`arch`]: x86-64 traps, frames and instructions.
+//! - [`host`]: thin wrappers of the host's kernel.
+//!
+//! Three calls go upward, each through something that `job` hands down: [`thread::SystemCalls`],
+//! [`origin::Lifecycle`] and [`host::on_failure`].
 //!
 //! Two rules hold for all code that runs on behalf of a guest thread. It holds no lock of this crate while it touches
 //! guest memory, and a signal that lands in it only sets a flag.
 //!
-//! Locks are taken in this order: the program break, a mapping change, the thread table, a thread's record, the
-//! node's residents. The futex queues and the signal actions are leaves.
+//! Locks are taken in this order: the program break, a mapping change, a thread's record, the node's hosts. The placer,
+//! the futex queues and the signal actions are leaves.
 
-mod cli;
-mod failure;
-mod guest_memory;
+mod arch;
+mod cluster;
+mod host;
 mod job;
-mod loader;
-mod messages;
 mod node;
-mod node_memory;
-mod placement;
-mod process;
-mod shadow;
-mod signal;
-mod spin;
+mod origin;
 mod syscall;
 mod thread;
 mod tracing;
-mod trap;
 
-pub use cli::run;
+pub use job::run;
 pub use syscall::compatibility_page;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::job::{End, Job, timeout, set_disposition};
+use crate::job::{End, Job, set_disposition, timeout};
 use crate::process::{Process, within};
 use crate::stage::Stage;
 use crate::stats::Stats;

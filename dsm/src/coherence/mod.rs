@@ -53,7 +53,8 @@ pub enum Action<W> {
         message: Message,
         surrender: bool,
     },
-    /// Read the pages from their file and deliver `Message::Data`, leaving out those past its end. `to` may be this node.
+    /// Read the pages from their file and deliver `Message::Data`, leaving out those past its end. `to` may be this
+    /// node.
     Load {
         to: NodeId,
         data: Data,

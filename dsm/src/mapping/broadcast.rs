@@ -188,7 +188,8 @@ impl Memory {
     /// What each other node has of `range`.
     pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
         let mut all = Vec::new();
-        let nodes = if self.centralization.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
+        let nodes =
+            if self.centralization.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
         for (node, mut batch) in nodes.iter().zip(self.ask(nodes, &Survey(range.clone()))) {
             while batch.len() == BATCH {
                 let rest = Chunk(batch[BATCH - 1].chunk.0 + 1).first_page().min(range.end)..range.end;

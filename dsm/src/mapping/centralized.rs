@@ -1,9 +1,10 @@
-//! A centralized directory: while only the origin uses the memory, it is the home of every chunk and keeps mapping changes to
-//! itself. New memory then costs no messages.
+//! A centralized directory: while only the origin uses the memory, it is the home of every chunk and keeps mapping
+//! changes to itself. New memory then costs no messages.
 //!
-//! A job starts that way, and may return to it. The other nodes are then **dormant**. They keep the pages that they have and
-//! answer recalls, but start nothing. Their maps go stale, except that they forget pages that the program gives up.
-//! Whoever wants to use a dormant node's memory calls [`Memory::enter`], which distributes the directory first.
+//! A job starts that way, and may return to it. The other nodes are then **dormant**. They keep the pages that they
+//! have and answer recalls, but start nothing. Their maps go stale, except that they forget pages that the program
+//! gives up. Whoever wants to use a dormant node's memory calls [`Memory::enter`], which distributes the directory
+//! first.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Release};

@@ -3,12 +3,12 @@
 //! The origin [`broadcast`]s a change, and each node applies it to its [`replica`].
 
 pub(crate) mod broadcast;
+pub(crate) mod centralized;
 pub(crate) mod file_view;
 pub(crate) mod fork;
 pub(crate) mod recycling;
 pub(crate) mod replica;
 mod sharing;
-pub(crate) mod centralized;
 
 use nix::errno::Errno;
 use parking_lot::MutexGuard;

@@ -1,7 +1,7 @@
 //! Keeping the frames of memory that a program frees and maps again and again, as `malloc` does with large blocks.
 //!
-//! Clearing a frame costs a sixth of freeing it and faulting in another. Kept frames stay where they were, inaccessible,
-//! and are no part of the program's memory until a new mapping takes them. Only a sole home does this.
+//! Clearing a frame costs a sixth of freeing it and faulting in another. Kept frames stay where they were,
+//! inaccessible, and are no part of the program's memory until a new mapping takes them. Only a sole home does this.
 
 use nix::errno::Errno;
 use rangemap::RangeSet;

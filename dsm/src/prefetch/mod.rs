@@ -8,8 +8,8 @@ pub(crate) mod stream;
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
-use crate::prefetch::stream::Streams;
 use crate::memory::Shard;
+use crate::prefetch::stream::Streams;
 use crate::space::{Region, Touch};
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 

@@ -86,8 +86,8 @@ impl Simulation {
             }
             80 if is_busy => self.world.drive(node, |machine| machine.handle_prefetch(now, pages, access, fill(page))),
             81 if is_busy => {
-                let target =
-                    Some(NodeId::new(self.rng.random_range(0..self.world.machines.len()))).filter(|target| *target != node);
+                let target = Some(NodeId::new(self.rng.random_range(0..self.world.machines.len())))
+                    .filter(|target| *target != node);
                 self.world.drive(node, |machine| _ = machine.handle_eviction(now, pages, fill(page), target));
             }
             82..86 => self.advance_discard(page),

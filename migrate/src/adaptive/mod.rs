@@ -1,4 +1,5 @@
-//! `--placement adaptive`: threads stay apart while that gets more done than one node could, and come together when not.
+//! `--placement adaptive`: threads stay apart while that gets more done than one node could, and come together when
+//! not.
 //!
 //! The policy measures and never predicts. It learns from faults which threads exchange pages ([`sharing`]), and keeps
 //! an [`account`] for the whole job and for each such **cluster**. A cluster that loses becomes a **group**, which

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::PageNumber;
-use dex_migrate::{Activity, Balancer, Sample, Placement, Tid, Topology};
+use dex_migrate::{Activity, Balancer, Placement, Sample, Tid, Topology};
 
 const WINDOW: Duration = Duration::from_millis(5);
 const WINDOWS_PER_SECOND: usize = 200;
@@ -70,7 +70,8 @@ impl Job {
 
     fn activity(&self, behaviour: Behaviour, node: NodeId) -> Activity {
         let is_busy = |other: &Behaviour| ![DoesIo, Sleeps].contains(other);
-        let neighbours = self.threads.iter().filter(|(other, placement)| placement.node == node && is_busy(other)).count();
+        let neighbours =
+            self.threads.iter().filter(|(other, placement)| placement.node == node && is_busy(other)).count();
         let core_share = (self.cores as f64 / neighbours as f64).min(1.0);
         let working = |share: f64| Activity {
             runnable: WINDOW.mul_f64(share),

@@ -11,7 +11,7 @@ use libc::{
     CLOCK_REALTIME_COARSE, CLOCK_THREAD_CPUTIME_ID,
 };
 
-use crate::messages::ReadClocks;
+use super::messages::ReadClocks;
 use crate::node::Node;
 
 /// Readings of which the tightest is taken.

@@ -1,66 +1,91 @@
 //! Becoming a node: reserve the guest range, connect to the others, and agree on the time.
 
 use std::os::fd::RawFd;
+use std::sync::OnceLock;
+use std::time::Duration;
 
 use dex_comm::{Builder, Error, NodeId, Options};
 use dex_dsm::{Frames, Memory, ORIGIN};
 
-use super::{Settings, clocks, cluster, ending, fail, polling, scheduling};
-use crate::messages::{Failed, Ready};
-use crate::node::{self, Node};
-use crate::spin::Spinning;
-use crate::trap;
+use super::messages::{Failed, Ready};
+use super::{clocks, dump, stats};
+use crate::arch::catch_reserved_signals;
+use crate::cluster::{PeerWatch, Settings, tell_supervisor};
+use crate::host::{abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn};
+use crate::node::{Late, Node, Spinning, tune_polling};
+use crate::syscall::SYSTEM_CALLS;
+use crate::thread::accept_threads;
 
 /// Room for the pages that a few streaming threads have in flight. The ring's memory is the runtime's overhead.
 const RING_BYTES: usize = 4 << 20;
+/// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
+const FAILURE_LINGER: Duration = Duration::from_secs(2);
 
 pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
     let mut options = Options {
         ring_bytes: RING_BYTES,
         lowest_descriptor,
-        rdma: settings.rdma.clone(),
-        encrypt: settings.encrypt,
+        rdma: settings.network.rdma.clone(),
+        encrypt: settings.network.encrypt,
         ..Options::default()
     };
     if let Some(cluster) = &settings.cluster {
         options.connect_timeout = cluster.silence_timeout();
     }
-    polling::tune(settings, node, &mut options);
+    tune_polling(settings.topology.nodes, settings.cores_of(node), &mut options);
     options
 }
 
-/// The part of joining that the origin shares with the other nodes.
-pub(super) fn connect(id: NodeId, mut builder: Builder, settings: Settings, pid: i32, lowest: RawFd) -> &'static Node {
-    scheduling::pin(&settings, id);
+/// Who a node is.
+pub(super) struct Identity {
+    pub id: NodeId,
+    /// The program's process id.
+    pub pid: i32,
+    pub lowest_descriptor: RawFd,
+}
+
+/// The part of joining that the origin shares with the other nodes. It sets `node`. `on_peer_loss` is told the peer,
+/// and a line for the user.
+pub(super) fn connect(
+    Identity { id, pid, lowest_descriptor }: Identity,
+    mut builder: Builder,
+    settings: &'static Settings,
+    node: Late<Node>,
+    on_peer_loss: impl Fn(NodeId, String) + Send + Sync + 'static,
+) -> &'static Node {
+    // A machine's nodes take its cores in turn.
+    let turn = NodeId::new(settings.neighbours(id).filter(|other| *other < id).count());
+    pin_to_cores(settings.topology.cpus_of(turn));
     if settings.cluster.is_some() {
         clocks::use_stand_ins();
     }
-    let frames = Frames::new(lowest).unwrap_or_else(|error| fail(format_args!("{error}")));
-    let cap = settings.node_memory.unwrap_or_else(|| crate::node_memory::default_cap(settings.neighbours(id).count()));
-    let memory = Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail);
-    if scheduling::shares_cores(&settings, id) {
+    let frames = Frames::new(lowest_descriptor).unwrap_or_else(|error| fail(format_args!("{error}")));
+    let cap = settings.node_memory.unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
+    let (memory, cores) =
+        (Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail), settings.cores_of(id));
+    if cores.are_shared {
         memory.expect_slow_wakes();
     }
-    node::register_handlers(&mut builder);
-    cluster::register_handlers(&mut builder);
-    crate::tracing::register(&mut builder, id, &settings.tracing);
-    let names = settings.clone();
-    builder.on_failure(move |peer, error| on_peer_failure(&names, id, peer, error));
-    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(&settings, &error))));
-    let spinning = (settings.topology.nodes > 1).then(|| {
-        let (cores, shares_cores) = (scheduling::node_cores(&settings), scheduling::shares_cores(&settings, id));
-        Spinning::new(memory, cores, shares_cores, settings.may_patch_spin_loops)
+    Node::register_handlers(&mut builder, node);
+    let watch = PeerWatch::register(&mut builder);
+    settings.tracing.register(&mut builder, id);
+    builder.on_failure(move |peer, error| {
+        on_peer_loss(
+            peer,
+            format!("{}; the job cannot go on without the memory that it held", explain(settings, error)),
+        );
     });
-    let node = Node::install(settings, pid, endpoint, memory, spinning);
+    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(settings, &error))));
+    let node = node.set(Node::new(settings.topology, settings.placement, cores, pid, endpoint, memory));
     if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
-        super::origin::spawn("dexrun-sampler", || {
-            scheduling::schedule_as_urgent();
+        spawn("dexrun-sampler", || {
+            schedule_as_urgent();
             sampler.run(queue)
         });
     }
-    cluster::watch_peers(node);
-    super::origin::spawn("dexrun-evictor", || {
-        scheduling::schedule_as_urgent();
+    watch.start(node, settings);
+    spawn("dexrun-evictor", || {
+        schedule_as_urgent();
         memory.run_evictor()
     });
     node
@@ -76,30 +101,40 @@ fn explain(settings: &Settings, error: &Error) -> String {
     }
 }
 
-fn on_peer_failure(settings: &Settings, own: NodeId, peer: NodeId, error: &Error) {
-    let cause = format!("{}; the job cannot go on without the memory that it held", explain(settings, error));
-    if own == ORIGIN {
-        super::stats::note_lost(peer);
-        ending::fail_soon(cause, settings.cluster.is_some());
-    } else if peer == ORIGIN {
-        ending::abandon();
-    } else {
+/// The whole life of a node other than the origin, whose process id is `pid`. It leaves the ending to the origin.
+pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid: i32) -> ! {
+    let (settings, late_node): (&'static Settings, Late<Node>) = (Box::leak(Box::new(settings)), Late::unset());
+    // A lost peer is the real cause of whatever fails next.
+    let first_loss: &OnceLock<String> = Box::leak(Box::default());
+    let tell_origin = move |line| late_node.get().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(line)).is_ok());
+    on_failure(move |cause| {
+        let line = first_loss.get().cloned().unwrap_or_else(|| format!("{}: {cause}", settings.describe(id)));
+        let is_posted = tell_origin(line.clone());
+        if !is_posted && settings.cluster.is_some() {
+            tell_supervisor(line);
+        }
+        if is_posted || settings.cluster.is_some() {
+            std::thread::sleep(FAILURE_LINGER);
+        }
+    });
+    accept_threads(&mut builder, late_node, SYSTEM_CALLS);
+    stats::serve_reports(&mut builder, late_node);
+    dump::register(&mut builder, late_node, None);
+    let node = connect(Identity { id, pid, lowest_descriptor: 0 }, builder, settings, late_node, move |peer, cause| {
+        if peer == ORIGIN {
+            abandon();
+        }
         // The origin may have been unable to see it. This node stays, to give its statistics.
-        let _ = node::try_node().map(|node| node.endpoint.post(ORIGIN, &Failed(cause.clone())));
-        ending::note_loss(cause);
-    }
-}
-
-/// The whole life of a node other than the origin, whose process id is `pid`.
-pub(super) fn serve(id: NodeId, builder: Builder, settings: Settings, pid: i32) -> ! {
-    ending::become_worker(settings.describe(id));
-    let node = connect(id, builder, settings, pid, 0);
-    trap::catch_reserved_signals();
-    if node.settings.cluster.is_some() {
+        tell_origin(cause.clone());
+        first_loss.get_or_init(|| cause);
+    });
+    catch_reserved_signals();
+    if settings.cluster.is_some() {
         clocks::set(node);
     }
-    crate::tracing::join(node);
+    settings.tracing.start_recording();
+    dump::listen(node, settings.cluster.is_none());
     node.post(ORIGIN, &Ready);
-    scheduling::schedule_as_urgent();
+    schedule_as_urgent();
     node.memory.run_timer()
 }

@@ -7,39 +7,19 @@ use std::ffi::{CStr, CString, OsString};
 use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use bincode::{Decode, Encode};
-use dex_dsm::GUEST_PAGES;
-use dex_migrate::CpuSet;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::stats::Stats;
-use super::{Settings, fail};
-use crate::loader::Program;
-use crate::shadow::Actions;
-use crate::signal::{SigSet, set_host_mask};
+use crate::cluster::Settings;
+use crate::host::{SigSet, SoftLimits, abandon, fail, say, set_host_mask};
+use crate::origin::{Actions, Inherited, Program};
 
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
-/// With a much larger limit, Linux would put dexrun's own libraries in the guest range.
-const RUNTIME_STACK_LIMIT: u64 = 8 << 20;
-/// The limits that dexrun changes for its own start, and then gives back.
-const BORROWED_LIMITS: [Resource; 3] = [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE];
-/// The runtime's mappings grow downwards, and must never reach the guest range.
-const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
-
-/// What a program inherits that the kernel does not keep for it.
-#[derive(Encode, Decode)]
-pub struct Inherited {
-    pub environment: Vec<CString>,
-    pub mask: SigSet,
-    pub ignored: SigSet,
-    pub affinity: CpuSet,
-}
 
 pub struct Launch {
     pub settings: Settings,
@@ -55,9 +35,6 @@ pub struct Launch {
     pub(super) soft_limits: SoftLimits,
 }
 
-#[derive(Clone, Copy, Encode, Decode)]
-pub(super) struct SoftLimits([u64; BORROWED_LIMITS.len()]);
-
 #[derive(Encode, Decode)]
 struct Handover {
     settings: Settings,
@@ -67,47 +44,6 @@ struct Handover {
     errors: Option<RawFd>,
     earlier: Stats,
     soft_limits: SoftLimits,
-}
-
-impl SoftLimits {
-    /// Notes the program's limits, and sets those that suit the runtime.
-    pub(super) fn borrow() -> Self {
-        Self(BORROWED_LIMITS.map(|resource| {
-            let (soft, hard) = getrlimit(resource).expect("Linux has this limit");
-            let wanted = if resource == Resource::RLIMIT_STACK { RUNTIME_STACK_LIMIT.min(hard) } else { hard };
-            setrlimit(resource, wanted, hard).expect("any soft limit up to the hard one is allowed");
-            soft
-        }))
-    }
-
-    pub(super) fn give_back(self) {
-        for (resource, soft) in BORROWED_LIMITS.into_iter().zip(self.0) {
-            let (_, hard) = getrlimit(resource).expect("Linux has this limit");
-            setrlimit(resource, soft, hard).expect("the limit was this before");
-        }
-    }
-}
-
-/// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
-pub(super) fn check_layout() -> Result<(), String> {
-    // SAFETY: the call only reads the auxiliary vector.
-    let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
-    if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
-        return Err(
-            "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()
-        );
-    }
-    Ok(())
-}
-
-/// Sets the runtime's limits for good, in a dexrun without a program. It starts over if the layout needs that.
-pub(super) fn adopt_runtime_limits() {
-    let (stack_limit, _) = getrlimit(Resource::RLIMIT_STACK).expect("Linux has this limit");
-    SoftLimits::borrow();
-    if stack_limit > RUNTIME_STACK_LIMIT && check_layout().is_err() {
-        // If this fails, the layout stays as it is and is reported.
-        let _ = std::process::Command::new("/proc/self/exe").arg0("dexrun").args(std::env::args_os().skip(1)).exec();
-    }
 }
 
 fn own_environment() -> Vec<CString> {
@@ -172,8 +108,15 @@ impl Launch {
         })
     }
 
-    /// Execs dexrun to go on with this launch. Gives the error if it cannot.
-    pub(super) fn hand_over(self) -> io::Result<std::convert::Infallible> {
+    /// Execs dexrun to go on with this launch.
+    pub(super) fn hand_over(self) -> ! {
+        self.settings.tracing.set_close_on_exec(false);
+        let Err(error) = self.exec_dexrun();
+        say(format_args!("cannot start itself again through /proc/self/exe: {error}"));
+        abandon()
+    }
+
+    fn exec_dexrun(self) -> io::Result<std::convert::Infallible> {
         let keep_open = |file: File| fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| file.into_raw_fd());
         let handover = Handover {
             settings: self.settings,

@@ -7,20 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Mode, NodeId};
-use dex_dsm::host_clock;
-use nix::sys::resource::{UsageWho, getrusage};
-use nix::sys::time::TimeValLike;
+use dex_comm::{Builder, Mode, NodeId, Transport};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
-use super::wait_unless_failing;
-use crate::messages::{CpuUsage, WantReport};
-use crate::node::{Node, node, sent};
-
-/// On the origin, while the job ends.
-static REPORTS: Mutex<BTreeMap<NodeId, NodeReport>> = Mutex::new(BTreeMap::new());
-static REPORT_CAME: Condvar = Condvar::new();
+use super::messages::WantReport;
+use crate::host::{own_cpu_usage, wait_unless_failing};
+use crate::node::{Late, Node, sent};
 
 #[derive(Clone, Debug, Default, Encode, Decode, Serialize)]
 struct NodeStats {
@@ -61,37 +54,43 @@ pub struct Stats {
     messages: BTreeMap<String, Traffic>,
 }
 
-/// The CPU time of this node's process, the runtime's work included.
-pub fn own_cpu_usage() -> CpuUsage {
-    let system = getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.system_time().num_microseconds());
-    let total = host_clock(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0);
-    CpuUsage { total: Duration::from_nanos(total as u64), system: Duration::from_micros(system as u64) }
+/// On a node other than the origin.
+pub(super) fn serve_reports(builder: &mut Builder, node: Late<Node>) {
+    builder.on::<WantReport>(Mode::Inline, move |_, incoming| node.post(incoming.from, &own_report(&node)));
 }
 
-pub fn register_handlers(builder: &mut Builder) {
-    builder.on::<WantReport>(Mode::Inline, |_, incoming| node().post(incoming.from, &own_report(node())));
-    builder.on::<NodeReport>(Mode::Inline, |_, incoming| file_report(incoming.from, incoming.message));
+/// The other nodes' reports, as they reach the origin while the job ends.
+#[derive(Default)]
+pub(super) struct Reports {
+    filed: Mutex<BTreeMap<NodeId, NodeReport>>,
+    came: Condvar,
 }
 
-/// On the origin: no report will come from `node`, unless it has already.
-pub(super) fn note_lost(node: NodeId) {
-    file_report(node, NodeReport::lost(node.index()));
-}
+impl Reports {
+    pub(super) fn register(&'static self, builder: &mut Builder) {
+        builder.on::<NodeReport>(Mode::Inline, |_, incoming| self.file(incoming.from, incoming.message));
+    }
 
-fn file_report(node: NodeId, report: NodeReport) {
-    REPORTS.lock().entry(node).or_insert(report);
-    REPORT_CAME.notify_all();
-}
+    /// No report will come from `node`, unless it has already.
+    pub(super) fn note_lost(&self, node: NodeId) {
+        self.file(node, NodeReport::lost(node.index()));
+    }
 
-/// The other nodes' reports, in order. It makes no request, since the thread that ends the job must not poll.
-fn collect_reports(origin: &Node) -> Vec<NodeReport> {
-    sent(origin.endpoint.multicast(origin.others(), &WantReport));
-    let asked = origin.others().len();
-    wait_unless_failing(|step| {
-        !REPORT_CAME.wait_while_for(&mut REPORTS.lock(), |reports| reports.len() < asked, step).timed_out()
-    });
-    let mut reports = REPORTS.lock();
-    origin.others().iter().map(|node| reports.remove(&node).unwrap_or_else(|| NodeReport::lost(node.index()))).collect()
+    fn file(&self, node: NodeId, report: NodeReport) {
+        self.filed.lock().entry(node).or_insert(report);
+        self.came.notify_all();
+    }
+
+    /// In node order. It makes no request, since the thread that ends the job must not poll.
+    fn collect(&self, origin: &Node) -> Vec<NodeReport> {
+        let others = origin.others();
+        sent(origin.endpoint.multicast(others, &WantReport));
+        wait_unless_failing(|step| {
+            !self.came.wait_while_for(&mut self.filed.lock(), |filed| filed.len() < others.len(), step).timed_out()
+        });
+        let mut filed = self.filed.lock();
+        others.iter().map(|node| filed.remove(&node).unwrap_or_else(|| NodeReport::lost(node.index()))).collect()
+    }
 }
 
 fn own_report(node: &Node) -> NodeReport {
@@ -118,10 +117,10 @@ fn own_report(node: &Node) -> NodeReport {
 
 impl Stats {
     /// Adds what the nodes have done for the current program.
-    pub(super) fn add_current(&mut self, origin: &Node) {
-        self.transport = origin.settings.transport.to_string();
-        self.nodes.resize_with(origin.settings.topology.nodes, NodeStats::default);
-        let reports = collect_reports(origin);
+    pub(super) fn add_current(&mut self, origin: &Node, transport: Transport, reports: &Reports) {
+        self.transport = transport.to_string();
+        self.nodes.resize_with(origin.topology.nodes, NodeStats::default);
+        let reports = reports.collect(origin);
         // The origin's process goes on through an exec, and its clock with it.
         self.nodes[0].cpu_seconds = 0.0;
         for (earlier, report) in self.nodes.iter_mut().zip(std::iter::once(own_report(origin)).chain(reports)) {

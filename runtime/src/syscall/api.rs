@@ -2,14 +2,12 @@
 
 use dex_comm::NodeId;
 use dex_dsm::{Access, GuestAddr, ORIGIN};
-use dex_migrate::Tid;
+use dex_migrate::{MigrationReason, Tid};
 
-use super::Syscall;
-use crate::failure::{EFAULT, EINVAL, ESRCH, SysResult, require};
-use crate::messages::MigrationReason;
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{EFAULT, EINVAL, ESRCH, SysResult, require};
+use crate::node::Node;
+use crate::origin::Shadow;
 use crate::thread::{Departure, Thread};
 
 /// "DEX1". Released programs have these numbers built in, so they never change.
@@ -25,30 +23,30 @@ pub fn request_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     // A vfork child is a process of its own, and has one node.
     require(!thread.is_vfork_child(), EINVAL)?;
     match call.args[1] {
-        NODE_COUNT => Ok(node().settings.topology.nodes as u64),
-        CURRENT_NODE => Ok(node().id.index() as u64),
-        MIGRATE => migrate(thread, node_argument(&call, 2)?),
-        MIGRATE_THREAD if call.int(2) == thread.state.tid.0 => migrate(thread, node_argument(&call, 3)?),
+        NODE_COUNT => Ok(thread.node.topology.nodes as u64),
+        CURRENT_NODE => Ok(thread.node.id.index() as u64),
+        MIGRATE => migrate(thread, node_argument(thread.node, &call, 2)?),
+        MIGRATE_THREAD if call.int(2) == thread.state.tid.0 => migrate(thread, node_argument(thread.node, &call, 3)?),
         MIGRATE_THREAD => thread.call_origin(call),
-        NODE_OF => node_of(call.addr(2)).map(|holder| holder.index() as u64),
+        NODE_OF => node_of(thread.node, call.addr(2)).map(|holder| holder.index() as u64),
         PREFETCH => prefetch(thread, call.addr(2), call.args[3] as usize, call.int(4)),
         _ => Err(EINVAL),
     }
 }
 
-pub fn request_at_origin(_: &mut Shadow, call: Syscall) -> SysResult {
-    let destination = node_argument(&call, 3)?;
-    process().threads.get(Tid(call.int(2))).ok_or(ESRCH)?.pin_to(destination);
+pub fn request_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let destination = node_argument(shadow.node, &call, 3)?;
+    shadow.process.threads.get(Tid(call.int(2))).ok_or(ESRCH)?.request_move(MigrationReason::Program(destination));
     Ok(0)
 }
 
-fn node_argument(call: &Syscall, index: usize) -> SysResult<NodeId> {
-    let wanted = usize::try_from(call.int(index)).ok().filter(|wanted| *wanted < node().settings.topology.nodes);
+fn node_argument(node: &Node, call: &Syscall, index: usize) -> SysResult<NodeId> {
+    let wanted = usize::try_from(call.int(index)).ok().filter(|wanted| *wanted < node.topology.nodes);
     wanted.map(NodeId::new).ok_or(EINVAL)
 }
 
 fn migrate(thread: &mut Thread<'_>, destination: NodeId) -> SysResult {
-    if destination == node().id {
+    if destination == thread.node.id {
         let own = Syscall::new(
             libc::SYS_prctl,
             &[PRCTL_OPTION as u64, MIGRATE_THREAD, thread.state.tid.0 as u64, destination.index() as u64],
@@ -61,13 +59,13 @@ fn migrate(thread: &mut Thread<'_>, destination: NodeId) -> SysResult {
 }
 
 /// This node if it has a copy of the page, or if no node has.
-fn node_of(addr: GuestAddr) -> SysResult<NodeId> {
-    let (_, region) = node().memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
+fn node_of(node: &Node, addr: GuestAddr) -> SysResult<NodeId> {
+    let (_, region) = node.memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
     if region.sharing() == dex_dsm::space::Sharing::Anchored {
         return Ok(ORIGIN);
     }
-    let holders = node().memory.holders(addr.page());
-    Ok(holders.iter().next().filter(|_| !holders.contains(node().id)).unwrap_or(node().id))
+    let holders = node.memory.holders(addr.page());
+    Ok(holders.iter().next().filter(|_| !holders.contains(node.id)).unwrap_or(node.id))
 }
 
 fn prefetch(thread: &mut Thread<'_>, addr: GuestAddr, len: usize, mode: i32) -> SysResult {

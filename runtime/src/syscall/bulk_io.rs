@@ -12,13 +12,12 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
-use super::Syscall;
 use super::forward::Bounce;
 use super::shape::{Len, Piece};
-use crate::failure::{EFAULT, SysResult};
-use crate::guest_memory::INLINE_BYTES;
-use crate::node::node;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{EFAULT, SysResult};
+use crate::node::INLINE_BYTES;
+use crate::origin::Shadow;
 
 /// Below this, copying costs less than finding out what kind of file it is.
 const SMALLEST_BYTES: usize = 64 << 10;
@@ -40,7 +39,7 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
         let len = (expected as u64 - done).min(PIECE_BYTES);
         let piece = call.with(1, buffer.0 + done).with(2, len).with(3, call.args[3].wrapping_add(done));
         if !writes_file {
-            node().memory.expect_writes(&(buffer + done).pages(expected as u64 - done));
+            shadow.node.memory.expect_writes(&(buffer + done).pages(expected as u64 - done));
         }
         shadow.memory.fetch(buffer + done, len as usize, access);
         let moved = match make(piece) {

@@ -1,11 +1,10 @@
 //! Calls with a command argument that decides what the others mean: `prctl`, `wait`, and System V IPC.
 
-use super::Syscall;
 use super::shape::Arg::{self, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
-use crate::failure::{EINVAL, SysResult};
-use crate::job::warn_once;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{EINVAL, SysResult, warn_once};
+use crate::origin::Shadow;
 use crate::thread::Thread;
 
 const PR_SET_VMA: i32 = 0x5356_4d41;

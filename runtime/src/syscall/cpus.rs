@@ -5,22 +5,20 @@ use std::sync::Arc;
 use dex_migrate::{CpuSet, Tid};
 use nix::errno::Errno;
 
-use super::Syscall;
-use crate::failure::{EINVAL, SysResult, require};
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::{Record, Shadow};
+use crate::arch::Syscall;
+use crate::host::{EINVAL, SysResult, require};
+use crate::origin::{Record, Shadow};
 use crate::thread::Thread;
 
 /// The program's thread with this id; `None` for another process's, whose CPUs are the origin's real ones.
 fn own_thread(shadow: &Shadow, id: i32) -> Option<Arc<Record>> {
     let tid = if id == 0 { shadow.tid() } else { Tid(id) };
-    process().threads.get(tid)
+    shadow.process.threads.get(tid)
 }
 
 pub fn get_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let Some(thread) = own_thread(shadow, call.int(0)) else { return shadow.forward_as_listed(call) };
-    let (room, needed) = (call.args[1] as u32 as usize, node().settings.topology.cpus().div_ceil(64) * 8);
+    let (room, needed) = (call.args[1] as u32 as usize, shadow.node.topology.cpus().div_ceil(64) * 8);
     require(room >= needed && room.is_multiple_of(8), EINVAL)?;
     shadow.memory.write(call.addr(2), &bytemuck::bytes_of(&thread.affinity().0)[..needed]).map(|()| needed as u64)
 }
@@ -39,12 +37,9 @@ pub fn set_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut asked = CpuSet::default();
     let len = (call.args[1] as u32 as usize).min(size_of::<CpuSet>());
     shadow.memory.read(call.addr(2), &mut bytemuck::bytes_of_mut(&mut asked.0)[..len])?;
-    let wanted: CpuSet = (0..node().settings.topology.cpus()).filter(|cpu| asked.contains(*cpu)).collect();
+    let wanted: CpuSet = (0..shadow.node.topology.cpus()).filter(|cpu| asked.contains(*cpu)).collect();
     require(wanted != CpuSet::default(), EINVAL)?;
-    thread.place_again(|placement, affinity| {
-        *affinity = wanted;
-        process().threads.placer.lock().place_again(thread.tid(), placement, &wanted)
-    });
+    thread.set_affinity(wanted);
     Ok(0)
 }
 

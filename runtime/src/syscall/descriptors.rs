@@ -1,14 +1,10 @@
 //! Calls on descriptors whose shape depends on an argument, or that must step around the runtime's own.
 
-use std::os::fd::RawFd;
-
 use super::shape::Arg::{Fd, In, InOut, Int, Out};
 use super::shape::Len::{Bits, Bytes};
-use super::{Syscall, mapped_files};
-use crate::failure::{EBADF, EINVAL, SysResult, require};
-use crate::job::{is_runtime_descriptor, runtime_descriptors, warn_once};
-use crate::shadow::Shadow;
-use crate::signal::SigSet;
+use crate::arch::Syscall;
+use crate::host::{EBADF, EINVAL, SigSet, SysResult, require, warn_once};
+use crate::origin::Shadow;
 
 const F_SETOWN_EX: i32 = 15;
 const F_GETOWN_EX: i32 = 16;
@@ -19,10 +15,10 @@ const FLOCK_BYTES: usize = 32;
 
 /// `dup2` and `dup3`.
 pub fn duplicate(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    if is_runtime_descriptor(call.int(1)) {
+    if shadow.process.descriptors.is_runtime(call.int(1)) {
         warn_once(format!(
             "descriptors from {} up are dexrun's, so dup2 to them fails with EBADF",
-            runtime_descriptors()[0]
+            shadow.process.descriptors.of_runtime()[0]
         ));
         return Err(EBADF);
     }
@@ -32,7 +28,7 @@ pub fn duplicate(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (mut first, last) = (call.args[0] as u32, call.args[1] as u32);
     require(first <= last, EINVAL)?;
-    let ours = runtime_descriptors().iter().map(|descriptor| *descriptor as u32);
+    let ours = shadow.process.descriptors.of_runtime().iter().map(|descriptor| *descriptor as u32);
     for stop in ours.filter(|ours| *ours <= last).map(u64::from).chain([u64::from(last) + 1]) {
         if u64::from(first) < stop {
             shadow.forward(call.with(0, first.into()).with(1, stop - 1), &[])?;
@@ -42,20 +38,12 @@ pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
     Ok(0)
 }
 
-/// For a child that goes on natively. It allocates nothing.
-pub fn close_runtime_descriptors() {
-    for descriptor in runtime_descriptors() {
-        // SAFETY: the child never uses or drops them.
-        unsafe { libc::close(*descriptor as RawFd) };
-    }
-}
-
 pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let argument = match call.int(1) {
         libc::F_GETLK | libc::F_OFD_GETLK => InOut(Bytes(FLOCK_BYTES)),
         libc::F_SETLK | libc::F_SETLKW | libc::F_OFD_SETLK | libc::F_OFD_SETLKW => {
             // A program that locks a file expects other processes to use it.
-            mapped_files::anchor_mappings_of(call.int(0))?;
+            shadow.process.descriptors.anchor_mappings_of(call.int(0))?;
             In(Bytes(FLOCK_BYTES))
         }
         F_SETOWN_EX | F_SET_RW_HINT => In(Bytes(8)),
@@ -72,7 +60,7 @@ pub fn select(shadow: &mut Shadow, call: Syscall) -> SysResult {
     // is longer than theirs would be, so stop at the sets' usual size unless the program has a higher descriptor.
     let call = match call.int(0) {
         count if count > libc::FD_SETSIZE as i32 => {
-            call.with(0, super::procfs::descriptors_end().clamp(libc::FD_SETSIZE as i32, count) as u64)
+            call.with(0, shadow.process.descriptors.end().clamp(libc::FD_SETSIZE as i32, count) as u64)
         }
         _ => call,
     };
@@ -87,4 +75,17 @@ pub fn select(shadow: &mut Shadow, call: Syscall) -> SysResult {
         let described = [&raw const mask as u64, 8];
         shadow.forward(call.with(5, &raw const described as u64), &shapes)
     })
+}
+
+/// `fsync` and its kin.
+pub fn sync_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    match call.number {
+        libc::SYS_sync | libc::SYS_syncfs => shadow.node.memory.change().write_back(&dex_dsm::GUEST_PAGES)?,
+        _ => shadow
+            .process
+            .descriptors
+            .mapped_file(call.int(0))
+            .map_or(Ok(()), |file| shadow.node.memory.change().write_back_file(file))?,
+    }
+    shadow.forward_as_listed(call)
 }

@@ -5,14 +5,12 @@ use std::ffi::CString;
 use dex_dsm::{GuestAddr, PAGE_BYTES, byte_len};
 use nix::errno::Errno;
 
-use super::{Syscall, limits, procfs};
-use crate::failure::{E2BIG, EINVAL, ENAMETOOLONG, ENOENT, SysResult, require};
-use crate::guest_memory::{GuestMemory, PATH_MAX};
-use crate::job::{self, Inherited};
-use crate::loader::{MOST_ARGUMENT_BYTES, Program, stack_pages};
-use crate::shadow::Shadow;
-use crate::signal::{LAST_SIGNAL, SigAction, SigSet, host_action, set_host_mask};
-use crate::trap::catch_reserved_signals;
+use crate::arch::{Syscall, catch_reserved_signals};
+use crate::host::{
+    E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require, set_host_mask,
+};
+use crate::node::{GuestMemory, PATH_MAX};
+use crate::origin::{DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Program, Shadow, stack_pages};
 
 /// Linux's limit on one string, which is also the least that it allows for all.
 const LONGEST_STRING: usize = 32 * PAGE_BYTES;
@@ -30,13 +28,13 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut arguments = read_strings(&mut shadow.memory, call.addr(2), &mut room)?;
     let environment = read_strings(&mut shadow.memory, call.addr(3), &mut room)?;
     if shadow.vfork_child.is_some() {
-        return exec_natively(shadow, call, procfs::redirect(name), arguments, environment);
+        return exec_natively(shadow, call, shadow.process.redirect(name), arguments, environment);
     }
     if arguments.is_empty() {
         arguments.push(CString::default());
     }
-    let name = full_name(&call, name)?;
-    let path = procfs::redirect(name.clone());
+    let name = full_name(&shadow.process.descriptors, &call, name)?;
+    let path = shadow.process.redirect(name.clone());
     if call.int(4) & (libc::AT_SYMLINK_NOFOLLOW | libc::AT_EMPTY_PATH) == libc::AT_SYMLINK_NOFOLLOW {
         require(nix::fcntl::readlink(path.as_c_str()).is_err(), Errno::ELOOP.into())?;
     }
@@ -44,7 +42,8 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (mask, ignored) = (shadow.mask(), shadow.actions().signals_with(|handler| handler == libc::SIG_IGN));
     // A signal that has been caught is handled first, and the exec starts over. Later ones stay pending.
     shadow.set_mask(SigSet::ALL)?;
-    job::replace_program(program, Inherited { environment, mask, ignored, affinity: shadow.record.affinity() })
+    shadow.process.threads.end_all();
+    shadow.process.lifecycle.exec(program, Inherited { environment, mask, ignored, affinity: shadow.record.affinity() })
 }
 
 fn read_strings(memory: &mut GuestMemory, array: GuestAddr, room: &mut usize) -> SysResult<Vec<CString>> {
@@ -62,13 +61,13 @@ fn read_strings(memory: &mut GuestMemory, array: GuestAddr, room: &mut usize) ->
 }
 
 /// A path that stands for the directory descriptor and name of `execveat`, as Linux makes it.
-fn full_name(call: &Syscall, name: CString) -> SysResult<CString> {
+fn full_name(descriptors: &DescriptorTable, call: &Syscall, name: CString) -> SysResult<CString> {
     require(call.int(4) & !(libc::AT_EMPTY_PATH | libc::AT_SYMLINK_NOFOLLOW) == 0, EINVAL)?;
     require(!name.is_empty() || call.int(4) & libc::AT_EMPTY_PATH != 0, ENOENT)?;
     if call.int(0) == libc::AT_FDCWD || name.as_bytes().starts_with(b"/") {
         return Ok(name);
     }
-    super::mapped_files::identify(call.int(0))?;
+    descriptors.identify(call.int(0))?;
     let folder = format!("/dev/fd/{}{}", call.int(0), if name.is_empty() { "" } else { "/" });
     CString::new([folder.as_bytes(), name.as_bytes()].concat()).map_err(|_| EINVAL)
 }
@@ -95,7 +94,7 @@ fn exec_natively(
     for signal in (1..=LAST_SIGNAL).filter(|signal| ignored.contains(*signal)) {
         host_action(signal, Some(&SigAction::IGNORE));
     }
-    limits::make_address_space_limit_real();
+    shadow.process.limits.make_real();
     let blocked = shadow.mask();
     // SAFETY: the first call only reads the set, and the pointers of the second are to strings that the parent keeps.
     let failure = unsafe {

@@ -11,13 +11,8 @@ use dex_migrate::Context;
 use nix::errno::Errno;
 
 use super::threads::CloneRequest;
-use super::{descriptors, limits};
-use crate::failure::{ENOSYS, Failure, SysResult};
-use crate::job::{self, warn_once};
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Actions;
-use crate::signal::{SigSet, set_host_mask};
+use crate::host::{ENOSYS, Failure, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
+use crate::origin::{Actions, Image, Process};
 use crate::thread::Thread;
 
 /// `struct prctl_mm_map`.
@@ -32,6 +27,7 @@ struct Layout {
 
 /// What the child needs, made ready by the parent.
 struct Inheritance<'a> {
+    process: &'a Process,
     request: &'a CloneRequest,
     context: Context,
     actions: Actions,
@@ -46,16 +42,24 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let stores_own_id =
         request.has(libc::CLONE_CHILD_SETTID) && thread.memory.accessible(request.child_tid, 4, Touch::Write) == 4;
     let shadow = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
-    let (mask, actions) = (shadow.mask(), shadow.actions().copy());
+    let (process, mask, actions) = (shadow.process, shadow.mask(), shadow.actions().copy());
     // A signal that has been caught is handled first, and the fork starts over.
     shadow.set_mask(mask)?;
     let real_mask = set_host_mask(SigSet::ALL);
-    let program_break = process().program_break.lock();
-    let inheritance = Inheritance { request, context, actions, mask, layout: layout(program_break.0), stores_own_id };
+    let program_break = process.program_break.lock();
+    let inheritance = Inheritance {
+        process,
+        request,
+        context,
+        actions,
+        mask,
+        layout: layout(&process.image, program_break.0),
+        stores_own_id,
+    };
     // The kernel cannot be trusted to reach guest memory, so the ids are stored by hand.
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID);
     let mut for_parent = 0i32;
-    let forked = node().memory.change().with_snapshot(|snapshot| {
+    let forked = thread.node.memory.change().with_snapshot(|snapshot| {
         // SAFETY: without CLONE_VM the child has its own copy of everything, and keeps to the module's rule.
         let pid = unsafe {
             libc::syscall(libc::SYS_clone, flags as u32 as u64, 0, &raw mut for_parent, request.child_tid.0, 0)
@@ -85,8 +89,7 @@ fn check_layout_can_be_set() -> SysResult<()> {
     Err(ENOSYS)
 }
 
-fn layout(program_break: u64) -> Layout {
-    let image = &process().image;
+fn layout(image: &Image, program_break: u64) -> Layout {
     let (stack, heap) = (&image.stack, image.heap_start.0);
     let (arguments, environment) = (&stack.arguments, &stack.environment);
     let bounds = [
@@ -124,11 +127,11 @@ fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: 
         })
     };
     if snapshot.become_ordinary_memory().and_then(|()| set_layout()).is_err() {
-        job::abandon_child("dexrun: cannot give a forked child its memory; raise vm.max_map_count\n");
+        abandon_child("dexrun: cannot give a forked child its memory; raise vm.max_map_count\n");
     }
-    descriptors::close_runtime_descriptors();
-    limits::make_address_space_limit_real();
-    job::unpin();
+    inheritance.process.descriptors.close_those_of_runtime();
+    inheritance.process.limits.make_real();
+    unpin();
     inheritance.actions.make_real();
     let request = inheritance.request;
     if inheritance.stores_own_id {

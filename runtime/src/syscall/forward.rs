@@ -4,11 +4,10 @@ use dex_dsm::space::Touch;
 use dex_dsm::{GuestAddr, PAGE_BYTES};
 
 use super::shape::{Arg, Len, Piece, read_pieces};
-use super::{Syscall, procfs};
-use crate::failure::{EFAULT, SysResult, require};
-use crate::guest_memory::{GuestMemory, PATH_MAX};
-use crate::shadow::Shadow;
-use crate::signal::SigSet;
+use crate::arch::Syscall;
+use crate::host::{EFAULT, SigSet, SysResult, require};
+use crate::node::{GuestMemory, PATH_MAX};
+use crate::origin::{Process, Shadow};
 
 /// Stands in for a guest pointer that is no good, so that the kernel reports what it would have, in its own order.
 const BAD_POINTER: u64 = 8;
@@ -106,7 +105,7 @@ impl Shadow {
                 Arg::Int | Arg::Fd | Arg::File => {}
                 _ if call.addr(index).is_null() => {}
                 Arg::Mask => mask = Some((index, self.memory.get::<SigSet>(call.addr(index))?)),
-                _ => match stage(&mut self.memory, &call, index, *shape) {
+                _ => match stage(self.process, &mut self.memory, &call, index, *shape) {
                     Ok(ready) => slot.insert(ready).point_to(&mut real, index, *shape),
                     Err(EFAULT) => real.args[index] = BAD_POINTER,
                     Err(failure) => return Err(failure),
@@ -139,10 +138,10 @@ impl Shadow {
     }
 }
 
-fn stage(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> SysResult<Staged> {
+fn stage(process: &Process, memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> SysResult<Staged> {
     let addr = call.addr(index);
     let pieces = match shape {
-        Arg::Path | Arg::Text => return stage_text(memory, addr, matches!(shape, Arg::Path)),
+        Arg::Path | Arg::Text => return stage_text(process, memory, addr, matches!(shape, Arg::Path)),
         Arg::In(len) | Arg::Out(len) | Arg::InOut(len) | Arg::Filled(len) => vec![Piece { addr, len: len.of(call) }],
         Arg::Data(count) => vec![Piece { addr, len: Len::Size(count).of(call) }],
         Arg::Gather(count) | Arg::Scatter(count) => read_pieces(memory, addr, call.int(count) as u64)?,
@@ -168,9 +167,9 @@ fn stage(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> 
     Ok(Staged { bounce, pieces, before, vector: [0; 2] })
 }
 
-fn stage_text(memory: &mut GuestMemory, addr: GuestAddr, is_path: bool) -> SysResult<Staged> {
+fn stage_text(process: &Process, memory: &mut GuestMemory, addr: GuestAddr, is_path: bool) -> SysResult<Staged> {
     let text = memory.read_string(addr, PATH_MAX)?;
-    let storage = if is_path { procfs::redirect(text) } else { text }.into_bytes_with_nul();
+    let storage = if is_path { process.redirect(text) } else { text }.into_bytes_with_nul();
     Ok(Staged { bounce: Bounce { len: storage.len(), storage, start: 0 }, ..Staged::default() })
 }
 

@@ -2,14 +2,13 @@
 
 use dex_dsm::GuestAddr;
 
-use super::Syscall;
 use super::forward::Bounce;
 use super::shape::Arg::{self, Fd, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
 use super::shape::Piece;
-use crate::failure::{ENOTTY, SysResult};
-use crate::job::warn_once;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{ENOTTY, SysResult, warn_once};
+use crate::origin::Shadow;
 
 const TERMIOS: usize = 36;
 const TERMIO: usize = 18;

@@ -3,13 +3,11 @@
 use dex_dsm::space::{AddressSpace, Inheritance, Protection, Sharing};
 use dex_dsm::{FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRange, byte_len, overlap};
 
-use super::mapped_files::{identify, status};
-use super::{Syscall, limits};
-use crate::failure::{EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, SysResult, require};
-use crate::job::warn_once;
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{
+    EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, Failure, SysResult, require, warn_once,
+};
+use crate::origin::{DescriptorTable, Shadow};
 
 const ACCESS_BITS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
 /// Where Linux puts `MAP_32BIT` mappings.
@@ -17,17 +15,17 @@ const SECOND_GIGABYTE: PageRange = GuestAddr(1 << 30).page()..GuestAddr(2 << 30)
 const DEV_ZERO: u64 = libc::makedev(1, 5);
 
 /// The pages from an aligned address on.
-fn aligned_range(addr: GuestAddr, len: u64, on_overflow: crate::failure::Failure) -> SysResult<PageRange> {
+fn aligned_range(addr: GuestAddr, len: u64, on_overflow: Failure) -> SysResult<PageRange> {
     require(addr.page_offset() == 0, EINVAL)?;
     require(addr.0.checked_add(len).is_some_and(|end| end < 1 << 47), on_overflow)?;
     Ok(addr.pages(len))
 }
 
-fn is_mapped(range: &PageRange) -> bool {
-    range.is_empty() || node().memory.with_space(|space| space.holes(range).is_empty())
+fn is_mapped(shadow: &Shadow, range: &PageRange) -> bool {
+    range.is_empty() || shadow.node.memory.with_space(|space| space.holes(range).is_empty())
 }
 
-pub fn mmap(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (len, protection, flags) = (call.args[1], Protection(call.int(2) & ACCESS_BITS), call.int(3));
     require(len != 0 && call.addr(5).page_offset() == 0, EINVAL)?;
     let count = aligned_range(GuestAddr(0), len, ENOMEM)?.end.0;
@@ -39,27 +37,34 @@ pub fn mmap(_: &mut Shadow, call: Syscall) -> SysResult {
     };
     // What a machine with no huge pages set aside says.
     require(flags & libc::MAP_HUGETLB == 0, ENOMEM)?;
-    let view = open_view(&call, count, shared)?;
+    let view = open_view(&shadow.process.descriptors, &call, count, shared)?;
     let is_committed =
         protection.0 & libc::PROT_WRITE != 0 && flags & libc::MAP_NORESERVE == 0 && flags & libc::MAP_ANONYMOUS != 0;
-    limits::check_growth(count, is_committed)?;
-    let mut change = node().memory.change();
+    shadow.process.limits.check_growth(count, is_committed)?;
+    let mut change = shadow.node.memory.change();
     let range = change.with_space(|space| choose_address(space, call.addr(0), count, flags))?;
     change.map(range.clone(), protection, view)?;
     Ok(range.start.addr().0)
 }
 
-fn open_view(call: &Syscall, count: u64, shared: bool) -> SysResult<Option<FileView>> {
+fn open_view(descriptors: &DescriptorTable, call: &Syscall, count: u64, shared: bool) -> SysResult<Option<FileView>> {
     if call.int(3) & libc::MAP_ANONYMOUS == 0 {
         let (descriptor, first_page) = (call.int(4), call.addr(5).page().0);
         require(
             (first_page + count).checked_mul(PAGE_BYTES as u64).is_some_and(|end| end <= i64::MAX as u64),
             EOVERFLOW,
         )?;
-        let status = status(descriptor)?;
+        let status = descriptors.status(descriptor)?;
         let open = || {
-            FileView::open(descriptor, identify(descriptor)?, first_page, count, call.int(2) & ACCESS_BITS, shared)
-                .map_err(Into::into)
+            FileView::open(
+                descriptor,
+                descriptors.identify(descriptor)?,
+                first_page,
+                count,
+                call.int(2) & ACCESS_BITS,
+                shared,
+            )
+            .map_err(Into::into)
         };
         match status.st_mode & libc::S_IFMT {
             libc::S_IFCHR if status.st_rdev == DEV_ZERO => {}
@@ -99,24 +104,24 @@ fn check_in_guest_range(range: &PageRange) -> SysResult<()> {
     require(range.end <= GUEST_PAGES.end, ENOMEM)
 }
 
-pub fn munmap(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn munmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[1] != 0, EINVAL)?;
     let range = overlap(&aligned_range(call.addr(0), call.args[1], EINVAL)?, &GUEST_PAGES);
     if !range.is_empty() {
-        node().memory.change().unmap(range)?;
+        shadow.node.memory.change().unmap(range)?;
     }
     Ok(0)
 }
 
 /// `mprotect`, and `pkey_mprotect` without a key.
-pub fn mprotect(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn mprotect(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut range = aligned_range(call.addr(0), call.args[1], ENOMEM)?;
     require(call.int(2) & !(ACCESS_BITS | libc::PROT_GROWSDOWN | 8) == 0, EINVAL)?;
     require(call.number == libc::SYS_mprotect || call.int(3) == -1, EINVAL)?;
     if range.is_empty() {
         return Ok(0);
     }
-    let mut change = node().memory.change();
+    let mut change = shadow.node.memory.change();
     if call.int(2) & libc::PROT_GROWSDOWN != 0 {
         range.start = change.with_space(|space| space.find(range.start)).ok_or(ENOMEM)?.0.start;
     }
@@ -124,11 +129,12 @@ pub fn mprotect(_: &mut Shadow, call: Syscall) -> SysResult {
     Ok(0)
 }
 
-pub fn madvise(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let range = aligned_range(call.addr(0), call.args[1], EINVAL)?;
-    let change = || node().memory.change();
-    let is_anonymous =
-        || node().memory.with_space(|space| space.regions(&range)).iter().all(|(_, region)| region.backing.is_none());
+    let change = || shadow.node.memory.change();
+    let is_anonymous = || {
+        shadow.node.memory.with_space(|space| space.regions(&range)).iter().all(|(_, region)| region.backing.is_none())
+    };
     match call.int(2) {
         libc::MADV_NORMAL
         | libc::MADV_RANDOM
@@ -155,17 +161,17 @@ pub fn madvise(_: &mut Shadow, call: Syscall) -> SysResult {
             if range.is_empty() => {}
         libc::MADV_FREE | libc::MADV_WIPEONFORK if !is_anonymous() => return Err(EINVAL),
         libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE => change().discard(&range)?,
-        libc::MADV_REMOVE if is_mapped(&range) => change().punch(&range)?,
+        libc::MADV_REMOVE if is_mapped(shadow, &range) => change().punch(&range)?,
         libc::MADV_REMOVE => {}
         libc::MADV_DONTFORK => change().set_inheritance(&range, Inheritance::Nothing)?,
         libc::MADV_WIPEONFORK => change().set_inheritance(&range, Inheritance::Zeros)?,
         libc::MADV_DOFORK | libc::MADV_KEEPONFORK => change().set_inheritance(&range, Inheritance::Copy)?,
         _ => return Err(EINVAL),
     }
-    require(is_mapped(&range), ENOMEM).map(|()| 0)
+    require(is_mapped(shadow, &range), ENOMEM).map(|()| 0)
 }
 
-pub fn mremap(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn mremap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let flags = call.int(3);
     let [may_move, fixed, keep_old] =
         [libc::MREMAP_MAYMOVE, libc::MREMAP_FIXED, libc::MREMAP_DONTUNMAP].map(|flag| flags & flag != 0);
@@ -180,9 +186,9 @@ pub fn mremap(_: &mut Shadow, call: Syscall) -> SysResult {
         require(overlap(target, &old).is_empty(), EINVAL)?;
         check_in_guest_range(target)?;
     }
-    limits::check_growth(count.saturating_sub(old_count), false)?;
+    shadow.process.limits.check_growth(count.saturating_sub(old_count), false)?;
 
-    let mut change = node().memory.change();
+    let mut change = shadow.node.memory.change();
     let (extent, region) = change.with_space(|space| space.find(old.start)).ok_or(EFAULT)?;
     if count < old_count {
         change.unmap(overlap(&(old.start + count..old.end), &GUEST_PAGES))?;
@@ -216,16 +222,16 @@ pub fn mremap(_: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 /// Like Linux's, it gives the break as it now stands and never an error.
-pub fn brk(_: &mut Shadow, call: Syscall) -> SysResult {
-    let (mut current, wanted) = (process().program_break.lock(), call.addr(0));
+pub fn brk(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (mut current, wanted) = (shadow.process.program_break.lock(), call.addr(0));
     let (end, new_end): (PageNumber, PageNumber) = (current.page_up(), wanted.page_up());
-    let moved = wanted >= process().image.heap_start
+    let moved = wanted >= shadow.process.image.heap_start
         && match new_end.cmp(&end) {
             std::cmp::Ordering::Equal => true,
-            std::cmp::Ordering::Less => node().memory.change().unmap(new_end..end).is_ok(),
+            std::cmp::Ordering::Less => shadow.node.memory.change().unmap(new_end..end).is_ok(),
             std::cmp::Ordering::Greater => {
-                limits::check_growth(new_end - end, true).is_ok() && {
-                    let mut change = node().memory.change();
+                shadow.process.limits.check_growth(new_end - end, true).is_ok() && {
+                    let mut change = shadow.node.memory.change();
                     change.with_space(|space| space.is_free(&(end..new_end + 1)))
                         && change.map_labelled(end..new_end, Protection::READ_WRITE, "heap").is_ok()
                 }
@@ -237,28 +243,28 @@ pub fn brk(_: &mut Shadow, call: Syscall) -> SysResult {
     Ok(current.0)
 }
 
-pub fn msync(_: &mut Shadow, call: Syscall) -> SysResult {
+pub fn msync(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (range, flags) = (aligned_range(call.addr(0), call.args[1], ENOMEM)?, call.int(2));
     require(flags & !7 == 0 && flags & (libc::MS_SYNC | libc::MS_ASYNC) != libc::MS_SYNC | libc::MS_ASYNC, EINVAL)?;
     if !range.is_empty() {
-        let mut change = node().memory.change();
+        let mut change = shadow.node.memory.change();
         change.write_back(&range)?;
         if flags & libc::MS_SYNC != 0 {
             change.sync(&range)?;
         }
     }
-    require(is_mapped(&range), ENOMEM).map(|()| 0)
+    require(is_mapped(shadow, &range), ENOMEM).map(|()| 0)
 }
 
 pub fn mincore(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let range = aligned_range(call.addr(0), call.args[1], ENOMEM)?;
-    require(is_mapped(&range), ENOMEM)?;
+    require(is_mapped(shadow, &range), ENOMEM)?;
     let count = byte_len(&range) / PAGE_BYTES;
     require(shadow.memory.accessible(call.addr(2), count, dex_dsm::space::Touch::Write) == count, EFAULT)?;
-    shadow.memory.write(call.addr(2), &node().memory.residency(&range)).map(|()| 0)
+    shadow.memory.write(call.addr(2), &shadow.node.memory.residency(&range)).map(|()| 0)
 }
 
 /// `mlock` and its kin. A locked page could not move, so they only check their range.
-pub fn lock(_: &mut Shadow, call: Syscall) -> SysResult {
-    require(is_mapped(&call.addr(0).pages(call.args[1])), ENOMEM).map(|()| 0)
+pub fn lock(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    require(is_mapped(shadow, &call.addr(0).pages(call.args[1])), ENOMEM).map(|()| 0)
 }

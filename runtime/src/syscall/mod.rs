@@ -16,7 +16,6 @@ mod forward;
 mod futex;
 mod ioctl;
 mod limits;
-mod mapped_files;
 mod memory;
 mod procfs;
 mod shape;
@@ -27,55 +26,20 @@ mod threads;
 mod time;
 mod vfork;
 
-use bincode::{Decode, Encode};
-use dex_dsm::GuestAddr;
+pub use table::compatibility_page;
 
-pub use futex::{FutexQueues, expose_robust_list};
-pub use limits::read_overcommit_mode;
-pub use mapped_files::identify;
-pub use procfs::is_own_executable;
-pub use shape::gather_inputs;
-pub use table::{compatibility_page, name};
-pub use vfork::VforkChild;
-
-use crate::failure::{EBADF, ENOSYS, SysResult, require};
-use crate::job::{is_runtime_descriptor, warn_once};
-use crate::shadow::Shadow;
-use crate::thread::Thread;
 use shape::Arg;
 use table::Class;
 
-#[derive(Clone, Copy, Debug, Encode, Decode)]
-pub struct Syscall {
-    pub number: i64,
-    pub args: [u64; 6],
-}
+use crate::arch::{Syscall, syscall_name};
+use crate::host::{EBADF, ENOSYS, SysResult, require, warn_once};
+use crate::origin::Shadow;
+use crate::thread::{SystemCalls, Thread};
 
-impl Syscall {
-    pub fn new(number: i64, given: &[u64]) -> Self {
-        let mut args = [0; 6];
-        args[..given.len()].copy_from_slice(given);
-        Self { number, args }
-    }
-
-    pub fn addr(&self, index: usize) -> GuestAddr {
-        GuestAddr(self.args[index])
-    }
-
-    /// An argument of C type `int`, whose register may have anything in its upper half.
-    pub fn int(&self, index: usize) -> i32 {
-        self.args[index] as i32
-    }
-
-    #[must_use]
-    pub fn with(mut self, index: usize, value: u64) -> Self {
-        self.args[index] = value;
-        self
-    }
-}
+pub const SYSTEM_CALLS: SystemCalls = SystemCalls { run, run_at_origin, gather_inputs: shape::gather_inputs };
 
 /// Runs a call that `thread` has made.
-pub fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     match table::row(call.number).and_then(|row| row.here) {
         Some(handler) => handler(thread, call),
         None => thread.call_origin(call),
@@ -83,9 +47,9 @@ pub fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 }
 
 /// The origin's part of a call.
-pub fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
+fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let Some(row) = table::row(call.number) else {
-        warn_once(format!("system call {} is not supported, and fails with ENOSYS", table::name(call.number)));
+        warn_once(format!("system call {} is not supported, and fails with ENOSYS", syscall_name(call.number)));
         return Err(ENOSYS);
     };
     if let Class::Refused(errno) = row.class {
@@ -93,10 +57,10 @@ pub fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     for (index, shape) in row.args.iter().enumerate() {
         if matches!(shape, Arg::Fd | Arg::File) {
-            require(!is_runtime_descriptor(call.int(index)), EBADF)?;
+            require(!shadow.process.descriptors.is_runtime(call.int(index)), EBADF)?;
         }
         if matches!(shape, Arg::File) {
-            mapped_files::anchor_mappings_of(call.int(index))?;
+            shadow.process.descriptors.anchor_mappings_of(call.int(index))?;
         }
     }
     match row.there {

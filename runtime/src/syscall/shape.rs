@@ -2,9 +2,10 @@
 
 use dex_dsm::GuestAddr;
 
-use super::{Syscall, table};
-use crate::failure::{EINVAL, SysResult, require};
-use crate::guest_memory::{GuestMemory, PATH_MAX, InlineBuffers};
+use super::table;
+use crate::arch::Syscall;
+use crate::host::{EINVAL, SysResult, require};
+use crate::node::{GuestMemory, InlineBuffers, PATH_MAX};
 
 /// Linux moves at most this much in one call, and takes at most this many pieces.
 pub const MOST_BYTES: usize = 0x7fff_f000;

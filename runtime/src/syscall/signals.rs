@@ -2,14 +2,13 @@
 
 use dex_migrate::Tid;
 
-use super::Syscall;
 use super::shape::Arg::{In, Int, Out};
 use super::shape::Len::Bytes;
-use crate::failure::{EAGAIN, EINVAL, ESRCH, SysResult, require};
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
-use crate::signal::{Disposition, KICK, LAST_SIGNAL, SigAction, SigInfo, SigSet};
+use crate::arch::{Attention, Syscall};
+use crate::host::{
+    Disposition, EAGAIN, EINVAL, ESRCH, KICK, LAST_SIGNAL, SigAction, SigInfo, SigSet, SysResult, require,
+};
+use crate::origin::Shadow;
 use crate::thread::Thread;
 
 const SET_BYTES: u64 = 8;
@@ -24,10 +23,10 @@ pub fn sigaction(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let old = match new {
         Some(new) => {
             if new.disposition(signal) == Disposition::Ignore && shadow.vfork_child.is_none() {
-                process().reserved_signals.discard(|_, pending| pending == signal);
+                shadow.process.reserved_signals.discard(|_, pending| pending == signal);
             }
             if signal == libc::SIGSEGV && new.disposition(signal) == Disposition::Handle {
-                node().memory.stop_recycling();
+                shadow.node.memory.stop_recycling();
             }
             shadow.actions().replace(
                 signal,
@@ -80,7 +79,7 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     // Linux gives faults' signals first, and the rest in ascending order, so the highest comes after any other.
     let has_ordinary = shadow.pending_reserved().contains(KICK) && really_pending(shadow)?.0 & wanted.0 != 0;
     let due = wanted.without(SigSet::of(&[KICK]));
-    let reserved = &process().reserved_signals;
+    let reserved = &shadow.process.reserved_signals;
     if let Some(info) = reserved
         .take(shadow.tid(), due)
         .or_else(|| reserved.take(shadow.tid(), if has_ordinary { due } else { wanted }))
@@ -101,7 +100,7 @@ pub fn signalfd(shadow: &mut Shadow, call: Syscall) -> SysResult {
 /// `kill` and `rt_sigqueueinfo`. The kernel would give a reserved signal to any thread, blocking it or not.
 pub fn signal_process(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let signal = call.int(1);
-    if call.int(0) != node().pid || !SigSet::RESERVED.contains(signal) || shadow.vfork_child.is_some() {
+    if call.int(0) != shadow.node.pid || !SigSet::RESERVED.contains(signal) || shadow.vfork_child.is_some() {
         return shadow.forward_as_listed(call);
     }
     shadow.forward_as_listed(call.with(1, 0))?;
@@ -109,11 +108,11 @@ pub fn signal_process(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::SYS_kill => SigInfo::from_self(signal, libc::SI_USER, 0),
         _ => shadow.memory.get::<SigInfo>(call.addr(2))?.for_signal(signal),
     };
-    require(process().reserved_signals.push(None, info), EAGAIN)?;
+    require(shadow.process.reserved_signals.push(None, info), EAGAIN)?;
     if shadow.mask().contains(signal) {
-        process().threads.all().iter().for_each(|record| record.interrupt());
+        shadow.process.threads.all().iter().for_each(|record| record.interrupt());
     } else {
-        shadow.record.block.note(crate::trap::Attention::Signal);
+        shadow.record.block.note(Attention::Signal);
     }
     Ok(0)
 }
@@ -124,10 +123,10 @@ pub fn signal_process(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn signal_thread(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (group, first) = if call.number == libc::SYS_tkill { (None, 0) } else { (Some(call.int(0)), 1) };
     let (tid, signal) = (Tid(call.int(first)), call.int(first + 1));
-    let target = if tid == shadow.tid() { Some(shadow.record.clone()) } else { process().threads.get(tid) };
+    let target = if tid == shadow.tid() { Some(shadow.record.clone()) } else { shadow.process.threads.get(tid) };
     let Some(target) = target else {
         // The runtime's own threads, and the shadow of a first thread that has ended, are not there for the guest.
-        require(group != Some(node().pid) || tid.0 <= 0 || tid.0 == node().pid, ESRCH)?;
+        require(group != Some(shadow.node.pid) || tid.0 <= 0 || tid.0 == shadow.node.pid, ESRCH)?;
         return shadow.forward_as_listed(call);
     };
     if !SigSet::RESERVED.contains(signal) {
@@ -139,9 +138,9 @@ pub fn signal_thread(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::SYS_rt_tgsigqueueinfo => shadow.memory.get::<SigInfo>(call.addr(3))?.for_signal(signal),
         _ => SigInfo::from_self(signal, libc::SI_TKILL, 0),
     };
-    require(process().reserved_signals.push(Some(tid), info), EAGAIN)?;
+    require(shadow.process.reserved_signals.push(Some(tid), info), EAGAIN)?;
     if tid == shadow.tid() {
-        target.block.note(crate::trap::Attention::Signal);
+        target.block.note(Attention::Signal);
     } else {
         target.interrupt();
     }

@@ -5,11 +5,11 @@ use std::mem::offset_of;
 use bytemuck::{Pod, Zeroable};
 use dex_dsm::GuestAddr;
 
-use super::Syscall;
 use super::forward::Bounce;
 use super::shape::{Piece, read_pieces};
-use crate::failure::{EINVAL, EMSGSIZE, Failure, SysResult, require};
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{EINVAL, EMSGSIZE, Failure, SysResult, require};
+use crate::origin::Shadow;
 
 const LONGEST_ADDRESS: usize = 128;
 /// Above what `net.core.optmem_max` allows in practice.

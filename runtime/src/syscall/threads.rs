@@ -1,16 +1,14 @@
 //! The start and end of threads, and what a thread keeps about itself.
 
 use dex_dsm::GuestAddr;
-use dex_migrate::{ThreadState, Tid};
+use dex_migrate::{MigrationReason, ThreadState, Tid};
 
-use super::{Syscall, fork, futex, vfork};
-use crate::failure::{EINVAL, EPERM, SysResult, require};
-use crate::job::{Ending, warn_once};
-use crate::messages::{MigrationReason, Migration};
-use crate::node::node;
-use crate::shadow::{Ask, Shadow};
+use super::{fork, futex, vfork};
+use crate::arch::{Register, Syscall};
+use crate::host::{EINVAL, EPERM, Ending, Failure, SysResult, require, warn_once};
+use crate::node::{Ask, Migration};
+use crate::origin::Shadow;
 use crate::thread::{Departure, Thread};
-use crate::trap::Register;
 
 const ARCH_SET_FS: i32 = 0x1002;
 const ARCH_GET_FS: i32 = 0x1003;
@@ -103,8 +101,8 @@ pub fn exit(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     futex::release_robust_list(thread)?;
     let joiners = thread.state.clear_child_tid;
     // Past the next step the thread can no longer go to the origin, so find out now whether it must.
-    if !joiners.is_null() && thread.memory.load_word(joiners) == Err(crate::failure::Failure::NeedsOrigin) {
-        return Err(crate::failure::Failure::NeedsOrigin);
+    if !joiners.is_null() && thread.memory.load_word(joiners) == Err(Failure::NeedsOrigin) {
+        return Err(Failure::NeedsOrigin);
     }
     thread.ask(Ask::Exit(call.int(0))).result?;
     if !joiners.is_null() && thread.memory.update_word(joiners, |_| Some(0)).is_ok() {
@@ -119,7 +117,7 @@ pub fn exit_group(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn getpid(thread: &mut Thread<'_>, _: Syscall) -> SysResult {
-    Ok(if thread.is_vfork_child() { thread.state.tid.0 } else { node().pid } as u64)
+    Ok(if thread.is_vfork_child() { thread.state.tid.0 } else { thread.node.pid } as u64)
 }
 
 pub fn gettid(thread: &mut Thread<'_>, _: Syscall) -> SysResult {

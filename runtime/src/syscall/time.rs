@@ -5,19 +5,14 @@ use std::time::{Duration, Instant};
 use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::Tid;
 
-use super::Syscall;
-use crate::failure::{EINVAL, Failure, Restart, SysResult, require};
-use crate::job::{self};
-use crate::messages::{CpuTime, CpuUsage};
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
+use crate::arch::{Syscall, interruptible_syscall};
+use crate::host::{EINVAL, Failure, Restart, SysResult, require};
+use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
 /// Seconds and nanoseconds.
 pub type Timespec = [i64; 2];
 
-const CLOCK_TICKS_PER_SECOND: u128 = 100;
 /// The wall clock can be set, so a long wait for it looks at it again this often.
 const LONGEST_NAP: Duration = Duration::from_secs(10);
 
@@ -87,33 +82,15 @@ pub fn clock_gettime(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let is_cpu_clock = clock < 0 && clock & 3 != 3;
     let time = match clock {
         _ if shadow.vfork_child.is_some() => None,
-        libc::CLOCK_PROCESS_CPUTIME_ID => Some(process_usage().total),
+        libc::CLOCK_PROCESS_CPUTIME_ID => Some(shadow.process.cpu_usage().total),
         _ if is_cpu_clock && clock & 4 != 0 => {
-            Some(process().threads.get(if id == 0 { shadow.tid() } else { Tid(id) }).ok_or(EINVAL)?.cpu_time())
+            Some(shadow.process.threads.get(if id == 0 { shadow.tid() } else { Tid(id) }).ok_or(EINVAL)?.cpu_time())
         }
-        _ => (is_cpu_clock && [0, node().pid].contains(&id)).then(|| process_usage().total),
+        _ => (is_cpu_clock && [0, shadow.node.pid].contains(&id)).then(|| shadow.process.cpu_usage().total),
     };
     match time {
         Some(time) => shadow.memory.put(call.addr(1), &timespec(time)).map(|()| 0),
         None => shadow.forward_as_listed(call),
-    }
-}
-
-pub fn process_usage() -> CpuUsage {
-    let own = job::stats::own_cpu_usage();
-    let start = CpuUsage { total: own.total + job::earlier_remote_cpu(), ..own };
-    let others = node().request_others(&CpuTime(None)).into_iter().flatten();
-    others.fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system })
-}
-
-impl CpuUsage {
-    /// User and system time.
-    pub fn split(self) -> [Duration; 2] {
-        [self.total.saturating_sub(self.system), self.system]
-    }
-
-    pub fn in_ticks(self) -> [u64; 2] {
-        self.split().map(|time| (time.as_millis() * CLOCK_TICKS_PER_SECOND / 1000) as u64)
     }
 }
 
@@ -122,7 +99,7 @@ pub fn getrusage(shadow: &mut Shadow, call: Syscall) -> SysResult {
     // SAFETY: the buffer is a `struct rusage`.
     unsafe { shadow.syscall(call.number, call.with(1, &raw mut usage as u64).args) }?;
     let times = match call.int(0) {
-        libc::RUSAGE_SELF if shadow.vfork_child.is_none() => Some(process_usage().split()),
+        libc::RUSAGE_SELF if shadow.vfork_child.is_none() => Some(shadow.process.cpu_usage().split()),
         libc::RUSAGE_THREAD if shadow.vfork_child.is_none() => Some([shadow.record.cpu_time(), Duration::ZERO]),
         _ => None,
     };
@@ -136,7 +113,7 @@ pub fn times(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut ticks = [0u64; 4];
     // SAFETY: the buffer is a `struct tms`.
     let now = unsafe { shadow.syscall(call.number, call.with(0, &raw mut ticks as u64).args) }?;
-    ticks[..2].copy_from_slice(&process_usage().in_ticks());
+    ticks[..2].copy_from_slice(&shadow.process.cpu_usage().in_ticks());
     shadow.memory.put_optional(call.addr(0), &ticks).map(|()| now)
 }
 
@@ -191,6 +168,6 @@ pub fn getrandom(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     let mut bytes = vec![0u8; (call.args[1] as usize).min(MOST_BYTES)];
     let args = [bytes.as_mut_ptr() as u64, bytes.len() as u64, call.args[2], 0, 0, 0];
     // SAFETY: the block is this thread's, and the kernel writes only the buffer.
-    let count = unsafe { crate::trap::interruptible_syscall(&thread.cpu.block, call.number, args) }?;
+    let count = unsafe { interruptible_syscall(&thread.cpu.block, call.number, args) }?;
     thread.memory.write(call.addr(0), &bytes[..count as usize]).map(|()| count)
 }

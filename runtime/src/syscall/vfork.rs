@@ -4,7 +4,7 @@
 //! a shadow itself, with its own descriptors and signal actions. Its exec is a real one, and it runs natively from
 //! there. Everything that it allocates belongs to the parent, which frees it afterwards.
 
-use std::ffi::{CString, c_void};
+use std::ffi::c_void;
 use std::sync::Arc;
 
 use dex_comm::NodeSet;
@@ -14,21 +14,13 @@ use memmap2::MmapMut;
 use nix::errno::Errno;
 
 use super::threads::CloneRequest;
-use crate::failure::{Failure, SysResult};
-use crate::node::node;
-use crate::shadow::{Actions, Record, Shadow};
-use crate::signal::{SigSet, set_host_mask};
+use crate::arch::{Attention, Cpu, HostBlock};
+use crate::host::{Failure, SigSet, SysResult, set_host_mask, unpin};
+use crate::origin::{Record, Shadow, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
-use crate::trap::{Attention, Cpu, HostBlock};
-
-pub struct VforkChild {
-    pub actions: Actions,
-    /// The path, arguments and environment of its exec, and the arrays that point to them.
-    pub exec_strings: (Vec<CString>, Vec<u64>),
-}
 
 pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
-    node().memory.change().anchor_for_child(false)?;
+    thread.node.memory.change().anchor_for_child(false)?;
     let context = request.child_context(thread);
     let parent = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
     // A signal that has been caught is handled first, and the vfork starts over.
@@ -37,10 +29,14 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let (mut cpu, mut stack) = (Cpu::new(HostBlock::new())?, MmapMut::map_anon(HOST_STACK_BYTES)?);
     cpu.load(&context);
     let placement = Placement { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.placement };
-    let mut shadow = Shadow::new(Record::new(Arc::clone(&cpu.block), placement, parent.record.affinity()), parent.mask());
+    let mut shadow = Shadow::new(
+        parent.process,
+        Record::new(thread.node, Arc::clone(&cpu.block), placement, parent.record.affinity()),
+        parent.mask(),
+    );
     shadow.vfork_child = Some(VforkChild { actions: parent.actions().copy(), exec_strings: Default::default() });
     let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
-    let mut child = Thread::new(&mut cpu, Some(&mut shadow), state);
+    let mut child = Thread::new(thread.node, thread.calls, &mut cpu, Some(&mut shadow), state);
 
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID);
     let mut for_parent = 0i32;
@@ -63,7 +59,7 @@ extern "C" fn run_child(child: *mut c_void) -> i32 {
     let child = unsafe { &mut *child.cast::<Thread<'_>>() };
     child.cpu.occupy();
     child.state.tid = dex_migrate::Tid(std::process::id() as i32);
-    crate::job::unpin();
+    unpin();
     set_host_mask(SigSet::ORDINARY);
     // The first review unblocks the guest's signals.
     child.cpu.block.note(Attention::Signal);

@@ -5,12 +5,11 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use dex_dsm::space::Touch;
 use dex_dsm::{Attempt, Fault, GuestAddr, Nature};
 
+use super::Thread;
 use super::stepping::{Step, ends_a_step};
-use super::{Thread, Wait};
-use crate::node::node;
-use crate::shadow::Ask;
-use crate::signal::SigInfo;
-use crate::trap::Register;
+use crate::arch::Register;
+use crate::host::{SigInfo, Wait};
+use crate::node::Ask;
 
 /// Bits of the processor's page-fault error code.
 const WAS_WRITE: u64 = 1 << 1;
@@ -46,7 +45,7 @@ impl Thread<'_> {
         let instruction = Some(GuestAddr(frame[Register::Rip]));
         let attempt = Attempt { addr: info.addr(), touch, instruction, fingerprint: fingerprint.finish() };
         let started = std::time::Instant::now();
-        let (signal, code) = match node().memory.fault(&mut self.faulter, attempt) {
+        let (signal, code) = match self.node.memory.fault(&mut self.faulter, attempt) {
             Ok(resolved) => {
                 let (meter, time) = (&self.cpu.block.meter, started.elapsed());
                 match resolved.nature {
@@ -73,7 +72,7 @@ impl Thread<'_> {
     }
 
     pub(super) fn raise(&mut self, info: SigInfo) {
-        node().memory.pause(&mut self.faulter);
+        self.node.memory.pause(&mut self.faulter);
         if let Some(delivery) = self.ask(Ask::Fault(info)).delivery {
             self.enter_handler(&delivery);
         }

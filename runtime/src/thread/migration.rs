@@ -3,16 +3,14 @@
 use std::time::{Duration, Instant};
 
 use dex_dsm::{Access, GuestAddr, ORIGIN, PageRange};
-use dex_migrate::{Chaos, Context, Policy};
+use dex_migrate::{Chaos, Context, MigrationReason, Policy};
 
 use super::{Departure, Thread};
-use crate::failure::{Failure, SysResult};
-use crate::messages::{MigrationReason, Migration};
-use crate::node::{Node, node};
-use crate::process::process;
-use crate::shadow::Shadow;
-use crate::syscall;
-use crate::trap::{Cpu, Register};
+use crate::arch::{Cpu, Register};
+use crate::host::{Failure, SysResult};
+use crate::node::{Migration, Node};
+use crate::origin::Shadow;
+use crate::thread::SystemCalls;
 
 /// A thread that touches anchored memory will probably do so again soon, and two moves cost far less than this.
 const VISIT: Duration = Duration::from_millis(20);
@@ -27,12 +25,17 @@ pub(super) fn hot_pages(context: &Context) -> [PageRange; 2] {
 
 impl<'host> Thread<'host> {
     /// Runs a thread that has arrived, on the calling host thread, until it leaves or ends.
-    pub fn host(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, migration: Migration) {
+    pub(super) fn host(
+        here: &'static Node,
+        calls: SystemCalls,
+        cpu: &'host mut Cpu,
+        shadow: Option<&'host mut Shadow>,
+        migration: Migration,
+    ) {
         let Migration { reason, mut state, context, .. } = migration;
-        let here = node();
         if !state.visited.is_empty() {
             Node::count(&here.migrations_in);
-            if here.settings.policy == Policy::Adaptive
+            if here.placement.policy == Policy::Adaptive
                 && reason == MigrationReason::Placed
                 && state.placement.allowed.len() > 1
             {
@@ -44,7 +47,7 @@ impl<'host> Thread<'host> {
         }
         state.visited = state.visited.with(here.id);
         cpu.load(&context);
-        let mut thread = Self::new(cpu, shadow, state);
+        let mut thread = Self::new(here, calls, cpu, shadow, state);
         let is_away = here.id != ORIGIN;
         if is_away {
             here.memory.enter();
@@ -55,11 +58,11 @@ impl<'host> Thread<'host> {
         hot_pages.iter().for_each(|pages| here.memory.fetch(&mut thread.faulter, pages, Access::Write));
         if let MigrationReason::Visit(duration) = reason {
             thread.visit_until = Some(Instant::now() + duration);
-            syscall::expose_robust_list(&thread);
+            thread.expose_robust_list();
         }
-        if here.settings.policy == Policy::Chaos {
+        if here.placement.policy == Policy::Chaos {
             thread.chaos =
-                Some(Chaos::new(here.settings.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+                Some(Chaos::new(here.placement.seed ^ thread.state.moves.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         }
         thread.record_arrival(reason);
         if let Some(spinning) = &here.spinning {
@@ -72,12 +75,12 @@ impl<'host> Thread<'host> {
             spinning.queue.stop_running();
         }
         thread.record_departure(departure);
-        if here.settings.policy == Policy::Adaptive {
-            here.residents.note_departed(thread.cpu.block.sample().0);
+        if here.placement.policy == Policy::Adaptive {
+            here.hosts.note_departed(thread.cpu.block.sample().0);
         }
         match departure {
             Departure::Migrate(reason) => thread.leave(reason),
-            Departure::Exited => here.residents.remove(thread.state.tid, None),
+            Departure::Exited => here.hosts.remove(thread.state.tid, None),
         }
         if is_away {
             here.memory.leave();
@@ -85,21 +88,21 @@ impl<'host> Thread<'host> {
     }
 
     fn leave(mut self, reason: MigrationReason) {
-        node().memory.pause(&mut self.faulter);
+        self.node.memory.pause(&mut self.faulter);
         self.state.cpu_time = self.cpu.block.cpu_time();
         self.state.moves += 1;
         let migration = Migration::new(reason, self.state, self.cpu.save());
-        match node().id {
-            ORIGIN => process().threads.route(migration),
-            _ => node().residents.remove(migration.state.tid, Some(&migration)),
+        match &self.shadow {
+            Some(shadow) => shadow.process.threads.route(migration),
+            None => self.node.hosts.remove(migration.state.tid, Some(&migration)),
         }
     }
 
-    /// Starts a thread that [`crate::shadow::Ask::Spawn`] has made a shadow for. It is sent as if it were migrating.
+    /// Starts a thread that [`crate::node::Ask::Spawn`] has made a shadow for. It is sent as if it were migrating.
     pub fn start(&self, newborn: Migration) {
-        match node().id {
-            ORIGIN => process().threads.route(newborn),
-            _ => node().post(ORIGIN, &newborn),
+        match &self.shadow {
+            Some(shadow) => shadow.process.threads.route(newborn),
+            None => self.node.post(ORIGIN, &newborn),
         }
     }
 
@@ -122,7 +125,7 @@ impl<'host> Thread<'host> {
     }
 
     pub(super) fn migrate_if_misplaced(&mut self) {
-        if self.state.placement.node != node().id && self.departure.is_none() && !self.is_visiting() {
+        if self.state.placement.node != self.node.id && self.departure.is_none() && !self.is_visiting() {
             self.departure = Some(Departure::Migrate(MigrationReason::Placed));
         }
     }
@@ -130,7 +133,8 @@ impl<'host> Thread<'host> {
     pub(super) fn migrate_at_random(&mut self) {
         if self.departure.is_none()
             && !self.is_visiting()
-            && let Some(to) = self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.placement, self.state.moves))
+            && let Some(to) =
+                self.chaos.as_mut().and_then(|chaos| chaos.after_call(self.state.placement, self.state.moves))
         {
             self.departure = Some(Departure::Migrate(MigrationReason::Policy(to)));
         }

@@ -1,38 +1,46 @@
 //! One guest thread during its stay on one node: run it, handle the trap, and run it again.
 
 mod fault;
-mod meter;
+mod host_loop;
+mod migration;
 mod origin_call;
-mod record;
-mod residents;
+mod shadow_loop;
 mod signal_frame;
 mod spinning;
 mod stepping;
-mod migration;
+mod tracing;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use dex_dsm::Faulter;
-use dex_migrate::{Chaos, ThreadState};
+use dex_migrate::{Chaos, MigrationReason, ThreadState};
 
-pub use meter::{Meter, Wait};
-pub use record::stopwatch;
-pub use residents::{NodeSample, Residents};
+use crate::arch::{Attention, Cpu, Register, Syscall};
+use crate::host::{ENOSYS, Failure, Restart, SigInfo, SigSet, SysResult};
+use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Node};
+use crate::origin::Shadow;
 
-use crate::failure::{ENOSYS, Failure, Restart};
-use crate::guest_memory::GuestMemory;
-use crate::messages::MigrationReason;
-use crate::node::node;
-use crate::shadow::{Answer, Ask, Shadow};
-use crate::signal::{SigInfo, SigSet};
-use crate::syscall::{self, Syscall};
-use crate::trap::{Attention, Cpu, Register};
+pub use host_loop::accept_threads;
+pub use shadow_loop::run_main_thread;
+pub use tracing::stopwatch;
 
 /// The runtime keeps its large buffers on the heap; only what is touched takes memory.
 pub const HOST_STACK_BYTES: usize = 512 << 10;
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+pub const ROBUST_LIST_HEAD_BYTES: u64 = 24;
 const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
+
+/// The ways into the table of system calls, whose handlers take a [`Thread`] and so lie above it.
+#[derive(Clone, Copy)]
+pub struct SystemCalls {
+    /// Runs a call that the thread has made.
+    pub run: fn(&mut Thread<'_>, Syscall) -> SysResult,
+    /// The origin's part of a call.
+    pub run_at_origin: fn(&mut Shadow, Syscall) -> SysResult,
+    /// What the origin will want to read for a call.
+    pub gather_inputs: fn(&mut GuestMemory, Syscall) -> InlineBuffers,
+}
 
 /// Why the thread stops running here.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +50,8 @@ pub enum Departure {
 }
 
 pub struct Thread<'host> {
+    pub node: &'static Node,
+    pub calls: SystemCalls,
     pub cpu: &'host mut Cpu,
     /// At the origin the thread runs on its shadow, and asking is a function call.
     pub shadow: Option<&'host mut Shadow>,
@@ -60,12 +70,20 @@ pub struct Thread<'host> {
 }
 
 impl<'host> Thread<'host> {
-    pub fn new(cpu: &'host mut Cpu, shadow: Option<&'host mut Shadow>, state: ThreadState) -> Self {
+    pub fn new(
+        node: &'static Node,
+        calls: SystemCalls,
+        cpu: &'host mut Cpu,
+        shadow: Option<&'host mut Shadow>,
+        state: ThreadState,
+    ) -> Self {
         Self {
+            node,
+            calls,
             cpu,
             shadow,
             state,
-            memory: GuestMemory::new(node().memory),
+            memory: GuestMemory::new(node.memory),
             departure: None,
             faulter: Faulter::default(),
             step: None,
@@ -101,10 +119,10 @@ impl<'host> Thread<'host> {
     }
 
     fn attend(&mut self) {
-        node().memory.pause(&mut self.faulter);
+        self.node.memory.pause(&mut self.faulter);
         // Taken first, because the answer that follows must be newer than the orders.
         if self.cpu.block.take(Attention::Orders) {
-            node().residents.wait_while_paused();
+            self.node.hosts.wait_while_paused();
         }
         self.handle_next_signal(|_, _| ());
         self.migrate_if_misplaced();
@@ -120,13 +138,13 @@ impl<'host> Thread<'host> {
     }
 
     fn on_syscall(&mut self, info: &SigInfo) {
-        node().memory.pause(&mut self.faulter);
+        self.node.memory.pause(&mut self.faulter);
         let frame = self.cpu.frame();
         let args = [Register::Rdi, Register::Rsi, Register::Rdx, Register::R10, Register::R8, Register::R9]
             .map(|at| frame[at]);
         let call = Syscall { number: (frame[Register::Rax] as i32).into(), args };
         let is_64_bit = info.fields[1] >> 32 == AUDIT_ARCH_X86_64;
-        match if is_64_bit { syscall::run(self, call) } else { Err(ENOSYS) } {
+        match if is_64_bit { (self.calls.run)(self, call) } else { Err(ENOSYS) } {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value,
             Err(Failure::Errno(errno)) => self.set_errno(errno),
             Err(Failure::Interrupted(restart)) => {
@@ -158,7 +176,7 @@ impl<'host> Thread<'host> {
         if !self.cpu.block.wants(Attention::Signal) {
             let queue = self.spinning().map(|spinning| &spinning.queue);
             queue.inspect(|queue| queue.stop_running());
-            self.without_memory(|| node().endpoint.wait_idly(&self.cpu.block.event, deadline));
+            self.without_memory(|| self.node.endpoint.wait_idly(&self.cpu.block.event, deadline));
             queue.inspect(|queue| queue.start_running());
         }
     }
@@ -168,9 +186,9 @@ impl<'host> Thread<'host> {
         if self.shadow.is_some() {
             return wait();
         }
-        node().memory.leave();
+        self.node.memory.leave();
         let result = wait();
-        node().memory.enter();
+        self.node.memory.enter();
         result
     }
 
@@ -186,6 +204,16 @@ impl<'host> Thread<'host> {
             self.cpu.block.take_reserved().for_each(drop);
         }
         self.ask(ask)
+    }
+
+    /// At the origin, lets the kernel see the robust list, so that other processes get the thread's locks if the job
+    /// dies.
+    pub fn expose_robust_list(&self) {
+        if self.shadow.is_some() {
+            // SAFETY: the kernel reads the list only when this thread ends, and the runtime has no robust lock of its
+            // own.
+            unsafe { libc::syscall(libc::SYS_set_robust_list, self.state.robust_list.0, ROBUST_LIST_HEAD_BYTES) };
+        }
     }
 
     pub fn is_vfork_child(&self) -> bool {

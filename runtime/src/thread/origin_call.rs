@@ -5,13 +5,9 @@ use std::time::Instant;
 use dex_dsm::{ORIGIN, TIME_BASE};
 
 use super::Thread;
-use crate::failure::{EFAULT, SysResult};
-use crate::guest_memory::InlineBuffers;
-use crate::messages::Call;
-use crate::node::node;
-use crate::shadow::{Answer, Ask};
-use crate::syscall::{self, Syscall};
-use crate::trap::Attention;
+use crate::arch::{Attention, Syscall};
+use crate::host::{EFAULT, SysResult, Wait};
+use crate::node::{Answer, Ask, Call, InlineBuffers};
 
 impl Thread<'_> {
     /// Runs a system call at the origin.
@@ -26,13 +22,13 @@ impl Thread<'_> {
         let spinning = self.spinning();
         let started = spinning.inspect(|spinning| spinning.queue.pause_running()).map(|_| Instant::now());
         let answer = match &mut self.shadow {
-            Some(shadow) => shadow.serve(ask),
+            Some(shadow) => super::shadow_loop::serve(shadow, self.calls, ask),
             None => self.ask_from_afar(ask),
         };
         spinning.inspect(|spinning| spinning.queue.start_running());
         match started {
             Some(started) if self.shadow.is_some() => self.cpu.block.meter.was_in_kernel(started.elapsed()),
-            Some(started) => self.cpu.block.meter.waited(super::Wait::Calling, started.elapsed()),
+            Some(started) => self.cpu.block.meter.waited(Wait::Calling, started.elapsed()),
             None => {}
         }
         self.state.placement = answer.placement;
@@ -41,11 +37,11 @@ impl Thread<'_> {
 
     fn ask_from_afar(&mut self, ask: Ask) -> Answer {
         let inputs = match ask {
-            Ask::Syscall(call) => syscall::gather_inputs(&mut self.memory, call),
+            Ask::Syscall(call) => (self.calls.gather_inputs)(&mut self.memory, call),
             _ => InlineBuffers::default(),
         };
         let call = Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs };
-        let mut reply = self.without_memory(|| node().request(ORIGIN, &call));
+        let mut reply = self.without_memory(|| self.node.request(ORIGIN, &call));
         TIME_BASE.observe(reply.sent);
         for (addr, bytes) in &reply.outputs.0 {
             // The origin checked the mapping, so this fails only if another thread has changed it since.

@@ -8,10 +8,9 @@ use dex_dsm::GuestAddr;
 use dex_migrate::AltStack;
 
 use super::Thread;
-use crate::failure::{EFAULT, EINVAL, ENOMEM, EPERM, SysResult, require};
-use crate::shadow::{Ask, Delivery};
-use crate::signal::{SA_RESTORER, SigInfo, SigSet};
-use crate::trap::{Register, SignalContext};
+use crate::arch::{Register, SignalContext};
+use crate::host::{EFAULT, EINVAL, ENOMEM, EPERM, SA_RESTORER, SigInfo, SigSet, SysResult, require};
+use crate::node::{Ask, Delivery};
 
 const RED_ZONE_BYTES: u64 = 128;
 const SMALLEST_ALT_STACK: u64 = 2048;

@@ -1,4 +1,4 @@
-//! A thread's own part in [`crate::spin`]: judging its samples, and giving way.
+//! A thread's own part in [`crate::node::Spinning`]: judging its samples, and giving way.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::{Duration, Instant};
@@ -7,9 +7,8 @@ use dex_dsm::{GuestAddr, host_clock};
 
 use super::Thread;
 use super::stepping::TRAP_FLAG;
-use crate::node::node;
-use crate::spin::{Code, RegisterMask, SpinPoint, Spinning, Trapped, Turn, Verdict};
-use crate::trap::{Attention, Register};
+use crate::arch::{Attention, Code, Register, RegisterMask, SpinPoint, Verdict};
+use crate::node::{Spinning, Trapped, Turn};
 
 /// Code is read this far on either side of a sample.
 const CODE_REACH: u64 = 1024;
@@ -77,14 +76,14 @@ pub(super) struct SpinHistory {
 impl Thread<'_> {
     /// `None` where spinners are left alone. A vfork child is not among the node's threads.
     pub(super) fn spinning(&self) -> Option<&'static Spinning> {
-        node().spinning.as_ref().filter(|_| !self.is_vfork_child())
+        self.node.spinning.as_ref().filter(|_| !self.is_vfork_child())
     }
 
     pub(super) fn on_sample(&mut self) {
         let Some(spinning) = self.spinning() else { return };
         let rip = GuestAddr(self.cpu.frame()[Register::Rip]);
         let around = GuestAddr(rip.0.saturating_sub(CODE_REACH)).pages(2 * CODE_REACH);
-        let (start, bytes) = node().memory.read_code(rip.page(), around);
+        let (start, bytes) = self.node.memory.read_code(rip.page(), around);
         let code = Code { start: start.0, bytes: &bytes };
         let sample = self.take_sample();
         let (is_follow_up, suspect) = (std::mem::take(&mut self.spin.awaits_follow_up), self.spin.suspect.take());
@@ -142,7 +141,7 @@ impl Thread<'_> {
 
     /// Deals with an `int3`, unless it is the program's own.
     pub(super) fn on_breakpoint(&mut self) -> bool {
-        let Some(Spinning { points, queue, .. }) = &node().spinning else { return false };
+        let Some(Spinning { points, queue, .. }) = &self.node.spinning else { return false };
         let frame = self.cpu.frame_mut();
         let (addr, flags) = (GuestAddr(frame[Register::Rip].wrapping_sub(1)), frame[Register::Flags]);
         let point = match points.identify(addr) {
@@ -150,7 +149,7 @@ impl Thread<'_> {
             Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 && !points.has_expired(&point) => point,
             // A program that steps itself expects a trap after the real instruction.
             Trapped::AtSpinPoint(_) | Trapped::TooLate => {
-                node().memory.clear_breakpoints(addr.page());
+                self.node.memory.clear_breakpoints(addr.page());
                 frame[Register::Rip] = addr.0;
                 return true;
             }
@@ -205,11 +204,11 @@ impl Thread<'_> {
     }
 
     fn give_way(&mut self, spinning: &Spinning) {
-        node().memory.pause(&mut self.faulter);
+        self.node.memory.pause(&mut self.faulter);
         let block = &self.cpu.block;
         let turn = spinning.queue.give_way(block, || {
             if !block.wants(Attention::Signal) && !block.wants(Attention::Orders) {
-                node().endpoint.wait_idly(&block.event, None);
+                self.node.endpoint.wait_idly(&block.event, None);
             }
         });
         self.spin.unwanted_turns = if turn == Turn::Unwanted { self.spin.unwanted_turns.saturating_add(1) } else { 0 };

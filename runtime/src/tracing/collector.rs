@@ -5,11 +5,10 @@
 use std::ffi::CStr;
 use std::io::{self, Write};
 use std::os::fd::BorrowedFd;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Mode, NodeId};
+use dex_comm::{Builder, Lane, Message, Mode, NodeId, Request};
 use dex_dsm::{ORIGIN, Stamp, TIME_BASE};
 use dex_trace::file::Writer;
 use dex_trace::recorder::{self, Batch};
@@ -17,8 +16,8 @@ use dex_trace::{Event, Merger, Record};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Tracing, clock, log};
-use crate::job::{spawn, wait_unless_failing, warn_once};
-use crate::node::node;
+use crate::host::{spawn, wait_unless_failing, warn_once};
+use crate::node::{Node, messages};
 
 /// Also the most that a job loses of its trace when it is killed.
 const INTERVAL: Duration = Duration::from_millis(50);
@@ -29,27 +28,23 @@ const DISK_TIMEOUT: Duration = Duration::from_millis(500);
 #[derive(Encode, Decode)]
 pub struct TakeEvents(Stamp);
 
-/// Never held while waiting for another node.
-static OUTPUT: OnceLock<Mutex<Output>> = OnceLock::new();
-static PHASE: Mutex<Phase> = Mutex::new(Phase::Collecting);
-static PHASE_CHANGED: Condvar = Condvar::new();
+messages! {
+    96 "trace_events" Bulk TakeEvents -> Batch;
+}
+
+pub struct Collector {
+    node: &'static Node,
+    /// Never held while waiting for another node.
+    output: Mutex<Output>,
+    phase: Mutex<Phase>,
+    phase_changed: Condvar,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Collecting,
     Ending,
     Ended,
-}
-
-impl Phase {
-    fn enter(self) {
-        *PHASE.lock() = self;
-        PHASE_CHANGED.notify_all();
-    }
-
-    fn comes_within(self, timeout: Duration) -> bool {
-        !PHASE_CHANGED.wait_while_for(&mut PHASE.lock(), |phase| *phase < self, timeout).timed_out()
-    }
 }
 
 pub(super) fn register(builder: &mut Builder) {
@@ -60,69 +55,77 @@ pub(super) fn register(builder: &mut Builder) {
     });
 }
 
-/// On the origin, once all nodes are ready and before `program` is loaded.
-pub fn start(program: &CStr) {
-    let (tracing, nodes) = (&node().settings.tracing, node().endpoint.nodes());
-    if !tracing.is_on() {
-        return;
+impl Collector {
+    /// On the origin, once all nodes are ready and before `program` is loaded. `None` if nothing is recorded.
+    pub fn start(node: &'static Node, tracing: &'static Tracing, program: &CStr) -> Option<&'static Self> {
+        tracing.is_on().then_some(())?;
+        let (nodes, file) = (node.topology.nodes, tracing.file().map(|file| Writer::new(Descriptor(file))));
+        let mut output = Output { tracing, merger: Merger::new(nodes), file };
+        let event = Event::Exec { program: program.to_string_lossy().into(), nodes: nodes as u8 };
+        // It comes first, before what the other nodes have recorded while joining.
+        output.emit(Record { time_ns: clock(), node: 0, thread: 0, event });
+        output.flush();
+        let (output, phase) = (Mutex::new(output), Mutex::new(Phase::Collecting));
+        let collector: &Self = Box::leak(Box::new(Self { node, output, phase, phase_changed: Condvar::new() }));
+        tracing.start_recording();
+        spawn("dexrun-trace", || collector.collect());
+        Some(collector)
     }
-    let file = tracing.file().map(|file| Writer::new(Descriptor(file)));
-    let mut output = Output { tracing, merger: Merger::new(nodes), file };
-    let event = Event::Exec { program: program.to_string_lossy().into(), nodes: nodes as u8 };
-    // It comes first, before what the other nodes have recorded while joining.
-    output.emit(Record { time_ns: clock(), node: 0, thread: 0, event });
-    output.flush();
-    OUTPUT.get_or_init(|| Mutex::new(output));
-    super::start_recording(tracing);
-    spawn("dexrun-trace", collect);
-}
 
-/// On the origin, before the other nodes are ended: writes what is left.
-pub fn finish() {
-    let Some(output) = OUTPUT.get() else { return };
-    Phase::Ending.enter();
-    if !wait_unless_failing(|step| Phase::Ended.comes_within(step))
-        && let Some(mut output) = output.try_lock_for(DISK_TIMEOUT)
-    {
-        output.close_all(false);
-    }
-}
-
-fn collect() {
-    let output = OUTPUT.get().expect("it is set before this thread starts");
-    while !Phase::Ending.comes_within(INTERVAL) {
-        catch_up(output);
-        output.lock().flush();
-    }
-    catch_up(output);
-    output.lock().close_all(true);
-    recorder::stop();
-    Phase::Ended.enter();
-}
-
-/// Fetches everything that has happened until now.
-fn catch_up(output: &Mutex<Output>) {
-    let now = clock();
-    let laggard = || output.lock().merger.laggard().filter(|(_, until_ns)| *until_ns < now);
-    while let Some((index, _)) = laggard() {
-        let batch = take_from(NodeId::new(index.into()));
-        let mut output = output.lock();
-        match batch {
-            Some(batch) => {
-                let until_ns = batch.until_ns;
-                TIME_BASE.observe(Stamp(until_ns as i64));
-                output.merger.add(index, batch.into_records(index), until_ns);
-            }
-            None => output.merger.close(index, false),
+    /// Before the other nodes are ended: writes what is left.
+    pub fn finish(&self) {
+        self.enter(Phase::Ending);
+        if !wait_unless_failing(|step| self.reaches(Phase::Ended, step))
+            && let Some(mut output) = self.output.try_lock_for(DISK_TIMEOUT)
+        {
+            output.close_all(false);
         }
-        output.drain();
     }
-}
 
-fn take_from(source: NodeId) -> Option<Batch> {
-    match source {
-        ORIGIN => Some(recorder::take()),
-        _ => node().endpoint.request(source, &TakeEvents(TIME_BASE.stamp()), None).ok(),
+    fn enter(&self, phase: Phase) {
+        *self.phase.lock() = phase;
+        self.phase_changed.notify_all();
+    }
+
+    fn reaches(&self, wanted: Phase, timeout: Duration) -> bool {
+        !self.phase_changed.wait_while_for(&mut self.phase.lock(), |phase| *phase < wanted, timeout).timed_out()
+    }
+
+    fn collect(&self) {
+        while !self.reaches(Phase::Ending, INTERVAL) {
+            self.catch_up();
+            self.output.lock().flush();
+        }
+        self.catch_up();
+        self.output.lock().close_all(true);
+        recorder::stop();
+        self.enter(Phase::Ended);
+    }
+
+    /// Fetches everything that has happened until now.
+    fn catch_up(&self) {
+        let now = clock();
+        let laggard = || self.output.lock().merger.laggard().filter(|(_, until_ns)| *until_ns < now);
+        while let Some((index, _)) = laggard() {
+            let batch = self.take_from(NodeId::new(index.into()));
+            let mut output = self.output.lock();
+            match batch {
+                Some(batch) => {
+                    let until_ns = batch.until_ns;
+                    TIME_BASE.observe(Stamp(until_ns as i64));
+                    output.merger.add(index, batch.into_records(index), until_ns);
+                }
+                None => output.merger.close(index, false),
+            }
+            output.drain();
+        }
+    }
+
+    fn take_from(&self, source: NodeId) -> Option<Batch> {
+        match source {
+            ORIGIN => Some(recorder::take()),
+            _ => self.node.endpoint.request(source, &TakeEvents(TIME_BASE.stamp()), None).ok(),
+        }
     }
 }
 

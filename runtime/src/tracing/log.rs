@@ -14,7 +14,7 @@ use dex_comm::NodeId;
 use dex_trace::{Categories, Category, Record, Seconds, recorder};
 
 use super::{Tracing, clock};
-use crate::job::say;
+use crate::host::say;
 
 const TARGETS: [&str; 5] = ["comm", "dsm", "futex", "migrate", "runtime"];
 const LEVELS: [LevelFilter; 6] = [

@@ -12,7 +12,7 @@ use dex_trace::{Categories, Category};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::log::Filter;
-use crate::job::fail;
+use crate::host::fail;
 
 #[derive(clap::Args)]
 pub struct TraceOptions {

@@ -8,7 +8,7 @@ use dex_futex::MATCH_ANY;
 use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use super::{wait, wake};
-use crate::failure::{EAGAIN, EDEADLK, EINVAL, EPERM, Failure, Restart, SysResult, require};
+use crate::host::{EAGAIN, EDEADLK, EINVAL, EPERM, Failure, Restart, SysResult, require};
 use crate::syscall::time::Deadline;
 use crate::thread::Thread;
 

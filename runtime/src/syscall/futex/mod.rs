@@ -1,24 +1,21 @@
 //! `futex`. The queues are `dex-futex`'s; this module reads the words, keeps the time, and sleeps.
 
-mod congestion;
 mod inheritance;
-mod queues;
 mod robust;
 
 use dex_dsm::GuestAddr;
 use dex_dsm::space::Sharing;
 use dex_futex::{FutexAddr, MATCH_ANY, Machine, Outcome, Ticket, WakeOp};
 
-pub use queues::FutexQueues;
-pub use robust::{expose_robust_list, get_robust_list, release_robust_list, set_robust_list};
+pub use robust::{get_robust_list, release_robust_list, set_robust_list};
 
-use super::Syscall;
 use super::shape::Arg::{In, Int};
 use super::shape::Len::Bytes;
 use super::time::{Deadline, duration};
-use crate::failure::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Failure, Restart, SysResult, require};
-use crate::node::node;
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Failure, Restart, SysResult, require};
+use crate::node::Node;
+use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
 fn command(call: &Syscall) -> i32 {
@@ -36,8 +33,8 @@ fn has_second_word(command: i32) -> bool {
 }
 
 /// Whether other processes could be using the word, in which case only the origin's kernel can queue on it.
-fn is_in_shared_mapping(addr: GuestAddr) -> SysResult<bool> {
-    let (_, region) = node().memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
+fn is_in_shared_mapping(node: &Node, addr: GuestAddr) -> SysResult<bool> {
+    let (_, region) = node.memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
     Ok(region.sharing() != Sharing::Private)
 }
 
@@ -45,7 +42,7 @@ pub fn futex_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     let (word, second, command) = (call.addr(0), call.addr(4), command(&call));
     let deadline = read_deadline(thread, &call)?;
     require(word.0.is_multiple_of(4) && (!has_second_word(command) || second.0.is_multiple_of(4)), EINVAL)?;
-    if call.int(1) & libc::FUTEX_PRIVATE_FLAG == 0 && is_in_shared_mapping(word)? {
+    if call.int(1) & libc::FUTEX_PRIVATE_FLAG == 0 && is_in_shared_mapping(thread.node, word)? {
         return thread.call_origin(call);
     }
     let (value, second_count, last) = (call.args[2] as u32, call.int(3), call.args[5] as u32);
@@ -92,10 +89,10 @@ pub fn futex_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 pub fn futex_in_shared_mapping(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let words = [Some(call.addr(0)), has_second_word(command(&call)).then(|| call.addr(4))];
     for word in words.into_iter().flatten() {
-        let sharing = node().memory.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
+        let sharing = shadow.node.memory.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
         require(sharing != Sharing::Private, EINVAL)?;
         if sharing == Sharing::WriteBack {
-            node().memory.change().anchor(&word.pages(4))?;
+            shadow.node.memory.change().anchor(&word.pages(4))?;
         }
     }
     shadow.forward(call, &[Int, Int, Int, if has_timeout(command(&call)) { In(Bytes(16)) } else { Int }])
@@ -121,8 +118,13 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
     // Spares the messages when the value has already changed.
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
     let start = stopwatch(dex_trace::Category::Futexes);
-    let result =
-        congestion::paced(word, deadline, |deadline| queue_and_sleep(thread, word, expected, bitset, deadline));
+    let node = thread.node;
+    let result = match deadline.filter(|_| node.topology.nodes > 1) {
+        Some(deadline) => node.futex_load.paced(word, deadline.remaining(), |delay| {
+            queue_and_sleep(thread, word, expected, bitset, Some(deadline.later_by(delay)))
+        }),
+        None => queue_and_sleep(thread, word, expected, bitset, deadline),
+    };
     start.inspect(|start| thread.record_futex_wait(word, result, *start));
     result
 }
@@ -134,7 +136,7 @@ fn queue_and_sleep(
     bitset: u32,
     deadline: Option<Deadline>,
 ) -> SysResult {
-    let queues = &node().futexes;
+    let queues = &thread.node.futexes;
     let ticket = queues.begin(&thread.cpu.block, |machine| machine.wait(FutexAddr(word.0), bitset));
     if queues.await_outcome(&thread.cpu.block, ticket) == Outcome::Woken {
         return Ok(0);
@@ -162,7 +164,7 @@ fn queue_and_sleep(
 }
 
 fn wake(thread: &Thread<'_>, word: GuestAddr, bitset: u32, count: u32) -> u64 {
-    let woken = finish(thread, |machine| match count == 1 && congestion::note_wake() {
+    let woken = finish(thread, |machine| match count == 1 && thread.node.futex_load.note_wake() {
         true => machine.wake_nearby(FutexAddr(word.0), bitset),
         false => machine.wake(FutexAddr(word.0), bitset, count),
     });
@@ -172,8 +174,8 @@ fn wake(thread: &Thread<'_>, word: GuestAddr, bitset: u32, count: u32) -> u64 {
 
 /// Runs a wake or a requeue, and gives the number of waiters that it reached.
 fn finish(thread: &Thread<'_>, start: impl FnOnce(&mut Machine) -> Ticket) -> u64 {
-    let ticket = node().futexes.begin(&thread.cpu.block, start);
-    match node().futexes.await_outcome(&thread.cpu.block, ticket) {
+    let ticket = thread.node.futexes.begin(&thread.cpu.block, start);
+    match thread.node.futexes.await_outcome(&thread.cpu.block, ticket) {
         Outcome::Done { woken, moved } => u64::from(woken) + u64::from(moved),
         outcome => unreachable!("a wake does not end as {outcome:?}"),
     }
@@ -182,7 +184,7 @@ fn finish(thread: &Thread<'_>, start: impl FnOnce(&mut Machine) -> Ticket) -> u6
 /// Wakes one waiter on behalf of a thread that is ending and has just written `word`.
 pub fn wake_after_exit(thread: &Thread<'_>, word: GuestAddr) {
     wake(thread, word, MATCH_ANY, 1);
-    if thread.shadow.is_some() && is_in_shared_mapping(word) == Ok(true) {
+    if thread.shadow.is_some() && is_in_shared_mapping(thread.node, word) == Ok(true) {
         // SAFETY: a wake does not touch the word.
         unsafe { libc::syscall(libc::SYS_futex, word.0, libc::FUTEX_WAKE, 1) };
     }

@@ -4,33 +4,24 @@ use dex_dsm::GuestAddr;
 use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use super::wake_after_exit;
-use crate::failure::{EINVAL, EPERM, Failure, SysResult, require};
-use crate::syscall::Syscall;
-use crate::thread::Thread;
+use crate::arch::Syscall;
+use crate::host::{EINVAL, EPERM, Failure, SysResult, require};
+use crate::thread::{ROBUST_LIST_HEAD_BYTES, Thread};
 
-const HEAD_BYTES: u64 = 24;
 /// Linux's guard against a list that is a circle.
 const LONGEST_LIST: usize = 2048;
 
 pub fn set_robust_list(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
-    require(call.args[1] == HEAD_BYTES, EINVAL)?;
+    require(call.args[1] == ROBUST_LIST_HEAD_BYTES, EINVAL)?;
     thread.state.robust_list = call.addr(0);
-    expose_robust_list(thread);
+    thread.expose_robust_list();
     Ok(0)
 }
 
 pub fn get_robust_list(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     require([0, thread.state.tid.0].contains(&call.int(0)), EPERM)?;
     thread.memory.put(call.addr(1), &thread.state.robust_list.0)?;
-    thread.memory.put(call.addr(2), &HEAD_BYTES).map(|()| 0)
-}
-
-/// At the origin, lets the kernel see the list, so that other processes get the thread's locks if the job dies.
-pub fn expose_robust_list(thread: &Thread<'_>) {
-    if thread.shadow.is_some() {
-        // SAFETY: the kernel reads the list only when this thread ends, and the runtime has no robust lock of its own.
-        unsafe { libc::syscall(libc::SYS_set_robust_list, thread.state.robust_list.0, HEAD_BYTES) };
-    }
+    thread.memory.put(call.addr(2), &ROBUST_LIST_HEAD_BYTES).map(|()| 0)
 }
 
 /// Fails only if a lock cannot be reached from this node. Doing it all again then does no harm.

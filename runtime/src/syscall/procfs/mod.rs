@@ -6,7 +6,7 @@
 mod machine;
 mod own;
 
-use std::ffi::{CStr, CString};
+use std::ffi::CStr;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
@@ -17,38 +17,12 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::Syscall;
 use super::shape::Arg::{Fd, Filled, InOut, Int, Text};
 use super::shape::Len::{Bytes, Items};
-use crate::failure::{EINVAL, ENOENT, SysResult, require};
-use crate::guest_memory::PATH_MAX;
-use crate::job::is_runtime_descriptor;
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
-
-/// What follows the program's own folder in a path under /proc, and the thread if the path names one.
-fn own_entry(path: &str) -> Option<(Option<Tid>, &str)> {
-    let (folder, rest) = path.strip_prefix("/proc/")?.split_once('/')?;
-    if !["self", "thread-self"].contains(&folder) && folder.parse() != Ok(std::process::id()) {
-        return None;
-    }
-    let in_task = rest.strip_prefix("task/").and_then(|rest| rest.split_once('/'));
-    Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok().map(Tid), rest)))
-}
-
-pub fn is_own_executable(path: &CStr) -> bool {
-    path.to_bytes().ends_with(b"/exe")
-        && path.to_str().ok().and_then(own_entry).is_some_and(|(_, entry)| entry == "exe")
-}
-
-/// The program's file for /proc/self/exe, and any other path as it is.
-pub fn redirect(path: CString) -> CString {
-    match is_own_executable(&path) {
-        true => CString::new(process().image.executable.as_os_str().as_bytes()).unwrap_or(path),
-        false => path,
-    }
-}
+use crate::arch::Syscall;
+use crate::host::{EINVAL, ENOENT, SysResult, require};
+use crate::node::PATH_MAX;
+use crate::origin::{Shadow, is_own_executable, own_proc_entry};
 
 /// `readlink` and `readlinkat`.
 pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -62,7 +36,7 @@ pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if !is_own_executable(&shadow.memory.read_string(call.addr(1), PATH_MAX)?) {
         return shadow.forward(call, &[Fd, Text, Filled(Items(3, 1))]);
     }
-    let target = process().image.executable.as_os_str().as_bytes();
+    let target = shadow.process.image.executable.as_os_str().as_bytes();
     let target = &target[..target.len().min(call.int(3) as usize)];
     shadow.memory.write(call.addr(2), target).map(|()| target.len() as u64)
 }
@@ -80,19 +54,6 @@ pub fn stat_link(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
 }
 
-/// The kernel's path for a descriptor, if it is in a file system that describes the machine.
-fn descriptive_path(descriptor: RawFd) -> Option<String> {
-    // SAFETY: all zeros are a valid `statfs`, and the call writes only that.
-    let kind = unsafe {
-        let mut status: libc::statfs = std::mem::zeroed();
-        (libc::fstatfs(descriptor, &mut status) == 0).then_some(status.f_type)?
-    };
-    [libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC, libc::CGROUP2_SUPER_MAGIC, libc::CGROUP_SUPER_MAGIC]
-        .contains(&kind)
-        .then_some(())?;
-    std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).ok()?.into_os_string().into_string().ok()
-}
-
 /// `open`, `openat` and `openat2`.
 pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (path_index, flags) = match call.number {
@@ -106,7 +67,7 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     // The program has CPUs that the origin's machine has not.
     let path = match opened {
-        Ok(descriptor) => descriptive_path(descriptor as RawFd),
+        Ok(descriptor) => shadow.process.descriptors.emulable_path(descriptor as RawFd),
         Err(ENOENT) => shadow
             .memory
             .read_string(call.addr(path_index), PATH_MAX)?
@@ -115,9 +76,9 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
             .filter(|path| path.starts_with(machine::CPUS)),
         Err(_) => None,
     };
-    let contents = path.and_then(|path| match own_entry(&path) {
-        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(node().pid)), tid.is_none(), entry, &path),
-        None => machine::contents(&path).map(String::into_bytes),
+    let contents = path.and_then(|path| match own_proc_entry(&path) {
+        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(shadow.node.pid)), tid.is_none(), entry, &path),
+        None => machine::contents(shadow.process, &path).map(String::into_bytes),
     });
     contents.map_or(opened, |contents| substitute(&contents, opened.ok(), flags & libc::O_CLOEXEC))
 }
@@ -146,20 +107,14 @@ fn substitute(contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysRe
     }
 }
 
-/// One more than the program's highest descriptor.
-pub fn descriptors_end() -> RawFd {
-    let listing = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten();
-    let numbers = listing.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    numbers.filter(|number| !is_runtime_descriptor(*number)).max().map_or(RawFd::MAX, |highest: RawFd| highest + 1)
-}
-
 /// `getdents64` and `getdents`, without the runtime's threads and descriptors.
 pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let path = descriptive_path(call.int(0)).unwrap_or_default();
-    let is_hidden: fn(i32) -> bool = match own_entry(&path) {
-        Some((_, "fd" | "fdinfo")) => is_runtime_descriptor,
+    let path = shadow.process.descriptors.emulable_path(call.int(0)).unwrap_or_default();
+    let process = shadow.process;
+    let is_hidden: &dyn Fn(i32) -> bool = match own_proc_entry(&path) {
+        Some((_, "fd" | "fdinfo")) => &|descriptor| process.descriptors.is_runtime(descriptor),
         Some((_, "task")) if shadow.vfork_child.is_none() => {
-            |tid| tid != node().pid && process().threads.get(Tid(tid)).is_none()
+            &|tid| tid != process.node.pid && process.threads.get(Tid(tid)).is_none()
         }
         _ => return shadow.forward_as_listed(call),
     };

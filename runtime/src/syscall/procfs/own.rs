@@ -8,18 +8,17 @@ use dex_dsm::{GUEST_PAGES, GuestAddr, PAGE_BYTES, byte_len};
 use dex_migrate::Tid;
 
 use super::machine::{cpu_list, cpu_mask};
-use crate::loader::vdso;
-use crate::node::node;
-use crate::process::process;
-use crate::shadow::Shadow;
-use crate::syscall::{limits, time};
+use crate::arch::vdso;
+use crate::host::CpuUsage;
+use crate::origin::{Process, Shadow};
 
 /// The column at which the kernel starts a mapping's name.
 const NAME_COLUMN: usize = 73;
 
 /// `entry` of the thread `tid`, or of the `whole` process; `None` if the kernel's own, at `path`, will do.
 pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, path: &str) -> Option<Vec<u8>> {
-    let stack = &process().image.stack;
+    let process = shadow.process;
+    let stack = &process.image.stack;
     let mut read =
         |range: &Range<GuestAddr>| shadow.memory.read_bytes(range.start, (range.end.0 - range.start.0) as usize).ok();
     let kernels = || std::fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
@@ -27,25 +26,25 @@ pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, 
         "cmdline" => return read(&stack.arguments),
         "environ" => return read(&stack.environment),
         "auxv" => return Some(bytemuck::cast_slice(&stack.auxiliary).to_vec()),
-        "maps" => maps(false),
-        "smaps" => maps(true),
-        "status" => status(&kernels()?, tid),
-        "stat" => stat(&kernels()?, tid, whole)?,
-        "statm" => format!("{} {}", limits::mapped_bytes() / PAGE_BYTES as u64, kernels()?.split_once(' ')?.1),
+        "maps" => maps(process, false),
+        "smaps" => maps(process, true),
+        "status" => status(process, &kernels()?, tid),
+        "stat" => stat(process, &kernels()?, tid, whole)?,
+        "statm" => format!("{} {}", process.limits.mapped_bytes() / PAGE_BYTES as u64, kernels()?.split_once(' ')?.1),
         _ => return None,
     };
     Some(text.into_bytes())
 }
 
-fn maps(with_sizes: bool) -> String {
-    let image = &process().image;
-    let heap = image.heap_start.page()..process().program_break.lock().page_up();
+fn maps(process: &Process, with_sizes: bool) -> String {
+    let image = &process.image;
+    let heap = image.heap_start.page()..process.program_break.lock().page_up();
     let mut text = String::new();
-    for (whole, region) in node().memory.with_space(|space| space.regions(&GUEST_PAGES)) {
+    for (whole, region) in process.node.memory.with_space(|space| space.regions(&GUEST_PAGES)) {
         // The heap joins up with the program's zeroed data, but has a line of its own.
         let split = if whole.start < heap.start && heap.start < whole.end { heap.start } else { whole.start };
         for range in [whole.start..split, split..whole.end].into_iter().filter(|range| !range.is_empty()) {
-            let file = region.backing.and_then(|backing| node().memory.identity(backing.file));
+            let file = region.backing.and_then(|backing| process.node.memory.identity(backing.file));
             let name = match &file {
                 Some(file) => file.path.to_string_lossy().replace('\n', "\\012"),
                 None if region.backing.is_some() => "/dev/zero (deleted)".into(),
@@ -78,16 +77,16 @@ fn maps(with_sizes: bool) -> String {
     text
 }
 
-fn status(kernels: &str, tid: Tid) -> String {
-    let thread = process().threads.get(tid);
-    let affinity = thread.as_ref().map_or_else(|| node().settings.topology.all_cpus(), |thread| thread.affinity());
-    let signals = |wanted: fn(usize) -> bool| format!("{:016x}", process().actions.signals_with(wanted).0);
+fn status(process: &Process, kernels: &str, tid: Tid) -> String {
+    let thread = process.threads.get(tid);
+    let affinity = thread.as_ref().map_or_else(|| process.node.topology.all_cpus(), |thread| thread.affinity());
+    let signals = |wanted: fn(usize) -> bool| format!("{:016x}", process.actions.signals_with(wanted).0);
     let line = |line: &str| {
         let key = line.split(':').next().unwrap_or_default();
         let value = match key {
-            "Threads" => process().threads.all().len().to_string(),
-            "VmSize" | "VmPeak" => format!("{:8} kB", limits::mapped_bytes() / 1024),
-            "Cpus_allowed" => cpu_mask(&affinity),
+            "Threads" => process.threads.count().to_string(),
+            "VmSize" | "VmPeak" => format!("{:8} kB", process.limits.mapped_bytes() / 1024),
+            "Cpus_allowed" => cpu_mask(process.node.topology, &affinity),
             "Cpus_allowed_list" => cpu_list(&affinity),
             "SigIgn" => signals(|handler| handler == libc::SIG_IGN),
             "SigCgt" => signals(|handler| handler > libc::SIG_IGN),
@@ -98,20 +97,20 @@ fn status(kernels: &str, tid: Tid) -> String {
     kernels.lines().map(line).collect()
 }
 
-fn stat(kernels: &str, tid: Tid, whole: bool) -> Option<String> {
+fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<String> {
     let (name, rest) = kernels.rsplit_once(") ")?;
     let mut fields: Vec<String> = rest.split_whitespace().map(String::from).collect();
-    let (image, thread) = (&process().image, process().threads.get(tid));
+    let (image, thread) = (&process.image, process.threads.get(tid));
     let usage = match &thread {
-        Some(thread) if !whole => crate::messages::CpuUsage { total: thread.cpu_time(), ..Default::default() },
-        _ => time::process_usage(),
+        Some(thread) if !whole => CpuUsage { total: thread.cpu_time(), ..Default::default() },
+        _ => process.cpu_usage(),
     };
     // Numbered as in proc_pid_stat(5).
     let ours = [
         (14, usage.in_ticks()[0]),
         (15, usage.in_ticks()[1]),
-        (20, process().threads.all().len() as u64),
-        (23, limits::mapped_bytes()),
+        (20, process.threads.count() as u64),
+        (23, process.limits.mapped_bytes()),
         (26, image.code.start.0),
         (27, image.code.end.0),
         (28, image.stack.pointer.0),

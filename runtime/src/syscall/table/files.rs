@@ -3,12 +3,12 @@
 use syscalls::Sysno as S;
 
 use super::{Row, origin, refused};
-use crate::failure::ENOSYS;
+use crate::host::ENOSYS;
 use crate::syscall::shape::Arg::{
     self, Data, Fd, File, Filled, Gather, In, InOut, Int, Mask, Out, Path, Scatter, Sized, Text,
 };
 use crate::syscall::shape::Len::{Bits, Bytes, Items, Message, Size};
-use crate::syscall::{bulk_io, control, descriptors, ioctl, mapped_files, procfs, sockets};
+use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, sockets};
 
 const STAT: Arg = Out(Bytes(144));
 const STATFS: Arg = Out(Bytes(120));
@@ -51,11 +51,11 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::flock, &[File]),
     origin(S::fstat, &[Fd, STAT]),
     origin(S::fstatfs, &[Fd, STATFS]),
-    origin(S::fsync, &[Fd]).there(mapped_files::sync_file),
-    origin(S::fdatasync, &[Fd]).there(mapped_files::sync_file),
-    origin(S::sync_file_range, &[Fd]).there(mapped_files::sync_file),
-    origin(S::syncfs, &[Fd]).there(mapped_files::sync_file),
-    origin(S::sync, &[]).there(mapped_files::sync_file),
+    origin(S::fsync, &[Fd]).there(descriptors::sync_file),
+    origin(S::fdatasync, &[Fd]).there(descriptors::sync_file),
+    origin(S::sync_file_range, &[Fd]).there(descriptors::sync_file),
+    origin(S::syncfs, &[Fd]).there(descriptors::sync_file),
+    origin(S::sync, &[]).there(descriptors::sync_file),
     origin(S::ftruncate, &[File]),
     origin(S::fallocate, &[File]),
     origin(S::fadvise64, &[Fd]),

@@ -11,10 +11,10 @@ use syscalls::Sysno;
 
 pub use page::compatibility_page;
 
-use super::Syscall;
 use super::shape::Arg;
-use crate::failure::{Failure, SysResult};
-use crate::shadow::Shadow;
+use crate::arch::Syscall;
+use crate::host::{Failure, SysResult};
+use crate::origin::Shadow;
 use crate::thread::Thread;
 
 type Here = fn(&mut Thread<'_>, Syscall) -> SysResult;
@@ -96,8 +96,4 @@ static BY_NUMBER: LazyLock<Vec<Option<&'static Row>>> = LazyLock::new(|| {
 
 pub fn row(number: i64) -> Option<&'static Row> {
     *BY_NUMBER.get(usize::try_from(number).ok()?)?
-}
-
-pub fn name(number: i64) -> String {
-    Sysno::new(number as usize).map_or_else(|| number.to_string(), |call| call.name().into())
 }

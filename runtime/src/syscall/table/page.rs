@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use syscalls::Sysno;
 
 use super::{Class, FAMILIES, Row, row};
-use crate::failure::Failure;
+use crate::host::Failure;
 
 const INTRODUCTION: &str = include_str!("introduction.md");
 

@@ -3,7 +3,7 @@
 use syscalls::Sysno as S;
 
 use super::{Row, local, origin, refused, runtime};
-use crate::failure::{EINVAL, ENOSYS};
+use crate::host::{EINVAL, ENOSYS};
 use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
 use crate::syscall::shape::Len::{Bytes, Items};
 use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, memory, signals, threads, time};

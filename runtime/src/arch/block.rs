@@ -1,0 +1,234 @@
+//! What a host thread shares with its signal handlers, the guest's vDSO and other threads. GS points to it.
+
+use std::cell::UnsafeCell;
+use std::mem::offset_of;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytemuck::Zeroable;
+use dex_comm::Event;
+use dex_dsm::{TIME_BASE, TimeBase, host_clock};
+use dex_migrate::{Activity, PageWait};
+
+use crate::arch::syscall_name;
+use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo};
+
+/// Tells a kick from the program's own use of the same signal.
+const KICK_VALUE: u64 = u64::from_be_bytes(*b"dex-kick");
+
+/// Why a thread must look up from what it is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attention {
+    /// A signal has come. This interrupts a blocked call.
+    Signal = 1,
+    /// It is to move or to pause. This waits for a blocked call to end.
+    Orders = 2,
+    /// It is to see whether it spins. This lapses unless it is computing.
+    Sample = 4,
+}
+
+/// A signal that the handler has taken from the kernel. Only the block's own thread touches it.
+struct Slot {
+    full: AtomicBool,
+    info: UnsafeCell<SigInfo>,
+}
+
+#[repr(C)]
+pub struct HostBlock {
+    /// Not zero while the guest is inside its vDSO's restartable section.
+    pub(super) clock_sp: AtomicU64,
+    host_clock: usize,
+    time_base: &'static TimeBase,
+    /// The guest thread's CPU number; negative in a native child.
+    pub cpu: AtomicI32,
+    pub(super) attention: AtomicU32,
+    pub(super) this: AtomicU64,
+    pub(super) host_sp: AtomicU64,
+    pub(super) host_fs: AtomicU64,
+    pub(super) guest_fs: AtomicU64,
+    pub(super) in_guest: AtomicBool,
+    kicks_in_flight: AtomicU32,
+    /// The host thread's own id.
+    pub host_tid: AtomicI32,
+    /// Added to the host thread's CPU clock, gives the guest thread's, in nanoseconds.
+    cpu_clock_offset: AtomicI64,
+    /// One for each reserved signal, and a last one for whichever ordinary signal was caught.
+    slots: [Slot; RESERVED_SIGNALS.len() + 1],
+    pub meter: Meter,
+    /// The signal of the last trap, and its call number and first argument, or its address, for [`Self::occupation`].
+    pub(super) last_trap: [AtomicU64; 3],
+    /// What the thread sleeps on, whatever it waits for.
+    pub event: Event,
+}
+
+// The vDSO's block.h has the same numbers.
+const _: () = assert!(offset_of!(HostBlock, clock_sp) == 0 && offset_of!(HostBlock, host_clock) == 8);
+const _: () = assert!(offset_of!(HostBlock, time_base) == 16 && offset_of!(HostBlock, cpu) == 24);
+const _: () = assert!(offset_of!(TimeBase, caught_up) == 96 && offset_of!(TimeBase, sources) == 104);
+
+// SAFETY: the slots are the only fields that are not atomic, and no other thread touches them.
+unsafe impl Sync for HostBlock {}
+
+/// The host vDSO's own function, because libc's would set `errno` through the guest's FS.
+static HOST_CLOCK: LazyLock<usize> = LazyLock::new(|| {
+    // SAFETY: the names are C strings, and `dlsym` gets a handle that `dlopen` gave.
+    let found = unsafe {
+        let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
+        if vdso.is_null() { vdso } else { libc::dlsym(vdso, c"__vdso_clock_gettime".as_ptr()) }
+    };
+    if found.is_null() { super::switch::clock_by_syscall() } else { found as usize }
+});
+
+impl HostBlock {
+    pub fn new() -> Arc<Self> {
+        let block = Arc::new(Self {
+            clock_sp: AtomicU64::new(0),
+            host_clock: *HOST_CLOCK,
+            time_base: &TIME_BASE,
+            cpu: AtomicI32::new(0),
+            attention: AtomicU32::new(0),
+            this: AtomicU64::new(0),
+            host_sp: AtomicU64::new(0),
+            host_fs: AtomicU64::new(0),
+            guest_fs: AtomicU64::new(0),
+            in_guest: AtomicBool::new(false),
+            kicks_in_flight: AtomicU32::new(0),
+            host_tid: AtomicI32::new(0),
+            cpu_clock_offset: AtomicI64::new(0),
+            slots: std::array::from_fn(|_| Slot {
+                full: AtomicBool::new(false),
+                info: UnsafeCell::new(SigInfo::zeroed()),
+            }),
+            meter: Meter::default(),
+            last_trap: Default::default(),
+            event: Event::new(),
+        });
+        block.this.store(Arc::as_ptr(&block) as u64, Relaxed);
+        block
+    }
+
+    /// Points this thread's GS at the block. The caller keeps it alive for as long as signals are unblocked.
+    pub fn bind(&self) {
+        // SAFETY: nothing else in the process uses GS, and `probe_traps` has checked that the instruction is allowed.
+        unsafe { std::arch::asm!("wrgsbase {}", in(reg) self.this.load(Relaxed), options(nostack)) };
+    }
+
+    pub fn wants(&self, attention: Attention) -> bool {
+        self.attention.load(SeqCst) & attention as u32 != 0
+    }
+
+    /// Clears one reason, and says whether it was set.
+    pub fn take(&self, attention: Attention) -> bool {
+        self.wants(attention) && self.attention.fetch_and(!(attention as u32), SeqCst) & attention as u32 != 0
+    }
+
+    /// From the thread itself, or its signal handler.
+    pub fn note(&self, attention: Attention) {
+        self.attention.fetch_or(attention as u32, SeqCst);
+    }
+
+    /// From another thread, which keeps this one from ending meanwhile. `in_kernel` also gets it out of a real call.
+    pub fn demand(&self, attention: Attention, in_kernel: bool) {
+        self.note(attention);
+        self.event.notify();
+        self.kick(in_kernel);
+    }
+
+    /// From another thread, which keeps this one from ending meanwhile.
+    pub fn ask_for_sample(&self) {
+        if self.in_guest.load(SeqCst) && !self.wants(Attention::Sample) {
+            self.note(Attention::Sample);
+            self.kick(false);
+        }
+    }
+
+    fn kick(&self, in_kernel: bool) {
+        self.kicks_in_flight.fetch_add(1, SeqCst);
+        let info = SigInfo::from_self(KICK, libc::SI_QUEUE, KICK_VALUE);
+        let kicked = (in_kernel || self.in_guest.load(SeqCst)) && info.queue_for_thread(self.host_tid.load(Relaxed));
+        if !kicked {
+            self.kicks_in_flight.fetch_sub(1, SeqCst);
+        }
+    }
+
+    /// A kick meant for guest code must not cut a real system call short.
+    pub(super) fn await_kicks(&self) {
+        while self.kicks_in_flight.load(SeqCst) != 0 && !self.wants(Attention::Signal) {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Notes an asynchronous signal, and says whether it was one for the guest. Async-signal-safe.
+    pub(super) fn receive(&self, info: &SigInfo) -> bool {
+        if info.signal == KICK && info.code == libc::SI_QUEUE && info.fields[1] == KICK_VALUE {
+            self.kicks_in_flight.fetch_sub(1, SeqCst);
+            return false;
+        }
+        let index = RESERVED_SIGNALS.iter().position(|reserved| *reserved == info.signal);
+        let slot = &self.slots[index.unwrap_or(RESERVED_SIGNALS.len())];
+        if !slot.full.load(Acquire) {
+            // SAFETY: an empty slot is not being read.
+            unsafe { *slot.info.get() = *info };
+            slot.full.store(true, Release);
+        }
+        self.note(Attention::Signal);
+        self.event.notify();
+        true
+    }
+
+    /// The ordinary signal that was caught. All others stay blocked until it is taken.
+    pub fn caught(&self) -> Option<SigInfo> {
+        self.slots[RESERVED_SIGNALS.len()].peek()
+    }
+
+    pub fn clear_caught(&self) {
+        self.slots[RESERVED_SIGNALS.len()].full.store(false, Release);
+    }
+
+    /// Takes the reserved signals that somebody has sent.
+    pub fn take_reserved(&self) -> impl Iterator<Item = SigInfo> {
+        self.slots[..RESERVED_SIGNALS.len()]
+            .iter()
+            .filter_map(|slot| slot.peek().inspect(|_| slot.full.store(false, Release)))
+    }
+
+    /// The CPU time of the guest thread that runs here.
+    pub fn cpu_time(&self) -> Duration {
+        Duration::from_nanos((self.host_cpu_clock() + self.cpu_clock_offset.load(Relaxed)).max(0) as u64)
+    }
+
+    /// What the guest thread is doing, in words.
+    pub fn occupation(&self) -> String {
+        let [signal, number, addr] = self.last_trap.each_ref().map(|word| word.load(Relaxed));
+        match signal as i32 {
+            _ if self.in_guest.load(SeqCst) => "computing".into(),
+            libc::SIGSYS => format!("waiting in {}({addr:#x}, ...)", syscall_name(number as i64)),
+            libc::SIGBUS | libc::SIGSEGV => format!("waiting for the page of {addr:#x}"),
+            _ => "in the runtime".into(),
+        }
+    }
+
+    pub fn sample(&self) -> (Activity, Vec<PageWait>) {
+        self.meter.sample(|| Duration::from_nanos(self.host_cpu_clock() as u64))
+    }
+
+    fn host_cpu_clock(&self) -> i64 {
+        // The kernel's encoding of a thread's scheduler clock.
+        host_clock(!self.host_tid.load(Relaxed) << 3 | 6).unwrap_or(0)
+    }
+
+    /// From the thread itself.
+    pub fn set_cpu_time(&self, so_far: Duration) {
+        let own = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
+        self.cpu_clock_offset.store(so_far.as_nanos() as i64 - own, Relaxed);
+    }
+}
+
+impl Slot {
+    fn peek(&self) -> Option<SigInfo> {
+        // SAFETY: the handler leaves a full slot alone.
+        self.full.load(Acquire).then(|| unsafe { *self.info.get() })
+    }
+}

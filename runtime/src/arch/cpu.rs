@@ -1,0 +1,242 @@
+//! A host thread's means of running guest code. Between traps, the guest's registers are the signal frame.
+
+use std::io;
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use bytemuck::{Pod, Zeroable};
+use dex_dsm::GUEST_PAGES;
+use dex_migrate::{Context, REGISTER_COUNT};
+use memmap2::MmapMut;
+use nix::errno::Errno;
+
+use super::block::HostBlock;
+use super::switch;
+use crate::arch::vdso;
+use crate::host::{KICK, SigInfo, SigSet};
+
+/// Room for a few nested frames with the largest XSAVE area there is. Only the top is ever touched.
+const FRAME_STACK_BYTES: usize = 128 << 10;
+const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
+const HWCAP2_FSGSBASE: u64 = 2;
+
+/// Places in the XSAVE area of a signal frame.
+const MXCSR: usize = 24;
+const KERNEL_NOTES: std::ops::Range<usize> = 464..512;
+const COMPONENTS_IN_USE: usize = 512;
+const PROTECTION_KEYS_COMPONENT: u64 = 1 << 9;
+
+#[derive(Clone, Copy)]
+pub enum Register {
+    R8 = 0,
+    R9 = 1,
+    R10 = 2,
+    Rdi = 8,
+    Rsi = 9,
+    Rdx = 12,
+    Rax = 13,
+    Rcx = 14,
+    Rsp = 15,
+    Rip = 16,
+    Flags = 17,
+    Segments = 18,
+    ErrorCode = 19,
+    OldMask = 21,
+}
+
+/// The kernel's `struct ucontext`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct SignalContext {
+    pub flags: u64,
+    link: u64,
+    pub stack_base: u64,
+    pub stack_flags: u64,
+    pub stack_size: u64,
+    pub registers: [u64; REGISTER_COUNT],
+    /// The address of the XSAVE area; zero stands for the initial state.
+    pub extended: u64,
+    reserved: [u64; 8],
+    pub mask: SigSet,
+}
+
+impl SignalContext {
+    /// `UC_FP_XSTATE | UC_SIGCONTEXT_SS | UC_STRICT_RESTORE_SS`
+    pub const FLAGS: u64 = 7;
+    pub const SS_AUTODISARM: u32 = 1 << 31;
+    /// The code and stack selectors of a 64-bit program.
+    pub const SEGMENTS: u64 = 0x33 | 0x2b << 48;
+
+    /// In the order of their numbers in the instruction encoding.
+    pub fn general_registers(&self) -> [u64; 16] {
+        [13, 14, 12, 11, 15, 10, 9, 8, 0, 1, 2, 3, 4, 5, 6, 7].map(|index| self.registers[index])
+    }
+}
+
+impl Index<Register> for SignalContext {
+    type Output = u64;
+    fn index(&self, register: Register) -> &u64 {
+        &self.registers[register as usize]
+    }
+}
+
+impl IndexMut<Register> for SignalContext {
+    fn index_mut(&mut self, register: Register) -> &mut u64 {
+        &mut self.registers[register as usize]
+    }
+}
+
+/// Checks that this machine can trap a program, and says what to do if not.
+pub fn probe_traps() -> Result<(), String> {
+    // SAFETY: the call only reads the auxiliary vector.
+    if unsafe { libc::getauxval(libc::AT_HWCAP2) } & HWCAP2_FSGSBASE == 0 {
+        return Err(
+            "the FSGSBASE instructions are off; use a processor from 2013 or later, booted without nofsgsbase".into()
+        );
+    }
+    // SAFETY: turning dispatch off takes no pointer.
+    let result = Errno::result(unsafe { libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 0u64, 0u64, 0u64, 0u64) });
+    result
+        .map(drop)
+        .map_err(|errno| format!("Syscall User Dispatch is not available ({errno}); use Linux 6.1 or later"))
+}
+
+pub struct Cpu {
+    pub block: Arc<HostBlock>,
+    frame_stack: MmapMut,
+    /// Where in `frame_stack` the guest's registers are.
+    frame: usize,
+}
+
+impl Cpu {
+    pub fn new(block: Arc<HostBlock>) -> io::Result<Self> {
+        Ok(Self { block, frame_stack: MmapMut::map_anon(FRAME_STACK_BYTES)?, frame: 0 })
+    }
+
+    /// Makes the calling thread the one that runs guest code here. Its signals are still blocked.
+    pub fn occupy(&mut self) {
+        self.block.bind();
+        let fs_base: u64;
+        let runtime = GUEST_PAGES.end.addr().0;
+        // SAFETY: reading FS is harmless. All of the runtime's code lies above the guest range, so none of it traps.
+        unsafe {
+            std::arch::asm!("rdfsbase {}", out(reg) fs_base, options(nostack, nomem));
+            self.block.host_tid.store(libc::gettid(), Relaxed);
+            let result = libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 1u64, runtime, i64::MAX as u64, 0u64);
+            assert_eq!(result, 0, "`probe_traps` has found Syscall User Dispatch");
+        }
+        self.block.host_fs.store(fs_base, Relaxed);
+    }
+
+    /// Runs guest code with this real signal mask. Gives the trap that ended it, or `None` if the thread's
+    /// attention is wanted.
+    pub fn run(&mut self, mask: SigSet) -> Option<SigInfo> {
+        let base = self.frame_stack.as_ptr() as u64;
+        let frame = self.frame_mut();
+        (frame.stack_base, frame.stack_size) = (base, FRAME_STACK_BYTES as u64);
+        (frame.stack_flags, frame.mask) = (SignalContext::SS_AUTODISARM.into(), mask);
+        let frame = &raw mut *frame;
+        self.block.in_guest.store(true, SeqCst);
+        // SAFETY: the frame is complete, and `occupy` has prepared this thread. Guest code has no Rust object in reach.
+        let exit = unsafe { switch::dex_enter_guest(frame) };
+        self.block.in_guest.store(false, SeqCst);
+        self.frame = exit.frame as usize - base as usize;
+        // SAFETY: the kernel has put the signal's information beside the frame.
+        let info = unsafe { exit.info.as_ref() }.copied()?;
+        if info.is_synchronous() {
+            let addr = if info.signal == libc::SIGSYS { self.frame()[Register::Rdi] } else { info.addr().0 };
+            for (word, value) in
+                self.block.last_trap.iter().zip([info.signal as u64, self.frame()[Register::Rax], addr])
+            {
+                word.store(value, Relaxed);
+            }
+            return Some(info);
+        }
+        if !self.block.receive(&info) {
+            // The kernel blocked the kick for its handler, which has not returned.
+            // SAFETY: the pointer is to a set of the stated size.
+            unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_UNBLOCK, &SigSet::of(&[KICK]), 0, 8) };
+        }
+        None
+    }
+
+    /// Goes on with the guest natively, for good. The caller has set the frame's mask and alternate stack.
+    pub fn leave_runtime(&mut self) -> ! {
+        // SAFETY: the frame is complete, and nothing of the runtime runs afterwards.
+        unsafe { switch::dex_leave_runtime(self.frame_mut(), self.fs_base()) }
+    }
+
+    pub fn frame(&self) -> &SignalContext {
+        bytemuck::from_bytes(&self.frame_stack[self.frame..][..size_of::<SignalContext>()])
+    }
+
+    pub fn frame_mut(&mut self) -> &mut SignalContext {
+        bytemuck::from_bytes_mut(&mut self.frame_stack[self.frame..][..size_of::<SignalContext>()])
+    }
+
+    pub fn fs_base(&self) -> u64 {
+        self.block.guest_fs.load(Relaxed)
+    }
+
+    pub fn set_fs_base(&mut self, base: u64) {
+        self.block.guest_fs.store(base, Relaxed);
+    }
+
+    /// The XSAVE area; empty before the guest's first instruction.
+    pub fn extended(&mut self) -> &mut [u8] {
+        let Some(start) = (self.frame().extended as usize).checked_sub(self.frame_stack.as_ptr() as usize) else {
+            return &mut [];
+        };
+        let area = &mut self.frame_stack[start..];
+        let len: u32 = bytemuck::pod_read_unaligned(&area[KERNEL_NOTES.start + 4..][..4]);
+        &mut area[..len as usize]
+    }
+
+    /// Gives the vector and floating-point registers the state that a signal handler starts with.
+    pub fn reset_extended(&mut self) {
+        let area = self.extended();
+        if !area.is_empty() {
+            area[MXCSR..][..4].copy_from_slice(&0x1f80_u32.to_ne_bytes());
+            *bytemuck::from_bytes_mut::<u64>(&mut area[COMPONENTS_IN_USE..][..8]) &= PROTECTION_KEYS_COMPONENT;
+        }
+    }
+
+    /// Takes the registers from an XSAVE area of the guest's, as long as [`Self::extended`], but not its layout notes.
+    pub fn restore_extended(&mut self, saved: &[u8]) {
+        let area = self.extended();
+        let end_marker = area.len() - 4;
+        for part in [0..KERNEL_NOTES.start, KERNEL_NOTES.end..end_marker] {
+            area[part.clone()].copy_from_slice(&saved[part]);
+        }
+    }
+
+    /// Gets the thread out of this node's clock code, so that it can move or run a handler.
+    pub fn leave_clock(&mut self) {
+        let stack_pointer = self.block.clock_sp.swap(0, Relaxed);
+        if stack_pointer != 0 {
+            self.frame_mut()[Register::Rsp] = stack_pointer;
+            self.frame_mut()[Register::Rip] = vdso::CLOCK_RESTART.0;
+        }
+    }
+
+    pub fn save(&mut self) -> Context {
+        self.leave_clock();
+        Context { registers: self.frame().registers, extended: self.extended().to_vec(), fs_base: self.fs_base() }
+    }
+
+    pub fn load(&mut self, context: &Context) {
+        let area = (FRAME_STACK_BYTES - context.extended.len()) & !63;
+        self.frame_stack[area..][..context.extended.len()].copy_from_slice(&context.extended);
+        // The kernel's frame has the signal's information after the context, and checks that it could be read.
+        self.frame = area - size_of::<SignalContext>() - size_of::<SigInfo>();
+        let extended = if context.extended.is_empty() { 0 } else { self.frame_stack.as_ptr() as u64 + area as u64 };
+        *self.frame_mut() = SignalContext {
+            flags: SignalContext::FLAGS,
+            registers: context.registers,
+            extended,
+            ..SignalContext::zeroed()
+        };
+        self.set_fs_base(context.fs_base);
+    }
+}

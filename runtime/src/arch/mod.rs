@@ -1,0 +1,23 @@
+//! x86-64: entering guest code, getting control back, and reading instructions. All of the runtime's assembly is here.
+//!
+//! A host thread runs the runtime as an ordinary loop on its own stack. It enters the guest with `rt_sigreturn`, from
+//! a frame on its alternate stack. Any signal that lands in guest code (a system call through Syscall User Dispatch,
+//! a page fault, a kick) leaves a new frame there, and the handler "returns" from the call that entered the guest.
+//!
+//! The alternate stack is `SS_AUTODISARM`, so it is armed exactly while guest code runs. That is how the handler
+//! tells the other case: a signal that lands in the runtime, which `nested` records or redirects and returns from.
+
+mod block;
+mod cpu;
+mod nested;
+mod spin_loops;
+mod switch;
+mod syscall;
+pub mod vdso;
+
+pub use block::{Attention, HostBlock};
+pub use cpu::{Cpu, Register, SignalContext, probe_traps};
+pub use nested::{catch_reserved_signals, catching_action};
+pub use spin_loops::{Code, RegisterMask, SpinPoint, Verdict};
+pub use switch::{Guarded, interruptible_syscall};
+pub use syscall::{Syscall, syscall_name};

@@ -1,0 +1,72 @@
+//! Signals that land in runtime code. FS may still be the guest's, so nothing here uses thread-local storage.
+
+use std::mem::offset_of;
+
+use super::block::{Attention, HostBlock};
+use super::cpu::{Register, SignalContext};
+use super::switch::{self, NOT_STARTED, RESTARTABLE};
+use crate::host::{KICK, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet, host_action};
+
+/// The real action that brings `signal` to the runtime.
+///
+/// `SA_RESTART` makes the kernel show, by rewinding it, that an interrupted call is of the kind that can be restarted.
+/// An ordinary signal blocks all others until the runtime has dealt with it. A trap blocks nothing, because its
+/// handler does not return until the next entry to the guest.
+pub fn catching_action(signal: i32) -> SigAction {
+    let is_trap = SigSet::RESERVED.contains(signal) && signal != KICK;
+    let flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART | if is_trap { libc::SA_NODEFER } else { 0 };
+    SigAction {
+        handler: &raw const switch::dex_signal_entry as u64,
+        flags: flags as u64 | SA_RESTORER,
+        restorer: &raw const switch::dex_restorer as u64,
+        mask: if SigSet::RESERVED.contains(signal) { SigSet(0) } else { SigSet::ORDINARY },
+    }
+}
+
+pub fn catch_reserved_signals() {
+    for signal in RESERVED_SIGNALS {
+        host_action(signal, Some(&catching_action(signal)));
+    }
+}
+
+pub(super) extern "C" fn handle(_signal: i32, info: &SigInfo, interrupted: &mut SignalContext) {
+    if info.is_synchronous() {
+        return recover(info, interrupted);
+    }
+    let block: *const HostBlock;
+    // SAFETY: a thread unblocks signals only while GS points to its block.
+    let block = unsafe {
+        std::arch::asm!("mov {}, gs:[{}]", out(reg) block, const offset_of!(HostBlock, this), options(nostack, readonly));
+        &*block
+    };
+    if block.receive(info) {
+        // Its slot is full, so no more of its kind may come until the runtime has emptied it.
+        let blocked = match info.signal {
+            KICK => SigSet::of(&[KICK]),
+            reserved if SigSet::RESERVED.contains(reserved) => SigSet(0),
+            _ => SigSet::ORDINARY,
+        };
+        interrupted.mask = interrupted.mask.with(blocked);
+    }
+    let at = interrupted[Register::Rip];
+    let (abandon, done) = (&raw const switch::dex_enter_abandon as u64, &raw const switch::dex_syscall_done as u64);
+    if (&raw const switch::dex_enter_window as u64..abandon).contains(&at) {
+        interrupted[Register::Rip] = abandon;
+    } else if (&raw const switch::dex_syscall_window as u64..done).contains(&at) && block.wants(Attention::Signal) {
+        // `syscall` leaves its return address in RCX, so the call had begun and the kernel has rewound it.
+        let had_begun = interrupted[Register::Rcx] == done;
+        interrupted[Register::Rax] = if had_begun { RESTARTABLE } else { NOT_STARTED } as u64;
+        interrupted[Register::Rip] = done;
+    }
+}
+
+/// Reports a fault in a guarded access to its caller. Any other is a bug of ours, and takes its default course.
+fn recover(info: &SigInfo, interrupted: &mut SignalContext) {
+    let guarded = &raw const switch::dex_guarded_window as u64..&raw const switch::dex_guarded_end as u64;
+    if guarded.contains(&interrupted[Register::Rip]) {
+        interrupted[Register::Rdx] = info.addr().0.max(1);
+        interrupted[Register::Rip] = &raw const switch::dex_guarded_done as u64;
+    } else {
+        host_action(info.signal, Some(&SigAction::default()));
+    }
+}

@@ -1,0 +1,151 @@
+//! The process that a launcher starts on a host. It forks the host's nodes, reports their deaths, and outlives none.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::net::{IpAddr, TcpListener};
+use std::os::fd::{AsFd, FromRawFd};
+use std::time::Duration;
+
+use dex_comm::NodeId;
+use dex_dsm::ORIGIN;
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
+
+use super::facts::Facts;
+use super::image::Image;
+use super::wire::{self, Heard, Lines, Order, Report, Start};
+use super::{TICKS_PER_TIMEOUT, supervisor};
+use crate::host::{
+    SigAction, SigSet, adopt_runtime_limits, fail, host_action, on_failure, say, set_host_mask, set_process_name,
+};
+
+pub const SERVE_FLAG: &str = "--serve-nodes";
+const BUILD_ID_FLAG: &str = "--build-id";
+/// Until the supervisor has told the real one.
+const FIRST_TICK: Duration = Duration::from_secs(3);
+
+/// The whole life of a node, which listens for its peers on this socket.
+pub type RunNode = fn(&Start, NodeId, TcpListener) -> !;
+
+/// Never returns if `arguments` are those with which bootstrap.sh runs dexrun.
+pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
+    let [_, flag] = arguments else { return };
+    if flag == BUILD_ID_FLAG {
+        println!("{}", Image::own().unwrap_or_else(|cause| fail(format_args!("{cause}"))).build_id);
+        supervisor::exit();
+    }
+    if flag != SERVE_FLAG {
+        return;
+    }
+    adopt_runtime_limits();
+    set_process_name(c"dexrun-agent");
+    let _ = std::env::set_current_dir("/");
+    on_failure(say);
+    // SAFETY: nothing else in this process uses standard input.
+    let input = unsafe { File::from_raw_fd(libc::STDIN_FILENO) };
+    let mut agent = Agent { run_node, orders: Lines::new(&input), tick: FIRST_TICK, deaths: None, nodes: Vec::new() };
+    agent.serve();
+    supervisor::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
+    supervisor::exit()
+}
+
+/// For an agent or its node: has the origin end the job with this line, without using the mesh.
+pub fn tell_supervisor(line: String) {
+    report(&Report::Failed(line));
+}
+
+fn report(report: &Report) {
+    wire::send(io::stdout(), report);
+}
+
+struct Agent<'a> {
+    run_node: RunNode,
+    orders: Lines<'a>,
+    tick: Duration,
+    deaths: Option<SignalFd>,
+    /// Those that have not been reaped, each with its description.
+    nodes: Vec<(Pid, String)>,
+}
+
+impl Agent<'_> {
+    /// Returns when the job is over, or the supervisor is out of reach.
+    fn serve(&mut self) -> Option<()> {
+        report(&Report::Started);
+        let Order::Survey(settings, host) = self.next_order()? else { return None };
+        let cluster = settings.cluster.as_ref()?;
+        self.tick = cluster.tick();
+        report(&Report::Facts(Box::new(Facts::gather(&settings))));
+
+        let Order::Listen(address) = self.next_order()? else { return None };
+        let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();
+        let listening = own.iter().map(|node| listen(address, cluster.host_name(*node)));
+        let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_supervisor).ok()?;
+        report(&Report::Ports(ports));
+
+        let Order::Start(start) = self.next_order()? else { return None };
+        self.fork_nodes(&start, own.into_iter().zip(listeners).collect()).map_err(tell_supervisor).ok()?;
+        self.next_order().map(drop)
+    }
+
+    fn fork_nodes(&mut self, start: &Start, mut waiting: Vec<(NodeId, TcpListener)>) -> Result<(), String> {
+        host_action(libc::SIGCHLD, Some(&SigAction::default()));
+        let mask = set_host_mask(SigSet::ALL);
+        while let Some((id, listener)) = waiting.pop() {
+            let name = start.settings.describe(id);
+            let serve = || {
+                waiting.clear();
+                (self.run_node)(start, id, listener)
+            };
+            let pid = supervisor::fork_node(id, serve)
+                .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
+            self.nodes.push((pid, name));
+        }
+        set_host_mask(mask.with(SigSet::of(&[libc::SIGCHLD])));
+        let deaths = SignalFd::with_flags(&Signal::SIGCHLD.into(), SfdFlags::SFD_NONBLOCK);
+        self.deaths = Some(deaths.map_err(|errno| format!("an agent cannot watch its nodes: {errno}"))?);
+        Ok(())
+    }
+
+    fn next_order(&mut self) -> Option<Order> {
+        let mut silent_ticks = 0;
+        while silent_ticks < TICKS_PER_TIMEOUT {
+            match self.orders.next(Some(self.tick), self.deaths.as_ref().map(AsFd::as_fd)) {
+                Heard::Line(line) => match wire::decode(&line)? {
+                    Order::Beat => silent_ticks = 0,
+                    order => return Some(order),
+                },
+                Heard::Nothing if self.report_deaths() => {}
+                Heard::Nothing => silent_ticks += 1,
+                Heard::End => break,
+            }
+        }
+        None
+    }
+
+    /// Returns whether a node had changed its state.
+    fn report_deaths(&mut self) -> bool {
+        let was_signalled = self.deaths.as_ref().is_some_and(|deaths| matches!(deaths.read_signal(), Ok(Some(_))));
+        self.nodes.retain(|(pid, name)| {
+            let cause = match waitpid(*pid, Some(WaitPidFlag::WNOHANG)) {
+                Ok(WaitStatus::StillAlive) => return true,
+                Ok(WaitStatus::Signaled(_, Signal::SIGKILL, _)) => {
+                    "was killed by SIGKILL, perhaps for lack of memory".into()
+                }
+                Ok(WaitStatus::Signaled(_, signal, _)) => format!("was killed by {signal}"),
+                _ => "has ended".into(),
+            };
+            tell_supervisor(format!("lost {name}: it {cause}"));
+            false
+        });
+        was_signalled
+    }
+}
+
+pub fn listen(address: IpAddr, host: &str) -> Result<(TcpListener, u16), String> {
+    TcpListener::bind((address, 0))
+        .and_then(|listener| listener.local_addr().map(|bound| (listener, bound.port())))
+        .map_err(|error| format!("{host} cannot listen at {address} ({error}); choose a network with --interface"))
+}

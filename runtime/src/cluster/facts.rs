@@ -1,0 +1,85 @@
+//! What a host finds out about itself before its nodes start.
+
+use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
+
+use bincode::{Decode, Encode};
+use dex_comm::Transport;
+use dex_dsm::{Frames, GUEST_PAGES};
+use nix::sys::resource::{Resource, getrlimit};
+
+use super::network::{self, Attachment};
+use super::processor::Processor;
+use crate::arch::probe_traps;
+use crate::cluster::Settings;
+use crate::host::{check_layout, usable_cpus};
+
+/// An error names its cause and its cure.
+pub type HostVerdict = Result<(), String>;
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Facts {
+    /// The same for hosts that are containers on one machine.
+    pub boot_id: String,
+    network_namespace: u64,
+    pub kernel: String,
+    pub cpus: usize,
+    pub processor: Processor,
+    pub attachments: Vec<Attachment>,
+    /// The address that ssh connected to.
+    pub reached_at: Option<IpAddr>,
+    pub traps: HostVerdict,
+    pub faults: HostVerdict,
+    pub address_space: HostVerdict,
+    /// The device that would be used. `None` if the job cannot want one.
+    pub rdma: Option<Result<String, String>>,
+    pub locked_bytes: u64,
+    pub descriptors: u64,
+}
+
+impl Facts {
+    pub fn gather(settings: &Settings) -> Self {
+        let kernel_says = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default();
+        let may_want_rdma = settings.network.transport == Transport::Rdma
+            || settings.cluster.as_ref().is_none_or(|cluster| cluster.transport_is_open || cluster.is_check);
+        let connection = std::env::var("SSH_CONNECTION").unwrap_or_default();
+        Self {
+            boot_id: kernel_says("random/boot_id"),
+            network_namespace: std::fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino()),
+            kernel: kernel_says("osrelease").trim().into(),
+            cpus: usable_cpus().len(),
+            processor: Processor::own(),
+            attachments: network::attachments(),
+            reached_at: connection.split(' ').nth(2).and_then(|address| address.parse().ok()),
+            traps: probe_traps(),
+            faults: Frames::probe().map_err(|error| error.to_string()),
+            address_space: check_address_space(),
+            rdma: may_want_rdma.then(|| settings.network.rdma.probe().map_err(|error| error.to_string())),
+            locked_bytes: soft_limit(Resource::RLIMIT_MEMLOCK),
+            descriptors: soft_limit(Resource::RLIMIT_NOFILE),
+        }
+    }
+
+    pub fn shares_network_with(&self, other: &Self) -> bool {
+        (&self.boot_id, self.network_namespace) == (&other.boot_id, other.network_namespace)
+    }
+
+    /// Everything that keeps this host out of a job.
+    pub fn problems(&self, origin: &Self, transport: Transport) -> Vec<String> {
+        let rdma = self.rdma.clone().filter(|_| transport == Transport::Rdma).and_then(Result::err);
+        let processor = self.processor.check_against(&origin.processor);
+        let verdicts = [&self.traps, &self.faults, &self.address_space, &processor];
+        verdicts.into_iter().filter_map(|verdict| verdict.clone().err()).chain(rdma).collect()
+    }
+}
+
+fn soft_limit(resource: Resource) -> u64 {
+    getrlimit(resource).expect("Linux has this limit").0
+}
+
+fn check_address_space() -> HostVerdict {
+    if soft_limit(Resource::RLIMIT_AS) < GUEST_PAGES.end.addr().0 {
+        return Err("`ulimit -v` leaves no room to reserve the program's address range; set it to unlimited".into());
+    }
+    check_layout()
+}

@@ -1,0 +1,98 @@
+//! Starting a job's nodes, on this machine and on others. docs/clusters.md is the user's view.
+//!
+//! The [`supervisor`] owns the nodes. For other hosts it runs a [`launcher`] (ssh, srun or `--rsh`), which starts an
+//! [`agent`]. That forks the host's nodes, and kills them when its input ends or falls silent. Supervisor and agents
+//! talk over the launchers' standard streams ([`wire`]). During [`startup`] the supervisor collects each host's
+//! [`facts`], reaches an [`agreement`], and hands out the addresses and the secret. From then on the nodes [`watch`]
+//! each other.
+
+mod agent;
+mod agreement;
+mod facts;
+mod host;
+mod hostfile;
+mod image;
+mod launcher;
+mod network;
+mod options;
+mod processor;
+mod settings;
+mod slurm;
+mod startup;
+mod supervisor;
+mod watch;
+pub mod wire;
+
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use dex_comm::NodeId;
+
+pub use agent::{listen, serve_if_asked, tell_supervisor};
+pub use facts::{Facts, HostVerdict};
+use host::Host;
+use network::Network;
+pub use options::{ClusterOptions, own_host_name};
+pub use settings::{NetworkSettings, Settings};
+pub use startup::supervise;
+pub use supervisor::Supervisor;
+pub use watch::{Echo, PeerWatch};
+
+/// The timeout is counted in ticks of the one who waits, so time during which it was stopped does not count.
+const TICKS_PER_TIMEOUT: u32 = 20;
+/// The rest of the timeout is for ending the job.
+const SILENT_TICKS: u32 = 15;
+
+/// The hosts of a job, and how to reach them.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Cluster {
+    /// The first is the origin's. Node n runs on host n modulo their number.
+    hosts: Vec<Host>,
+    starter: Starter,
+    /// Where the user started dexrun, and launchers run.
+    directory: Vec<u8>,
+    network: Option<Network>,
+    timeout: Duration,
+    /// The user has left these choices to dexrun, and the hosts have not been asked yet.
+    transport_is_open: bool,
+    cpus_are_open: bool,
+    /// For each host, the first that runs on the same kernel, and so on the same cores.
+    machines: Vec<usize>,
+    /// The job is `--check`.
+    pub is_check: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Encode, Decode)]
+enum Starter {
+    Ssh,
+    Rsh(Vec<String>),
+    Srun,
+}
+
+impl Cluster {
+    fn host_index(&self, node: NodeId) -> usize {
+        node.index() % self.hosts.len()
+    }
+
+    pub fn host_name(&self, node: NodeId) -> &str {
+        &self.hosts[self.host_index(node)].name
+    }
+
+    /// The nodes of a host, out of `nodes` in all.
+    fn nodes_on(&self, host: usize, nodes: usize) -> impl Iterator<Item = NodeId> + use<> {
+        (host..nodes).step_by(self.hosts.len()).map(NodeId::new)
+    }
+
+    fn share_a_machine(&self, one: NodeId, other: NodeId) -> bool {
+        self.machines[self.host_index(one)] == self.machines[self.host_index(other)]
+    }
+
+    fn tick(&self) -> Duration {
+        self.timeout / TICKS_PER_TIMEOUT
+    }
+
+    /// How long a host may be silent.
+    pub fn silence_timeout(&self) -> Duration {
+        self.tick() * SILENT_TICKS
+    }
+}

@@ -1,0 +1,67 @@
+//! What the user chose. It is parsed once, given to every node, and kept across an exec.
+
+use std::os::fd::RawFd;
+
+use bincode::{Decode, Encode};
+use dex_comm::{NodeId, RdmaOptions, Transport};
+use dex_migrate::Topology;
+
+use crate::cluster::Cluster;
+use crate::host::usable_cpus;
+use crate::node::{NodeCores, PlacementSettings};
+use crate::tracing::Tracing;
+
+/// How nodes talk to each other.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct NetworkSettings {
+    pub transport: Transport,
+    pub rdma: RdmaOptions,
+    pub encrypt: bool,
+}
+
+/// One part for each concern. The folders below this one are given only the part that is theirs.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Settings {
+    pub topology: Topology,
+    pub network: NetworkSettings,
+    pub placement: PlacementSettings,
+    /// In bytes; `None` lets each node choose.
+    pub node_memory: Option<u64>,
+    /// `None` if all nodes are on this machine.
+    pub cluster: Option<Cluster>,
+    pub tracing: Tracing,
+}
+
+impl Settings {
+    /// A node as messages name it.
+    pub fn describe(&self, node: NodeId) -> String {
+        match &self.cluster {
+            Some(cluster) => format!("node {node} on {}", cluster.host_name(node)),
+            None => format!("node {node}"),
+        }
+    }
+
+    /// The nodes on the same machine as `node`, itself included.
+    pub fn neighbours(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        let is_near = move |other: &NodeId| self.cluster.as_ref().is_none_or(|all| all.share_a_machine(node, *other));
+        (0..self.topology.nodes).map(NodeId::new).filter(is_near)
+    }
+
+    /// For a node of this machine.
+    pub fn cores_of(&self, node: NodeId) -> NodeCores {
+        let (wanted, usable) = (self.topology.cpus_per_node, usable_cpus().len());
+        NodeCores { count: wanted.min(usable), are_shared: self.neighbours(node).count() * wanted > usable }
+    }
+
+    /// How many descriptors the origin opens for itself.
+    pub fn descriptors_needed(&self) -> RawFd {
+        let peers = self.topology.nodes as RawFd - 1;
+        let may_use_rdma = self.cluster.as_ref().is_some_and(|cluster| cluster.transport_is_open);
+        let for_the_mesh = match if may_use_rdma { Transport::Rdma } else { self.network.transport } {
+            Transport::Shm => 8 + 2 * peers,
+            Transport::Tcp => 9 + 3 * peers,
+            Transport::Rdma => 14 + 3 * peers,
+        };
+        for_the_mesh + self.tracing.descriptors()
+    }
+}

@@ -1,0 +1,216 @@
+//! The supervisor of a cluster: it starts all hosts at once, introduces their nodes, and tells the origin of any
+//! failure.
+
+use std::fs::File;
+use std::net::SocketAddr;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::Instant;
+
+use dex_comm::Secret;
+
+use super::facts::Facts;
+use super::image::Image;
+use super::launcher::{self, Event, Launcher};
+use super::wire::{self, Lines, Order, Report, Start};
+use super::{Cluster, SILENT_TICKS, Starter, agreement, network};
+use crate::cluster::Settings;
+
+enum News {
+    Host(usize, Event),
+    OriginListens(u16),
+    /// The origin has ended the job, or died.
+    Dismissed,
+}
+
+enum Stop {
+    Failed(String),
+    Dismissed,
+}
+
+impl From<String> for Stop {
+    fn from(line: String) -> Self {
+        Self::Failed(line)
+    }
+}
+
+struct Startup<'a> {
+    settings: &'a Settings,
+    cluster: &'a Cluster,
+    origin: &'static File,
+    news: Receiver<News>,
+    /// For each host. The origin's has one only if it has more nodes than the origin.
+    launchers: Vec<Option<Launcher>>,
+}
+
+/// The supervisor's whole life.
+pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32) {
+    let (sender, news) = channel();
+    let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
+    let Err(stop) = startup.run(&sender, origin_pid);
+    if let Stop::Failed(line) = stop {
+        wire::send(startup.origin, &Order::Fail(line));
+        // The nodes that are left still have their statistics to give.
+        drop(sender);
+        startup.news.iter().find(|news| matches!(news, News::Dismissed));
+    }
+    launcher::dismiss(startup.launchers.into_iter().flatten());
+}
+
+impl Startup<'_> {
+    fn run(&mut self, sender: &Sender<News>, origin_pid: i32) -> Result<std::convert::Infallible, Stop> {
+        self.launch(sender)?;
+        let facts = self.survey()?;
+        let settings = agreement::settle(self.settings, self.cluster, &facts)?;
+        let addresses = self.open_ports(&facts)?;
+        let secret = Secret::generate().map_err(|error| error.to_string())?;
+        let start = Order::Start(Box::new(Start { settings, addresses, secret, origin_pid }));
+        self.launchers.iter().flatten().for_each(|launcher| launcher.send(start.clone()));
+        wire::send(self.origin, &start);
+        loop {
+            match self.news.recv().unwrap_or(News::Dismissed) {
+                News::Host(_, Event::Report(Report::Failed(line))) => return Err(line.into()),
+                News::Host(host, Event::Ended(words)) => {
+                    return Err(format!("lost {}: {}", self.cluster.hosts[host].name, self.ended(host, &words)).into());
+                }
+                News::Dismissed => return Err(Stop::Dismissed),
+                _ => {}
+            }
+        }
+    }
+
+    fn launch(&mut self, sender: &Sender<News>) -> Result<(), String> {
+        let (origin, from_origin) = (self.origin, sender.clone());
+        launcher::in_background(move || {
+            let mut lines = Lines::new(origin);
+            while let Some(port) = lines.wait().and_then(|line| wire::decode(&line)) {
+                let _ = from_origin.send(News::OriginListens(port));
+            }
+            let _ = from_origin.send(News::Dismissed);
+        })?;
+        let image = &*Box::leak(Image::own()?.into());
+        for host in 0..self.cluster.hosts.len() {
+            let sender = sender.clone();
+            let notify = move |event| drop(sender.send(News::Host(host, event)));
+            let is_needed = host > 0 || self.settings.topology.nodes > self.cluster.hosts.len();
+            self.launchers.push(is_needed.then(|| Launcher::start(self.cluster, host, image, notify)).transpose()?);
+        }
+        Ok(())
+    }
+
+    fn survey(&self) -> Result<Vec<Facts>, Stop> {
+        let own = Facts::gather(self.settings);
+        let mut answers = self.collect(|host, launcher, report| match report {
+            Report::WantsImage => {
+                launcher.send_image();
+                None
+            }
+            Report::Started => {
+                launcher.send(Order::Survey(Box::new(self.settings.clone()), host));
+                None
+            }
+            Report::Facts(facts) => Some(*facts),
+            _ => None,
+        })?;
+        answers[0].get_or_insert(Ok(own));
+        let survey: Vec<_> = answers.into_iter().flatten().collect();
+        if self.cluster.is_check {
+            wire::send(self.origin, &Order::Surveyed(survey.clone()));
+        }
+        Ok(survey.into_iter().collect::<Result<_, _>>()?)
+    }
+
+    /// The address of each node.
+    fn open_ports(&self, facts: &[Facts]) -> Result<Vec<SocketAddr>, Stop> {
+        let ips = network::choose_addresses(self.cluster, facts)?;
+        wire::send(self.origin, &Order::Listen(ips[0]));
+        let origins_port = loop {
+            match self.news.recv().unwrap_or(News::Dismissed) {
+                News::OriginListens(port) => break port,
+                News::Host(host, Event::Ended(words)) => return Err(self.cannot_start(host, &words).into()),
+                News::Host(..) => {}
+                News::Dismissed => return Err(Stop::Dismissed),
+            }
+        };
+        for (launcher, ip) in self.launchers.iter().zip(&ips) {
+            launcher.iter().for_each(|launcher| launcher.send(Order::Listen(*ip)));
+        }
+        let answers =
+            self.collect(|_, _, report| if let Report::Ports(ports) = report { Some(ports) } else { None })?;
+        let ports = answers.into_iter().map(|ports| ports.unwrap_or(Ok(Vec::new())));
+        let mut ports = ports.collect::<Result<Vec<_>, _>>()?;
+        ports[0].insert(0, origins_port);
+        let address = |node: usize| SocketAddr::new(ips[node % ips.len()], ports[node % ips.len()][node / ips.len()]);
+        Ok((0..self.settings.topology.nodes).map(address).collect())
+    }
+
+    /// Waits until `take` has made an answer of a report from each launcher. Only a `--check` outlasts a failure.
+    fn collect<T>(&self, take: impl Fn(usize, &Launcher, Report) -> Option<T>) -> Result<Answers<T>, Stop> {
+        let mut answers: Vec<_> = self.launchers.iter().map(|_| None).collect();
+        let mut silent_ticks = vec![0; answers.len()];
+        let mut next_tick = Instant::now() + self.cluster.tick();
+        loop {
+            let awaited = (0..answers.len()).filter(|host| self.launchers[*host].is_some() && answers[*host].is_none());
+            let Some(slowest) = awaited.max_by_key(|host| silent_ticks[*host]) else { return Ok(answers) };
+            let (host, answer) = if silent_ticks[slowest] >= SILENT_TICKS {
+                (slowest, Some(Err(self.silent(slowest))))
+            } else {
+                match self.news.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
+                    Ok(News::Host(host, event)) => {
+                        silent_ticks[host] = 0;
+                        (host, self.interpret(host, event, &take))
+                    }
+                    Ok(_) => return Err(Stop::Dismissed),
+                    Err(_) => {
+                        next_tick = Instant::now() + self.cluster.tick();
+                        silent_ticks.iter_mut().for_each(|ticks| *ticks += 1);
+                        continue;
+                    }
+                }
+            };
+            match answer {
+                Some(Err(line)) if !self.cluster.is_check => return Err(line.into()),
+                Some(answer) if !matches!(answers[host], Some(Err(_))) => answers[host] = Some(answer),
+                _ => {}
+            }
+        }
+    }
+
+    fn interpret<T>(
+        &self,
+        host: usize,
+        event: Event,
+        take: impl Fn(usize, &Launcher, Report) -> Option<T>,
+    ) -> Option<Result<T, String>> {
+        match event {
+            Event::Report(Report::Failed(line)) => Some(Err(line)),
+            Event::Report(report) => take(host, self.launchers[host].as_ref()?, report).map(Ok),
+            Event::Progress => None,
+            Event::Ended(words) => Some(Err(self.cannot_start(host, &words))),
+        }
+    }
+
+    fn ended(&self, host: usize, last_words: &str) -> String {
+        let program = self.launchers[host].as_ref().map_or("", |launcher| &launcher.program);
+        if last_words.is_empty() { format!("{program} ended") } else { format!("{program} ended with {last_words:?}") }
+    }
+
+    fn cannot_start(&self, index: usize, last_words: &str) -> String {
+        let host = &self.cluster.hosts[index];
+        let cure = match &self.cluster.starter {
+            Starter::Ssh => format!("`ssh {} true` must work without asking anything", host.destination()),
+            Starter::Rsh(_) => "the --rsh command must run `sh` there, pass input on and ask nothing".into(),
+            Starter::Srun => format!("`srun --overlap -N1 -n1 -w {} true` must work", host.name),
+        };
+        format!("cannot start a node on {}: {}; {cure}", host.name, self.ended(index, last_words))
+    }
+
+    fn silent(&self, host: usize) -> String {
+        let (name, timeout) = (&self.cluster.hosts[host].name, self.cluster.silence_timeout());
+        format!(
+            "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --host-timeout"
+        )
+    }
+}
+
+/// For each host that has a launcher, what it answered or why it did not.
+type Answers<T> = Vec<Option<Result<T, String>>>;

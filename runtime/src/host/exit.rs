@@ -1,0 +1,145 @@
+//! Speaking to the user, and ending this process.
+//!
+//! The state here is global because it belongs to the process as a whole, and because a panic hook and a forked child
+//! have no other way to reach it.
+
+use std::collections::BTreeSet;
+use std::fmt::Arguments;
+use std::fs::File;
+use std::io::Write;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::host::{SigSet, set_host_mask, take_default_action};
+
+pub const OWN_FAILURE: i32 = 125;
+/// After a failure a node may never answer, and the job must still end promptly.
+const TIMEOUT_AFTER_FAILURE: Duration = Duration::from_millis(400);
+/// A program that tries every call number must not fill the screen.
+const MOST_WARNINGS: usize = 50;
+
+type FailureHandler = &'static (dyn Fn(Arguments<'_>) + Sync);
+
+static ERROR_STREAM: OnceLock<Option<File>> = OnceLock::new();
+static WARNINGS_GIVEN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+static FAILURE_HANDLER: Mutex<Option<FailureHandler>> = Mutex::new(None);
+static IS_CLOSING: AtomicBool = AtomicBool::new(false);
+static HAS_FAILED: AtomicBool = AtomicBool::new(false);
+
+/// How the program ended.
+#[derive(Clone, Copy, Debug)]
+pub enum Ending {
+    Exit(i32),
+    Signal(i32),
+}
+
+impl Ending {
+    /// Ends this process alone.
+    pub fn take_effect(self) -> ! {
+        let status = match self {
+            Self::Exit(status) => status,
+            Self::Signal(signal) => {
+                take_default_action(signal);
+                // The first process of a namespace is immune to its own signals.
+                128 + signal
+            }
+        };
+        // SAFETY: nothing of the runtime's needs to be flushed.
+        unsafe { libc::_exit(status) }
+    }
+}
+
+/// From now on dexrun's own messages go here, or nowhere, whatever the program does with its descriptor 2.
+pub fn set_error_stream(stream: Option<File>) {
+    ERROR_STREAM.get_or_init(|| stream);
+}
+
+pub fn error_stream() -> Option<&'static File> {
+    ERROR_STREAM.get()?.as_ref()
+}
+
+/// Prints one line of dexrun's own.
+pub fn say(message: Arguments<'_>) {
+    let line = format!("dexrun: {message}\n");
+    // There is nowhere to report that this failed.
+    let _ = match ERROR_STREAM.get() {
+        Some(stream) => stream.as_ref().map_or(Ok(()), |mut stream| stream.write_all(line.as_bytes())),
+        None => std::io::stderr().write_all(line.as_bytes()),
+    };
+}
+
+/// On the origin: tells the user, once, of something that the program will find different.
+pub fn warn_once(message: String) {
+    let mut given = WARNINGS_GIVEN.lock();
+    if given.len() < MOST_WARNINGS && given.insert(message.clone()) {
+        drop(given);
+        say(format_args!("warning: {message}"));
+    }
+}
+
+/// Says what [`fail`] does before it ends the process, in place of printing the cause. A panic then fails too, so that
+/// it does not look like the program's abort.
+pub fn on_failure(handler: impl Fn(Arguments<'_>) + Sync + 'static) {
+    *FAILURE_HANDLER.lock() = Some(Box::leak(Box::new(handler)));
+    std::panic::set_hook(Box::new(|panic| {
+        fail(format_args!("internal error, please report it: {}", panic.to_string().replace('\n', " ")))
+    }));
+}
+
+/// On any node: ends the job for a failure of dexrun's own.
+pub fn fail(cause: Arguments<'_>) -> ! {
+    let handler = *FAILURE_HANDLER.lock();
+    handler.unwrap_or(&say)(cause);
+    abandon()
+}
+
+/// Ends this process at once.
+pub fn abandon() -> ! {
+    Ending::Exit(OWN_FAILURE).take_effect()
+}
+
+/// Ends a forked child, which may not allocate, with a whole line.
+pub fn abandon_child(line: &str) -> ! {
+    if let Some(mut stream) = error_stream() {
+        let _ = stream.write_all(line.as_bytes());
+    }
+    abandon()
+}
+
+/// Says whether the caller is the first to do so.
+pub fn begin_closing() -> bool {
+    !IS_CLOSING.swap(true, SeqCst)
+}
+
+pub fn note_failure() {
+    HAS_FAILED.store(true, SeqCst);
+}
+
+/// Stops the calling thread for good, while another ends the process.
+pub fn halt() -> ! {
+    set_host_mask(SigSet::ALL);
+    loop {
+        std::thread::park();
+    }
+}
+
+/// Natively the other threads would be dead by now, so they must have no more effect.
+pub fn halt_if_closing() {
+    if IS_CLOSING.load(SeqCst) {
+        halt();
+    }
+}
+
+/// Repeats `wait`, which is given a time limit, until it says yes. Gives up soon after the job has failed.
+pub fn wait_unless_failing(mut wait: impl FnMut(Duration) -> bool) -> bool {
+    loop {
+        let is_last_try = HAS_FAILED.load(SeqCst);
+        let is_done = wait(TIMEOUT_AFTER_FAILURE);
+        if is_done || is_last_try {
+            return is_done;
+        }
+    }
+}

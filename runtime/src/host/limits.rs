@@ -1,0 +1,58 @@
+//! The resource limits that the runtime needs for its own start, and the layout of addresses that follows from them.
+
+use std::os::unix::process::CommandExt;
+
+use bincode::{Decode, Encode};
+use dex_dsm::GUEST_PAGES;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// With a much larger limit, Linux would put dexrun's own libraries in the guest range.
+const RUNTIME_STACK_LIMIT: u64 = 8 << 20;
+/// The limits that dexrun changes for its own start, and then gives back.
+const BORROWED_LIMITS: [Resource; 3] = [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE];
+/// The runtime's mappings grow downwards, and must never reach the guest range.
+const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
+
+#[derive(Clone, Copy, Encode, Decode)]
+pub struct SoftLimits([u64; BORROWED_LIMITS.len()]);
+
+impl SoftLimits {
+    /// Notes the program's limits, and sets those that suit the runtime.
+    pub fn borrow() -> Self {
+        Self(BORROWED_LIMITS.map(|resource| {
+            let (soft, hard) = getrlimit(resource).expect("Linux has this limit");
+            let wanted = if resource == Resource::RLIMIT_STACK { RUNTIME_STACK_LIMIT.min(hard) } else { hard };
+            setrlimit(resource, wanted, hard).expect("any soft limit up to the hard one is allowed");
+            soft
+        }))
+    }
+
+    pub fn give_back(self) {
+        for (resource, soft) in BORROWED_LIMITS.into_iter().zip(self.0) {
+            let (_, hard) = getrlimit(resource).expect("Linux has this limit");
+            setrlimit(resource, soft, hard).expect("the limit was this before");
+        }
+    }
+}
+
+/// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
+pub fn check_layout() -> Result<(), String> {
+    // SAFETY: the call only reads the auxiliary vector.
+    let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
+    if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
+        return Err(
+            "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()
+        );
+    }
+    Ok(())
+}
+
+/// Sets the runtime's limits for good, in a dexrun without a program. It starts over if the layout needs that.
+pub fn adopt_runtime_limits() {
+    let (stack_limit, _) = getrlimit(Resource::RLIMIT_STACK).expect("Linux has this limit");
+    SoftLimits::borrow();
+    if stack_limit > RUNTIME_STACK_LIMIT && check_layout().is_err() {
+        // If this fails, the layout stays as it is and is reported.
+        let _ = std::process::Command::new("/proc/self/exe").arg0("dexrun").args(std::env::args_os().skip(1)).exec();
+    }
+}

@@ -1,0 +1,95 @@
+//! How much of this machine's memory a node may use, and the runtime's own allocator.
+
+use std::path::Path;
+
+/// Below this, what streams have in flight would not fit beside what threads are using.
+const SMALLEST_CAP: u64 = 8 << 20;
+const LARGEST_CAP: u64 = 1 << 50;
+/// What a default cap leaves to the node's own needs: at least this, and a sixteenth of its memory.
+const RUNTIME_BYTES: u64 = 64 << 20;
+
+/// A size such as `300M`, `1.5G` or `4GiB`. Units are powers of 1024, as for Slurm and cgroups.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.trim().split_at(text.trim().find(char::is_alphabetic).unwrap_or(text.trim().len()));
+    let unit = unit.to_ascii_uppercase();
+    let prefix =
+        unit.strip_suffix("IB").filter(|prefix| !prefix.is_empty()).or(unit.strip_suffix('B')).unwrap_or(&unit);
+    let power = ["", "K", "M", "G", "T"].iter().position(|known| *known == prefix);
+    let (Ok(number), Some(power)) = (number.trim().parse::<f64>(), power) else {
+        return Err("give a size such as 300M, 1.5G or 4GiB".into());
+    };
+    let bytes = (number * 1024_f64.powi(power as i32)) as u64;
+    (SMALLEST_CAP..=LARGEST_CAP)
+        .contains(&bytes)
+        .then_some(bytes)
+        .ok_or_else(|| "give a size from 8M to 1024T, with its unit".into())
+}
+
+/// The cap of each of `nodes_here` nodes on this machine, if the user gives none.
+pub fn default_cap(nodes_here: usize) -> u64 {
+    let limits = [available(), cgroup_limit(), slurm_limit()];
+    let share = limits.into_iter().flatten().min().unwrap_or(LARGEST_CAP) / nodes_here as u64;
+    share.saturating_sub(RUNTIME_BYTES.max(share / 16)).max(share / 2).max(SMALLEST_CAP)
+}
+
+/// A file that the runtime opens takes the program's lowest free number, and closing it again could close what the
+/// program has just put there. malloc opens one to count CPUs and one before it first shrinks a heap, unless told this.
+pub fn keep_malloc_from_opening_files() {
+    const MOST_ARENAS: i32 = 32;
+    const SMALLEST_MAPPED_BLOCK: i32 = 4 << 20;
+    // SAFETY: these only set parameters.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, MOST_ARENAS);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, i32::MAX);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, SMALLEST_MAPPED_BLOCK);
+    }
+}
+
+fn available() -> Option<u64> {
+    let meminfo = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let kibibytes = |label: &str| {
+        meminfo.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok())
+    };
+    Some((kibibytes("MemAvailable:")? + kibibytes("SwapFree:").unwrap_or(0)) * 1024)
+}
+
+/// The tightest limit of this process's cgroup and those above it, in either version.
+fn cgroup_limit() -> Option<u64> {
+    let memberships = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let limits = memberships.lines().filter_map(|line| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(":/")?;
+        let (root, file) = match controllers {
+            "" => ("/sys/fs/cgroup", "memory.max"),
+            "memory" => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+            _ => return None,
+        };
+        let read =
+            |group: &Path| std::fs::read_to_string(Path::new(root).join(group).join(file)).ok()?.trim().parse().ok();
+        Path::new(group).ancestors().filter_map(read).min()
+    });
+    limits.min()
+}
+
+/// Slurm gives mebibytes, and zero for a whole machine.
+fn slurm_limit() -> Option<u64> {
+    let number = |name: &str| std::env::var(name).ok()?.parse::<u64>().ok().filter(|number| *number != 0);
+    let per_cpu = || number("SLURM_MEM_PER_CPU")?.checked_mul(number("SLURM_CPUS_ON_NODE")?);
+    number("SLURM_MEM_PER_NODE").or_else(per_cpu)?.checked_mul(1 << 20)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for (text, mebibytes) in
+            [("300M", 300), ("4G", 4096), ("4GiB", 4096), ("4gb", 4096), ("1.5 G", 1536), ("16777216", 16)]
+        {
+            assert_eq!(parse_size(text), Ok(mebibytes << 20), "{text}");
+        }
+        for text in ["", "G", "300", "4X", "4iB", "-1G", "1,5G", "1e9", "NaN", "99999T"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! Thin wrappers of the host's kernel. Nothing here knows of nodes or of the program.
+
+mod cpu_usage;
+mod errno;
+mod exit;
+mod limits;
+mod memory;
+mod meter;
+mod process;
+mod scheduling;
+mod signal;
+
+pub use cpu_usage::{CpuUsage, own_cpu_usage};
+pub use errno::*;
+pub use exit::{
+    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing,
+    note_failure, on_failure, say, set_error_stream, wait_unless_failing, warn_once,
+};
+pub use limits::{SoftLimits, adopt_runtime_limits, check_layout};
+pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
+pub use meter::{Meter, Wait};
+pub use process::{set_process_name, spawn};
+pub use scheduling::{pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cpus};
+pub use signal::{
+    Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
+    host_action, set_host_mask, take_default_action,
+};

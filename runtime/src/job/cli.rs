@@ -1,0 +1,206 @@
+//! The command line.
+
+use std::ffi::{CString, OsString};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use clap::error::ErrorKind;
+use clap::{Parser, ValueEnum};
+use dex_comm::{MAX_NODES, RdmaOptions, Transport};
+use dex_migrate::{MAX_CPUS, Policy, Topology};
+
+use super::launch::Launch;
+use super::{assembly, check, ending, start};
+use crate::cluster::{ClusterOptions, NetworkSettings, Settings, serve_if_asked};
+use crate::host::{Ending, fail, parse_size, say, usable_cpus};
+use crate::node::PlacementSettings;
+use crate::origin::{Program, exec_program_if_meant};
+use crate::tracing::{TraceOptions, Tracing};
+
+const AFTER_HELP: &str = "\
+Examples:
+  dexrun -n 4 ./kmeans points.csv
+  dexrun --hosts a,b,c ./kmeans points.csv
+  dexrun --check --hostfile hosts.txt
+  dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
+
+dexrun ends as the program did, with the same status or by the same signal. Its own failures
+exit 125, a program that cannot be run 126, and one that is not found 127.
+
+`dexrun --generate man|bash|zsh|fish` prints the man page or shell completions.";
+
+/// Runs an unmodified multithreaded Linux program as one process split over several nodes.
+#[derive(Parser)]
+#[command(name = "dexrun", version, after_help = AFTER_HELP, override_usage = "dexrun [OPTIONS] [--] PROGRAM [ARG]...")]
+struct Options {
+    /// Number of nodes, 1 to 64, dealt to the hosts in turn [default: one for each host]
+    #[arg(short = 'n', long, value_name = "N", allow_negative_numbers = true,
+          value_parser = |text: &str| count(text, MAX_NODES))]
+    nodes: Option<usize>,
+
+    /// How nodes talk to each other; a named transport never falls back to another
+    #[arg(long, value_enum, default_value_t = TransportChoice::Auto)]
+    transport: TransportChoice,
+
+    /// Encrypt the traffic between nodes, which rules out RDMA
+    #[arg(long)]
+    encrypt: bool,
+
+    /// The program sees N x K CPUs, CPU c on node c / K [default: the most that every node can have]
+    #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
+    cpus_per_node: Option<usize>,
+
+    /// Where threads run; the program's own affinity and migration calls always win
+    #[arg(long, value_enum, default_value_t = PolicyChoice::Adaptive)]
+    placement: PolicyChoice,
+
+    /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
+    #[arg(long)]
+    no_breakpoints: bool,
+
+    /// Seed for --placement chaos
+    #[arg(long, value_name = "NUMBER", default_value_t = 1)]
+    seed: u64,
+
+    /// Most of the program's memory that one node holds, such as 300M or 4G [default: its share of what is available]
+    #[arg(long, value_name = "SIZE", allow_hyphen_values = true, value_parser = parse_size)]
+    node_memory: Option<u64>,
+
+    /// Write what each node did to FILE as JSON, however the program ends
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+
+    #[command(flatten)]
+    tracing: TraceOptions,
+
+    /// Run no program, but test this machine or the hosts, and print what each offers
+    #[arg(long, conflicts_with_all = ["command", "stats", "trace"])]
+    check: bool,
+
+    /// RDMA adapter, as ibv_devices names it [default: the first with an active port]
+    #[arg(long, value_name = "NAME", help_heading = "RDMA")]
+    rdma_device: Option<String>,
+
+    /// Port of the adapter, counted from 1 [default: the first that is active]
+    #[arg(long, value_name = "PORT", help_heading = "RDMA")]
+    rdma_port: Option<u8>,
+
+    /// Index into the port's GID table [default: RoCE v2 over IPv4, if there is one]
+    #[arg(long, value_name = "INDEX", help_heading = "RDMA")]
+    rdma_gid: Option<u8>,
+
+    /// The program, searched for in PATH as a shell would, and its arguments
+    #[arg(value_name = "PROGRAM", required_unless_present = "check", trailing_var_arg = true)]
+    command: Vec<OsString>,
+
+    #[command(flatten)]
+    cluster: ClusterOptions,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum TransportChoice {
+    /// The fastest that works
+    Auto,
+    /// Shared memory, on one machine
+    Shm,
+    /// TCP
+    Tcp,
+    /// InfiniBand or RoCE
+    Rdma,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PolicyChoice {
+    /// Threads spread while that pays, and come together when it does not
+    Adaptive,
+    /// The k-th new thread starts on node k mod N and stays
+    Spread,
+    /// Threads start on node 0 and stay
+    Origin,
+    /// Threads move at random system calls and timer ticks, for testing
+    Chaos,
+}
+
+fn count(text: &str, most: usize) -> Result<usize, String> {
+    text.parse()
+        .ok()
+        .filter(|count| (1..=most).contains(count))
+        .ok_or_else(|| format!("give a whole number from 1 to {most}"))
+}
+
+pub fn run() -> ! {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    serve_if_asked(&arguments, assembly::run_node);
+    exec_program_if_meant(&arguments);
+    dex_manual::generate_if_asked::<Options>();
+    let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
+    start::start(launch)
+}
+
+fn parse(arguments: &[OsString]) -> Options {
+    Options::try_parse_from(arguments).unwrap_or_else(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
+        ErrorKind::MissingRequiredArgument => {
+            fail(format_args!("no program given; try `dexrun -n 4 ./program` or --help"))
+        }
+        _ => {
+            let text = error.render().to_string();
+            let lines = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+            let cause = lines.flat_map(str::split_whitespace).skip(1).collect::<Vec<_>>().join(" ");
+            fail(format_args!("{cause}; see dexrun --help"))
+        }
+    })
+}
+
+fn launch(options: Options) -> Launch {
+    let transport_is_open = matches!(options.transport, TransportChoice::Auto) && !options.encrypt;
+    let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
+    let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
+    // A check needs a second node to time.
+    let nodes = layout.nodes.unwrap_or(if options.check { 2 } else { 1 });
+    let local_cpus = layout.local_cpus.unwrap_or(usable_cpus().len()).min(MAX_CPUS);
+    let topology = Topology { nodes, cpus_per_node: options.cpus_per_node.unwrap_or((local_cpus / nodes).max(1)) };
+    if topology.cpus() > MAX_CPUS {
+        fail(format_args!(
+            "{} CPUs in all are more than the limit of {MAX_CPUS}; lower -n or --cpus-per-node",
+            topology.cpus()
+        ));
+    }
+    let transport = match options.transport {
+        TransportChoice::Auto if layout.cluster.is_some() => Transport::Tcp,
+        TransportChoice::Shm if layout.cluster.is_some() => {
+            fail(format_args!("--transport shm cannot join several hosts; choose auto, tcp or rdma"))
+        }
+        TransportChoice::Auto | TransportChoice::Shm => Transport::Shm,
+        TransportChoice::Tcp => Transport::Tcp,
+        TransportChoice::Rdma if options.encrypt => {
+            fail(format_args!("--encrypt cannot protect rdma; choose --transport tcp"))
+        }
+        TransportChoice::Rdma => Transport::Rdma,
+    };
+    let policy = match options.placement {
+        PolicyChoice::Adaptive => Policy::Adaptive,
+        PolicyChoice::Spread => Policy::Spread,
+        PolicyChoice::Origin => Policy::Origin,
+        PolicyChoice::Chaos => Policy::Chaos,
+    };
+    let rdma = RdmaOptions { device: options.rdma_device, port: options.rdma_port, gid_index: options.rdma_gid };
+    let settings = Settings {
+        topology,
+        network: NetworkSettings { transport, rdma, encrypt: options.encrypt },
+        placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
+        node_memory: options.node_memory,
+        cluster: layout.cluster,
+        tracing: Tracing::default(),
+    };
+    if options.check {
+        check::check(settings);
+    }
+    let command =
+        options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
+    let program = Program::search(command.collect()).unwrap_or_else(|error| {
+        say(format_args!("{error}"));
+        Ending::Exit(ending::status_for(&error)).take_effect()
+    });
+    Launch::first(Settings { tracing: options.tracing.open(), ..settings }, program, options.stats.as_deref())
+}

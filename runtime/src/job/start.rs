@@ -1,0 +1,157 @@
+//! The origin's start, from a launch to the program's first instruction.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use dex_comm::{Builder, Event, LocalMesh, Mode};
+use dex_dsm::{Frames, ORIGIN};
+
+use super::ending::Job;
+use super::join::{self, Identity};
+use super::launch::Launch;
+use super::messages::{Failed, ReadClocks, Ready};
+use super::{assembly, clocks, dump};
+use crate::arch::{Cpu, HostBlock, probe_traps};
+use crate::cluster::{Settings, Supervisor};
+use crate::host::{
+    SigSet, SoftLimits, check_layout, fail, keep_malloc_from_opening_files, schedule_as_urgent, set_host_mask,
+    set_process_name, spawn, warn_once,
+};
+use crate::node::{Late, Node, sent};
+use crate::origin::{
+    Actions, DescriptorTable, DescriptorWindow, Inherited, MemoryLimits, Process, Program, load_program, start_placer,
+};
+use crate::syscall::SYSTEM_CALLS;
+use crate::thread::run_main_thread;
+use crate::tracing::Collector;
+
+/// What a user sends who no longer wants to wait.
+pub(super) const INTERRUPTS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
+
+/// A job whose nodes are all ready.
+pub(super) struct Started {
+    pub node: &'static Node,
+    /// Of each node, if they are on several hosts.
+    pub addresses: Vec<SocketAddr>,
+    descriptors: DescriptorTable,
+    process: Late<Process>,
+}
+
+pub(super) fn start(launch: Launch) -> ! {
+    if let Err(cause) = check_layout() {
+        if launch.resumed {
+            fail(format_args!("{cause}"));
+        }
+        // The stack limit is lower by now.
+        launch.hand_over();
+    }
+    probe_traps().unwrap_or_else(|cause| fail(format_args!("{cause}")));
+    Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
+
+    let Launch { mut settings, program, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
+    let is_first_program = earlier.is_empty();
+    settings.tracing.set_close_on_exec(true);
+    keep_malloc_from_opening_files();
+    let window = DescriptorWindow::with_room_for(settings.descriptors_needed());
+    let lift =
+        |file: Option<File>| file.map(|file| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}"))));
+    let (stats_file, errors) = (lift(stats_file), lift(errors));
+    settings.tracing.relocate(lift);
+    let job = Job::begin(errors, stats_file, earlier);
+    // Across an exec, signals stay pending for the new program.
+    let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask) } else { SigSet(0) };
+    let started = start_nodes(job, settings, window, &[program.file.as_raw_fd()], interrupts);
+    if is_first_program {
+        inherited.affinity = started.node.topology.all_cpus();
+    }
+    if let Some(collector) = Collector::start(started.node, &job.settings.expect().tracing, &program.name) {
+        job.collector.get_or_init(|| collector);
+    }
+    run_program(job, started, program, &inherited, soft_limits)
+}
+
+/// The supervisor closes `unwanted`, and `interrupts` may end the wait for other hosts.
+pub(super) fn start_nodes(
+    job: &'static Job,
+    mut settings: Settings,
+    window: DescriptorWindow,
+    unwanted: &[RawFd],
+    interrupts: SigSet,
+) -> Started {
+    let (mut builder, addresses) = match settings.cluster {
+        Some(_) => assembly::assemble(job, &mut settings, &window, unwanted, interrupts),
+        None => (start_local_nodes(job, &settings, &window, unwanted), Vec::new()),
+    };
+    let (settings, process) = (job.settings.set(settings), Late::unset());
+    let (ready_nodes, node_became_ready): &(AtomicUsize, Event) = Box::leak(Box::new((1.into(), Event::new())));
+    builder.on::<Ready>(Mode::Inline, |_, _| {
+        ready_nodes.fetch_add(1, SeqCst);
+        node_became_ready.notify();
+    });
+    builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| sent(responder.reply(&clocks::read())));
+    builder.on::<Failed>(Mode::Inline, |_, incoming| job.fail_soon(incoming.message.0));
+    job.reports.register(&mut builder);
+    Process::register_handlers(&mut builder, process);
+    dump::register(&mut builder, job.node, Some(process));
+    let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
+    let node = join::connect(identity, builder, settings, job.node, |peer, cause| {
+        job.reports.note_lost(peer);
+        job.fail_soon(cause);
+    });
+    if node.topology.nodes > 1 {
+        spawn("dexrun-timer", || {
+            schedule_as_urgent();
+            node.memory.run_timer()
+        });
+    }
+    while ready_nodes.load(SeqCst) < node.topology.nodes {
+        node.endpoint.wait(node_became_ready, None);
+    }
+    Started { node, addresses, descriptors: window.close(node.memory), process }
+}
+
+fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, unwanted: &[RawFd]) -> Builder {
+    let (nodes, options) = (settings.topology.nodes, join::mesh_options(settings, ORIGIN, window.lowest));
+    let mut mesh = LocalMesh::new(nodes, settings.network.transport, options)
+        .unwrap_or_else(|error| fail(format_args!("{error}")));
+    if nodes > 1 {
+        let pid = std::process::id() as i32;
+        let serve = |id, builder| join::run_node(id, builder, settings.clone(), pid);
+        let started = Supervisor::start(mesh, nodes, window, unwanted, serve);
+        let (supervisor, rest) =
+            started.unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
+        job.supervisor.get_or_init(|| supervisor);
+        mesh = rest;
+    }
+    mesh.into_builder(ORIGIN)
+}
+
+fn run_program(
+    job: &'static Job,
+    Started { node, descriptors, process, .. }: Started,
+    program: Program,
+    inherited: &Inherited,
+    soft_limits: SoftLimits,
+) -> ! {
+    let mut cpu = Cpu::new(HostBlock::new()).unwrap_or_else(|error| fail(format_args!("cannot map a stack: {error}")));
+    cpu.occupy();
+    // After the first threads, because libc takes two signals for itself when it starts one.
+    let actions = Actions::install(inherited.ignored);
+    set_host_mask(SigSet::ORDINARY);
+    if program.is_privileged() {
+        warn_once(format!("{:?} is set-user-ID or set-group-ID, but runs with your own rights", program.name));
+    }
+    let name = program.name.as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+    set_process_name(&CString::new(name).expect("it is part of a C string"));
+
+    let limits = MemoryLimits::new(node.memory, job.settings.node_memory.is_some());
+    let (image, context) =
+        load_program(program, &inherited.environment, node.memory, &descriptors, || soft_limits.give_back())
+            .unwrap_or_else(|error| job.refuse(&error));
+    let process = process.set(Process::new(node, job, descriptors, limits, actions, image));
+    start_placer(process);
+    run_main_thread(process, SYSTEM_CALLS, cpu, context, inherited)
+}

@@ -1,0 +1,149 @@
+//! What every node has, the origin included, and the handlers through which messages reach it.
+
+mod futex_load;
+mod futex_queues;
+mod guest_memory;
+mod hosts;
+mod late;
+mod messages;
+mod polling;
+mod spin;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request};
+use dex_dsm::Memory;
+use dex_migrate::{Policy, Topology};
+
+use crate::arch::Attention;
+use crate::host::{fail, own_cpu_usage};
+
+pub use futex_load::FutexLoad;
+pub use futex_queues::FutexQueues;
+pub use guest_memory::{GuestMemory, INLINE_BYTES, InlineBuffers, PATH_MAX};
+pub use hosts::{Host, HostPool, NodeSample};
+pub use late::Late;
+pub(crate) use messages::messages;
+pub use messages::{
+    Answer, Ask, Call, CallReply, CpuTime, Delivery, Futex, Migration, Pause, PlacementNotice, SampleThreads,
+    SignalNotice,
+};
+pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
+pub use spin::{Spinning, Trapped, Turn};
+
+/// How the user wants threads placed.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct PlacementSettings {
+    pub policy: Policy,
+    /// For [`Policy::Chaos`].
+    pub seed: u64,
+    pub may_patch_spin_loops: bool,
+}
+
+/// The real cores of one node.
+#[derive(Clone, Copy)]
+pub struct NodeCores {
+    pub count: usize,
+    /// Other nodes of the job run on them too.
+    pub are_shared: bool,
+}
+
+pub struct Node {
+    pub id: NodeId,
+    pub topology: Topology,
+    pub placement: PlacementSettings,
+    pub cores: NodeCores,
+    /// The program's process id, which is the origin's.
+    pub pid: i32,
+    pub endpoint: Endpoint,
+    pub memory: &'static Memory,
+    pub futexes: FutexQueues,
+    pub futex_load: FutexLoad,
+    pub hosts: HostPool,
+    pub spinning: Option<Spinning>,
+    pub threads_run: AtomicU64,
+    pub migrations_in: AtomicU64,
+}
+
+impl Node {
+    pub fn new(
+        topology: Topology,
+        placement: PlacementSettings,
+        cores: NodeCores,
+        pid: i32,
+        endpoint: Endpoint,
+        memory: &'static Memory,
+    ) -> Self {
+        memory.attach(endpoint.clone());
+        Self {
+            id: endpoint.node(),
+            futexes: FutexQueues::new(endpoint.clone()),
+            futex_load: FutexLoad::default(),
+            hosts: HostPool::new(endpoint.clone(), memory),
+            spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_spin_loops)),
+            threads_run: AtomicU64::new(0),
+            migrations_in: AtomicU64::new(0),
+            topology,
+            placement,
+            cores,
+            pid,
+            endpoint,
+            memory,
+        }
+    }
+
+    pub fn others(&self) -> NodeSet {
+        NodeSet::first(self.endpoint.nodes()).without(self.id)
+    }
+
+    pub fn post<M: Message>(&self, to: NodeId, message: &M) {
+        sent(self.endpoint.post(to, message));
+    }
+
+    pub fn request<R: Request>(&self, to: NodeId, request: &R) -> R::Reply {
+        reached(self.endpoint.request(to, request, None))
+    }
+
+    pub fn request_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
+        reached(self.endpoint.request_all(self.others(), request, None))
+    }
+
+    pub fn count(counter: &AtomicU64) {
+        counter.fetch_add(1, Relaxed);
+    }
+
+    /// Every handler is short and never waits, so all run on whichever thread is polling.
+    pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
+        builder.on::<Futex>(Mode::Inline, move |_, incoming| node.futexes.receive(incoming.from, incoming.message.0));
+        builder.on::<SignalNotice>(Mode::Inline, move |_, incoming| {
+            node.hosts.notify(incoming.message.0, Attention::Signal);
+        });
+        builder.serve::<PlacementNotice>(Mode::Inline, move |_, incoming, responder| {
+            node.hosts.notify(incoming.message.0, Attention::Orders);
+            sent(responder.reply(&()));
+        });
+        builder.serve::<Pause>(Mode::Inline, move |_, incoming, responder| {
+            node.hosts.set_paused(incoming.message.0);
+            sent(responder.reply(&()));
+        });
+        builder.serve::<CpuTime>(Mode::Inline, move |_, incoming, responder| {
+            let usage = match incoming.message.0 {
+                Some(tid) => node.hosts.cpu_time(tid),
+                None => Some(own_cpu_usage()),
+            };
+            sent(responder.reply(&usage));
+        });
+        builder
+            .serve::<SampleThreads>(Mode::Inline, move |_, _, responder| sent(responder.reply(&node.hosts.sample())));
+    }
+}
+
+/// A request that gets no reply ends the job.
+pub fn reached<T>(result: Result<T, Error>) -> T {
+    result.unwrap_or_else(|error| fail(format_args!("{error}")))
+}
+
+pub fn sent(result: Result<(), Error>) {
+    reached(result.or_else(Error::excuse_peer_failure));
+}

@@ -1,0 +1,81 @@
+//! How long the runtime's threads poll for messages, and the count of spare cores that this depends on.
+//!
+//! The counts are global because [`Cores`] takes plain functions.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use dex_comm::{Cores, Options};
+use dex_dsm::TIME_BASE;
+
+use crate::node::NodeCores;
+
+/// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
+const WAITER_SPIN: Duration = Duration::from_micros(200);
+/// One round trip, in case the other node happens to be running.
+const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
+/// Faults come in bursts, and each would otherwise have to preempt a computing thread.
+const SERVICE_SPIN: Duration = Duration::from_micros(30);
+/// Longer than a fault takes when all goes well.
+const YIELD_AFTER: Duration = Duration::from_micros(20);
+/// A system call that has lasted longer is taken to be blocked, and not to be using its core.
+const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
+
+/// When the latest system call of the program's began, or zero if it has ended.
+static CALL_BEGAN: AtomicI64 = AtomicI64::new(0);
+/// This node's cores, or zero if it is the only node and never polls, and its host threads that want one.
+static CORES: AtomicUsize = AtomicUsize::new(0);
+static AWAKE: AtomicUsize = AtomicUsize::new(0);
+
+thread_local!(static IS_COUNTED: Cell<bool> = const { Cell::new(false) });
+
+/// Runs the life of a thread that carries or serves the program's.
+pub fn counted_as_awake(life: impl FnOnce()) {
+    IS_COUNTED.set(true);
+    note_waiting(false);
+    life();
+    note_waiting(true);
+    IS_COUNTED.set(false);
+}
+
+/// The calling thread starts or stops waiting.
+fn note_waiting(starts: bool) {
+    if IS_COUNTED.get() {
+        AWAKE.fetch_add(if starts { usize::MAX } else { 1 }, Relaxed);
+    }
+}
+
+/// Makes a system call of the program's, which may compute or block.
+pub fn counted_as_calling<T>(call: impl FnOnce() -> T) -> T {
+    if CORES.load(Relaxed) == 0 {
+        return call();
+    }
+    let began = TIME_BASE.stamp().0;
+    CALL_BEGAN.store(began, Relaxed);
+    note_waiting(true);
+    let result = call();
+    note_waiting(false);
+    let _ = CALL_BEGAN.compare_exchange(began, 0, Relaxed, Relaxed);
+    result
+}
+
+fn spare_cores() -> usize {
+    let began = CALL_BEGAN.load(Relaxed);
+    let is_calling = began != 0 && TIME_BASE.stamp().0 - began < LONGEST_BUSY_CALL.as_nanos() as i64;
+    CORES.load(Relaxed).saturating_sub(AWAKE.load(Relaxed) + usize::from(is_calling))
+}
+
+/// Spinning without yielding pays only if whoever must answer has another core to run on.
+pub fn tune_polling(nodes: usize, NodeCores { count, are_shared: shares_cores }: NodeCores, options: &mut Options) {
+    (options.waiter_spin, options.service_spin) = match nodes {
+        1 => (Duration::ZERO, Duration::ZERO),
+        _ if shares_cores => (WAITER_SPIN_ON_A_SHARED_CORE, Duration::ZERO),
+        _ => (WAITER_SPIN, SERVICE_SPIN),
+    };
+    if nodes > 1 {
+        CORES.store(count, Relaxed);
+        let yield_after = if shares_cores { Duration::ZERO } else { YIELD_AFTER };
+        options.cores = Some(Cores { spare: spare_cores, note_waiting, yield_after });
+    }
+}

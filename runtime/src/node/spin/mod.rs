@@ -1,0 +1,33 @@
+//! Threads that spin. They were told that each has a CPU, but may share a core with the thread that they wait for.
+//!
+//! Each node's [`sampler`] interrupts its threads now and then, and [`crate::arch::Code`] tells from the code whether
+//! one spins. That share of its time is not counted as work. Where threads queue for cores, the loop also gets a
+//! breakpoint ([`points`]), so that from then on a thread gives way at its first failed look: it is parked in the
+//! [`run_queue`], and one that was parked earlier looks again.
+
+use crate::node::NodeCores;
+
+mod points;
+mod run_queue;
+mod sampler;
+
+pub use points::{SpinPoints, Trapped};
+pub use run_queue::{RunQueue, Turn};
+pub use sampler::Sampler;
+
+/// One node's part. A job of one node has none, and leaves spinners to the kernel as a native run does.
+pub struct Spinning {
+    pub sampler: Sampler,
+    pub points: SpinPoints,
+    pub queue: RunQueue,
+}
+
+impl Spinning {
+    pub fn new(memory: &'static dex_dsm::Memory, cores: NodeCores, may_patch: bool) -> Self {
+        Self {
+            sampler: Sampler::default(),
+            points: SpinPoints::new(memory, may_patch),
+            queue: RunQueue::new(cores.count, cores.are_shared),
+        }
+    }
+}

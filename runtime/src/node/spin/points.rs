@@ -1,0 +1,97 @@
+//! The spin loops that have, or have had, a breakpoint on this node.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use dashmap::DashMap;
+use dex_dsm::{GuestAddr, Memory};
+use parking_lot::RwLock;
+
+use crate::arch::{Code, SpinPoint};
+
+/// A loop whose breakpoint was in vain runs freely for this long, which lets most bounded spins run out.
+const GRACE: Duration = Duration::from_millis(8);
+/// This bounds the harm of a breakpoint in a loop that works after all. Finding a real spin again takes about 2 ms.
+const CONFIRMATION_LIFE: Duration = Duration::from_millis(250);
+
+struct Entry {
+    point: SpinPoint,
+    /// The byte that the breakpoint replaces.
+    first_byte: u8,
+    barred_until: Option<Instant>,
+}
+
+pub struct SpinPoints {
+    memory: &'static Memory,
+    may_patch: bool,
+    entries: RwLock<HashMap<GuestAddr, Entry>>,
+    /// The loops without a `pause` that a thread was seen to stay in, and when.
+    confirmed: DashMap<GuestAddr, Instant>,
+}
+
+/// Whose `int3` a thread has run into.
+pub enum Trapped {
+    AtSpinPoint(SpinPoint),
+    /// Ours, but it has gone since. The thread must run what is there now.
+    TooLate,
+    ByTheProgram,
+}
+
+impl SpinPoints {
+    pub(super) fn new(memory: &'static Memory, may_patch: bool) -> Self {
+        Self { memory, may_patch, entries: RwLock::default(), confirmed: DashMap::with_shard_amount(4) }
+    }
+
+    pub fn confirm(&self, point: &SpinPoint) {
+        self.confirmed.insert(point.addr(), Instant::now());
+    }
+
+    pub fn is_confirmed(&self, point: &SpinPoint) -> bool {
+        self.confirmed.get(&point.addr()).is_some_and(|when| when.elapsed() < CONFIRMATION_LIFE)
+    }
+
+    /// Whether the point was confirmed so long ago that its breakpoint must be earned again.
+    pub fn has_expired(&self, point: &SpinPoint) -> bool {
+        self.confirmed.contains_key(&point.addr()) && !self.is_confirmed(point)
+    }
+
+    pub fn is_barred(&self, point: &SpinPoint) -> bool {
+        let barred_until = self.entries.read().get(&point.addr()).and_then(|entry| entry.barred_until);
+        barred_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Says whether the point, which was found in `code`, now has a breakpoint.
+    pub fn arm(&self, point: SpinPoint, code: &Code<'_>) -> bool {
+        let (addr, mut entries) = (point.addr(), self.entries.write());
+        let bytes = &code.from(addr.0)[..point.instruction.len()];
+        // The rest of an instruction that crosses into another page could change without the breakpoint going.
+        let is_in_one_page = (addr + (bytes.len() as u64 - 1)).page() == addr.page();
+        self.memory.has_breakpoint(addr)
+            || self.may_patch && is_in_one_page && self.memory.set_breakpoint(addr, bytes) && {
+                entries.insert(addr, Entry { point, first_byte: bytes[0], barred_until: None });
+                true
+            }
+    }
+
+    /// With `is_barred`, it is not armed again at once.
+    pub fn disarm(&self, point: &SpinPoint, is_barred: bool) {
+        if let Some(entry) = self.entries.write().get_mut(&point.addr()) {
+            entry.barred_until = is_barred.then(|| Instant::now() + GRACE);
+            self.memory.clear_breakpoints(point.addr().page());
+        }
+    }
+
+    /// For a trap by an instruction that ends just after `addr`.
+    pub fn identify(&self, addr: GuestAddr) -> Trapped {
+        let entries = self.entries.read();
+        let Some(entry) = entries.get(&addr) else { return Trapped::ByTheProgram };
+        if self.memory.has_breakpoint(addr) {
+            return Trapped::AtSpinPoint(entry.point);
+        }
+        // Other code may have been mapped there since. A page that has left this node comes back on the retry.
+        match self.memory.read_code(addr.page(), addr.page()..addr.page() + 1).1.get(addr.page_offset()) {
+            Some(byte) if *byte != entry.first_byte => Trapped::ByTheProgram,
+            _ => Trapped::TooLate,
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The thread that interrupts a node's computing threads, so that each looks at whether it spins.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use dex_migrate::Tid;
+use parking_lot::{Condvar, Mutex};
+
+use super::RunQueue;
+use crate::arch::HostBlock;
+
+/// Long enough for thousands of rounds of a spin loop, and several times what a sample costs.
+const FOLLOW_UP_DELAY: Duration = Duration::from_micros(100);
+/// After a thread has arrived or was seen to spin. The shortest window of the placement policy then has a few samples.
+const SHORT_TICK: Duration = Duration::from_millis(1);
+/// While threads are parked, since they wait for up to two ticks.
+const PARKED_TICK: Duration = Duration::from_millis(2);
+const LONGEST_TICK: Duration = Duration::from_millis(16);
+/// A quiet tick makes the next longer by one part in this many.
+const TICK_GROWTH: u32 = 16;
+
+#[derive(Default)]
+struct State {
+    /// A thread takes itself out before its host thread can end.
+    threads: HashMap<Tid, Arc<HostBlock>>,
+    /// Samples out of turn, the earliest first.
+    follow_ups: Vec<(Instant, Tid)>,
+}
+
+#[derive(Default)]
+pub struct Sampler {
+    state: Mutex<State>,
+    changed: Condvar,
+    wants_short_tick: AtomicBool,
+}
+
+impl Sampler {
+    pub fn add(&self, tid: Tid, thread: &Arc<HostBlock>) {
+        let mut state = self.state.lock();
+        state.threads.insert(tid, Arc::clone(thread));
+        self.hurry();
+        if state.threads.len() == 1 {
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn remove(&self, tid: Tid) {
+        self.state.lock().threads.remove(&tid);
+    }
+
+    pub fn hurry(&self) {
+        self.wants_short_tick.store(true, Relaxed);
+    }
+
+    /// Samples one thread again in a moment.
+    pub fn follow_up(&self, tid: Tid) {
+        self.state.lock().follow_ups.push((Instant::now() + FOLLOW_UP_DELAY, tid));
+        self.changed.notify_one();
+    }
+
+    pub fn run(&self, queue: &RunQueue) -> ! {
+        let (mut tick, mut next_tick, mut state) = (SHORT_TICK, Instant::now(), self.state.lock());
+        loop {
+            self.changed.wait_while(&mut state, |state| state.threads.is_empty());
+            let now = Instant::now();
+            let State { threads, follow_ups } = &mut *state;
+            let due = follow_ups.extract_if(.., |(due, _)| *due <= now);
+            due.filter_map(|(_, tid)| threads.get(&tid)).for_each(|thread| thread.ask_for_sample());
+            if now >= next_tick {
+                threads.values().for_each(|thread| thread.ask_for_sample());
+                let longest = if queue.tick() { PARKED_TICK } else { LONGEST_TICK };
+                tick = match self.wants_short_tick.swap(false, Relaxed) {
+                    true => SHORT_TICK,
+                    false => (tick + tick / TICK_GROWTH).min(longest),
+                };
+                next_tick = now + tick;
+            }
+            let until = follow_ups.first().map_or(next_tick, |(due, _)| next_tick.min(*due));
+            self.changed.wait_until(&mut state, until);
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The origin's descriptors are the program's. This is the one place that knows which of them are special.
+//!
+//! The runtime keeps its own few at the very top, out of sight. For the rest the kernel's table is the record, since
+//! `dup`, `SCM_RIGHTS` and child processes would all have to be followed to keep a copy of it true.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use dex_dsm::{FileIdentity, Memory};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::stat::{FileStat, fstat};
+
+use crate::host::{EBADF, SysResult, fail, require};
+
+/// The table is an array that every fork copies, so ours go no higher than this unless the program's may.
+const USUAL_TOP: u64 = 1 << 16;
+/// Standard input, output and error, and one for the dynamic loader.
+const LEFT_FOR_THE_PROGRAM: RawFd = 4;
+
+pub struct DescriptorTable {
+    /// In ascending order.
+    runtime: Vec<RawFd>,
+    memory: &'static Memory,
+}
+
+impl DescriptorTable {
+    /// In ascending order.
+    pub fn of_runtime(&self) -> &[RawFd] {
+        &self.runtime
+    }
+
+    pub fn is_runtime(&self, descriptor: RawFd) -> bool {
+        self.runtime.first().is_some_and(|lowest| descriptor >= *lowest) && self.runtime.contains(&descriptor)
+    }
+
+    /// For a child that goes on natively. It allocates nothing.
+    pub fn close_those_of_runtime(&self) {
+        for descriptor in &self.runtime {
+            // SAFETY: the child never uses or drops them.
+            unsafe { libc::close(*descriptor) };
+        }
+    }
+
+    /// One more than the program's highest descriptor.
+    pub fn end(&self) -> RawFd {
+        let listed = list("/proc/thread-self/fd").unwrap_or_default().into_iter();
+        listed.filter(|number| !self.is_runtime(*number)).max().map_or(RawFd::MAX, |highest| highest + 1)
+    }
+
+    pub fn status(&self, descriptor: RawFd) -> SysResult<FileStat> {
+        require(descriptor >= 0 && !self.is_runtime(descriptor), EBADF)?;
+        // SAFETY: if another thread closes it, the call only fails.
+        Ok(fstat(unsafe { BorrowedFd::borrow_raw(descriptor) })?)
+    }
+
+    pub fn identify(&self, descriptor: RawFd) -> SysResult<FileIdentity> {
+        let status = self.status(descriptor)?;
+        let path = std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).unwrap_or_default();
+        Ok(FileIdentity { device: status.st_dev, inode: status.st_ino, path })
+    }
+
+    /// The device and inode behind `descriptor`, if the program has a shared mapping of that file.
+    pub fn mapped_file(&self, descriptor: RawFd) -> Option<(u64, u64)> {
+        let status = self.memory.shares_file(None).then(|| self.status(descriptor).ok())??;
+        Some((status.st_dev, status.st_ino)).filter(|file| self.memory.shares_file(Some(*file)))
+    }
+
+    /// The kernel is about to use this file, so it and the program's shared mappings must show the same from now on.
+    pub fn anchor_mappings_of(&self, descriptor: RawFd) -> SysResult<()> {
+        Ok(self.mapped_file(descriptor).map_or(Ok(()), |file| self.memory.change().anchor_file(file))?)
+    }
+
+    /// The kernel's path for a descriptor in /proc, /sys or a cgroup, where some files are emulated.
+    pub fn emulable_path(&self, descriptor: RawFd) -> Option<String> {
+        // SAFETY: all zeros are a valid `statfs`, and the call writes only that.
+        let kind = unsafe {
+            let mut status: libc::statfs = std::mem::zeroed();
+            (libc::fstatfs(descriptor, &mut status) == 0).then_some(status.f_type)?
+        };
+        [libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC, libc::CGROUP2_SUPER_MAGIC, libc::CGROUP_SUPER_MAGIC]
+            .contains(&kind)
+            .then_some(())?;
+        self.identify(descriptor).ok()?.path.into_os_string().into_string().ok()
+    }
+}
+
+/// The place of the runtime's descriptors while they are being opened.
+pub struct DescriptorWindow {
+    pub lowest: RawFd,
+    /// The program's.
+    pub inherited: Vec<RawFd>,
+}
+
+impl DescriptorWindow {
+    pub fn with_room_for(needed: RawFd) -> Self {
+        let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
+        let inherited: Vec<_> =
+            open_descriptors().into_iter().filter(|descriptor| !is_close_on_exec(*descriptor)).collect();
+        let mut free =
+            (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev().filter(|number| !inherited.contains(number));
+        let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| {
+            fail(format_args!(
+                "{needed} file descriptors are needed beside the program's, and the limit is {hard}; raise `ulimit -n`"
+            ))
+        });
+        Self { lowest, inherited }
+    }
+
+    pub fn lift(&self, descriptor: impl Into<OwnedFd>) -> io::Result<File> {
+        let lifted = fcntl(descriptor.into(), FcntlArg::F_DUPFD_CLOEXEC(self.lowest))?;
+        // SAFETY: the descriptor is new.
+        Ok(unsafe { File::from_raw_fd(lifted) })
+    }
+
+    /// From now on, everything that has been opened in the window is hidden from the program.
+    pub fn close(self, memory: &'static Memory) -> DescriptorTable {
+        let ours = open_descriptors().into_iter().filter(|number| *number >= self.lowest && is_close_on_exec(*number));
+        DescriptorTable { runtime: ours.collect(), memory }
+    }
+}
+
+/// Nothing that came through an exec can be.
+fn is_close_on_exec(descriptor: RawFd) -> bool {
+    // SAFETY: the call only reads a flag.
+    unsafe { libc::fcntl(descriptor, libc::F_GETFD) != 0 }
+}
+
+/// It includes the descriptor that the listing itself had.
+fn list(folder: &str) -> io::Result<Vec<RawFd>> {
+    Ok(std::fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
+}
+
+fn open_descriptors() -> Vec<RawFd> {
+    let mut numbers = list("/proc/self/fd").unwrap_or_else(|error| {
+        fail(format_args!("cannot list /proc/self/fd ({error}); mount /proc, or raise `ulimit -n`"))
+    });
+    // SAFETY: the call only reads a flag.
+    numbers.retain(|number| unsafe { libc::fcntl(*number, libc::F_GETFD) } >= 0);
+    numbers.sort_unstable();
+    numbers
+}

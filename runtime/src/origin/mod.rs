@@ -1,0 +1,26 @@
+//! What only node 0 has. All of it hangs from one [`Process`], which no other node makes.
+
+mod actions;
+mod cpu_timers;
+mod descriptors;
+mod limits;
+mod loader;
+mod placement;
+mod process;
+mod record;
+mod reserved;
+mod shadow;
+mod signals;
+mod threads;
+
+pub use actions::Actions;
+pub use cpu_timers::CpuTimers;
+pub use descriptors::{DescriptorTable, DescriptorWindow};
+pub use limits::MemoryLimits;
+pub use loader::{Image, LoadError, MOST_ARGUMENT_BYTES, Program, exec_program_if_meant, load_program, stack_pages};
+pub use placement::start_placer;
+pub use process::{Inherited, Lifecycle, Process, is_own_executable, own_proc_entry};
+pub use record::{Record, Work};
+pub use reserved::ReservedSignals;
+pub use shadow::{Shadow, VforkChild};
+pub use threads::ThreadTable;

@@ -1,0 +1,118 @@
+//! The origin's thread that moves the program's threads, for the policies that do.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use dex_comm::NodeSet;
+use dex_dsm::{Memory, ORIGIN};
+use dex_migrate::{Activity, Chaos, MigrationReason, Policy, Sample};
+
+use crate::host::{halt_if_closing, schedule_as_urgent, spawn};
+use crate::node::{SampleThreads, reached};
+use crate::origin::Process;
+
+/// Short enough that a bad placement costs a short program little, and long enough that sampling costs nothing.
+const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
+/// While all is well, windows grow to this.
+const LONGEST_WINDOW: Duration = Duration::from_millis(32);
+/// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
+const FIRST_CHAOS_TICK_MICROS: usize = 2000;
+const CHAOS_TICK_GROWTH_MICROS: usize = 200;
+const CHAOS_TICKS_PER_CENTRALIZATION: usize = 4;
+
+/// Starts the thread, if the job needs one.
+pub fn start_placer(process: &'static Process) {
+    match process.node.placement.policy {
+        _ if process.node.topology.nodes == 1 => {}
+        Policy::Adaptive => spawn("dexrun-placer", || adapt(process)),
+        Policy::Chaos => spawn("dexrun-placer", || shuffle(process)),
+        Policy::Spread | Policy::Origin => {}
+    }
+}
+
+fn adapt(process: &Process) {
+    let node = process.node;
+    schedule_as_urgent();
+    let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
+    let mut timer = CentralizationTimer::new();
+    loop {
+        std::thread::sleep(window);
+        halt_if_closing();
+        let records = process.threads.all();
+        let placements: Vec<_> = records.iter().map(|record| record.placement()).collect();
+        let hosts = placements.iter().map(|placement| placement.node).collect::<NodeSet>().without(ORIGIN);
+        // A node that has had a thread since the last sample has something to say, even if it has none now.
+        let newly_used = process.threads.take_destinations();
+        let earlier = std::mem::replace(&mut last_hosts, hosts).iter().chain(newly_used.iter());
+        // Dormant nodes have nothing to say.
+        let asked = if node.memory.is_centralized() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
+        let (mut remote, mut rest) = (HashMap::new(), node.hosts.sample().rest);
+        for sample in reached(node.endpoint.request_all(asked, &SampleThreads, None)) {
+            remote.extend(sample.threads);
+            rest = rest + sample.rest;
+        }
+        timer.note_window(node.memory, remote.is_empty() && newly_used.is_empty());
+        let samples = records.iter().zip(placements).map(|(record, placement)| {
+            let (activity, page_waits) = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
+            Sample { tid: record.tid(), placement, activity, page_waits }
+        });
+        let samples: Vec<_> = samples.collect();
+        let moves = process.threads.placer.lock().rebalance(started.elapsed(), &samples, rest);
+        let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
+        ::tracing::debug!(target: "migrate", "{:.3?} on nodes {:?}: {total:.1?}", started.elapsed(), hosts.with(ORIGIN));
+        let is_calm =
+            moves.is_empty() && (total.overhead() < window / 8 || process.threads.placer.lock().has_ample_credit());
+        window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
+        for (tid, destination) in moves {
+            process.threads.get(tid).inspect(|record| record.request_move(MigrationReason::Policy(destination)));
+        }
+    }
+}
+
+/// Centralizes the directory again once the other nodes have been idle for long beside what that costs.
+struct CentralizationTimer {
+    idle_since: Instant,
+    idle_time_needed: Duration,
+}
+
+impl CentralizationTimer {
+    const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
+    /// Distributing it costs about as much, so the two take a few percent of the time at worst.
+    const IDLE_TIME_PER_COST: u32 = 50;
+
+    fn new() -> Self {
+        Self { idle_since: Instant::now(), idle_time_needed: Self::SHORTEST_IDLE_TIME }
+    }
+
+    fn note_window(&mut self, memory: &Memory, others_were_idle: bool) {
+        let now = Instant::now();
+        if !others_were_idle || memory.is_centralized() {
+            self.idle_since = now;
+        } else if now - self.idle_since > self.idle_time_needed {
+            memory.centralize();
+            self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(Self::SHORTEST_IDLE_TIME);
+            self.idle_since = now;
+        }
+    }
+}
+
+/// The timer ticks of `--placement chaos`.
+fn shuffle(process: &Process) {
+    let node = process.node;
+    let mut chaos = Chaos::new(node.placement.seed);
+    for tick in 0.. {
+        std::thread::sleep(Duration::from_micros(
+            chaos.below(FIRST_CHAOS_TICK_MICROS + tick * CHAOS_TICK_GROWTH_MICROS) as u64,
+        ));
+        if chaos.below(CHAOS_TICKS_PER_CENTRALIZATION) == 0 {
+            halt_if_closing();
+            node.memory.centralize();
+        }
+        let threads = process.threads.all();
+        if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))
+            && let Some(destination) = chaos.elsewhere(thread.placement())
+        {
+            thread.request_move(MigrationReason::Policy(destination));
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! What the origin keeps for the program as a whole.
+
+use std::ffi::{CStr, CString};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Mode};
+use dex_dsm::{GuestAddr, TIME_BASE};
+use dex_migrate::{CpuSet, Tid};
+use parking_lot::Mutex;
+
+use crate::host::{CpuUsage, Ending, SigSet, own_cpu_usage};
+use crate::node::{Call, CpuTime, Late, Migration, Node};
+use crate::origin::{Actions, CpuTimers, DescriptorTable, Image, MemoryLimits, Program, ReservedSignals, ThreadTable};
+
+/// What the program can do to the job that runs it.
+pub trait Lifecycle: Sync {
+    /// Ends the job as the program has ended.
+    fn end(&self, ending: Ending) -> !;
+    /// `execve`, past its point of no return: ends the nodes, and starts over with another program.
+    fn exec(&self, program: Program, inherited: Inherited) -> !;
+    /// The CPU time that the other nodes spent on earlier programs of the job.
+    fn earlier_remote_cpu(&self) -> Duration;
+}
+
+/// What a program inherits that the kernel does not keep for it.
+#[derive(Encode, Decode)]
+pub struct Inherited {
+    pub environment: Vec<CString>,
+    pub mask: SigSet,
+    pub ignored: SigSet,
+    pub affinity: CpuSet,
+}
+
+pub struct Process {
+    pub node: &'static Node,
+    pub lifecycle: &'static dyn Lifecycle,
+    pub threads: ThreadTable,
+    pub descriptors: DescriptorTable,
+    pub actions: Actions,
+    pub reserved_signals: ReservedSignals,
+    /// Held by the shadow that is stopping the process.
+    pub(super) stopping: Mutex<()>,
+    pub cpu_timers: CpuTimers,
+    pub limits: MemoryLimits,
+    pub image: Image,
+    /// The end of the heap that `brk` moves.
+    pub program_break: Mutex<GuestAddr>,
+}
+
+impl Process {
+    pub fn new(
+        node: &'static Node,
+        lifecycle: &'static dyn Lifecycle,
+        descriptors: DescriptorTable,
+        limits: MemoryLimits,
+        actions: Actions,
+        image: Image,
+    ) -> Self {
+        Self {
+            node,
+            lifecycle,
+            threads: ThreadTable::new(node),
+            descriptors,
+            actions,
+            reserved_signals: ReservedSignals::default(),
+            stopping: Mutex::default(),
+            cpu_timers: CpuTimers::default(),
+            limits,
+            program_break: Mutex::new(image.heap_start),
+            image,
+        }
+    }
+
+    pub fn register_handlers(builder: &mut Builder, process: Late<Self>) {
+        builder.serve::<Call>(Mode::Inline, move |_, incoming, responder| {
+            TIME_BASE.observe(incoming.message.sent);
+            process.threads.deliver_call(incoming.message, responder);
+        });
+        builder.on::<Migration>(Mode::Inline, move |_, incoming| {
+            TIME_BASE.observe(incoming.message.sent);
+            process.threads.route(incoming.message);
+        });
+    }
+
+    /// Over all nodes, and all programs of the job.
+    pub fn cpu_usage(&self) -> CpuUsage {
+        let own = own_cpu_usage();
+        let start = CpuUsage { total: own.total + self.lifecycle.earlier_remote_cpu(), ..own };
+        let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
+        others.fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system })
+    }
+
+    /// The program's file for /proc/self/exe, and any other path as it is.
+    pub fn redirect(&self, path: CString) -> CString {
+        match is_own_executable(&path) {
+            true => CString::new(self.image.executable.as_os_str().as_bytes()).unwrap_or(path),
+            false => path,
+        }
+    }
+}
+
+/// What follows the program's own folder in a path under /proc, and the thread if the path names one.
+pub fn own_proc_entry(path: &str) -> Option<(Option<Tid>, &str)> {
+    let (folder, rest) = path.strip_prefix("/proc/")?.split_once('/')?;
+    if !["self", "thread-self"].contains(&folder) && folder.parse() != Ok(std::process::id()) {
+        return None;
+    }
+    let in_task = rest.strip_prefix("task/").and_then(|rest| rest.split_once('/'));
+    Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok().map(Tid), rest)))
+}
+
+pub fn is_own_executable(path: &CStr) -> bool {
+    path.to_bytes().ends_with(b"/exe")
+        && path.to_str().ok().and_then(own_proc_entry).is_some_and(|(_, entry)| entry == "exe")
+}

@@ -1,0 +1,162 @@
+//! What the origin knows of one thread, and the ways of reaching it wherever it is. This is the shell of a [`Tracker`].
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use dex_comm::{NodeId, Responder};
+use dex_dsm::{ORIGIN, TIME_BASE};
+use dex_migrate::{Activity, CpuSet, MigrationReason, PageWait, Placement, Tid, Tracker};
+use parking_lot::Mutex;
+
+use crate::arch::{Attention, HostBlock};
+use crate::host::SigSet;
+use crate::node::{Call, CpuTime, Migration, Node, PlacementNotice, SignalNotice};
+
+/// What a shadow is to do next.
+pub enum Work {
+    Serve(Call, Responder<Call>),
+    Host(Migration),
+}
+
+pub struct Record {
+    node: &'static Node,
+    /// The shadow's.
+    pub block: Arc<HostBlock>,
+    state: Mutex<State>,
+}
+
+struct State {
+    tracker: Tracker,
+    /// As of its last call.
+    mask: SigSet,
+    /// When it last moved.
+    cpu_time: Duration,
+    /// A thread has at most one thing on its way to its shadow.
+    work: Option<Work>,
+}
+
+impl Record {
+    pub fn new(node: &'static Node, block: Arc<HostBlock>, placement: Placement, affinity: CpuSet) -> Arc<Self> {
+        let tracker = Tracker::new(Tid(block.host_tid.load(Relaxed)), node.topology, placement, affinity);
+        let state = State { tracker, mask: SigSet(0), cpu_time: Duration::ZERO, work: None };
+        Arc::new(Self { node, block, state: Mutex::new(state) })
+    }
+
+    pub fn tid(&self) -> Tid {
+        Tid(self.block.host_tid.load(Relaxed))
+    }
+
+    pub fn placement(&self) -> Placement {
+        self.state.lock().tracker.placement()
+    }
+
+    pub fn affinity(&self) -> CpuSet {
+        self.state.lock().tracker.affinity()
+    }
+
+    pub fn is_at_origin(&self) -> bool {
+        self.state.lock().tracker.node() == Some(ORIGIN)
+    }
+
+    pub(super) fn blocks(&self, signal: i32) -> bool {
+        self.state.lock().mask.contains(signal)
+    }
+
+    /// Gets the shadow to look for a reserved signal.
+    pub fn interrupt(&self) {
+        let state = self.state.lock();
+        // Otherwise the shadow's id may soon be another thread's.
+        if !state.tracker.has_ended() {
+            self.block.demand(Attention::Signal, true);
+        }
+    }
+
+    /// Moves the thread on behalf of a policy or the program. It goes before it computes on.
+    pub fn request_move(&self, reason: MigrationReason) {
+        self.change_placement(|tracker| tracker.handle_move(reason));
+    }
+
+    pub fn set_affinity(&self, affinity: CpuSet) {
+        self.change_placement(|tracker| tracker.handle_affinity(affinity));
+    }
+
+    fn change_placement(&self, change: impl FnOnce(&mut Tracker) -> Option<NodeId>) {
+        let mut state = self.state.lock();
+        match change(&mut state.tracker) {
+            Some(ORIGIN) => self.block.demand(Attention::Orders, false),
+            // A thread that has asked for this itself learns of it from the answer.
+            Some(elsewhere) if self.tid().0 != nix::unistd::gettid().as_raw() => {
+                drop(state);
+                self.node.request(elsewhere, &PlacementNotice(self.tid()));
+            }
+            _ => {}
+        }
+    }
+
+    /// Sends a thread that is on its way to where it should now be. Under the lock, so that no notice overtakes it.
+    /// `before_leaving` is told the node, if it is not the origin.
+    pub(super) fn dispatch(&self, mut migration: Migration, before_leaving: impl FnOnce(NodeId)) {
+        let mut state = self.state.lock();
+        let Some(dispatch) = state.tracker.handle_departure(migration.reason) else { return };
+        state.cpu_time = migration.state.cpu_time;
+        (migration.state.placement, migration.signal_waiting) = (dispatch.placement, dispatch.has_signal);
+        migration.sent = TIME_BASE.stamp();
+        if dispatch.to == ORIGIN {
+            state.work = Some(Work::Host(migration));
+            drop(state);
+            self.block.event.notify_soon();
+        } else {
+            before_leaving(dispatch.to);
+            self.node.post(dispatch.to, &migration);
+        }
+    }
+
+    pub(super) fn deliver_call(&self, call: Call, responder: Responder<Call>) {
+        self.state.lock().work = Some(Work::Serve(call, responder));
+        self.block.event.notify_soon();
+    }
+
+    pub fn take_work(&self) -> Option<Work> {
+        let mut state = self.state.lock();
+        if let Some(Work::Host(migration)) = &state.work {
+            self.block.set_cpu_time(migration.state.cpu_time);
+        }
+        state.work.take()
+    }
+
+    /// Notes what an answer tells the thread, and gives its placement.
+    pub(super) fn note_answer(&self, signal_waiting: bool, mask: SigSet) -> Placement {
+        let mut state = self.state.lock();
+        state.mask = mask;
+        state.tracker.handle_answer(signal_waiting)
+    }
+
+    pub(super) fn tell_of_signal(&self) {
+        let mut state = self.state.lock();
+        if let Some(elsewhere) = state.tracker.handle_signal() {
+            self.node.post(elsewhere, &SignalNotice(self.tid()));
+        }
+    }
+
+    pub(super) fn note_end(&self) {
+        self.state.lock().tracker.handle_end();
+    }
+
+    pub fn cpu_time(&self) -> Duration {
+        let state = self.state.lock();
+        match state.tracker.node() {
+            Some(ORIGIN) if state.work.is_none() => self.block.cpu_time(),
+            Some(elsewhere) if elsewhere != ORIGIN => {
+                drop(state);
+                let there = self.node.request(elsewhere, &CpuTime(Some(self.tid())));
+                there.map_or_else(|| self.state.lock().cpu_time, |usage| usage.total)
+            }
+            _ => state.cpu_time,
+        }
+    }
+
+    pub(super) fn sample_at_origin(&self) -> (Activity, Vec<PageWait>) {
+        if self.is_at_origin() { self.block.sample() } else { Default::default() }
+    }
+}

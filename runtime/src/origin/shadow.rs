@@ -1,0 +1,113 @@
+//! A guest thread's stand-in at the origin.
+//!
+//! Each guest thread has a real thread there for its whole life. That thread's id is the guest's, and so are its
+//! signal mask, pending signals, name and credentials, so the kernel itself applies Linux's rules to them. While the
+//! guest thread is at the origin, it runs on its shadow. While it is away, the shadow makes its calls and catches its
+//! signals.
+
+use std::ffi::CString;
+use std::sync::Arc;
+
+use dex_migrate::Tid;
+
+use crate::arch::{Attention, interruptible_syscall};
+use crate::host::{Ending, SigInfo, SigSet, SysResult};
+use crate::node::{Answer, Delivery, GuestMemory, Node, counted_as_calling};
+use crate::origin::{Actions, Process, Record};
+
+/// What a vfork child has of its own. It is a process in the program's memory.
+pub struct VforkChild {
+    pub actions: Actions,
+    /// The path, arguments and environment of its exec, and the arrays that point to them.
+    pub exec_strings: (Vec<CString>, Vec<u64>),
+}
+
+pub struct Shadow {
+    pub process: &'static Process,
+    pub node: &'static Node,
+    pub record: Arc<Record>,
+    pub memory: GuestMemory,
+    /// The guest's mask. The real one is the same without the reserved signals, unless a signal has been caught.
+    pub(super) mask: SigSet,
+    /// The mask of an interrupted `sigsuspend` or the like, under which the signal is delivered.
+    pub(super) temporary_mask: Option<SigSet>,
+    /// The signal whose handler runs next.
+    pub(super) accepted: Option<SigInfo>,
+    pub vfork_child: Option<VforkChild>,
+    /// The scheduler lets it preempt computing threads.
+    pub is_urgent: bool,
+    has_exited: bool,
+}
+
+impl Shadow {
+    pub fn new(process: &'static Process, record: Arc<Record>, mask: SigSet) -> Self {
+        Self {
+            process,
+            node: process.node,
+            record,
+            memory: GuestMemory::new(process.node.memory),
+            mask,
+            temporary_mask: None,
+            accepted: None,
+            vfork_child: None,
+            is_urgent: false,
+            has_exited: false,
+        }
+    }
+
+    pub fn tid(&self) -> Tid {
+        self.record.tid()
+    }
+
+    pub fn mask(&self) -> SigSet {
+        self.mask
+    }
+
+    pub fn actions(&self) -> &Actions {
+        self.vfork_child.as_ref().map_or(&self.process.actions, |child| &child.actions)
+    }
+
+    pub fn has_exited(&self) -> bool {
+        self.has_exited
+    }
+
+    /// The answer to a call that has been served, with the latest news for the thread.
+    pub fn answer(&mut self, result: SysResult, delivery: Option<Delivery>) -> Answer {
+        let signal_waiting = !self.has_exited && self.has_handler_due();
+        let placement = self.record.note_answer(signal_waiting, self.mask);
+        Answer { result, delivery: delivery.map(Box::new), placement, signal_waiting }
+    }
+
+    /// Between calls: tells the thread if a signal has come that has a handler.
+    pub fn pass_on_signals(&mut self) {
+        if self.has_handler_due() {
+            self.record.tell_of_signal();
+        }
+    }
+
+    fn has_handler_due(&mut self) -> bool {
+        self.record.block.wants(Attention::Signal) && self.review_signals()
+    }
+
+    pub fn exit_thread(&mut self, status: i32) -> SysResult<()> {
+        // A signal that was caught must still be handled; later ones go to other threads.
+        self.set_mask(SigSet::ALL)?;
+        if self.vfork_child.is_some() || self.process.threads.remove(&self.record) == 0 {
+            self.end(Ending::Exit(status));
+        }
+        self.process.reserved_signals.discard(|target, _| target == Some(self.tid()));
+        self.has_exited = true;
+        Ok(())
+    }
+
+    /// Makes a real system call that a signal for the guest interrupts.
+    ///
+    /// # Safety
+    /// With these arguments the call harms no memory or descriptor of the runtime.
+    pub unsafe fn syscall(&self, number: i64, args: [u64; 6]) -> SysResult {
+        // SAFETY: a shadow is used only by its own thread; the rest is the caller's promise.
+        let call = || unsafe { interruptible_syscall(&self.record.block, number, args) };
+        // A vfork child's exec does not return, and the thread that it counts as would stay asleep for good.
+        if self.vfork_child.is_some() { call() } else { counted_as_calling(call) }
+    }
+}
