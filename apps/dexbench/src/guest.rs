@@ -28,7 +28,7 @@ impl Timings {
     }
 }
 
-/// Timings, and the ratios of their medians that the project has goals for.
+/// Timings, and some ratios of their medians.
 #[derive(serde::Serialize)]
 pub struct Comparison {
     #[serde(flatten)]
