@@ -77,7 +77,7 @@ def growth(runs: int) -> str:
     lines = []
     for name, (command, sizes) in COMMANDS.items():
         for scale, size in zip(("1x", "10x"), sizes, strict=True):
-            workload = Workload(name, command.format(size), ())
+            workload = Workload(name, command.format(size))
             mebibytes = [f"{figure / MEBIBYTE:.0f}" for figure in memory(workload)]
             native, split = seconds(workload, runs)
             lines.append([name, scale, f"{native:.2f}", f"{split / native:.2f}", *mebibytes])
@@ -87,7 +87,7 @@ def growth(runs: int) -> str:
 
 
 def fitting(runs: int) -> str:
-    dexrun, *rest = Workload("stencil", "apps/stencil", ()).words(Way.SHM)
+    dexrun, *rest = Workload("stencil", "apps/stencil").words(Way.SHM)
     capped = [dexrun, "--node-memory", "64M", *rest]
     return compare({"stencil, 33 MiB a node": [dexrun, *rest], "with `--node-memory 64M`": capped}, 3 * runs)
 

@@ -32,9 +32,21 @@ const MOST_UNWANTED_TURNS: u32 = 256;
 struct Look {
     rip: u64,
     registers: [u64; 16],
+    /// How far the counters had moved since the look before; zero unless only they had changed.
+    step: u64,
     /// For how long the thread then gave way, and until when.
     waited: Duration,
     resumed: Instant,
+}
+
+impl Look {
+    /// How far the `counters` have moved in all; `None` if another register has changed.
+    fn step_to(&self, registers: &[u64; 16], counters: RegisterMask) -> Option<u64> {
+        (0..16).try_fold(0_u64, |sum, number| {
+            let step = registers[number].wrapping_sub(self.registers[number]);
+            (step == 0 || counters >> number & 1 == 1).then(|| sum.wrapping_add(step))
+        })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -68,7 +80,7 @@ pub(super) struct SpinHistory {
     /// The loop that the last sample may have found the thread polling in.
     suspect: Option<(SpinPoint, Sample)>,
     last_look: Option<Look>,
-    /// In a row, with no work in between.
+    /// In a row, in one wait that counts them.
     failed_looks: u32,
     unwanted_turns: u32,
 }
@@ -179,20 +191,19 @@ impl Thread<'_> {
         let (frame, now) = (self.cpu.frame(), Instant::now());
         let (rip, registers) = (frame[Register::Rip], frame.general_registers());
         let last = self.spin.last_look.take();
-        let is_repeat = last.is_some_and(|last| {
-            let changed = (0..16).filter(|number| last.registers[*number] != registers[*number]);
-            let changed = changed.fold(0, |mask, number| mask | 1 << number);
-            // Counters that are as they were have been set afresh, for another wait.
-            let has_counted = changed != 0 || counters == 0 || !is_spin;
-            last.rip == rip && changed & !counters == 0 && has_counted && now - last.resumed < LONGEST_LOOK
-        });
+        let step = last.filter(|last| last.rip == rip).and_then(|last| last.step_to(&registers, counters));
+        // Counters that are as they were have been set afresh, for another wait.
+        let is_repeat = step.is_some_and(|step| step != 0 || counters == 0 || !is_spin)
+            && last.is_some_and(|last| now - last.resumed < LONGEST_LOOK);
+        // This does not go by the clock, since a count must run out however slow traps are.
+        let counts_on = last.is_some_and(|last| last.step != 0 && Some(last.step) == step);
         match last {
             Some(last) if is_repeat => self.cpu.block.meter.spun(now - last.resumed),
             // It has worked since, so it may have been ready for all of its wait.
             Some(last) => self.cpu.block.meter.queued(last.waited),
             None => {}
         }
-        self.spin.failed_looks = if is_repeat { self.spin.failed_looks.saturating_add(1) } else { 0 };
+        self.spin.failed_looks = if counts_on { self.spin.failed_looks.saturating_add(1) } else { 0 };
         if is_repeat && spinning.queue.shares_cores || !is_repeat && !is_spin {
             std::thread::yield_now();
         }
@@ -200,7 +211,7 @@ impl Thread<'_> {
             self.give_way(spinning);
         }
         let resumed = Instant::now();
-        self.spin.last_look = Some(Look { rip, registers, waited: resumed - now, resumed });
+        self.spin.last_look = Some(Look { rip, registers, step: step.unwrap_or(0), waited: resumed - now, resumed });
     }
 
     fn give_way(&mut self, spinning: &Spinning) {
