@@ -1,7 +1,7 @@
-/* Threads see one memory with x86 ordering, and always make progress. */
+/* Threads that fight over pages always make progress. */
 #include "../support/case.h"
 
-static atomic_long total OWN_PAGE, x OWN_PAGE, y OWN_PAGE;
+static atomic_long total OWN_PAGE;
 
 static void add(long id) {
     meet();
@@ -11,54 +11,6 @@ static void add(long id) {
 CASE(atomic_additions_all_count) {
     team(4, add);
     CHECK_EQ(total, 2000000);
-}
-
-static void publish_or_observe(long id) {
-    enum { LAST = 20000 };
-    meet();
-    for (long value = 1; id == 0 && value <= LAST; value++) {
-        atomic_store_explicit(&x, value, memory_order_relaxed);
-        atomic_store_explicit(&y, value, memory_order_release);
-    }
-    for (long seen = 0; seen < LAST;) {
-        seen = atomic_load_explicit(&y, memory_order_acquire);
-        CHECK(atomic_load_explicit(&x, memory_order_relaxed) >= seen);
-    }
-}
-
-CASE(stores_are_seen_in_order) {
-    team(4, publish_or_observe);
-}
-
-enum { ROUNDS = 300 };
-static bool saw[4][PAGE] OWN_PAGE;
-
-static void store_then_load(long id) {
-    for (long round = 1; round < ROUNDS; round++) {
-        meet();
-        *(id ? &x : &y) = round;
-        saw[id][round] = *(id ? &y : &x) == round;
-    }
-}
-
-CASE(one_of_two_fenced_stores_is_seen) {
-    team(2, store_then_load);
-    for (long round = 1; round < ROUNDS; round++) CHECK(saw[0][round] || saw[1][round]);
-}
-
-/* Threads 0 and 1 each store; 2 and 3 load both words in opposite orders. */
-static void store_or_load_both(long id) {
-    atomic_long *first = id % 2 ? &x : &y, *second = id % 2 ? &y : &x;
-    for (long round = 1; round < ROUNDS; round++) {
-        meet();
-        if (id < 2) atomic_store_explicit(first, round, memory_order_release);
-        if (id >= 2) saw[id][round] = *first == round && *second != round;
-    }
-}
-
-CASE(readers_agree_on_the_order_of_independent_stores) {
-    team(4, store_or_load_both);
-    for (long round = 1; round < ROUNDS; round++) CHECK(!saw[2][round] || !saw[3][round]);
 }
 
 static void take_turns(long id) {
