@@ -9,6 +9,7 @@ use dex_migrate::Topology;
 use crate::cluster::Cluster;
 use crate::host::usable_cpus;
 use crate::node::{NodeCores, PlacementSettings};
+use crate::origin::Allocator;
 use crate::tracing::Tracing;
 
 /// How nodes talk to each other.
@@ -25,6 +26,7 @@ pub struct Settings {
     pub topology: Topology,
     pub network: NetworkSettings,
     pub placement: PlacementSettings,
+    pub allocator: Allocator,
     /// In bytes; `None` lets each node choose.
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.

@@ -14,7 +14,7 @@ use super::{assembly, check, ending, start};
 use crate::cluster::{ClusterOptions, NetworkSettings, Settings, serve_if_asked};
 use crate::host::{Ending, fail, parse_size, say, usable_cpus};
 use crate::node::PlacementSettings;
-use crate::origin::{Program, exec_program_if_meant};
+use crate::origin::{Allocator, Program, exec_program_if_meant};
 use crate::tracing::{TraceOptions, Tracing};
 
 const AFTER_HELP: &str = "\
@@ -57,6 +57,10 @@ struct Options {
     /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
     #[arg(long)]
     no_breakpoints: bool,
+
+    /// Whose malloc a dynamically linked program gets, unless it brings its own
+    #[arg(long, value_enum, default_value_t = Allocator::Cluster)]
+    allocator: Allocator,
 
     /// Seed for --placement chaos
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
@@ -189,6 +193,7 @@ fn launch(options: Options) -> Launch {
         topology,
         network: NetworkSettings { transport, rdma, encrypt: options.encrypt },
         placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
+        allocator: options.allocator,
         node_memory: options.node_memory,
         cluster: layout.cluster,
         tracing: Tracing::default(),

@@ -149,8 +149,10 @@ fn run_program(
 
     let limits = MemoryLimits::new(node.memory, job.settings.node_memory.is_some());
     let (image, context) =
-        load_program(program, &inherited.environment, node.memory, &descriptors, || soft_limits.give_back())
-            .unwrap_or_else(|error| job.refuse(&error));
+        load_program(program, &inherited.environment, job.settings.allocator, node.memory, &descriptors, || {
+            soft_limits.give_back()
+        })
+        .unwrap_or_else(|error| job.refuse(&error));
     let process = process.set(Process::new(node, job, descriptors, limits, actions, image));
     start_placer(process);
     run_main_thread(process, SYSTEM_CALLS, cpu, context, inherited)

@@ -1,6 +1,7 @@
 //! Does for the guest what the kernel's `execve` does: finds the program, maps it and its interpreter, and lays out
 //! the first stack. Only the origin reads any file.
 
+mod allocator;
 mod elf;
 mod exe_marker;
 mod program;
@@ -14,6 +15,7 @@ use dex_dsm::space::{Protection, Touch};
 use dex_dsm::{FileView, GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange};
 use dex_migrate::{Context, REGISTER_COUNT};
 
+pub use allocator::{Allocator, Preload};
 pub use exe_marker::exec_program_if_meant;
 pub use program::{LoadError, Program};
 pub use stack::{MOST_ARGUMENT_BYTES, StackLayout, stack_pages};
@@ -36,12 +38,14 @@ pub struct Image {
     pub code: std::ops::Range<GuestAddr>,
     pub heap_start: GuestAddr,
     pub stack: StackLayout,
+    pub preload: Preload,
 }
 
 /// `restore_limits` is called once the files are open: the program's limits may forbid that, but set its stack's size.
 pub fn load_program(
     program: Program,
     environment: &[CString],
+    allocator: Allocator,
     memory: &'static Memory,
     descriptors: &DescriptorTable,
     restore_limits: impl FnOnce(),
@@ -49,7 +53,8 @@ pub fn load_program(
     let (elf, interpreter) = program.read_headers()?;
     exe_marker::map_marker(&elf.file);
     restore_limits();
-    let placed = place(&program, &elf, interpreter.as_ref(), environment, GuestMemory::new(memory), descriptors);
+    let memory = GuestMemory::new(memory);
+    let placed = place(&program, &elf, interpreter.as_ref(), environment, allocator, memory, descriptors);
     placed.map_err(|failure| LoadError::from_failure(&program.name, failure))
 }
 
@@ -58,6 +63,7 @@ fn place(
     elf: &Elf,
     interpreter: Option<&Elf>,
     environment: &[CString],
+    allocator: Allocator,
     mut memory: GuestMemory,
     descriptors: &DescriptorTable,
 ) -> SysResult<(Image, Context)> {
@@ -88,6 +94,7 @@ fn place(
         code: extent.start.addr() + bias..extent.end.addr() + bias,
         heap_start: extent.end.addr() + bias,
         stack,
+        preload: Preload::new(allocator, elf.interpreter.as_deref(), environment),
     };
     Ok((image, Context { registers, extended: Vec::new(), fs_base: 0 }))
 }

@@ -54,6 +54,12 @@ pub fn stat_link(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
 }
 
+pub fn access(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let path = shadow.memory.read_string(call.addr(0), PATH_MAX);
+    let is_preloaded = call.int(1) == libc::R_OK && path.is_ok_and(|path| shadow.process.image.preload.has_file(&path));
+    if is_preloaded { Ok(0) } else { shadow.forward_as_listed(call) }
+}
+
 /// `open`, `openat` and `openat2`.
 pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (path_index, flags) = match call.number {
@@ -61,19 +67,18 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::SYS_openat => (1, call.int(2)),
         _ => (1, shadow.memory.get::<i32>(call.addr(2))?),
     };
-    let opened = shadow.forward_as_listed(call);
     if flags & (libc::O_ACCMODE | libc::O_PATH | libc::O_DIRECTORY) != libc::O_RDONLY || shadow.vfork_child.is_some() {
-        return opened;
+        return shadow.forward_as_listed(call);
     }
+    let name = shadow.memory.read_string(call.addr(path_index), PATH_MAX).ok();
+    if let Some(contents) = name.as_ref().and_then(|name| shadow.process.image.preload.open(name)) {
+        return substitute(&contents, None, flags & libc::O_CLOEXEC);
+    }
+    let opened = shadow.forward_as_listed(call);
     // The program has CPUs that the origin's machine has not.
     let path = match opened {
         Ok(descriptor) => shadow.process.descriptors.emulable_path(descriptor as RawFd),
-        Err(ENOENT) => shadow
-            .memory
-            .read_string(call.addr(path_index), PATH_MAX)?
-            .into_string()
-            .ok()
-            .filter(|path| path.starts_with(machine::CPUS)),
+        Err(ENOENT) => name.and_then(|name| name.into_string().ok()).filter(|path| path.starts_with(machine::CPUS)),
         Err(_) => None,
     };
     let contents = path.and_then(|path| match own_proc_entry(&path) {

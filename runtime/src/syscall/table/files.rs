@@ -90,7 +90,7 @@ pub const PATHS: &[Row] = &[
     origin(S::newfstatat, &[Fd, Path, STAT]).there(procfs::stat_link),
     origin(S::statx, &[Fd, Path, Int, Int, Out(Bytes(256))]).there(procfs::stat_link),
     origin(S::statfs, &[Path, STATFS]),
-    origin(S::access, &[Path]),
+    origin(S::access, &[Path]).there(procfs::access),
     origin(S::faccessat, &[Fd, Path]),
     origin(S::faccessat2, &[Fd, Path]),
     origin(S::readlink, &[Text]).there(procfs::readlink),

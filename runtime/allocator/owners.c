@@ -1,0 +1,131 @@
+/* Which thread has which heap.
+ *
+ * A thread holds its heap's robust mutex for life, so the kernel marks the heap as free when the thread ends. That
+ * needs no hook, and works for whatever a thread allocates in its last destructors. In the child of a fork, the heaps
+ * of the other threads stay locked, as they must: they may be in the middle of a change. */
+#include <errno.h>
+#include <linux/futex.h>
+
+#include "heap.h"
+
+/* With more threads than this that allocate, the others map each block by itself. */
+#define MOST_HEAPS 65536
+/* Heaps that are looked at in one search, which keeps the cost of starting a thread constant. */
+#define SEARCHED_HEAPS 256
+/* A heap that has grown by this much first makes ended threads give back what they no longer need. */
+#define COLLECTION_PAGES (2 * MEBIBYTE / PAGE)
+#define ENDED_HEAP_DIRTY_PAGES (MEBIBYTE / PAGE)
+/* Blocks that the first heap may keep apart. The n-th gets one n-th, so many threads together waste little more. */
+#define FIRST_APART_BLOCKS 2048
+#define LEAST_APART_BLOCKS 32
+
+typedef struct {
+    pthread_mutex_t lock;
+    /* Set last. */
+    Heap *_Atomic heap;
+    /* Where its last owner began. */
+    _Atomic unsigned cpu;
+} Entry;
+
+static struct {
+    _Atomic size_t count;
+    Entry entries[MOST_HEAPS];
+} registry OWN_PAGE;
+
+__thread Heap *own_heap;
+
+static size_t heap_count(void) {
+    size_t count = registry.count;
+    return count < MOST_HEAPS ? count : MOST_HEAPS;
+}
+
+static int lock_word(Entry *entry) {
+    return __atomic_load_n(&entry->lock.__data.__lock, __ATOMIC_RELAXED);
+}
+
+/* It looks first, because even a failed attempt would take the page for writing. */
+static bool claim(Entry *entry) {
+    if (!entry->heap || lock_word(entry) & FUTEX_TID_MASK) return false;
+    int error = glibc.mutex_trylock(&entry->lock);
+    return error == 0 || (error == EOWNERDEAD && glibc.mutex_consistent(&entry->lock) == 0);
+}
+
+/* Gives the first entry to search, and how many. */
+static size_t plan_search(size_t *length) {
+    static _Atomic size_t cursor OWN_PAGE;
+    size_t count = heap_count();
+    *length = count < SEARCHED_HEAPS ? count : SEARCHED_HEAPS;
+    return count > SEARCHED_HEAPS ? atomic_fetch_add(&cursor, SEARCHED_HEAPS) % (count - SEARCHED_HEAPS + 1) : 0;
+}
+
+/* A heap that was used on this CPU comes first, since its pages are on this node. */
+static Entry *adopt(unsigned cpu) {
+    size_t length;
+    Entry *entries = &registry.entries[plan_search(&length)];
+    for (size_t index = 0; index < length; index++)
+        if (entries[index].cpu == cpu && claim(&entries[index])) return &entries[index];
+    for (size_t index = 0; index < length; index++)
+        if (claim(&entries[index])) return &entries[index];
+    return NULL;
+}
+
+static Entry *enrol(void) {
+    Heap *heap = registry.count < MOST_HEAPS ? create_heap() : NULL;
+    size_t index = heap ? atomic_fetch_add(&registry.count, 1) : MOST_HEAPS;
+    if (index >= MOST_HEAPS) return NULL;
+    Entry *entry = &registry.entries[index];
+    heap->apart_pages_left = LEAST_APART_BLOCKS + FIRST_APART_BLOCKS / (index + 1);
+    glibc.mutex_init(&entry->lock, &glibc.robust);
+    glibc.mutex_trylock(&entry->lock);
+    entry->heap = heap;
+    return entry;
+}
+
+Heap *acquire_heap(void) {
+    unsigned cpu = 0;
+    glibc.getcpu(&cpu, NULL);
+    Entry *entry = adopt(cpu);
+    if (!entry && !(entry = enrol())) return NULL;
+    entry->cpu = cpu;
+    return own_heap = entry->heap;
+}
+
+static bool trim(Heap *heap, size_t pages_to_leave) {
+    drain_inbox(heap);
+    send_outboxes(heap);
+    release_idle_slabs(heap);
+    return purge(heap, pages_to_leave);
+}
+
+static bool trim_ended_heaps(size_t first, size_t length, size_t pages_to_leave) {
+    bool has_purged = false;
+    for (Entry *entry = &registry.entries[first]; length--; entry++) {
+        /* A word of zero means that it has been trimmed since its thread ended. */
+        bool is_trimmed = pages_to_leave && entry->heap && lock_word(entry) == 0 && !has_mail(entry->heap);
+        if (!is_trimmed && claim(entry)) {
+            has_purged |= trim(entry->heap, pages_to_leave);
+            glibc.mutex_unlock(&entry->lock);
+        }
+    }
+    return has_purged;
+}
+
+void note_growth(Heap *heap, size_t pages) {
+    if (heap != own_heap || (heap->growth_since_collection += pages) < COLLECTION_PAGES) return;
+    heap->growth_since_collection = 0;
+    size_t length, first = plan_search(&length);
+    trim_ended_heaps(first, length, ENDED_HEAP_DIRTY_PAGES);
+}
+
+/* The caller's, and those of ended threads. Says whether any memory was given back. */
+bool trim_heaps(void) {
+    bool has_purged = own_heap && trim(own_heap, 0);
+    return trim_ended_heaps(0, heap_count(), 0) || has_purged;
+}
+
+/* Goes through all heaps, from an index of zero. */
+Heap *next_heap(size_t *index) {
+    Heap *heap = NULL;
+    while (!heap && *index < heap_count()) heap = registry.entries[(*index)++].heap;
+    return heap;
+}
