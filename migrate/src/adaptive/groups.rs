@@ -30,9 +30,8 @@ impl Balancer {
     /// Posts a window to the accounts of the job and of each cluster, and joins the threads of those that lose.
     /// `activities` has each slot's part of `total`.
     pub(super) fn judge(&mut self, activities: &[Activity], total: Activity, capacity: Capacity) {
-        let invested = self.budget.invest(total.loading);
-        self.account.post(Account::of_window(total, invested, 0.0, capacity), 1);
-        let job_loses = self.account.is_overdrawn(self.budget.balance());
+        self.account.post(Account::of_window(total, 0.0, capacity), 1);
+        let job_loses = self.account.is_overdrawn(self.budget.warming_limit());
 
         let mut clusters = self.clusters();
         clusters.retain(|cluster| self.demand(cluster) > IDLE_DEMAND);
@@ -41,11 +40,10 @@ impl Balancer {
         let mut has_joined = false;
         for cluster in clusters {
             let activity: Activity = cluster.iter().map(|slot| activities[*slot]).sum();
-            let invested = activity.loading.as_secs_f64().min(invested);
-            let gain = Account::of_window(activity, invested, TOLERATED_CLUSTER_OVERHEAD, capacity);
+            let gain = Account::of_window(activity, TOLERATED_CLUSTER_OVERHEAD, capacity);
             cluster.iter().for_each(|slot| self.slots[*slot].account.post(gain, cluster.len()));
             let account: Account = cluster.iter().map(|slot| self.slots[*slot].account).sum();
-            if job_loses || account.is_overdrawn(self.budget.balance()) {
+            if job_loses || account.is_overdrawn(self.budget.warming_limit()) {
                 has_joined |= self.join(&cluster, account);
             }
         }

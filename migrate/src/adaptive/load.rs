@@ -88,7 +88,6 @@ impl Balancer {
                 loads[from] -= demand;
                 loads[to.index()] += demand;
                 self.send(&unit, to);
-                self.budget.expect_loading(self.now, self.topology.nodes);
             }
         }
     }

@@ -107,8 +107,8 @@ impl Balancer {
         if self.group_node(slot).is_some_and(|theirs| theirs != node) {
             self.slots[slot].group = None;
         }
-        if node != ORIGIN && self.slots[slot].last_node.is_none() {
-            self.budget.expect_loading(self.now, self.topology.nodes);
+        if self.phase != Phase::Spread {
+            self.budget.pardon();
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
         self.slots[slot].thread =
@@ -127,7 +127,7 @@ impl Balancer {
     /// since ended or moved. Gives the moves to make.
     pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId)> {
         let window = (now - std::mem::replace(&mut self.now, now)).as_secs_f64().max(1e-6);
-        self.budget.earn(window);
+        self.budget.earn(now, window);
         self.sharing.advance(now);
         let mut activities = vec![Activity::default(); self.slots.len()];
         for sample in samples {
@@ -204,7 +204,7 @@ impl Balancer {
         let are_all_home = self.slot_of.values().all(|slot| self.node_of(*slot) == ORIGIN);
         if are_all_home {
             let capacity = Capacity { cores: self.cores(), work: self.cores() * window };
-            self.budget.charge(Account::of_window(total, 0.0, 0.0, capacity).cost());
+            self.budget.charge(Account::of_window(total, 0.0, capacity).cost());
         }
         let is_crowded = total.runnable.as_secs_f64() > (self.cores() + CROWDING) * window;
         if is_crowded && self.now - since > SETTLING {

@@ -3,64 +3,86 @@
 use std::time::Duration;
 
 use super::account::Account;
-use super::tuning::{FIRST_TRIAL_BUDGET, LOADING_ALLOWANCE, LOADING_SHARE, LONGEST_PAUSE, SHORTEST_PAUSE, TRIAL_SHARE};
+use super::tuning::{
+    EARLY_INVESTMENT_SHARE, EARLY_TIME, FIRST_INVESTMENT, FIRST_TRIAL_BUDGET, LONGEST_PAUSE, PARDONS, REINVESTED_SHARE,
+    SHORTEST_PAUSE, SMALLEST_WARMING_LOSS, TRIAL_SHARE,
+};
 
-/// A token bucket of time that trials may lose, filled as the program runs.
+/// Two token buckets of time that trials may lose, filled as the program runs.
 #[derive(Debug)]
 pub struct TrialBudget {
     balance: f64,
-    /// What the last trial cost, and so what the next is expected to.
+    /// For threads that lose only while they fetch their pages for the first time.
+    investment: f64,
+    /// More nodes need more copies of the data, and have more to gain.
+    investment_scale: f64,
+    /// What the last trial took from the balance, and so what the next is expected to.
     last_cost: f64,
-    /// It ran out of budget while its threads were still fetching their pages.
-    was_cut_short: bool,
-    /// Core-seconds of bulk loading that the current trial may still count as work.
-    loading_allowance: f64,
+    /// The last trial was of another phase of the program, so the next need not wait until it is paid for.
+    is_pardoned: bool,
+    pardons_left: u32,
+    /// Most of the last trial's cost was investment.
+    was_investment: bool,
 }
 
 impl TrialBudget {
     pub fn new(nodes: usize) -> Self {
+        let investment_scale = (nodes as f64).log2();
         Self {
             balance: FIRST_TRIAL_BUDGET,
+            investment: FIRST_INVESTMENT * investment_scale,
+            investment_scale,
             last_cost: 0.0,
-            was_cut_short: false,
-            loading_allowance: LOADING_ALLOWANCE * nodes as f64,
+            is_pardoned: false,
+            pardons_left: PARDONS,
+            was_investment: false,
         }
     }
 
-    pub fn balance(&self) -> f64 {
-        self.balance
+    /// What a trial may lose while its threads fetch their pages.
+    pub fn warming_limit(&self) -> f64 {
+        (self.balance.max(0.0) + self.investment).max(SMALLEST_WARMING_LOSS)
     }
 
-    pub fn earn(&mut self, window: f64) {
+    pub fn earn(&mut self, now: Duration, window: f64) {
         self.balance += TRIAL_SHARE * window;
+        let share = if now < EARLY_TIME { EARLY_INVESTMENT_SHARE * self.investment_scale } else { TRIAL_SHARE };
+        self.investment += share * window;
     }
 
-    /// After a trial that was cut short, only a longer one can show more.
     pub fn can_afford_trial(&self) -> bool {
-        self.balance >= self.last_cost * if self.was_cut_short { 1.5 } else { 0.5 }
-    }
-
-    /// Threads are about to move away from data that the program has had until `now` to make.
-    pub fn expect_loading(&mut self, now: Duration, nodes: usize) {
-        self.loading_allowance = LOADING_ALLOWANCE * nodes as f64 + LOADING_SHARE * now.as_secs_f64();
-    }
-
-    /// The part of `loading` that counts as work.
-    pub fn invest(&mut self, loading: Duration) -> f64 {
-        let invested = loading.as_secs_f64().min(self.loading_allowance);
-        self.loading_allowance -= invested;
-        invested
+        self.balance >= self.last_cost / 2.0
     }
 
     pub fn end_trial(&mut self, account: Account) {
-        (self.last_cost, self.was_cut_short) = (0.0, !account.loses_when_warm());
-        self.charge(account.cost());
+        let invested = account.invested().min(self.investment.max(0.0));
+        self.investment -= invested;
+        self.balance += REINVESTED_SHARE * account.profit();
+        (self.last_cost, self.was_investment, self.is_pardoned) = (0.0, false, false);
+        self.charge(account.cost() - invested);
+        // Threads first part because they start, mostly in a phase that says little about the rest of the run.
+        if self.pardons_left == PARDONS {
+            self.pardon();
+        }
+        self.was_investment = invested > account.cost() / 2.0;
     }
 
     /// Adds to the cost of the last trial.
     pub fn charge(&mut self, cost: f64) {
-        self.balance -= cost;
-        self.last_cost += cost;
+        if self.was_investment {
+            self.investment -= cost;
+        } else if !self.is_pardoned {
+            self.balance -= cost;
+            self.last_cost += cost;
+        }
+    }
+
+    /// The program seems to have begun another phase.
+    pub fn pardon(&mut self) {
+        if self.pardons_left > 0 && !self.is_pardoned {
+            (self.balance, self.last_cost) = (self.balance.max(0.0), self.last_cost.min(FIRST_TRIAL_BUDGET / 2.0));
+            (self.is_pardoned, self.pardons_left) = (true, self.pardons_left - 1);
+        }
     }
 }
 

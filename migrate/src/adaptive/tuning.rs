@@ -19,11 +19,17 @@ pub const TOLERATED_CLUSTER_OVERHEAD: f64 = 0.15;
 pub const TRIAL_SHARE: f64 = 0.015;
 /// A program may spend this much before it has earned any, or a short one would never be tried twice.
 pub const FIRST_TRIAL_BUDGET: f64 = 0.015;
+/// Debts are cancelled this many times: after the first trial, and when gathered threads are joined by new ones.
+pub const PARDONS: u32 = 3;
 /// What a trial may lose while its threads fetch their pages, even with nothing in the budget.
 pub const SMALLEST_WARMING_LOSS: f64 = 0.015;
-/// Bulk loads are an investment, up to this and a share of the time that the program took to make its data.
-pub const LOADING_ALLOWANCE: f64 = 0.015;
-pub const LOADING_SHARE: f64 = 0.02;
+/// Threads that would gain if they had their pages may lose more while they fetch them. Programs make most of their data
+/// early, and moving it takes a good part of the time that making it did. Later the share is [`TRIAL_SHARE`].
+pub const FIRST_INVESTMENT: f64 = 0.04;
+pub const EARLY_INVESTMENT_SHARE: f64 = 0.2;
+pub const EARLY_TIME: Duration = Duration::from_secs(2);
+/// This share of what threads have gained by being apart may go into further trials.
+pub const REINVESTED_SHARE: f64 = 0.25;
 
 /// The pause before threads are tried apart again. It doubles with each trial that fails.
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);

@@ -22,6 +22,8 @@ pub enum Behaviour {
     SpinsAtBarrier(u64),
     /// Stalls a twentieth of the time while its team is apart.
     SharesLittle(u64),
+    /// Away from the origin, it must first fetch its data, which takes this many milliseconds. Then it only computes.
+    Loads(u64),
     /// Spends nine tenths of its time on calls, unless it is at the origin.
     DoesIo,
     Sleeps,
@@ -36,6 +38,8 @@ pub struct Job {
     /// The behaviour and placement of the thread with each id.
     threads: Vec<(Behaviour, Placement)>,
     now: Duration,
+    /// The time that threads have spent fetching their data.
+    loaded: Duration,
 }
 
 impl Job {
@@ -46,7 +50,15 @@ impl Job {
     pub fn on(topology: Topology, behaviours: &[Behaviour]) -> Self {
         let (balancer, everywhere) = (Balancer::new(topology), NodeSet::first(topology.nodes));
         let cores = topology.cpus_per_node;
-        let mut job = Self { balancer, everywhere, moves: 0, cores, threads: Vec::new(), now: Duration::ZERO };
+        let mut job = Self {
+            balancer,
+            everywhere,
+            moves: 0,
+            cores,
+            threads: Vec::new(),
+            now: Duration::ZERO,
+            loaded: Duration::ZERO,
+        };
         behaviours.iter().for_each(|behaviour| job.start(*behaviour, everywhere));
         job
     }
@@ -90,6 +102,13 @@ impl Job {
                 ..working(1.0 - fighting)
             },
             SharesLittle(_) if team.len() > 1 => stalling(0.05),
+            Loads(millis) if node.index() != 0 && self.loaded < Duration::from_millis(millis) => {
+                Activity { loading: WINDOW.mul_f64(0.9), ..working(0.1) }
+            }
+            // The origin serves them meanwhile.
+            Loads(millis) if team.len() > 1 && self.loaded < Duration::from_millis(millis) => {
+                Activity { serving: WINDOW.mul_f64(0.4), ..working(0.6) }
+            }
             DoesIo if node.index() != 0 => Activity { calling: WINDOW.mul_f64(0.9), ..working(0.1) },
             DoesIo => working(0.2),
             Sleeps => Activity::default(),
@@ -117,6 +136,7 @@ impl Job {
             self.now += WINDOW;
             let samples: Vec<_> = (0..self.threads.len()).map(|index| self.sample(index)).collect();
             work += samples.iter().map(|sample| sample.activity.computing).sum();
+            self.loaded += samples.iter().map(|sample| sample.activity.loading).sum();
             for (tid, node) in self.balancer.handle_samples(self.now, &samples, Activity::default()) {
                 let placement = &mut self.threads[tid.0 as usize].1;
                 assert!(placement.allowed.contains(node));

@@ -52,6 +52,21 @@ fn trials_become_rare_in_a_long_run() {
 }
 
 #[test]
+fn threads_that_only_lack_their_data_are_given_time_to_fetch_it() {
+    let mut job = Job::new(2, &[Fights(0); 2]);
+    job.run(1);
+    job.change(Fights(0), Loads(400));
+    job.run(2);
+    assert!(job.run(1) > 1.99);
+}
+
+#[test]
+fn fetching_that_never_ends_costs_little_in_a_long_run() {
+    let work = Job::new(2, &[Loads(u64::MAX); 2]).run(60);
+    assert!(work > 0.97, "{work}");
+}
+
+#[test]
 fn two_pipelines_get_a_node_each() {
     for nodes in NODE_COUNTS {
         let mut job = Job::new(nodes, &[Fights(0), Fights(0), Fights(0), Fights(1), Fights(1), Fights(1)]);
