@@ -106,6 +106,7 @@ impl Builder {
             dispatcher,
             calls: Default::default(),
             allowance: Default::default(),
+            burst: Default::default(),
             counts: Counts::new(self.observer),
             overdrafts: Default::default(),
             regions: Default::default(),

@@ -15,7 +15,7 @@ use crate::counts::Counts;
 use crate::credit::{Account, Overdrafts};
 use crate::dispatch::Dispatcher;
 use crate::fabric::Fabric;
-use crate::pacing::Allowance;
+use crate::pacing::{Allowance, Burst};
 use crate::region::Regions;
 use crate::threads::Threads;
 use crate::{Error, Event, Lane, MessageCount, NodeId, NodeSet, Options, Transport};
@@ -51,6 +51,7 @@ pub(crate) struct Shared {
     /// One for each service thread.
     pub turns: Vec<Event>,
     pub allowance: Allowance,
+    pub burst: std::sync::Mutex<Burst>,
     pub counts: Counts,
     pub overdrafts: Overdrafts,
     pub regions: Regions,

@@ -12,7 +12,10 @@ use std::sync::atomic::{AtomicI64, AtomicIsize};
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::tuning::{ALLOWANCE_PER_ARRIVAL, LARGEST_ALLOWANCE, LONG_ABSENCE, LONG_ABSENCE_PENALTY, LONGEST_SILENCE};
+use crate::tuning::{
+    ALLOWANCE_PER_ARRIVAL, LARGEST_ALLOWANCE, LONG_ABSENCE, LONG_ABSENCE_PENALTY, LONGEST_SILENCE, RESTS_OF_A_BURST,
+    WAKE_TIME,
+};
 
 /// Sleepers of any [`Event`](crate::Event) that have been woken and have not run yet. Each wants a core.
 pub(crate) static WAKING: AtomicIsize = AtomicIsize::new(0);
@@ -56,6 +59,32 @@ impl Allowance {
     fn change(&self, change: impl FnOnce(i64) -> i64) {
         let most = nanos(LARGEST_ALLOWANCE);
         self.0.store(change(self.0.load(Relaxed)).clamp(-most, most), Relaxed);
+    }
+}
+
+/// Whether messages come so close together that the service thread should spin for the next. On a core that also
+/// computes, a spin that finds nothing costs more than the message did.
+#[derive(Default)]
+pub(crate) struct Burst {
+    rests_since: Option<Instant>,
+    /// Rests in a row that a spin would have saved.
+    short_rests: u32,
+}
+
+impl Burst {
+    /// Gives the spin for the spell of service that begins.
+    pub fn begin_service(&mut self, now: Instant, options: &Options) -> Duration {
+        let was_short = self.rests_since.is_some_and(|since| now - since < options.service_spin + WAKE_TIME);
+        self.short_rests = if was_short { self.short_rests.saturating_add(1) } else { 0 };
+        if options.cores.is_none() || self.short_rests >= RESTS_OF_A_BURST {
+            options.service_spin
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    pub fn end_service(&mut self, now: Instant) {
+        self.rests_since = Some(now);
     }
 }
 

@@ -8,7 +8,7 @@
 #![forbid(unsafe_code)]
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::fabric::Poller;
 use crate::pacing::{Cores, Pace};
@@ -42,12 +42,18 @@ impl Endpoint {
 
     /// Returns whether it has handed over.
     fn serve_until_idle(&self, next_turn: &Event) -> bool {
+        let spin = os::lock(&self.shared.burst).begin_service(Instant::now(), &self.shared.options);
+        let has_handed_over = self.serve_with_spin(spin, next_turn);
+        os::lock(&self.shared.burst).end_service(Instant::now());
+        has_handed_over
+    }
+
+    fn serve_with_spin(&self, spin: Duration, next_turn: &Event) -> bool {
         let shared = &*self.shared;
         let should_hand_over = || shared.options.cores.is_some_and(Cores::are_crowded);
         let mut polling = PollingGuard::start(self, Poller::Service);
         let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
         let mut last_watch = pace.last_work;
-        let spin = shared.options.service_spin;
         // Without spinning, one empty poll is enough to go back to sleep.
         while let Some(worked) = match spin {
             Duration::ZERO if !pace.is_extended() => Some(shared.fabric.poll(self)),

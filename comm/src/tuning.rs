@@ -69,3 +69,9 @@ pub const LONG_ABSENCE_PENALTY: u32 = 32;
 
 /// Service threads on a node that computes. Each rests for two turns, which is mostly enough to be let in again.
 pub const SERVICE_THREADS: usize = 3;
+
+/// About how long it takes to wake a service thread on a core that computes.
+pub const WAKE_TIME: Duration = Duration::from_micros(8);
+
+/// Two messages close together are often the two ends of one exchange; three are a burst.
+pub const RESTS_OF_A_BURST: u32 = 2;

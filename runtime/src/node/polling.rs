@@ -15,8 +15,8 @@ use crate::node::NodeCores;
 const WAITER_SPIN: Duration = Duration::from_micros(200);
 /// One round trip, in case the other node happens to be running.
 const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
-/// Faults come in bursts, and each would otherwise have to preempt a computing thread.
-const SERVICE_SPIN: Duration = Duration::from_micros(30);
+/// Faults come in bursts, and each would otherwise have to preempt a computing thread. That costs about this much.
+const SERVICE_SPIN: Duration = Duration::from_micros(15);
 /// Longer than a fault takes when all goes well.
 const YIELD_AFTER: Duration = Duration::from_micros(20);
 /// A system call that has lasted longer is taken to be blocked, and not to be using its core.
