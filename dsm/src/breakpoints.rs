@@ -27,15 +27,16 @@ struct PatchedPage {
 pub(crate) struct Breakpoints(BTreeMap<PageNumber, PatchedPage>);
 
 impl Memory {
-    /// The program's own code in `pages`, as far as this node has it without a gap on either side of `around`.
-    pub fn read_code(&self, around: PageNumber, pages: PageRange) -> (GuestAddr, Vec<u8>) {
-        let map = self.map.read();
+    /// The program's own code from `addr` on, up to `len` bytes or the first page that this node lacks.
+    pub fn read_code(&self, addr: GuestAddr, len: u64) -> Vec<u8> {
+        let (map, pages) = (self.map.read(), addr.pages(len));
         let read = |page: u64| self.code_page(&map, &self.shard(PageNumber(page).chunk()).lock(), PageNumber(page));
-        let mut found: Vec<_> = (pages.start.0..around.0).rev().map_while(read).collect();
-        found.reverse();
-        let start = PageNumber(around.0 - found.len() as u64);
-        found.extend((around.0..pages.end.0).map_while(read));
-        (start.addr(), found.concat())
+        let mut code = Vec::new();
+        for (index, page) in (pages.start.0..pages.end.0).map_while(read).enumerate() {
+            let rest = &page[if index == 0 { addr.page_offset() } else { 0 }..];
+            code.extend_from_slice(&rest[..rest.len().min(len as usize - code.len())]);
+        }
+        code
     }
 
     fn code_page(&self, map: &Map, shard: &Shard, page: PageNumber) -> Option<Vec<u8>> {

@@ -30,7 +30,10 @@ impl Memory {
                 shard.history.note_downgrade(pages);
             }
             if let Some(pages) = action.touches() {
-                self.restore_code(shard, |page| page.chunk() == pages.chunk && pages.mask.meets(page.mask()));
+                self.restore_code(shard, |page| pages.contains(page));
+            }
+            if action.gains() {
+                self.note_news();
             }
             match action {
                 Action::Load { to, data } if to == self.node => own_loads.push(data),
@@ -94,7 +97,7 @@ impl Memory {
         self.sent(wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
     }
 
-    fn set_writable(&self, pages: Pages, writable: bool) {
+    pub(crate) fn set_writable(&self, pages: Pages, writable: bool) {
         pages.runs().for_each(|run| self.must("protect a page", self.frames.set_writable(&run, writable)));
     }
 

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::Event;
-use parking_lot::{Mutex, RwLockReadGuard};
+use parking_lot::Mutex;
 
 use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
-use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Want};
+use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
 use crate::huge_pages::block_of;
 use crate::memory::{Map, Memory};
 use crate::prefetch;
 use crate::prefetch::intent::Intent;
 use crate::prefetch::stream::Streams;
+use crate::prefetch::stride::Strides;
 use crate::space::{Sharing, Touch};
 use crate::tuning::READ_AHEAD_CHUNKS;
 
@@ -89,7 +90,18 @@ pub struct Faulter {
     waiter: Waiter,
     progress: Progress,
     streams: Streams,
+    strides: Strides,
     intent: Intent,
+    /// When the last access that it delegated was answered.
+    pub(crate) last_delegation: Time,
+    /// The fingerprint of the last access that it might have delegated.
+    last_candidate: Option<u64>,
+}
+
+impl Faulter {
+    pub(crate) fn is_repeat(&mut self, fingerprint: u64) -> bool {
+        self.last_candidate.replace(fingerprint) == Some(fingerprint)
+    }
 }
 
 impl Memory {
@@ -143,7 +155,15 @@ impl Memory {
                     faulter.streams.correct(window.start.min(block.start)..window.end.max(block.end));
                 }
             }
-            match self.obtain(map, faulter, want, window) {
+            let may_foresee = circumstances.has_room && !faulter.progress.is_stuck() && self.endpoint().nodes() > 1;
+            let steps =
+                instruction.filter(|_| may_foresee).map(|instruction| faulter.strides.predict(instruction, addr));
+            self.request(&map, faulter, want, window);
+            for step in steps.into_iter().flatten().filter(|step| extent.contains(step)) {
+                self.request_step(&map, Want { need: step, along: step.mask(), access, fill: region.fill() }, &extent);
+            }
+            drop(map);
+            match self.await_outcome(faulter) {
                 Outcome::Ready if nature == Nature::Return => break nature,
                 Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break Nature::Local,
                 Outcome::Ready => break nature,
@@ -210,7 +230,9 @@ impl Memory {
                     access,
                     fill: region.fill(),
                 };
-                if self.obtain(map, faulter, want, window) == Outcome::Remapped {
+                self.request(&map, faulter, want, window);
+                drop(map);
+                if self.await_outcome(faulter) == Outcome::Remapped {
                     continue;
                 }
                 self.end_hold(&faulter.waiter, run.start, Lease::OVER);
@@ -219,22 +241,28 @@ impl Memory {
         }
     }
 
-    /// Asks for `want` and the other chunks of `window`, and waits. The map stays locked until then, so it is not
-    /// stale.
-    fn obtain(&self, map: RwLockReadGuard<'_, Map>, faulter: &Faulter, want: Want, window: PageRange) -> Outcome {
-        let wake_timeout = if self.is_slow_to_wake.load(Relaxed) {
-            crate::coherence::Time::MAX
-        } else {
-            faulter.progress.wake_timeout()
-        };
+    /// Asks for `want` and the other chunks of `window`. The map must have been locked since they were chosen.
+    fn request(&self, map: &Map, faulter: &Faulter, want: Want, window: PageRange) {
+        let wake_timeout = if self.is_slow_to_wake.load(Relaxed) { Time::MAX } else { faulter.progress.wake_timeout() };
         let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
-        self.drive(&map, &mut self.shard(need.chunk()).lock(), |machine, now| {
+        self.drive(map, &mut self.shard(need.chunk()).lock(), |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, wake_timeout);
         });
         for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
-            self.request_ahead(&map, pages, access, fill);
+            self.request_ahead(map, pages, access, fill);
         }
-        drop(map);
+    }
+
+    /// Asks now for what a fault on that page would ask for later.
+    fn request_step(&self, map: &Map, want: Want, extent: &PageRange) {
+        let mut shard = self.shard(want.need.chunk()).lock();
+        if !shard.machine.requestable(Pages::one(want.need), want.access).is_empty() {
+            let want = prefetch::with_neighbours(&mut shard, want, extent);
+            self.drive(map, &mut shard, |machine, now| machine.handle_forecast(now, want));
+        }
+    }
+
+    fn await_outcome(&self, Faulter { waiter, .. }: &Faulter) -> Outcome {
         loop {
             self.endpoint().wait(&waiter.0.event, None);
             if let Some(outcome) = waiter.0.outcome.lock().take() {

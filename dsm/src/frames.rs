@@ -7,6 +7,7 @@ use std::ffi::c_void;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use linux_raw_sys::general as uapi;
 use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_WRITEPROTECT, UFFDIO_ZEROPAGE};
@@ -14,7 +15,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
-use crate::address::{CHUNK_PAGES, GUEST_PAGES, PAGE_BYTES, PageRange, byte_len};
+use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
 use crate::space::Protection;
 
 const HUGE_PAGE_MODE: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
@@ -204,6 +205,13 @@ pub(crate) fn make_execute_only(pages: &PageRange) -> Result<(), Errno> {
 pub(crate) fn clear(pages: &PageRange) {
     // SAFETY: no Rust object lives in the guest range.
     unsafe { std::ptr::write_bytes(pointer(pages).cast::<u8>(), 0, byte_len(pages)) };
+}
+
+/// Changes the aligned word around `addr` atomically, and gives its old value. Its page is present and writable.
+pub(crate) fn update_word(addr: GuestAddr, change: impl Fn(u64) -> u64) -> u64 {
+    // SAFETY: the word is aligned and accessible, and no Rust object lives in the guest range.
+    let word = unsafe { AtomicU64::from_ptr((addr.0 & !7) as *mut u64) };
+    word.fetch_update(SeqCst, SeqCst, |old| Some(change(old))).unwrap_or_else(|old| old)
 }
 
 pub(crate) fn drop_pages(pages: &PageRange) -> Result<(), Errno> {

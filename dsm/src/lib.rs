@@ -3,9 +3,8 @@
 //! [`space`] says what is mapped and [`coherence`] who has each page; both are pure. [`Memory`] is the shell that
 //! drives them with page faults and messages, and carries out their decisions through userfaultfd.
 //!
-//! Locks are taken in this order: `Memory::changing`, `Pool::permit`, `Memory::map`, a shard, then the timer or
-//! the eviction order. Message handlers take all from the map on, so
-//! nothing waits for a message while it holds one of those.
+//! Locks are taken in this order: `Memory::changing`, `Pool::permit`, `Memory::map`, a shard, then the timer, the stale
+//! copy or the eviction order. Message handlers take all from the map on, so nothing waits for a message while it holds one of those.
 
 mod address;
 mod breakpoints;
@@ -13,6 +12,7 @@ pub mod coherence;
 mod effects;
 mod fault;
 mod frames;
+mod hot_words;
 mod huge_pages;
 mod mapping;
 mod memory;
@@ -31,6 +31,7 @@ pub use address::{
 pub use coherence::{Access, ORIGIN};
 pub use fault::{Attempt, Fault, Faulter, Nature, Resolved};
 pub use frames::{Frames, SetupError};
+pub use hot_words::{Delegated, Operation, Update};
 pub use mapping::Change;
 pub use mapping::file_view::{FileIdentity, FileView};
 pub use mapping::fork::Snapshot;

@@ -12,10 +12,12 @@ use parking_lot::{Mutex, RwLock};
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
 use crate::breakpoints::Breakpoints;
 use crate::coherence::ORIGIN;
-use crate::coherence::{FenceId, Machine, Message, Time};
+use crate::coherence::{Access, FenceId, Machine, Message, Time};
 use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
+use crate::hot_words::heat::HotPages;
+use crate::hot_words::{self, StaleCopy};
 use crate::huge_pages::Backoff;
 use crate::mapping::broadcast::{self, QuietSignal};
 use crate::mapping::centralized::{self, Centralization};
@@ -45,6 +47,7 @@ pub(crate) struct Map {
 pub(crate) struct Shard {
     pub machine: Machine<Waiter>,
     pub history: History,
+    pub hot_pages: HotPages,
     pub breakpoints: Breakpoints,
     /// Dropped as each fence falls quiet.
     pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
@@ -82,6 +85,7 @@ pub struct Memory {
     pub(crate) frames: Frames,
     pub(crate) counters: Counters,
     pub(crate) pool: Pool,
+    pub(crate) stale_copy: StaleCopy,
     pub(crate) huge_page_backoff: Mutex<Backoff>,
     endpoint: OnceLock<Endpoint>,
     pub(crate) timer: Timer,
@@ -93,7 +97,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 50. `fail` ends the job, when going on could lose a
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 51. `fail` ends the job, when going on could lose a
     /// page.
     pub fn new(
         frames: Frames,
@@ -108,6 +112,7 @@ impl Memory {
             Mutex::new(Shard {
                 machine: Machine::new(node, if is_centralized { 1 } else { nodes }),
                 history: History::default(),
+                hot_pages: HotPages::default(),
                 breakpoints: Breakpoints::default(),
                 awaited_fences: Vec::new(),
             })
@@ -120,6 +125,7 @@ impl Memory {
             frames,
             counters: Counters::default(),
             pool: Pool::new(cap_bytes),
+            stale_copy: StaleCopy::default(),
             huge_page_backoff: Mutex::default(),
             endpoint: OnceLock::new(),
             timer: Timer::default(),
@@ -133,6 +139,7 @@ impl Memory {
         broadcast::register(builder, memory);
         centralized::register(builder, memory);
         pool::register(builder, memory);
+        hot_words::register(builder, memory);
         memory
     }
 
@@ -147,10 +154,11 @@ impl Memory {
         self.is_slow_to_wake.store(true, Relaxed);
     }
 
-    /// Ends holds on time. With more than one node, each gives this a thread.
+    /// Ends holds and stale copies on time. With more than one node, each gives this a thread.
     pub fn run_timer(&self) -> ! {
         loop {
             self.timer.wait();
+            self.expire_stale_copy();
             let map = self.map.read();
             for shard in &self.shards {
                 self.drive(&map, &mut shard.lock(), Machine::handle_timeout);
@@ -216,6 +224,9 @@ impl Memory {
         }
         let (map, now) = (self.map.read(), self.now());
         let mut shard = self.shard(message.need().chunk()).lock();
+        if let Some(writer) = message.writer(from).filter(|_| shard.machine.allows(message.need(), Access::Read)) {
+            shard.hot_pages.note_taker(now, message.need(), writer);
+        }
         shard.machine.handle_message(now, from, message);
         self.drain(&map, &mut shard, Payload::Bytes(payload));
         if matches!(message, Message::Request(_) | Message::Recall(_)) {

@@ -14,17 +14,38 @@ pub const CONTESTED_WITHIN: Duration = Duration::from_millis(1);
 /// Longer than any time slice or round trip. It is only ever waited out if a thread stops in mid-step.
 pub const LONGEST_STUCK_HOLD: Duration = Duration::from_millis(500);
 
+/// Pages of a shard that are watched for a fight over a few words.
+pub const WATCHED_PAGES: usize = 16;
+/// This many faults on a page, each within this time of the one before, are such a fight.
+pub const FAULTS_OF_A_FIGHT: u32 = 8;
+pub const FIGHT_WITHIN: Duration = Duration::from_millis(4);
+/// For how long a stale copy is read. Each new one costs the two nodes about 50 microseconds together.
+pub const SHORTEST_STALENESS: Duration = Duration::from_micros(100);
+pub const LONGEST_STALENESS: Duration = Duration::from_millis(1);
+/// An access this soon after the last belongs to the same visit. Two to a visit cost about as much as two moves.
+pub const DENSE_ACCESS_WITHIN: Duration = Duration::from_micros(12);
+pub const MOST_DENSITY: u32 = 12;
+/// After this many copies in which the holder has changed nothing, it has no more use for the page.
+pub const MOST_QUIET_REPLIES: u32 = 8;
+/// The pause after a spell of delegation that did not pay.
+pub const SHORTEST_BAR: Duration = Duration::from_millis(2);
+pub const LONGEST_BAR: Duration = Duration::from_millis(500);
+
 /// Code and constants are used in clusters, and a read-only copy too many harms nobody.
 pub const FILE_CLUSTER_PAGES: u64 = 16;
 /// Sequential streams followed for each thread: enough for a loop over a few arrays, read and then written.
 pub const STREAMS: usize = 8;
+/// Instructions whose strides are followed for each thread: enough for an unrolled loop over a tile.
+pub const STRIDING_INSTRUCTIONS: usize = 32;
+/// Scattered pages that are asked for with one fault.
+pub const MOST_PREDICTED_PAGES: usize = 32;
 /// Chunks requested ahead of a long stream, so that the sender's copying overlaps with the receiver's.
 pub const READ_AHEAD_CHUNKS: u64 = 2;
 /// Independent protocol machines on a node, so that faults in different chunks rarely share a lock.
 pub const SHARDS: usize = 8;
 
 /// Instructions remembered for each thread as reading and then writing, and the faults for which each is believed.
-pub const UPGRADING_INSTRUCTIONS: usize = 16;
+pub const UPGRADING_INSTRUCTIONS: usize = 64;
 pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
 
 /// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.

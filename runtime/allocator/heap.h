@@ -206,9 +206,7 @@ void free_small(Heap *heap, Block *block);
 void release_idle_slabs(Heap *heap);
 
 /* paged.c */
-extern struct Apart {
-    uint8_t blocks_per_site;
-} OWN_PAGE apart;
+extern struct Apart { uint8_t blocks_per_site; } OWN_PAGE apart;
 void *allocate_paged(Heap *heap, size_t size, size_t alignment, bool zeroed);
 void *allocate_apart(Heap *heap, size_t size, size_t alignment, unsigned site);
 bool resize_paged(Heap *heap, void *block, size_t size);

@@ -21,7 +21,8 @@ static void *write_header(char *start, size_t offset, size_t length) {
 
 static Header header_of(const void *block) {
     Header header = ((const Header *)block)[-1];
-    if (header.check != (~((uintptr_t)block - header.offset) ^ header.length)) report_misuse("free(): invalid pointer\n");
+    if (header.check != (~((uintptr_t)block - header.offset) ^ header.length))
+        report_misuse("free(): invalid pointer\n");
     return header;
 }
 

@@ -2,7 +2,7 @@
 #include "heap.h"
 
 /* Far from where programs and their mappings go. It is only a hint. */
-#define FIRST_SEGMENT 0x200000000000UL
+#define FIRST_SEGMENT 0x300000000000UL
 /* Free pages are kept, since a purge must reach every node and the pages must be faulted in again. A heap may keep the
  * least of these, or a share of what it uses, and more each time that it needs purged pages again. */
 #define LEAST_DIRTY_PAGES (4 * MEBIBYTE / PAGE)

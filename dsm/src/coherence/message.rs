@@ -105,6 +105,17 @@ impl Message {
         if let Self::Data(data) | Self::Handoff(data) = self { Some(data.pages()) } else { None }
     }
 
+    /// The node that wants to write the needed page, if it asks for that.
+    pub fn writer(&self, from: NodeId) -> Option<NodeId> {
+        match *self {
+            Self::Request(Want { access: Access::Write, .. }) => Some(from),
+            Self::Recall(Recall { requester, demand: Demand::Surrender { .. } | Demand::Invalidate, .. }) => {
+                Some(requester)
+            }
+            _ => None,
+        }
+    }
+
     /// The page that the transaction needs.
     pub fn need(&self) -> PageNumber {
         match *self {

@@ -23,6 +23,7 @@ mod home;
 mod message;
 mod progress;
 mod requester;
+mod stale;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -33,6 +34,7 @@ pub use fence::{Adoption, FenceId, Holding};
 pub use holder::Lease;
 pub use message::{Access, Data, Demand, Fill, Message, Recall, Want};
 pub use progress::Progress;
+pub use stale::{Staleness, Ticket};
 
 use crate::address::{Chunk, PageMask, PageNumber, PageRange, Pages};
 
@@ -87,6 +89,11 @@ impl<W> Action<W> {
             Self::Transfer { message, surrender: true, .. } => message.contents(),
             _ => None,
         }
+    }
+
+    /// Whether it gives this node a right to a page, which is news for [`Staleness`].
+    pub fn gains(&self) -> bool {
+        matches!(self, Self::Install { .. } | Self::Zero { .. } | Self::Unprotect(_))
     }
 
     /// The present pages that it reads, drops or protects anew.

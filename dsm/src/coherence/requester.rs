@@ -29,12 +29,20 @@ impl<W: Clone + PartialEq> Machine<W> {
     pub fn handle_prefetch(&mut self, now: Time, pages: Pages, access: Access, fill: Fill) {
         let along = self.requestable(pages, access);
         if let Some(need) = (Pages { mask: along, ..pages }).first() {
-            self.request(Want { need, along, access, fill });
+            self.handle_forecast(now, Want { need, along, access, fill });
+        }
+    }
+
+    /// The same, for a thread that is about to need the page.
+    pub fn handle_forecast(&mut self, now: Time, want: Want) {
+        if !self.requestable(Pages::one(want.need), want.access).is_empty() {
+            self.request(want);
             self.run_loopback(now);
         }
     }
 
-    fn requestable(&self, pages: Pages, access: Access) -> PageMask {
+    /// Those of `pages` that are lacking, and not already asked for or behind a fence.
+    pub fn requestable(&self, pages: Pages, access: Access) -> PageMask {
         self.lacking(pages, access) - self.copies_of(pages.chunk).requested - self.fenced(pages.chunk)
     }
 

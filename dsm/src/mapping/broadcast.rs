@@ -41,7 +41,7 @@ macro_rules! messages {
     )*};
 }
 
-pub(super) use messages;
+pub(crate) use messages;
 
 messages! {
     14 "map_fence" Raise -> ();

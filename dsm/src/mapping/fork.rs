@@ -49,6 +49,7 @@ impl Change<'_> {
         fence.close(&GUEST_PAGES);
         // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
         let map = self.memory.map.write();
+        self.memory.note_news();
         self.memory.clear_breakpoints_in(&GUEST_PAGES);
         Ok(fork(&self.plan(&map)))
     }

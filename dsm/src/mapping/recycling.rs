@@ -45,7 +45,7 @@ impl Memory {
         self.must("drop a page", self.release_kept_frames(&mut map, &GUEST_PAGES));
     }
 
-    pub(super) fn is_sole_home(&self) -> bool {
+    pub(crate) fn is_sole_home(&self) -> bool {
         self.is_centralized() || self.endpoint().nodes() == 1
     }
 

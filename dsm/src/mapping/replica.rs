@@ -25,6 +25,7 @@ pub(crate) enum Edit {
 
 impl Memory {
     pub(crate) fn apply(&self, map: &mut Map, edit: &Edit) -> Result<(), Errno> {
+        self.note_news();
         if self.node == ORIGIN {
             tracing::edit(map, edit);
         }

@@ -1,10 +1,11 @@
-//! Choosing which other pages to ask for with one that has faulted: from the thread's [`stream`]s and the node's
-//! [`history`]. [`intent`] guesses whether to ask for writing.
+//! Choosing which other pages to ask for with one that has faulted: from the thread's [`stream`]s and
+//! [`stride`]s, and the node's [`history`]. [`intent`] guesses whether to ask for writing.
 #![forbid(unsafe_code)]
 
 pub(crate) mod history;
 pub(crate) mod intent;
 pub(crate) mod stream;
+pub(crate) mod stride;
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
@@ -46,18 +47,25 @@ pub(crate) fn choose(
         // No other node has a use for what it holds, so nothing is lost by taking too much.
         want.along = page.chunk().mask_of(extent);
     } else if want.along == page.mask() && has_room {
-        let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(extent) };
-        let writable = mapped.mask - shard.machine.lacking(mapped, Access::Write);
-        let in_use = match access {
-            Access::Read => mapped.mask - shard.machine.lacking(mapped, access) - writable,
-            Access::Write => writable,
-        };
-        let lost = shard.history.take_back(page);
-        want.along =
-            want.along | (lost.unwrap_or_else(|| shard.history.neighbours(page, access, in_use)) & mapped.mask);
-        if want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES {
-            want.fill = Fill::SparseZeros;
-        }
+        want = with_neighbours(shard, want, extent);
     }
     (want, window)
+}
+
+/// Adds to the request for one page what the node's use of its chunk suggests. Its mapping has this `extent`.
+pub(crate) fn with_neighbours(shard: &mut Shard, want: Want, extent: &PageRange) -> Want {
+    let Want { need: page, access, .. } = want;
+    let mapped = Pages { chunk: page.chunk(), mask: page.chunk().mask_of(extent) };
+    let writable = mapped.mask - shard.machine.lacking(mapped, Access::Write);
+    let in_use = match access {
+        Access::Read => mapped.mask - shard.machine.lacking(mapped, access) - writable,
+        Access::Write => writable,
+    };
+    let neighbours = shard.history.take_back(page).unwrap_or_else(|| shard.history.neighbours(page, access, in_use));
+    let is_sparse = want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES;
+    Want {
+        along: want.along | (neighbours & mapped.mask),
+        fill: if is_sparse { Fill::SparseZeros } else { want.fill },
+        ..want
+    }
 }

@@ -3,7 +3,7 @@
 //! Each node has one thread, which may fault on either page, for reading or writing, with or without the other page.
 //! The number of operations is bounded, so every path ends, and one that ends unsettled is a deadlock.
 
-use dex_comm::NodeId;
+use dex_comm::{NodeId, NodeSet};
 use dex_dsm::coherence::{Fill, Lease, Time, Want};
 use dex_dsm::{Access, Chunk, PageMask, PageNumber, Pages};
 use stateright::{Checker, Model, Property};
@@ -91,6 +91,7 @@ impl Model for System {
                 world.drive(node, |machine| machine.lease(Time::ZERO, &thread, want.need, Lease::OVER));
             }
         }
+        world.gainers = NodeSet::EMPTY;
         world.network.sort();
         world.woken.sort_by_key(|(thread, _)| *thread);
         Some(next)

@@ -3,4 +3,5 @@
 mod exhaustive;
 mod scale;
 mod simulation;
+mod stale;
 mod world;

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dex_comm::NodeId;
-use dex_dsm::coherence::{Action, Data, Demand, Machine, Message, Outcome, Recall, Time};
+use dex_comm::{NodeId, NodeSet};
+use dex_dsm::coherence::{Action, Data, Demand, Fill, Machine, Message, Outcome, Recall, Time};
 use dex_dsm::{Access, PageNumber, Pages};
 
 /// A fault of the protocol, planted between the machines so that the shipping code needs no switch for it.
@@ -43,6 +43,8 @@ pub struct World {
     pub written: BTreeSet<PageNumber>,
     pub woken: Vec<(usize, Outcome)>,
     pub quiet_reports: usize,
+    /// The nodes that have gained a right since this was last cleared.
+    pub gainers: NodeSet,
     pub violation: Option<&'static str>,
     bug: Option<Bug>,
 }
@@ -56,6 +58,7 @@ impl World {
             written: BTreeSet::new(),
             woken: Vec::new(),
             quiet_reports: 0,
+            gainers: NodeSet::EMPTY,
             violation: None,
             bug,
         }
@@ -64,6 +67,10 @@ impl World {
     pub fn drive(&mut self, node: NodeId, event: impl FnOnce(&mut Machine<usize>)) {
         event(&mut self.machines[node.index()]);
         self.carry_out(node, &[]);
+    }
+
+    pub fn prefetch(&mut self, node: NodeId, page: PageNumber, access: Access) {
+        self.drive(node, |machine| machine.handle_prefetch(Time::ZERO, Pages::one(page), access, Fill::Zeros));
     }
 
     pub fn deliver(&mut self, now: Time, packet: Packet) {
@@ -107,6 +114,9 @@ impl World {
     fn carry_out(&mut self, node: NodeId, payload: &[bool]) {
         let mut own_loads = Vec::new();
         while let Some(action) = self.machines[node.index()].poll_action() {
+            if action.gains() {
+                self.gainers = self.gainers.with(node);
+            }
             match action {
                 Action::Send(to, message) => self.send(node, to, message, Vec::new()),
                 Action::Multicast(to, message) => to.iter().for_each(|to| self.send(node, to, message, Vec::new())),

@@ -67,10 +67,15 @@ impl SignalContext {
     pub const SS_AUTODISARM: u32 = 1 << 31;
     /// The code and stack selectors of a 64-bit program.
     pub const SEGMENTS: u64 = 0x33 | 0x2b << 48;
+    const GENERAL: [usize; 16] = [13, 14, 12, 11, 15, 10, 9, 8, 0, 1, 2, 3, 4, 5, 6, 7];
 
     /// In the order of their numbers in the instruction encoding.
     pub fn general_registers(&self) -> [u64; 16] {
-        [13, 14, 12, 11, 15, 10, 9, 8, 0, 1, 2, 3, 4, 5, 6, 7].map(|index| self.registers[index])
+        Self::GENERAL.map(|index| self.registers[index])
+    }
+
+    pub fn general_register_mut(&mut self, number: usize) -> &mut u64 {
+        &mut self.registers[Self::GENERAL[number]]
     }
 }
 

@@ -115,7 +115,10 @@ impl Node {
 
     /// Every handler is short and never waits, so all run on whichever thread is polling.
     pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
-        builder.on::<Futex>(Mode::Inline, move |_, incoming| node.futexes.receive(incoming.from, incoming.message.0));
+        builder.on::<Futex>(Mode::Inline, move |_, incoming| {
+            node.memory.note_news();
+            node.futexes.receive(incoming.from, incoming.message.0);
+        });
         builder.on::<SignalNotice>(Mode::Inline, move |_, incoming| {
             node.hosts.notify(incoming.message.0, Attention::Signal);
         });

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
-use dex_dsm::{GuestAddr, TIME_BASE};
+use dex_dsm::GuestAddr;
 use dex_migrate::{CpuSet, Tid};
 use parking_lot::Mutex;
 
@@ -75,11 +75,11 @@ impl Process {
 
     pub fn register_handlers(builder: &mut Builder, process: Late<Self>) {
         builder.serve::<Call>(Mode::Inline, move |_, incoming, responder| {
-            TIME_BASE.observe(incoming.message.sent);
+            process.node.memory.observe(incoming.message.sent);
             process.threads.deliver_call(incoming.message, responder);
         });
         builder.on::<Migration>(Mode::Inline, move |_, incoming| {
-            TIME_BASE.observe(incoming.message.sent);
+            process.node.memory.observe(incoming.message.sent);
             process.threads.route(incoming.message);
         });
     }

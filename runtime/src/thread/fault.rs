@@ -3,11 +3,11 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use dex_dsm::space::Touch;
-use dex_dsm::{Attempt, Fault, GuestAddr, Nature};
+use dex_dsm::{Attempt, Delegated, Fault, GuestAddr, Nature, Resolved};
 
 use super::Thread;
 use super::stepping::{Step, ends_a_step};
-use crate::arch::Register;
+use crate::arch::{LONGEST_INSTRUCTION, Register, Store};
 use crate::host::{SigInfo, Wait};
 use crate::node::Ask;
 
@@ -42,10 +42,15 @@ impl Thread<'_> {
         };
         let mut fingerprint = DefaultHasher::new();
         frame.registers[..=Register::Rip as usize].hash(&mut fingerprint);
-        let instruction = Some(GuestAddr(frame[Register::Rip]));
-        let attempt = Attempt { addr: info.addr(), touch, instruction, fingerprint: fingerprint.finish() };
+        let instruction = GuestAddr(frame[Register::Rip]);
+        let attempt =
+            Attempt { addr: info.addr(), touch, instruction: Some(instruction), fingerprint: fingerprint.finish() };
         let started = std::time::Instant::now();
-        let (signal, code) = match self.node.memory.fault(&mut self.faulter, attempt) {
+        let outcome = match self.delegate(attempt) {
+            true => Ok(Resolved { single_step: false, nature: Nature::Return }),
+            false => self.node.memory.fault(&mut self.faulter, attempt),
+        };
+        let (signal, code) = match outcome {
             Ok(resolved) => {
                 let (meter, time) = (&self.cpu.block.meter, started.elapsed());
                 match resolved.nature {
@@ -57,7 +62,7 @@ impl Thread<'_> {
                         meter.stalled_on(info.addr().page(), time);
                     }
                 }
-                self.record_fault(info.addr(), touch == Touch::Write, started);
+                self.record_fault(instruction, info.addr(), touch == Touch::Write, started);
                 if resolved.single_step {
                     self.start_stepping();
                 }
@@ -69,6 +74,20 @@ impl Thread<'_> {
             Err(Fault::Unbacked) => (libc::SIGBUS, libc::BUS_ADRERR),
         };
         self.raise(SigInfo::fault(signal, code, info.addr()));
+    }
+
+    /// Says whether the access has been dealt with, with its page left on another node.
+    fn delegate(&mut self, attempt: Attempt) -> bool {
+        let (memory, cpu, mut store) = (self.node.memory, &mut *self.cpu, None);
+        let delegated = memory.delegate(&mut self.faulter, attempt, || {
+            let code = memory.read_code(attempt.instruction?, LONGEST_INSTRUCTION);
+            store = Store::decode(&code, cpu.frame(), cpu.fs_base(), attempt.addr);
+            Some(store?.update)
+        });
+        if let (Some(Delegated::Updated(old)), Some(store)) = (delegated, store) {
+            store.complete(cpu.frame_mut(), old);
+        }
+        delegated.is_some()
     }
 
     pub(super) fn raise(&mut self, info: SigInfo) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dex_comm::{Builder, Mode};
-use dex_dsm::{Access, TIME_BASE};
+use dex_dsm::Access;
 use parking_lot::Mutex;
 
 use super::HOST_STACK_BYTES;
@@ -16,7 +16,7 @@ use crate::thread::{SystemCalls, Thread};
 pub fn accept_threads(builder: &mut Builder, node: Late<Node>, calls: SystemCalls) {
     builder.on::<Migration>(Mode::Inline, move |_, incoming| {
         let (node, migration) = (node.expect(), incoming.message);
-        TIME_BASE.observe(migration.sent);
+        node.memory.observe(migration.sent);
         let hot_pages = hot_pages(&migration.context);
         let host = node.hosts.admit(migration, || start_host(node, calls));
         // They can be on their way while the host thread wakes.

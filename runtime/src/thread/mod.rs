@@ -144,7 +144,9 @@ impl<'host> Thread<'host> {
             .map(|at| frame[at]);
         let call = Syscall { number: (frame[Register::Rax] as i32).into(), args };
         let is_64_bit = info.fields[1] >> 32 == AUDIT_ARCH_X86_64;
-        match if is_64_bit { (self.calls.run)(self, call) } else { Err(ENOSYS) } {
+        let result = if is_64_bit { (self.calls.run)(self, call) } else { Err(ENOSYS) };
+        self.node.memory.note_news();
+        match result {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value,
             Err(Failure::Errno(errno)) => self.set_errno(errno),
             Err(Failure::Interrupted(restart)) => {

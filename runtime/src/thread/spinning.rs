@@ -94,8 +94,7 @@ impl Thread<'_> {
     pub(super) fn on_sample(&mut self) {
         let Some(spinning) = self.spinning() else { return };
         let rip = GuestAddr(self.cpu.frame()[Register::Rip]);
-        let around = GuestAddr(rip.0.saturating_sub(CODE_REACH)).pages(2 * CODE_REACH);
-        let (start, bytes) = self.node.memory.read_code(rip.page(), around);
+        let (start, bytes) = self.code_around(rip);
         let code = Code { start: start.0, bytes: &bytes };
         let sample = self.take_sample();
         let (is_follow_up, suspect) = (std::mem::take(&mut self.spin.awaits_follow_up), self.spin.suspect.take());
@@ -130,6 +129,14 @@ impl Thread<'_> {
                 self.give_way(spinning);
                 self.ask_for_follow_up(spinning);
             }
+        }
+    }
+
+    fn code_around(&self, rip: GuestAddr) -> (GuestAddr, Vec<u8>) {
+        let read_from = |start: GuestAddr| (start, self.node.memory.read_code(start, rip.0 - start.0 + CODE_REACH));
+        match read_from(GuestAddr(rip.0.saturating_sub(CODE_REACH))) {
+            (_, bytes) if bytes.is_empty() => read_from(rip.page().addr()),
+            found => found,
         }
     }
 

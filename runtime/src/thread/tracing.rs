@@ -33,11 +33,11 @@ impl Thread<'_> {
         self.cpu.frame()[Register::Rip]
     }
 
-    pub(super) fn record_fault(&self, addr: GuestAddr, write: bool, start: Instant) {
+    pub(super) fn record_fault(&self, instruction: GuestAddr, addr: GuestAddr, write: bool, start: Instant) {
         let tid = self.state.tid.0;
         record(Category::Faults, || Event::Fault {
             tid,
-            ip: self.ip(),
+            ip: instruction.0,
             addr: addr.0,
             write,
             wait_ns: nanos_since(start),

@@ -9,9 +9,7 @@ enum { ROUNDS = 8000, BARRIER_ROUNDS = 200, WORDS_PER_PAGE = PAGE / sizeof(long)
 static volatile long words[2 * WORDS_PER_PAGE] OWN_PAGE;
 static volatile long *variables[2] OWN_PAGE;
 /* By thread and round. */
-static struct OWN_PAGE {
-    long first[ROUNDS + 2], second[ROUNDS + 2];
-} loaded[4];
+static struct OWN_PAGE { long first[ROUNDS + 2], second[ROUNDS + 2]; } loaded[4];
 
 #define LITMUS(name)                                                                                                   \
     static void name(void);                                                                                            \

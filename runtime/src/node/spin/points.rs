@@ -89,7 +89,7 @@ impl SpinPoints {
             return Trapped::AtSpinPoint(entry.point);
         }
         // Other code may have been mapped there since. A page that has left this node comes back on the retry.
-        match self.memory.read_code(addr.page(), addr.page()..addr.page() + 1).1.get(addr.page_offset()) {
+        match self.memory.read_code(addr, 1).first() {
             Some(byte) if *byte != entry.first_byte => Trapped::ByTheProgram,
             _ => Trapped::TooLate,
         }

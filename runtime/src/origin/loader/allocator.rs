@@ -7,6 +7,7 @@ use std::ffi::{CStr, CString};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/allocator.so"));
 const LIBRARY_PATH: &CStr = c"/proc/self/dexrun-malloc.so";
@@ -36,7 +37,8 @@ impl Preload {
         let is_for_glibc = |entry: &CString| VARIABLES_FOR_GLIBC.iter().any(|name| entry.as_bytes().starts_with(name));
         let is_wanted = allocator == Allocator::Cluster
             && interpreter.is_some_and(|path| path.to_bytes().ends_with(GLIBC_LOADER))
-            && !environment.iter().any(is_for_glibc);
+            && !environment.iter().any(is_for_glibc)
+            && fits_the_limits();
         Self { is_wanted, is_list_unread: AtomicBool::new(is_wanted) }
     }
 
@@ -52,4 +54,11 @@ impl Preload {
         }
         self.has_file(path).then(|| LIBRARY.to_vec())
     }
+}
+
+/// The library is written to a memory file, and it reserves more addresses than glibc's malloc does.
+fn fits_the_limits() -> bool {
+    let soft = |resource| getrlimit(resource).map_or(0, |(soft, _)| soft);
+    soft(Resource::RLIMIT_FSIZE) >= LIBRARY.len() as u64
+        && [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(soft) == [RLIM_INFINITY; 2]
 }

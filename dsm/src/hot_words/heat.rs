@@ -1,0 +1,162 @@
+//! Choosing, page by page, between fetching a page and sending the access to it.
+//!
+//! A page that keeps being taken away is left with the node that takes it. That ends when this node's accesses come
+//! too close together, when the other node stops writing, or when a stale copy has hidden a value that this node reads,
+//! since a thread may be waiting for it.
+#![forbid(unsafe_code)]
+
+use dex_comm::NodeId;
+
+use crate::address::PageNumber;
+use crate::coherence::Time;
+use crate::tuning::{
+    FAULTS_OF_A_FIGHT, FIGHT_WITHIN, LONGEST_BAR, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES, SHORTEST_BAR,
+    SHORTEST_STALENESS, WATCHED_PAGES,
+};
+
+/// A spell during which accesses are sent.
+struct Spell {
+    since: Time,
+    /// Rises with accesses that follow each other at once, and falls with the others.
+    density: u32,
+    quiet_replies: u32,
+    last_copy: Vec<u8>,
+}
+
+struct Heat {
+    page: PageNumber,
+    taker: NodeId,
+    last_event: Time,
+    /// In a row, each soon after the one before.
+    faults: u32,
+    spell: Option<Spell>,
+    barred_until: Time,
+    bar: Time,
+}
+
+/// What one access that was sent has shown.
+pub(super) struct Observation<'a> {
+    /// The page afterwards.
+    pub copy: &'a [u8],
+    pub offset: usize,
+    /// For a write, the aligned word before it.
+    pub overwritten: Option<u64>,
+    /// The thread had done next to nothing since its last such access.
+    pub is_dense: bool,
+}
+
+/// The pages of one shard that were last taken singly.
+#[derive(Default)]
+pub(crate) struct HotPages(Vec<Heat>);
+
+impl HotPages {
+    fn find(&mut self, page: PageNumber) -> Option<&mut Heat> {
+        self.0.iter_mut().find(|heat| heat.page == page)
+    }
+
+    /// Another node wants to write a page that is here.
+    pub(crate) fn note_taker(&mut self, now: Time, page: PageNumber, taker: NodeId) {
+        if let Some(heat) = self.find(page) {
+            heat.taker = taker;
+            return;
+        }
+        let fresh = Heat { page, taker, last_event: now, faults: 0, spell: None, barred_until: now, bar: Time::ZERO };
+        if self.0.len() < WATCHED_PAGES {
+            self.0.push(fresh);
+        } else if let Some(coldest) = self.0.iter_mut().min_by_key(|heat| (heat.faults > 0, heat.last_event)) {
+            *coldest = fresh;
+        }
+    }
+
+    /// Notes a fault on an absent page, and gives the node to send the access to.
+    pub(super) fn note_fault(&mut self, now: Time, page: PageNumber) -> Option<NodeId> {
+        self.0.iter_mut().filter(|heat| now > heat.last_event + FIGHT_WITHIN).for_each(Heat::cool);
+        let heat = self.find(page)?;
+        (heat.last_event, heat.faults) = (now, heat.faults.saturating_add(1));
+        (heat.faults > FAULTS_OF_A_FIGHT && now >= heat.barred_until).then(|| {
+            heat.spell.get_or_insert(Spell { since: now, density: 0, quiet_replies: 0, last_copy: Vec::new() });
+            heat.taker
+        })
+    }
+
+    /// The page is to be fetched after all.
+    pub(super) fn give_up(&mut self, now: Time, page: PageNumber) {
+        self.find(page).into_iter().for_each(|heat| heat.end_spell(now));
+    }
+
+    /// Gives the time until which the copy may be kept, or `None` if the page should be fetched from now on.
+    pub(super) fn note_reply(&mut self, now: Time, page: PageNumber, seen: Observation<'_>) -> Option<Time> {
+        let heat = self.find(page)?;
+        let spell = heat.spell.as_mut()?;
+        let word = seen.offset & !7..(seen.offset & !7) + 8;
+        let mut found = seen.copy.to_vec();
+        seen.overwritten.inspect(|old| found[word.clone()].copy_from_slice(&old.to_ne_bytes()));
+        let has_changed = spell.last_copy.get(word.clone()).is_some_and(|before| *before != found[word]);
+        spell.quiet_replies = if spell.last_copy == found { spell.quiet_replies + 1 } else { 0 };
+        spell.density = if seen.is_dense { spell.density + 2 } else { spell.density.saturating_sub(3) };
+        seen.copy.clone_into(&mut spell.last_copy);
+        if has_changed && seen.overwritten.is_none() || spell.density > MOST_DENSITY || spell.quiet_replies > MOST_QUIET_REPLIES {
+            heat.end_spell(now);
+            return None;
+        }
+        // A thread that starts to wait for a word of the page is then delayed by less than the spell has lasted.
+        Some(now + ((now - spell.since) / 2).clamp(SHORTEST_STALENESS, LONGEST_STALENESS))
+    }
+}
+
+impl Heat {
+    fn cool(&mut self) {
+        (self.faults, self.spell) = (0, None);
+    }
+
+    /// The pause doubles after a spell that was shorter than the pause before it.
+    fn end_spell(&mut self, now: Time) {
+        let lasted = self.spell.take().map_or(Time::ZERO, |spell| now.saturating_sub(spell.since));
+        self.bar = if lasted > self.bar { self.bar / 4 } else { self.bar * 2 }.clamp(SHORTEST_BAR, LONGEST_BAR);
+        self.barred_until = now + self.bar;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PAGE: PageNumber = PageNumber(7);
+    const STEP: Time = Time::from_micros(200);
+
+    /// How many of 5000 faults on the page's first word are delegated. `holder` changes the page before each.
+    fn delegated(is_write: bool, is_dense: bool, holder: impl Fn(&mut [u8])) -> usize {
+        let (mut pages, mut copy) = (HotPages::default(), [0; 16]);
+        let is_delegated = |round: &u32| {
+            let now = STEP * *round;
+            pages.note_taker(now, PAGE, NodeId::new(1));
+            holder(&mut copy);
+            pages.note_fault(now, PAGE).is_some_and(|_| {
+                let overwritten = is_write.then(|| u64::from_ne_bytes(copy[..8].try_into().unwrap()));
+                copy[0] = copy[0].wrapping_add(is_write.into());
+                let until = pages.note_reply(now, PAGE, Observation { copy: &copy, offset: 0, overwritten, is_dense });
+                assert!(until.is_none_or(|until| until <= now + LONGEST_STALENESS));
+                true
+            })
+        };
+        (0..5000).filter(is_delegated).count()
+    }
+
+    fn counting_at(offset: usize) -> impl Fn(&mut [u8]) {
+        move |page| page[offset] = page[offset].wrapping_add(1)
+    }
+
+    #[test]
+    fn a_shared_counter_and_constants_beside_a_busy_word_stay_put() {
+        assert!(delegated(true, false, counting_at(0)) > 4900);
+        assert!(delegated(false, false, counting_at(8)) > 4900);
+    }
+
+    #[test]
+    fn a_polled_word_dense_accesses_and_an_unused_page_are_fetched() {
+        assert!(delegated(false, false, counting_at(0)) < 150);
+        assert!(delegated(true, true, counting_at(8)) < 150);
+        assert!(delegated(false, false, |_| ()) < 150);
+        assert!(delegated(true, false, |_| ()) < 150);
+    }
+}
