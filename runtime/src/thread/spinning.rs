@@ -211,10 +211,10 @@ impl Thread<'_> {
             None => {}
         }
         self.spin.failed_looks = if counts_on { self.spin.failed_looks.saturating_add(1) } else { 0 };
-        if is_repeat && spinning.queue.shares_cores || !is_repeat && !is_spin {
+        if spinning.queue.shares_cores || !is_repeat {
             std::thread::yield_now();
         }
-        if is_repeat || is_spin {
+        if is_repeat {
             self.give_way(spinning);
         }
         let resumed = Instant::now();
