@@ -55,7 +55,7 @@ pub struct Options {
     pub lowest_descriptor: RawFd,
     /// How long a waiting thread polls before it sleeps.
     pub waiter_spin: Duration,
-    /// How long the service thread polls after a message before it sleeps.
+    /// How long the service thread polls after a message before it sleeps. With `cores`, it does so only in a burst.
     pub service_spin: Duration,
     /// Give this on a node whose cores also compute, so that polling and computing take turns well.
     pub cores: Option<Cores>,

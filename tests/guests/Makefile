@@ -2,11 +2,15 @@
 
 OUT ?= ../../target/guests
 FLAGS = -O2 -g -Wall -Wextra -pthread -fPIE
-GROUPS := $(filter-out support,$(patsubst %/,%,$(wildcard */)))
+GROUPS := $(filter-out support libraries,$(patsubst %/,%,$(wildcard */)))
 LINKS := pie no-pie static static-pie
 objects = $(patsubst %,$(OUT)/objects/%.o,$(wildcard $(1)/*.c $(1)/*.cpp support/*.c))
 
-all: $(foreach link,$(LINKS),$(GROUPS:%=$(OUT)/%.$(link)))
+all: $(foreach link,$(LINKS),$(GROUPS:%=$(OUT)/%.$(link))) $(patsubst libraries/%.c,$(OUT)/%.so,$(wildcard libraries/*.c))
+
+$(OUT)/%.so: libraries/%.c
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) -fPIC -shared -o $@ $<
 
 $(OUT)/objects/openmp/%: private FLAGS += -fopenmp
 $(OUT)/openmp.%: private FLAGS += -fopenmp

@@ -25,6 +25,7 @@ mod packaged;
 mod pool;
 mod process;
 mod runner;
+mod sharing;
 mod stage;
 mod stats;
 mod terminal;
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
         ("pool", pool::TESTS),
         ("kmeans", kmeans::TESTS),
         ("life_cycle", life_cycle::TESTS),
+        ("sharing", sharing::TESTS),
         ("stats", stats::TESTS),
         ("terminal", terminal::TESTS),
         ("tracing", tracing::live::TESTS),

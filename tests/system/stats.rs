@@ -51,6 +51,10 @@ impl Stats {
         Self::read(ended.home().join("stats.json"))
     }
 
+    pub fn messages_named(&self, name: &str) -> u64 {
+        self.messages.get(name).map_or(0, |traffic| traffic.count)
+    }
+
     fn threads_run(&self) -> Vec<u64> {
         self.nodes.iter().map(|node| node.threads_run).collect()
     }

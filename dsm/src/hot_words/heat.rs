@@ -95,7 +95,10 @@ impl HotPages {
         spell.quiet_replies = if spell.last_copy == found { spell.quiet_replies + 1 } else { 0 };
         spell.density = if seen.is_dense { spell.density + 2 } else { spell.density.saturating_sub(3) };
         seen.copy.clone_into(&mut spell.last_copy);
-        if has_changed && seen.overwritten.is_none() || spell.density > MOST_DENSITY || spell.quiet_replies > MOST_QUIET_REPLIES {
+        if has_changed && seen.overwritten.is_none()
+            || spell.density > MOST_DENSITY
+            || spell.quiet_replies > MOST_QUIET_REPLIES
+        {
             heat.end_spell(now);
             return None;
         }

@@ -156,7 +156,15 @@ impl Model for Litmus {
     fn init_states(&self) -> Vec<State> {
         let count = self.threads.len();
         let (staleness, loaded) = (Staleness::default(), Vec::new());
-        let node = Node { done: 0, loaded, phase: Phase::Ready, may_delegate: true, may_prefetch: true, staleness, copy: None };
+        let node = Node {
+            done: 0,
+            loaded,
+            phase: Phase::Ready,
+            may_delegate: true,
+            may_prefetch: true,
+            staleness,
+            copy: None,
+        };
         let with_holders = |holders: usize| {
             let mut world = World::new(count, None);
             for (page, holder) in [(X, holders % count), (Y, holders / count)] {

@@ -72,7 +72,7 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     let name = shadow.memory.read_string(call.addr(path_index), PATH_MAX).ok();
     if let Some(contents) = name.as_ref().and_then(|name| shadow.process.image.preload.open(name)) {
-        return substitute(&contents, None, flags & libc::O_CLOEXEC);
+        return substitute(c"dexrun-malloc", &contents, None, flags & libc::O_CLOEXEC);
     }
     let opened = shadow.forward_as_listed(call);
     // The program has CPUs that the origin's machine has not.
@@ -85,12 +85,12 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
         Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(shadow.node.pid)), tid.is_none(), entry, &path),
         None => machine::contents(shadow.process, &path).map(String::into_bytes),
     });
-    contents.map_or(opened, |contents| substitute(&contents, opened.ok(), flags & libc::O_CLOEXEC))
+    contents.map_or(opened, |contents| substitute(c"dexrun", &contents, opened.ok(), flags & libc::O_CLOEXEC))
 }
 
-fn substitute(contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysResult {
+fn substitute(name: &CStr, contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysResult {
     let flags = if close_on_exec == 0 && opened.is_none() { MFdFlags::empty() } else { MFdFlags::MFD_CLOEXEC };
-    let made = memfd_create(c"dexrun", flags | MFdFlags::MFD_ALLOW_SEALING).map_err(Into::into).and_then(|file| {
+    let made = memfd_create(name, flags | MFdFlags::MFD_ALLOW_SEALING).map_err(Into::into).and_then(|file| {
         let mut file = File::from(file);
         file.write_all(contents).and_then(|()| file.rewind())?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK))?;

@@ -91,6 +91,10 @@ impl Names {
     }
 
     fn read(&mut self, path: &str) -> Option<Elf> {
+        // A memory file, such as the one with dexrun's allocator, has gone wherever the report is made.
+        if path.starts_with("/memfd:") {
+            return None;
+        }
         let warning = match std::fs::metadata(path).and_then(|file| file.modified()) {
             Err(error) => format!("no names from {path:?}: {error}; make the report where the job ran"),
             Ok(modified) => {
