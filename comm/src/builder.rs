@@ -96,13 +96,15 @@ impl Builder {
         if dispatcher.uses(Mode::Pool) && plan.options.workers == 0 {
             return Err(Error::Config("a handler uses Mode::Pool, so Options::workers must be at least 1".into()));
         }
+        let pollers = plan.options.pollers(plan.nodes);
         let shared = Shared {
             node: plan.node,
             transport: plan.transport,
             options: plan.options.clone(),
             peers: (0..plan.nodes).map(|_| Peer::default()).collect(),
             turns: crate::service::turns(&plan.options),
-            fabric: plan.connect()?,
+            helpers: crate::helpers::Helpers::beside_one_of(pollers),
+            fabric: plan.connect(pollers)?,
             dispatcher,
             calls: Default::default(),
             allowance: Default::default(),

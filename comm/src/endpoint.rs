@@ -15,6 +15,7 @@ use crate::counts::Counts;
 use crate::credit::{Account, Overdrafts};
 use crate::dispatch::Dispatcher;
 use crate::fabric::Fabric;
+use crate::helpers::Helpers;
 use crate::pacing::{Allowance, Burst};
 use crate::region::Regions;
 use crate::threads::Threads;
@@ -50,6 +51,7 @@ pub(crate) struct Shared {
     pub calls: Calls,
     /// One for each service thread.
     pub turns: Vec<Event>,
+    pub helpers: Helpers,
     pub allowance: Allowance,
     pub burst: std::sync::Mutex<Burst>,
     pub counts: Counts,

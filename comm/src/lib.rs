@@ -56,6 +56,7 @@ mod fabric;
 mod frame;
 #[cfg(test)]
 mod fuzz;
+mod helpers;
 mod mesh;
 mod message;
 mod node;
@@ -85,8 +86,9 @@ pub use pacing::Cores;
 pub use region::{Access, Region, RegionKey};
 pub use request::Responder;
 
-/// The send ring by itself, so that `dexbench breakdown` can time it. Not a stable interface.
+/// What `dexbench` times or simulates by itself. Not a stable interface.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::fabric::ring::RingProbe;
+    pub use crate::helpers::pollers_for;
 }

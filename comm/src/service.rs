@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use crate::fabric::Poller;
+use crate::helpers::Backlog;
 use crate::pacing::{Cores, Pace};
 use crate::polling::PollingGuard;
 use crate::tuning::{LIVENESS_INTERVAL, SERVICE_THREADS};
@@ -53,7 +54,7 @@ impl Endpoint {
         let should_hand_over = || shared.options.cores.is_some_and(Cores::are_crowded);
         let mut polling = PollingGuard::start(self, Poller::Service);
         let mut pace = Pace::new(&shared.options, &shared.allowance, shared.fabric.waiters());
-        let mut last_watch = pace.last_work;
+        let (mut last_watch, mut backlog) = (pace.last_work, Backlog::none(pace.last_work));
         // Without spinning, one empty poll is enough to go back to sleep.
         while let Some(worked) = match spin {
             Duration::ZERO if !pace.is_extended() => Some(shared.fabric.poll(self)),
@@ -66,6 +67,7 @@ impl Endpoint {
             polling = polling.pause_for_wakes();
             let waiters = shared.fabric.waiters();
             let now = pace.note_looks(worked, waiters);
+            backlog.note_look(worked, now, &shared.helpers);
             if !worked && (waiters > 0 || now - pace.last_work >= spin && !pace.is_extended()) {
                 break;
             }

@@ -32,7 +32,8 @@ impl Threads {
         let mut threads = Self { inline: endpoint.with_role(Role::Inline), endpoint, running: Vec::new() };
         // A new thread inherits the mask, so there is no moment at which it could take a signal.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).to("block signals")?;
-        let started = [(Mode::Inline, shared.turns.len()), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]
+        let polling = shared.turns.len() + shared.helpers.calls.len();
+        let started = [(Mode::Inline, polling), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]
             .into_iter()
             .filter(|(mode, _)| shared.dispatcher.uses(*mode))
             .try_for_each(|(mode, count)| {
@@ -52,7 +53,11 @@ impl Threads {
         let body = move || {
             let run = || {
                 hook();
-                if mode == Mode::Inline { endpoint.run_service(index) } else { endpoint.run_worker(mode) }
+                match (mode, index.checked_sub(endpoint.shared.turns.len())) {
+                    (Mode::Inline, None) => endpoint.run_service(index),
+                    (Mode::Inline, Some(helper)) => endpoint.run_helper(helper),
+                    _ => endpoint.run_worker(mode),
+                }
             };
             // A node that has lost a thread would leave its peers waiting for ever.
             if catch_unwind(AssertUnwindSafe(run)).is_err() {
@@ -71,7 +76,7 @@ impl Endpoint {
             self.fail(peer, Error::Closed);
         }
         self.shared.fabric.wake_service();
-        self.shared.turns.iter().for_each(Event::notify);
+        self.shared.turns.iter().chain(&self.shared.helpers.calls).for_each(Event::notify);
     }
 }
 

@@ -70,6 +70,12 @@ pub const LONG_ABSENCE_PENALTY: u32 = 32;
 /// Service threads on a node that computes. Each rests for two turns, which is mostly enough to be let in again.
 pub const SERVICE_THREADS: usize = 3;
 
+/// One thread answers about as many requests as this many cores make, when each spends a tenth of its time waiting.
+pub const CORES_PER_POLLER: usize = 8;
+
+/// A poller that has been busy for this long calls in a helper. Waking one takes nearly as long.
+pub const BACKLOG_TIME: Duration = Duration::from_micros(50);
+
 /// About how long it takes to wake a service thread on a core that computes.
 pub const WAKE_TIME: Duration = Duration::from_micros(8);
 

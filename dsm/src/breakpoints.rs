@@ -9,7 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
 use crate::coherence::Access;
 use crate::frames;
-use crate::memory::{Map, Memory, Shard};
+use crate::memory::{Map, Memory};
+use crate::shards::Shard;
 use crate::space::{Protection, Sharing, Touch};
 
 const INT3: u8 = 0xcc;
@@ -89,7 +90,9 @@ impl Memory {
 
     /// For a caller that has the map locked for writing.
     pub(crate) fn clear_breakpoints_in(&self, range: &PageRange) {
-        self.shards.iter().for_each(|shard| self.restore_code(&mut shard.lock(), |page| range.contains(&page)));
+        self.shards
+            .covering(range)
+            .for_each(|shard| self.restore_code(&mut shard.lock(), |page| range.contains(&page)));
     }
 
     pub(crate) fn restore_code(&self, shard: &mut Shard, is_meant: impl Fn(PageNumber) -> bool) {

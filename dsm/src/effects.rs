@@ -7,7 +7,8 @@ use dex_comm::NodeId;
 use crate::address::{PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
 use crate::fault::Waiter;
-use crate::memory::{Map, Memory, Shard};
+use crate::memory::{Map, Memory};
+use crate::shards::Shard;
 use crate::space::Touch;
 use crate::{frames, tracing, wire};
 
@@ -50,7 +51,7 @@ impl Memory {
             self.drain(map, shard, Payload::InFile);
         }
         if let Some(due) = shard.machine.poll_timeout() {
-            self.timer.ring_by(self.epoch + due);
+            self.timer.ring_by(self.epoch + due, Some(shard.index));
         }
     }
 

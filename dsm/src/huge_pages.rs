@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 
 use crate::address::{CHUNK_PAGES, Chunk, PageNumber, PageRange, Pages};
 use crate::coherence::Adoption;
-use crate::memory::{Map, Memory, Shard};
+use crate::memory::{Map, Memory};
+use crate::shards::BANK_SHARDS;
+use crate::shards::Shard;
 use crate::space::{Protection, Region};
 use crate::tracing;
-use crate::tuning::{MOST_BLOCKS_SKIPPED, SHARDS, SLOW_HUGE_PAGE};
+use crate::tuning::{MOST_BLOCKS_SKIPPED, SLOW_HUGE_PAGE};
 
 const BLOCK_PAGES: u64 = 512;
-// Locking every shard in order then locks each chunk of a block in order.
-const _: () = assert!(BLOCK_PAGES == SHARDS as u64 * CHUNK_PAGES);
+// Locking the chunks of a block in order then locks different shards, in ascending order.
+const _: () = assert!(BLOCK_PAGES == BANK_SHARDS * CHUNK_PAGES);
 
 /// Huge pages are dearer than small ones where the kernel must compact memory for them, and in a virtual machine that
 /// gives free blocks back to its host. So after a slow one, some blocks go without.

@@ -2,32 +2,30 @@
 
 use std::collections::HashMap;
 use std::fmt::{Arguments, Display};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use dex_comm::{Builder, Endpoint, NodeId};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use crate::address::{Chunk, PAGE_BYTES, PageRange};
-use crate::breakpoints::Breakpoints;
 use crate::coherence::ORIGIN;
-use crate::coherence::{Access, FenceId, Machine, Message, Time};
+use crate::coherence::{Access, Machine, Message, Time};
 use crate::effects::Payload;
 use crate::fault::Waiter;
 use crate::frames::Frames;
-use crate::hot_words::heat::HotPages;
 use crate::hot_words::{self, StaleCopy};
 use crate::huge_pages::Backoff;
-use crate::mapping::broadcast::{self, QuietSignal};
+use crate::map_lock::MapLock;
+use crate::mapping::broadcast;
 use crate::mapping::centralized::{self, Centralization};
 use crate::mapping::file_view::FileView;
 use crate::mapping::recycling::KeptFrames;
 use crate::pool::{self, Pool};
-use crate::prefetch::history::History;
+use crate::shards::{Shard, Sharding, Shards};
 use crate::space::{AddressSpace, FileBacking, FileId};
 use crate::timer::Timer;
-use crate::tuning::SHARDS;
 use crate::wire;
 
 /// What is mapped. While it is read-locked, the kernel's protections agree with it.
@@ -41,16 +39,6 @@ pub(crate) struct Map {
     /// What a trace is to call the mapping being made.
     pub label: &'static str,
     pub kept: KeptFrames,
-}
-
-/// The protocol for every [`SHARDS`]th chunk. Its actions are carried out under its lock, which keeps them in order.
-pub(crate) struct Shard {
-    pub machine: Machine<Waiter>,
-    pub history: History,
-    pub hot_pages: HotPages,
-    pub breakpoints: Breakpoints,
-    /// Dropped as each fence falls quiet.
-    pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
 }
 
 #[derive(Default)]
@@ -80,8 +68,8 @@ pub struct Memory {
     pub(crate) node: NodeId,
     /// Held by the origin for the whole of a mapping change; the value is the last id given to a fence or file.
     pub(crate) changing: Mutex<u64>,
-    pub(crate) map: RwLock<Map>,
-    pub(crate) shards: [Mutex<Shard>; SHARDS],
+    pub(crate) map: MapLock,
+    pub(crate) shards: Shards,
     pub(crate) frames: Frames,
     pub(crate) counters: Counters,
     pub(crate) pool: Pool,
@@ -102,26 +90,18 @@ impl Memory {
     pub fn new(
         frames: Frames,
         cap_bytes: u64,
+        sharding: Sharding,
         node: NodeId,
         nodes: usize,
         builder: &mut Builder,
         fail: fn(Arguments<'_>) -> !,
     ) -> &'static Self {
         let is_centralized = node == ORIGIN && nodes > 1;
-        let shard = |_| {
-            Mutex::new(Shard {
-                machine: Machine::new(node, if is_centralized { 1 } else { nodes }),
-                history: History::default(),
-                hot_pages: HotPages::default(),
-                breakpoints: Breakpoints::default(),
-                awaited_fences: Vec::new(),
-            })
-        };
         let memory = Box::leak(Box::new(Self {
             node,
             changing: Mutex::new(0),
-            map: RwLock::default(),
-            shards: std::array::from_fn(shard),
+            map: MapLock::default(),
+            shards: Shards::new(sharding, node, if is_centralized { 1 } else { nodes }),
             frames,
             counters: Counters::default(),
             pool: Pool::new(cap_bytes),
@@ -157,11 +137,11 @@ impl Memory {
     /// Ends holds and stale copies on time. With more than one node, each gives this a thread.
     pub fn run_timer(&self) -> ! {
         loop {
-            self.timer.wait();
+            let shards = self.timer.wait();
             self.expire_stale_copy();
             let map = self.map.read();
-            for shard in &self.shards {
-                self.drive(&map, &mut shard.lock(), Machine::handle_timeout);
+            for index in shards {
+                self.drive(&map, &mut self.shards.at(index).lock(), Machine::handle_timeout);
             }
         }
     }
@@ -214,7 +194,7 @@ impl Memory {
     }
 
     pub(crate) fn shard(&self, chunk: Chunk) -> &Mutex<Shard> {
-        &self.shards[chunk.0 as usize % SHARDS]
+        self.shards.of(chunk)
     }
 
     pub(crate) fn receive(&self, from: NodeId, message: Message, payload: &[u8]) {

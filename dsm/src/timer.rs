@@ -1,32 +1,41 @@
-//! Wakes the protocol when a hold that keeps another node waiting runs out.
+//! Wakes the protocol when a hold that keeps another node waiting runs out, or a stale copy does.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
+struct Alarm {
+    due: Option<Instant>,
+    /// The shards that have asked for it.
+    shards: BTreeSet<usize>,
+}
+
+#[derive(Default)]
 pub(crate) struct Timer {
-    due: Mutex<Option<Instant>>,
+    alarm: Mutex<Alarm>,
     changed: Condvar,
 }
 
 impl Timer {
-    pub(crate) fn ring_by(&self, deadline: Instant) {
-        let mut due = self.due.lock();
-        if due.is_none_or(|due| deadline < due) {
-            *due = Some(deadline);
+    pub(crate) fn ring_by(&self, deadline: Instant, shard: Option<usize>) {
+        let mut alarm = self.alarm.lock();
+        alarm.shards.extend(shard);
+        if alarm.due.is_none_or(|due| deadline < due) {
+            alarm.due = Some(deadline);
             self.changed.notify_one();
         }
     }
 
-    /// Sleeps until the earliest deadline, and forgets all of them.
-    pub(crate) fn wait(&self) {
-        let mut due = self.due.lock();
+    /// Sleeps until the earliest deadline, forgets all of them, and gives the shards that had one.
+    pub(crate) fn wait(&self) -> BTreeSet<usize> {
+        let mut alarm = self.alarm.lock();
         loop {
-            match *due {
-                None => self.changed.wait(&mut due),
-                Some(deadline) if Instant::now() < deadline => drop(self.changed.wait_until(&mut due, deadline)),
-                Some(_) => return *due = None,
+            match alarm.due {
+                None => self.changed.wait(&mut alarm),
+                Some(deadline) if Instant::now() < deadline => drop(self.changed.wait_until(&mut alarm, deadline)),
+                Some(_) => return std::mem::take(&mut *alarm).shards,
             }
         }
     }

@@ -41,8 +41,9 @@ pub const STRIDING_INSTRUCTIONS: usize = 32;
 pub const MOST_PREDICTED_PAGES: usize = 32;
 /// Chunks requested ahead of a long stream, so that the sender's copying overlaps with the receiver's.
 pub const READ_AHEAD_CHUNKS: u64 = 2;
-/// Independent protocol machines on a node, so that faults in different chunks rarely share a lock.
-pub const SHARDS: usize = 8;
+/// With every core in a fault, most still find their shard free. A change of a large mapping visits all shards.
+pub const SHARDS_PER_CORE: u64 = 4;
+pub const MOST_SHARDS: u64 = 256;
 
 /// Instructions remembered for each thread as reading and then writing, and the faults for which each is believed.
 pub const UPGRADING_INSTRUCTIONS: usize = 64;

@@ -34,3 +34,9 @@ pub use machine::Machine;
 pub use message::{FutexAddr, MATCH_ANY, Message, Ticket, Waiter};
 pub use outbox::{Action, Outcome};
 pub use wake_op::WakeOp;
+
+/// How many of the first nodes are homes. In a small job it is the origin alone, so threads that have been gathered there
+/// wait and wake without a message. More cores call for no more homes: a futex word's page costs far more than its queue.
+pub fn homes_among(nodes: usize) -> usize {
+    nodes.div_ceil(8)
+}

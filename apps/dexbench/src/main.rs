@@ -9,6 +9,7 @@ mod latency;
 mod migrate;
 mod pair;
 mod rate;
+mod replay;
 mod report;
 mod stream;
 
@@ -43,6 +44,8 @@ enum Command {
     Migrate(migrate::Args),
     /// Scans of remote memory under dexrun, with and without a cap
     Stream(stream::Args),
+    /// The faults and futex calls of a trace, on simulated nodes of many cores
+    Replay(replay::Args),
 }
 
 fn main() -> ExitCode {
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
         Command::Completion(args) => completion::run(&args).and_then(|result| report::print(&result, json)),
         Command::Fault(args) => fault::run(&args).and_then(|result| report::print(&result, json)),
         Command::Migrate(args) => migrate::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Replay(args) => replay::run(&args).and_then(|result| report::print(&result, json)),
         Command::Stream(args) => stream::run(&args).and_then(|result| report::print(&result, json)),
     };
     match printed {

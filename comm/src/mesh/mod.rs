@@ -72,7 +72,7 @@ impl Plan {
         Ok(Self { node, nodes, transport, options, route: Route::Network { config, listener, lifelines: None } })
     }
 
-    pub fn connect(self) -> Result<Box<dyn Fabric>, Error> {
+    pub fn connect(self, pollers: usize) -> Result<Box<dyn Fabric>, Error> {
         let Self { node, nodes, transport, options, route } = self;
         match route {
             Route::Shared { commons, lifelines } => Ok(Box::new(ShmFabric::new(node, commons, lifelines, &options)?)),
@@ -82,7 +82,7 @@ impl Plan {
                     Transport::Rdma if options.encrypt => {
                         return Err(Error::Config("rdma cannot be encrypted: use the tcp transport".into()));
                     }
-                    Transport::Rdma => Box::new(RdmaFabric::connect(node, nodes, &options, meet)?),
+                    Transport::Rdma => Box::new(RdmaFabric::connect(node, nodes, pollers, &options, meet)?),
                     _ => {
                         let sockets = meet()?;
                         let keys = options

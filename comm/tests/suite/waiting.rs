@@ -1,7 +1,7 @@
 //! Polling, sleeping, and the hand-over between waiters and the service thread.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -21,6 +21,7 @@ pub const CASES: crate::Cases = crate::cases![
     a_signal_handler_can_notify_the_thread_that_it_interrupts,
     no_message_is_missed_while_pollers_come_and_go,
     no_message_is_missed_while_service_threads_take_turns,
+    a_large_node_handles_several_peers_at_once,
     the_service_thread_sleeps_while_a_waiter_polls,
     an_idle_mesh_sleeps,
     a_mesh_with_spare_cores_sleeps_after_a_burst,
@@ -101,6 +102,32 @@ fn miss_no_message(transport: Transport, options: Options) {
         assert_eq!(arrivals.recv().unwrap(), round);
         round_trip = started.elapsed();
     }
+}
+
+/// Three peers keep one node's handlers busy, and no thread of that node waits.
+fn a_large_node_handles_several_peers_at_once(transport: Transport) {
+    const NOTES: u64 = 200;
+    static INSIDE: AtomicUsize = AtomicUsize::new(0);
+    let (arrived, arrivals) = mpsc::channel();
+    let [_node, peers @ ..] = mesh_with::<4>(transport, with_cores(|| 64), |_, builder| {
+        builder.on::<Data>(
+            Mode::Inline,
+            with!(arrived => move |_, note| {
+                let company = INSIDE.fetch_add(1, SeqCst);
+                thread::sleep(Duration::from_micros(200));
+                INSIDE.fetch_sub(1, SeqCst);
+                arrived.send((note.from, note.message.0, company)).unwrap();
+            }),
+        );
+    });
+    for number in 0..NOTES {
+        peers.iter().for_each(|peer| peer.post_with(FIRST, &Data(number), 16 << 10, |_| ()).unwrap());
+    }
+    let all: Vec<_> = arrivals.iter().take(peers.len() * NOTES as usize).collect();
+    for peer in &peers {
+        assert!(all.iter().filter(|(from, ..)| *from == peer.node()).map(|(_, number, _)| *number).eq(0..NOTES));
+    }
+    assert!(all.iter().any(|(.., company)| *company > 0));
 }
 
 fn wake_ups_of_other_threads() -> u64 {

@@ -140,7 +140,7 @@ impl Memory {
             }
             may_map
         });
-        until.filter(|_| is_mapped).inspect(|until| self.timer.ring_by(self.epoch + *until));
+        until.filter(|_| is_mapped).inspect(|until| self.timer.ring_by(self.epoch + *until, None));
         faulter.last_delegation = self.now();
         match update {
             Some(update) => Some(Delegated::Updated(update.extract(served?.word, offset))),
@@ -182,7 +182,7 @@ impl Memory {
             self.drop_stale_copy(staleness.handle_timeout(self.now()));
             staleness.poll_timeout()
         });
-        due.inspect(|due| self.timer.ring_by(self.epoch + *due));
+        due.inspect(|due| self.timer.ring_by(self.epoch + *due, None));
     }
 
     fn edit_staleness<T>(&self, edit: impl FnOnce(&mut Staleness) -> T) -> T {

@@ -17,7 +17,7 @@ pub(super) const BATCH: usize = 2048;
 #[derive(Encode, Decode)]
 struct Raise(FenceId, PageRange);
 #[derive(Encode, Decode)]
-struct Lift(FenceId);
+struct Lift(FenceId, PageRange);
 #[derive(Encode, Decode)]
 struct Apply(Vec<Edit>);
 /// Asks for a node's first [`BATCH`] holdings in a range.
@@ -69,7 +69,7 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
         let responder = parking_lot::Mutex::new(responder);
         memory.raise_here(id, &range, move || memory.sent(responder.into_inner().reply(&())));
     });
-    builder.on::<Lift>(Mode::Inline, move |_, incoming| memory.lift_here(incoming.message.0));
+    builder.on::<Lift>(Mode::Inline, move |_, incoming| memory.lift_here(incoming.message.0, &incoming.message.1));
     builder.serve::<Apply>(Mode::Inline, move |_, incoming, responder| {
         memory.must("change a mapping", memory.apply_here(&incoming.message.0).1);
         memory.sent(responder.reply(&()));
@@ -92,13 +92,14 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
 pub(crate) struct Fence<'a> {
     memory: &'a Memory,
     id: FenceId,
+    range: PageRange,
     others: NodeSet,
 }
 
 impl Drop for Fence<'_> {
     fn drop(&mut self) {
-        self.memory.sent(self.memory.endpoint().multicast(self.others, &Lift(self.id)));
-        self.memory.lift_here(self.id);
+        self.memory.sent(self.memory.endpoint().multicast(self.others, &Lift(self.id, self.range.clone())));
+        self.memory.lift_here(self.id, &self.range);
     }
 }
 
@@ -107,14 +108,14 @@ impl<'a> Fence<'a> {
     pub(crate) fn around_others(memory: &'a Memory, id: FenceId, range: &PageRange) -> Self {
         let others = memory.others();
         memory.ask(others, &Raise(id, range.clone()));
-        Self { memory, id, others }
+        Self { memory, id, range: range.clone(), others }
     }
 
     /// Stops this node too.
-    pub(crate) fn close(&self, range: &PageRange) {
+    pub(crate) fn close(&self) {
         let quiet = Arc::new(Event::new());
         let signal = Arc::clone(&quiet);
-        self.memory.raise_here(self.id, range, move || signal.notify());
+        self.memory.raise_here(self.id, &self.range, move || signal.notify());
         self.memory.endpoint().wait(&quiet, None);
     }
 }
@@ -221,16 +222,16 @@ impl Memory {
     fn raise_here(&self, id: FenceId, range: &PageRange, on_quiet: impl FnOnce() + Send + Sync + 'static) {
         let signal = Arc::new(QuietSignal(Some(Box::new(on_quiet))));
         let map = self.map.read();
-        for shard in &self.shards {
+        for shard in self.shards.covering(range) {
             let mut shard = shard.lock();
             shard.awaited_fences.push((id, Arc::clone(&signal)));
             self.drive(&map, &mut shard, |machine, _| machine.raise_fence(id, range.clone()));
         }
     }
 
-    fn lift_here(&self, id: FenceId) {
+    fn lift_here(&self, id: FenceId, range: &PageRange) {
         let map = self.map.read();
-        for shard in &self.shards {
+        for shard in self.shards.covering(range) {
             self.drive(&map, &mut shard.lock(), |machine, _| machine.lift_fence(id));
         }
     }

@@ -46,7 +46,7 @@ impl Change<'_> {
             self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
         }
         // A page on its way to a thread here was in no survey.
-        fence.close(&GUEST_PAGES);
+        fence.close();
         // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
         let map = self.memory.map.write();
         self.memory.note_news();

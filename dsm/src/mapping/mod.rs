@@ -63,7 +63,7 @@ impl<'a> Change<'a> {
 
     pub(crate) fn fence(&mut self, range: &PageRange) -> Fence<'a> {
         let fence = self.fence_others(range);
-        fence.close(range);
+        fence.close();
         fence
     }
 

@@ -7,7 +7,8 @@ use rangemap::RangeSet;
 
 use crate::address::{PageNumber, PageRange, Pages};
 use crate::coherence::{Holding, ORIGIN};
-use crate::memory::{Map, Memory, Shard};
+use crate::memory::{Map, Memory};
+use crate::shards::Shard;
 use crate::space::{Protection, Region, Sharing};
 use crate::{frames, tracing};
 
@@ -81,7 +82,7 @@ impl Memory {
 
     fn forget(&self, range: &PageRange, kept: &RangeSet<PageNumber>) -> Result<(), Errno> {
         let mut present = 0;
-        for shard in &self.shards {
+        for shard in self.shards.covering(range) {
             let Shard { machine, history, .. } = &mut *shard.lock();
             history.forget(range);
             for Holding { chunk, present: mask, .. } in machine.holdings(range) {
@@ -115,7 +116,7 @@ impl Memory {
     /// What this node has of `range`, in ascending order.
     pub(crate) fn holdings(&self, range: &PageRange) -> Vec<Holding> {
         let mut holdings = Vec::new();
-        for shard in &self.shards {
+        for shard in self.shards.covering(range) {
             holdings.extend(shard.lock().machine.holdings(range));
         }
         holdings.sort_unstable_by_key(|holding| holding.chunk);

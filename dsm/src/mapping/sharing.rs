@@ -160,7 +160,7 @@ impl Change<'_> {
             let _keeps_pages = self.memory.pool.permit.write();
             let fence = self.fence_others(&part);
             let dirtied = self.gather_dirtied(&part);
-            fence.close(&part);
+            fence.close();
             let backing = Some(FileBacking { sharing: Sharing::Anchored, ..backing });
             let edit = Edit::Replace(part.clone(), Some(Region { backing, ..region }));
             {

@@ -9,8 +9,8 @@ pub(crate) mod stride;
 
 use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
-use crate::memory::Shard;
 use crate::prefetch::stream::Streams;
+use crate::shards::Shard;
 use crate::space::{Region, Touch};
 use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
 

@@ -92,7 +92,7 @@ fn flags_of(update: Update, left: u64) -> u64 {
     };
     let each = [
         (CARRY, carry),
-        (PARITY, (result as u8).count_ones() % 2 == 0),
+        (PARITY, (result as u8).count_ones().is_multiple_of(2)),
         (ADJUST, adjust & ADJUST != 0),
         (ZERO, result == 0),
         (SIGN, result & sign != 0),

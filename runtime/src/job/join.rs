@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use dex_comm::{Builder, Error, NodeId, Options};
-use dex_dsm::{Frames, Memory, ORIGIN};
+use dex_dsm::{Frames, Memory, ORIGIN, Sharding};
 
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
@@ -61,8 +61,8 @@ pub(super) fn connect(
     }
     let frames = Frames::new(lowest_descriptor).unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = settings.node_memory.unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
-    let (memory, cores) =
-        (Memory::new(frames, cap, id, settings.topology.nodes, &mut builder, fail), settings.cores_of(id));
+    let (sharding, cores) = (Sharding::for_cores(settings.topology.cpus_per_node), settings.cores_of(id));
+    let memory = Memory::new(frames, cap, sharding, id, settings.topology.nodes, &mut builder, fail);
     if cores.are_shared {
         memory.expect_slow_wakes();
     }

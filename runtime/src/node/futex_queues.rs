@@ -12,10 +12,6 @@ use crate::arch::HostBlock;
 use crate::host::Wait;
 use crate::node::{Futex, sent};
 
-/// Only the first nodes are homes. In a small job that is the origin alone, so threads that have been gathered there
-/// wait and wake without a message.
-const NODES_PER_HOME: usize = 8;
-
 struct Open {
     thread: Arc<HostBlock>,
     /// The latest, if the thread has not seen it.
@@ -34,7 +30,7 @@ pub struct FutexQueues {
 
 impl FutexQueues {
     pub(super) fn new(endpoint: Endpoint) -> Self {
-        let machine = Machine::new(endpoint.node(), endpoint.nodes().div_ceil(NODES_PER_HOME));
+        let machine = Machine::new(endpoint.node(), dex_futex::homes_among(endpoint.nodes()));
         Self { endpoint, state: Mutex::new(State { machine, open: HashMap::new() }) }
     }
 

@@ -1,4 +1,4 @@
-//! One lane's completion queue and shared receive queue, which serve all peers.
+//! One lane's completion queue and shared receive queue, which serve a group of peers.
 //!
 //! The receive queue is sized for every peer's whole window of frames. Should it run dry all the same,
 //! senders get receiver-not-ready and try again without limit, so nothing is lost.

@@ -63,7 +63,8 @@ struct Link {
 pub struct RdmaFabric {
     links: PerPeer<Link>,
     peers_by_pair: BTreeMap<u32, NodeId>,
-    completions: [Completions; 2],
+    /// Peers are dealt out to these groups, so that several threads can poll at once.
+    completions: Vec<[Completions; 2]>,
     gate: Gate,
     adapter: Adapter,
 }
@@ -73,9 +74,13 @@ impl RdmaFabric {
         &self.links[peer].connections[lane.index()]
     }
 
-    /// Handles a batch of completions and returns whether there were any. Hold the lane's reader lock.
-    fn reap(&self, lane: Lane, sink: &dyn Sink) -> bool {
-        let reaped = self.completions[lane.index()].poll(|pair, completion| {
+    fn queues(&self) -> impl Iterator<Item = (Lane, &Completions)> {
+        self.completions.iter().flat_map(|group| Lane::ALL.into_iter().zip(group))
+    }
+
+    /// Handles a batch of completions and returns whether there were any. Hold their reader lock.
+    fn reap(&self, lane: Lane, completions: &Completions, sink: &dyn Sink) -> bool {
+        let reaped = completions.poll(|pair, completion| {
             let link = self.peers_by_pair.get(&pair).map(|peer| &self.links[*peer]);
             if let Some(link) = link.filter(|link| !link.disconnected.load(Relaxed)) {
                 link.connections[lane.index()].handle(completion, sink);
@@ -95,23 +100,22 @@ impl RdmaFabric {
     /// Arms the queues afresh. Returns true unless it then saw them empty.
     fn rearm(&self, poller: Poller, sink: &dyn Sink) -> bool {
         self.adapter.clear_events();
-        self.completions.iter().for_each(Completions::arm);
+        self.queues().for_each(|(_, completions)| completions.arm());
         // The holder of a lock may have had its last look before the event that was just cleared, so
         // a busy lane cannot be skipped. Only the service thread can afford to wait for it.
-        Lane::ALL.into_iter().any(|lane| {
-            let reader = &self.completions[lane.index()].reader;
+        self.queues().any(|(lane, completions)| {
+            let reader = &completions.reader;
             let reader = if poller == Poller::Service { Some(lock(reader)) } else { try_lock(reader) };
-            reader.is_none_or(|_reader| self.reap(lane, sink))
+            reader.is_none_or(|_reader| self.reap(lane, completions, sink))
         })
     }
 
     /// Reports that `peer` has gone, after delivering what it sent before.
     fn bury(&self, peer: NodeId, sink: &dyn Sink) {
-        for lane in Lane::ALL {
-            let completions = &self.completions[lane.index()];
+        for (lane, completions) in self.queues() {
             let _reader = lock(&completions.reader);
             // Bounded, because other peers may keep the queue from ever being empty.
-            (0..completions.batches_when_full).take_while(|_| self.reap(lane, sink)).for_each(drop);
+            (0..completions.batches_when_full).take_while(|_| self.reap(lane, completions, sink)).for_each(drop);
         }
         sink.peer_failed(peer, peer_closed(peer));
     }
@@ -160,8 +164,8 @@ impl Fabric for RdmaFabric {
     }
 
     fn poll(&self, sink: &dyn Sink) -> bool {
-        Lane::ALL.into_iter().fold(false, |worked, lane| {
-            try_lock(&self.completions[lane.index()].reader).is_some_and(|_reader| self.reap(lane, sink)) | worked
+        self.queues().fold(false, |worked, (lane, completions)| {
+            try_lock(&completions.reader).is_some_and(|_reader| self.reap(lane, completions, sink)) | worked
         })
     }
 

@@ -128,16 +128,21 @@ impl RdmaFabric {
     pub fn connect(
         node: NodeId,
         nodes: usize,
+        pollers: usize,
         options: &Options,
         meet: impl FnOnce() -> Result<Sockets, Error>,
     ) -> Result<Self, Error> {
         let adapter = Adapter::open(options)?;
-        let completions = per_lane(|_| Completions::new(&adapter, nodes - 1))?;
+        let groups = pollers.min(nodes - 1).max(1);
+        let completions = (0..groups).map(|_| per_lane(|_| Completions::new(&adapter, (nodes - 1).div_ceil(groups))));
+        let completions = completions.collect::<Result<Vec<_>, _>>()?;
+        let mut groups = completions.iter().cycle();
         let pairs = PerPeer::try_new(node, nodes, |_| {
+            let group = groups.next().expect("there is a group");
             per_lane(|lane| {
                 // One-sided reads travel on the bulk lane only.
                 let read = if lane == Lane::Bulk { Flags::IBV_ACCESS_REMOTE_READ } else { Flags(0) };
-                QueuePair::new(&adapter, &completions[lane.index()], Flags::IBV_ACCESS_REMOTE_WRITE | read)
+                QueuePair::new(&adapter, &group[lane.index()], Flags::IBV_ACCESS_REMOTE_WRITE | read)
             })
         })?;
         let (pools, ring_bytes) = pin_pools(&adapter, nodes - 1, options.ring_bytes)?;
