@@ -10,6 +10,7 @@ use crate::fault::Waiter;
 use crate::memory::{Map, Memory};
 use crate::shards::Shard;
 use crate::space::Touch;
+use crate::tuning::SMALLEST_BULK_PAGES;
 use crate::{frames, tracing, wire};
 
 /// Where the contents of the pages in a message are.
@@ -26,7 +27,12 @@ impl Memory {
         let mut own_loads = Vec::new();
         while let Some(action) = shard.machine.poll_action() {
             tracing::action(&action);
-            action.loses().into_iter().for_each(|pages| shard.history.note_loss(pages));
+            if let Some(pages) = action.loses() {
+                shard.history.note_loss(pages);
+                if pages.mask.count() < SMALLEST_BULK_PAGES {
+                    self.note_contention();
+                }
+            }
             if let Action::Protect(pages) = action {
                 shard.history.note_downgrade(pages);
             }

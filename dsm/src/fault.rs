@@ -78,6 +78,10 @@ impl PartialEq for Waiter {
 }
 
 impl Waiter {
+    pub(crate) fn event(&self) -> &Event {
+        &self.0.event
+    }
+
     pub(crate) fn wake(&self, outcome: Outcome) {
         *self.0.outcome.lock() = Some(outcome);
         self.0.event.notify_soon();
@@ -87,7 +91,7 @@ impl Waiter {
 /// What a thread keeps from one fault to the next.
 #[derive(Debug, Default)]
 pub struct Faulter {
-    waiter: Waiter,
+    pub(crate) waiter: Waiter,
     progress: Progress,
     streams: Streams,
     strides: Strides,

@@ -21,6 +21,7 @@ mod pool;
 mod prefetch;
 mod shards;
 pub mod space;
+mod spinners;
 mod time_base;
 mod timer;
 mod tracing;

@@ -25,6 +25,7 @@ use crate::mapping::recycling::KeptFrames;
 use crate::pool::{self, Pool};
 use crate::shards::{Shard, Sharding, Shards};
 use crate::space::{AddressSpace, FileBacking, FileId};
+use crate::spinners::Spinners;
 use crate::timer::Timer;
 use crate::wire;
 
@@ -74,6 +75,7 @@ pub struct Memory {
     pub(crate) counters: Counters,
     pub(crate) pool: Pool,
     pub(crate) stale_copy: StaleCopy,
+    pub(crate) spinners: Spinners,
     pub(crate) huge_page_backoff: Mutex<Backoff>,
     endpoint: OnceLock<Endpoint>,
     pub(crate) timer: Timer,
@@ -106,6 +108,7 @@ impl Memory {
             counters: Counters::default(),
             pool: Pool::new(cap_bytes),
             stale_copy: StaleCopy::default(),
+            spinners: Spinners::default(),
             huge_page_backoff: Mutex::default(),
             endpoint: OnceLock::new(),
             timer: Timer::default(),

@@ -14,6 +14,9 @@ pub const CONTESTED_WITHIN: Duration = Duration::from_millis(1);
 /// Longer than any time slice or round trip. It is only ever waited out if a thread stops in mid-step.
 pub const LONGEST_STUCK_HOLD: Duration = Duration::from_millis(500);
 
+/// Barriers that are further apart than this do not care how soon a node answers.
+pub const CONTENDED_WITHIN: Duration = Duration::from_millis(16);
+
 /// Pages of a shard that are watched for a fight over a few words.
 pub const WATCHED_PAGES: usize = 16;
 /// This many faults on a page, each within this time of the one before, are such a fight.

@@ -5,6 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 
 use crate::guest::{Comparison, PAGE_BYTES, Timings, microseconds, on_nodes, untouched};
 use crate::pair::Pair;
@@ -45,6 +48,13 @@ pub fn run(args: &Args) -> Result<Comparison> {
     Ok(Comparison { ratios: ratios.into(), timings })
 }
 
+/// A regular order would be prefetched.
+fn shuffled<T>(pieces: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    let mut pieces: Vec<_> = pieces.collect();
+    pieces.shuffle(&mut SmallRng::seed_from_u64(1));
+    pieces.into_iter()
+}
+
 /// Reads with some computing in between, while node 1 idles and while it computes, and what each costs it then.
 fn time_idle_and_busy_holder(count: usize, timings: &mut Timings) -> Result<()> {
     let (mut first, mut second) = (untouched(count * STRIDE)?, untouched(count * STRIDE)?);
@@ -54,7 +64,7 @@ fn time_idle_and_busy_holder(count: usize, timings: &mut Timings) -> Result<()> 
         while start.elapsed() < SPACING {}
         microseconds(|| assert_eq!(black_box(piece)[0], 1))
     };
-    timings.add("idle_holder", first.chunks(STRIDE).map(read_spaced).collect());
+    timings.add("idle_holder", shuffled(first.chunks(STRIDE)).map(read_spaced).collect());
 
     #[repr(align(4096))]
     struct OwnPage(AtomicBool);
@@ -68,7 +78,7 @@ fn time_idle_and_busy_holder(count: usize, timings: &mut Timings) -> Result<()> 
         }
         lost
     })?;
-    timings.add("busy_holder", second.chunks(STRIDE).map(read_spaced).collect());
+    timings.add("busy_holder", shuffled(second.chunks(STRIDE)).map(read_spaced).collect());
     IS_OVER.0.store(true, Relaxed);
     let lost = holder.join().expect("the holder only reads the clock");
     timings.add("busy_holder_loses", vec![lost.as_secs_f64() * 1e6 / count as f64]);
@@ -83,9 +93,9 @@ pub fn remote_faults(count: usize) -> Result<Timings> {
     let write = |piece: &mut [u8]| microseconds(|| black_box(piece)[0] = 2);
     timings.add(
         "remote_read",
-        first.chunks(STRIDE).map(|piece| microseconds(|| assert_eq!(black_box(piece)[0], 1))).collect(),
+        shuffled(first.chunks(STRIDE)).map(|piece| microseconds(|| assert_eq!(black_box(piece)[0], 1))).collect(),
     );
-    timings.add("upgrade", first.chunks_mut(STRIDE).map(write).collect());
-    timings.add("remote_write", second.chunks_mut(STRIDE).map(write).collect());
+    timings.add("upgrade", shuffled(first.chunks_mut(STRIDE)).map(write).collect());
+    timings.add("remote_write", shuffled(second.chunks_mut(STRIDE)).map(write).collect());
     Ok(timings)
 }

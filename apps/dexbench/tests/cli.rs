@@ -27,6 +27,16 @@ fn every_comm_benchmark_reports_positive_figures() {
 }
 
 #[test]
+fn a_trace_is_replayed_whole_at_every_size() {
+    let output = dexbench("replay ../../trace/dextrace/tests/fixtures/version-1.trace --cores 1,64 --json");
+    let json: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let (small, large) = (&json["simulated"][0], &json["simulated"][1]);
+    assert_eq!((&small["shards"], &large["shards"]), (&8.into(), &256.into()));
+    assert_eq!(small["faults"], large["faults"]);
+    assert!(small["pages_moved"].as_u64() > Some(0) && small["seconds"].as_f64() > Some(0.0), "{json}");
+}
+
+#[test]
 fn the_default_output_is_a_table() {
     let table = String::from_utf8(dexbench("latency --iterations 10").stdout).unwrap();
     let first_words: Vec<_> = table.lines().filter_map(|line| line.split_whitespace().next()).collect();
@@ -38,6 +48,7 @@ fn bad_input_is_explained() {
     for (arguments, explanation) in [
         ("latency --transport udp", "choose shm, tcp or rdma"),
         ("latency --size 999999", "278528"),
+        ("replay Cargo.toml", "not a trace"),
         ("latency --transport rdma --rdma-device no_such_device", "dexbench: rdma: "),
     ] {
         let output = dexbench(arguments);

@@ -37,18 +37,19 @@ impl<W: Clone + PartialEq> Machine<W> {
             (None, _) => (NodeSet::EMPTY, PageMask::NONE, None),
         };
         entry.begin(want.need, mask, holders_after);
-        let recall = Recall { requester: evictor, need: want.need, mask, demand: Demand::Release { target } };
+        let (need, demand) = (want.need, Demand::Release { target });
+        let recall = Recall { requester: evictor, need, mask, demand, closes: false, upgraded: PageMask::NONE };
         self.send(evictor, Message::Recall(recall));
     }
 
     /// The evictor's part, once no hold is in the way.
     pub(super) fn release(&mut self, recall: Recall, target: Option<NodeId>) {
         let pages = recall.pages();
-        self.note_answer(recall.need, recall.mask, target.is_some().into());
+        self.note_answer(recall.need, recall.mask, target.is_some().into(), false);
         match target {
             Some(to) => {
                 self.stop_writes(pages);
-                let data = Data { need: recall.need, mask: recall.mask, acks: 0 };
+                let data = Data { need: recall.need, mask: recall.mask, acks: 0, is_closed: false };
                 self.actions.push_back(Action::Transfer { to, message: Message::Handoff(data), surrender: true });
             }
             None => self.actions.push_back(Action::Drop(pages)),

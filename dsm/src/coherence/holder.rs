@@ -64,13 +64,26 @@ impl<W: Clone + PartialEq> Machine<W> {
 
     pub fn handle_timeout(&mut self, now: Time) {
         self.holds.retain(|hold| hold.lease.until_alone > now);
-        for recall in std::mem::take(&mut self.deferred) {
-            self.on_recall(now, recall);
-        }
+        self.retry_recalls(now);
         self.run_loopback(now);
     }
 
+    pub(super) fn retry_recalls(&mut self, now: Time) {
+        for recall in std::mem::take(&mut self.deferred) {
+            self.on_recall(now, recall);
+        }
+    }
+
+    fn has_overtaken_answer(&self, recall: &Recall) -> bool {
+        let copies = self.copies_of(recall.need.chunk());
+        let awaited = (recall.mask - copies.present) | (recall.upgraded - copies.writable);
+        recall.demand != Demand::Load && !awaited.is_empty()
+    }
+
     fn held_until(&self, recall: &Recall) -> Time {
+        if self.has_overtaken_answer(recall) {
+            return Time::MAX;
+        }
         // The holder may be waiting behind a fence, which is waiting for this recall.
         self.holds.iter().map(|hold| hold.delays(recall, !self.fences.is_empty())).max().unwrap_or_default()
     }
@@ -81,7 +94,7 @@ impl<W: Clone + PartialEq> Machine<W> {
             return;
         }
         let (to, pages) = (recall.requester, recall.pages());
-        let data = |acks| Data { need: recall.need, mask: recall.mask, acks };
+        let data = |acks| Data { need: recall.need, mask: recall.mask, acks, is_closed: recall.closes };
         match recall.demand {
             Demand::Load => self.actions.push_back(Action::Load { to, data: data(0) }),
             Demand::Release { target } => self.release(recall, target),
@@ -97,8 +110,14 @@ impl<W: Clone + PartialEq> Machine<W> {
             Demand::Invalidate => {
                 self.give_up(pages);
                 self.actions.push_back(Action::Drop(pages));
-                self.send(to, Message::Ack { need: recall.need });
+                return match recall.closes {
+                    true => self.grant_and_close(to, recall.need, recall.mask, false),
+                    false => self.send(to, Message::Ack { need: recall.need }),
+                };
             }
+        }
+        if recall.closes {
+            self.send(self.node, Message::Done { need: recall.need, obtained: recall.mask });
         }
     }
 

@@ -16,6 +16,8 @@ pub(super) struct Entry {
     queue: Vec<(NodeId, Want, Message)>,
     /// Pages that may differ from their file.
     pub(super) written: PageMask,
+    /// Pages whose last transaction ended with a closing `Grant` of the right to write.
+    upgraded: PageMask,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,6 +62,7 @@ impl Entry {
     }
 
     pub(super) fn begin(&mut self, need: PageNumber, pages: PageMask, holders_after: NodeSet) {
+        self.upgraded = self.upgraded - pages;
         self.active.push(Transaction { need, busy: pages | need.mask(), live: pages, holders_after });
     }
 
@@ -88,7 +91,7 @@ impl Entry {
 
     pub(super) fn forget(&mut self, pages: PageMask) {
         self.set_holders(pages, NodeSet::EMPTY);
-        self.written = self.written - pages;
+        (self.written, self.upgraded) = (self.written - pages, self.upgraded - pages);
         for transaction in &mut self.active {
             transaction.live = transaction.live - pages;
         }
@@ -136,37 +139,49 @@ impl<W: Clone + PartialEq> Machine<W> {
             Access::Read => holders.with(requester),
             Access::Write => NodeSet::only(requester),
         };
+        let upgraded = entry.upgraded & granted;
         entry.begin(want.need, granted, holders_after);
-        self.start_transfer(requester, want, granted, holders);
+        self.start_transfer(requester, want, granted, holders, upgraded);
     }
 
-    fn start_transfer(&mut self, requester: NodeId, want: Want, granted: PageMask, holders: NodeSet) {
-        let need = want.need;
-        let recall = |demand| Message::Recall(Recall { requester, need, mask: granted, demand });
+    fn start_transfer(&mut self, requester: NodeId, want: Want, mask: PageMask, holders: NodeSet, upgraded: PageMask) {
+        let (need, home) = (want.need, self.node);
+        let recall = |demand, closes| Message::Recall(Recall { requester, need, mask, demand, closes, upgraded });
         if holders.is_empty() {
-            match want.fill {
-                Fill::Zeros | Fill::SparseZeros => {
-                    self.send(requester, Message::Grant { need, granted, acks: 0, untouched: true })
-                }
-                Fill::File => self.send(ORIGIN, recall(Demand::Load)),
-            }
-            return;
+            return match want.fill {
+                Fill::Zeros | Fill::SparseZeros => self.grant_and_close(requester, need, mask, true),
+                Fill::File => self.send(ORIGIN, recall(Demand::Load, false)),
+            };
         }
         let source = self.choose_source(holders, requester);
         let losers = if want.access == Access::Write { holders.without(source) } else { NodeSet::EMPTY };
+        if source == requester && losers == NodeSet::only(home) {
+            return self.send(home, recall(Demand::Invalidate, true));
+        }
         let acks = losers.len() as u8;
-        let remote_losers = losers.without(self.node);
+        let remote_losers = losers.without(home);
         if !remote_losers.is_empty() {
-            self.actions.push_back(Action::Multicast(remote_losers, recall(Demand::Invalidate)));
+            self.actions.push_back(Action::Multicast(remote_losers, recall(Demand::Invalidate, false)));
         }
+        let closes = source == home && acks == 0;
         match want.access {
-            _ if source == requester => self.send(requester, Message::Grant { need, granted, acks, untouched: false }),
-            Access::Read => self.send(source, recall(Demand::Share)),
-            Access::Write => self.send(source, recall(Demand::Surrender { acks })),
+            _ if source == requester => {
+                self.send(requester, Message::Grant { need, granted: mask, acks, untouched: false, is_closed: false });
+            }
+            Access::Read => self.send(source, recall(Demand::Share, closes)),
+            Access::Write => self.send(source, recall(Demand::Surrender { acks }, closes)),
         }
-        if losers.contains(self.node) {
-            self.send(self.node, recall(Demand::Invalidate));
+        if losers.contains(home) {
+            self.send(home, recall(Demand::Invalidate, false));
         }
+    }
+
+    pub(super) fn grant_and_close(&mut self, requester: NodeId, need: PageNumber, granted: PageMask, untouched: bool) {
+        if let Some(entry) = self.directory.get_mut(&need.chunk()).filter(|_| !untouched) {
+            entry.upgraded = entry.upgraded | granted;
+        }
+        self.send(requester, Message::Grant { need, granted, acks: 0, untouched, is_closed: true });
+        self.send(self.node, Message::Done { need, obtained: granted });
     }
 
     /// The requester's own copy saves the data and ours saves a hop; otherwise the readers share the work.

@@ -49,6 +49,10 @@ pub struct Recall {
     pub need: PageNumber,
     pub mask: PageMask,
     pub demand: Demand,
+    /// The recipient is the home and the only other party, so its answer closes the transaction.
+    pub closes: bool,
+    /// Pages that the home has made writable by a closing `Grant`, which this recall may have overtaken.
+    pub upgraded: PageMask,
 }
 
 impl Recall {
@@ -63,6 +67,8 @@ pub struct Data {
     /// The pages whose contents follow, in ascending order.
     pub mask: PageMask,
     pub acks: u8,
+    /// The home expects no `Done`.
+    pub is_closed: bool,
 }
 
 impl Data {
@@ -87,6 +93,7 @@ pub enum Message {
         granted: PageMask,
         acks: u8,
         untouched: bool,
+        is_closed: bool,
     },
     Recall(Recall),
     Data(Data),

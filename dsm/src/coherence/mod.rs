@@ -8,6 +8,9 @@
 //! 3. for a write, `Recall` to every other holder, each of which sends `Ack` to the requester;
 //! 4. `Done` from the requester, on which the home records the new holders and serves its queue.
 //!
+//! `Done` would interrupt the home a second time. So where no third node takes part, the home **closes** the transaction
+//! as it answers. A recall that overtakes such an answer waits for it at the requester.
+//!
 //! Invariants, which `tests/` checks by simulation and by exhaustive search:
 //! - A page that is writable on one node is present on no other.
 //! - Every present copy has the latest value.
@@ -149,7 +152,7 @@ pub struct Machine<W> {
     /// Each with the time for which its page is held for it.
     waiters: Vec<(W, Want, Time)>,
     holds: Vec<holder::Hold<W>>,
-    /// Recalls that wait for a hold to end.
+    /// Recalls that wait for a hold to end, or for an answer that they have overtaken.
     deferred: Vec<Recall>,
     fences: Vec<fence::Fence>,
     /// Messages from this node to itself.
@@ -227,7 +230,9 @@ impl<W: Clone + PartialEq> Machine<W> {
             Message::Handoff(data) => self.on_handoff(from, data),
             Message::Done { need, obtained } => self.on_done(need, obtained),
             Message::Recall(recall) => self.on_recall(now, recall),
-            Message::Grant { need, granted, acks, untouched } => self.on_grant(need, granted, acks, untouched),
+            Message::Grant { need, granted, acks, untouched, is_closed } => {
+                self.on_grant(need, granted, acks, untouched, is_closed);
+            }
             Message::Data(data) => self.on_data(data),
             Message::Ack { need } => self.on_ack(need),
         }

@@ -12,6 +12,7 @@ pub(super) struct Pending {
     mask: PageMask,
     answered: bool,
     is_eviction: bool,
+    is_closed: bool,
     /// Acknowledgements still to come. Negative while they are ahead of the answer that gives their number.
     acks_due: i8,
 }
@@ -57,7 +58,14 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.edit_copies(want.need.chunk(), |copies| copies.requested = copies.requested | want.along);
         self.requests.insert(
             want.need,
-            Pending { access: want.access, mask: want.along, answered: false, is_eviction, acks_due: 0 },
+            Pending {
+                access: want.access,
+                mask: want.along,
+                answered: false,
+                is_eviction,
+                is_closed: false,
+                acks_due: 0,
+            },
         );
     }
 
@@ -103,8 +111,8 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    pub(super) fn on_grant(&mut self, need: PageNumber, granted: PageMask, acks: u8, untouched: bool) {
-        let Some(pending) = self.note_answer(need, granted, acks) else { return };
+    pub(super) fn on_grant(&mut self, need: PageNumber, granted: PageMask, acks: u8, untouched: bool, is_closed: bool) {
+        let Some(pending) = self.note_answer(need, granted, acks, is_closed) else { return };
         if untouched {
             // Nobody else has these pages, so even a reader gets to write them.
             let pages = Pages { chunk: need.chunk(), mask: granted };
@@ -115,7 +123,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     }
 
     pub(super) fn on_data(&mut self, data: Data) {
-        let Some(pending) = self.note_answer(data.need, data.mask, data.acks) else { return };
+        let Some(pending) = self.note_answer(data.need, data.mask, data.acks, data.is_closed) else { return };
         // While others still have copies ours is read-only, which needs no buffer to keep the contents in.
         let writable = pending.access == Access::Write && pending.acks_due == 0;
         self.actions.push_back(Action::Install { pages: data.pages(), writable });
@@ -133,11 +141,18 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    pub(super) fn note_answer(&mut self, need: PageNumber, obtained: PageMask, acks: u8) -> Option<Pending> {
+    pub(super) fn note_answer(
+        &mut self,
+        need: PageNumber,
+        obtained: PageMask,
+        acks: u8,
+        is_closed: bool,
+    ) -> Option<Pending> {
         let pending = self.requests.get_mut(&need)?;
         // The needed page names the transaction, so it stays taken to the end.
         let refused = pending.mask - obtained - need.mask();
-        *pending = Pending { mask: obtained, answered: true, acks_due: pending.acks_due + acks as i8, ..*pending };
+        *pending =
+            Pending { mask: obtained, answered: true, is_closed, acks_due: pending.acks_due + acks as i8, ..*pending };
         let pending = *pending;
         self.edit_copies(need.chunk(), |copies| copies.requested = copies.requested - refused);
         Some(pending)
@@ -172,11 +187,16 @@ impl<W: Clone + PartialEq> Machine<W> {
             self.take_copies(pages, true);
         }
         self.edit_copies(chunk, |copies| copies.requested = copies.requested - pages.mask - need.mask());
-        self.send(home_of(chunk, self.nodes), Message::Done { need, obtained: pages.mask });
+        if !pending.is_closed {
+            self.send(home_of(chunk, self.nodes), Message::Done { need, obtained: pages.mask });
+        }
         if pending.is_eviction {
             self.actions.push_back(Action::Released(pages));
         }
         self.serve_waiters(pages);
+        if pending.is_closed {
+            self.retry_recalls(self.now);
+        }
         self.report_quiet_fences();
     }
 }

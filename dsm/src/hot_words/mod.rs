@@ -155,6 +155,7 @@ impl Memory {
             return None;
         }
         let word = update.map_or(0, |update| frames::update_word(addr, |word| update.apply(word, addr.page_offset())));
+        update.inspect(|_| self.note_contention());
         // The copy must be of one instant, and threads on other cores may be writing.
         let mut copy = vec![0; PAGE_BYTES];
         self.set_writable(Pages::one(page), false);
@@ -175,6 +176,14 @@ impl Memory {
         if self.stale_copy.awaits_news.load(SeqCst) {
             self.edit_staleness(|staleness| self.drop_stale_copy(staleness.handle_news()));
         }
+    }
+
+    /// Says whether there was one. Its page is fetched from now on.
+    pub(crate) fn give_up_stale_copy(&self) -> bool {
+        let take =
+            |staleness: &mut Staleness| staleness.handle_news().inspect(|page| self.drop_stale_copy(Some(*page)));
+        let page = self.stale_copy.awaits_news.load(SeqCst).then(|| self.edit_staleness(take)).flatten();
+        page.inspect(|page| self.shard(page.chunk()).lock().hot_pages.give_up(self.now(), *page)).is_some()
     }
 
     pub(crate) fn expire_stale_copy(&self) {

@@ -138,9 +138,11 @@ fn planted_bugs_are_found() {
         (Bug::WriterDoesNotWait, "coherent"),
         (Bug::SharedWithoutProtection, "coherent"),
         (Bug::LostDone, "every request ends"),
-        (Bug::HeirForgotten, "coherent"),
+        (Bug::TargetForgotten, "coherent"),
+        (Bug::UpgradeOvertaken, "coherent"),
     ] {
-        let (failures, _) = check(System { operations: 3, fill: Fill::Zeros, evicts: true, bug: Some(bug) });
+        let (operations, evicts) = if bug == Bug::UpgradeOvertaken { (4, false) } else { (3, true) };
+        let (failures, _) = check(System { operations, fill: Fill::Zeros, evicts, bug: Some(bug) });
         assert!(failures.contains(&property), "{bug:?} gave {failures:?}");
     }
 }

@@ -213,7 +213,8 @@ fn planted_bugs_are_found() {
         (Bug::WriterDoesNotWait, "a writable page has another copy"),
         (Bug::SharedWithoutProtection, "a writable page has another copy"),
         (Bug::LostDone, "a request did not end"),
-        (Bug::HeirForgotten, "an absent page was sent"),
+        (Bug::TargetForgotten, "a request did not end"),
+        (Bug::UpgradeOvertaken, "a writable page has another copy"),
     ] {
         assert!((0..50).any(|seed| simulate(seed, Some(bug)) == Err(symptom)), "{bug:?} went unnoticed");
     }

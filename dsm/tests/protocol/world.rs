@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::coherence::{Action, Data, Demand, Fill, Machine, Message, Outcome, Recall, Time};
-use dex_dsm::{Access, PageNumber, Pages};
+use dex_dsm::{Access, PageMask, PageNumber, Pages};
 
 /// A fault of the protocol, planted between the machines so that the shipping code needs no switch for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -16,7 +16,9 @@ pub enum Bug {
     /// The home never hears that a read has finished.
     LostDone,
     /// The only copy of a page is dropped instead of being sent to its target.
-    HeirForgotten,
+    TargetForgotten,
+    /// A recall does not wait for the closing grant that it has overtaken.
+    UpgradeOvertaken,
 }
 
 /// Values are reduced to whether they are the latest, which keeps the number of states finite.
@@ -193,9 +195,10 @@ impl World {
             (Some(Bug::WriterDoesNotWait), Message::Grant { acks, .. } | Message::Data(Data { acks, .. })) => *acks = 0,
             (Some(Bug::WriterDoesNotWait), Message::Ack { .. }) => return,
             (Some(Bug::LostDone), Message::Done { need, .. }) if !self.allows(from, *need, Access::Write) => return,
-            (Some(Bug::HeirForgotten), Message::Recall(Recall { demand: Demand::Release { target }, .. })) => {
+            (Some(Bug::TargetForgotten), Message::Recall(Recall { demand: Demand::Release { target }, .. })) => {
                 *target = None
             }
+            (Some(Bug::UpgradeOvertaken), Message::Recall(recall)) => recall.upgraded = PageMask::NONE,
             _ => {}
         }
         self.network.push(Packet { from, to, message, latest });

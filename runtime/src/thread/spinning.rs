@@ -26,6 +26,10 @@ const LONGEST_LOOK: Duration = Duration::from_micros(10);
 const MOST_COUNTED_LOOKS: u32 = 128;
 /// After this many traps with nobody to give way to, a breakpoint only slows its loop.
 const MOST_UNWANTED_TURNS: u32 = 256;
+/// Between two looks of a spinner that handles messages. The trap takes a tenth of this.
+const LONGEST_LISTEN: Duration = Duration::from_micros(40);
+/// No message tells of a store by a thread on another core of the node.
+const LONGEST_LISTEN_BESIDE_OTHERS: Duration = Duration::from_micros(8);
 
 /// A look that found nothing: a trap at a spin point, or a `sched_yield`.
 #[derive(Clone, Copy)]
@@ -122,6 +126,7 @@ impl Thread<'_> {
         }
         match point {
             Some(point) if spinning.points.is_barred(&point) => {}
+            Some(point) if self.should_listen(spinning) && spinning.points.arm(point, &code) => {}
             _ if !spinning.queue.is_crowded() => spinning.sampler.hurry(),
             Some(point) if spinning.points.arm(point, &code) => {}
             _ => {
@@ -211,14 +216,34 @@ impl Thread<'_> {
             None => {}
         }
         self.spin.failed_looks = if counts_on { self.spin.failed_looks.saturating_add(1) } else { 0 };
-        if spinning.queue.shares_cores || !is_repeat {
-            std::thread::yield_now();
-        }
-        if is_repeat {
-            self.give_way(spinning);
-        }
-        let resumed = Instant::now();
-        self.spin.last_look = Some(Look { rip, registers, step: step.unwrap_or(0), waited: resumed - now, resumed });
+        let waited = if (is_spin || is_repeat) && self.should_listen(spinning) {
+            self.listen();
+            Duration::ZERO
+        } else {
+            if spinning.queue.shares_cores || !is_repeat {
+                std::thread::yield_now();
+            }
+            if is_repeat {
+                self.give_way(spinning);
+            }
+            now.elapsed()
+        };
+        self.spin.last_look = Some(Look { rip, registers, step: step.unwrap_or(0), waited, resumed: Instant::now() });
+    }
+
+    /// A spinner that has a core to itself, and probably waits for another node, is that node's quickest way in.
+    fn should_listen(&self, spinning: &Spinning) -> bool {
+        self.node.memory.is_contended() && !spinning.queue.is_crowded()
+    }
+
+    fn listen(&mut self) {
+        let longest = if self.node.cores.count == 1 { LONGEST_LISTEN } else { LONGEST_LISTEN_BESIDE_OTHERS };
+        let started = Instant::now();
+        self.node.memory.listen(&mut self.faulter, longest);
+        let (meter, time) = (&self.cpu.block.meter, started.elapsed());
+        meter.was_in_kernel(time);
+        meter.spun(time);
+        self.spin.unwanted_turns = 0;
     }
 
     fn give_way(&mut self, spinning: &Spinning) {

@@ -3,7 +3,8 @@
 //! Each node's [`sampler`] interrupts its threads now and then, and [`crate::arch::Code`] tells from the code whether
 //! one spins. That share of its time is not counted as work. Where threads queue for cores, the loop also gets a
 //! breakpoint ([`points`]), so that from then on a thread gives way at its first failed look: it is parked in the
-//! [`run_queue`], and one that was parked earlier looks again.
+//! [`run_queue`], and one that was parked earlier looks again. Where nodes fight over pages it gets one too, so
+//! that a spinner handles their messages between its looks.
 
 use crate::node::NodeCores;
 
