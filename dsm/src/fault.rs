@@ -134,14 +134,18 @@ impl Memory {
                 self.restore_code(&mut shard, |patched| patched == page);
             }
             // Only where pages are fought over: a routine that copies both locks and buffers must not take the buffers.
-            let may_upgrade = region.protection.permits(Touch::Write) && shard.history.is_contested(page);
+            let may_upgrade = region.protection.permits(Touch::Write)
+                && shard.history.is_contested(page)
+                && !region.copies_on_write();
             if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
                 access = faulter.intent.foresee(instruction, page, access);
             }
+            let is_copy_on_write = access == Access::Write && region.copies_on_write();
             let circumstances =
                 prefetch::Circumstances { has_room: self.has_room(), is_centralized: self.is_centralized() };
             let (want, window) = match faulter.progress.is_stuck() {
                 true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
+                false if is_copy_on_write => (prefetch::among_written(&shard, page, &extent), page..page + 1),
                 false => {
                     prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances)
                 }
@@ -160,8 +164,9 @@ impl Memory {
                 }
             }
             let may_foresee = circumstances.has_room && !faulter.progress.is_stuck() && self.endpoint().nodes() > 1;
-            let steps =
-                instruction.filter(|_| may_foresee).map(|instruction| faulter.strides.predict(instruction, addr));
+            let steps = instruction
+                .filter(|_| may_foresee && !is_copy_on_write)
+                .map(|instruction| faulter.strides.predict(instruction, addr));
             self.request(&map, faulter, want, window);
             for step in steps.into_iter().flatten().filter(|step| extent.contains(step)) {
                 self.request_step(&map, Want { need: step, along: step.mask(), access, fill: region.fill() }, &extent);

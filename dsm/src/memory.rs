@@ -1,6 +1,6 @@
 //! One node's share of the guest's memory: its state, and the feeding of events to the protocol.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt::{Arguments, Display};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -20,7 +20,7 @@ use crate::huge_pages::Backoff;
 use crate::map_lock::MapLock;
 use crate::mapping::broadcast;
 use crate::mapping::centralized::{self, Centralization};
-use crate::mapping::file_view::FileView;
+use crate::mapping::file_view::{FileView, Inode};
 use crate::mapping::recycling::KeptFrames;
 use crate::pool::{self, Pool};
 use crate::shards::{Shard, Sharding, Shards};
@@ -35,8 +35,10 @@ pub(crate) struct Map {
     pub space: AddressSpace,
     /// On the origin only.
     pub files: HashMap<FileId, FileView>,
-    /// How many of them are shared. Mostly none is, and then reads and writes of files need not look at them.
-    pub shared_files: usize,
+    /// Their inodes, since every write to a file asks about its own.
+    pub inodes: HashSet<Inode>,
+    /// Whether a shared one may have stores that its file lacks. Mostly not, and then reads need not ask.
+    pub has_writable_files: bool,
     /// What a trace is to call the mapping being made.
     pub label: &'static str,
     pub kept: KeptFrames,
@@ -87,7 +89,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 51. `fail` ends the job, when going on could lose a
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 52. `fail` ends the job, when going on could lose a
     /// page.
     pub fn new(
         frames: Frames,
@@ -123,6 +125,7 @@ impl Memory {
         centralized::register(builder, memory);
         pool::register(builder, memory);
         hot_words::register(builder, memory);
+        crate::placing::register(builder, memory);
         memory
     }
 
@@ -225,6 +228,19 @@ impl Memory {
 }
 
 impl Map {
+    pub(crate) fn add_file(&mut self, id: FileId, view: FileView) {
+        self.inodes.extend(view.inode());
+        self.has_writable_files |= view.shared && view.may_write && view.inode().is_some();
+        self.files.insert(id, view);
+    }
+
+    pub(crate) fn keep_files(&mut self, used: &HashSet<FileId>) {
+        self.inodes.clear();
+        self.has_writable_files = false;
+        let kept = std::mem::take(&mut self.files).into_iter().filter(|(id, _)| used.contains(id));
+        kept.for_each(|(id, view)| self.add_file(id, view));
+    }
+
     /// The file behind pages that one mapping holds.
     pub(crate) fn file_at(&self, pages: &PageRange) -> (&FileView, FileBacking) {
         let backing = self.space.find(pages.start).and_then(|(_, region)| region.backing);

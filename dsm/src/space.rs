@@ -6,8 +6,9 @@ use std::collections::BTreeSet;
 use bincode::{Decode, Encode};
 use rangemap::{RangeMap, RangeSet};
 
-use crate::address::{GUEST_PAGES, GuestAddr, PageNumber, PageRange, overlap};
+use crate::address::{GUEST_PAGES, GuestAddr, PageNumber, PageRange, byte_len, overlap};
 use crate::coherence::Fill;
+pub use crate::policy::MemoryPolicy;
 
 /// Mappings without a usable hint go here: above the heaps of the program, Go and the JVM, and below its stack.
 const AUTOMATIC: PageRange = GuestAddr(0x2000_0000_0000).page()..GuestAddr(0x4f00_0000_0000).page();
@@ -78,15 +79,33 @@ pub struct Region {
     pub protection: Protection,
     pub backing: Option<FileBacking>,
     pub inheritance: Inheritance,
+    pub policy: MemoryPolicy,
+    /// By `mlock`, of which only the books are kept.
+    pub is_locked: bool,
 }
 
 impl Region {
     pub fn anonymous(protection: Protection) -> Self {
-        Self { protection, backing: None, inheritance: Inheritance::Copy }
+        Self {
+            protection,
+            backing: None,
+            inheritance: Inheritance::Copy,
+            policy: MemoryPolicy::DEFAULT,
+            is_locked: false,
+        }
     }
 
     pub fn sharing(&self) -> Sharing {
         self.backing.map_or(Sharing::Private, |backing| backing.sharing)
+    }
+
+    pub(crate) fn copies_on_write(&self) -> bool {
+        self.backing.is_some_and(|backing| backing.sharing == Sharing::Private)
+    }
+
+    /// Whether `RLIMIT_DATA` counts it.
+    pub fn is_data(&self) -> bool {
+        self.sharing() == Sharing::Private && self.protection.permits(Touch::Write)
     }
 
     pub(crate) fn fill(&self) -> Fill {
@@ -106,12 +125,22 @@ pub struct AddressSpace {
     /// What is free of [`AUTOMATIC`], and the same as length and start.
     gaps: RangeSet<PageNumber>,
     gaps_by_size: BTreeSet<(u64, PageNumber)>,
+    totals: Totals,
+}
+
+/// In pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub mapped: u64,
+    pub most_mapped: u64,
+    /// See [`Region::is_data`].
+    pub data: u64,
 }
 
 impl Default for AddressSpace {
     fn default() -> Self {
         let gaps_by_size = [(AUTOMATIC.end - AUTOMATIC.start, AUTOMATIC.start)].into();
-        Self { regions: RangeMap::new(), gaps: [AUTOMATIC].into(), gaps_by_size }
+        Self { regions: RangeMap::new(), gaps: [AUTOMATIC].into(), gaps_by_size, totals: Totals::default() }
     }
 }
 
@@ -133,6 +162,14 @@ impl AddressSpace {
             && self.regions.overlapping(range).all(|(_, region)| region.protection.permits(touch))
     }
 
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    pub fn locked_bytes(&self, range: &PageRange) -> u64 {
+        self.regions(range).iter().filter(|(_, region)| region.is_locked).map(|(part, _)| byte_len(part) as u64).sum()
+    }
+
     pub fn holes(&self, range: &PageRange) -> Vec<PageRange> {
         self.regions.gaps(range).collect()
     }
@@ -152,6 +189,7 @@ impl AddressSpace {
     }
 
     pub(crate) fn set(&mut self, range: PageRange, region: Option<Region>) {
+        self.count(&range, region);
         let around = PageNumber(range.start.0 - 1)..range.end + 1;
         let entry = |gap: &PageRange| (gap.end - gap.start, gap.start);
         self.gaps.overlapping(&around).for_each(|gap| _ = self.gaps_by_size.remove(&entry(gap)));
@@ -165,6 +203,18 @@ impl AddressSpace {
             Some(region) => self.regions.insert(range, region),
             None => self.regions.remove(range),
         }
+    }
+
+    fn count(&mut self, range: &PageRange, new: Option<Region>) {
+        let totals = &mut self.totals;
+        for (extent, old) in self.regions.overlapping(range) {
+            let part = overlap(extent, range);
+            totals.mapped -= part.end - part.start;
+            totals.data -= if old.is_data() { part.end - part.start } else { 0 };
+        }
+        totals.mapped += new.map_or(0, |_| range.end - range.start);
+        totals.data += new.filter(Region::is_data).map_or(0, |_| range.end - range.start);
+        totals.most_mapped = totals.most_mapped.max(totals.mapped);
     }
 }
 
@@ -188,6 +238,8 @@ mod tests {
             let fitting = space.holes(&AUTOMATIC).into_iter().filter(|gap| gap.end - gap.start >= count);
             let best = fitting.min_by_key(|gap| gap.end - gap.start).map(|gap| gap.start..gap.start + count);
             assert_eq!(space.find_free(count, None), best);
+            let mapped = space.regions(&GUEST_PAGES).iter().map(|(part, _)| part.end - part.start).sum::<u64>();
+            assert_eq!((space.totals().mapped, space.totals().data), (mapped, 0));
         }
     }
 }

@@ -22,6 +22,7 @@ pub struct Context {
     /// The XSAVE area as the kernel wrote it; empty stands for the state that a program starts with.
     pub extended: Vec<u8>,
     pub fs_base: u64,
+    pub gs_base: u64,
 }
 
 /// What `sigaltstack` set.

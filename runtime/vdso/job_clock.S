@@ -1,9 +1,10 @@
 /* long job_clock(int clock): the job's reading of a clock, in nanoseconds.
  *
  * It calls the host's vDSO and adds this node's offset. Neither means anything on another node, so the thread
- * must not move in between. While BLOCK_CLOCK_SP is set, the runtime therefore rewinds it to `restart`, with that
- * stack pointer, before a move or a signal handler. layout.lds puts `restart` at a known offset. */
-#include "block.h"
+ * must not move in between. While HEADER_CLOCK_SP is set, the runtime therefore rewinds it to `restart`, with that
+ * stack pointer, before a move or a signal handler. layout.lds puts `restart` at a known offset.
+ * It gives -1 if GS is not this thread's header. */
+#include "header.h"
 
     .section .restartable, "ax"
     .globl job_clock
@@ -17,22 +18,26 @@
     .cfi_offset r14, -48
     .cfi_offset r15, -56
 restart:
-    mov %rsp, %gs:BLOCK_CLOCK_SP
+    call has_header
+    dec %rax
+    jnz done
+    mov %rsp, %gs:HEADER_CLOCK_SP
     mov 16(%rsp), %edi
-    mov %gs:BLOCK_TIME_BASE, %rdx
+    mov %gs:HEADER_TIME_BASE, %rdx
     mov TIME_BASE_SOURCES(%rdx,%rdi,4), %edi
     mov %rsp, %rsi
-    call *%gs:BLOCK_HOST_CLOCK
+    call *%gs:HEADER_HOST_CLOCK
     /* Without a usable TSC the host makes a system call, which fails if the stack's page has just left. */
     test %eax, %eax
     jnz restart
     imul $1000000000, (%rsp), %rax
     add 8(%rsp), %rax
     mov 16(%rsp), %edi
-    mov %gs:BLOCK_TIME_BASE, %rdx
+    mov %gs:HEADER_TIME_BASE, %rdx
     add (%rdx,%rdi,8), %rax
     add TIME_BASE_CAUGHT_UP(%rdx), %rax
-    movq $0, %gs:BLOCK_CLOCK_SP
+    movq $0, %gs:HEADER_CLOCK_SP
+done:
     mov 24(%rsp), %r15
     mov 32(%rsp), %r14
     mov 40(%rsp), %r13
@@ -56,6 +61,30 @@ job_clock:
     mov %r15, 24(%rsp)
     mov %edi, 16(%rsp)
     jmp restart
+    .cfi_endproc
+
+/* long has_header(void). The program may have set GS, even to a value that it read on another thread or node. */
+    .globl has_header
+    .hidden has_header
+has_header:
+    .cfi_startproc
+    rdgsbase %rax
+    movabs $ARENA_START, %rdx
+    sub %rdx, %rax
+    shr $ARENA_BITS, %rax
+    jnz 2f
+    cmpq $0, %gs:HEADER_HOST_CLOCK
+    je 2f
+    rdfsbase %rax
+    cmp %gs:HEADER_GUEST_FS, %rax
+    je 1f
+    /* All threads of a native child share one. */
+    cmpl $0, %gs:HEADER_CPU
+    jns 2f
+1:  mov $1, %eax
+    ret
+2:  xor %eax, %eax
+    ret
     .cfi_endproc
 
     .section .note.GNU-stack, "", @progbits

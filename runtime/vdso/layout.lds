@@ -11,7 +11,7 @@ SECTIONS {
     .rodata : { *(.rodata*) *(.got*) } :text
     .eh_frame_hdr : { *(.eh_frame_hdr) } :text :eh_frame_hdr
     .eh_frame : { KEEP(*(.eh_frame)) } :text
-    /* RESTART_OFFSET in src/loader/vdso.rs */
+    /* RESTART_OFFSET in src/arch/vdso.rs */
     . = 0x800;
     .text : { *(.restartable) *(.text*) }
     /DISCARD/ : { *(.note*) *(.comment) }

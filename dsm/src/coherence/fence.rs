@@ -90,6 +90,11 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.take_copies(pages, writable);
     }
 
+    /// Records that these pages were written at the address that they have been moved from.
+    pub fn adopt_dirtied(&mut self, pages: Pages) {
+        self.edit_copies(pages.chunk, |copies| copies.dirtied = copies.dirtied | pages.mask);
+    }
+
     /// Does nothing unless this is the home of the pages.
     pub fn adopt_holder(&mut self, Adoption { holder, pages, written }: Adoption) {
         if home_of(pages.chunk, self.nodes) == self.node && !pages.mask.is_empty() {

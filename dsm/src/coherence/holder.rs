@@ -1,7 +1,7 @@
 //! The holder's part: giving pages up, but not before the thread that asked for them has had its turn.
 
 use super::{Access, Action, Data, Demand, Machine, Message, Recall, Time};
-use crate::address::{PageNumber, Pages};
+use crate::address::{PageNumber, PageRange, Pages};
 
 /// When a hold ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +57,23 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.handle_timeout(now);
     }
 
+    /// Until [`Self::unpin`], this node gives up no right that `access` needs in `range`. `waiter` must not fault meanwhile.
+    pub fn pin(&mut self, waiter: W, range: PageRange, access: Access) {
+        self.pins.push((waiter, range, access));
+    }
+
+    pub fn unpin(&mut self, now: Time, waiter: &W) {
+        self.pins.retain(|(by, ..)| by != waiter);
+        self.handle_timeout(now);
+    }
+
+    /// Whether a pin stands against `demand` for any of `pages`.
+    pub fn is_pinned(&self, pages: Pages, demand: Demand) -> bool {
+        let conflicts = |access: Access| demand != Demand::Load && (access == Access::Write || demand != Demand::Share);
+        let present = pages.mask & self.copies_of(pages.chunk).present;
+        self.pins.iter().any(|(_, range, access)| conflicts(*access) && pages.chunk.mask_of(range).meets(present))
+    }
+
     /// When [`Self::handle_timeout`] next has something to do.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.deferred.iter().map(|recall| self.held_until(recall)).filter(|until| *until != Time::MAX).min()
@@ -81,7 +98,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     }
 
     fn held_until(&self, recall: &Recall) -> Time {
-        if self.has_overtaken_answer(recall) {
+        if self.has_overtaken_answer(recall) || self.is_pinned(recall.pages(), recall.demand) {
             return Time::MAX;
         }
         // The holder may be waiting behind a fence, which is waiting for this recall.

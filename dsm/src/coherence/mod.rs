@@ -152,7 +152,8 @@ pub struct Machine<W> {
     /// Each with the time for which its page is held for it.
     waiters: Vec<(W, Want, Time)>,
     holds: Vec<holder::Hold<W>>,
-    /// Recalls that wait for a hold to end, or for an answer that they have overtaken.
+    pins: Vec<(W, PageRange, Access)>,
+    /// Recalls that wait for a hold or a pin to end, or for an answer that they have overtaken.
     deferred: Vec<Recall>,
     fences: Vec<fence::Fence>,
     /// Messages from this node to itself.
@@ -171,6 +172,7 @@ impl<W: Clone + PartialEq> Machine<W> {
             requests: BTreeMap::new(),
             waiters: Vec::new(),
             holds: Vec::new(),
+            pins: Vec::new(),
             deferred: Vec::new(),
             fences: Vec::new(),
             loopback: VecDeque::new(),

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 pub use update::{Operation, Update};
 
 use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, Pages};
-use crate::coherence::{Access, Staleness};
+use crate::coherence::{Access, Demand, Staleness};
 use crate::fault::{Attempt, Faulter};
 use crate::frames;
 use crate::mapping::broadcast::messages;
@@ -151,7 +151,8 @@ impl Memory {
     fn serve(&self, addr: GuestAddr, update: Option<Update>) -> Option<Served> {
         let (page, map) = (addr.page(), self.map.read());
         let shard = self.shard(page.chunk()).lock();
-        if !shard.machine.allows(page, Access::Write) || !is_plain_data(&map, addr) {
+        let is_pinned = shard.machine.is_pinned(Pages::one(page), Demand::Share);
+        if !shard.machine.allows(page, Access::Write) || is_pinned || !is_plain_data(&map, addr) {
             return None;
         }
         let word = update.map_or(0, |update| frames::update_word(addr, |word| update.apply(word, addr.page_offset())));

@@ -12,7 +12,7 @@ use crate::mapping::replica::Edit;
 use crate::memory::Memory;
 
 /// Entries of a list that go into one message.
-pub(super) const BATCH: usize = 2048;
+pub(crate) const BATCH: usize = 2048;
 
 #[derive(Encode, Decode)]
 struct Raise(FenceId, PageRange);

@@ -13,6 +13,12 @@ use crate::address::{PAGE_BYTES, PageRange, byte_len};
 use crate::frames;
 use crate::tuning::LARGEST_KEPT_VIEW_PAGES;
 
+/// A file's device and inode numbers.
+pub type Inode = (u64, u64);
+
+/// How Linux names a System V segment, before its key.
+const SEGMENT_PREFIX: &str = "/SYSV";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FileIdentity {
     pub device: u64,
@@ -20,8 +26,16 @@ pub struct FileIdentity {
     pub path: PathBuf,
 }
 
+impl FileIdentity {
+    pub fn is_segment(&self) -> bool {
+        self.device == 0 && self.path.as_os_str().as_encoded_bytes().starts_with(SEGMENT_PREFIX.as_bytes())
+    }
+}
+
 #[derive(Debug)]
 pub struct FileView {
+    /// It is the program's own mapping, in the guest range.
+    is_borrowed: bool,
     base: usize,
     first_page: u64,
     pages: u64,
@@ -54,13 +68,58 @@ impl FileView {
         Self::map(-1, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, READ_WRITE, 0, pages)
     }
 
+    /// Attaches a System V segment. The kernel judges the `flags` of `shmat`.
+    pub fn attach(id: i32, flags: i32) -> Result<Self, Errno> {
+        // SAFETY: all zeros are a valid `shmid_ds`, and the calls write only that; the kernel chooses a free address.
+        let (segment, base) = unsafe {
+            let mut segment: libc::shmid_ds = std::mem::zeroed();
+            Errno::result(libc::shmctl(id, libc::IPC_STAT, &mut segment))?;
+            (segment, Errno::result(libc::shmat(id, std::ptr::null(), flags))?)
+        };
+        let path = format!("{SEGMENT_PREFIX}{:08x} (deleted)", segment.shm_perm.__key).into();
+        Ok(Self {
+            is_borrowed: false,
+            base: base as usize,
+            first_page: 0,
+            pages: segment.shm_segsz.div_ceil(PAGE_BYTES) as u64,
+            shared: true,
+            may_write: flags & libc::SHM_RDONLY == 0,
+            identity: Some(FileIdentity { device: 0, inode: id as u64, path }),
+        })
+    }
+
+    /// Gives up its own mapping for the one that has been placed at `pages`. A segment counts its mappings.
+    pub(crate) fn borrow_placed(&mut self, pages: &PageRange) {
+        self.unmap();
+        (self.base, self.is_borrowed) = (frames::pointer(pages) as usize, true);
+    }
+
+    fn unmap(&mut self) {
+        if !self.is_borrowed {
+            // SAFETY: the mapping is this view's own.
+            unsafe { libc::munmap(self.at(self.first_page), self.len()) };
+        }
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.pages
+    }
+
+    pub(crate) fn inode(&self) -> Option<Inode> {
+        self.identity.as_ref().map(|identity| (identity.device, identity.inode))
+    }
+
+    pub(crate) fn shows(&self, file: Inode) -> bool {
+        self.inode() == Some(file)
+    }
+
     fn map(descriptor: RawFd, flags: i32, protection: i32, first_page: u64, pages: u64) -> Result<Self, Errno> {
         let (len, offset) = (pages as usize * PAGE_BYTES, (first_page * PAGE_BYTES as u64) as i64);
         // SAFETY: the kernel chooses a free address.
         let base =
             Errno::result(unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, descriptor, offset) })?;
         let shared = flags & libc::MAP_SHARED != 0;
-        Ok(Self { base: base as usize, first_page, pages, shared, may_write: true, identity: None })
+        Ok(Self { is_borrowed: false, base: base as usize, first_page, pages, shared, may_write: true, identity: None })
     }
 
     pub(crate) fn first_page(&self) -> u64 {
@@ -77,6 +136,9 @@ impl FileView {
 
     pub(crate) fn extend_to(&mut self, end_page: u64) -> Result<(), Errno> {
         let pages = self.pages.max(end_page - self.first_page);
+        if self.is_borrowed {
+            return if pages == self.pages { Ok(()) } else { Err(Errno::EINVAL) };
+        }
         let len = pages as usize * PAGE_BYTES;
         // SAFETY: the mapping is this view's own, and `&mut self` shows that nobody is reading it.
         let moved = unsafe { libc::mremap(self.at(self.first_page), self.len(), len, libc::MREMAP_MAYMOVE) };
@@ -156,7 +218,6 @@ type ProcessCopy = unsafe extern "C" fn(i32, *const libc::iovec, u64, *const lib
 
 impl Drop for FileView {
     fn drop(&mut self) {
-        // SAFETY: the mapping is this view's own.
-        unsafe { libc::munmap(self.at(self.first_page), self.len()) };
+        self.unmap();
     }
 }

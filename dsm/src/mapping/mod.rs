@@ -6,6 +6,7 @@ pub(crate) mod broadcast;
 pub(crate) mod centralized;
 pub(crate) mod file_view;
 pub(crate) mod fork;
+mod private;
 pub(crate) mod recycling;
 pub(crate) mod replica;
 mod sharing;
@@ -21,7 +22,7 @@ use crate::mapping::broadcast::Fence;
 use crate::mapping::file_view::{FileIdentity, FileView};
 use crate::mapping::replica::Edit;
 use crate::memory::{Map, Memory};
-use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, Protection, Region, Sharing, Touch};
+use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, MemoryPolicy, Protection, Region, Sharing, Touch};
 
 /// The sole right to change mappings. The map stays as it is between the holder's calls.
 pub struct Change<'a> {
@@ -78,9 +79,7 @@ impl<'a> Change<'a> {
             let file = FileId(self.next_id());
             let sharing = self.sharing_for(&view);
             let bias = view.first_page().wrapping_sub(range.start.0) as i64;
-            let mut map = self.memory.map.write();
-            map.shared_files += usize::from(view.shared);
-            map.files.insert(file, view);
+            self.memory.map.write().add_file(file, view);
             FileBacking { file, bias, sharing }
         });
         let result = self.replace(range, Some(Region { backing, ..Region::anonymous(protection) }));
@@ -88,6 +87,15 @@ impl<'a> Change<'a> {
             self.close_unused_files();
         }
         result
+    }
+
+    /// Maps the whole of a System V segment.
+    pub fn map_segment(&mut self, range: PageRange, protection: Protection, view: FileView) -> Result<(), Errno> {
+        self.map(range.clone(), protection, Some(view))?;
+        let mut map = self.memory.map.write();
+        let file = map.file_at(&range).1.file;
+        map.files.get_mut(&file).into_iter().for_each(|view| view.borrow_placed(&range));
+        Ok(())
     }
 
     /// Maps zeros that a trace calls by `label`.
@@ -119,9 +127,7 @@ impl<'a> Change<'a> {
     fn close_unused_files(&mut self) {
         let used: std::collections::HashSet<_> =
             self.regions(&GUEST_PAGES).iter().filter_map(|(_, region)| Some(region.backing?.file)).collect();
-        let mut map = self.memory.map.write();
-        map.files.retain(|file, _| used.contains(file));
-        map.shared_files = map.files.values().filter(|view| view.shared).count();
+        self.memory.map.write().keep_files(&used);
     }
 
     pub fn protect(&mut self, range: &PageRange, protection: Protection) -> Result<(), Errno> {
@@ -135,6 +141,14 @@ impl<'a> Change<'a> {
 
     pub fn set_inheritance(&mut self, range: &PageRange, inheritance: Inheritance) -> Result<(), Errno> {
         self.redescribe(range, |region| Region { inheritance, ..region })
+    }
+
+    pub fn set_policy(&mut self, range: &PageRange, policy: MemoryPolicy) -> Result<(), Errno> {
+        self.redescribe(range, |region| Region { policy, ..region })
+    }
+
+    pub fn set_locked(&mut self, range: &PageRange, is_locked: bool) -> Result<(), Errno> {
+        self.redescribe(range, |region| Region { is_locked, ..region })
     }
 
     /// As in Linux, a hole stops the change with ENOMEM, and what comes before it stays changed.
@@ -183,10 +197,6 @@ impl<'a> Change<'a> {
         }
         if self.memory.centralization.lock().has_left_pages_in(&from) {
             self.distribute();
-        }
-        if region.sharing() == Sharing::WriteBack {
-            // The record of which pages differ from the file does not move with them.
-            self.write_back_part(&from)?;
         }
         self.unmap(to.clone())?;
         // Raised before the new mapping appears, so that no stream reads ahead into it.

@@ -96,6 +96,11 @@ impl Memory {
     }
 
     fn copy_holding(&self, holding: Holding, from: PageNumber, to: PageNumber) {
+        for run in (Pages { chunk: holding.chunk, mask: holding.dirtied }).runs() {
+            for pages in Pages::split(to + (run.start - from)..to + (run.end - from)) {
+                self.shard(pages.chunk).lock().machine.adopt_dirtied(pages);
+            }
+        }
         for (mask, writable) in [(holding.writable, true), (holding.present - holding.writable, false)] {
             for run in (Pages { chunk: holding.chunk, mask }).runs() {
                 let target = to + (run.start - from)..to + (run.end - from);

@@ -9,7 +9,7 @@ use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages}
 use crate::coherence::Access;
 use crate::frames;
 use crate::mapping::Change;
-use crate::mapping::file_view::FileView;
+use crate::mapping::file_view::{FileIdentity, FileView, Inode};
 use crate::mapping::replica::Edit;
 use crate::memory::{Map, Memory};
 use crate::space::{FileBacking, Protection, Region, Sharing};
@@ -20,14 +20,14 @@ const SHARED_MEMORY_PATHS: [&str; 2] = ["/dev/shm/", "/memfd:"];
 type Dirtied = BTreeMap<Chunk, PageMask>;
 
 impl Memory {
-    /// On the origin: whether a shared mapping shows the file with this device and inode. `None` asks about any file.
-    pub fn shares_file(&self, file: Option<(u64, u64)>) -> bool {
-        let map = self.map.read();
-        map.shared_files > 0
-            && map
-                .files
-                .values()
-                .any(|view| view.shared && file.map_or(view.identity.is_some(), |file| shows(view, file)))
+    /// On the origin: whether any mapping shows the file.
+    pub fn maps_file(&self, file: Inode) -> bool {
+        self.map.read().inodes.contains(&file)
+    }
+
+    /// On the origin: whether the program could have stored to some file through a mapping.
+    pub fn has_writable_files(&self) -> bool {
+        self.map.read().has_writable_files
     }
 
     /// Writes those of the dirtied pages that differ from the file. All are present here.
@@ -49,19 +49,15 @@ impl Memory {
     }
 }
 
-fn shows(view: &FileView, file: (u64, u64)) -> bool {
-    view.identity.as_ref().is_some_and(|identity| (identity.device, identity.inode) == file)
-}
-
 impl Change<'_> {
     /// How to map `view`. Any mapping of a file ends the privacy of earlier shared ones.
     pub(crate) fn sharing_for(&mut self, view: &FileView) -> Sharing {
         let identity = view.identity.as_ref();
-        let file = identity.map(|identity| (identity.device, identity.inode));
+        let file = view.inode();
         let others_write =
             |memory: &Memory, file| {
                 memory.map.read().files.values().any(|other| {
-                    other.shared && shows(other, file) && (other.may_write || view.shared && view.may_write)
+                    other.shared && other.shows(file) && (other.may_write || view.shared && view.may_write)
                 })
             };
         let contended = file.filter(|file| others_write(self.memory, *file));
@@ -71,6 +67,7 @@ impl Change<'_> {
         let path = identity.map(|identity| identity.path.to_string_lossy()).unwrap_or_default();
         match view.shared {
             false => Sharing::Private,
+            true if identity.is_some_and(FileIdentity::is_segment) => Sharing::Anchored,
             true if contended.is_some() || SHARED_MEMORY_PATHS.iter().any(|prefix| path.starts_with(prefix)) => {
                 Sharing::Anchored
             }
@@ -85,6 +82,9 @@ impl Change<'_> {
         wanted: impl Fn(&FileView) -> bool,
     ) -> Vec<(PageRange, Region, FileBacking)> {
         let map = self.memory.map.read();
+        if !map.files.values().any(|view| view.shared && wanted(view)) {
+            return Vec::new();
+        }
         let backed =
             map.space.regions(range).into_iter().filter_map(|(part, region)| Some((part, region, region.backing?)));
         backed.filter(|(_, _, at)| at.sharing == Sharing::WriteBack && wanted(&map.files[&at.file])).collect()
@@ -139,14 +139,19 @@ impl Change<'_> {
         extents.iter().try_for_each(|extent| self.anchor_where(extent, |_| true))
     }
 
-    /// Anchors the shared mappings of the file with this device and inode.
-    pub fn anchor_file(&mut self, file: (u64, u64)) -> Result<(), Errno> {
-        self.anchor_where(&GUEST_PAGES, |view| shows(view, file))
+    /// Anchors the shared mappings of the file.
+    pub fn anchor_file(&mut self, file: Inode) -> Result<(), Errno> {
+        self.anchor_where(&GUEST_PAGES, |view| view.shows(file))
     }
 
-    /// Writes back the shared mappings of the file with this device and inode.
-    pub fn write_back_file(&mut self, file: (u64, u64)) -> Result<(), Errno> {
-        let parts = self.unanchored(&GUEST_PAGES, |view| view.may_write && shows(view, file));
+    /// The same for those that the program may store to.
+    pub fn anchor_writable(&mut self, file: Inode) -> Result<(), Errno> {
+        self.anchor_where(&GUEST_PAGES, |view| view.may_write && view.shows(file))
+    }
+
+    /// Writes back the shared mappings of the file.
+    pub fn write_back_file(&mut self, file: Inode) -> Result<(), Errno> {
+        let parts = self.unanchored(&GUEST_PAGES, |view| view.may_write && view.shows(file));
         parts.iter().try_for_each(|(part, ..)| self.write_back_part(part))
     }
 

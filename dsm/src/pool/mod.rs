@@ -37,6 +37,7 @@ pub(crate) struct Pool {
 pub struct Share {
     pub cap: u64,
     pub resident: u64,
+    pub peak_resident: u64,
     /// Pages of the chunks that it is the home of, that exist only in the nodes' memory. Zero unless asked for.
     irreplaceable: u64,
 }
@@ -138,12 +139,18 @@ impl Memory {
         let irreplaceable = shards.map(|shard| {
             shard.lock().machine.held_anywhere().map(|(pages, written)| count(pages, written)).sum::<u64>()
         });
-        Share { cap: self.pool.cap, resident: self.resident_pages(), irreplaceable: irreplaceable.sum() }
+        let (resident, peak_resident) = (self.resident_pages(), self.counters.peak_resident.load(Relaxed));
+        Share { cap: self.pool.cap, resident, peak_resident, irreplaceable: irreplaceable.sum() }
     }
 
     /// Whether this node is well short of evicting.
     pub(crate) fn has_room(&self) -> bool {
-        self.resident_pages() + 2 * self.pool.slack() < self.pool.cap
+        self.has_room_for(0)
+    }
+
+    /// Whether it would be with so many bytes more.
+    pub fn has_room_for(&self, bytes: u64) -> bool {
+        self.resident_pages() + bytes.div_ceil(PAGE_BYTES as u64) + 2 * self.pool.slack() < self.pool.cap
     }
 
     /// Before a thread asks for more pages.

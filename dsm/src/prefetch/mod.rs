@@ -7,7 +7,7 @@ pub(crate) mod intent;
 pub(crate) mod stream;
 pub(crate) mod stride;
 
-use crate::address::{CHUNK_PAGES, PageNumber, PageRange, Pages, overlap};
+use crate::address::{CHUNK_PAGES, PageMask, PageNumber, PageRange, Pages, overlap};
 use crate::coherence::{Access, Fill, Want};
 use crate::prefetch::stream::Streams;
 use crate::shards::Shard;
@@ -50,6 +50,15 @@ pub(crate) fn choose(
         want = with_neighbours(shard, want, extent);
     }
     (want, window)
+}
+
+/// For a write to a private mapping of a file. A page that has been writable no longer follows the file, so no other is
+/// made so on a guess.
+pub(crate) fn among_written(shard: &Shard, page: PageNumber, extent: &PageRange) -> Want {
+    let nearby = overlap(&page.chunk().pages(), extent);
+    let written = shard.machine.holdings(&nearby).next().map_or(PageMask::NONE, |holding| holding.dirtied);
+    let along = written & shard.history.neighbours(page, Access::Write, written);
+    Want { need: page, along: along | page.mask(), access: Access::Write, fill: Fill::File }
 }
 
 /// Adds to the request for one page what the node's use of its chunk suggests. Its mapping has this `extent`.

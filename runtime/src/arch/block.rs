@@ -1,15 +1,14 @@
-//! What a host thread shares with its signal handlers, the guest's vDSO and other threads. GS points to it.
+//! What a host thread shares with its signal handlers and other threads.
 
 use std::cell::UnsafeCell;
-use std::mem::offset_of;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
 use dex_comm::Event;
-use dex_dsm::{TIME_BASE, TimeBase, host_clock};
+use dex_dsm::host_clock;
 use dex_migrate::{Activity, PageWait};
 
 use crate::arch::syscall_name;
@@ -35,19 +34,8 @@ struct Slot {
     info: UnsafeCell<SigInfo>,
 }
 
-#[repr(C)]
 pub struct HostBlock {
-    /// Not zero while the guest is inside its vDSO's restartable section.
-    pub(super) clock_sp: AtomicU64,
-    host_clock: usize,
-    time_base: &'static TimeBase,
-    /// The guest thread's CPU number; negative in a native child.
-    pub cpu: AtomicI32,
     pub(super) attention: AtomicU32,
-    pub(super) this: AtomicU64,
-    pub(super) host_sp: AtomicU64,
-    pub(super) host_fs: AtomicU64,
-    pub(super) guest_fs: AtomicU64,
     pub(super) in_guest: AtomicBool,
     kicks_in_flight: AtomicU32,
     /// The host thread's own id.
@@ -63,36 +51,13 @@ pub struct HostBlock {
     pub event: Event,
 }
 
-// The vDSO's block.h has the same numbers.
-const _: () = assert!(offset_of!(HostBlock, clock_sp) == 0 && offset_of!(HostBlock, host_clock) == 8);
-const _: () = assert!(offset_of!(HostBlock, time_base) == 16 && offset_of!(HostBlock, cpu) == 24);
-const _: () = assert!(offset_of!(TimeBase, caught_up) == 96 && offset_of!(TimeBase, sources) == 104);
-
 // SAFETY: the slots are the only fields that are not atomic, and no other thread touches them.
 unsafe impl Sync for HostBlock {}
 
-/// The host vDSO's own function, because libc's would set `errno` through the guest's FS.
-static HOST_CLOCK: LazyLock<usize> = LazyLock::new(|| {
-    // SAFETY: the names are C strings, and `dlsym` gets a handle that `dlopen` gave.
-    let found = unsafe {
-        let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
-        if vdso.is_null() { vdso } else { libc::dlsym(vdso, c"__vdso_clock_gettime".as_ptr()) }
-    };
-    if found.is_null() { super::switch::clock_by_syscall() } else { found as usize }
-});
-
 impl HostBlock {
     pub fn new() -> Arc<Self> {
-        let block = Arc::new(Self {
-            clock_sp: AtomicU64::new(0),
-            host_clock: *HOST_CLOCK,
-            time_base: &TIME_BASE,
-            cpu: AtomicI32::new(0),
+        Arc::new(Self {
             attention: AtomicU32::new(0),
-            this: AtomicU64::new(0),
-            host_sp: AtomicU64::new(0),
-            host_fs: AtomicU64::new(0),
-            guest_fs: AtomicU64::new(0),
             in_guest: AtomicBool::new(false),
             kicks_in_flight: AtomicU32::new(0),
             host_tid: AtomicI32::new(0),
@@ -104,15 +69,7 @@ impl HostBlock {
             meter: Meter::default(),
             last_trap: Default::default(),
             event: Event::new(),
-        });
-        block.this.store(Arc::as_ptr(&block) as u64, Relaxed);
-        block
-    }
-
-    /// Points this thread's GS at the block. The caller keeps it alive for as long as signals are unblocked.
-    pub fn bind(&self) {
-        // SAFETY: nothing else in the process uses GS, and `probe_traps` has checked that the instruction is allowed.
-        unsafe { std::arch::asm!("wrgsbase {}", in(reg) self.this.load(Relaxed), options(nostack)) };
+        })
     }
 
     pub fn wants(&self, attention: Attention) -> bool {

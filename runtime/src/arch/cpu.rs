@@ -6,18 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bytemuck::{Pod, Zeroable};
+use dex_comm::NodeId;
 use dex_dsm::GUEST_PAGES;
 use dex_migrate::{Context, REGISTER_COUNT};
-use memmap2::MmapMut;
 use nix::errno::Errno;
 
 use super::block::HostBlock;
+use super::frame_stack::{FrameStack, header_around};
 use super::switch;
 use crate::arch::vdso;
 use crate::host::{KICK, SigInfo, SigSet};
 
-/// Room for a few nested frames with the largest XSAVE area there is. Only the top is ever touched.
-const FRAME_STACK_BYTES: usize = 128 << 10;
 const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
 const HWCAP2_FSGSBASE: u64 = 2;
 
@@ -107,21 +106,56 @@ pub fn probe_traps() -> Result<(), String> {
         .map_err(|errno| format!("Syscall User Dispatch is not available ({errno}); use Linux 6.1 or later"))
 }
 
+pub(super) fn read_gs_base() -> u64 {
+    let base;
+    // SAFETY: reading GS is harmless, and `probe_traps` has checked that the instruction is allowed.
+    unsafe { std::arch::asm!("rdgsbase {}", out(reg) base, options(nostack, nomem)) };
+    base
+}
+
+fn write_gs_base(base: u64) {
+    // SAFETY: in the runtime only this module uses GS, and `probe_traps` has checked that the instruction is allowed.
+    unsafe { std::arch::asm!("wrgsbase {}", in(reg) base, options(nostack)) };
+}
+
+/// Gives the thread its own GS back when it is dropped.
+pub struct GsLoan(u64);
+
+impl Drop for GsLoan {
+    fn drop(&mut self) {
+        write_gs_base(self.0);
+    }
+}
+
 pub struct Cpu {
+    frame_stack: FrameStack,
     pub block: Arc<HostBlock>,
-    frame_stack: MmapMut,
     /// Where in `frame_stack` the guest's registers are.
     frame: usize,
 }
 
 impl Cpu {
     pub fn new(block: Arc<HostBlock>) -> io::Result<Self> {
-        Ok(Self { block, frame_stack: MmapMut::map_anon(FRAME_STACK_BYTES)?, frame: 0 })
+        Ok(Self { frame_stack: FrameStack::new(&block)?, block, frame: 0 })
+    }
+
+    /// Points the calling thread's GS here for a while, so that a thread that it starts is born with that. Its signals
+    /// are blocked.
+    pub fn lend_gs(&self) -> GsLoan {
+        let loan = GsLoan(read_gs_base());
+        write_gs_base(self.frame_stack.header_address());
+        loan
+    }
+
+    /// What `getcpu` is to say.
+    pub fn tell_vdso(&self, cpu: u32, node: NodeId) {
+        self.frame_stack.header().cpu.store(cpu as i32, Relaxed);
+        self.frame_stack.header().node.store(node.index() as u32, Relaxed);
     }
 
     /// Makes the calling thread the one that runs guest code here. Its signals are still blocked.
     pub fn occupy(&mut self) {
-        self.block.bind();
+        write_gs_base(self.frame_stack.header_address());
         let fs_base: u64;
         let runtime = GUEST_PAGES.end.addr().0;
         // SAFETY: reading FS is harmless. All of the runtime's code lies above the guest range, so none of it traps.
@@ -131,15 +165,16 @@ impl Cpu {
             let result = libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 1u64, runtime, i64::MAX as u64, 0u64);
             assert_eq!(result, 0, "`probe_traps` has found Syscall User Dispatch");
         }
-        self.block.host_fs.store(fs_base, Relaxed);
+        self.frame_stack.header().host_fs.store(fs_base, Relaxed);
     }
 
     /// Runs guest code with this real signal mask. Gives the trap that ended it, or `None` if the thread's
     /// attention is wanted.
     pub fn run(&mut self, mask: SigSet) -> Option<SigInfo> {
-        let base = self.frame_stack.as_ptr() as u64;
+        let (base, size) = (self.frame_stack.as_ptr() as u64, self.frame_stack.len() as u64);
+        self.set_gs_base(self.gs_base());
         let frame = self.frame_mut();
-        (frame.stack_base, frame.stack_size) = (base, FRAME_STACK_BYTES as u64);
+        (frame.stack_base, frame.stack_size) = (base, size);
         (frame.stack_flags, frame.mask) = (SignalContext::SS_AUTODISARM.into(), mask);
         let frame = &raw mut *frame;
         self.block.in_guest.store(true, SeqCst);
@@ -166,10 +201,13 @@ impl Cpu {
         None
     }
 
-    /// Goes on with the guest natively, for good. The caller has set the frame's mask and alternate stack.
+    /// Goes on with the guest natively in a forked child. The caller has set the frame's mask and alternate stack.
     pub fn leave_runtime(&mut self) -> ! {
+        self.frame_stack.unmap_all_others();
+        self.frame_stack.header().cpu.store(-1, Relaxed);
+        let gs_base = self.frame_stack.header().guest_gs.load(Relaxed);
         // SAFETY: the frame is complete, and nothing of the runtime runs afterwards.
-        unsafe { switch::dex_leave_runtime(self.frame_mut(), self.fs_base()) }
+        unsafe { switch::dex_leave_runtime(self.frame_mut(), self.fs_base(), gs_base) }
     }
 
     pub fn frame(&self) -> &SignalContext {
@@ -181,11 +219,22 @@ impl Cpu {
     }
 
     pub fn fs_base(&self) -> u64 {
-        self.block.guest_fs.load(Relaxed)
+        self.frame_stack.header().guest_fs.load(Relaxed)
     }
 
     pub fn set_fs_base(&mut self, base: u64) {
-        self.block.guest_fs.store(base, Relaxed);
+        self.frame_stack.header().guest_fs.store(base, Relaxed);
+    }
+
+    /// Any header stands for zero, since the program may have saved and restored one.
+    pub fn gs_base(&self) -> u64 {
+        let real = self.frame_stack.header().guest_gs.load(Relaxed);
+        if header_around(real).is_some() { 0 } else { real }
+    }
+
+    pub fn set_gs_base(&mut self, base: u64) {
+        let real = if base == 0 { self.frame_stack.header_address() } else { base };
+        self.frame_stack.header().guest_gs.store(real, Relaxed);
     }
 
     /// The XSAVE area; empty before the guest's first instruction.
@@ -218,7 +267,7 @@ impl Cpu {
 
     /// Gets the thread out of this node's clock code, so that it can move or run a handler.
     pub fn leave_clock(&mut self) {
-        let stack_pointer = self.block.clock_sp.swap(0, Relaxed);
+        let stack_pointer = self.frame_stack.header().clock_sp.swap(0, Relaxed);
         if stack_pointer != 0 {
             self.frame_mut()[Register::Rsp] = stack_pointer;
             self.frame_mut()[Register::Rip] = vdso::CLOCK_RESTART.0;
@@ -227,11 +276,12 @@ impl Cpu {
 
     pub fn save(&mut self) -> Context {
         self.leave_clock();
-        Context { registers: self.frame().registers, extended: self.extended().to_vec(), fs_base: self.fs_base() }
+        let (fs_base, gs_base) = (self.fs_base(), self.gs_base());
+        Context { registers: self.frame().registers, extended: self.extended().to_vec(), fs_base, gs_base }
     }
 
     pub fn load(&mut self, context: &Context) {
-        let area = (FRAME_STACK_BYTES - context.extended.len()) & !63;
+        let area = (self.frame_stack.len() - context.extended.len()) & !63;
         self.frame_stack[area..][..context.extended.len()].copy_from_slice(&context.extended);
         // The kernel's frame has the signal's information after the context, and checks that it could be read.
         self.frame = area - size_of::<SignalContext>() - size_of::<SigInfo>();
@@ -243,5 +293,6 @@ impl Cpu {
             ..SignalContext::zeroed()
         };
         self.set_fs_base(context.fs_base);
+        self.set_gs_base(context.gs_base);
     }
 }

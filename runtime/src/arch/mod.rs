@@ -9,6 +9,7 @@
 
 mod block;
 mod cpu;
+mod frame_stack;
 mod nested;
 mod spin_loops;
 mod store;

@@ -1,9 +1,8 @@
 //! Signals that land in runtime code. FS may still be the guest's, so nothing here uses thread-local storage.
 
-use std::mem::offset_of;
-
-use super::block::{Attention, HostBlock};
-use super::cpu::{Register, SignalContext};
+use super::block::Attention;
+use super::cpu::{Register, SignalContext, read_gs_base};
+use super::frame_stack::{Header, header_around};
 use super::switch::{self, NOT_STARTED, RESTARTABLE};
 use crate::host::{KICK, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet, host_action};
 
@@ -33,12 +32,9 @@ pub(super) extern "C" fn handle(_signal: i32, info: &SigInfo, interrupted: &mut 
     if info.is_synchronous() {
         return recover(info, interrupted);
     }
-    let block: *const HostBlock;
-    // SAFETY: a thread unblocks signals only while GS points to its block.
-    let block = unsafe {
-        std::arch::asm!("mov {}, gs:[{}]", out(reg) block, const offset_of!(HostBlock, this), options(nostack, readonly));
-        &*block
-    };
+    let header = header_around(interrupted[Register::Rsp]).unwrap_or_else(|| read_gs_base() as *const Header);
+    // SAFETY: a thread unblocks signals only while it is on its frame stack, or GS points to its header.
+    let block = unsafe { &*(*header).block };
     if block.receive(info) {
         // Its slot is full, so no more of its kind may come until the runtime has emptied it.
         let blocked = match info.signal {

@@ -4,6 +4,7 @@ use std::mem::offset_of;
 
 use super::block::{Attention, HostBlock};
 use super::cpu::SignalContext;
+use super::frame_stack::{HEADER_BYTES, Header, SLOT_BYTES};
 use crate::host::{EINTR, Failure, Restart, SigInfo, SysResult};
 
 /// The kernel's own numbers for the same ideas; it never returns them.
@@ -18,6 +19,12 @@ std::arch::global_asm!(
 \name:
     .endm
 
+    .macro find_header
+    mov rcx, rsp
+    or rcx, {slot_bytes} - 1
+    sub rcx, {header_bytes} - 1
+    .endm
+
     label dex_enter_guest
     .irp register, rbx, rbp, r12, r13, r14, r15
     push \register
@@ -25,9 +32,13 @@ std::arch::global_asm!(
     mov gs:[{host_sp}], rsp
     mov rax, gs:[{guest_fs}]
     wrfsbase rax
+    mov rcx, gs:[{block}]
+    mov rax, gs:[{guest_gs}]
+    // GS may be the guest's only while this thread is on its frame stack.
     mov rsp, rdi
+    wrgsbase rax
     label dex_enter_window
-    cmp dword ptr gs:[{attention}], 0
+    cmp dword ptr [rcx + {attention}], 0
     jne dex_enter_abandon
     label dex_sigreturn
     mov eax, 15
@@ -35,16 +46,21 @@ std::arch::global_asm!(
     label dex_enter_abandon
     xor esi, esi
     mov rdx, rsp
+    find_header
     jmp 2f
 
     label dex_signal_entry
     cmp qword ptr [rdx + {stack_size}], 0
     je {nested}
+    find_header
     rdfsbase rax
-    mov gs:[{guest_fs}], rax
-2:  mov rax, gs:[{host_fs}]
+    mov [rcx + {guest_fs}], rax
+    rdgsbase rax
+    mov [rcx + {guest_gs}], rax
+2:  wrgsbase rcx
+    mov rax, [rcx + {host_fs}]
     wrfsbase rax
-    mov rsp, gs:[{host_sp}]
+    mov rsp, [rcx + {host_sp}]
     // The kernel clears the direction and trap flags for a handler, but not alignment checking.
     pushfq
     btr qword ptr [rsp], 18
@@ -64,6 +80,7 @@ std::arch::global_asm!(
 
     label dex_leave_runtime
     wrfsbase rsi
+    wrgsbase rdx
     mov rsp, rdi
     jmp dex_restorer
 
@@ -75,9 +92,10 @@ std::arch::global_asm!(
     mov r8, [rsi + 32]
     mov r9, [rsi + 40]
     mov rsi, [rsi + 8]
+    mov r11, gs:[{block}]
     xor ecx, ecx
     label dex_syscall_window
-    test dword ptr gs:[{attention}], {signal}
+    test dword ptr [r11 + {attention}], {signal}
     jnz 4f
     syscall
     label dex_syscall_done
@@ -110,9 +128,13 @@ std::arch::global_asm!(
     ret
     label dex_guarded_end
     "#,
-    host_sp = const offset_of!(HostBlock, host_sp),
-    host_fs = const offset_of!(HostBlock, host_fs),
-    guest_fs = const offset_of!(HostBlock, guest_fs),
+    host_sp = const offset_of!(Header, host_sp),
+    host_fs = const offset_of!(Header, host_fs),
+    guest_fs = const offset_of!(Header, guest_fs),
+    guest_gs = const offset_of!(Header, guest_gs),
+    block = const offset_of!(Header, block),
+    slot_bytes = const SLOT_BYTES,
+    header_bytes = const HEADER_BYTES,
     attention = const offset_of!(HostBlock, attention),
     stack_size = const offset_of!(SignalContext, stack_size),
     signal = const Attention::Signal as u32,
@@ -139,7 +161,7 @@ pub struct Guarded {
 
 unsafe extern "C" {
     pub(super) fn dex_enter_guest(frame: *mut SignalContext) -> Exit;
-    pub(super) fn dex_leave_runtime(frame: *mut SignalContext, fs_base: u64) -> !;
+    pub(super) fn dex_leave_runtime(frame: *mut SignalContext, fs_base: u64, gs_base: u64) -> !;
     fn dex_syscall(number: i64, args: *const [u64; 6]) -> i64;
     fn dex_copy(to: u64, from: u64, len: usize) -> Guarded;
     fn dex_load(word: u64) -> Guarded;

@@ -64,6 +64,7 @@ impl Settings {
             Transport::Tcp => 9 + 3 * peers,
             Transport::Rdma => 14 + 3 * peers,
         };
-        for_the_mesh + self.tracing.descriptors()
+        let supervisors_pidfd = 1;
+        for_the_mesh + supervisors_pidfd + self.tracing.descriptors()
     }
 }

@@ -1,24 +1,28 @@
 //! The process that owns the nodes, so that they are not the program's children and never outlive it.
 //!
-//! It is a child that sends no signal when it ends, which hides it from the program's `wait`. It ends its nodes when
-//! its socket to the origin ends: because the origin has shut it down, or has been killed.
+//! It is an orphan from its birth, so that code which waits for or kills all its children does not find it. It ends its
+//! nodes when its socket to the origin ends: because the origin has shut it down, or has been killed.
 
 use std::ffi::CString;
 use std::fs::File;
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 
 use dex_comm::{Builder, LocalMesh, NodeId};
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::prctl;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 
 use crate::host::{SigAction, host_action, say, set_process_name};
 use crate::origin::DescriptorWindow;
 
 pub struct Supervisor {
-    pid: libc::pid_t,
+    /// Readable once it has ended.
+    pidfd: File,
     pub socket: File,
 }
 
@@ -62,11 +66,11 @@ impl Supervisor {
 
     /// Returns once every node has been killed and reaped.
     pub fn end_nodes(&self) {
-        // SAFETY: the calls write nothing. If the supervisor is gone, its nodes have died with it.
-        unsafe {
-            libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR);
-            while libc::waitpid(self.pid, std::ptr::null_mut(), libc::__WCLONE) < 0 && Errno::last() == Errno::EINTR {}
-        }
+        // SAFETY: the call writes nothing. If the supervisor is gone, its nodes have died with it.
+        unsafe { libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR) };
+        while poll(&mut [PollFd::new(self.pidfd.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE) == Err(Errno::EINTR) {}
+        // It is a child only of a process 1.
+        let _ = waitid(Id::PIDFd(self.pidfd.as_fd()), WaitPidFlag::WEXITED | WaitPidFlag::__WALL);
     }
 }
 
@@ -74,10 +78,10 @@ impl Supervisor {
 fn split(window: &DescriptorWindow, unwanted: &[RawFd]) -> io::Result<Side> {
     let (to_origin, socket) = UnixStream::pair()?;
     let socket = window.lift(socket)?;
-    // SAFETY: without flags this is a fork, in a process with one thread.
-    let pid = Errno::result(unsafe { libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) })? as libc::pid_t;
-    if pid != 0 {
-        return Ok(Side::Origin(Supervisor { pid, socket }));
+    if let Some(pid) = fork_orphan(&socket, &to_origin)? {
+        // SAFETY: the call takes no pointer, and its descriptor is new.
+        let pidfd = unsafe { File::from_raw_fd(Errno::result(libc::syscall(libc::SYS_pidfd_open, pid, 0))? as RawFd) };
+        return Ok(Side::Origin(Supervisor { pidfd: window.lift(pidfd)?, socket }));
     }
     drop(socket);
     // Holding the program's descriptors would keep its pipes and sockets open after it has closed them.
@@ -90,6 +94,39 @@ fn split(window: &DescriptorWindow, unwanted: &[RawFd]) -> io::Result<Side> {
     // With SIGCHLD ignored, a dead child's id could be another process's by the time it is killed.
     host_action(libc::SIGCHLD, Some(&SigAction::default()));
     Ok(Side::Supervisor(std::os::fd::OwnedFd::from(to_origin).into()))
+}
+
+/// Gives the orphan's id, or `None` in the orphan. Orphans go to process 1, so that one makes a child instead.
+fn fork_orphan(mut socket: &File, mut to_origin: &UnixStream) -> io::Result<Option<i32>> {
+    // SAFETY: without flags this is a fork whose end sends no signal, in a process with one thread.
+    let fork_quietly = || Errno::result(unsafe { libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) }).map(|pid| pid as i32);
+    if std::process::id() == 1 {
+        return Ok(Some(fork_quietly()?).filter(|pid| *pid != 0));
+    }
+    let adopts_orphans = prctl::get_child_subreaper()?;
+    prctl::set_child_subreaper(false)?;
+    let parent = fork_quietly()?;
+    if parent == 0 {
+        let orphan = fork_quietly().unwrap_or_else(|errno| -(errno as i32));
+        if orphan == 0 {
+            let _ = to_origin.write_all(&std::process::id().to_ne_bytes());
+            return Ok(None);
+        } else if orphan < 0 {
+            let _ = to_origin.write_all(&orphan.to_ne_bytes());
+        }
+        exit();
+    }
+    let ended = waitpid(Pid::from_raw(parent), Some(WaitPidFlag::__WCLONE))?;
+    prctl::set_child_subreaper(adopts_orphans)?;
+    if !matches!(ended, WaitStatus::Exited(..)) {
+        return Err(Errno::ESRCH.into());
+    }
+    let mut told = [0; 4];
+    socket.read_exact(&mut told)?;
+    match i32::from_ne_bytes(told) {
+        errno @ ..0 => Err(io::Error::from_raw_os_error(-errno)),
+        orphan => Ok(Some(orphan)),
+    }
 }
 
 fn supervise(mesh: LocalMesh, nodes: usize, to_origin: File, serve: impl Fn(NodeId, Builder)) -> ! {

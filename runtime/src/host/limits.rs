@@ -35,6 +35,39 @@ impl SoftLimits {
     }
 }
 
+/// The program's soft and hard limits on what it maps. The real ones would count the runtime's memory too.
+#[derive(Clone, Copy, Encode, Decode)]
+pub struct MappingLimits {
+    pub address_space: [u64; 2],
+    pub data: [u64; 2],
+}
+
+impl MappingLimits {
+    /// Takes them over from the kernel, whose soft limits are then as high as they can be.
+    pub fn take() -> Self {
+        let [address_space, data] = [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(|resource| {
+            let (soft, hard) = getrlimit(resource).expect("Linux has this limit");
+            setrlimit(resource, hard, hard).expect("any soft limit up to the hard one is allowed");
+            [soft, hard]
+        });
+        Self { address_space, data }
+    }
+
+    pub fn are_lifted(self) -> bool {
+        [self.address_space[0], self.data[0]] == [libc::RLIM_INFINITY; 2]
+    }
+
+    /// For a process that leaves the runtime. It allocates nothing.
+    pub fn make_real(self) {
+        for (resource, [soft, hard]) in [(Resource::RLIMIT_AS, self.address_space), (Resource::RLIMIT_DATA, self.data)]
+        {
+            if soft != libc::RLIM_INFINITY {
+                let _ = setrlimit(resource, soft, hard);
+            }
+        }
+    }
+}
+
 /// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
 pub fn check_layout() -> Result<(), String> {
     // SAFETY: the call only reads the auxiliary vector.

@@ -1,8 +1,10 @@
 //! Thin wrappers of the host's kernel. Nothing here knows of nodes or of the program.
 
+mod capability;
 mod cpu_usage;
 mod errno;
 mod exit;
+mod guarded_buffer;
 mod limits;
 mod memory;
 mod meter;
@@ -10,13 +12,15 @@ mod process;
 mod scheduling;
 mod signal;
 
+pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, own_cpu_usage};
 pub use errno::*;
 pub use exit::{
     Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing,
     note_failure, on_failure, say, set_error_stream, wait_unless_failing, warn_once,
 };
-pub use limits::{SoftLimits, adopt_runtime_limits, check_layout};
+pub use guarded_buffer::GuardedBuffer;
+pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout};
 pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
 pub use meter::{Meter, Wait};
 pub use process::{set_process_name, spawn};

@@ -15,8 +15,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::stats::Stats;
 use crate::cluster::Settings;
-use crate::host::{SigSet, SoftLimits, abandon, fail, say, set_host_mask};
-use crate::origin::{Actions, Inherited, Program};
+use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, say, set_host_mask};
+use crate::origin::{Actions, Binding, Inherited, Program};
 
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
@@ -75,7 +75,8 @@ impl Launch {
             environment: own_environment(),
             mask: set_host_mask(SigSet::ALL),
             ignored: Actions::inherited_as_ignored(),
-            affinity: settings.topology.all_cpus(),
+            binding: Binding::anywhere(settings.topology),
+            mapping_limits: MappingLimits::take(),
         };
         let (earlier, soft_limits) = (Stats::default(), SoftLimits::borrow());
         Self { settings, program, inherited, stats_file, errors, earlier, resumed: false, soft_limits }

@@ -22,7 +22,8 @@ use crate::host::{
 };
 use crate::node::{Late, Node, sent};
 use crate::origin::{
-    Actions, DescriptorTable, DescriptorWindow, Inherited, MemoryLimits, Process, Program, load_program, start_placer,
+    Actions, Allocator, Binding, DescriptorTable, DescriptorWindow, Inherited, MemoryLimits, Process, Program,
+    load_program, start_placer,
 };
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_main_thread;
@@ -65,7 +66,7 @@ pub(super) fn start(launch: Launch) -> ! {
     let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask) } else { SigSet(0) };
     let started = start_nodes(job, settings, window, &[program.file.as_raw_fd()], interrupts);
     if is_first_program {
-        inherited.affinity = started.node.topology.all_cpus();
+        inherited.binding = Binding::anywhere(started.node.topology);
     }
     if let Some(collector) = Collector::start(started.node, &job.settings.expect().tracing, &program.name) {
         job.collector.get_or_init(|| collector);
@@ -147,13 +148,14 @@ fn run_program(
     let name = program.name.as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
     set_process_name(&CString::new(name).expect("it is part of a C string"));
 
-    let limits = MemoryLimits::new(node.memory, job.settings.node_memory.is_some());
+    let limits = MemoryLimits::new(node.memory, job.settings.node_memory.is_some(), inherited.mapping_limits);
+    // Ours reserves more addresses than glibc's does.
+    let allocator = if inherited.mapping_limits.are_lifted() { job.settings.allocator } else { Allocator::System };
     let (image, context) =
-        load_program(program, &inherited.environment, job.settings.allocator, node.memory, &descriptors, || {
-            soft_limits.give_back()
-        })
-        .unwrap_or_else(|error| job.refuse(&error));
+        load_program(program, &inherited.environment, allocator, node.memory, &descriptors, || soft_limits.give_back())
+            .unwrap_or_else(|error| job.refuse(&error));
     let process = process.set(Process::new(node, job, descriptors, limits, actions, image));
     start_placer(process);
+    process.enforce_cpu_limit();
     run_main_thread(process, SYSTEM_CALLS, cpu, context, inherited)
 }

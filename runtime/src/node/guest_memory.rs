@@ -147,6 +147,11 @@ impl GuestMemory {
         self.shared.fetch(&mut self.faulter, &addr.pages(len as u64), access);
     }
 
+    /// Runs `work` if all of a buffer is here, and keeps it here meanwhile.
+    pub fn while_pinned<T>(&self, addr: GuestAddr, len: u64, access: Access, work: impl FnOnce() -> T) -> Option<T> {
+        self.shared.while_pinned(&self.faulter, &addr.pages(len), access, work)
+    }
+
     fn copy(&mut self, guest: GuestAddr, host: u64, len: usize, touch: Touch) -> SysResult<()> {
         let mut left = len;
         let attempt = || {

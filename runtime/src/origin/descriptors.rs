@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
-use dex_dsm::{FileIdentity, Memory};
+use dex_dsm::{FileIdentity, Inode, Memory};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{FileStat, fstat};
@@ -61,19 +61,28 @@ impl DescriptorTable {
         Ok(FileIdentity { device: status.st_dev, inode: status.st_ino, path })
     }
 
-    /// The device and inode behind `descriptor`, if the program has a shared mapping of that file.
-    pub fn mapped_file(&self, descriptor: RawFd) -> Option<(u64, u64)> {
-        let status = self.memory.shares_file(None).then(|| self.status(descriptor).ok())??;
-        Some((status.st_dev, status.st_ino)).filter(|file| self.memory.shares_file(Some(*file)))
+    /// The file behind `descriptor`, if the program has mapped it.
+    pub fn mapped_file(&self, descriptor: RawFd) -> Option<Inode> {
+        self.status(descriptor)
+            .ok()
+            .map(|status| (status.st_dev, status.st_ino))
+            .filter(|file| self.memory.maps_file(*file))
     }
 
-    /// The kernel is about to use this file, so it and the program's shared mappings must show the same from now on.
+    /// The kernel is about to read this file, so it must have the program's stores to it, now and from now on.
+    pub fn reveal_stores_to(&self, descriptor: RawFd) -> SysResult<()> {
+        let file = self.memory.has_writable_files().then(|| self.mapped_file(descriptor)).flatten();
+        Ok(file.map_or(Ok(()), |file| self.memory.change().anchor_writable(file))?)
+    }
+
+    /// Another process may use this file, so it and the program's shared mappings must show the same from now on.
     pub fn anchor_mappings_of(&self, descriptor: RawFd) -> SysResult<()> {
         Ok(self.mapped_file(descriptor).map_or(Ok(()), |file| self.memory.change().anchor_file(file))?)
     }
 
     /// The kernel's path for a descriptor in /proc, /sys or a cgroup, where some files are emulated.
     pub fn emulable_path(&self, descriptor: RawFd) -> Option<String> {
+        (descriptor >= 0).then_some(())?;
         // SAFETY: all zeros are a valid `statfs`, and the call writes only that.
         let kind = unsafe {
             let mut status: libc::statfs = std::mem::zeroed();

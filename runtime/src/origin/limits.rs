@@ -1,15 +1,17 @@
 //! Limits on memory that the runtime must apply itself, because the kernel sees the guest range as one mapping.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use dex_dsm::{GUEST_PAGES, Memory, PAGE_BYTES, byte_len};
-use nix::sys::resource::{Resource, setrlimit};
+use dex_dsm::{Memory, PAGE_BYTES, PageNumber, Share, byte_len};
 use parking_lot::Mutex;
 
-use crate::host::{ENOMEM, SysResult, require};
+use crate::host::{ENOMEM, MappingLimits, SysResult, require};
+use crate::origin::stack_pages;
 
+/// The first thread's stack is mapped whole. It counts as this much, which is what Linux starts with.
+const STACK_BYTES: u64 = 132 << 10;
 /// Some runtimes ask for the free memory all the time, and counting it disturbs every node.
 const CENSUS_LIFE: Duration = Duration::from_millis(10);
 /// A smaller mapping needs no census of the pool.
@@ -22,55 +24,108 @@ pub struct Pool {
     pub free: u64,
 }
 
+/// Bytes of address space.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub mapped: u64,
+    pub most_mapped: u64,
+    pub data: u64,
+}
+
+/// Bytes, summed over the nodes. A page that several have counts for each, and so does each node's own peak.
+#[derive(Clone, Copy)]
+pub struct Resident {
+    pub now: u64,
+    pub peak: u64,
+}
+
+fn bytes(pages: u64) -> u64 {
+    pages.saturating_mul(PAGE_BYTES as u64)
+}
+
 pub struct MemoryLimits {
     memory: &'static Memory,
     /// The user has given `--node-memory`.
     is_capped: bool,
     always_overcommits: bool,
     largest_commitment: OnceLock<u64>,
-    /// The soft and hard `RLIMIT_AS` that the program has set. The real one must stay clear of the guest range.
-    address_space: [AtomicU64; 2],
-    last_census: Mutex<Option<(Instant, Pool)>>,
+    pub mapping: Mutex<MappingLimits>,
+    /// `MCL_FUTURE`.
+    locks_new_mappings: AtomicBool,
+    last_census: Mutex<Option<(Instant, Vec<Share>)>>,
 }
 
 impl MemoryLimits {
     /// Before the program runs, while opening a file cannot disturb its descriptors.
-    pub fn new(memory: &'static Memory, is_capped: bool) -> Self {
+    pub fn new(memory: &'static Memory, is_capped: bool, mapping: MappingLimits) -> Self {
         let mode = std::fs::read("/proc/sys/vm/overcommit_memory");
         Self {
             memory,
             is_capped,
             always_overcommits: mode.is_ok_and(|mode| mode.starts_with(b"1")),
             largest_commitment: OnceLock::new(),
-            address_space: [const { AtomicU64::new(libc::RLIM_INFINITY) }; 2],
+            mapping: Mutex::new(mapping),
+            locks_new_mappings: AtomicBool::new(false),
             last_census: Mutex::default(),
         }
     }
 
-    pub fn pool(&self) -> Pool {
-        let recent = self.last_census.lock().filter(|(counted, _)| counted.elapsed() < CENSUS_LIFE);
-        if let Some((_, pool)) = recent {
-            return pool;
-        }
+    /// In node order.
+    pub fn recent_shares(&self) -> Vec<Share> {
+        let recent = self.last_census.lock().clone().filter(|(counted, _)| counted.elapsed() < CENSUS_LIFE);
+        recent.map_or_else(|| self.take_census(), |(_, shares)| shares)
+    }
+
+    fn take_census(&self) -> Vec<Share> {
         let shares = self.memory.shares();
-        let bytes = |pages: u64| pages * PAGE_BYTES as u64;
-        let pool = Pool {
+        *self.last_census.lock() = Some((Instant::now(), shares.clone()));
+        shares
+    }
+
+    pub fn pool(&self) -> Pool {
+        let shares = self.recent_shares();
+        Pool {
             total: bytes(shares.iter().map(|share| share.cap).sum()),
             free: bytes(shares.iter().map(|share| share.cap.saturating_sub(share.resident)).sum()),
-        };
-        self.last_census.lock().insert((Instant::now(), pool)).1
+        }
     }
 
-    pub fn mapped_bytes(&self) -> u64 {
-        let regions = self.memory.with_space(|space| space.regions(&GUEST_PAGES));
-        regions.iter().map(|(range, _)| byte_len(range) as u64).sum()
+    pub fn resident(&self) -> Resident {
+        // Dormant nodes gain nothing, so they are not woken for every question.
+        let mut shares = if self.memory.is_centralized() { self.recent_shares() } else { self.take_census() };
+        let own = self.memory.usage();
+        let others = shares.split_off(1);
+        Resident {
+            now: own.resident_bytes + bytes(others.iter().map(|share| share.resident).sum()),
+            peak: own.peak_resident_bytes + bytes(others.iter().map(|share| share.peak_resident).sum()),
+        }
     }
 
-    /// Whether the program may map `pages` more.
-    pub fn check_growth(&self, pages: u64, is_committed: bool) -> SysResult<()> {
-        let (bytes, [limit, _]) = (pages.saturating_mul(PAGE_BYTES as u64), self.address_space());
+    pub fn sizes(&self) -> Sizes {
+        let top = PageNumber(stack_pages().end.0 - 1);
+        let (totals, stack) = self.memory.with_space(|space| (space.totals(), space.find(top)));
+        let stack = stack.map_or(0, |(extent, _)| byte_len(&extent) as u64);
+        Sizes {
+            mapped: bytes(totals.mapped) - stack + STACK_BYTES,
+            most_mapped: bytes(totals.most_mapped) - stack + STACK_BYTES,
+            data: bytes(totals.data).saturating_sub(stack),
+        }
+    }
+
+    /// Whether the program may map `pages` more. See [`dex_dsm::space::Region::is_data`].
+    pub fn check_growth(&self, pages: u64, is_committed: bool, is_data: bool) -> SysResult<()> {
+        let (bytes, limits) = (bytes(pages), *self.mapping.lock());
         require(!is_committed || bytes < LARGE_MAPPING_BYTES || bytes <= self.largest_commitment(), ENOMEM)?;
-        require(limit == libc::RLIM_INFINITY || self.mapped_bytes().saturating_add(bytes) <= limit, ENOMEM)
+        require(limits.are_lifted() || self.sizes().mapped.saturating_add(bytes) <= limits.address_space[0], ENOMEM)?;
+        self.check_data_growth(if is_data { pages } else { 0 })
+    }
+
+    pub fn check_data_growth(&self, pages: u64) -> SysResult<()> {
+        let limit = self.mapping.lock().data[0];
+        require(
+            pages == 0 || limit == libc::RLIM_INFINITY || self.sizes().data.saturating_add(bytes(pages)) <= limit,
+            ENOMEM,
+        )
     }
 
     /// Linux's heuristic refuses a mapping that is larger than all memory and swap. Here that is all of the nodes'.
@@ -83,20 +138,11 @@ impl MemoryLimits {
         })
     }
 
-    /// Soft and hard.
-    pub fn address_space(&self) -> [u64; 2] {
-        self.address_space.each_ref().map(|limit| limit.load(Relaxed))
+    pub fn locks_new_mappings(&self) -> bool {
+        self.locks_new_mappings.load(Relaxed)
     }
 
-    pub fn set_address_space(&self, limits: [u64; 2]) {
-        self.address_space.iter().zip(limits).for_each(|(limit, value)| limit.store(value, Relaxed));
-    }
-
-    /// For a process that leaves the runtime. It allocates nothing.
-    pub fn make_real(&self) {
-        let [soft, hard] = self.address_space();
-        if soft != libc::RLIM_INFINITY {
-            let _ = setrlimit(Resource::RLIMIT_AS, soft, hard);
-        }
+    pub fn set_locks_new_mappings(&self, locks: bool) {
+        self.locks_new_mappings.store(locks, Relaxed);
     }
 }

@@ -1,6 +1,7 @@
 //! What only node 0 has. All of it hangs from one [`Process`], which no other node makes.
 
 mod actions;
+mod cpu_limit;
 mod cpu_timers;
 mod descriptors;
 mod limits;
@@ -22,7 +23,7 @@ pub use loader::{
 };
 pub use placement::start_placer;
 pub use process::{Inherited, Lifecycle, Process, is_own_executable, own_proc_entry};
-pub use record::{Record, Work};
+pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};
 pub use threads::ThreadTable;

@@ -2,17 +2,20 @@
 
 use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Once;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
 use dex_dsm::GuestAddr;
-use dex_migrate::{CpuSet, Tid};
+use dex_migrate::Tid;
 use parking_lot::Mutex;
 
-use crate::host::{CpuUsage, Ending, SigSet, own_cpu_usage};
+use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigSet, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node};
-use crate::origin::{Actions, CpuTimers, DescriptorTable, Image, MemoryLimits, Program, ReservedSignals, ThreadTable};
+use crate::origin::{
+    Actions, Binding, CpuTimers, DescriptorTable, Image, MemoryLimits, Program, ReservedSignals, ThreadTable,
+};
 
 /// What the program can do to the job that runs it.
 pub trait Lifecycle: Sync {
@@ -30,7 +33,8 @@ pub struct Inherited {
     pub environment: Vec<CString>,
     pub mask: SigSet,
     pub ignored: SigSet,
-    pub affinity: CpuSet,
+    pub binding: Binding,
+    pub mapping_limits: MappingLimits,
 }
 
 pub struct Process {
@@ -43,7 +47,12 @@ pub struct Process {
     /// Held by the shadow that is stopping the process.
     pub(super) stopping: Mutex<()>,
     pub cpu_timers: CpuTimers,
+    pub(super) cpu_limit_watcher: Once,
     pub limits: MemoryLimits,
+    /// Those that are not in use. They are never unmapped, since some drivers write to an argument after its call.
+    pub ioctl_buffers: Mutex<Vec<GuardedBuffer>>,
+    /// The parts of each path, by the number that an open folder has in its offset.
+    pub opened_sysfs_folders: Mutex<Vec<Vec<String>>>,
     pub image: Image,
     /// The end of the heap that `brk` moves.
     pub program_break: Mutex<GuestAddr>,
@@ -67,7 +76,10 @@ impl Process {
             reserved_signals: ReservedSignals::default(),
             stopping: Mutex::default(),
             cpu_timers: CpuTimers::default(),
+            cpu_limit_watcher: Once::new(),
             limits,
+            ioctl_buffers: Mutex::default(),
+            opened_sysfs_folders: Mutex::default(),
             program_break: Mutex::new(image.heap_start),
             image,
         }

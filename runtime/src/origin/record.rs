@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bincode::{Decode, Encode};
 use dex_comm::{NodeId, Responder};
+use dex_dsm::space::MemoryPolicy;
 use dex_dsm::{ORIGIN, TIME_BASE};
-use dex_migrate::{Activity, CpuSet, MigrationReason, PageWait, Placement, Tid, Tracker};
+use dex_migrate::{Activity, CpuSet, MigrationReason, PageWait, Placement, Tid, Topology, Tracker};
 use parking_lot::Mutex;
 
 use crate::arch::{Attention, HostBlock};
@@ -19,6 +21,28 @@ pub enum Work {
     Host(Migration),
 }
 
+/// Where the program wants a thread, and its memory.
+#[derive(Clone, Copy, Encode, Decode)]
+pub struct Binding {
+    pub affinity: CpuSet,
+    pub memory_policy: MemoryPolicy,
+}
+
+impl Binding {
+    pub fn anywhere(topology: Topology) -> Self {
+        Self { affinity: topology.all_cpus(), memory_policy: MemoryPolicy::DEFAULT }
+    }
+
+    /// Pages go where their thread is, so binding them binds the thread, as far as its affinity allows.
+    pub(super) fn cpus(self, topology: Topology) -> CpuSet {
+        let MemoryPolicy { mode, nodes, .. } = self.memory_policy;
+        let is_bound = |cpu: &usize| mode == libc::MPOL_BIND && nodes.contains(topology.node_of(*cpu));
+        let bound: CpuSet =
+            if nodes.is_empty() { CpuSet::default() } else { self.affinity.iter().filter(is_bound).collect() };
+        if bound == CpuSet::default() { self.affinity } else { bound }
+    }
+}
+
 pub struct Record {
     node: &'static Node,
     /// The shadow's.
@@ -28,6 +52,7 @@ pub struct Record {
 
 struct State {
     tracker: Tracker,
+    binding: Binding,
     /// As of its last call.
     mask: SigSet,
     /// When it last moved.
@@ -37,9 +62,10 @@ struct State {
 }
 
 impl Record {
-    pub fn new(node: &'static Node, block: Arc<HostBlock>, placement: Placement, affinity: CpuSet) -> Arc<Self> {
-        let tracker = Tracker::new(Tid(block.host_tid.load(Relaxed)), node.topology, placement, affinity);
-        let state = State { tracker, mask: SigSet(0), cpu_time: Duration::ZERO, work: None };
+    pub fn new(node: &'static Node, block: Arc<HostBlock>, placement: Placement, binding: Binding) -> Arc<Self> {
+        let tracker =
+            Tracker::new(Tid(block.host_tid.load(Relaxed)), node.topology, placement, binding.cpus(node.topology));
+        let state = State { tracker, binding, mask: SigSet(0), cpu_time: Duration::ZERO, work: None };
         Arc::new(Self { node, block, state: Mutex::new(state) })
     }
 
@@ -51,8 +77,8 @@ impl Record {
         self.state.lock().tracker.placement()
     }
 
-    pub fn affinity(&self) -> CpuSet {
-        self.state.lock().tracker.affinity()
+    pub fn binding(&self) -> Binding {
+        self.state.lock().binding
     }
 
     pub fn is_at_origin(&self) -> bool {
@@ -74,16 +100,27 @@ impl Record {
 
     /// Moves the thread on behalf of a policy or the program. It goes before it computes on.
     pub fn request_move(&self, reason: MigrationReason) {
-        self.change_placement(|tracker| tracker.handle_move(reason));
+        self.change_placement(|state| state.tracker.handle_move(reason));
     }
 
     pub fn set_affinity(&self, affinity: CpuSet) {
-        self.change_placement(|tracker| tracker.handle_affinity(affinity));
+        self.rebind(|binding| binding.affinity = affinity);
     }
 
-    fn change_placement(&self, change: impl FnOnce(&mut Tracker) -> Option<NodeId>) {
+    pub fn set_memory_policy(&self, policy: MemoryPolicy) {
+        self.rebind(|binding| binding.memory_policy = policy);
+    }
+
+    fn rebind(&self, change: impl FnOnce(&mut Binding)) {
+        self.change_placement(|state| {
+            change(&mut state.binding);
+            state.tracker.handle_affinity(state.binding.cpus(self.node.topology))
+        });
+    }
+
+    fn change_placement(&self, change: impl FnOnce(&mut State) -> Option<NodeId>) {
         let mut state = self.state.lock();
-        match change(&mut state.tracker) {
+        match change(&mut state) {
             Some(ORIGIN) => self.block.demand(Attention::Orders, false),
             // A thread that has asked for this itself learns of it from the answer.
             Some(elsewhere) if self.tid().0 != nix::unistd::gettid().as_raw() => {

@@ -11,13 +11,14 @@ use std::sync::Arc;
 use dex_migrate::Tid;
 
 use crate::arch::{Attention, interruptible_syscall};
-use crate::host::{Ending, SigInfo, SigSet, SysResult};
+use crate::host::{Ending, MappingLimits, SigInfo, SigSet, SysResult};
 use crate::node::{Answer, Delivery, GuestMemory, Node, counted_as_calling};
 use crate::origin::{Actions, Process, Record};
 
 /// What a vfork child has of its own. It is a process in the program's memory.
 pub struct VforkChild {
     pub actions: Actions,
+    pub mapping_limits: MappingLimits,
     /// The path, arguments and environment of its exec, and the arrays that point to them.
     pub exec_strings: (Vec<CString>, Vec<u64>),
 }
@@ -65,6 +66,17 @@ impl Shadow {
 
     pub fn actions(&self) -> &Actions {
         self.vfork_child.as_ref().map_or(&self.process.actions, |child| &child.actions)
+    }
+
+    pub fn mapping_limits(&self) -> MappingLimits {
+        self.vfork_child.as_ref().map_or_else(|| *self.process.limits.mapping.lock(), |child| child.mapping_limits)
+    }
+
+    pub fn edit_mapping_limits<T>(&mut self, edit: impl FnOnce(&mut MappingLimits) -> T) -> T {
+        match &mut self.vfork_child {
+            Some(child) => edit(&mut child.mapping_limits),
+            None => edit(&mut self.process.limits.mapping.lock()),
+        }
     }
 
     pub fn has_exited(&self) -> bool {

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
 use dashmap::DashMap;
 use dex_comm::{NodeSet, Responder};
-use dex_migrate::{CpuSet, Placer, Tid};
+use dex_migrate::{Placer, Tid};
 use parking_lot::Mutex;
 
 use crate::arch::HostBlock;
 use crate::host::fail;
 use crate::node::{Call, Migration, Node};
-use crate::origin::Record;
+use crate::origin::{Binding, Record};
 
 pub struct ThreadTable {
     node: &'static Node,
@@ -47,13 +47,13 @@ impl ThreadTable {
     }
 
     /// Places a new thread, whose shadow has this block.
-    pub fn add(&self, block: Arc<HostBlock>, affinity: CpuSet) -> Arc<Record> {
-        let tid = Tid(block.host_tid.load(Relaxed));
+    pub fn add(&self, block: Arc<HostBlock>, binding: Binding) -> Arc<Record> {
+        let (tid, affinity) = (Tid(block.host_tid.load(Relaxed)), binding.cpus(self.node.topology));
         let placement = match self.count.fetch_add(1, SeqCst) {
             0 => self.placer.lock().place_first_thread(tid, &affinity),
             _ => self.placer.lock().place_new_thread(tid, &affinity),
         };
-        let record = Record::new(self.node, block, placement, affinity);
+        let record = Record::new(self.node, block, placement, binding);
         self.records.insert(tid, Arc::clone(&record));
         record
     }

@@ -1,21 +1,26 @@
-//! Large reads and writes of regular files, straight between the page cache and guest memory.
+//! Large reads and writes of regular files, straight between the page cache and guest memory where that is possible.
 //!
-//! The pages are fetched first. If another node takes one back meanwhile, the kernel stops short without losing
-//! anything, and the rest goes through a copy. That holds only for files: a pipe or socket might drop the data.
+//! Each stays one real call, which Linux makes atomic against other writers and users of the same offset. So the pages
+//! are fetched and pinned first. If they do not fit here, or another node takes one back, the call gets a copy.
 
+use std::fs::File;
+use std::io::Write;
 use std::os::fd::BorrowedFd;
+use std::os::unix::fs::OpenOptionsExt;
 
 use dex_dsm::Access;
 use dex_dsm::space::Touch;
+use memmap2::Mmap;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
 use super::forward::Bounce;
 use super::shape::{Len, Piece};
 use crate::arch::Syscall;
-use crate::host::{EFAULT, SysResult};
+use crate::host::{EFAULT, ENOENT, SysResult};
 use crate::node::INLINE_BYTES;
 use crate::origin::Shadow;
 
@@ -27,32 +32,43 @@ const PIECE_BYTES: u64 = 1 << 20;
 /// `read`, `write`, `pread64` and `pwrite64`.
 pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (buffer, len) = (call.addr(1), Len::Size(2).of(&call));
-    let writes_file = [libc::SYS_write, libc::SYS_pwrite64].contains(&call.number);
-    let (touch, access) = if writes_file { (Touch::Read, Access::Read) } else { (Touch::Write, Access::Write) };
+    let touch = if writes_file(&call) { Touch::Read } else { Touch::Write };
     let smallest = if shadow.memory.remote.is_some() { INLINE_BYTES + 1 } else { SMALLEST_BYTES };
-    let expected = if len < smallest { 0 } else { expected_bytes(&call, len, writes_file).unwrap_or(0) };
+    let expected = if len < smallest { 0 } else { expected_bytes(&call, len, writes_file(&call)).unwrap_or(0) };
     if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
         return shadow.forward_as_listed(call);
     }
-    let mut done = 0;
-    while done < expected as u64 {
-        let len = (expected as u64 - done).min(PIECE_BYTES);
-        let piece = call.with(1, buffer.0 + done).with(2, len).with(3, call.args[3].wrapping_add(done));
-        if !writes_file {
-            shadow.node.memory.expect_writes(&(buffer + done).pages(expected as u64 - done));
-        }
-        shadow.memory.fetch(buffer + done, len as usize, access);
-        let moved = match make(piece) {
-            Err(EFAULT) => through_a_copy(shadow, piece.with(2, len.min(SMALLEST_BYTES as u64)), writes_file),
-            result => result,
-        };
-        match moved {
-            Err(failure) if done == 0 => return Err(failure),
-            Ok(0) | Err(_) => break,
-            Ok(moved) => done += moved,
-        }
+    transfer_whole(shadow, call.with(2, expected as u64))
+}
+
+fn writes_file(call: &Syscall) -> bool {
+    [libc::SYS_write, libc::SYS_pwrite64].contains(&call.number)
+}
+
+fn transfer_whole(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (buffer, len) = (call.addr(1), call.args[2]);
+    let access = if writes_file(&call) { Access::Read } else { Access::Write };
+    let in_place = |shadow: &Shadow| {
+        shadow.memory.while_pinned(buffer, len, access, || make(call)).filter(|result| *result != Err(EFAULT))
+    };
+    if let Some(result) = in_place(shadow) {
+        return result;
     }
-    Ok(done)
+    if len > PIECE_BYTES && !shadow.node.memory.has_room_for(len) {
+        return if writes_file(&call) { write_through_a_file(shadow, call) } else { read_in_pieces(shadow, call) };
+    }
+    for (done, piece) in pieces(len) {
+        if access == Access::Write {
+            shadow.node.memory.expect_writes(&(buffer + done).pages(len - done));
+        }
+        shadow.memory.fetch(buffer + done, piece as usize, access);
+    }
+    in_place(shadow).unwrap_or_else(|| through_a_copy(shadow, call))
+}
+
+/// The start and length of each.
+fn pieces(len: u64) -> impl Iterator<Item = (u64, u64)> {
+    (0..len).step_by(PIECE_BYTES as usize).map(move |done| (done, (len - done).min(PIECE_BYTES)))
 }
 
 /// As natively, a signal does not cut a transfer to or from a regular file short.
@@ -62,12 +78,54 @@ fn make(call: Syscall) -> SysResult {
     Ok(Errno::result(unsafe { libc::syscall(call.number, descriptor, buffer, len, offset) })? as u64)
 }
 
-fn through_a_copy(shadow: &mut Shadow, call: Syscall, writes_file: bool) -> SysResult {
-    let pieces = [Piece { addr: call.addr(1), len: call.args[2] as usize }];
+fn through_a_copy(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (pieces, writes_file) = ([Piece { addr: call.addr(1), len: call.args[2] as usize }], writes_file(&call));
     let mut copy =
         if writes_file { Bounce::gather(&mut shadow.memory, &pieces)? } else { Bounce::zeroed(pieces[0].len) };
     let moved = make(call.with(1, copy.address()).with(2, copy.bytes().len() as u64))?;
     copy.scatter(&mut shadow.memory, &pieces, if writes_file { 0 } else { moved as usize }).map(|()| moved)
+}
+
+/// For more than fits on this node. The offset moves in one step, so other readers get other parts of the file.
+fn read_in_pieces(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (descriptor, buffer, len) = (call.args[0], call.args[1], call.args[2]);
+    let skip = |bytes: u64| make(Syscall::new(libc::SYS_lseek, &[descriptor, bytes, libc::SEEK_CUR as u64]));
+    let start = if call.number == libc::SYS_read { skip(len)? - len } else { call.args[3] };
+    let (mut total, mut failure) = (0, None);
+    for (done, piece) in pieces(len) {
+        let moved =
+            transfer_whole(shadow, Syscall::new(libc::SYS_pread64, &[descriptor, buffer + done, piece, start + done]));
+        (total, failure) = (total + moved.unwrap_or(0), moved.err());
+        if moved != Ok(piece) {
+            break;
+        }
+    }
+    if call.number == libc::SYS_read && total < len {
+        skip(total.wrapping_sub(len))?;
+    }
+    failure.filter(|_| total == 0).map_or(Ok(total), Err)
+}
+
+/// For more than fits on this node. The copy is an unnamed file beside the target, which the kernel can page out.
+fn write_through_a_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    // No more can be written anyway, and a longer copy would raise SIGXFSZ.
+    let len = call.args[2].min(getrlimit(Resource::RLIMIT_FSIZE)?.0.max(1));
+    match (len > PIECE_BYTES).then(|| copy_to_a_file(shadow, call.with(2, len))) {
+        Some(Ok(copy)) => make(call.with(1, copy.as_ptr() as u64).with(2, len)),
+        _ => through_a_copy(shadow, call.with(2, len)),
+    }
+}
+
+fn copy_to_a_file(shadow: &mut Shadow, call: Syscall) -> SysResult<Mmap> {
+    let target = shadow.process.descriptors.identify(call.int(0))?.path;
+    let folder = target.parent().ok_or(ENOENT)?;
+    let mut file = File::options().read(true).write(true).mode(0o600).custom_flags(libc::O_TMPFILE).open(folder)?;
+    for (done, piece) in pieces(call.args[2]) {
+        shadow.memory.fetch(call.addr(1) + done, piece as usize, Access::Read);
+        file.write_all(&shadow.memory.read_bytes(call.addr(1) + done, piece as usize)?)?;
+    }
+    // SAFETY: the file has no name, and only the kernel reads the mapping.
+    Ok(unsafe { Mmap::map(&file) }?)
 }
 
 /// How much the call should move, if it is on a regular file that goes through the page cache.

@@ -46,13 +46,13 @@ pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[Int, argument])
 }
 
-/// `wait4` and `waitid`. The supervisor of the nodes is a clone child, which the program must not be able to wait for.
+/// `wait4` and `waitid`. A process 1 has the supervisor as a clone child, and must not be able to wait for it.
 pub fn wait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (options, is_for_one) = match call.number {
         libc::SYS_wait4 => (2, call.int(0) > 0),
         _ => (3, [libc::P_PID, libc::P_PIDFD].contains(&(call.args[0] as u32))),
     };
-    let hidden = if is_for_one { 0 } else { libc::__WALL | libc::__WCLONE };
+    let hidden = if is_for_one || shadow.node.pid != 1 { 0 } else { libc::__WALL | libc::__WCLONE };
     shadow.forward_as_listed(call.with(options, (call.int(options) & !hidden) as u64))
 }
 
@@ -64,7 +64,11 @@ pub fn capabilities(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn msgctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    shadow.forward(call, &[Int, Int, ipc_argument(call.int(1), size_of::<libc::msqid_ds>())?])
+    shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::msqid_ds>())?])
+}
+
+pub fn shmctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::shmid_ds>())?])
 }
 
 pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -79,16 +83,26 @@ pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
             InOut(Bytes(set.sem_nsems as usize * 2))
         }
         libc::GETPID | libc::GETVAL | libc::GETNCNT | libc::GETZCNT | libc::SETVAL => Int,
-        command => ipc_argument(command, size_of::<libc::semid_ds>())?,
+        command => ipc_argument(&call, command, size_of::<libc::semid_ds>())?,
     };
     shadow.forward(call, &[Int, Int, Int, argument])
 }
 
-fn ipc_argument(command: i32, description_bytes: usize) -> SysResult<Arg> {
+/// Each kind of object has its own numbers for the commands that list all objects.
+fn ipc_argument(call: &Syscall, command: i32, description_bytes: usize) -> SysResult<Arg> {
+    // Status by index, with and without a check of rights; totals; and the bytes of the totals and of the limits.
+    let (by_index, totals, totals_bytes, limits_bytes) = match call.number {
+        libc::SYS_msgctl => ([11, 13], 12, 32, 32),
+        libc::SYS_shmctl => ([13, 15], 14, 48, 72),
+        _ => ([18, 20], 19, 40, 40),
+    };
     match command {
         libc::IPC_RMID => Ok(Int),
         libc::IPC_SET => Ok(In(Bytes(description_bytes))),
-        libc::IPC_STAT => Ok(Out(Bytes(description_bytes))),
+        libc::IPC_INFO => Ok(Out(Bytes(limits_bytes))),
+        _ if command == totals => Ok(Out(Bytes(totals_bytes))),
+        _ if command == libc::IPC_STAT || by_index.contains(&command) => Ok(Out(Bytes(description_bytes))),
+        libc::SHM_LOCK | libc::SHM_UNLOCK if call.number == libc::SYS_shmctl => Ok(Int),
         _ => Err(EINVAL),
     }
 }

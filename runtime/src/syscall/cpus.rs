@@ -20,10 +20,14 @@ pub fn get_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let Some(thread) = own_thread(shadow, call.int(0)) else { return shadow.forward_as_listed(call) };
     let (room, needed) = (call.args[1] as u32 as usize, shadow.node.topology.cpus().div_ceil(64) * 8);
     require(room >= needed && room.is_multiple_of(8), EINVAL)?;
-    shadow.memory.write(call.addr(2), &bytemuck::bytes_of(&thread.affinity().0)[..needed]).map(|()| needed as u64)
+    shadow
+        .memory
+        .write(call.addr(2), &bytemuck::bytes_of(&thread.binding().affinity.0)[..needed])
+        .map(|()| needed as u64)
 }
 
-pub fn set_affinity_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
+/// For a call that may change where the thread belongs.
+pub fn rebind_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     let before = thread.state.placement;
     let result = thread.call_origin(call);
     if thread.state.placement != before {
@@ -44,8 +48,9 @@ pub fn set_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn getcpu(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
-    thread.memory.put_optional(call.addr(0), &thread.state.placement.cpu)?;
-    thread.memory.put_optional(call.addr(1), &0u32).map(|()| 0)
+    let cpu = thread.state.placement.cpu;
+    thread.memory.put_optional(call.addr(0), &cpu)?;
+    thread.memory.put_optional(call.addr(1), &(thread.node.topology.node_of(cpu as usize).index() as u32)).map(|()| 0)
 }
 
 pub fn sched_yield(thread: &mut Thread<'_>, _: Syscall) -> SysResult {

@@ -25,6 +25,13 @@ pub fn duplicate(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward_as_listed(call)
 }
 
+pub fn seek(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    if [libc::SEEK_DATA, libc::SEEK_HOLE].contains(&call.int(2)) {
+        shadow.process.descriptors.reveal_stores_to(call.int(0))?;
+    }
+    super::procfs::seek_in_folder(shadow.process, &call).unwrap_or_else(|| shadow.forward_as_listed(call))
+}
+
 pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (mut first, last) = (call.args[0] as u32, call.args[1] as u32);
     require(first <= last, EINVAL)?;

@@ -43,7 +43,8 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     // A signal that has been caught is handled first, and the exec starts over. Later ones stay pending.
     shadow.set_mask(SigSet::ALL)?;
     shadow.process.threads.end_all();
-    shadow.process.lifecycle.exec(program, Inherited { environment, mask, ignored, affinity: shadow.record.affinity() })
+    let (binding, mapping_limits) = (shadow.record.binding(), shadow.mapping_limits());
+    shadow.process.lifecycle.exec(program, Inherited { environment, mask, ignored, binding, mapping_limits })
 }
 
 fn read_strings(memory: &mut GuestMemory, array: GuestAddr, room: &mut usize) -> SysResult<Vec<CString>> {
@@ -94,7 +95,7 @@ fn exec_natively(
     for signal in (1..=LAST_SIGNAL).filter(|signal| ignored.contains(*signal)) {
         host_action(signal, Some(&SigAction::IGNORE));
     }
-    shadow.process.limits.make_real();
+    shadow.mapping_limits().make_real();
     let blocked = shadow.mask();
     // SAFETY: the first call only reads the set, and the pointers of the second are to strings that the parent keeps.
     let failure = unsafe {

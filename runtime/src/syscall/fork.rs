@@ -3,15 +3,13 @@
 //! Between the real fork and the return to guest code the child has one thread, and locks that others held stay held
 //! for ever. So it takes no lock that could be, and allocates nothing.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use dex_dsm::Snapshot;
 use dex_dsm::space::Touch;
 use dex_migrate::Context;
 use nix::errno::Errno;
 
 use super::threads::CloneRequest;
-use crate::host::{ENOSYS, Failure, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
+use crate::host::{ENOSYS, Failure, MappingLimits, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
 use crate::origin::{Actions, Image, Process};
 use crate::thread::Thread;
 
@@ -33,6 +31,7 @@ struct Inheritance<'a> {
     actions: Actions,
     mask: SigSet,
     layout: Layout,
+    mapping_limits: MappingLimits,
     stores_own_id: bool,
 }
 
@@ -54,6 +53,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         actions,
         mask,
         layout: layout(&process.image, program_break.0),
+        mapping_limits: *process.limits.mapping.lock(),
         stores_own_id,
     };
     // The kernel cannot be trusted to reach guest memory, so the ids are stored by hand.
@@ -130,7 +130,7 @@ fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: 
         abandon_child("dexrun: cannot give a forked child its memory; raise vm.max_map_count\n");
     }
     inheritance.process.descriptors.close_those_of_runtime();
-    inheritance.process.limits.make_real();
+    inheritance.mapping_limits.make_real();
     unpin();
     inheritance.actions.make_real();
     let request = inheritance.request;
@@ -138,7 +138,6 @@ fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: 
         // SAFETY: guest memory is ordinary memory now, and the word is writable.
         unsafe { (request.child_tid.0 as *mut i32).write_unaligned(libc::gettid()) };
     }
-    thread.cpu.block.cpu.store(-1, Relaxed);
     thread.cpu.load(&inheritance.context);
     thread.prepare_native_frame(inheritance.mask);
     thread.cpu.leave_runtime()

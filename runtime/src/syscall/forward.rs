@@ -1,13 +1,14 @@
 //! Passing a call to the origin's kernel: copy its inputs in, make it, and copy its outputs back.
 
+use dex_dsm::PAGE_BYTES;
 use dex_dsm::space::Touch;
-use dex_dsm::{GuestAddr, PAGE_BYTES};
 
+use super::procfs;
 use super::shape::{Arg, Len, Piece, read_pieces};
 use crate::arch::Syscall;
 use crate::host::{EFAULT, SigSet, SysResult, require};
 use crate::node::{GuestMemory, PATH_MAX};
-use crate::origin::{Process, Shadow};
+use crate::origin::Shadow;
 
 /// Stands in for a guest pointer that is no good, so that the kernel reports what it would have, in its own order.
 const BAD_POINTER: u64 = 8;
@@ -102,10 +103,10 @@ impl Shadow {
         let (mut real, mut mask) = (call, None);
         for ((index, shape), slot) in shapes.iter().enumerate().zip(&mut staged) {
             match shape {
-                Arg::Int | Arg::Fd | Arg::File => {}
+                Arg::Int | Arg::Fd | Arg::Source | Arg::Target => {}
                 _ if call.addr(index).is_null() => {}
                 Arg::Mask => mask = Some((index, self.memory.get::<SigSet>(call.addr(index))?)),
-                _ => match stage(self.process, &mut self.memory, &call, index, *shape) {
+                _ => match self.stage(&call, shapes, index) {
                     Ok(ready) => slot.insert(ready).point_to(&mut real, index, *shape),
                     Err(EFAULT) => real.args[index] = BAD_POINTER,
                     Err(failure) => return Err(failure),
@@ -136,17 +137,31 @@ impl Shadow {
         }
         result
     }
+
+    fn stage(&mut self, call: &Syscall, shapes: &[Arg], index: usize) -> SysResult<Staged> {
+        let shape = shapes[index];
+        if !matches!(shape, Arg::Path | Arg::Link | Arg::TargetPath | Arg::Text) {
+            return stage_buffer(&mut self.memory, call, index, shape);
+        }
+        let text = self.memory.read_string(call.addr(index), PATH_MAX)?;
+        let folder = if matches!(shapes[..index], [.., Arg::Fd]) { call.int(index - 1) } else { libc::AT_FDCWD };
+        let text = match shape {
+            Arg::Text => text,
+            _ => procfs::real_path(self, folder, text, !matches!(shape, Arg::Link)),
+        };
+        let storage = text.into_bytes_with_nul();
+        Ok(Staged { bounce: Bounce { len: storage.len(), storage, start: 0 }, ..Staged::default() })
+    }
 }
 
-fn stage(process: &Process, memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> SysResult<Staged> {
+fn stage_buffer(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> SysResult<Staged> {
     let addr = call.addr(index);
     let pieces = match shape {
-        Arg::Path | Arg::Text => return stage_text(process, memory, addr, matches!(shape, Arg::Path)),
         Arg::In(len) | Arg::Out(len) | Arg::InOut(len) | Arg::Filled(len) => vec![Piece { addr, len: len.of(call) }],
         Arg::Data(count) => vec![Piece { addr, len: Len::Size(count).of(call) }],
         Arg::Gather(count) | Arg::Scatter(count) => read_pieces(memory, addr, call.int(count) as u64)?,
         Arg::Sized(size) => vec![Piece { addr, len: memory.get::<i32>(call.addr(size))?.max(0) as usize }],
-        Arg::Int | Arg::Fd | Arg::File | Arg::Mask => unreachable!("these point to no buffer"),
+        _ => unreachable!("the other shapes point to no buffer"),
     };
     let bounce = match shape {
         Arg::In(_) | Arg::InOut(_) | Arg::Data(_) | Arg::Gather(_) => Bounce::gather(memory, &pieces)?,
@@ -165,12 +180,6 @@ fn stage(process: &Process, memory: &mut GuestMemory, call: &Syscall, index: usi
     require(may_be_shorter || bounce.len == pieces[0].len, EFAULT)?;
     let before = if matches!(shape, Arg::InOut(_)) { bounce.bytes().to_vec() } else { Vec::new() };
     Ok(Staged { bounce, pieces, before, vector: [0; 2] })
-}
-
-fn stage_text(process: &Process, memory: &mut GuestMemory, addr: GuestAddr, is_path: bool) -> SysResult<Staged> {
-    let text = memory.read_string(addr, PATH_MAX)?;
-    let storage = if is_path { process.redirect(text) } else { text }.into_bytes_with_nul();
-    Ok(Staged { bounce: Bounce { len: storage.len(), storage, start: 0 }, ..Staged::default() })
 }
 
 impl Staged {

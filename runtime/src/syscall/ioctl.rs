@@ -1,64 +1,124 @@
-//! `ioctl`. Most requests carry the size and direction of their argument in their number; the old ones are listed.
+//! `ioctl`. A driver may use more of an argument than the request's number says, so the kernel gets a copy that ends at
+//! a guard page. For a request that is not listed here, the copy also has some of the memory that follows.
 
-use dex_dsm::GuestAddr;
+use dex_dsm::space::Touch;
+use dex_dsm::{GUEST_PAGES, GuestAddr};
 
 use super::forward::Bounce;
-use super::shape::Arg::{self, Fd, In, InOut, Int, Out};
-use super::shape::Len::Bytes;
 use super::shape::Piece;
 use crate::arch::Syscall;
-use crate::host::{ENOTTY, SysResult, warn_once};
+use crate::host::{GuardedBuffer, SysResult};
 use crate::origin::Shadow;
+
+/// What is copied for a request that is not listed.
+const GUESSED_BYTES: usize = 64 << 10;
 
 const TERMIOS: usize = 36;
 const TERMIO: usize = 18;
 const IFREQ: usize = 40;
 const FS_IOC_FIEMAP: u64 = 0xc020_660b;
+const FS_IOC_GETFSMAP: u64 = 0xc0c0_583b;
 const FIDEDUPERANGE: u64 = 0xc018_9436;
+const BTRFS_IOC_TREE_SEARCH_V2: u64 = 0xc070_9411;
 const SIOCATMARK: u64 = 0x8905;
 const SIOCGSTAMP: u64 = 0x8906;
 const SIOCGSTAMPNS: u64 = 0x8907;
 const BLKGETSIZE: u64 = 0x1260;
 
+#[derive(Clone, Copy)]
+enum Argument {
+    Int,
+    /// So many bytes, of which those that change are copied back.
+    In(usize),
+    /// So many bytes, which the kernel only writes.
+    Out(usize),
+    /// A header that has, at `count_at`, the number of items that follow it.
+    Array {
+        header: usize,
+        count_at: u64,
+        item: usize,
+    },
+}
+
 pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let request = u64::from(call.args[1] as u32);
+    let (request, addr) = (u64::from(call.args[1] as u32), call.addr(2));
     if request == libc::SIOCGIFCONF {
         return list_interfaces(shadow, call);
     }
-    let Some(argument) = argument_of(request) else {
-        // The program may only be probing a descriptor that does not exist.
-        shadow.forward(Syscall::new(libc::SYS_fcntl, &[call.args[0], libc::F_GETFD as u64]), &[Fd])?;
-        warn_once(format!("ioctl request {request:#x} is not supported, and fails with ENOTTY"));
-        return Err(ENOTTY);
+    if [libc::FICLONE, libc::FICLONERANGE, FIDEDUPERANGE].contains(&request) {
+        // They read other files, which their arguments name.
+        shadow.node.memory.change().write_back(&GUEST_PAGES)?;
+    }
+    let argument = argument_of(request);
+    let wanted = match argument {
+        Argument::Int => 0,
+        Argument::In(len) | Argument::Out(len) => len,
+        Argument::Array { header, count_at, item } => {
+            let count = shadow.memory.get::<u32>(addr + count_at).unwrap_or(0) as usize;
+            (header + count * item).min(GuardedBuffer::MOST_BYTES)
+        }
     };
-    shadow.forward(call, &[Fd, Int, argument])
+    match shadow.memory.accessible(addr, wanted, Touch::Read) {
+        // A number, or a bad pointer. Neither may lead the kernel to the runtime's memory.
+        0 if wanted > 0 && (GUEST_PAGES.end.addr().0..1 << 47).contains(&addr.0) => {
+            shadow.forward(call.with(2, 8), &[])
+        }
+        0 => shadow.forward(call, &[]),
+        len => {
+            let spare = shadow.process.ioctl_buffers.lock().pop();
+            let mut buffer = spare.map_or_else(GuardedBuffer::new, Ok)?;
+            let result = through(buffer.last(len), shadow, call, matches!(argument, Argument::Out(_)));
+            if len > GUESSED_BYTES {
+                buffer.release_memory();
+            }
+            shadow.process.ioctl_buffers.lock().push(buffer);
+            result
+        }
+    }
 }
 
-fn argument_of(request: u64) -> Option<Arg> {
+fn through(copy: &mut [u8], shadow: &mut Shadow, call: Syscall, is_output: bool) -> SysResult {
+    let before = if is_output { vec![0; copy.len()] } else { shadow.memory.read_bytes(call.addr(2), copy.len())? };
+    copy.copy_from_slice(&before);
+    // SAFETY: the kernel can get no further than the guard page.
+    let result = unsafe { shadow.syscall(call.number, call.with(2, copy.as_mut_ptr() as u64).args) };
+    if is_output {
+        return result.and_then(|value| shadow.memory.write(call.addr(2), copy).map(|()| value));
+    }
+    // Other threads may be using the bytes that the kernel has left alone.
+    let mut offset = 0;
+    while let Some(start) = (offset..copy.len()).find(|at| copy[*at] != before[*at]) {
+        offset = (start..copy.len()).find(|at| copy[*at] == before[*at]).unwrap_or(copy.len());
+        shadow.memory.write(call.addr(2) + start as u64, &copy[start..offset])?;
+    }
+    result
+}
+
+fn argument_of(request: u64) -> Argument {
+    use Argument::{Array, In, Int, Out};
     use libc::*;
-    Some(match request {
+    match request {
         TCSBRK | TCSBRKP | TCXONC | TCFLSH | TIOCEXCL | TIOCNXCL | TIOCSCTTY | TIOCNOTTY | TIOCCONS | TIOCSBRK
         | TIOCCBRK | TIOCGPTPEER | TIOCSIG | FIOCLEX | FIONCLEX | FICLONE => Int,
-        TCGETS => Out(Bytes(TERMIOS)),
-        TCSETS | TCSETSW | TCSETSF => In(Bytes(TERMIOS)),
-        TCGETA => Out(Bytes(TERMIO)),
-        TCSETA | TCSETAW | TCSETAF => In(Bytes(TERMIO)),
-        TIOCGWINSZ | FIOQSIZE | BLKGETSIZE => Out(Bytes(8)),
-        TIOCSWINSZ => In(Bytes(8)),
-        TIOCSTI => In(Bytes(1)),
+        TCGETS => Out(TERMIOS),
+        TCSETS | TCSETSW | TCSETSF => In(TERMIOS),
+        TCGETA => Out(TERMIO),
+        TCSETA | TCSETAW | TCSETAF => In(TERMIO),
+        TIOCGWINSZ | FIOQSIZE | BLKGETSIZE => Out(8),
+        TIOCSWINSZ => In(8),
+        TIOCSTI => In(1),
         TIOCGPGRP | TIOCGSID | TIOCOUTQ | TIOCMGET | TIOCGETD | FIONREAD | SIOCATMARK | SIOCOUTQNSD | BLKSSZGET
-        | BLKPBSZGET => Out(Bytes(4)),
-        TIOCSPGRP | TIOCMSET | TIOCMBIS | TIOCMBIC | TIOCSETD | TIOCPKT | FIONBIO | FIOASYNC => In(Bytes(4)),
-        SIOCGSTAMP | SIOCGSTAMPNS => Out(Bytes(16)),
+        | BLKPBSZGET => Out(4),
+        TIOCSPGRP | TIOCMSET | TIOCMBIS | TIOCMBIC | TIOCSETD | TIOCPKT | FIONBIO | FIOASYNC => In(4),
+        SIOCGSTAMP | SIOCGSTAMPNS => Out(16),
         SIOCGIFNAME | SIOCGIFFLAGS | SIOCSIFFLAGS | SIOCGIFADDR | SIOCGIFDSTADDR | SIOCGIFBRDADDR | SIOCGIFNETMASK
-        | SIOCGIFMETRIC | SIOCGIFMTU | SIOCGIFHWADDR | SIOCGIFINDEX | SIOCGIFTXQLEN | SIOCGIFMAP => InOut(Bytes(IFREQ)),
-        // These have more after the structure than their number says.
-        FS_IOC_FIEMAP | FIDEDUPERANGE => return None,
-        // The stated direction is often wrong, and these two take an `int` whatever they state.
-        FS_IOC_GETFLAGS | FS_IOC_SETFLAGS => InOut(Bytes(4)),
-        encoded if encoded >> 30 != 0 => InOut(Bytes((encoded >> 16 & 0x3fff) as usize)),
-        _ => return None,
-    })
+        | SIOCGIFMETRIC | SIOCGIFMTU | SIOCGIFHWADDR | SIOCGIFINDEX | SIOCGIFTXQLEN | SIOCGIFMAP => In(IFREQ),
+        FS_IOC_GETFLAGS | FS_IOC_SETFLAGS => In(4),
+        FS_IOC_FIEMAP => Array { header: 32, count_at: 24, item: 56 },
+        FS_IOC_GETFSMAP => Array { header: 192, count_at: 8, item: 64 },
+        BTRFS_IOC_TREE_SEARCH_V2 => Array { header: 112, count_at: 104, item: 1 },
+        _ => In(GUESSED_BYTES),
+    }
 }
 
 /// `struct ifconf` is a length and a pointer to a buffer.

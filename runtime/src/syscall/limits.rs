@@ -1,10 +1,9 @@
 //! The calls about resource limits and free memory.
 
 use dex_dsm::Memory;
-use dex_dsm::space::Protection;
 
 use crate::arch::Syscall;
-use crate::host::{EINVAL, EPERM, SysResult, require};
+use crate::host::{Capability, EINVAL, EPERM, SysResult, require};
 use crate::origin::{Shadow, stack_pages};
 
 /// The memory that it shows is the pool's.
@@ -25,31 +24,41 @@ pub fn prlimit(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::SYS_setrlimit => Syscall::new(libc::SYS_prlimit64, &[0, call.args[0], call.args[1], 0]),
         _ => call,
     };
-    let is_own = shadow.vfork_child.is_none() && [0, shadow.node.pid].contains(&call.int(0));
-    match call.args[1] as u32 {
-        libc::RLIMIT_AS if is_own => address_space_limit(shadow, call),
-        libc::RLIMIT_STACK if is_own && !call.addr(2).is_null() => {
-            shadow.forward_as_listed(call).inspect(|_| grow_stack(shadow.node.memory))
-        }
-        _ => shadow.forward_as_listed(call),
+    let own_pid = if shadow.vfork_child.is_some() { shadow.tid().0 } else { shadow.node.pid };
+    let resource = call.args[1] as u32;
+    if ![0, own_pid].contains(&call.int(0)) {
+        return shadow.forward_as_listed(call);
+    } else if [libc::RLIMIT_AS, libc::RLIMIT_DATA].contains(&resource) {
+        return mapping_limit(shadow, call);
     }
+    shadow.forward_as_listed(call)?;
+    match resource {
+        _ if call.addr(2).is_null() || shadow.vfork_child.is_some() => {}
+        libc::RLIMIT_STACK => grow_stack(shadow.node.memory),
+        libc::RLIMIT_CPU => shadow.process.enforce_cpu_limit(),
+        _ => {}
+    }
+    Ok(0)
 }
 
-fn address_space_limit(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let old = shadow.process.limits.address_space();
-    if let Some([soft, hard]) = shadow.memory.get_optional::<[u64; 2]>(call.addr(2))? {
+fn mapping_limit(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let new = shadow.memory.get_optional::<[u64; 2]>(call.addr(2))?;
+    let old = shadow.edit_mapping_limits(|limits| {
+        let limit = if call.args[1] as u32 == libc::RLIMIT_AS { &mut limits.address_space } else { &mut limits.data };
+        let [soft, hard] = new.unwrap_or(*limit);
         require(soft <= hard, EINVAL)?;
-        require(hard <= old[1], EPERM)?;
-        shadow.process.limits.set_address_space([soft, hard]);
-    }
+        require(hard <= limit[1] || Capability::SysResource.is_held(), EPERM)?;
+        SysResult::Ok(std::mem::replace(limit, [soft, hard]))
+    })?;
     shadow.memory.put_optional(call.addr(3), &old).map(|()| 0)
 }
 
 /// A program that raises its stack limit expects its first thread to be able to use it.
 fn grow_stack(memory: &Memory) {
     let mut change = memory.change();
-    if let Some(below) = change.with_space(|space| space.holes(&stack_pages()).pop()) {
+    let Some(below) = change.with_space(|space| space.holes(&stack_pages()).pop()) else { return };
+    if let Some((_, stack)) = change.with_space(|space| space.find(below.end)) {
         // If this fails the stack stays as it was, as it would natively with something in the way.
-        let _ = change.map_labelled(below, Protection::READ_WRITE, "stack");
+        let _ = change.map_labelled(below, stack.protection, "stack");
     }
 }

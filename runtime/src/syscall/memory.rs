@@ -1,11 +1,13 @@
 //! The mmap family: checks the arguments as Linux does, chooses addresses, and has the DSM make the change.
 
-use dex_dsm::space::{AddressSpace, Inheritance, Protection, Sharing};
+use dex_dsm::space::{AddressSpace, Inheritance, Protection, Region, Sharing};
 use dex_dsm::{FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRange, byte_len, overlap};
 
+use super::locking;
 use crate::arch::Syscall;
 use crate::host::{
-    EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, Failure, SysResult, require, warn_once,
+    EAGAIN, EBUSY, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, Failure, SysResult, require,
+    warn_once,
 };
 use crate::origin::{DescriptorTable, Shadow};
 
@@ -15,7 +17,7 @@ const SECOND_GIGABYTE: PageRange = GuestAddr(1 << 30).page()..GuestAddr(2 << 30)
 const DEV_ZERO: u64 = libc::makedev(1, 5);
 
 /// The pages from an aligned address on.
-fn aligned_range(addr: GuestAddr, len: u64, on_overflow: Failure) -> SysResult<PageRange> {
+pub(super) fn aligned_range(addr: GuestAddr, len: u64, on_overflow: Failure) -> SysResult<PageRange> {
     require(addr.page_offset() == 0, EINVAL)?;
     require(addr.0.checked_add(len).is_some_and(|end| end < 1 << 47), on_overflow)?;
     Ok(addr.pages(len))
@@ -23,6 +25,16 @@ fn aligned_range(addr: GuestAddr, len: u64, on_overflow: Failure) -> SysResult<P
 
 fn is_mapped(shadow: &Shadow, range: &PageRange) -> bool {
     range.is_empty() || shadow.node.memory.with_space(|space| space.holes(range).is_empty())
+}
+
+fn mapped_pages(shadow: &Shadow, range: &PageRange, counts: impl Fn(&Region) -> bool) -> u64 {
+    let regions =
+        if range.is_empty() { Vec::new() } else { shadow.node.memory.with_space(|space| space.regions(range)) };
+    regions.iter().filter(|(_, region)| counts(region)).map(|(part, _)| part.end - part.start).sum()
+}
+
+fn is_any_locked(shadow: &Shadow, range: &PageRange) -> bool {
+    mapped_pages(shadow, range, |region| region.is_locked) > 0
 }
 
 pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -40,10 +52,19 @@ pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let view = open_view(&shadow.process.descriptors, &call, count, shared)?;
     let is_committed =
         protection.0 & libc::PROT_WRITE != 0 && flags & libc::MAP_NORESERVE == 0 && flags & libc::MAP_ANONYMOUS != 0;
-    shadow.process.limits.check_growth(count, is_committed)?;
+    let is_data = !shared && protection.0 & libc::PROT_WRITE != 0;
+    let replaced =
+        if flags & libc::MAP_FIXED == 0 { 0 } else { mapped_pages(shadow, &call.addr(0).pages(len), |_| true) };
+    shadow.process.limits.check_growth(count - replaced.min(count), is_committed, is_data)?;
+    if flags & libc::MAP_LOCKED != 0 {
+        locking::check_limit(shadow, len, EAGAIN)?;
+    }
     let mut change = shadow.node.memory.change();
     let range = change.with_space(|space| choose_address(space, call.addr(0), count, flags))?;
     change.map(range.clone(), protection, view)?;
+    if flags & libc::MAP_LOCKED != 0 || shadow.process.limits.locks_new_mappings() {
+        change.set_locked(&range, true)?;
+    }
     Ok(range.start.addr().0)
 }
 
@@ -80,7 +101,7 @@ fn open_view(descriptors: &DescriptorTable, call: &Syscall, count: u64, shared: 
     Ok(shared.then(|| FileView::shared_anonymous(count)).transpose()?)
 }
 
-fn choose_address(space: &AddressSpace, hint: GuestAddr, count: u64, flags: i32) -> SysResult<PageRange> {
+pub(super) fn choose_address(space: &AddressSpace, hint: GuestAddr, count: u64, flags: i32) -> SysResult<PageRange> {
     let wanted = hint.page()..hint.page() + count;
     if flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) != 0 {
         require(hint.page_offset() == 0, EINVAL)?;
@@ -121,6 +142,10 @@ pub fn mprotect(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if range.is_empty() {
         return Ok(0);
     }
+    if call.int(2) & libc::PROT_WRITE != 0 {
+        let becomes_data = |region: &Region| region.sharing() == Sharing::Private && !region.is_data();
+        shadow.process.limits.check_data_growth(mapped_pages(shadow, &range, becomes_data))?;
+    }
     let mut change = shadow.node.memory.change();
     if call.int(2) & libc::PROT_GROWSDOWN != 0 {
         range.start = change.with_space(|space| space.find(range.start)).ok_or(ENOMEM)?.0.start;
@@ -159,6 +184,9 @@ pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
         | libc::MADV_WIPEONFORK
         | libc::MADV_KEEPONFORK
             if range.is_empty() => {}
+        libc::MADV_DONTNEED | libc::MADV_FREE | libc::MADV_REMOVE if is_any_locked(shadow, &range) => {
+            return Err(EINVAL);
+        }
         libc::MADV_FREE | libc::MADV_WIPEONFORK if !is_anonymous() => return Err(EINVAL),
         libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE => change().discard(&range)?,
         libc::MADV_REMOVE if is_mapped(shadow, &range) => change().punch(&range)?,
@@ -186,7 +214,8 @@ pub fn mremap(shadow: &mut Shadow, call: Syscall) -> SysResult {
         require(overlap(target, &old).is_empty(), EINVAL)?;
         check_in_guest_range(target)?;
     }
-    shadow.process.limits.check_growth(count.saturating_sub(old_count), false)?;
+    let is_data = mapped_pages(shadow, &old, Region::is_data) > 0;
+    shadow.process.limits.check_growth(count.saturating_sub(old_count), false, is_data)?;
 
     let mut change = shadow.node.memory.change();
     let (extent, region) = change.with_space(|space| space.find(old.start)).ok_or(EFAULT)?;
@@ -230,7 +259,7 @@ pub fn brk(shadow: &mut Shadow, call: Syscall) -> SysResult {
             std::cmp::Ordering::Equal => true,
             std::cmp::Ordering::Less => shadow.node.memory.change().unmap(new_end..end).is_ok(),
             std::cmp::Ordering::Greater => {
-                shadow.process.limits.check_growth(new_end - end, true).is_ok() && {
+                shadow.process.limits.check_growth(new_end - end, true, true).is_ok() && {
                     let mut change = shadow.node.memory.change();
                     change.with_space(|space| space.is_free(&(end..new_end + 1)))
                         && change.map_labelled(end..new_end, Protection::READ_WRITE, "heap").is_ok()
@@ -246,6 +275,7 @@ pub fn brk(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn msync(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (range, flags) = (aligned_range(call.addr(0), call.args[1], ENOMEM)?, call.int(2));
     require(flags & !7 == 0 && flags & (libc::MS_SYNC | libc::MS_ASYNC) != libc::MS_SYNC | libc::MS_ASYNC, EINVAL)?;
+    require(flags & libc::MS_INVALIDATE == 0 || !is_any_locked(shadow, &range), EBUSY)?;
     if !range.is_empty() {
         let mut change = shadow.node.memory.change();
         change.write_back(&range)?;
@@ -262,9 +292,4 @@ pub fn mincore(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let count = byte_len(&range) / PAGE_BYTES;
     require(shadow.memory.accessible(call.addr(2), count, dex_dsm::space::Touch::Write) == count, EFAULT)?;
     shadow.memory.write(call.addr(2), &shadow.node.memory.residency(&range)).map(|()| 0)
-}
-
-/// `mlock` and its kin. A locked page could not move, so they only check their range.
-pub fn lock(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    require(is_mapped(shadow, &call.addr(0).pages(call.args[1])), ENOMEM).map(|()| 0)
 }

@@ -11,14 +11,18 @@ mod cpu_timers;
 mod cpus;
 mod descriptors;
 mod exec;
+mod file_contents;
 mod fork;
 mod forward;
 mod futex;
 mod ioctl;
 mod limits;
+mod locking;
 mod memory;
+mod numa;
 mod procfs;
 mod shape;
+mod shared_segments;
 mod signals;
 mod sockets;
 mod table;
@@ -56,17 +60,14 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return Err(errno);
     }
     for (index, shape) in row.args.iter().enumerate() {
-        if matches!(shape, Arg::Fd | Arg::File) {
+        if matches!(shape, Arg::Fd | Arg::Source | Arg::Target) {
             require(!shadow.process.descriptors.is_runtime(call.int(index)), EBADF)?;
         }
-        if matches!(shape, Arg::File) {
-            shadow.process.descriptors.anchor_mappings_of(call.int(index))?;
-        }
     }
-    match row.there {
+    file_contents::keep_mappings_true(shadow, call, row.args, |shadow| match row.there {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),
-    }
+    })
 }
 
 impl Shadow {

@@ -16,11 +16,19 @@ const MOST_PIECES: usize = 1024;
 pub enum Arg {
     /// No pointer and no descriptor.
     Int,
+    /// A descriptor through which the call neither reads nor changes a file's contents.
     Fd,
-    /// A descriptor through which the file's contents are read or changed.
-    File,
+    /// One through which it may read them.
+    Source,
+    /// One through which it may change them.
+    Target,
+    /// The name of a file whose contents the call neither reads nor changes. It is relative to an `Fd` just before it.
     Path,
-    /// A string that is not looked up in the file system.
+    /// The same, where a link at the end is not followed.
+    Link,
+    /// The name of a file that the call may empty, cut or extend.
+    TargetPath,
+    /// A string that reaches the kernel as it is.
     Text,
     In(Len),
     /// Written whole, if the call succeeds.
@@ -97,7 +105,7 @@ pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
         let addr = call.addr(index);
         match *shape {
             _ if addr.is_null() => {}
-            Arg::Path | Arg::Text => {
+            Arg::Path | Arg::Link | Arg::TargetPath | Arg::Text => {
                 buffers.0.extend(memory.read_string(addr, PATH_MAX).map(|text| (addr, text.into_bytes_with_nul())));
             }
             Arg::In(len) | Arg::InOut(len) => pack(&mut buffers, memory, addr, len.of(&call)),
@@ -110,7 +118,7 @@ pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
                     pieces.iter().for_each(|piece| pack(&mut buffers, memory, piece.addr, piece.len));
                 }
             }
-            Arg::Int | Arg::Fd | Arg::File | Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
+            Arg::Int | Arg::Fd | Arg::Source | Arg::Target | Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
         }
     }
     buffers

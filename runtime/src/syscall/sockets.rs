@@ -8,7 +8,7 @@ use dex_dsm::GuestAddr;
 use super::forward::Bounce;
 use super::shape::{Piece, read_pieces};
 use crate::arch::Syscall;
-use crate::host::{EINVAL, EMSGSIZE, Failure, SysResult, require};
+use crate::host::{EBADF, EINVAL, EMSGSIZE, Failure, SysResult, require};
 use crate::origin::Shadow;
 
 const LONGEST_ADDRESS: usize = 128;
@@ -78,7 +78,26 @@ pub fn sendmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let parts = Parts::of(shadow, &header)?;
     let mut gather = |pieces: &[Piece]| Bounce::gather(&mut shadow.memory, pieces);
     let mut copies = [gather(&parts.name)?, gather(&parts.data)?, gather(&parts.control)?];
+    for descriptor in passed_descriptors(copies[2].bytes()) {
+        require(!shadow.process.descriptors.is_runtime(descriptor), EBADF)?;
+        shadow.process.descriptors.anchor_mappings_of(descriptor)?;
+    }
     exchange(shadow, call, &header, &mut copies).map(|(count, _)| count)
+}
+
+/// Those in the `SCM_RIGHTS` messages of a control buffer.
+fn passed_descriptors(mut control: &[u8]) -> Vec<i32> {
+    const HEADER_BYTES: usize = 16;
+    let mut descriptors = Vec::new();
+    while let Some(header) = control.get(..HEADER_BYTES) {
+        let [len, _, level, kind]: [i32; 4] = bytemuck::pod_read_unaligned(header);
+        let Some(data) = control.get(HEADER_BYTES..len as usize) else { break };
+        if (level, kind) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
+            descriptors.extend(data.chunks_exact(4).map(bytemuck::pod_read_unaligned::<i32>));
+        }
+        control = control.get((len as usize).next_multiple_of(8)..).unwrap_or_default();
+    }
+    descriptors
 }
 
 pub fn recvmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {

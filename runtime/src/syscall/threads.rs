@@ -13,6 +13,7 @@ use crate::thread::{Departure, Thread};
 const ARCH_SET_FS: i32 = 0x1002;
 const ARCH_GET_FS: i32 = 0x1003;
 const ARCH_SET_GS: i32 = 0x1001;
+const ARCH_GET_GS: i32 = 0x1004;
 /// What a thread shares with the others. Its shadow shares the same, so it cannot do without any of them.
 const THREAD_FLAGS: i32 =
     libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND | libc::CLONE_THREAD;
@@ -133,14 +134,10 @@ pub fn arch_prctl(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     match call.int(0) {
         ARCH_SET_FS => require(call.args[1] < 1 << 47, EPERM).map(|()| thread.cpu.set_fs_base(call.args[1]))?,
         ARCH_GET_FS => thread.memory.put(call.addr(1), &thread.cpu.fs_base())?,
-        ARCH_SET_GS => return thread.call_origin(call),
+        ARCH_SET_GS => require(call.args[1] < 1 << 47, EPERM).map(|()| thread.cpu.set_gs_base(call.args[1]))?,
+        ARCH_GET_GS => thread.memory.put(call.addr(1), &thread.cpu.gs_base())?,
         // Shadow stacks and AMX, which libraries probe for.
         _ => return Err(EINVAL),
     }
     Ok(0)
-}
-
-pub fn refuse_gs(_: &mut Shadow, _: Syscall) -> SysResult {
-    warn_once("the GS register is dexrun's, so arch_prctl(ARCH_SET_GS) fails with EINVAL".into());
-    Err(EINVAL)
 }

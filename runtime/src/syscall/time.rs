@@ -106,6 +106,9 @@ pub fn getrusage(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if let Some(times) = times {
         usage[..4].copy_from_slice(times.map(timeval).as_flattened());
     }
+    if times.is_some() {
+        usage[4] = (shadow.process.limits.resident().peak / 1024) as i64;
+    }
     shadow.memory.put(call.addr(1), &usage).map(|()| 0)
 }
 

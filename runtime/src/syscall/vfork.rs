@@ -31,10 +31,12 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let placement = Placement { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.placement };
     let mut shadow = Shadow::new(
         parent.process,
-        Record::new(thread.node, Arc::clone(&cpu.block), placement, parent.record.affinity()),
+        Record::new(thread.node, Arc::clone(&cpu.block), placement, parent.record.binding()),
         parent.mask(),
     );
-    shadow.vfork_child = Some(VforkChild { actions: parent.actions().copy(), exec_strings: Default::default() });
+    let mapping_limits = parent.mapping_limits();
+    shadow.vfork_child =
+        Some(VforkChild { actions: parent.actions().copy(), mapping_limits, exec_strings: Default::default() });
     let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
     let mut child = Thread::new(thread.node, thread.calls, &mut cpu, Some(&mut shadow), state);
 

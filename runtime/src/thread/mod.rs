@@ -10,7 +10,6 @@ mod spinning;
 mod stepping;
 mod tracing;
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use dex_dsm::Faulter;
@@ -98,7 +97,7 @@ impl<'host> Thread<'host> {
             if let Some(departure) = self.departure.take() {
                 return departure;
             }
-            self.cpu.block.cpu.store(self.state.placement.cpu as i32, Relaxed);
+            self.cpu.tell_vdso(self.state.placement.cpu, self.node.topology.node_of(self.state.placement.cpu as usize));
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
             self.cpu.block.meter.start_running();

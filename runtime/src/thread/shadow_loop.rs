@@ -23,7 +23,7 @@ pub fn run_main_thread(
     context: Context,
     inherited: &Inherited,
 ) -> ! {
-    let record = process.threads.add(Arc::clone(&cpu.block), inherited.affinity);
+    let record = process.threads.add(Arc::clone(&cpu.block), inherited.binding);
     let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(record.tid(), record.placement()) };
     process.threads.route(Migration::new(MigrationReason::Placed, state, context));
     set_urgent(false, process.node.cores.are_shared);
@@ -90,14 +90,14 @@ fn start_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
 
     // libc unblocks its cancellation signal in a new thread, which must therefore be born with its own GS.
     let mask = set_host_mask(SigSet::ALL);
-    block.bind();
+    let own_gs = cpu.lend_gs();
     let spawned = std::thread::Builder::new().stack_size(HOST_STACK_BYTES).spawn(move || {
         cpu.occupy();
         put_back_early_signal(&cpu.block);
         let shadow = receiver.recv().expect("its parent sends it");
         counted_as_awake(|| live(shadow, calls, &mut cpu));
     });
-    parent.record.block.bind();
+    drop(own_gs);
     set_host_mask(mask);
 
     // The id of a thread's CPU clock contains the thread's, which saves waiting for it to run.
@@ -105,7 +105,7 @@ fn start_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
     // SAFETY: the thread has not been joined or detached.
     unsafe { libc::pthread_getcpuclockid(handle.as_pthread_t(), &mut clock) };
     block.host_tid.store(!(clock >> 3), Relaxed);
-    let record = parent.process.threads.add(block, parent.record.affinity());
+    let record = parent.process.threads.add(block, parent.record.binding());
     let mut shadow = Shadow::new(parent.process, Arc::clone(&record), parent.mask());
     shadow.is_urgent = parent.is_urgent;
     sender.send(shadow).expect("the new thread waits for it");

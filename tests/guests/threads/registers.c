@@ -43,13 +43,55 @@ CASE(the_thread_pointer_can_be_replaced) {
     CHECK_EQ(loaded, 77);
 }
 
-CASE(setting_the_second_segment_base_works_or_is_refused) {
-    static long block[] = {77};
+static long through_gs(void) {
     long loaded;
-    if (raw_call(SYS_arch_prctl, ARCH_SET_GS, (long)block) < 0) return;
-    sched_yield();
-    __asm__ volatile("mov %%gs:0, %0" : "=r"(loaded));
-    CHECK_EQ(loaded, block[0]);
+    __asm__ volatile("mov %%gs:0, %0" : "=r"(loaded)::"memory");
+    return loaded;
+}
+
+static long gs_base(void) {
+    long base = -1;
+    CHECK_OK(raw_call(SYS_arch_prctl, ARCH_GET_GS, (long)&base));
+    return base;
+}
+
+static void check_inherited_gs(long expected) { CHECK_EQ(through_gs(), expected); }
+static void check_gs_in_child(void) { check_inherited_gs(77); }
+
+CASE(the_second_segment_base_is_the_programs) {
+    static long block[] = {77};
+    CHECK_EQ(gs_base(), 0);
+    CHECK_OK(raw_call(SYS_arch_prctl, ARCH_SET_GS, (long)block));
+    for (long k = 0; k < 4; k++) {
+        int cpu = pin(pthread_self(), k);
+        CHECK_EQ(sched_getcpu(), cpu);
+        CHECK(now_ns() > 0 && time(NULL) > 0);
+        CHECK_EQ(through_gs(), 77);
+    }
+    CHECK_EQ(gs_base(), block);
+    join(start_thread(check_inherited_gs, 77));
+    CHECK_EQ(status_of(start_child(check_gs_in_child)), 0);
+}
+
+/* As sandboxes for WebAssembly do: save GS, use it, and put it back, all without a call. */
+static void borrow_gs(long id) {
+    long own[] = {id + 40}, saved;
+    start_interrupting(SIGUSR1);
+    for (long round = 0; round < 200; round++) {
+        __asm__ volatile("rdgsbase %0; wrgsbase %1" : "=&r"(saved) : "r"(own) : "memory");
+        pin(pthread_self(), round);
+        CHECK_EQ(through_gs(), id + 40);
+        int64_t before = now_ns();
+        __asm__ volatile("wrgsbase %0" ::"r"(saved) : "memory");
+        for (int look = 0; look < 100; look++) CHECK(now_ns() >= before);
+        CHECK_EQ(gs_base(), 0);
+    }
+    stop_interrupting();
+}
+
+CASE(the_second_segment_base_can_be_borrowed_amid_signals_and_moves) {
+    count_signal(SIGUSR1, SA_RESTART);
+    borrow_gs(1);
 }
 
 static void await_signal(long id UNUSED) {

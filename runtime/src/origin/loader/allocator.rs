@@ -7,7 +7,7 @@ use std::ffi::{CStr, CString};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use nix::sys::resource::{Resource, getrlimit};
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/allocator.so"));
 const LIBRARY_PATH: &CStr = c"/proc/self/dexrun-malloc.so";
@@ -56,9 +56,7 @@ impl Preload {
     }
 }
 
-/// The library is written to a memory file, and it reserves more addresses than glibc's malloc does.
+/// The library is written to a memory file.
 fn fits_the_limits() -> bool {
-    let soft = |resource| getrlimit(resource).map_or(0, |(soft, _)| soft);
-    soft(Resource::RLIMIT_FSIZE) >= LIBRARY.len() as u64
-        && [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(soft) == [RLIM_INFINITY; 2]
+    getrlimit(Resource::RLIMIT_FSIZE).is_ok_and(|(soft, _)| soft >= LIBRARY.len() as u64)
 }

@@ -96,7 +96,7 @@ fn place(
         stack,
         preload: Preload::new(allocator, elf.interpreter.as_deref(), environment),
     };
-    Ok((image, Context { registers, extended: Vec::new(), fs_base: 0 }))
+    Ok((image, Context { registers, extended: Vec::new(), fs_base: 0, gs_base: 0 }))
 }
 
 /// Maps the segments, and gives what was added to their addresses.

@@ -1,10 +1,8 @@
-//! The files from which programs count CPUs and memory. Each node looks like a package of single-threaded cores.
+//! The files of /proc and of cgroups from which programs count CPUs and memory.
 
 use dex_migrate::{CpuSet, Topology};
 
 use crate::origin::Process;
-
-pub(super) const CPUS: &str = "/sys/devices/system/cpu/";
 
 /// `None` if the kernel's own will do.
 pub(super) fn contents(process: &Process, path: &str) -> Option<String> {
@@ -14,36 +12,16 @@ pub(super) fn contents(process: &Process, path: &str) -> Option<String> {
         "/proc/cpuinfo" => return cpuinfo(topology, &kernels()?),
         "/proc/meminfo" => return Some(meminfo(process, &kernels()?)),
         "/proc/stat" => return stat(topology, &kernels()?),
-        "/sys/devices/system/node/node0/cpulist" => cpu_list(&topology.all_cpus()),
-        "/sys/devices/system/node/node0/cpumap" => cpu_mask(topology, &topology.all_cpus()),
-        // A quota of the origin's machine says nothing about the job's CPUs.
-        _ if path.ends_with("/cpu.max") => "max 100000".into(),
-        _ if path.ends_with("/cpu.cfs_quota_us") => "-1".into(),
-        _ => cpu_file(topology, path.strip_prefix(CPUS)?)?,
+        // A cgroup of the origin's machine says nothing about the job's CPUs.
+        _ => match path.rsplit('/').next()? {
+            "cpu.max" => "max 100000".into(),
+            "cpu.cfs_quota_us" => "-1".into(),
+            "cpuset.cpus" | "cpuset.cpus.effective" | "cpuset.effective_cpus" => cpu_list(&topology.all_cpus()),
+            "cpuset.mems" | "cpuset.mems.effective" | "cpuset.effective_mems" => node_list(topology),
+            _ => return None,
+        },
     };
     Some(line + "\n")
-}
-
-fn cpu_file(topology: Topology, name: &str) -> Option<String> {
-    match name {
-        "online" | "possible" | "present" => return Some(cpu_list(&topology.all_cpus())),
-        "offline" => return Some(String::new()),
-        _ => {}
-    }
-    let (cpu, entry) = name.strip_prefix("cpu")?.split_once('/')?;
-    let cpu = cpu.parse().ok().filter(|cpu| *cpu < topology.cpus())?;
-    let (core, package): (CpuSet, CpuSet) =
-        ([cpu].into_iter().collect(), topology.cpus_of(topology.node_of(cpu)).collect());
-    Some(match entry.strip_prefix("topology/").unwrap_or(entry) {
-        "online" => "1".into(),
-        "core_id" => (cpu % topology.cpus_per_node).to_string(),
-        "physical_package_id" => topology.node_of(cpu).to_string(),
-        "thread_siblings_list" | "core_cpus_list" => cpu_list(&core),
-        "thread_siblings" | "core_cpus" => cpu_mask(topology, &core),
-        "core_siblings_list" | "package_cpus_list" => cpu_list(&package),
-        "core_siblings" | "package_cpus" => cpu_mask(topology, &package),
-        _ => return None,
-    })
 }
 
 /// The origin's first CPU, once for each of the job's.
@@ -85,12 +63,17 @@ fn meminfo(process: &Process, kernels: &str) -> String {
 /// The lines of the origin's CPUs in turn, once for each of the job's.
 fn stat(topology: Topology, kernels: &str) -> Option<String> {
     let (cpus, rest): (Vec<_>, Vec<_>) = kernels.split_inclusive('\n').partition(|line| line.starts_with("cpu"));
-    let (total, each) = cpus.split_first()?;
-    let times = each.iter().filter_map(|line| Some(line.split_once(' ')?.1)).cycle().take(topology.cpus());
-    Some(
-        [total.to_string(), times.enumerate().map(|(cpu, times)| format!("cpu{cpu} {times}")).collect(), rest.concat()]
-            .concat(),
-    )
+    let numbers = |line: &&str| line.split_whitespace().filter_map(|field| field.parse().ok()).collect::<Vec<u64>>();
+    let each: Vec<_> = cpus.get(1..)?.iter().map(numbers).cycle().take(topology.cpus()).collect();
+    let total =
+        (0..each.first()?.len()).map(|column| each.iter().filter_map(|times| times.get(column)).sum()).collect();
+    let line = |name: String, times: &Vec<u64>| times.iter().fold(name, |line, time| format!("{line} {time}")) + "\n";
+    let lines = each.iter().enumerate().map(|(cpu, times)| line(format!("cpu{cpu}"), times));
+    Some([line("cpu ".into(), &total), lines.collect(), rest.concat()].concat())
+}
+
+pub(super) fn node_list(topology: Topology) -> String {
+    cpu_list(&(0..topology.nodes).collect())
 }
 
 /// Such as `0-3,8`.

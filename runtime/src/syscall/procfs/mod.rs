@@ -5,8 +5,10 @@
 
 mod machine;
 mod own;
+mod sysfs;
+mod tree;
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
@@ -17,12 +19,33 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::shape::Arg::{Fd, Filled, InOut, Int, Text};
+use super::shape::Arg::{Fd, Filled, InOut, Int, Link};
 use super::shape::Len::{Bytes, Items};
 use crate::arch::Syscall;
-use crate::host::{EINVAL, ENOENT, SysResult, require};
+use crate::host::{EINVAL, SysResult, require};
 use crate::node::PATH_MAX;
-use crate::origin::{Shadow, is_own_executable, own_proc_entry};
+use crate::origin::{Process, Shadow, is_own_executable, own_proc_entry};
+
+use sysfs::Entry;
+
+/// What the kernel is to look up for a path of the program's. `follows` is for a link at its end.
+pub fn real_path(shadow: &Shadow, folder: RawFd, path: CString, follows: bool) -> CString {
+    match find_in_sysfs(shadow, folder, &path, follows) {
+        Some(found) => found.stand_in(),
+        None if follows => shadow.process.redirect(path),
+        None => path,
+    }
+}
+
+/// A vfork child is about to run natively, with whatever it has opened.
+fn find_in_sysfs(shadow: &Shadow, folder: RawFd, path: &CStr, follows: bool) -> Option<tree::Found> {
+    shadow.vfork_child.is_none().then(|| tree::find(shadow.process, folder, path, follows))?
+}
+
+/// `None` unless the descriptor is one of the folders that exist only here.
+pub fn seek_in_folder(process: &Process, call: &Syscall) -> Option<SysResult> {
+    tree::seek(process, call)
+}
 
 /// `readlink` and `readlinkat`.
 pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -33,10 +56,13 @@ pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
         _ => call,
     };
     require(call.int(3) > 0, EINVAL)?;
-    if !is_own_executable(&shadow.memory.read_string(call.addr(1), PATH_MAX)?) {
-        return shadow.forward(call, &[Fd, Text, Filled(Items(3, 1))]);
-    }
-    let target = shadow.process.image.executable.as_os_str().as_bytes();
+    let path = shadow.memory.read_string(call.addr(1), PATH_MAX)?;
+    let found = find_in_sysfs(shadow, call.int(0), &path, false).map(|found| found.entry);
+    let target = match &found {
+        Some(Entry::Link(target)) => target.as_bytes(),
+        _ if is_own_executable(&path) => shadow.process.image.executable.as_os_str().as_bytes(),
+        _ => return shadow.forward(call, &[Fd, Link, Filled(Items(3, 1))]),
+    };
     let target = &target[..target.len().min(call.int(3) as usize)];
     shadow.memory.write(call.addr(2), target).map(|()| target.len() as u64)
 }
@@ -45,10 +71,10 @@ pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn stat_link(shadow: &mut Shadow, call: Syscall) -> SysResult {
     match call.number {
         libc::SYS_newfstatat if call.int(3) & libc::AT_SYMLINK_NOFOLLOW != 0 => {
-            shadow.forward(call, &[Fd, Text, InOut(Bytes(144))])
+            shadow.forward(call, &[Fd, Link, InOut(Bytes(144))])
         }
         libc::SYS_statx if call.int(2) & libc::AT_SYMLINK_NOFOLLOW != 0 => {
-            shadow.forward(call, &[Fd, Text, Int, Int, InOut(Bytes(256))])
+            shadow.forward(call, &[Fd, Link, Int, Int, InOut(Bytes(256))])
         }
         _ => shadow.forward_as_listed(call),
     }
@@ -60,32 +86,45 @@ pub fn access(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if is_preloaded { Ok(0) } else { shadow.forward_as_listed(call) }
 }
 
+/// `None` for a call that is not `open`, `openat` or `openat2`, or whose flags cannot be read.
+pub fn open_flags(shadow: &mut Shadow, call: &Syscall) -> Option<i32> {
+    match call.number {
+        libc::SYS_open => Some(call.int(1)),
+        libc::SYS_openat => Some(call.int(2)),
+        libc::SYS_openat2 => shadow.memory.get(call.addr(2)).ok(),
+        _ => None,
+    }
+}
+
 /// `open`, `openat` and `openat2`.
 pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let (path_index, flags) = match call.number {
-        libc::SYS_open => (0, call.int(1)),
-        libc::SYS_openat => (1, call.int(2)),
-        _ => (1, shadow.memory.get::<i32>(call.addr(2))?),
-    };
-    if flags & (libc::O_ACCMODE | libc::O_PATH | libc::O_DIRECTORY) != libc::O_RDONLY || shadow.vfork_child.is_some() {
-        return shadow.forward_as_listed(call);
-    }
-    let name = shadow.memory.read_string(call.addr(path_index), PATH_MAX).ok();
-    if let Some(contents) = name.as_ref().and_then(|name| shadow.process.image.preload.open(name)) {
+    let (folder, path) =
+        if call.number == libc::SYS_open { (libc::AT_FDCWD, call.addr(0)) } else { (call.int(0), call.addr(1)) };
+    let flags = open_flags(shadow, &call).filter(|flags| flags & (libc::O_ACCMODE | libc::O_PATH) == libc::O_RDONLY);
+    let name =
+        flags.filter(|_| shadow.vfork_child.is_none()).and_then(|_| shadow.memory.read_string(path, PATH_MAX).ok());
+    let (Some(flags), Some(name)) = (flags, name) else { return shadow.forward_as_listed(call) };
+    if let Some(contents) = shadow.process.image.preload.open(&name) {
         return substitute(c"dexrun-malloc", &contents, None, flags & libc::O_CLOEXEC);
     }
-    let opened = shadow.forward_as_listed(call);
-    // The program has CPUs that the origin's machine has not.
-    let path = match opened {
-        Ok(descriptor) => shadow.process.descriptors.emulable_path(descriptor as RawFd),
-        Err(ENOENT) => name.and_then(|name| name.into_string().ok()).filter(|path| path.starts_with(machine::CPUS)),
-        Err(_) => None,
+    let found = find_in_sysfs(shadow, folder, &name, true);
+    let opened = shadow.forward_as_listed(call)?;
+    let contents = match found {
+        Some(tree::Found { entry: Entry::File(line), .. }) => Some((line + "\n").into_bytes()),
+        Some(found @ tree::Found { entry: Entry::Folder(_), .. }) => {
+            found.mark(shadow.process, opened as RawFd).map(|()| None)?
+        }
+        _ if flags & libc::O_DIRECTORY != 0 => None,
+        _ => shadow.process.descriptors.emulable_path(opened as RawFd).and_then(|path| contents(shadow, &path)),
     };
-    let contents = path.and_then(|path| match own_proc_entry(&path) {
-        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(shadow.node.pid)), tid.is_none(), entry, &path),
-        None => machine::contents(shadow.process, &path).map(String::into_bytes),
-    });
-    contents.map_or(opened, |contents| substitute(c"dexrun", &contents, opened.ok(), flags & libc::O_CLOEXEC))
+    contents.map_or(Ok(opened), |contents| substitute(c"dexrun", &contents, Some(opened), flags & libc::O_CLOEXEC))
+}
+
+fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
+    match own_proc_entry(path) {
+        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(shadow.node.pid)), tid.is_none(), entry, path),
+        None => machine::contents(shadow.process, path).map(String::into_bytes),
+    }
 }
 
 fn substitute(name: &CStr, contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysResult {
@@ -115,6 +154,9 @@ fn substitute(name: &CStr, contents: &[u8], opened: Option<u64>, close_on_exec: 
 /// `getdents64` and `getdents`, without the runtime's threads and descriptors.
 pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let path = shadow.process.descriptors.emulable_path(call.int(0)).unwrap_or_default();
+    if let Some(result) = tree::list(shadow, &call, &path) {
+        return result;
+    }
     let process = shadow.process;
     let is_hidden: &dyn Fn(i32) -> bool = match own_proc_entry(&path) {
         Some((_, "fd" | "fdinfo")) => &|descriptor| process.descriptors.is_runtime(descriptor),

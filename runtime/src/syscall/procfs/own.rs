@@ -5,15 +5,17 @@ use std::ops::Range;
 
 use dex_dsm::space::{Sharing, Touch};
 use dex_dsm::{GUEST_PAGES, GuestAddr, PAGE_BYTES, byte_len};
-use dex_migrate::Tid;
+use dex_migrate::{Tid, Topology};
 
-use super::machine::{cpu_list, cpu_mask};
+use super::machine::{cpu_list, cpu_mask, node_list};
 use crate::arch::vdso;
 use crate::host::CpuUsage;
 use crate::origin::{Process, Shadow};
 
 /// The column at which the kernel starts a mapping's name.
 const NAME_COLUMN: usize = 73;
+/// libnuma sizes its masks by the length of `Mems_allowed`.
+const MOST_NUMA_NODES: usize = 1024;
 
 /// `entry` of the thread `tid`, or of the `whole` process; `None` if the kernel's own, at `path`, will do.
 pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, path: &str) -> Option<Vec<u8>> {
@@ -30,7 +32,8 @@ pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, 
         "smaps" => maps(process, true),
         "status" => status(process, &kernels()?, tid),
         "stat" => stat(process, &kernels()?, tid, whole)?,
-        "statm" => format!("{} {}", process.limits.mapped_bytes() / PAGE_BYTES as u64, kernels()?.split_once(' ')?.1),
+        "statm" => statm(process),
+        "limits" => limits(process, &kernels()?),
         _ => return None,
     };
     Some(text.into_bytes())
@@ -77,15 +80,48 @@ fn maps(process: &Process, with_sizes: bool) -> String {
     text
 }
 
+fn statm(process: &Process) -> String {
+    let (sizes, code) = (process.limits.sizes(), &process.image.code);
+    let bytes = [sizes.mapped, process.limits.resident().now, 0, code.end.0 - code.start.0, 0, sizes.data, 0];
+    bytes.map(|bytes| (bytes / PAGE_BYTES as u64).to_string()).join(" ") + "\n"
+}
+
+fn limits(process: &Process, kernels: &str) -> String {
+    let limits = *process.limits.mapping.lock();
+    let ours = [("Max address space", limits.address_space), ("Max data size", limits.data)];
+    let line = |line: &str| match ours.iter().find(|(label, _)| line.starts_with(label)) {
+        Some((label, limit)) => {
+            let [soft, hard] =
+                limit.map(|bytes| if bytes == libc::RLIM_INFINITY { "unlimited".into() } else { bytes.to_string() });
+            format!("{label:25} {soft:20} {hard:20} bytes     \n")
+        }
+        None => format!("{line}\n"),
+    };
+    kernels.lines().map(line).collect()
+}
+
 fn status(process: &Process, kernels: &str, tid: Tid) -> String {
     let thread = process.threads.get(tid);
-    let affinity = thread.as_ref().map_or_else(|| process.node.topology.all_cpus(), |thread| thread.affinity());
+    let topology = process.node.topology;
+    let affinity = thread.as_ref().map_or_else(|| topology.all_cpus(), |thread| thread.binding().affinity);
+    let (sizes, resident) = (process.limits.sizes(), process.limits.resident());
+    let kibibytes = |bytes: u64| format!("{:8} kB", bytes / 1024);
     let signals = |wanted: fn(usize) -> bool| format!("{:016x}", process.actions.signals_with(wanted).0);
     let line = |line: &str| {
         let key = line.split(':').next().unwrap_or_default();
         let value = match key {
             "Threads" => process.threads.count().to_string(),
-            "VmSize" | "VmPeak" => format!("{:8} kB", process.limits.mapped_bytes() / 1024),
+            "VmSize" => kibibytes(sizes.mapped),
+            "VmPeak" => kibibytes(sizes.most_mapped),
+            "VmData" => kibibytes(sizes.data),
+            "VmRSS" | "RssAnon" => kibibytes(resident.now),
+            "VmHWM" => kibibytes(resident.peak),
+            "RssFile" | "RssShmem" => kibibytes(0),
+            "VmLck" => kibibytes(process.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES))),
+            "Mems_allowed" => {
+                cpu_mask(Topology { nodes: 1, cpus_per_node: MOST_NUMA_NODES }, &(0..topology.nodes).collect())
+            }
+            "Mems_allowed_list" => node_list(topology),
             "Cpus_allowed" => cpu_mask(process.node.topology, &affinity),
             "Cpus_allowed_list" => cpu_list(&affinity),
             "SigIgn" => signals(|handler| handler == libc::SIG_IGN),
@@ -110,7 +146,8 @@ fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<Strin
         (14, usage.in_ticks()[0]),
         (15, usage.in_ticks()[1]),
         (20, process.threads.count() as u64),
-        (23, process.limits.mapped_bytes()),
+        (23, process.limits.sizes().mapped),
+        (24, process.limits.resident().now / PAGE_BYTES as u64),
         (26, image.code.start.0),
         (27, image.code.end.0),
         (28, image.stack.pointer.0),

@@ -2,13 +2,14 @@
 
 use syscalls::Sysno as S;
 
-use super::{Row, origin, refused};
+use super::{Row, origin, refused, runtime};
 use crate::host::ENOSYS;
 use crate::syscall::shape::Arg::{
-    self, Data, Fd, File, Filled, Gather, In, InOut, Int, Mask, Out, Path, Scatter, Sized, Text,
+    self, Data, Fd, Filled, Gather, In, InOut, Int, Link, Mask, Out, Path, Scatter, Sized, Source, Target, TargetPath,
+    Text,
 };
 use crate::syscall::shape::Len::{Bits, Bytes, Items, Message, Size};
-use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, sockets};
+use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, shared_segments, sockets};
 
 const STAT: Arg = Out(Bytes(144));
 const STATFS: Arg = Out(Bytes(120));
@@ -22,17 +23,17 @@ const EPOLL_EVENTS: Arg = Filled(Items(2, 12));
 const ASYNC_IO: &str = "Libraries fall back to threads or `epoll`.";
 
 pub const DESCRIPTORS: &[Row] = &[
-    origin(S::read, &[File, Filled(Size(2))]).there(bulk_io::transfer),
-    origin(S::write, &[File, Data(2)]).there(bulk_io::transfer),
-    origin(S::pread64, &[File, Filled(Size(2))]).there(bulk_io::transfer),
-    origin(S::pwrite64, &[File, Data(2)]).there(bulk_io::transfer),
-    origin(S::readv, &[File, Scatter(2)]),
-    origin(S::writev, &[File, Gather(2)]),
-    origin(S::preadv, &[File, Scatter(2)]),
-    origin(S::pwritev, &[File, Gather(2)]),
-    origin(S::preadv2, &[File, Scatter(2)]),
-    origin(S::pwritev2, &[File, Gather(2)]),
-    origin(S::lseek, &[Fd]),
+    origin(S::read, &[Source, Filled(Size(2))]).there(bulk_io::transfer),
+    origin(S::write, &[Target, Data(2)]).there(bulk_io::transfer),
+    origin(S::pread64, &[Source, Filled(Size(2))]).there(bulk_io::transfer),
+    origin(S::pwrite64, &[Target, Data(2)]).there(bulk_io::transfer),
+    origin(S::readv, &[Source, Scatter(2)]),
+    origin(S::writev, &[Target, Gather(2)]),
+    origin(S::preadv, &[Source, Scatter(2)]),
+    origin(S::pwritev, &[Target, Gather(2)]),
+    origin(S::preadv2, &[Source, Scatter(2)]),
+    origin(S::pwritev2, &[Target, Gather(2)]),
+    origin(S::lseek, &[Fd]).there(descriptors::seek),
     origin(S::close, &[Fd]),
     origin(S::close_range, &[]).there(descriptors::close_range),
     origin(S::dup, &[Fd]),
@@ -44,11 +45,12 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::pipe2, &[TWO_DESCRIPTORS]),
     origin(S::memfd_create, &[Text]),
     origin(S::fcntl, &[Fd]).there(descriptors::fcntl),
-    origin(S::ioctl, &[Fd]).there(ioctl::ioctl).note(
-        "Terminal, socket and file requests work, as do all whose number gives their size. Others give ENOTTY and a \
-         warning, and pointers inside an argument may give EFAULT. Drive such devices from a child process.",
+    origin(S::ioctl, &[Target]).there(ioctl::ioctl).note(
+        "The kernel gets a copy of up to 64 KiB of the argument, or up to 64 MiB for the known requests that end in an \
+         array. Beyond that, and for pointers inside an argument, it may give EFAULT. Drive such devices from a child \
+         process.",
     ),
-    origin(S::flock, &[File]),
+    origin(S::flock, &[Target]),
     origin(S::fstat, &[Fd, STAT]),
     origin(S::fstatfs, &[Fd, STATFS]),
     origin(S::fsync, &[Fd]).there(descriptors::sync_file),
@@ -56,8 +58,8 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::sync_file_range, &[Fd]).there(descriptors::sync_file),
     origin(S::syncfs, &[Fd]).there(descriptors::sync_file),
     origin(S::sync, &[]).there(descriptors::sync_file),
-    origin(S::ftruncate, &[File]),
-    origin(S::fallocate, &[File]),
+    origin(S::ftruncate, &[Target]),
+    origin(S::fallocate, &[Target]),
     origin(S::fadvise64, &[Fd]),
     origin(S::readahead, &[Fd]),
     origin(S::fchmod, &[Fd]),
@@ -65,9 +67,9 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::fchdir, &[Fd]),
     origin(S::getdents, &[Fd, Filled(Items(2, 1))]).there(procfs::list_directory),
     origin(S::getdents64, &[Fd, Filled(Items(2, 1))]).there(procfs::list_directory),
-    origin(S::sendfile, &[File, File, OFFSET]),
-    origin(S::copy_file_range, &[File, OFFSET, File, OFFSET]),
-    origin(S::splice, &[File, OFFSET, File, OFFSET]),
+    origin(S::sendfile, &[Target, Source, OFFSET]),
+    origin(S::copy_file_range, &[Source, OFFSET, Target, OFFSET]),
+    origin(S::splice, &[Source, OFFSET, Target, OFFSET]),
     origin(S::tee, &[Fd, Fd]),
     origin(S::fgetxattr, &[Fd, Text, Filled(Size(3))]),
     origin(S::fsetxattr, &[Fd, Text, In(Size(3))]),
@@ -81,12 +83,12 @@ pub const DESCRIPTORS: &[Row] = &[
 ];
 
 pub const PATHS: &[Row] = &[
-    origin(S::open, &[Path]).there(procfs::open),
-    origin(S::openat, &[Fd, Path]).there(procfs::open),
-    origin(S::openat2, &[Fd, Path, In(Size(3))]).there(procfs::open),
-    origin(S::creat, &[Path]),
+    origin(S::open, &[TargetPath]).there(procfs::open),
+    origin(S::openat, &[Fd, TargetPath]).there(procfs::open),
+    origin(S::openat2, &[Fd, TargetPath, In(Size(3))]).there(procfs::open),
+    origin(S::creat, &[TargetPath]),
     origin(S::stat, &[Path, STAT]),
-    origin(S::lstat, &[Text, STAT]),
+    origin(S::lstat, &[Link, STAT]),
     origin(S::newfstatat, &[Fd, Path, STAT]).there(procfs::stat_link),
     origin(S::statx, &[Fd, Path, Int, Int, Out(Bytes(256))]).there(procfs::stat_link),
     origin(S::statfs, &[Path, STATFS]),
@@ -98,7 +100,7 @@ pub const PATHS: &[Row] = &[
     origin(S::getcwd, &[Filled(Size(1))]),
     origin(S::chdir, &[Path]),
     origin(S::umask, &[]),
-    origin(S::truncate, &[Path]),
+    origin(S::truncate, &[TargetPath]),
     origin(S::mkdir, &[Text]),
     origin(S::mkdirat, &[Fd, Text]),
     origin(S::mknod, &[Text]),
@@ -183,6 +185,12 @@ pub const SOCKETS: &[Row] = &[
     origin(S::msgsnd, &[Int, In(Message(2))]),
     origin(S::msgrcv, &[Int, Filled(Message(2))]),
     origin(S::msgctl, &[]).there(control::msgctl),
+    origin(S::shmget, &[]),
+    runtime(S::shmat, &[])
+        .there(shared_segments::attach)
+        .note("A segment is [anchored](#limits-that-belong-to-no-one-call), and `mremap` cannot enlarge it."),
+    runtime(S::shmdt, &[]).there(shared_segments::detach),
+    origin(S::shmctl, &[]).there(control::shmctl),
     origin(S::mq_open, &[Text, Int, Int, In(Bytes(64))]),
     origin(S::mq_unlink, &[Text]),
     origin(S::mq_timedsend, &[Fd, In(Size(2)), Int, Int, TIMEOUT]),

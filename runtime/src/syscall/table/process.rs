@@ -6,7 +6,7 @@ use super::{Row, local, origin, refused, runtime};
 use crate::host::{EINVAL, ENOSYS};
 use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
 use crate::syscall::shape::Len::{Bytes, Items};
-use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, memory, signals, threads, time};
+use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, locking, memory, numa, signals, threads, time};
 
 const SIGINFO: Arg = In(Bytes(128));
 const SIGSET: Arg = In(Bytes(8));
@@ -16,7 +16,7 @@ const PAIR_IN: Arg = In(Bytes(16));
 const PAIR_OUT: Arg = Out(Bytes(16));
 const TIMER_IN: Arg = In(Bytes(32));
 const TIMER_OUT: Arg = Out(Bytes(32));
-const NO_NUMA: &str = "As on a kernel without NUMA. Place threads by affinity or `dex.h`, and pages follow them.";
+const NUMA: &str = "See [NUMA](migration.md#numa). Other processes' pages give EPERM.";
 const NOT_LOCKED: &str =
     "Succeeds, but pages may still move or be swapped. Turn swap off to keep secrets off the disk.";
 const CPU_TIMERS: &str =
@@ -35,18 +35,18 @@ pub const MEMORY: &[Row] = &[
     runtime(S::msync, &[]).there(memory::msync),
     runtime(S::mincore, &[]).there(memory::mincore).note("Pages fetched ahead of a scan count as resident."),
     runtime(S::brk, &[]).there(memory::brk),
-    runtime(S::mlock, &[]).there(memory::lock).note(NOT_LOCKED),
-    runtime(S::mlock2, &[]).there(memory::lock).note(NOT_LOCKED),
-    runtime(S::munlock, &[]).there(memory::lock),
-    runtime(S::mlockall, &[]).there(|_, _| Ok(0)).note(NOT_LOCKED),
-    runtime(S::munlockall, &[]).there(|_, _| Ok(0)),
+    runtime(S::mlock, &[]).there(locking::lock).note(NOT_LOCKED),
+    runtime(S::mlock2, &[]).there(locking::lock).note(NOT_LOCKED),
+    runtime(S::munlock, &[]).there(locking::unlock),
+    runtime(S::mlockall, &[]).there(locking::lock_all).note(NOT_LOCKED),
+    runtime(S::munlockall, &[]).there(locking::lock_all),
     runtime(S::membarrier, &[]).here(cpus::membarrier),
     refused(S::pkey_alloc, EINVAL, "As on a processor without protection keys. Use `mprotect`."),
-    refused(S::get_mempolicy, ENOSYS, NO_NUMA),
-    refused(S::set_mempolicy, ENOSYS, NO_NUMA),
-    refused(S::mbind, ENOSYS, NO_NUMA),
-    refused(S::move_pages, ENOSYS, NO_NUMA),
-    refused(S::migrate_pages, ENOSYS, NO_NUMA),
+    runtime(S::get_mempolicy, &[]).there(numa::get_policy).note(NUMA),
+    runtime(S::set_mempolicy, &[]).here(cpus::rebind_here).there(numa::set_policy).note(NUMA),
+    runtime(S::mbind, &[]).there(numa::bind).note(NUMA),
+    runtime(S::move_pages, &[]).there(numa::move_pages).note(NUMA),
+    runtime(S::migrate_pages, &[]).there(numa::migrate_pages).note(NUMA),
 ];
 
 pub const THREADS: &[Row] = &[
@@ -83,8 +83,9 @@ pub const THREADS: &[Row] = &[
     local(S::set_tid_address, &[], threads::set_tid_address),
     local(S::getpid, &[], threads::getpid),
     local(S::gettid, &[], threads::gettid),
-    local(S::arch_prctl, &[], threads::arch_prctl).there(threads::refuse_gs).note(
-        "FS only. GS is dexrun's; AMX and shadow stacks give EINVAL, on which libraries do without.",
+    local(S::arch_prctl, &[], threads::arch_prctl).note(
+        "AMX and shadow stacks give EINVAL, on which libraries do without. While a thread's GS base is zero, `rdgsbase` \
+         shows an address of dexrun's; while it is not, reading a clock costs a system call.",
     ),
     origin(S::prctl, &[]).here(control::prctl_here).there(control::prctl).note(
         "Options that would apply to dexrun itself, such as seccomp, give EINVAL and a warning. Sandbox dexrun instead.",
@@ -93,7 +94,7 @@ pub const THREADS: &[Row] = &[
     local(S::sched_yield, &[], cpus::sched_yield),
     local(S::getcpu, &[], cpus::getcpu),
     runtime(S::sched_getaffinity, &[Int, Int, Filled(Items(1, 1))]).there(cpus::get_affinity),
-    runtime(S::sched_setaffinity, &[Int, Int, In(Items(1, 1))]).here(cpus::set_affinity_here).there(cpus::set_affinity),
+    runtime(S::sched_setaffinity, &[Int, Int, In(Items(1, 1))]).here(cpus::rebind_here).there(cpus::set_affinity),
     origin(S::sched_setscheduler, &[Int, Int, In(Bytes(4))]).note(
         "Policies and priorities are kept, but apply only while a thread is on node 0. Set them on dexrun instead.",
     ),
@@ -112,7 +113,7 @@ pub const THREADS: &[Row] = &[
     origin(S::getrlimit, &[]).there(limits::prlimit),
     origin(S::setrlimit, &[Int, PAIR_IN]).there(limits::prlimit),
     origin(S::prlimit64, &[Int, Int, PAIR_IN, PAIR_OUT]).there(limits::prlimit).note(
-        "`RLIMIT_CPU` and `RLIMIT_DATA` apply to node 0 alone, and `RLIMIT_AS` does not survive the program's own exec.",
+        "A forked child's `RLIMIT_AS` and `RLIMIT_DATA` also count some of dexrun's memory until it execs. Allow for that.",
     ),
 ];
 
@@ -151,7 +152,7 @@ pub const TIME: &[Row] = &[
     origin(S::clock_getres, &[Int, PAIR_OUT]),
     runtime(S::getrusage, &[])
         .there(time::getrusage)
-        .note("Times are summed over nodes; the other figures are node 0's. Use `--stats`."),
+        .note("Times and the peak size are summed over nodes; the other figures are node 0's. Use `--stats`."),
     runtime(S::times, &[]).there(time::times),
     origin(S::alarm, &[]),
     origin(S::getitimer, &[Int, TIMER_OUT]).there(cpu_timers::interval_timer),

@@ -1,0 +1,63 @@
+//! Sending pages to a node on the program's orders. They stay there until a thread elsewhere needs them.
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, Message, Mode, NodeId, Request};
+
+use crate::address::{GUEST_PAGES, PageRange, Pages};
+use crate::coherence::Access;
+use crate::fault::Faulter;
+use crate::mapping::broadcast::{BATCH, messages};
+use crate::memory::Memory;
+use crate::space::Touch;
+
+#[derive(Encode, Decode)]
+struct Pull(Vec<Pages>);
+
+messages! {
+    52 "page_pull" Pull -> ();
+}
+
+pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+    builder.serve::<Pull>(Mode::Ordered, move |_, incoming, responder| {
+        memory.enter();
+        memory.pull(&incoming.message.0);
+        memory.leave();
+        memory.sent(responder.reply(&()));
+    });
+}
+
+impl Memory {
+    /// On the origin: what each node has of `range`.
+    pub fn held_pages(&self, range: &PageRange) -> Vec<(NodeId, Pages)> {
+        let own = self.holdings(range).into_iter().map(|holding| (self.node, holding));
+        let all = own.chain(self.survey_others(range));
+        all.map(|(node, holding)| (node, Pages { chunk: holding.chunk, mask: holding.present })).collect()
+    }
+
+    /// On the origin. Pages that the program may not write, or that show a file, are copied and not moved.
+    pub fn send_to(&self, node: NodeId, pages: &[Pages]) {
+        if node == self.node {
+            return self.pull(pages);
+        }
+        for batch in pages.chunks(BATCH) {
+            self.must("reach a node", self.endpoint().request(node, &Pull(batch.to_vec()), None));
+        }
+    }
+
+    fn pull(&self, wanted: &[Pages]) {
+        let mut faulter = Faulter::default();
+        for pages in wanted {
+            for (part, region) in self.with_space(|space| space.regions(&pages.chunk.pages())) {
+                let moves = region.backing.is_none() && region.protection.permits(Touch::Write);
+                let pages = Pages { mask: pages.mask & pages.chunk.mask_of(&part), ..*pages };
+                self.await_room();
+                self.fetch_pages(
+                    &mut faulter,
+                    pages,
+                    GUEST_PAGES.start,
+                    if moves { Access::Write } else { Access::Read },
+                );
+            }
+        }
+    }
+}
