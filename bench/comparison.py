@@ -1,6 +1,9 @@
 """Timing a few commands against each other, and the command line of the scripts that do."""
 
 import argparse
+import contextlib
+import ctypes
+import os
 import resource
 import statistics
 import subprocess
@@ -11,9 +14,16 @@ from report import markdown_table
 from run import BenchError, confine_to_two_cores, timed_run
 
 TIMEOUT = 120
+PR_SET_CHILD_SUBREAPER = 36
 
 
-def cpu_seconds(usage: resource.struct_rusage) -> float:
+def cpu_seconds_of_descendants() -> float:
+    """Of those that have ended. dexrun's nodes are children of an orphan, which this process adopts from now on."""
+    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime
 
 
@@ -24,10 +34,10 @@ def compare(commands: dict[str, list[str]], runs: int) -> str:
     digests = set()
     for run in range(runs):
         for name in list(commands)[:: 1 if run % 2 else -1]:
-            before = cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN))
+            before = cpu_seconds_of_descendants()
             seconds, digest = timed_run(commands[name], TIMEOUT)
             wall[name].append(seconds)
-            cpu[name].append(cpu_seconds(resource.getrusage(resource.RUSAGE_CHILDREN)) - before)
+            cpu[name].append(cpu_seconds_of_descendants() - before)
             digests.add(digest)
     if len(digests) > 1:
         raise BenchError(f"the outputs of {', '.join(commands)} differ")

@@ -1,6 +1,7 @@
 """Measure ten times the input, and a memory cap that the program fits, and write both into docs/performance.md."""
 
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -24,27 +25,25 @@ COMMANDS = {
 }
 
 
-def peak_bytes(pid: int) -> dict[int, int]:
-    """The peak resident size so far of a process and of each descendant."""
-    try:
-        status = Path(f"/proc/{pid}/status").read_text()
-        children = [
-            child for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
-        ]
-    except OSError:
-        return {}
-    # A process that has ended has no such line.
-    found = re.search(r"^VmHWM:\s*(\d+) kB", status, re.MULTILINE)
-    peaks = {pid: int(found[1]) * 1024} if found else {}
-    for child in children:
-        peaks |= peak_bytes(int(child))
+def peak_bytes(session: int) -> dict[int, int]:
+    """The peak resident size so far of each process in a session."""
+    peaks = {}
+    for status in Path("/proc").glob("[0-9]*/status"):
+        try:
+            pid = int(status.parent.name)
+            # A process that has ended has no such line.
+            found = os.getsid(pid) == session and re.search(r"^VmHWM:\s*(\d+) kB", status.read_text(), re.MULTILINE)
+        except OSError:
+            continue
+        if found:
+            peaks[pid] = int(found[1]) * 1024
     return peaks
 
 
 def watch_peaks(words: list[str]) -> dict[int, int]:
     peaks: dict[int, int] = {}
     deadline = time.monotonic() + TIMEOUT
-    with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as child:
+    with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True) as child:
         while child.poll() is None:
             if time.monotonic() > deadline:
                 child.kill()

@@ -47,6 +47,7 @@ pub(crate) struct Map {
 #[derive(Default)]
 pub(crate) struct Counters {
     pub faults: AtomicU64,
+    pub broadcasts: AtomicU64,
     pub pages_in: AtomicU64,
     pub pages_out: AtomicU64,
     pub resident: AtomicU64,
@@ -162,6 +163,11 @@ impl Memory {
             resident_bytes: self.counters.resident.load(Relaxed) * PAGE_BYTES as u64,
             peak_resident_bytes: self.counters.peak_resident.load(Relaxed) * PAGE_BYTES as u64,
         }
+    }
+
+    /// On the origin: how many changes of mappings the other nodes have been told of, while it was not centralized.
+    pub fn broadcasts(&self) -> u64 {
+        self.counters.broadcasts.load(Relaxed)
     }
 
     /// The time that has gone into other nodes' requests since this was last asked.

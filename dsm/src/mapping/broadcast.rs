@@ -1,6 +1,7 @@
 //! The messages with which the origin changes the mappings of every node, and its side of each exchange.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Event, Message, Mode, NodeId, NodeSet, Request};
@@ -168,6 +169,7 @@ impl Memory {
 
     pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
         if !self.is_centralized() {
+            self.counters.broadcasts.fetch_add(1, Relaxed);
             return self.apply_on(self.others(), edits);
         }
         let forwarded: Vec<_> = edits.iter().filter_map(|edit| self.centralization.lock().forward(edit)).collect();

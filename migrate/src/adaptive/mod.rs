@@ -15,7 +15,7 @@ mod sharing;
 mod trials;
 mod tuning;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet};
@@ -28,7 +28,7 @@ use account::{Account, Capacity};
 use groups::Group;
 use sharing::SharingGraph;
 use trials::TrialBudget;
-use tuning::{BENEFIT_OF_DOUBT, CROWDING, SETTLING, SMOOTHING};
+use tuning::{AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, CROWDING, SETTLING, SMOOTHING, THREADS_OF_A_CROWD};
 
 type SlotIndex = usize;
 
@@ -71,6 +71,9 @@ pub struct Balancer {
     phase: Phase,
     slots: Vec<Slot>,
     slot_of: BTreeMap<Tid, SlotIndex>,
+    free_slots: BTreeSet<SlotIndex>,
+    /// As of the last sample, with the threads that have started and ended since.
+    recent_loads: Vec<f64>,
     sharing: SharingGraph,
     groups_made: u64,
     /// The whole job's, since it was last gathered.
@@ -90,6 +93,8 @@ impl Balancer {
             phase: Phase::Spread,
             slots: Vec::new(),
             slot_of: BTreeMap::new(),
+            free_slots: BTreeSet::new(),
+            recent_loads: vec![0.0; topology.nodes],
             sharing: SharingGraph::default(),
             groups_made: 0,
             account: Account::default(),
@@ -99,11 +104,13 @@ impl Balancer {
         }
     }
 
-    /// Chooses the node of a new thread, and takes it to be busy until samples say otherwise.
+    /// Chooses the node of a new thread. Until samples say otherwise it is taken to be busy, unless it joins a crowd of
+    /// sleepers, which cost least at the origin.
     pub fn handle_start(&mut self, tid: Tid, allowed: NodeSet) -> NodeId {
-        let slot = self.slots.iter().position(|slot| slot.thread.is_none()).unwrap_or(self.slots.len());
+        let slot = self.free_slots.pop_first().unwrap_or(self.slots.len());
         self.slots.resize_with(self.slots.len().max(slot + 1), Slot::default);
-        let node = self.first_node(slot, allowed);
+        let will_sleep = self.are_most_asleep() && allowed.contains(ORIGIN);
+        let (node, demand) = if will_sleep { (ORIGIN, 0.0) } else { (self.first_node(slot, allowed), 1.0) };
         if self.group_node(slot).is_some_and(|theirs| theirs != node) {
             self.slots[slot].group = None;
         }
@@ -111,16 +118,18 @@ impl Balancer {
             self.budget.pardon();
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
-        self.slots[slot].thread =
-            Some(Profile { node, allowed, demand: 1.0, call_excess, is_io_bound: false, settled_at });
+        self.slots[slot].thread = Some(Profile { node, allowed, demand, call_excess, is_io_bound: false, settled_at });
         self.slot_of.insert(tid, slot);
+        self.recent_loads[node.index()] += demand;
         node
     }
 
     pub fn handle_exit(&mut self, tid: Tid) {
-        if let Some(slot) = self.slot_of.remove(&tid).map(|index| &mut self.slots[index]) {
-            slot.last_node = slot.thread.take().filter(|_| self.phase == Phase::Spread).map(|thread| thread.node);
-        }
+        let Some(index) = self.slot_of.remove(&tid) else { return };
+        let Some(thread) = self.slots[index].thread.take() else { return };
+        self.slots[index].last_node = (self.phase == Phase::Spread).then_some(thread.node);
+        self.recent_loads[thread.node.index()] -= thread.demand;
+        self.free_slots.insert(index);
     }
 
     /// Takes a sample of every thread, and the `rest`: what the nodes spent on serving, and what threads did that have
@@ -148,6 +157,7 @@ impl Balancer {
             self.try_a_group_apart();
             self.balance();
         }
+        self.recent_loads = self.loads();
         let moved = before.into_iter().filter(|(_, slot, from)| self.node_of(*slot) != *from);
         moved.map(|(tid, slot, _)| (tid, self.node_of(slot))).collect()
     }
@@ -161,6 +171,12 @@ impl Balancer {
         self.topology.cpus_per_node as f64
     }
 
+    fn are_most_asleep(&self) -> bool {
+        let threads = self.slot_of.len();
+        threads >= THREADS_OF_A_CROWD * self.topology.cpus()
+            && self.recent_loads.iter().sum::<f64>() < AWAKE_SHARE_OF_SLEEPERS * threads as f64
+    }
+
     /// Where the other threads of the slot's group are.
     fn group_node(&self, slot: SlotIndex) -> Option<NodeId> {
         let group = self.slots[slot].group?;
@@ -172,7 +188,7 @@ impl Balancer {
         if let Some(node) = required.filter(|node| allowed.contains(*node)) {
             return node;
         }
-        let loads = self.loads();
+        let loads = &self.recent_loads;
         // Whole threads, so that noise does not break ties; those go to the slot's own node and the ones after it.
         let rank = |node: &NodeId| {
             (loads[node.index()].round() as usize, (node.index() + loads.len() - slot % loads.len()) % loads.len())

@@ -39,6 +39,9 @@ pub const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 pub const CROWDING: f64 = 0.3;
 /// A thread that wants less of a core than this is not worth moving.
 pub const IDLE_DEMAND: f64 = 0.15;
+/// With this many threads for each CPU, of which less than this share wants a core, the next will probably sleep too.
+pub const THREADS_OF_A_CROWD: usize = 16;
+pub const AWAKE_SHARE_OF_SLEEPERS: f64 = 0.4;
 /// Every thread starts with a few calls, which must not make it look as if it did nothing else.
 pub const BENEFIT_OF_DOUBT: f64 = 0.1;
 /// The weight of the newest sample in averages.

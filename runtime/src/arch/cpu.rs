@@ -147,6 +147,11 @@ impl Cpu {
         loan
     }
 
+    /// The guest thread has moved away. Its vDSO must not take this header for its own, should it restore an old GS base.
+    pub fn vacate(&mut self) {
+        self.set_fs_base(u64::MAX);
+    }
+
     /// What `getcpu` is to say.
     pub fn tell_vdso(&self, cpu: u32, node: NodeId) {
         self.frame_stack.header().cpu.store(cpu as i32, Relaxed);

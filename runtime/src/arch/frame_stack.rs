@@ -160,8 +160,7 @@ impl DerefMut for FrameStack {
 
 impl Drop for FrameStack {
     fn drop(&mut self) {
-        // SAFETY: the slot is this stack's alone.
-        unsafe { libc::madvise(self.start as *mut _, SLOT_BYTES as usize, libc::MADV_DONTNEED) };
+        // It keeps its page or two for the next thread, since giving them back would interrupt every core.
         SLOTS.lock().free.push(self.start);
     }
 }

@@ -24,7 +24,7 @@ pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout};
 pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
 pub use meter::{Meter, Wait};
 pub use process::{set_process_name, spawn};
-pub use scheduling::{pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cpus};
+pub use scheduling::{pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
 pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
     host_action, set_host_mask, take_default_action,

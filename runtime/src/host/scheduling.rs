@@ -66,3 +66,12 @@ fn set_slice(slice: Duration) {
         }
     }
 }
+
+/// Since Linux 6.17 a process gets a futex table of its own, sized by its CPUs. With thousands of sleeping threads, each
+/// on its own word, every wake would search hundreds of them. Older kernels refuse this, and have no such table.
+pub fn use_global_futex_table() {
+    const PR_FUTEX_HASH: i32 = 78;
+    const SET_SLOTS: u64 = 1;
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(PR_FUTEX_HASH, SET_SLOTS, 0u64, 0u64, 0u64) };
+}

@@ -11,7 +11,9 @@ use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
 use crate::arch::catch_reserved_signals;
 use crate::cluster::{PeerWatch, Settings, tell_supervisor};
-use crate::host::{abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn};
+use crate::host::{
+    abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
+};
 use crate::node::{Late, Node, Spinning, tune_polling};
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::accept_threads;
@@ -55,6 +57,7 @@ pub(super) fn connect(
 ) -> &'static Node {
     // A machine's nodes take its cores in turn.
     let turn = NodeId::new(settings.neighbours(id).filter(|other| *other < id).count());
+    use_global_futex_table();
     pin_to_cores(settings.topology.cpus_of(turn));
     if settings.cluster.is_some() {
         clocks::use_stand_ins();

@@ -32,6 +32,8 @@ thread_local!(static IS_COUNTED: Cell<bool> = const { Cell::new(false) });
 
 /// Runs the life of a thread that carries or serves the program's.
 pub fn counted_as_awake(life: impl FnOnce()) {
+    // parking_lot enlarges its table when a thread first waits. Thousands that did so at once would each lock all of it.
+    parking_lot::Condvar::new().wait_for(&mut parking_lot::Mutex::new(()).lock(), Duration::ZERO);
     IS_COUNTED.set(true);
     note_waiting(false);
     life();

@@ -15,6 +15,8 @@ use crate::origin::Process;
 const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
 /// While all is well, windows grow to this.
 const LONGEST_WINDOW: Duration = Duration::from_millis(32);
+/// A sample looks at every thread, which with this takes a few percent of a core however many there are.
+const WINDOW_PER_THREAD: Duration = Duration::from_micros(15);
 /// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
 const FIRST_CHAOS_TICK_MICROS: usize = 2000;
 const CHAOS_TICK_GROWTH_MICROS: usize = 200;
@@ -36,7 +38,7 @@ fn adapt(process: &Process) {
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
     let mut timer = CentralizationTimer::new();
     loop {
-        std::thread::sleep(window);
+        std::thread::sleep(window.max(WINDOW_PER_THREAD * process.threads.count() as u32));
         halt_if_closing();
         let records = process.threads.all();
         let placements: Vec<_> = records.iter().map(|record| record.placement()).collect();
@@ -72,6 +74,8 @@ fn adapt(process: &Process) {
 /// Centralizes the directory again once the other nodes have been idle for long beside what that costs.
 struct CentralizationTimer {
     idle_since: Instant,
+    /// [`Memory::broadcasts`] at that time.
+    broadcasts_before: u64,
     idle_time_needed: Duration,
 }
 
@@ -79,20 +83,24 @@ impl CentralizationTimer {
     const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
     /// Distributing it costs about as much, so the two take a few percent of the time at worst.
     const IDLE_TIME_PER_COST: u32 = 50;
+    /// Each change of mappings that idle nodes must hear of wastes tens of microseconds, so it counts as this much time.
+    const IDLE_TIME_PER_BROADCAST: Duration = Duration::from_micros(500);
 
     fn new() -> Self {
-        Self { idle_since: Instant::now(), idle_time_needed: Self::SHORTEST_IDLE_TIME }
+        Self { idle_since: Instant::now(), broadcasts_before: 0, idle_time_needed: Self::SHORTEST_IDLE_TIME }
     }
 
     fn note_window(&mut self, memory: &Memory, others_were_idle: bool) {
         let now = Instant::now();
-        if !others_were_idle || memory.is_centralized() {
-            self.idle_since = now;
-        } else if now - self.idle_since > self.idle_time_needed {
+        let wasted = Self::IDLE_TIME_PER_BROADCAST.mul_f64((memory.broadcasts() - self.broadcasts_before) as f64);
+        if others_were_idle && !memory.is_centralized() {
+            if now - self.idle_since + wasted <= self.idle_time_needed {
+                return;
+            }
             memory.centralize();
             self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(Self::SHORTEST_IDLE_TIME);
-            self.idle_since = now;
         }
+        (self.idle_since, self.broadcasts_before) = (now, memory.broadcasts());
     }
 }
 

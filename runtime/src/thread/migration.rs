@@ -92,6 +92,7 @@ impl<'host> Thread<'host> {
         self.state.cpu_time = self.cpu.block.cpu_time();
         self.state.moves += 1;
         let migration = Migration::new(reason, self.state, self.cpu.save());
+        self.cpu.vacate();
         match &self.shadow {
             Some(shadow) => shadow.process.threads.route(migration),
             None => self.node.hosts.remove(migration.state.tid, Some(&migration)),

@@ -18,6 +18,8 @@ const SHORT_TICK: Duration = Duration::from_millis(1);
 /// While threads are parked, since they wait for up to two ticks.
 const PARKED_TICK: Duration = Duration::from_millis(2);
 const LONGEST_TICK: Duration = Duration::from_millis(16);
+/// A tick looks at every thread, which with this takes about 2% of a core however many there are.
+const TICK_PER_THREAD: Duration = Duration::from_micros(3);
 /// A quiet tick makes the next longer by one part in this many.
 const TICK_GROWTH: u32 = 16;
 
@@ -75,7 +77,7 @@ impl Sampler {
                     true => SHORT_TICK,
                     false => (tick + tick / TICK_GROWTH).min(longest),
                 };
-                next_tick = now + tick;
+                next_tick = now + tick.max(TICK_PER_THREAD * threads.len() as u32);
             }
             let until = follow_ups.first().map_or(next_tick, |(due, _)| next_tick.min(*due));
             self.changed.wait_until(&mut state, until);
