@@ -20,7 +20,11 @@ pub struct TimeBase {
     pub caught_up: AtomicI64,
     /// For each clock id, the clock of this machine that is read for it.
     pub sources: [AtomicI32; 12],
+    /// On the origin, while all other nodes are dormant: the CPU time that they have used. Else [`UNKNOWN_CPU`].
+    pub idle_cpu: AtomicI64,
 }
+
+pub const UNKNOWN_CPU: i64 = -1;
 
 pub static TIME_BASE: TimeBase = TimeBase {
     offsets: [const { AtomicI64::new(0) }; 12],
@@ -33,6 +37,7 @@ pub static TIME_BASE: TimeBase = TimeBase {
         }
         sources
     },
+    idle_cpu: AtomicI64::new(UNKNOWN_CPU),
 };
 
 /// This machine's own reading of a clock, in nanoseconds.

@@ -12,3 +12,6 @@
 /* In the time base, after the offsets of twelve clocks. */
 #define TIME_BASE_CAUGHT_UP 96
 #define TIME_BASE_SOURCES 104
+#define TIME_BASE_IDLE_CPU 152
+
+#define PROCESS_CPU_CLOCK 2

@@ -3,7 +3,7 @@
  * It calls the host's vDSO and adds this node's offset. Neither means anything on another node, so the thread
  * must not move in between. While HEADER_CLOCK_SP is set, the runtime therefore rewinds it to `restart`, with that
  * stack pointer, before a move or a signal handler. layout.lds puts `restart` at a known offset.
- * It gives -1 if GS is not this thread's header. */
+ * It gives -1 if GS is not this thread's header, or the origin must be asked. */
 #include "header.h"
 
     .section .restartable, "ax"
@@ -34,8 +34,19 @@ restart:
     add 8(%rsp), %rax
     mov 16(%rsp), %edi
     mov %gs:HEADER_TIME_BASE, %rdx
-    add (%rdx,%rdi,8), %rax
+    cmp $PROCESS_CPU_CLOCK, %edi
+    jne 1f
+    mov TIME_BASE_IDLE_CPU(%rdx), %rcx
+    add %rcx, %rax
+    /* All ones if the other nodes' part is unknown, or this is a native child. */
+    movslq %gs:HEADER_CPU, %rdx
+    or %rdx, %rcx
+    sar $63, %rcx
+    or %rcx, %rax
+    jmp 2f
+1:  add (%rdx,%rdi,8), %rax
     add TIME_BASE_CAUGHT_UP(%rdx), %rax
+2:
     movq $0, %gs:HEADER_CLOCK_SP
 done:
     mov 24(%rsp), %r15

@@ -8,7 +8,7 @@
 #define NANOS 1000000000UL
 #define FAST_CLOCKS                                                                                                    \
     (1U << CLOCK_REALTIME | 1U << CLOCK_MONOTONIC | 1U << CLOCK_MONOTONIC_RAW | 1U << CLOCK_BOOTTIME |                 \
-     1U << CLOCK_REALTIME_COARSE | 1U << CLOCK_MONOTONIC_COARSE | 1U << CLOCK_TAI)
+     1U << CLOCK_REALTIME_COARSE | 1U << CLOCK_MONOTONIC_COARSE | 1U << CLOCK_TAI | 1U << CLOCK_PROCESS_CPUTIME_ID)
 
 __attribute__((visibility("hidden"))) unsigned long job_clock(int clock);
 __attribute__((visibility("hidden"))) long has_header(void);

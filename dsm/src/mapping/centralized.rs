@@ -8,6 +8,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Message, Mode, NodeSet, Request};
@@ -18,6 +19,7 @@ use crate::mapping::Change;
 use crate::mapping::broadcast::{BATCH, messages};
 use crate::mapping::replica::Edit;
 use crate::memory::Memory;
+use crate::time_base::{TIME_BASE, UNKNOWN_CPU};
 
 /// The answer says whether the node is now as asked. One that has users cannot become dormant.
 #[derive(Encode, Decode)]
@@ -81,6 +83,13 @@ impl Memory {
     /// On the origin; false elsewhere.
     pub fn is_centralized(&self) -> bool {
         self.is_centralized.load(Acquire)
+    }
+
+    /// On the origin: the other nodes have used this much CPU time. While they are dormant it will hardly change.
+    pub fn note_others_cpu(&self, time: Duration) {
+        if let Some(_unchanging) = self.changing.try_lock().filter(|_| self.is_sole_home()) {
+            TIME_BASE.idle_cpu.fetch_max(time.as_nanos() as i64, Release);
+        }
     }
 
     /// Keeps the directory distributed until [`Self::leave`]. On a node other than the origin, nothing may touch the
@@ -161,6 +170,7 @@ impl Change<'_> {
         if !memory.is_centralized() {
             return;
         }
+        TIME_BASE.idle_cpu.store(UNKNOWN_CPU, Release);
         let _fence = self.fence(&GUEST_PAGES);
         let (peers, nodes) = (memory.endpoint().peers(), memory.endpoint().nodes());
         let holes =

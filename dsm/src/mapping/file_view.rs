@@ -68,6 +68,12 @@ impl FileView {
         Self::map(-1, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, READ_WRITE, 0, pages)
     }
 
+    #[must_use]
+    pub fn with_rights_of(mut self, other: &Self) -> Self {
+        self.may_write = other.may_write;
+        self
+    }
+
     /// Attaches a System V segment. The kernel judges the `flags` of `shmat`.
     pub fn attach(id: i32, flags: i32) -> Result<Self, Errno> {
         // SAFETY: all zeros are a valid `shmid_ds`, and the calls write only that; the kernel chooses a free address.

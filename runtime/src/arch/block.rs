@@ -12,7 +12,7 @@ use dex_dsm::host_clock;
 use dex_migrate::{Activity, PageWait};
 
 use crate::arch::syscall_name;
-use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo};
+use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo, SigSet};
 
 /// Tells a kick from the program's own use of the same signal.
 const KICK_VALUE: u64 = u64::from_be_bytes(*b"dex-kick");
@@ -133,6 +133,13 @@ impl HostBlock {
         self.note(Attention::Signal);
         self.event.notify();
         true
+    }
+
+    /// Those whose slot is full, which must stay blocked until the runtime has emptied it. Traps cannot be.
+    pub(super) fn signals_without_room(&self) -> SigSet {
+        let is_full = |(signal, slot): (&i32, &Slot)| *signal == KICK && slot.full.load(Acquire);
+        let kick = if RESERVED_SIGNALS.iter().zip(&self.slots).any(is_full) { SigSet::of(&[KICK]) } else { SigSet(0) };
+        if self.caught().is_some() { kick.with(SigSet::ORDINARY) } else { kick }
     }
 
     /// The ordinary signal that was caught. All others stay blocked until it is taken.

@@ -42,6 +42,7 @@ const _: () = assert!(offset_of!(Header, clock_sp) == 0 && offset_of!(Header, ho
 const _: () = assert!(offset_of!(Header, time_base) == 16 && offset_of!(Header, cpu) == 24);
 const _: () = assert!(offset_of!(Header, node) == 28 && offset_of!(Header, guest_fs) == 32);
 const _: () = assert!(offset_of!(TimeBase, caught_up) == 96 && offset_of!(TimeBase, sources) == 104);
+const _: () = assert!(offset_of!(TimeBase, idle_cpu) == 152);
 const _: () = assert!(size_of::<Header>() <= HEADER_BYTES as usize);
 
 /// The process has one arena, since its address is fixed.

@@ -4,7 +4,7 @@ use super::block::Attention;
 use super::cpu::{Register, SignalContext, read_gs_base};
 use super::frame_stack::{Header, header_around};
 use super::switch::{self, NOT_STARTED, RESTARTABLE};
-use crate::host::{KICK, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet, host_action};
+use crate::host::{KICK, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet, host_action, set_host_mask};
 
 /// The real action that brings `signal` to the runtime.
 ///
@@ -29,21 +29,19 @@ pub fn catch_reserved_signals() {
 }
 
 pub(super) extern "C" fn handle(_signal: i32, info: &SigInfo, interrupted: &mut SignalContext) {
-    if info.is_synchronous() {
-        return recover(info, interrupted);
+    if info.is_synchronous() && !recover(info, interrupted) {
+        return;
     }
+    // A signal that came between here and the return would change this handler's mask, and not the one returned to.
+    set_host_mask(SigSet::ALL);
     let header = header_around(interrupted[Register::Rsp]).unwrap_or_else(|| read_gs_base() as *const Header);
     // SAFETY: a thread unblocks signals only while it is on its frame stack, or GS points to its header.
     let block = unsafe { &*(*header).block };
-    if block.receive(info) {
-        // Its slot is full, so no more of its kind may come until the runtime has emptied it.
-        let blocked = match info.signal {
-            KICK => SigSet::of(&[KICK]),
-            reserved if SigSet::RESERVED.contains(reserved) => SigSet(0),
-            _ => SigSet::ORDINARY,
-        };
-        interrupted.mask = interrupted.mask.with(blocked);
+    if !info.is_synchronous() {
+        block.receive(info);
     }
+    // This includes what a handler on top of this one has caught.
+    interrupted.mask = interrupted.mask.with(block.signals_without_room());
     let at = interrupted[Register::Rip];
     let (abandon, done) = (&raw const switch::dex_enter_abandon as u64, &raw const switch::dex_syscall_done as u64);
     if (&raw const switch::dex_enter_window as u64..abandon).contains(&at) {
@@ -56,13 +54,15 @@ pub(super) extern "C" fn handle(_signal: i32, info: &SigInfo, interrupted: &mut 
     }
 }
 
-/// Reports a fault in a guarded access to its caller. Any other is a bug of ours, and takes its default course.
-fn recover(info: &SigInfo, interrupted: &mut SignalContext) {
+/// Reports a fault in a guarded access to its caller, and says so. Any other is a bug of ours, and takes its default course.
+fn recover(info: &SigInfo, interrupted: &mut SignalContext) -> bool {
     let guarded = &raw const switch::dex_guarded_window as u64..&raw const switch::dex_guarded_end as u64;
-    if guarded.contains(&interrupted[Register::Rip]) {
+    let is_guarded = guarded.contains(&interrupted[Register::Rip]);
+    if is_guarded {
         interrupted[Register::Rdx] = info.addr().0.max(1);
         interrupted[Register::Rip] = &raw const switch::dex_guarded_done as u64;
     } else {
         host_action(info.signal, Some(&SigAction::default()));
     }
+    is_guarded
 }

@@ -101,7 +101,10 @@ impl Process {
         let own = own_cpu_usage();
         let start = CpuUsage { total: own.total + self.lifecycle.earlier_remote_cpu(), ..own };
         let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
-        others.fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system })
+        let all = others
+            .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
+        self.node.memory.note_others_cpu(all.total - own.total);
+        all
     }
 
     /// The program's file for /proc/self/exe, and any other path as it is.

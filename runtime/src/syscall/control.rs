@@ -63,6 +63,17 @@ pub fn capabilities(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[InOut(Bytes(8)), InOut(len)])
 }
 
+/// To start a thread, the C library has the kernel send it a cookie that the event's value points to.
+pub fn mq_notify(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let event = shadow.memory.get_optional::<[u64; 8]>(call.addr(1))?;
+    let Some(mut event) = event.filter(|event| (event[1] >> 32) as i32 == libc::SIGEV_THREAD) else {
+        return shadow.forward_as_listed(call);
+    };
+    let cookie: [u64; 4] = shadow.memory.get(dex_dsm::GuestAddr(event[0]))?;
+    event[0] = &raw const cookie as u64;
+    shadow.forward(call.with(1, &raw const event as u64), &[])
+}
+
 pub fn msgctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::msqid_ds>())?])
 }

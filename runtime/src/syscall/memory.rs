@@ -88,7 +88,12 @@ fn open_view(descriptors: &DescriptorTable, call: &Syscall, count: u64, shared: 
             .map_err(Into::into)
         };
         match status.st_mode & libc::S_IFMT {
-            libc::S_IFCHR if status.st_rdev == DEV_ZERO => {}
+            libc::S_IFCHR if status.st_rdev == DEV_ZERO => {
+                let judged: FileView = open()?;
+                return Ok(shared
+                    .then(|| FileView::shared_anonymous(count).map(|view| view.with_rights_of(&judged)))
+                    .transpose()?);
+            }
             libc::S_IFREG | libc::S_IFBLK => return open().map(Some),
             _ => {
                 // Most fail natively too, with an error of their own.

@@ -107,3 +107,17 @@ CASE(a_new_threads_cpu_clock_starts_afresh) {
     join(start_thread(burn_ms, 200));
     for (int i = 0; i < 8; i++) join(start_thread(check_fresh_clock, 200));
 }
+
+static void watch_process_time(long milliseconds) {
+    int64_t last = clock_ns(CLOCK_PROCESS_CPUTIME_ID), end = last + milliseconds * MILLISECOND;
+    for (int64_t now; last < end; last = now) CHECK((now = clock_ns(CLOCK_PROCESS_CPUTIME_ID)) >= last);
+}
+
+MAIN_THREAD_CASE(process_time_grows_while_threads_come_and_go) {
+    for (int round = 1; round <= 2; round++) {
+        int64_t before = clock_ns(CLOCK_PROCESS_CPUTIME_ID);
+        join(start_thread(burn_ms, 30));
+        CHECK(clock_ns(CLOCK_PROCESS_CPUTIME_ID) >= before + 30 * MILLISECOND);
+        watch_process_time(150);
+    }
+}

@@ -107,6 +107,8 @@ CASE(a_read_only_file_cannot_be_written_through_a_mapping) {
 CASE(dev_zero_and_memfd_can_be_mapped) {
     region = map_file(open("/dev/zero", O_RDWR), 4 * PAGE, READ_WRITE, MAP_PRIVATE);
     team(4, mark_page);
+    char *zeros = map_file(open("/dev/zero", O_RDONLY), PAGE, PROT_READ, MAP_SHARED);
+    CHECK_FAILS(mprotect(zeros, PAGE, READ_WRITE), EACCES);
     fd = memfd_create("pages", 0);
     CHECK_OK(ftruncate(fd, 4 * PAGE));
     region = map_file(fd, 4 * PAGE, READ_WRITE, MAP_SHARED);

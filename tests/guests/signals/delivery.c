@@ -1,6 +1,7 @@
 /* Signals reach the right thread, once, with Linux's rules for masks and pending sets. */
 #include "../support/case.h"
 
+#include <semaphore.h>
 #include <sys/signalfd.h>
 
 static pthread_t members[4];
@@ -174,4 +175,30 @@ CASE(bad_signal_calls_are_refused) {
     team(1, note_tid);
     while (!tgkill(getpid(), departed, 0)) sleep_ms(1);
     CHECK_EQ(errno, ESRCH);
+}
+
+static sem_t handled[2];
+static pthread_t target;
+static atomic_int senders_left = 2;
+
+HANDLER(post) {
+    sem_post(&handled[number == SIGUSR2]);
+}
+
+static void send_or_make_calls(long id) {
+    if (id == 2) target = pthread_self();
+    meet();
+    while (id == 2 && senders_left) CHECK_OK(pthread_sigmask(SIG_BLOCK, NULL, &(sigset_t){0}));
+    for (int i = 0; id < 2 && i < 300; i++) {
+        CHECK_OK(pthread_kill(target, id ? SIGUSR2 : SIGUSR1));
+        CHECK_OK(sem_wait(&handled[id]));
+    }
+    if (id < 2) senders_left--;
+}
+
+CASE(signals_that_race_each_other_all_arrive) {
+    for (int i = 0; i < 2; i++) CHECK_OK(sem_init(&handled[i], 0, 0));
+    on_signal(SIGUSR1, post, 0);
+    on_signal(SIGUSR2, post, 0);
+    team(3, send_or_make_calls);
 }

@@ -1,6 +1,8 @@
 /* Signals that the kernel sends: timers, pipes, children, and those that end the process. */
 #include "../support/case.h"
 
+#include <mqueue.h>
+#include <semaphore.h>
 #include <sys/time.h>
 
 static void only_one_listens(long id) {
@@ -167,4 +169,28 @@ CASE_ENDING(a_blocked_sigterm_ends_the_process_once_admitted, -SIGTERM) {
     CHECK_OK(kill(getpid(), SIGTERM));
     puts("still here");
     unblock_signal(SIGTERM);
+}
+
+static void post(union sigval semaphore) {
+    CHECK_OK(sem_post(semaphore.sival_ptr));
+}
+
+CASE(a_message_queue_notifies_by_signal_and_by_thread) {
+    char name[32];
+    snprintf(name, sizeof name, "/dex-test-%d", getpid());
+    mqd_t queue = mq_open(name, O_RDWR | O_CREAT | O_EXCL, 0600, &(struct mq_attr){.mq_maxmsg = 1, .mq_msgsize = 1});
+    CHECK_OK(mq_unlink(name));
+    count_signal(SIGUSR1, 0);
+    CHECK_OK(mq_notify(queue, &(struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGUSR1}));
+    CHECK_OK(mq_send(queue, "a", 1, 0));
+    while (!signals_counted()) sleep_ms(1);
+    CHECK_EQ(mq_receive(queue, name, 1, NULL), 1);
+
+    static sem_t notified;
+    CHECK_OK(sem_init(&notified, 0, 0));
+    struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_value.sival_ptr = &notified};
+    event.sigev_notify_function = post;
+    CHECK_OK(mq_notify(queue, &event));
+    CHECK_OK(mq_send(queue, "b", 1, 0));
+    CHECK_OK(sem_wait(&notified));
 }

@@ -192,6 +192,7 @@ pub const SOCKETS: &[Row] = &[
     runtime(S::shmdt, &[]).there(shared_segments::detach),
     origin(S::shmctl, &[]).there(control::shmctl),
     origin(S::mq_open, &[Text, Int, Int, In(Bytes(64))]),
+    origin(S::mq_notify, &[Fd, In(Bytes(64))]).there(control::mq_notify),
     origin(S::mq_unlink, &[Text]),
     origin(S::mq_timedsend, &[Fd, In(Size(2)), Int, Int, TIMEOUT]),
     origin(S::mq_timedreceive, &[Fd, Filled(Size(2)), Int, Out(Bytes(4)), TIMEOUT]),
