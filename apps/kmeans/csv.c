@@ -107,8 +107,29 @@ static bool parse_number(const char *field, bool decimal_comma, double *value) {
     return !*end;
 }
 
+/* How programs write a number that they lack. */
+static bool is_missing_number(const char *field) {
+    static const char *const spellings[] = {"nan", "inf", "infinity", "na", "n/a", "#n/a", "<na>", "null", "none"};
+    for (size_t i = 0; i < sizeof spellings / sizeof *spellings; i++)
+        if (!strcasecmp(field + strspn(field, "+-"), spellings[i])) return true;
+    return false;
+}
+
+/* One such word among others may be a name, as sodium's is. */
+static bool lacks_only_numbers(const struct reader *reader) {
+    bool lacks_one = false;
+    for (long column = 0; column < reader->width; column++) {
+        const char *field = reader->fields[column];
+        if (!reader->wanted[column] || !*field) continue;
+        if (!is_missing_number(field) && !strchr("0123456789+-.", *field)) return false;
+        lacks_one |= is_missing_number(field);
+    }
+    return lacks_one;
+}
+
 /* A field that merely starts like a number, such as 1,5 or $3, is a mistake to report and not a heading. */
 static bool is_heading(const struct reader *reader) {
+    if (lacks_only_numbers(reader)) return false;
     bool first_has_words = *reader->fields[0] && !strpbrk(reader->fields[0], "0123456789");
     if (reader->separator == ' ' && first_has_words && !reader->format->columns) return true;
     for (long column = 0; column < reader->width; column++) {

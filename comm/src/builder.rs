@@ -10,10 +10,12 @@ use crate::counts::{Counts, Observed};
 use crate::dispatch::{Dispatcher, FailureHandler, Handler, Run};
 use crate::endpoint::{Peer, Role, Shared};
 use crate::frame::{self, Frame};
-use crate::mesh::Plan;
+use crate::mesh::{Connected, Plan, Site};
 use crate::message::{KINDS, wire_kind};
 use crate::threads::{StartHook, Threads};
-use crate::{Endpoint, Error, FrameError, Incoming, MeshConfig, Message, Mode, NodeId, Options, Request, Responder};
+use crate::{
+    Endpoint, Error, FrameError, Incoming, MeshConfig, Message, Mode, NodeId, Options, RdmaPath, Request, Responder,
+};
 
 /// A node that has not yet joined its mesh. Handlers are registered here, so none can miss a message.
 ///
@@ -84,27 +86,44 @@ impl Builder {
 
     /// Changes how this node alone waits: see [`Options::waiter_spin`] and [`Options::service_spin`].
     pub fn set_spin(&mut self, waiter_spin: Duration, service_spin: Duration) {
+        self.change(|Site { options, .. }| (options.waiter_spin, options.service_spin) = (waiter_spin, service_spin));
+    }
+
+    /// Sets how this node's RDMA packets are marked.
+    pub fn set_rdma_path(&mut self, path: RdmaPath) {
+        self.change(|site| site.rdma_path = path);
+    }
+
+    /// Lets an rdma mesh use tcp instead, if any node lacks a usable port or cannot reach another through it. Call it
+    /// on every node. [`Endpoint::fallback_cause`] then says what happened.
+    pub fn allow_fallback_to_tcp(&mut self) {
+        self.change(|site| site.may_fall_back = true);
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut Site)) {
         if let Ok(plan) = &mut self.plan {
-            (plan.options.waiter_spin, plan.options.service_spin) = (waiter_spin, service_spin);
+            change(&mut plan.site);
         }
     }
 
     /// Joins the mesh. Handlers may run before this returns.
     pub fn connect(self) -> Result<Endpoint, Error> {
         let plan = self.plan?;
+        let (node, nodes, options) = (plan.site.node, plan.site.nodes, plan.site.options.clone());
         let dispatcher = Dispatcher::new(self.handlers, self.on_failure);
-        if dispatcher.uses(Mode::Pool) && plan.options.workers == 0 {
+        if dispatcher.uses(Mode::Pool) && options.workers == 0 {
             return Err(Error::Config("a handler uses Mode::Pool, so Options::workers must be at least 1".into()));
         }
-        let pollers = plan.options.pollers(plan.nodes);
+        let Connected { fabric, transport, fallback_cause } = plan.connect()?;
         let shared = Shared {
-            node: plan.node,
-            transport: plan.transport,
-            options: plan.options.clone(),
-            peers: (0..plan.nodes).map(|_| Peer::default()).collect(),
-            turns: crate::service::turns(&plan.options),
-            helpers: crate::helpers::Helpers::beside_one_of(pollers),
-            fabric: plan.connect(pollers)?,
+            node,
+            transport,
+            fallback_cause,
+            peers: (0..nodes).map(|_| Peer::default()).collect(),
+            turns: crate::service::turns(&options),
+            helpers: crate::helpers::Helpers::beside_one_of(options.pollers(nodes)),
+            options,
+            fabric,
             dispatcher,
             calls: Default::default(),
             allowance: Default::default(),

@@ -43,6 +43,7 @@ pub(crate) enum Role {
 pub(crate) struct Shared {
     pub node: NodeId,
     pub transport: Transport,
+    pub fallback_cause: Option<(NodeId, String)>,
     pub options: Options,
     pub fabric: Box<dyn Fabric>,
     /// Indexed by node. This node's own entry is unused.
@@ -97,6 +98,12 @@ impl Endpoint {
     /// The transport that joins the nodes.
     pub fn transport(&self) -> Transport {
         self.shared.transport
+    }
+
+    /// If the mesh [fell back](crate::Builder::allow_fallback_to_tcp) to tcp: the first node that could not use RDMA,
+    /// and why.
+    pub fn fallback_cause(&self) -> Option<(NodeId, &str)> {
+        self.shared.fallback_cause.as_ref().map(|(node, cause)| (*node, cause.as_str()))
     }
 
     /// What this node has sent so far, by type.

@@ -41,8 +41,11 @@
 //!
 //! Start with [`LocalMesh`] on one machine or [`Builder::new`] on several. [`Endpoint`] has the ways
 //! to send, and [`Mode`] says where handlers run. It needs x86-64 Linux.
+//!
+//! The `rdma` feature, which is on by default, needs cmake, libclang and the verbs headers to build.
 
 #![warn(missing_docs)]
+#![cfg_attr(not(feature = "rdma"), allow(dead_code, reason = "the transports share code with the one left out"))]
 
 mod builder;
 mod calls;
@@ -81,7 +84,7 @@ pub use frame::MAX_MESSAGE_BYTES;
 pub use mesh::{LocalMesh, MeshConfig, Secret};
 pub use message::{Incoming, Lane, Message, Mode, Request};
 pub use node::{MAX_NODES, NodeId, NodeSet};
-pub use options::{Options, RdmaOptions, Transport};
+pub use options::{Options, RdmaOptions, RdmaPath, Transport};
 pub use pacing::Cores;
 pub use region::{Access, Region, RegionKey};
 pub use request::Responder;

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use bincode::{Decode, Encode};
 
-use crate::fabric::rdma::{MAX_TRANSFER_BYTES, RdmaFabric, Transfer};
+use crate::fabric::remote_access::{MAX_TRANSFER_BYTES, RemoteAccess, Transfer};
 use crate::{Access, Builder, Endpoint, Error, Lane, Message, Mode, Region, RegionKey, Request};
 
 /// The most that one emulated step moves. It leaves room in a message for the key.
@@ -103,7 +103,7 @@ impl Endpoint {
 
     fn transfer(
         &self,
-        rdma: &RdmaFabric,
+        rdma: &dyn RemoteAccess,
         direction: Access,
         remote: &RegionKey,
         offset: usize,

@@ -99,9 +99,9 @@ impl Options {
 /// The choice of an RDMA adapter. What is left as `None` is found automatically.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct RdmaOptions {
-    /// A name that `ibv_devices` lists. The default is the first device with an active port.
+    /// A name that `ibv_devices` lists. The default is the device with the fastest port that can be used.
     pub device: Option<String>,
-    /// Counted from 1. The default is the first active port.
+    /// Counted from 1. The default is the fastest active port.
     pub port: Option<u8>,
     /// An index into the port's GID table. On RoCE the default prefers version 2 and an IPv4 address.
     pub gid_index: Option<u8>,
@@ -110,6 +110,18 @@ pub struct RdmaOptions {
 impl RdmaOptions {
     /// Describes the device, port and GID that would be used, or says why RDMA cannot be used here.
     pub fn probe(&self) -> Result<String, Error> {
-        crate::fabric::rdma::Port::open(self).map(|port| port.to_string())
+        crate::fabric::rdma::probe(self)
     }
+}
+
+/// How RDMA packets are marked for the fabric, as its administrators prescribe. Everything is 0 by default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct RdmaPath {
+    /// An index into the port's table of InfiniBand partition keys.
+    pub partition_key_index: u16,
+    /// From 0 to 15. It chooses the virtual lane on InfiniBand, and the VLAN priority on RoCE.
+    pub service_level: u8,
+    /// On RoCE version 2 this is the IP header's traffic class, which is four times the DSCP.
+    pub traffic_class: u8,
 }

@@ -10,7 +10,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use bincode::{Decode, Encode};
 
 use crate::endpoint::Shared;
-use crate::fabric::rdma::Registration;
+use crate::fabric::remote_access::Registration;
 use crate::{Endpoint, Error, NodeId};
 
 /// What peers may do to a [`Region`].
@@ -143,7 +143,7 @@ impl Endpoint {
         if let Some(rdma) = self.shared.fabric.as_rdma() {
             // SAFETY: the region drops the registration before it frees the memory.
             let registration = unsafe { rdma.register(memory, access) }?;
-            region.key.remote_key = registration.remote_key();
+            region.key.remote_key = registration.remote_key;
             region.registration = Some(registration);
         }
         let entry = Entry { key: region.key, local_key: region.local_key() };
@@ -202,7 +202,7 @@ impl Region {
     }
 
     pub(crate) fn local_key(&self) -> Option<u32> {
-        self.registration.as_ref().map(Registration::local_key)
+        self.registration.as_ref().map(|registration| registration.local_key)
     }
 
     /// Checks that `len` bytes at `offset` can be the local end of a transfer by `endpoint`.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::NodeId;
 
-use crate::address::{PageMask, PageRange, Pages, byte_len};
+use crate::address::{PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
 use crate::fault::Waiter;
 use crate::memory::{Map, Memory};
@@ -142,11 +142,17 @@ impl Memory {
         tracing::residency(before, before - pages, self.pool.cap());
     }
 
-    /// Copies out pages that the locked shard has present.
+    /// Copies out pages that the locked shard has present. See [`frames::Frames::read`] for those without access.
     pub(crate) fn read_pages(&self, map: &Map, pages: Pages, into: &mut [u8]) {
         for (run, bytes) in runs_with_offsets(pages) {
             let accessible = map.space.permits_all(&run, Touch::Read);
-            self.must("read a page", self.frames.read(&run, accessible, &mut into[bytes]));
+            if accessible || bytes.len() == PAGE_BYTES {
+                self.must("read a page", self.frames.read(&run, accessible, &mut into[bytes]));
+                continue;
+            }
+            for (index, into) in into[bytes].chunks_mut(PAGE_BYTES).enumerate() {
+                self.read_pages(map, Pages::one(run.start + index as u64), into);
+            }
         }
     }
 

@@ -27,11 +27,11 @@ const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 #[derive(Debug, thiserror::Error)]
 pub enum SetupError {
     #[error(
-        "userfaultfd is not available ({0}); use Linux 6.1 or later with CONFIG_USERFAULTFD, \
+        "userfaultfd is not available ({0}); use Linux 5.14 or later with CONFIG_USERFAULTFD, \
          and in a container allow the call in its seccomp profile"
     )]
     NoUserfaultfd(Errno),
-    #[error("this kernel's userfaultfd cannot write-protect pages or raise SIGBUS ({0}); use Linux 6.1 or later")]
+    #[error("this kernel's userfaultfd cannot write-protect pages or raise SIGBUS ({0}); use Linux 5.14 or later")]
     MissingFeature(Errno),
     #[error(
         "cannot reserve the program's address range ({0}); lift `ulimit -v` and set vm.mmap_min_addr to 65536 or less"
@@ -43,10 +43,13 @@ pub enum SetupError {
 
 pub struct Frames {
     uffd: Uffd,
-    /// /proc/self/mem, which can read a page that the program has made inaccessible.
+    /// /proc/self/mem, which on most kernels can read a page that the program has made inaccessible.
     own_memory: Option<File>,
     zeros: Vec<u8>,
     has_huge_pages: bool,
+    /// Before Linux 5.18, a page that is copied into a read-only area is not write-protected as asked. Once the program
+    /// made the area writable, its stores would go unnoticed.
+    must_protect_copies: bool,
 }
 
 pub(crate) fn pointer(pages: &PageRange) -> *mut c_void {
@@ -83,15 +86,31 @@ impl Frames {
     pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
         let uffd = std::os::fd::IntoRawFd::into_raw_fd(relocate(open_userfaultfd()?, lowest_descriptor)?);
         let own_memory = File::open("/proc/self/mem").ok().map(|file| relocate(file, lowest_descriptor)).transpose()?;
-        let frames = Self {
+        let mut frames = Self {
             // SAFETY: the descriptor is a userfaultfd, and ours alone.
             uffd: unsafe { Uffd::from_raw_fd(uffd) },
             own_memory: own_memory.map(File::from),
             zeros: vec![0; CHUNK_PAGES as usize * PAGE_BYTES],
             has_huge_pages: std::fs::read_to_string(HUGE_PAGE_MODE).is_ok_and(|mode| !mode.contains("[never]")),
+            must_protect_copies: false,
         };
         frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
+        frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
         Ok(frames)
+    }
+
+    /// Tries it, since distributions have given the fix to older kernels.
+    fn copies_stay_protected(&self) -> Result<bool, Errno> {
+        let page = GUEST_PAGES.start..GUEST_PAGES.start + 1;
+        self.install(&page, self.zeros.as_ptr(), false)?;
+        set_protection(&page, Protection::READ_WRITE)?;
+        // SAFETY: the kernel writes to the page, which nothing uses yet, or fails.
+        let is_protected = unsafe { libc::syscall(libc::SYS_time, pointer(&page)) } < 0;
+        set_protection(&page, Protection::NONE).and_then(|()| drop_pages(&page)).map(|()| is_protected)
+    }
+
+    fn finish_copy(&self, pages: &PageRange, writable: bool) -> Result<(), Errno> {
+        if self.must_protect_copies && !writable { self.set_writable(pages, false) } else { Ok(()) }
     }
 
     /// Takes back a range that a real mapping had replaced.
@@ -117,7 +136,8 @@ impl Frames {
 
     /// Maps a copy of the bytes at `source`, which the kernel reads, into absent pages.
     pub(crate) fn install(&self, pages: &PageRange, source: *const u8, writable: bool) -> Result<(), Errno> {
-        in_pieces(pages, &mut |piece| self.copy(piece, source, piece.start - pages.start, writable))
+        in_pieces(pages, &mut |piece| self.copy(piece, source, piece.start - pages.start, writable))?;
+        self.finish_copy(pages, writable)
     }
 
     /// The same from a mapped file. If that has just been cut short, the rest becomes zeros. One chunk at most.
@@ -125,7 +145,8 @@ impl Frames {
         in_pieces(pages, &mut |piece| match self.copy(piece, view, piece.start - pages.start, writable) {
             (Err(Errno::EFAULT), _) => self.copy(piece, self.zeros.as_ptr(), 0, writable),
             done => done,
-        })
+        })?;
+        self.finish_copy(pages, writable)
     }
 
     fn copy(&self, pages: &PageRange, source: *const u8, skipped_pages: u64, writable: bool) -> Partial {
@@ -171,7 +192,8 @@ impl Frames {
         })
     }
 
-    /// Copies out present pages. The caller keeps them present, and `accessible` true to their protection.
+    /// Copies out present pages. The caller keeps them present, and `accessible` true to their protection. A page that
+    /// is not accessible comes alone, and may end up write-protected.
     pub(crate) fn read(&self, pages: &PageRange, accessible: bool, into: &mut [u8]) -> Result<(), Errno> {
         assert_eq!(into.len(), byte_len(pages));
         if accessible {
@@ -179,7 +201,21 @@ impl Frames {
             unsafe { std::ptr::copy_nonoverlapping(pointer(pages).cast(), into.as_mut_ptr(), into.len()) };
             return Ok(());
         }
-        self.own_memory.as_ref().ok_or(Errno::ENOENT)?.read_exact_at(into, pages.start.addr().0).map_err(|_| Errno::EIO)
+        let forced = self.own_memory.as_ref().and_then(|memory| memory.read_exact_at(into, pages.start.addr().0).ok());
+        forced.map_or_else(|| self.read_elsewhere(pages, into), Ok)
+    }
+
+    /// For kernels that forbid forced reads. Making the page readable in place would let a thread miss its fault.
+    fn read_elsewhere(&self, page: &PageRange, into: &mut [u8]) -> Result<(), Errno> {
+        let (len, flags) = (byte_len(page), libc::MREMAP_MAYMOVE | libc::MREMAP_DONTUNMAP);
+        // SAFETY: the frame moves to an area that the kernel chooses, which is read and unmapped here.
+        unsafe {
+            let moved = Errno::result(libc::mremap(pointer(page), len, len, flags, 0usize))?;
+            Errno::result(libc::mprotect(moved, len, libc::PROT_READ))?;
+            std::ptr::copy_nonoverlapping(moved.cast(), into.as_mut_ptr(), len);
+            libc::munmap(moved, len);
+        }
+        self.install(page, into.as_ptr(), false)
     }
 
     fn control<T>(&self, request: u32, argument: &mut T) -> Result<(), Errno> {
@@ -251,15 +287,32 @@ mod tests {
     use super::*;
     use crate::mapping::file_view::{FileIdentity, FileView};
 
+    /// One test, because a process has one guest range.
     #[test]
-    fn a_file_that_is_cut_short_under_its_view_gives_zeros() {
+    fn pages_are_read_from_unlikely_places() {
+        let frames = Frames { own_memory: None, ..Frames::new(0).unwrap() };
+        a_file_that_is_cut_short_under_its_view_gives_zeros(&frames);
+        an_inaccessible_page_is_read_without_force(&frames);
+    }
+
+    fn an_inaccessible_page_is_read_without_force(frames: &Frames) {
+        let (page, mut contents) = (GUEST_PAGES.start + 8..GUEST_PAGES.start + 9, [0; PAGE_BYTES]);
+        frames.install(&page, [9; PAGE_BYTES].as_ptr(), true).unwrap();
+        for _ in 0..2 {
+            contents.fill(0);
+            frames.read(&page, false, &mut contents).unwrap();
+            assert!(contents == [9; PAGE_BYTES]);
+        }
+    }
+
+    fn a_file_that_is_cut_short_under_its_view_gives_zeros(frames: &Frames) {
         // SAFETY: the name is a C string, and the descriptor is new.
         let file = unsafe { File::from_raw_fd(libc::memfd_create(c"pages".as_ptr(), 0)) };
         file.write_all_at(&[7; 4 * PAGE_BYTES], 0).unwrap();
         let view = FileView::open(file.as_raw_fd(), FileIdentity::default(), 0, 4, libc::PROT_READ, false).unwrap();
         file.set_len(PAGE_BYTES as u64).unwrap();
 
-        let (frames, pages) = (Frames::new(0).unwrap(), GUEST_PAGES.start..GUEST_PAGES.start + 4);
+        let pages = GUEST_PAGES.start..GUEST_PAGES.start + 4;
         set_protection(&pages, Protection(libc::PROT_READ)).unwrap();
         frames.install_from_file(&pages, view.at(0).cast(), false).unwrap();
         let mut contents = vec![1; byte_len(&pages)];

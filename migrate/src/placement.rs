@@ -141,10 +141,12 @@ impl Chaos {
 mod tests {
     use super::*;
 
-    const TOPOLOGY: Topology = Topology { nodes: 3, cpus_per_node: 2 };
+    fn topology() -> Topology {
+        Topology::uniform(3, 2)
+    }
 
     fn placements(policy: Policy, affinity: &CpuSet) -> Vec<(usize, u32)> {
-        let mut placer = Placer::new(policy, TOPOLOGY);
+        let mut placer = Placer::new(policy, topology());
         (0..6)
             .map(|tid| placer.place_new_thread(Tid(tid), affinity))
             .map(|placement| (placement.node.index(), placement.cpu))
@@ -153,7 +155,10 @@ mod tests {
 
     #[test]
     fn spread_takes_nodes_and_then_cpus_in_turn() {
-        assert_eq!(placements(Policy::Spread, &TOPOLOGY.all_cpus()), [(1, 2), (2, 4), (0, 1), (1, 3), (2, 5), (0, 0)]);
+        assert_eq!(
+            placements(Policy::Spread, &topology().all_cpus()),
+            [(1, 2), (2, 4), (0, 1), (1, 3), (2, 5), (0, 0)]
+        );
     }
 
     #[test]
@@ -163,7 +168,7 @@ mod tests {
 
     #[test]
     fn chaos_keeps_to_the_allowed_nodes() {
-        let placement = Placer::new(Policy::Chaos, TOPOLOGY).place_new_thread(Tid(1), &[0, 4].into_iter().collect());
+        let placement = Placer::new(Policy::Chaos, topology()).place_new_thread(Tid(1), &[0, 4].into_iter().collect());
         let mut chaos = Chaos::new(1);
         assert!((0..100).all(|_| chaos.elsewhere(placement) == Some(ORIGIN)));
         assert_eq!(chaos.elsewhere(Placement { allowed: NodeSet::only(placement.node), ..placement }), None);

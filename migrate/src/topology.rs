@@ -1,7 +1,7 @@
-//! The CPUs that the program sees: the same number on every node, numbered node by node.
+//! The CPUs that the program sees: numbered node by node.
 
 use bincode::{Decode, Encode};
-use dex_comm::{NodeId, NodeSet};
+use dex_comm::{MAX_NODES, NodeId, NodeSet};
 
 /// As many as glibc's `cpu_set_t` holds.
 pub const MAX_CPUS: usize = 1024;
@@ -31,24 +31,44 @@ impl FromIterator<usize> for CpuSet {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Topology {
     pub nodes: usize,
-    pub cpus_per_node: usize,
+    /// For each node, the number after that of its last CPU.
+    ends: [u16; MAX_NODES],
 }
 
 impl Topology {
+    /// From the number of CPUs of each node.
+    pub fn new(counts: &[usize]) -> Self {
+        let (mut ends, mut end) = ([0; MAX_NODES], 0);
+        for (index, count) in counts.iter().enumerate() {
+            end += *count as u16;
+            ends[index] = end;
+        }
+        Self { nodes: counts.len(), ends }
+    }
+
+    pub fn uniform(nodes: usize, cpus_per_node: usize) -> Self {
+        Self::new(&vec![cpus_per_node; nodes])
+    }
+
     pub fn cpus(self) -> usize {
-        self.nodes * self.cpus_per_node
+        self.ends[self.nodes - 1].into()
     }
 
     pub fn all_cpus(self) -> CpuSet {
         (0..self.cpus()).collect()
     }
 
-    pub fn cpus_of(self, node: NodeId) -> std::ops::Range<usize> {
-        node.index() * self.cpus_per_node..(node.index() + 1) * self.cpus_per_node
+    pub fn cpus_of(&self, node: NodeId) -> std::ops::Range<usize> {
+        node.index().checked_sub(1).map_or(0, |before| self.ends[before].into())..self.ends[node.index()].into()
     }
 
-    pub fn node_of(self, cpu: usize) -> NodeId {
-        NodeId::new(cpu / self.cpus_per_node)
+    pub fn node_of(&self, cpu: usize) -> NodeId {
+        NodeId::new(self.ends[..self.nodes].partition_point(|end| usize::from(*end) <= cpu))
+    }
+
+    /// The CPUs of the node that has `cpu`.
+    pub fn siblings(&self, cpu: usize) -> std::ops::Range<usize> {
+        self.cpus_of(self.node_of(cpu))
     }
 
     /// The nodes that have a CPU in `affinity`.

@@ -55,12 +55,12 @@ MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 SlurmdParameters=config_overrides
 StateSaveLocation=/run/slurm
 SlurmdSpoolDir=/run/slurm/spool
-NodeName=a,b,c CPUs=3
+NodeName=a,b,c Sockets=1 CoresPerSocket=2 ThreadsPerCore=2
 PartitionName=all Nodes=ALL Default=YES
 END
 

@@ -15,10 +15,14 @@ use crate::stage::Stage;
 
 crate::tests![
     slots_are_cpus_and_nodes_are_dealt_in_turn,
+    hosts_of_different_sizes_are_filled_in_proportion,
+    mpiruns_options_mean_the_same,
+    a_slow_login_is_named_and_waited_for,
     words_with_spaces_and_quotes_arrive_as_typed,
     an_exec_keeps_the_hosts_and_the_users_environment,
     children_inherit_nothing_of_the_runtimes,
     large_stack_limits_and_closed_streams_do_no_harm,
+    limits_of_batch_systems_are_the_programs_alone,
     clocks_ahead_and_behind_share_one_time_base,
     a_stopped_origin_and_a_briefly_paused_node_are_not_dead,
     strangers_neither_get_in_nor_delay_the_job,
@@ -37,7 +41,7 @@ pub fn through(stage: &Stage, script: &str, options: &str, words: &[impl AsRef<s
 
 fn slots_are_cpus_and_nodes_are_dealt_in_turn(stage: &Stage) {
     for (file, options, cpus, logins) in [
-        ("localhost slots=3\nada@b slots=4\n", "", "6\n", "ada@b\n"),
+        ("localhost slots=3\nada@b slots=4\n", "", "7\n", "ada@b\n"),
         ("localhost:4\n[fd00::2]:4\n", "-n 4", "8\n", "fd00::2\n"),
         ("localhost\nlocalhost\nb\nb\nc\nc\n", "-n 2", "4\n", "b\n"),
         ("localhost:8\nb:8\n", "--cpus-per-node 5", "10\n", "b\n"),
@@ -47,6 +51,43 @@ fn slots_are_cpus_and_nodes_are_dealt_in_turn(stage: &Stage) {
         let ended = launch.with_file("hosts", file, 0o644).run().expect_success();
         assert_eq!((ended.text(), fs::read_to_string(ended.home().join("logins")).unwrap().as_str()), (cpus, logins));
     }
+}
+
+fn hosts_of_different_sizes_are_filled_in_proportion(stage: &Stage) {
+    let listed = through(stage, r#""$@""#, "--hosts localhost:1,b:2", &["nproc"]).run().expect_success();
+    assert_eq!(listed.text(), "3\n");
+    let lists = [0, 1].map(|node| format!("/sys/devices/system/node/node{node}/cpulist"));
+    let listed =
+        through(stage, r#""$@""#, "--hosts localhost:1,b:2", &["cat", &lists[0], &lists[1]]).run().expect_success();
+    assert_eq!(listed.text(), "0\n1-2\n");
+    let placed = through(stage, r#""$@""#, "--hosts localhost:1,b:2", &stage.fixture("settle_one_and_two"));
+    placed.run().expect_success();
+}
+
+fn mpiruns_options_mean_the_same(stage: &Stage) {
+    for options in
+        ["-np 2 -H localhost:2,b:3,c", "--np=2 -host localhost:2 --host b:3", "-hostfile f", "-machinefile f"]
+    {
+        let launch = through(stage, r#""$@""#, options, &["nproc"]).with_file("f", "localhost:2\nb slots=3\n", 0o644);
+        assert_eq!(launch.run().expect_success().text(), "5\n", "{options}");
+    }
+    let options = "-x HOME -x LC_ALL=C -x A=-np=$B -x UNSET -wdir /usr/bin --stats stats.json";
+    let ended = stage.dexrun(options, &["./printenv", "--", "LC_ALL", "A", "PWD"]).run().expect_success();
+    assert_eq!(ended.text(), "C\n-np=$B\n/usr/bin\n");
+    assert!(ended.stderr.contains("\"UNSET\", which is not set") && of_each_node(&ended, "node") == [0]);
+    assert_eq!(stage.dexrun("-n1", &["echo", "-np", "-hostfile"]).run().expect_success().text(), "-np -hostfile\n");
+}
+
+fn a_slow_login_is_named_and_waited_for(stage: &Stage) {
+    let script = r#"until [ "$host" = b ] || [ -e go ]; do sleep 0.05; done; "$@""#;
+    let options = format!("{HOSTS} --host-timeout 4 --start-timeout 60");
+    let job = through(stage, script, &options, &["true"]).start();
+    assert!(
+        within(timeout(), || job.errors_so_far().contains("to start a node on c, for up to 60s").then_some(()))
+            .is_some()
+    );
+    fs::write(job.home().join("go"), "").unwrap();
+    assert_eq!(job.wait().expect_success().stderr.lines().count(), 1);
 }
 
 fn words_with_spaces_and_quotes_arrive_as_typed(stage: &Stage) {
@@ -86,6 +127,19 @@ fn large_stack_limits_and_closed_streams_do_no_harm(stage: &Stage) {
     let (dexrun, rsh, program) = (stage.dexrun_path(), stage.path("rsh"), eight_threads.join(" "));
     let script = format!("ulimit -s $(ulimit -Hs); exec {dexrun} {HOSTS} --rsh {rsh} {program} <&- >&- 2>&-");
     stage.native(&["sh", "-c", &script]).run().expect_success();
+}
+
+fn limits_of_batch_systems_are_the_programs_alone(stage: &Stage) {
+    let (dexrun, rsh) = (stage.dexrun_path(), stage.path("rsh"));
+    // This execs, and reads a file that dexrun makes up.
+    let program = "env grep -h -e 'Max file size' -e 'address space' -e 'locked' -e '^processor.: 0' /proc/self/limits /proc/cpuinfo";
+    for limits in ["ulimit -f 0", "ulimit -f 1000; ulimit -S -v 2000000; ulimit -S -l 64"] {
+        let run =
+            |prefix: &str| stage.native(&["sh", "-c", &format!("({limits}; {prefix} {program}) 2>&1 | cat")]).run();
+        for options in ["-n 3", &format!("{HOSTS} --rsh {rsh}")] {
+            assert_eq!(run(&format!("{dexrun} {options}")).text(), run("").text(), "{limits}; {options}");
+        }
+    }
 }
 
 fn clocks_ahead_and_behind_share_one_time_base(stage: &Stage) {

@@ -31,11 +31,22 @@ fn bad_options_name_their_cure(stage: &Stage) {
         ("--interface 10.0.0.0/33", "a subnet such as"),
         ("--encrypt --transport rdma", "cannot protect rdma"),
         ("--host-timeout 0", "1 to 86400 seconds"),
+        ("--port-range 9-8", "such as 50000-50015"),
+        ("--rdma-service-level 16", "not in 0..=15"),
+        ("--hosts hosts.txt", "give --hostfile \"hosts.txt\""),
+        ("-hostfiel f", "'--hostfile'"),
+        ("-npernode 2", "unexpected argument '--npernode'"),
+        ("--help --bind-to core", "unexpected argument '--bind-to'"),
+        ("-V -q", "unexpected argument '-q'"),
+        ("-x =1", "give NAME or NAME=VALUE"),
+        ("-wdir missing", "cannot enter --wdir"),
         ("--check", "cannot be used with"),
         (&format!("--hosts localhost{}", ",b".repeat(64)), "-n 64 takes the first"),
     ] {
         stage.dexrun(options, &["true"]).run().expect_complaint(125, complaint);
     }
+    let meant_a_file = stage.dexrun("--hosts nodes", &["true"]).with_file("nodes", "localhost\n", 0o644);
+    meant_a_file.run().expect_complaint(125, "give --hostfile");
 }
 
 fn a_host_name_never_reaches_a_command_as_anything_else(stage: &Stage) {

@@ -8,7 +8,11 @@ use crate::of_each_node;
 use crate::process::within;
 use crate::stage::Stage;
 
-crate::tests![an_allocation_gives_the_nodes_and_scancel_leaves_nothing];
+crate::tests![
+    an_allocation_gives_the_nodes_and_scancel_leaves_nothing,
+    signals_to_the_job_reach_the_programs_handler_once,
+    cpus_are_those_that_a_step_may_use,
+];
 
 fn start_slurm(stage: &Stage) -> Lab<'_> {
     let mut lab = Lab::new(stage, 3);
@@ -26,19 +30,25 @@ fn start_slurm(stage: &Stage) -> Lab<'_> {
     lab
 }
 
-/// Submits a script for two CPUs on each of three nodes, and returns once it has printed `awaited`.
-fn submit(lab: &Lab, script: &str, awaited: &str) -> (Ended, String) {
-    let sbatch = "sbatch --parsable --nodes=3 --ntasks-per-node=2 --output=/dev/null --chdir=/ --export=PATH,SLURM_CONF ./script";
+const SIX_CPUS: &str = "--nodes=3 --ntasks-per-node=2";
+
+/// Submits a script, and returns once it has printed `awaited`.
+fn submit(lab: &Lab, request: &str, script: &str, awaited: &str) -> (Ended, String) {
+    let sbatch = format!("sbatch --parsable {request} --output=/dev/null --chdir=/ --export=PATH,SLURM_CONF ./script");
     let launch = lab.native(&sbatch.split(' ').collect::<Vec<_>>());
     // It works in another folder, or the harness would take it for something that sbatch left.
     let folder = lab.stage.native(&["true"]).run();
     let script = format!("#!/bin/sh\ncd {}\nexec >output 2>&1\n{script}\n", folder.home().display());
-    let submitted = launch.with_file("script", script, 0o755).run().expect_success();
-    let output = || fs::read_to_string(folder.home().join("output")).unwrap_or_default();
-    let printed = within(timeout(), || output().contains(awaited).then_some(()));
-    assert!(printed.is_some(), "job {} printed only {:?}", submitted.text(), output());
-    let output = output();
+    launch.with_file("script", script, 0o755).run().expect_success();
+    let output = await_output(&folder, awaited);
     (folder, output)
+}
+
+#[track_caller]
+fn await_output(folder: &Ended, awaited: &str) -> String {
+    let output = || fs::read_to_string(folder.home().join("output")).unwrap_or_default();
+    let printed = within(timeout(), || Some(output()).filter(|text| text.contains(awaited)));
+    printed.unwrap_or_else(|| panic!("the job printed only {:?}", output()))
 }
 
 fn an_allocation_gives_the_nodes_and_scancel_leaves_nothing(stage: &Stage) {
@@ -46,14 +56,55 @@ fn an_allocation_gives_the_nodes_and_scancel_leaves_nothing(stage: &Stage) {
     let kmeans = format!("{} --points 200000", stage.path("kmeans"));
     let native = stage.native(&["sh", "-c", &kmeans]).run().expect_success();
     let script = format!("{dexrun} env nproc; {dexrun} --stats stats.json {kmeans}; echo status $?");
-    let (folder, output) = submit(&lab, &script, "status");
-    assert_eq!(output, format!("6\n{}status 0\n", native.text()));
+    let (folder, output) = submit(&lab, SIX_CPUS, &script, "status");
+    assert_eq!(output, format!("{}\n{}status 0\n", 3 * real_cpus().min(2), native.text()));
     assert_eq!(of_each_node(&folder, "host"), ["a", "b", "c"]);
     assert!(of_each_node(&folder, "threads_run").iter().all(|threads| threads.as_u64() > Some(0)));
 
-    let _folder = submit(&lab, &format!("sleep 600 | {dexrun} {}", stage.fixture("echo").join(" ")), "ready");
+    let _folder = submit(&lab, SIX_CPUS, &format!("sleep 600 | {dexrun} {}", stage.fixture("echo").join(" ")), "ready");
     lab.process("c", "dexrun-node-2");
     lab.native(&["scancel", "--user=nobody"]).run().expect_success();
     lab.expect_nothing_left();
     lab.await_success("a", "test -z \"$(squeue --noheader)\"");
+}
+
+fn real_cpus() -> usize {
+    nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0))
+        .map(|set| (0..1024).filter(|cpu| set.is_set(*cpu) == Ok(true)).count())
+        .unwrap()
+}
+
+fn signals_to_the_job_reach_the_programs_handler_once(stage: &Stage) {
+    let lab = start_slurm(stage);
+    let job = format!("{} {}", stage.dexrun_path(), stage.fixture("trap_on_the_last_cpu").join(" "));
+    // In the second, dexrun is in a step of its own, and so gets each signal itself too.
+    for prefix in ["", "srun --quiet --overlap --nodes=1 --ntasks=1"] {
+        let (folder, _) = submit(&lab, SIX_CPUS, &format!("trap : TERM; {prefix} {job}; echo status $?"), "ready");
+        lab.native(&["scancel", "--user=nobody", "--signal=USR1"]).run().expect_success();
+        await_output(&folder, "SIGUSR1 on node 2");
+        // Without --signal it cancels the job, as the time limit does.
+        let ending: &[_] = if prefix.is_empty() { &[] } else { &["--signal=TERM"] };
+        lab.native(&[&["scancel", "--user=nobody"], ending].concat()).run().expect_success();
+        let output = await_output(&folder, "status");
+        let own: Vec<_> =
+            output.lines().filter(|line| !line.starts_with("srun:") && !line.starts_with("slurmstepd")).collect();
+        assert_eq!(own, ["ready", "SIGUSR1 on node 2", "SIGTERM on node 2", "status 42"]);
+        lab.expect_nothing_left();
+    }
+}
+
+fn cpus_are_those_that_a_step_may_use(stage: &Stage) {
+    let (lab, dexrun) = (start_slurm(stage), stage.dexrun_path());
+    for (request, cpus) in [
+        ("--nodes=3 --exclusive", 3 * real_cpus().min(4)),
+        ("--nodes=3 --exclusive --ntasks-per-node=1 --cpus-per-task=1", 3),
+        // Slurm counts both threads of the core, and lets a step ask for one.
+        ("--nodes=3 --ntasks-per-node=1 --cpus-per-task=1 --threads-per-core=1", 3),
+    ] {
+        let (_, output) = submit(&lab, request, &format!("{dexrun} nproc; echo status $?"), "status");
+        assert_eq!(output, format!("{cpus}\nstatus 0\n"), "{request}");
+    }
+    let (_, output) =
+        submit(&lab, SIX_CPUS, &format!("srun {dexrun} touch ran; echo status $?; ls ran; echo end"), "end");
+    assert!(output.contains("leave srun out") && output.contains("status 125\nls: cannot access"), "{output}");
 }

@@ -11,6 +11,8 @@ crate::tests![
     kmeans_runs_on_hosts_that_see_none_of_its_files,
     dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed,
     the_network_can_be_chosen,
+    a_firewall_needs_only_the_port_range,
+    each_host_gives_its_own_cpus_and_memory,
     encryption_hides_the_programs_data_from_the_network,
     check_times_each_host_and_names_those_it_cannot_use,
     a_refused_login_names_the_host_and_the_cause,
@@ -72,6 +74,28 @@ fn the_network_can_be_chosen(stage: &Stage) {
     }
     lab.shell("c", "ip link delete eth1");
     lab.dexrun("--hosts a,b,c --interface eth1", &["true"]).run().expect_complaint(125, "c has no address");
+}
+
+fn a_firewall_needs_only_the_port_range(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 2);
+    let rules = "add table inet wall; add chain inet wall in { type filter hook input priority 0; };
+        add rule inet wall in tcp flags & (syn | ack) == syn tcp dport != { 22, 20000-20001 } drop";
+    for host in ["a", "b"] {
+        lab.shell(host, &format!("nft '{rules}'"));
+    }
+    // The exec needs the same ports again.
+    lab.dexrun("--hosts a,b -n 4 --port-range 20000-20001", &["env", "true"]).run().expect_success();
+    lab.dexrun("--hosts a,b -n 4 --port-range 20000", &["true"]).run().expect_complaint(125, "a free port for each");
+    lab.dexrun("--hosts a,b --host-timeout 3", &["true"]).run().expect_complaint(125, "--port-range");
+    lab.expect_nothing_left();
+}
+
+fn each_host_gives_its_own_cpus_and_memory(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 2);
+    lab.shell("b", "echo 'MemAvailable: 1048576 kB' >/run/meminfo; mount --bind /run/meminfo /proc/meminfo");
+    let ended = lab.dexrun("--hosts a:3,b:1 --stats stats.json", &["nproc"]).run().expect_success();
+    let caps = of_each_node(&ended, "memory_cap_bytes");
+    assert!(ended.text() == "4\n" && caps[0] != caps[1] && caps[1].as_u64() < Some(1 << 30), "{caps:?}");
 }
 
 fn encryption_hides_the_programs_data_from_the_network(stage: &Stage) {

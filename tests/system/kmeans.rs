@@ -71,6 +71,8 @@ fn names_what_is_wrong_with_a_file(stage: &Stage) {
         ("1,2\n3,n/a\n", "line 2, column 2: 'n/a' is not a number"),
         ("x,y\n#N/A,2\n3,4\n5,6\n", "line 2, column 1: '#N/A' is not a number"),
         ("1,2\n\n3,\n", "line 3, column 2: '' is a missing value"),
+        ("nan,nan\n3,4\n5,6\n", "line 1, column 1: 'nan' is not a number"),
+        ("x y\nNaN 2\n3 4\n5 6\n", "line 2, column 1: 'NaN' is not a number"),
         ("1;2\n1,234;5\n", "line 2, column 1: '1,234' has a comma; give --decimal-comma"),
         ("1,2\n3,4,5\n", "line 2: 3 values, but the rows above have 2"),
         ("1,2\n3,1e999\n", "'1e999' is beyond"),

@@ -2,7 +2,9 @@
 
 mod gate;
 mod mirror;
+#[cfg_attr(not(feature = "rdma"), path = "without_rdma.rs")]
 pub mod rdma;
+pub mod remote_access;
 pub mod ring;
 pub mod shm;
 pub mod tcp;
@@ -54,8 +56,7 @@ pub trait Fabric: Send + Sync {
     /// Stops all traffic with `peer`, in a way that it notices. It may be called from `Sink` methods.
     fn disconnect(&self, peer: NodeId);
 
-    /// The transport that needs memory registered, and that reads and writes it without the peer's help.
-    fn as_rdma(&self) -> Option<&rdma::RdmaFabric> {
+    fn as_rdma(&self) -> Option<&dyn remote_access::RemoteAccess> {
         None
     }
 }
@@ -167,6 +168,10 @@ impl<T> PerPeer<T> {
     pub fn try_map<U>(self, mut change: impl FnMut(NodeId, T) -> Result<U, Error>) -> Result<PerPeer<U>, Error> {
         let (nodes, mut values) = (self.values.len() + 1, self.values.into_iter());
         PerPeer::try_new(self.node, nodes, |peer| change(peer, values.next().expect("one value for each peer")))
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = NodeId> {
+        (0..=self.values.len()).map(NodeId::new).filter(|peer| *peer != self.node)
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, T> {

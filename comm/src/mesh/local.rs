@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use super::lifeline::Pipes;
-use super::{MeshConfig, Plan, Route, Secret, check_membership};
+use super::{MeshConfig, Plan, Route, Secret, Site, check_membership};
 use crate::error::OsContext;
 use crate::fabric::shm::Commons;
 use crate::{Builder, Error, NodeId, Options, Transport};
@@ -74,6 +74,6 @@ impl LocalMesh {
                 lifelines: Some(lifelines),
             },
         };
-        Ok(Plan { node, nodes, transport, options: self.options.clone(), route })
+        Ok(Plan { site: Site::new(node, nodes, self.options.clone()), route })
     }
 }

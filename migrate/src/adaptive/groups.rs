@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dex_comm::NodeId;
 use dex_dsm::ORIGIN;
 
 use super::account::{Account, Capacity};
@@ -29,18 +30,24 @@ impl Balancer {
 
     /// Posts a window to the accounts of the job and of each cluster, and joins the threads of those that lose.
     /// `activities` has each slot's part of `total`.
-    pub(super) fn judge(&mut self, activities: &[Activity], total: Activity, capacity: Capacity) {
-        self.account.post(Account::of_window(total, 0.0, capacity), 1);
+    pub(super) fn judge(&mut self, activities: &[Activity], total: Activity, window: f64) {
+        let work_of_a_core = window * self.gathered_efficiency;
+        let capacity = |cores: f64| Capacity { cores, work: cores * work_of_a_core };
+        self.account.post(Account::of_window(total, 0.0, capacity(self.cores(ORIGIN))), 1);
         let job_loses = self.account.is_overdrawn(self.budget.warming_limit());
 
         let mut clusters = self.clusters();
         clusters.retain(|cluster| self.demand(cluster) > IDLE_DEMAND);
-        let is_whole_job = clusters.len() == 1 && self.profiles(&clusters[0]).all(|it| it.allowed.contains(ORIGIN));
+        // On a small origin, even the whole job does better to meet elsewhere.
+        let is_whole_job = clusters.len() == 1
+            && self.cores(ORIGIN) == self.most_cores
+            && self.profiles(&clusters[0]).all(|it| it.allowed.contains(ORIGIN));
         clusters.retain(|cluster| !is_whole_job && self.nodes_of(cluster).len() > 1);
         let mut has_joined = false;
         for cluster in clusters {
             let activity: Activity = cluster.iter().map(|slot| activities[*slot]).sum();
-            let gain = Account::of_window(activity, TOLERATED_CLUSTER_OVERHEAD, capacity);
+            let cores = self.nodes_of(&cluster).iter().map(|node| self.cores(node)).fold(0.0, f64::max);
+            let gain = Account::of_window(activity, TOLERATED_CLUSTER_OVERHEAD, capacity(cores));
             cluster.iter().for_each(|slot| self.slots[*slot].account.post(gain, cluster.len()));
             let account: Account = cluster.iter().map(|slot| self.slots[*slot].account).sum();
             if job_loses || account.is_overdrawn(self.budget.warming_limit()) {
@@ -88,13 +95,15 @@ impl Balancer {
 
     /// Dissolves one group that is due for a trial, wants more cores than a node has, and could find some.
     pub(super) fn try_a_group_apart(&mut self) {
-        let has_room = self.loads().iter().any(|load| *load < self.cores() - CROWDING);
+        let has_room =
+            self.loads().iter().enumerate().any(|(node, load)| *load < self.cores(NodeId::new(node)) - CROWDING);
         if !has_room || !self.budget.can_afford_trial() {
             return;
         }
         let due_at = |unit: &Vec<SlotIndex>| self.slots[unit[0]].group.map(|group| group.next_trial);
         let due = self.units().into_iter().filter(|unit| due_at(unit).is_some_and(|due| due <= self.now));
-        if let Some(unit) = due.filter(|unit| self.demand(unit) > self.cores() + CROWDING).min_by_key(due_at) {
+        let is_cramped = |unit: &Vec<SlotIndex>| self.demand(unit) > self.cores(self.node_of(unit[0])) + CROWDING;
+        if let Some(unit) = due.filter(is_cramped).min_by_key(due_at) {
             let group = self.slots[unit[0]].group;
             self.slots.iter_mut().filter(|slot| slot.group == group).for_each(|slot| slot.group = None);
         }

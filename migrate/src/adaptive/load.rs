@@ -71,7 +71,7 @@ impl Balancer {
     /// Moves units off crowded nodes. A move must leave its target clearly emptier than its source was, so no later
     /// move can undo it.
     pub(super) fn balance(&mut self) {
-        let (mut loads, crowded) = (self.loads(), self.cores() + CROWDING);
+        let mut loads = self.loads();
         let mut units = self.units();
         units.retain(|unit| {
             self.demand(unit) > IDLE_DEMAND
@@ -80,12 +80,14 @@ impl Balancer {
         // The busiest first, and among those the latest, which leaves the program's first thread with its files.
         units.sort_by_key(|unit| std::cmp::Reverse(((self.demand(unit) * 4.0).round() as u32, unit[0])));
         for unit in units {
-            let (demand, from) = (self.demand(&unit), self.node_of(unit[0]).index());
-            if loads[from] > crowded
-                && let Some(to) = emptiest(self.allowed_to_all(&unit), &loads)
-                && loads[to.index()] + demand + CROWDING < loads[from]
+            let (demand, from) = (self.demand(&unit), self.node_of(unit[0]));
+            let crowding = |node: &NodeId| (loads[node.index()] + demand) * self.weight(*node);
+            if loads[from.index()] > self.cores(from) + CROWDING
+                && let Some(to) =
+                    self.allowed_to_all(&unit).iter().min_by(|one, other| crowding(one).total_cmp(&crowding(other)))
+                && crowding(&to) + CROWDING < loads[from.index()] * self.weight(from)
             {
-                loads[from] -= demand;
+                loads[from.index()] -= demand;
                 loads[to.index()] += demand;
                 self.send(&unit, to);
             }
@@ -93,13 +95,13 @@ impl Balancer {
     }
 
     /// Where a cluster can come together best: on the node of one of its threads, so that some pages stay put, where
-    /// most of them may run and least else does.
+    /// most of them may run and most cores are free.
     pub(super) fn meeting_node(&self, cluster: &[SlotIndex]) -> NodeId {
         let mut others = self.loads();
         self.profiles(cluster).for_each(|thread| others[thread.node.index()] -= thread.demand);
         let rank = |node: &NodeId| {
             let barred = self.profiles(cluster).filter(|thread| !thread.allowed.contains(*node)).count();
-            (barred, others[node.index()].round() as i64, *node)
+            (barred, (others[node.index()].round() - self.cores(*node)) as i64, *node)
         };
         self.nodes_of(cluster).iter().min_by_key(rank).expect("a cluster has a thread")
     }
@@ -111,8 +113,4 @@ impl Balancer {
     pub(super) fn node_of(&self, slot: SlotIndex) -> NodeId {
         self.slots[slot].thread.as_ref().expect("the slot has a thread").node
     }
-}
-
-fn emptiest(nodes: NodeSet, loads: &[f64]) -> Option<NodeId> {
-    nodes.iter().min_by(|one, other| loads[one.index()].total_cmp(&loads[other.index()]))
 }

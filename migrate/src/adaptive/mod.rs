@@ -67,6 +67,7 @@ struct Slot {
 #[derive(Debug)]
 pub struct Balancer {
     topology: Topology,
+    most_cores: f64,
     now: Duration,
     phase: Phase,
     slots: Vec<Slot>,
@@ -89,6 +90,11 @@ impl Balancer {
     pub fn new(topology: Topology) -> Self {
         Self {
             topology,
+            most_cores: NodeSet::first(topology.nodes)
+                .iter()
+                .map(|node| topology.cpus_of(node).len())
+                .max()
+                .unwrap_or(1) as f64,
             now: Duration::ZERO,
             phase: Phase::Spread,
             slots: Vec::new(),
@@ -147,9 +153,8 @@ impl Balancer {
         }
         let before: Vec<_> = self.slot_of.iter().map(|(tid, slot)| (*tid, *slot, self.node_of(*slot))).collect();
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
-        let capacity = Capacity { cores: self.cores(), work: self.cores() * window * self.gathered_efficiency };
         match self.phase {
-            Phase::Spread => self.judge(&activities, total, capacity),
+            Phase::Spread => self.judge(&activities, total, window),
             Phase::Gathered { since } => self.watch_gathered(since, total, window),
         }
         if self.phase == Phase::Spread {
@@ -167,8 +172,13 @@ impl Balancer {
         self.account.has_ample_credit()
     }
 
-    fn cores(&self) -> f64 {
-        self.topology.cpus_per_node as f64
+    fn cores(&self, node: NodeId) -> f64 {
+        self.topology.cpus_of(node).len() as f64
+    }
+
+    /// What a load on `node` is multiplied by, to compare it with one on the largest node.
+    fn weight(&self, node: NodeId) -> f64 {
+        self.most_cores / self.cores(node)
     }
 
     fn are_most_asleep(&self) -> bool {
@@ -190,11 +200,11 @@ impl Balancer {
         }
         let loads = &self.recent_loads;
         // Whole threads, so that noise does not break ties; those go to the slot's own node and the ones after it.
-        let rank = |node: &NodeId| {
-            (loads[node.index()].round() as usize, (node.index() + loads.len() - slot % loads.len()) % loads.len())
-        };
+        let crowding = |node: NodeId, more: f64| ((loads[node.index()].round() + more) * self.weight(node)) as usize;
+        let rank =
+            |node: &NodeId| (crowding(*node, 1.0), (node.index() + loads.len() - slot % loads.len()) % loads.len());
         let emptiest = allowed.iter().min_by_key(rank).expect("an affinity has a CPU");
-        let is_fit = |before: &NodeId| allowed.contains(*before) && rank(before).0 <= rank(&emptiest).0 + 1;
+        let is_fit = |before: &NodeId| allowed.contains(*before) && crowding(*before, 0.0) <= crowding(emptiest, 1.0);
         self.slots[slot].last_node.filter(is_fit).unwrap_or(emptiest)
     }
 
@@ -216,15 +226,16 @@ impl Balancer {
     }
 
     fn watch_gathered(&mut self, since: Duration, total: Activity, window: f64) {
+        let cores = self.cores(ORIGIN);
         // Fetching the pages back is part of what the trial cost, but waiting for a pinned thread is not.
         let are_all_home = self.slot_of.values().all(|slot| self.node_of(*slot) == ORIGIN);
         if are_all_home {
-            let capacity = Capacity { cores: self.cores(), work: self.cores() * window };
+            let capacity = Capacity { cores, work: cores * window };
             self.budget.charge(Account::of_window(total, 0.0, capacity).cost());
         }
-        let is_crowded = total.runnable.as_secs_f64() > (self.cores() + CROWDING) * window;
+        let is_crowded = total.runnable.as_secs_f64() > (cores + CROWDING) * window;
         if is_crowded && self.now - since > SETTLING {
-            let efficiency = 1.0 - (total.spinning.as_secs_f64() / (self.cores() * window)).min(1.0);
+            let efficiency = 1.0 - (total.spinning.as_secs_f64() / (cores * window)).min(1.0);
             self.gathered_efficiency += SMOOTHING * (efficiency - self.gathered_efficiency);
         }
         if is_crowded && self.now - since >= self.pause && self.budget.can_afford_trial() {

@@ -34,7 +34,7 @@ pub struct Job {
     pub balancer: Balancer,
     pub everywhere: NodeSet,
     pub moves: usize,
-    cores: usize,
+    topology: Topology,
     /// The behaviour and placement of the thread with each id.
     threads: Vec<(Behaviour, Placement)>,
     now: Duration,
@@ -44,17 +44,16 @@ pub struct Job {
 
 impl Job {
     pub fn new(nodes: usize, behaviours: &[Behaviour]) -> Self {
-        Self::on(Topology { nodes, cpus_per_node: 1 }, behaviours)
+        Self::on(Topology::uniform(nodes, 1), behaviours)
     }
 
     pub fn on(topology: Topology, behaviours: &[Behaviour]) -> Self {
         let (balancer, everywhere) = (Balancer::new(topology), NodeSet::first(topology.nodes));
-        let cores = topology.cpus_per_node;
         let mut job = Self {
             balancer,
             everywhere,
             moves: 0,
-            cores,
+            topology,
             threads: Vec::new(),
             now: Duration::ZERO,
             loaded: Duration::ZERO,
@@ -84,7 +83,7 @@ impl Job {
         let is_busy = |other: &Behaviour| ![DoesIo, Sleeps].contains(other);
         let neighbours =
             self.threads.iter().filter(|(other, placement)| placement.node == node && is_busy(other)).count();
-        let core_share = (self.cores as f64 / neighbours as f64).min(1.0);
+        let core_share = (self.topology.cpus_of(node).len() as f64 / neighbours as f64).min(1.0);
         let working = |share: f64| Activity {
             runnable: WINDOW.mul_f64(share),
             computing: WINDOW.mul_f64(share.min(core_share)),

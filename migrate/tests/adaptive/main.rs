@@ -79,7 +79,7 @@ fn two_pipelines_get_a_node_each() {
 fn as_many_teams_as_nodes_use_every_core() {
     for nodes in NODE_COUNTS {
         let teams: Vec<_> = (0..nodes as u64).flat_map(|team| [Fights(team); 2]).collect();
-        let mut job = Job::on(Topology { nodes, cpus_per_node: 2 }, &teams);
+        let mut job = Job::on(Topology::uniform(nodes, 2), &teams);
         job.run(1);
         job.moves = 0;
         let work = job.run(1);
@@ -151,4 +151,23 @@ fn each_batch_of_threads_starts_where_the_last_one_left_its_data() {
     let after = [11, 12, 13].map(|tid| job.balancer.handle_start(Tid(tid), job.everywhere).index());
     assert_eq!(after, before[1..]);
     assert_ne!(after, [1, 0, 1], "that is where they would start with no history");
+}
+
+#[test]
+fn nodes_of_different_sizes_get_threads_in_proportion() {
+    for (counts, rounds) in [(&[1, 2][..], 1), (&[2, 1], 1), (&[16, 64], 1), (&[2, 8, 4], 3)] {
+        let topology = Topology::new(counts);
+        let mut job = Job::on(topology, &vec![Computes; rounds * topology.cpus()]);
+        job.run(2);
+        for (node, count) in counts.iter().enumerate() {
+            assert_eq!(job.nodes().iter().filter(|place| **place == node).count(), rounds * count, "{counts:?}");
+        }
+    }
+}
+
+#[test]
+fn a_team_comes_together_on_the_largest_node() {
+    let mut job = Job::on(Topology::new(&[1, 4]), &[Fights(0); 5]);
+    let work = job.run(10);
+    assert!(work > 3.8, "{work}");
 }

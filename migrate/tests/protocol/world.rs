@@ -123,7 +123,7 @@ pub struct World {
 impl World {
     /// A new thread that belongs on node 1. Each of `events` happens once, in any order.
     pub fn new(nodes: usize, events: &[Event], bug: Option<Bug>) -> Self {
-        let topology = Topology { nodes, cpus_per_node: 1 };
+        let topology = Topology::uniform(nodes, 1);
         let placement = Placement { node: NodeId::new(1), cpu: 1, allowed: NodeSet::first(nodes) };
         Self {
             bug,

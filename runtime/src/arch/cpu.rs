@@ -103,7 +103,7 @@ pub fn probe_traps() -> Result<(), String> {
     let result = Errno::result(unsafe { libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 0u64, 0u64, 0u64, 0u64) });
     result
         .map(drop)
-        .map_err(|errno| format!("Syscall User Dispatch is not available ({errno}); use Linux 6.1 or later"))
+        .map_err(|errno| format!("Syscall User Dispatch is not available ({errno}); use Linux 5.14 or later"))
 }
 
 pub(super) fn read_gs_base() -> u64 {

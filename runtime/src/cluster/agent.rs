@@ -3,13 +3,13 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::net::{IpAddr, TcpListener};
+use std::net::TcpListener;
 use std::os::fd::{AsFd, FromRawFd};
 use std::time::Duration;
 
 use dex_comm::NodeId;
 use dex_dsm::ORIGIN;
-use nix::sys::signal::Signal;
+use nix::sys::signal::{SigSet as SignalSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
@@ -17,7 +17,7 @@ use nix::unistd::Pid;
 use super::facts::Facts;
 use super::image::Image;
 use super::wire::{self, Heard, Lines, Order, Report, Start};
-use super::{TICKS_PER_TIMEOUT, supervisor};
+use super::{Starter, TICKS_PER_TIMEOUT, listen, supervisor};
 use crate::host::{
     SigAction, SigSet, adopt_runtime_limits, fail, host_action, on_failure, say, set_host_mask, set_process_name,
 };
@@ -46,7 +46,14 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
     on_failure(say);
     // SAFETY: nothing else in this process uses standard input.
     let input = unsafe { File::from_raw_fd(libc::STDIN_FILENO) };
-    let mut agent = Agent { run_node, orders: Lines::new(&input), tick: FIRST_TICK, deaths: None, nodes: Vec::new() };
+    let mut agent = Agent {
+        run_node,
+        orders: Lines::new(&input),
+        tick: FIRST_TICK,
+        signals: None,
+        is_relay: false,
+        nodes: Vec::new(),
+    };
     agent.serve();
     supervisor::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
     supervisor::exit()
@@ -65,7 +72,9 @@ struct Agent<'a> {
     run_node: RunNode,
     orders: Lines<'a>,
     tick: Duration,
-    deaths: Option<SignalFd>,
+    signals: Option<SignalFd>,
+    /// Slurm signals all steps alike, so one agent passes that on to the program.
+    is_relay: bool,
     /// Those that have not been reaped, each with its description.
     nodes: Vec<(Pid, String)>,
 }
@@ -76,12 +85,14 @@ impl Agent<'_> {
         report(&Report::Started);
         let Order::Survey(settings, host) = self.next_order()? else { return None };
         let cluster = settings.cluster.as_ref()?;
-        self.tick = cluster.tick();
+        let is_step = cluster.starter == Starter::Srun;
+        (self.tick, self.is_relay) = (cluster.tick(), is_step && host == 1);
+        self.watch(if is_step { SignalSet::all() } else { Signal::SIGCHLD.into() }).map_err(tell_supervisor).ok()?;
         report(&Report::Facts(Box::new(Facts::gather(&settings))));
 
         let Order::Listen(address) = self.next_order()? else { return None };
         let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();
-        let listening = own.iter().map(|node| listen(address, cluster.host_name(*node)));
+        let listening = own.iter().map(|node| listen(cluster, *node, address));
         let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_supervisor).ok()?;
         report(&Report::Ports(ports));
 
@@ -90,8 +101,14 @@ impl Agent<'_> {
         self.next_order().map(drop)
     }
 
-    fn fork_nodes(&mut self, start: &Start, mut waiting: Vec<(NodeId, TcpListener)>) -> Result<(), String> {
+    fn watch(&mut self, signals: SignalSet) -> Result<(), String> {
         host_action(libc::SIGCHLD, Some(&SigAction::default()));
+        let watched = signals.thread_block().and_then(|()| SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK));
+        self.signals = Some(watched.map_err(|errno| format!("an agent cannot watch its nodes: {errno}"))?);
+        Ok(())
+    }
+
+    fn fork_nodes(&mut self, start: &Start, mut waiting: Vec<(NodeId, TcpListener)>) -> Result<(), String> {
         let mask = set_host_mask(SigSet::ALL);
         while let Some((id, listener)) = waiting.pop() {
             let name = start.settings.describe(id);
@@ -103,21 +120,19 @@ impl Agent<'_> {
                 .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
             self.nodes.push((pid, name));
         }
-        set_host_mask(mask.with(SigSet::of(&[libc::SIGCHLD])));
-        let deaths = SignalFd::with_flags(&Signal::SIGCHLD.into(), SfdFlags::SFD_NONBLOCK);
-        self.deaths = Some(deaths.map_err(|errno| format!("an agent cannot watch its nodes: {errno}"))?);
+        set_host_mask(mask);
         Ok(())
     }
 
     fn next_order(&mut self) -> Option<Order> {
         let mut silent_ticks = 0;
         while silent_ticks < TICKS_PER_TIMEOUT {
-            match self.orders.next(Some(self.tick), self.deaths.as_ref().map(AsFd::as_fd)) {
+            match self.orders.next(Some(self.tick), self.signals.as_ref().map(AsFd::as_fd)) {
                 Heard::Line(line) => match wire::decode(&line)? {
                     Order::Beat => silent_ticks = 0,
                     order => return Some(order),
                 },
-                Heard::Nothing if self.report_deaths() => {}
+                Heard::Nothing if self.report_signal() => {}
                 Heard::Nothing => silent_ticks += 1,
                 Heard::End => break,
             }
@@ -125,9 +140,17 @@ impl Agent<'_> {
         None
     }
 
-    /// Returns whether a node had changed its state.
-    fn report_deaths(&mut self) -> bool {
-        let was_signalled = self.deaths.as_ref().is_some_and(|deaths| matches!(deaths.read_signal(), Ok(Some(_))));
+    /// Returns whether there was one.
+    fn report_signal(&mut self) -> bool {
+        let Some(Ok(Some(info))) = self.signals.as_ref().map(SignalFd::read_signal) else { return false };
+        let signal = info.ssi_signo as i32;
+        // Slurm suspends and resumes the origin by itself.
+        if self.is_relay
+            && info.ssi_code == libc::SI_USER
+            && ![libc::SIGTSTP, libc::SIGCONT, libc::SIGPIPE].contains(&signal)
+        {
+            report(&Report::Signalled(signal));
+        }
         self.nodes.retain(|(pid, name)| {
             let cause = match waitpid(*pid, Some(WaitPidFlag::WNOHANG)) {
                 Ok(WaitStatus::StillAlive) => return true,
@@ -140,12 +163,6 @@ impl Agent<'_> {
             tell_supervisor(format!("lost {name}: it {cause}"));
             false
         });
-        was_signalled
+        true
     }
-}
-
-pub fn listen(address: IpAddr, host: &str) -> Result<(TcpListener, u16), String> {
-    TcpListener::bind((address, 0))
-        .and_then(|listener| listener.local_addr().map(|bound| (listener, bound.port())))
-        .map_err(|error| format!("{host} cannot listen at {address} ({error}); choose a network with --interface"))
 }

@@ -1,10 +1,10 @@
 //! From the facts of all hosts to the settings of the job.
 
 use dex_comm::Transport;
-use dex_migrate::MAX_CPUS;
+use dex_migrate::{MAX_CPUS, Topology};
 
-use super::Cluster;
 use super::facts::Facts;
+use super::{Cluster, Starter, slurm};
 use crate::cluster::Settings;
 
 /// Refuses a host that cannot take part, and makes the choices that the user has left open.
@@ -18,20 +18,46 @@ pub fn settle(settings: &Settings, cluster: &Cluster, facts: &[Facts]) -> Result
     let machines: Vec<_> = facts.iter().map(first_on_machine).collect();
     let mut settled = settings.clone();
     if cluster.transport_is_open && facts.iter().all(|facts| matches!(facts.rdma, Some(Ok(_)))) {
-        settled.network.transport = Transport::Rdma;
+        (settled.network.transport, settled.network.may_fall_back) = (Transport::Rdma, true);
     }
     if cluster.cpus_are_open {
         let nodes = settings.topology.nodes;
         let nodes_on = |host| cluster.nodes_on(host, nodes).count();
-        let share = |host: usize| match cluster.hosts[host].cpus {
-            Some(cpus) => cpus / nodes_on(host),
-            None => {
-                let neighbours = (0..facts.len()).filter(|other| machines[*other] == machines[host]);
-                facts[host].cpus / neighbours.map(nodes_on).sum::<usize>()
+        let share = |host: usize| {
+            let usable = slurm::usable_of(facts[host].cpus, facts[host].cores, cluster.threads_per_core);
+            match cluster.hosts[host].cpus {
+                Some(cpus) if cluster.starter == Starter::Srun => cpus.min(usable) / nodes_on(host),
+                Some(cpus) => cpus / nodes_on(host),
+                None => {
+                    let neighbours = (0..facts.len()).filter(|other| machines[*other] == machines[host]);
+                    usable / neighbours.map(nodes_on).sum::<usize>()
+                }
             }
         };
-        settled.topology.cpus_per_node = (0..facts.len()).map(share).fold(MAX_CPUS / nodes, usize::min).max(1);
+        settled.topology = within_the_limit((0..nodes).map(|node| share(node % facts.len()).max(1)).collect());
     }
     settled.cluster = Some(Cluster { machines, transport_is_open: false, cpus_are_open: false, ..cluster.clone() });
     Ok(settled)
+}
+
+/// Why `auto` cannot try RDMA. A cluster without any adapter needs no explanation.
+pub fn explain_tcp(cluster: &Cluster, facts: &[Facts]) -> Option<String> {
+    let refusals =
+        cluster.hosts.iter().zip(facts).filter_map(|(host, own)| Some((host, own, own.rdma.as_ref()?.as_ref().err()?)));
+    let (host, _, cause) = refusals.min_by_key(|(_, own, _)| !own.has_adapter)?;
+    let is_news = cluster.transport_is_open && facts.iter().any(|own| own.has_adapter);
+    is_news.then(|| fallback_line(&host.name, cause.strip_prefix("rdma: ").unwrap_or(cause)))
+}
+
+pub fn fallback_line(host: &str, cause: &str) -> String {
+    format!("using tcp, because {host} cannot use RDMA: {cause}")
+}
+
+/// The largest nodes give up CPUs until the job has no more than it may.
+fn within_the_limit(mut counts: Vec<usize>) -> Topology {
+    while counts.iter().sum::<usize>() > MAX_CPUS {
+        let largest = counts.iter().copied().max().unwrap_or(0);
+        counts.iter_mut().for_each(|count| *count = (*count).min(largest - 1));
+    }
+    Topology::new(&counts)
 }

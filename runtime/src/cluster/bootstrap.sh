@@ -1,12 +1,18 @@
 #!/bin/sh
 # What a host's shell reads: become the agent, with a dexrun of the right build. image.rs sets the variables.
-# shellcheck disable=SC2154
+# shellcheck disable=SC2154,SC3045
 
 for dexrun in "$origins_path" dexrun; do
     if [ "$("$dexrun" --build-id 2>/dev/null </dev/null)" = "$build_id" ]; then
         exec "$dexrun" --serve-nodes
     fi
 done
+
+ulimit -S -f "$(ulimit -H -f)"
+if [ "$(ulimit -f)" != unlimited ] && [ "$(ulimit -f)" -le $((image_bytes / 512)) ]; then
+    echo "ulimit -f there is too low for a copy of dexrun; install dexrun in the PATH" >&2
+    exit 1
+fi
 
 # The copy loses its name before it has any contents, so nothing stays behind.
 for folder in "${TMPDIR:-/tmp}" /dev/shm /var/tmp "$HOME"; do

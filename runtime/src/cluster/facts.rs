@@ -12,7 +12,7 @@ use super::network::{self, Attachment};
 use super::processor::Processor;
 use crate::arch::probe_traps;
 use crate::cluster::Settings;
-use crate::host::{check_layout, usable_cpus};
+use crate::host::{check_layout, check_overcommit, usable_cores, usable_cpus};
 
 /// An error names its cause and its cure.
 pub type HostVerdict = Result<(), String>;
@@ -24,6 +24,7 @@ pub struct Facts {
     network_namespace: u64,
     pub kernel: String,
     pub cpus: usize,
+    pub cores: usize,
     pub processor: Processor,
     pub attachments: Vec<Attachment>,
     /// The address that ssh connected to.
@@ -33,6 +34,8 @@ pub struct Facts {
     pub address_space: HostVerdict,
     /// The device that would be used. `None` if the job cannot want one.
     pub rdma: Option<Result<String, String>>,
+    /// Usable or not.
+    pub has_adapter: bool,
     pub locked_bytes: u64,
     pub descriptors: u64,
 }
@@ -48,6 +51,7 @@ impl Facts {
             network_namespace: std::fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino()),
             kernel: kernel_says("osrelease").trim().into(),
             cpus: usable_cpus().len(),
+            cores: usable_cores(),
             processor: Processor::own(),
             attachments: network::attachments(),
             reached_at: connection.split(' ').nth(2).and_then(|address| address.parse().ok()),
@@ -55,6 +59,7 @@ impl Facts {
             faults: Frames::probe().map_err(|error| error.to_string()),
             address_space: check_address_space(),
             rdma: may_want_rdma.then(|| settings.network.rdma.probe().map_err(|error| error.to_string())),
+            has_adapter: std::fs::read_dir("/sys/class/infiniband").is_ok_and(|mut all| all.next().is_some()),
             locked_bytes: soft_limit(Resource::RLIMIT_MEMLOCK),
             descriptors: soft_limit(Resource::RLIMIT_NOFILE),
         }
@@ -79,7 +84,9 @@ fn soft_limit(resource: Resource) -> u64 {
 
 fn check_address_space() -> HostVerdict {
     if soft_limit(Resource::RLIMIT_AS) < GUEST_PAGES.end.addr().0 {
-        return Err("`ulimit -v` leaves no room to reserve the program's address range; set it to unlimited".into());
+        return Err(
+            "`ulimit -v` leaves no room to reserve the program's address range; make its hard limit unlimited".into()
+        );
     }
-    check_layout()
+    check_layout().and(check_overcommit())
 }

@@ -18,7 +18,7 @@ use nix::unistd::Pid;
 use super::agent::SERVE_FLAG;
 use super::image::Image;
 use super::wire::{self, Lines, Order, Report};
-use super::{Cluster, Starter};
+use super::{Cluster, Starter, slurm};
 use crate::host::{SigSet, set_host_mask};
 
 /// How long a launcher's error output may lag behind the end of its standard output.
@@ -59,9 +59,8 @@ fn command_line(cluster: &Cluster, index: usize) -> Option<Vec<String>> {
         Starter::Rsh(command) => [command.clone(), vec![host.destination()]].concat(),
         Starter::Srun => {
             let mut line = words("srun --nodes=1 --ntasks=1 --ntasks-per-node=1 --overlap --cpu-bind=none --mpi=none");
-            line.extend(words("--quiet --job-name=dexrun --chdir=/ --export=ALL"));
+            line.extend(words("--whole --quiet --job-name=dexrun --chdir=/ --export=ALL"));
             line.push(format!("--nodelist={}", host.name));
-            line.extend(host.cpus.map(|cpus| format!("--cpus-per-task={cpus}")));
             line
         }
     };
@@ -137,6 +136,9 @@ fn spawn(line: &[String], directory: &Path) -> io::Result<Child> {
     command.args(&line[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     // The program may have removed the folder before its exec.
     command.current_dir(if directory.is_dir() { directory } else { Path::new("/") });
+    for name in slurm::VARIABLES_FOR_TASKS {
+        command.env_remove(name);
+    }
     let unblock = || {
         set_host_mask(SigSet(0));
         Ok(())

@@ -16,6 +16,7 @@ mod launcher;
 mod network;
 mod options;
 mod processor;
+mod rdma_options;
 mod settings;
 mod slurm;
 mod startup;
@@ -23,17 +24,22 @@ mod supervisor;
 mod watch;
 pub mod wire;
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 
-pub use agent::{listen, serve_if_asked, tell_supervisor};
+pub use agent::{serve_if_asked, tell_supervisor};
+pub use agreement::fallback_line;
 pub use facts::{Facts, HostVerdict};
 use host::Host;
 use network::Network;
+pub use network::listen;
 pub use options::{ClusterOptions, own_host_name};
+pub use rdma_options::AdapterOptions;
 pub use settings::{NetworkSettings, Settings};
+pub use slurm::is_in_allocation;
 pub use startup::supervise;
 pub use supervisor::Supervisor;
 pub use watch::{Echo, PeerWatch};
@@ -52,7 +58,12 @@ pub struct Cluster {
     /// Where the user started dexrun, and launchers run.
     directory: Vec<u8>,
     network: Option<Network>,
+    ports: Option<RangeInclusive<u16>>,
     timeout: Duration,
+    /// How long a host may be silent while it starts.
+    start_timeout: Duration,
+    /// The most hardware threads of a core that count as CPUs, if Slurm was told.
+    threads_per_core: Option<usize>,
     /// The user has left these choices to dexrun, and the hosts have not been asked yet.
     transport_is_open: bool,
     cpus_are_open: bool,

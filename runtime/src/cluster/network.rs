@@ -1,9 +1,11 @@
 //! Choosing the address at which each host's nodes listen.
 
 use std::fmt;
-use std::net::{IpAddr, ToSocketAddrs, UdpSocket};
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
 
 use bincode::{Decode, Encode};
+use dex_comm::NodeId;
 use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::SockaddrStorage;
 
@@ -151,4 +153,20 @@ fn source_towards(address: IpAddr) -> std::io::Result<IpAddr> {
     let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
     socket.connect((address, 9))?;
     Ok(socket.local_addr()?.ip())
+}
+
+/// Gives the listener of `node`, and its port.
+pub fn listen(cluster: &Cluster, node: NodeId, address: IpAddr) -> Result<(TcpListener, u16), String> {
+    let candidates: Vec<_> =
+        cluster.ports.clone().unwrap_or(0..=0).map(|port| SocketAddr::new(address, port)).collect();
+    let bound = TcpListener::bind(&candidates[..]).and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
+    bound.map(|(port, listener)| (listener, port)).map_err(|error| {
+        let cure = match error.kind() {
+            ErrorKind::AddrInUse | ErrorKind::PermissionDenied => {
+                "give a --port-range with a free port for each of its nodes"
+            }
+            _ => "choose a network with --interface",
+        };
+        format!("{} cannot listen at {address} ({error}); {cure}", cluster.host_name(node))
+    })
 }

@@ -1,15 +1,20 @@
 //! The options that choose hosts, and the cluster that they describe.
 
 use std::io::Read;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use dex_comm::MAX_NODES;
 
-use super::{Cluster, Host, Network, Starter, hostfile, network, slurm};
+use super::{Cluster, Host, Network, SILENT_TICKS, Starter, TICKS_PER_TIMEOUT, hostfile, network, slurm};
+use crate::host::{usable_cores, usable_cpus};
 
 const MOST_HOSTFILE_BYTES: u64 = 16 << 20;
+const HOST_TIMEOUT: Duration = Duration::from_secs(10);
+/// A busy Slurm controller, or a prolog, can hold up a step for a minute.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
 
 #[derive(clap::Args)]
@@ -17,11 +22,11 @@ const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
 pub struct ClusterOptions {
     /// Run a node on each of these hosts, written [USER@]HOST[:CPUS]; the first is this machine
     /// [default: the Slurm allocation, if there is one]
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = |text: &str| Host::parse(text.trim()))]
+    #[arg(short = 'H', long, alias = "host", value_name = "A,B", value_delimiter = ',', value_parser = parse_host)]
     hosts: Vec<Host>,
 
     /// Read the hosts from an Open MPI, MPICH or PBS host file; a slot is a CPU
-    #[arg(long, value_name = "FILE", conflicts_with = "hosts")]
+    #[arg(long, alias = "machinefile", value_name = "FILE", conflicts_with = "hosts")]
     hostfile: Option<PathBuf>,
 
     /// Reach a host by running `CMD HOST sh` [default: ssh, or srun for a Slurm allocation]
@@ -33,9 +38,34 @@ pub struct ClusterOptions {
     #[arg(long, value_name = "NAME|SUBNET", value_parser = Network::parse)]
     interface: Option<Network>,
 
-    /// End the job within this time of a host falling silent
-    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_timeout)]
-    host_timeout: Duration,
+    /// Listen on these TCP ports, one for each node of a host, such as 50000-50015 [default: any]
+    #[arg(long, value_name = "LOW-HIGH", value_parser = parse_ports)]
+    port_range: Option<RangeInclusive<u16>>,
+
+    /// End the job within this time of a host falling silent [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
+    host_timeout: Option<Duration>,
+
+    /// Wait this long for a login or a Slurm step to start [default: --host-timeout if it is given, or else 120]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
+    start_timeout: Option<Duration>,
+}
+
+fn parse_host(text: &str) -> Result<Host, String> {
+    let is_named_as_a_file = text.contains('/') || text.ends_with(".txt");
+    if is_named_as_a_file { Err(meant_a_hostfile(text)) } else { Host::parse(text.trim()) }
+}
+
+fn meant_a_hostfile(name: &str) -> String {
+    format!("--hosts takes the names of hosts; to read them from a file, give --hostfile {name:?}")
+}
+
+fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let (low, high) = text.split_once(['-', ':']).unwrap_or((text, text));
+    let ports = low.trim().parse().ok().zip(high.trim().parse().ok()).map(|(low, high)| low..=high);
+    ports
+        .filter(|ports| !ports.is_empty() && !ports.contains(&0))
+        .ok_or("give ports from 1 to 65535, such as 50000-50015")
 }
 
 fn parse_rsh(text: &str) -> Result<Starter, &'static str> {
@@ -63,6 +93,7 @@ impl ClusterOptions {
     pub fn layout(self, nodes: Option<usize>, transport_is_open: bool, cpus_are_open: bool) -> Result<Layout, String> {
         let (mut hosts, starter) = match (&self.hostfile, self.hosts) {
             (Some(path), _) => (read_hostfile(path)?, Starter::Ssh),
+            (None, hosts) if names_a_file(&hosts) => return Err(meant_a_hostfile(&hosts[0].name)),
             (None, hosts) if !hosts.is_empty() => (hosts, Starter::Ssh),
             (None, _) => match slurm::allocation() {
                 Some(hosts) => (start_with_own_node(hosts?)?, Starter::Srun),
@@ -79,8 +110,12 @@ impl ClusterOptions {
             ));
         }
         hosts.truncate(nodes);
+        let threads_per_core = slurm::threads_per_core().filter(|_| starter == Starter::Srun);
         if let [only] = &hosts[..] {
-            return Ok(Layout { nodes: Some(nodes), local_cpus: only.cpus, cluster: None });
+            let usable = || slurm::usable_of(usable_cpus().len(), usable_cores(), threads_per_core);
+            let local_cpus =
+                if starter == Starter::Srun { Some(usable().min(only.cpus.unwrap_or(usize::MAX))) } else { only.cpus };
+            return Ok(Layout { nodes: Some(nodes), local_cpus, cluster: None });
         }
         let cluster = Cluster {
             machines: (0..hosts.len()).collect(),
@@ -88,13 +123,27 @@ impl ClusterOptions {
             starter: self.rsh.unwrap_or(starter),
             directory: std::env::current_dir().unwrap_or_else(|_| "/".into()).into_os_string().into_vec(),
             network: self.interface,
-            timeout: self.host_timeout,
+            ports: self.port_range,
+            timeout: self.host_timeout.unwrap_or(HOST_TIMEOUT),
+            start_timeout: self
+                .start_timeout
+                .or(self.host_timeout.map(|timeout| timeout * SILENT_TICKS / TICKS_PER_TIMEOUT))
+                .unwrap_or(START_TIMEOUT),
+            threads_per_core,
             transport_is_open,
             cpus_are_open,
             is_check: false,
         };
         Ok(Layout { nodes: Some(nodes), local_cpus: None, cluster: Some(cluster) })
     }
+}
+
+/// A lone host must be this machine, so any other name that a file has is a mistake.
+fn names_a_file(hosts: &[Host]) -> bool {
+    let is_here = |host: &Host| {
+        position_by_name(hosts, &own_host_name()).is_some() || network::is_this_machine(&host.name) == Some(true)
+    };
+    matches!(hosts, [only] if Path::new(&only.name).is_file() && !is_here(only))
 }
 
 fn read_hostfile(path: &Path) -> Result<Vec<Host>, String> {

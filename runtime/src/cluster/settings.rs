@@ -3,7 +3,7 @@
 use std::os::fd::RawFd;
 
 use bincode::{Decode, Encode};
-use dex_comm::{NodeId, RdmaOptions, Transport};
+use dex_comm::{NodeId, RdmaOptions, RdmaPath, Transport};
 use dex_migrate::Topology;
 
 use crate::cluster::Cluster;
@@ -16,7 +16,10 @@ use crate::tracing::Tracing;
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct NetworkSettings {
     pub transport: Transport,
+    /// Whether rdma may give way to tcp, because the user has named neither.
+    pub may_fall_back: bool,
     pub rdma: RdmaOptions,
+    pub rdma_path: RdmaPath,
     pub encrypt: bool,
 }
 
@@ -51,8 +54,11 @@ impl Settings {
 
     /// For a node of this machine.
     pub fn cores_of(&self, node: NodeId) -> NodeCores {
-        let (wanted, usable) = (self.topology.cpus_per_node, usable_cpus().len());
-        NodeCores { count: wanted.min(usable), are_shared: self.neighbours(node).count() * wanted > usable }
+        let (wanted, usable) = (|node| self.topology.cpus_of(node).len(), usable_cpus().len());
+        NodeCores {
+            count: wanted(node).min(usable),
+            are_shared: self.neighbours(node).map(wanted).sum::<usize>() > usable,
+        }
     }
 
     /// How many descriptors the origin opens for itself.

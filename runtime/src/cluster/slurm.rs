@@ -5,15 +5,70 @@ use super::host::{Host, parse_cpus};
 /// More than any allocation has. It bounds what a mistyped range can cost.
 const MOST_HOSTS: usize = 1 << 16;
 
+/// srun would take these for options of a node's step. They describe the user's own tasks, and would give the step
+/// fewer CPUs than its host has, or ask for more than it may.
+pub const VARIABLES_FOR_TASKS: [&str; 9] = [
+    "SLURM_CPUS_PER_TASK",
+    "SRUN_CPUS_PER_TASK",
+    "SLURM_TRES_PER_TASK",
+    "SLURM_EXACT",
+    "SLURM_EXCLUSIVE",
+    "SLURM_HINT",
+    "SLURM_NTASKS_PER_CORE",
+    "SLURM_NTASKS_PER_SOCKET",
+    "SLURM_DISTRIBUTION",
+];
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn number(name: &str) -> Option<usize> {
+    variable(name)?.parse().ok().filter(|number| *number > 0)
+}
+
+pub fn is_in_allocation() -> bool {
+    variable("SLURM_JOB_ID").is_some()
+}
+
 /// `None` outside an allocation.
 pub fn allocation() -> Option<Result<Vec<Host>, String>> {
-    let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
-    let (_, list) = (variable("SLURM_JOB_ID")?, variable("SLURM_JOB_NODELIST")?);
+    let list = variable("SLURM_JOB_NODELIST").filter(|_| is_in_allocation())?;
+    if let Some(tasks) = number("SLURM_STEP_NUM_TASKS").filter(|tasks| *tasks > 1) {
+        return Some(Err(format!(
+            "srun has started {tasks} copies of dexrun, and each would run the whole job; in a batch script leave \
+             srun out, and under salloc type `srun --overlap --nodes=1 --ntasks=1 dexrun ...`"
+        )));
+    }
     let cpus = variable("SLURM_JOB_CPUS_PER_NODE");
-    Some(hosts(&list, cpus.as_deref()).ok_or_else(|| {
+    let Some(mut hosts) = hosts(&list, cpus.as_deref()) else {
         let cpus = cpus.unwrap_or_default();
-        format!("cannot read Slurm's list of nodes {list:?} with CPUs {cpus:?}; name the hosts with --hosts")
-    }))
+        return Some(Err(format!(
+            "cannot read Slurm's list of nodes {list:?} with CPUs {cpus:?}; name the hosts with --hosts"
+        )));
+    };
+    if let Some((tasks, cpus_per_task)) = variable("SLURM_TASKS_PER_NODE").zip(number("SLURM_CPUS_PER_TASK")) {
+        keep_to_the_request(&mut hosts, &tasks, cpus_per_task);
+    }
+    Some(Ok(hosts))
+}
+
+/// Slurm hands out whole cores or nodes, and so may count more CPUs than the user has asked for.
+fn keep_to_the_request(hosts: &mut [Host], tasks: &str, cpus_per_task: usize) {
+    // Inside a step, the tasks are that step's.
+    let Some(tasks) = expand_counts(tasks).filter(|tasks| tasks.len() == hosts.len()) else { return };
+    for (host, tasks) in hosts.iter_mut().zip(tasks) {
+        host.cpus = host.cpus.map(|cpus| cpus.min(tasks.saturating_mul(cpus_per_task)));
+    }
+}
+
+pub fn threads_per_core() -> Option<usize> {
+    number("SLURM_THREADS_PER_CORE").or(variable("SLURM_HINT").filter(|hint| hint == "nomultithread").map(|_| 1))
+}
+
+/// How many of a step's `cpus`, which lie on `cores`, it is meant to use.
+pub fn usable_of(cpus: usize, cores: usize, threads_per_core: Option<usize>) -> usize {
+    threads_per_core.map_or(cpus, |threads| cpus.min(cores.saturating_mul(threads)))
 }
 
 /// Slurm's name for this machine, which need not be its host name.
@@ -76,6 +131,15 @@ mod tests {
         let found = hosts("r[1-2]n[09-10],gpu[7,9]-ib,login", Some("16(x4),8,4(x2)")).unwrap();
         let found: Vec<_> = found.iter().map(|host| format!("{}:{}", host.name, host.cpus.unwrap())).collect();
         assert_eq!(found.join(" "), "r1n09:16 r1n10:16 r2n09:16 r2n10:16 gpu7-ib:8 gpu9-ib:4 login:4");
+    }
+
+    #[test]
+    fn cpus_are_those_that_were_asked_for() {
+        let mut found = hosts("a,b,c", Some("64,4,8")).unwrap();
+        keep_to_the_request(&mut found, "1", 1);
+        keep_to_the_request(&mut found, "2(x2),1", 3);
+        assert_eq!(found.iter().map(|host| host.cpus.unwrap()).collect::<Vec<_>>(), [6, 4, 3]);
+        assert_eq!([None, Some(1), Some(4)].map(|threads| usable_of(32, 16, threads)), [32, 16, 32]);
     }
 
     #[test]

@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use dex_comm::Secret;
 
@@ -12,8 +12,13 @@ use super::facts::Facts;
 use super::image::Image;
 use super::launcher::{self, Event, Launcher};
 use super::wire::{self, Lines, Order, Report, Start};
-use super::{Cluster, SILENT_TICKS, Starter, agreement, network};
+use super::{Cluster, Starter, agreement, network};
 use crate::cluster::Settings;
+
+/// Silence is counted in these, so that time during which the supervisor was stopped does not count.
+const START_TICK: Duration = Duration::from_millis(50);
+/// A user who has waited this long is told what for.
+const REMARK_AFTER: Duration = Duration::from_secs(5);
 
 enum News {
     Host(usize, Event),
@@ -61,6 +66,9 @@ impl Startup<'_> {
         self.launch(sender)?;
         let facts = self.survey()?;
         let settings = agreement::settle(self.settings, self.cluster, &facts)?;
+        if let Some(line) = agreement::explain_tcp(self.cluster, &facts).filter(|_| !self.cluster.is_check) {
+            wire::send(self.origin, &Order::Remark(line));
+        }
         let addresses = self.open_ports(&facts)?;
         let secret = Secret::generate().map_err(|error| error.to_string())?;
         let start = Order::Start(Box::new(Start { settings, addresses, secret, origin_pid }));
@@ -69,6 +77,9 @@ impl Startup<'_> {
         loop {
             match self.news.recv().unwrap_or(News::Dismissed) {
                 News::Host(_, Event::Report(Report::Failed(line))) => return Err(line.into()),
+                News::Host(_, Event::Report(Report::Signalled(signal))) => {
+                    wire::send(self.origin, &Order::Relay(signal))
+                }
                 News::Host(host, Event::Ended(words)) => {
                     return Err(format!("lost {}: {}", self.cluster.hosts[host].name, self.ended(host, &words)).into());
                 }
@@ -146,23 +157,26 @@ impl Startup<'_> {
     /// Waits until `take` has made an answer of a report from each launcher. Only a `--check` outlasts a failure.
     fn collect<T>(&self, take: impl Fn(usize, &Launcher, Report) -> Option<T>) -> Result<Answers<T>, Stop> {
         let mut answers: Vec<_> = self.launchers.iter().map(|_| None).collect();
-        let mut silent_ticks = vec![0; answers.len()];
-        let mut next_tick = Instant::now() + self.cluster.tick();
+        let (mut silence, mut has_remarked) = (vec![Duration::ZERO; answers.len()], false);
+        let mut next_tick = Instant::now() + START_TICK;
         loop {
             let awaited = (0..answers.len()).filter(|host| self.launchers[*host].is_some() && answers[*host].is_none());
-            let Some(slowest) = awaited.max_by_key(|host| silent_ticks[*host]) else { return Ok(answers) };
-            let (host, answer) = if silent_ticks[slowest] >= SILENT_TICKS {
+            let Some(slowest) = awaited.clone().max_by_key(|host| silence[*host]) else { return Ok(answers) };
+            if silence[slowest] >= REMARK_AFTER && !std::mem::replace(&mut has_remarked, true) {
+                wire::send(self.origin, &Order::Remark(self.still_waiting(slowest, awaited)));
+            }
+            let (host, answer) = if silence[slowest] >= self.cluster.start_timeout {
                 (slowest, Some(Err(self.silent(slowest))))
             } else {
                 match self.news.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                     Ok(News::Host(host, event)) => {
-                        silent_ticks[host] = 0;
+                        silence[host] = Duration::ZERO;
                         (host, self.interpret(host, event, &take))
                     }
                     Ok(_) => return Err(Stop::Dismissed),
                     Err(_) => {
-                        next_tick = Instant::now() + self.cluster.tick();
-                        silent_ticks.iter_mut().for_each(|ticks| *ticks += 1);
+                        next_tick = Instant::now() + START_TICK;
+                        silence.iter_mut().for_each(|time| *time += START_TICK);
                         continue;
                     }
                 }
@@ -183,6 +197,10 @@ impl Startup<'_> {
     ) -> Option<Result<T, String>> {
         match event {
             Event::Report(Report::Failed(line)) => Some(Err(line)),
+            Event::Report(Report::Signalled(signal)) => {
+                wire::send(self.origin, &Order::Relay(signal));
+                None
+            }
             Event::Report(report) => take(host, self.launchers[host].as_ref()?, report).map(Ok),
             Event::Progress => None,
             Event::Ended(words) => Some(Err(self.cannot_start(host, &words))),
@@ -204,10 +222,19 @@ impl Startup<'_> {
         format!("cannot start a node on {}: {}; {cure}", host.name, self.ended(index, last_words))
     }
 
-    fn silent(&self, host: usize) -> String {
-        let (name, timeout) = (&self.cluster.hosts[host].name, self.cluster.silence_timeout());
+    fn still_waiting(&self, slowest: usize, hosts: impl Iterator<Item = usize>) -> String {
+        let program = self.launchers[slowest].as_ref().map_or("", |launcher| &launcher.program);
+        let names = hosts.map(|host| self.cluster.hosts[host].name.as_str()).collect::<Vec<_>>().join(", ");
         format!(
-            "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --host-timeout"
+            "waiting for {program} to start a node on {names}, for up to {:.0?} (--start-timeout)",
+            self.cluster.start_timeout
+        )
+    }
+
+    fn silent(&self, host: usize) -> String {
+        let (name, timeout) = (&self.cluster.hosts[host].name, self.cluster.start_timeout);
+        format!(
+            "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --start-timeout"
         )
     }
 }

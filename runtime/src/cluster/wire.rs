@@ -33,6 +33,10 @@ pub enum Order {
     Beat,
     /// To the origin: end the job with this line.
     Fail(String),
+    /// To the origin: print this line.
+    Remark(String),
+    /// To the origin: pass this signal on to the program.
+    Relay(i32),
 }
 
 #[derive(Clone, Encode, Decode)]
@@ -52,6 +56,8 @@ pub enum Report {
     Started,
     Facts(Box<Facts>),
     Ports(Vec<u16>),
+    /// Slurm has sent this signal to the job's steps.
+    Signalled(i32),
     /// A whole line for the user.
     Failed(String),
 }

@@ -9,7 +9,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 /// With a much larger limit, Linux would put dexrun's own libraries in the guest range.
 const RUNTIME_STACK_LIMIT: u64 = 8 << 20;
 /// The limits that dexrun changes for its own start, and then gives back.
-const BORROWED_LIMITS: [Resource; 3] = [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE];
+const BORROWED_LIMITS: [Resource; 4] =
+    [Resource::RLIMIT_NOFILE, Resource::RLIMIT_STACK, Resource::RLIMIT_FSIZE, Resource::RLIMIT_MEMLOCK];
 /// The runtime's mappings grow downwards, and must never reach the guest range.
 const ROOM_FOR_THE_RUNTIME: u64 = 1 << 40;
 
@@ -80,10 +81,21 @@ pub fn check_layout() -> Result<(), String> {
     Ok(())
 }
 
+/// Strict accounting would charge each node for all of the program's mappings, and could refuse one on any node.
+pub fn check_overcommit() -> Result<(), String> {
+    if std::fs::read("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.starts_with(b"2")) {
+        return Err("vm.overcommit_memory is 2, which could refuse a node memory halfway through a job; \
+                    have root run `sysctl vm.overcommit_memory=0`, and limit memory with cgroups instead"
+            .into());
+    }
+    Ok(())
+}
+
 /// Sets the runtime's limits for good, in a dexrun without a program. It starts over if the layout needs that.
 pub fn adopt_runtime_limits() {
     let (stack_limit, _) = getrlimit(Resource::RLIMIT_STACK).expect("Linux has this limit");
     SoftLimits::borrow();
+    MappingLimits::take();
     if stack_limit > RUNTIME_STACK_LIMIT && check_layout().is_err() {
         // If this fails, the layout stays as it is and is reported.
         let _ = std::process::Command::new("/proc/self/exe").arg0("dexrun").args(std::env::args_os().skip(1)).exec();

@@ -7,6 +7,7 @@ mod exit;
 mod guarded_buffer;
 mod limits;
 mod memory;
+mod memory_file;
 mod meter;
 mod process;
 mod scheduling;
@@ -20,12 +21,15 @@ pub use exit::{
     note_failure, on_failure, say, set_error_stream, wait_unless_failing, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
-pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout};
+pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit};
 pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
+pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use process::{set_process_name, spawn};
-pub use scheduling::{pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
+pub use scheduling::{
+    pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,
+};
 pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
-    host_action, set_host_mask, take_default_action,
+    host_action, set_host_mask, signal_self, take_default_action,
 };

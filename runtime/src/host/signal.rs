@@ -171,3 +171,9 @@ pub fn take_default_action(signal: i32) {
     host_action(signal, Some(&action));
     set_host_mask(mask);
 }
+
+/// Sends a signal to this process.
+pub fn signal_self(signal: i32) {
+    // SAFETY: the calls take no pointer.
+    unsafe { libc::kill(libc::getpid(), signal) };
+}

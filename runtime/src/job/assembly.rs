@@ -10,7 +10,7 @@ use super::ending::Job;
 use super::{check, join};
 use crate::cluster::wire::{self, Lines, Order, Start};
 use crate::cluster::{Settings, Supervisor, listen, supervise};
-use crate::host::{SigSet, fail, set_host_mask, spawn};
+use crate::host::{SigSet, fail, say, set_host_mask, signal_self, spawn};
 use crate::origin::DescriptorWindow;
 
 /// Starts the nodes on all hosts, completes `settings`, and gives their addresses. The signals in `interrupts` may end
@@ -35,7 +35,7 @@ pub(super) fn assemble(
             Order::Surveyed(survey) => check::show_hosts(settings, &survey),
             Order::Listen(address) => {
                 let (bound, port) =
-                    listen(address, cluster.host_name(ORIGIN)).unwrap_or_else(|line| fail(format_args!("{line}")));
+                    listen(&cluster, ORIGIN, address).unwrap_or_else(|line| fail(format_args!("{line}")));
                 listener = Some(bound);
                 wire::send(socket, &port);
             }
@@ -53,11 +53,24 @@ pub(super) fn assemble(
     (builder(&start, ORIGIN, listener.expect("the supervisor has asked for a port"), window.lowest), start.addresses)
 }
 
+/// Carries out those that need no context, and gives the next that does.
 fn next_order(job: &Job, orders: &mut Lines<'_>) -> Order {
-    match orders.wait().and_then(|line| wire::decode(&line)) {
-        Some(Order::Fail(line)) => job.fail_as_told(line),
-        Some(order) => order,
-        None => job.fail_as_told("lost the other hosts: the process dexrun-superv has been killed".into()),
+    loop {
+        match orders.wait().and_then(|line| wire::decode(&line)) {
+            Some(Order::Fail(line)) => job.fail_as_told(line),
+            Some(Order::Remark(line)) => say(format_args!("{line}")),
+            Some(Order::Relay(signal)) => relay(job, signal),
+            Some(order) => return order,
+            None => job.fail_as_told("lost the other hosts: the process dexrun-superv has been killed".into()),
+        }
+    }
+}
+
+/// Before the program runs, the signal stays pending for it.
+fn relay(job: &Job, signal: i32) {
+    match job.process.get() {
+        Some(process) => spawn("dexrun-relay", move || process.relay.relay(signal)),
+        None => signal_self(signal),
     }
 }
 

@@ -99,8 +99,8 @@ fn show_nodes(settings: &Settings, Started { node: origin, addresses, .. }: &Sta
         vec![
             id.to_string(),
             host_name(settings, id),
-            settings.topology.cpus_per_node.to_string(),
-            settings.network.transport.to_string(),
+            settings.topology.cpus_of(id).len().to_string(),
+            origin.endpoint.transport().to_string(),
             addresses.get(id.index()).map_or("local".into(), |address| address.ip().to_string()),
             if id == ORIGIN {
                 "origin".into()

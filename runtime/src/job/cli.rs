@@ -5,13 +5,15 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use clap::error::ErrorKind;
-use clap::{Parser, ValueEnum};
-use dex_comm::{MAX_NODES, RdmaOptions, Transport};
+use clap::{CommandFactory, Parser, ValueEnum};
+use dex_comm::{MAX_NODES, Transport};
 use dex_migrate::{MAX_CPUS, Policy, Topology};
 
 use super::launch::Launch;
+use super::spelling::respell;
+use super::surroundings::Surroundings;
 use super::{assembly, check, ending, start};
-use crate::cluster::{ClusterOptions, NetworkSettings, Settings, serve_if_asked};
+use crate::cluster::{AdapterOptions, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
 use crate::host::{Ending, fail, parse_size, say, usable_cpus};
 use crate::node::PlacementSettings;
 use crate::origin::{Allocator, Program, exec_program_if_meant};
@@ -34,7 +36,7 @@ exit 125, a program that cannot be run 126, and one that is not found 127.
 #[command(name = "dexrun", version, after_help = AFTER_HELP, override_usage = "dexrun [OPTIONS] [--] PROGRAM [ARG]...")]
 struct Options {
     /// Number of nodes, 1 to 64, dealt to the hosts in turn [default: one for each host]
-    #[arg(short = 'n', long, value_name = "N", allow_negative_numbers = true,
+    #[arg(short = 'n', long, alias = "np", value_name = "N", allow_negative_numbers = true,
           value_parser = |text: &str| count(text, MAX_NODES))]
     nodes: Option<usize>,
 
@@ -46,7 +48,7 @@ struct Options {
     #[arg(long)]
     encrypt: bool,
 
-    /// The program sees N x K CPUs, CPU c on node c / K [default: the most that every node can have]
+    /// The program sees N x K CPUs, CPU c on node c / K [default: each node has its share of its host]
     #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
     cpus_per_node: Option<usize>,
 
@@ -81,24 +83,18 @@ struct Options {
     #[arg(long, conflicts_with_all = ["command", "stats", "trace"])]
     check: bool,
 
-    /// RDMA adapter, as ibv_devices names it [default: the first with an active port]
-    #[arg(long, value_name = "NAME", help_heading = "RDMA")]
-    rdma_device: Option<String>,
-
-    /// Port of the adapter, counted from 1 [default: the first that is active]
-    #[arg(long, value_name = "PORT", help_heading = "RDMA")]
-    rdma_port: Option<u8>,
-
-    /// Index into the port's GID table [default: RoCE v2 over IPv4, if there is one]
-    #[arg(long, value_name = "INDEX", help_heading = "RDMA")]
-    rdma_gid: Option<u8>,
-
     /// The program, searched for in PATH as a shell would, and its arguments
     #[arg(value_name = "PROGRAM", required_unless_present = "check", trailing_var_arg = true)]
     command: Vec<OsString>,
 
     #[command(flatten)]
+    surroundings: Surroundings,
+
+    #[command(flatten)]
     cluster: ClusterOptions,
+
+    #[command(flatten)]
+    adapter: AdapterOptions,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -142,7 +138,7 @@ pub fn run() -> ! {
 }
 
 fn parse(arguments: &[OsString]) -> Options {
-    Options::try_parse_from(arguments).unwrap_or_else(|error| match error.kind() {
+    Options::try_parse_from(respell(Options::command(), arguments)).unwrap_or_else(|error| match error.kind() {
         ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
         ErrorKind::MissingRequiredArgument => {
             fail(format_args!("no program given; try `dexrun -n 4 ./program` or --help"))
@@ -163,11 +159,11 @@ fn launch(options: Options) -> Launch {
     // A check needs a second node to time.
     let nodes = layout.nodes.unwrap_or(if options.check { 2 } else { 1 });
     let local_cpus = layout.local_cpus.unwrap_or(usable_cpus().len()).min(MAX_CPUS);
-    let topology = Topology { nodes, cpus_per_node: options.cpus_per_node.unwrap_or((local_cpus / nodes).max(1)) };
-    if topology.cpus() > MAX_CPUS {
+    let cpus_per_node = options.cpus_per_node.unwrap_or((local_cpus / nodes).max(1));
+    if nodes * cpus_per_node > MAX_CPUS {
         fail(format_args!(
             "{} CPUs in all are more than the limit of {MAX_CPUS}; lower -n or --cpus-per-node",
-            topology.cpus()
+            nodes * cpus_per_node
         ));
     }
     let transport = match options.transport {
@@ -188,10 +184,10 @@ fn launch(options: Options) -> Launch {
         PolicyChoice::Origin => Policy::Origin,
         PolicyChoice::Chaos => Policy::Chaos,
     };
-    let rdma = RdmaOptions { device: options.rdma_device, port: options.rdma_port, gid_index: options.rdma_gid };
+    let (rdma, rdma_path) = options.adapter.split();
     let settings = Settings {
-        topology,
-        network: NetworkSettings { transport, rdma, encrypt: options.encrypt },
+        topology: Topology::uniform(nodes, cpus_per_node),
+        network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
         placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
         allocator: options.allocator,
         node_memory: options.node_memory,
@@ -201,11 +197,19 @@ fn launch(options: Options) -> Launch {
     if options.check {
         check::check(settings);
     }
+    let anchor = |path: &Option<PathBuf>| path.as_deref().map(|path| options.surroundings.anchor(path));
+    let (stats, trace) = (anchor(&options.stats), anchor(&options.tracing.trace));
+    let environment = options.surroundings.enter();
     let command =
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
     let program = Program::search(command.collect()).unwrap_or_else(|error| {
         say(format_args!("{error}"));
         Ending::Exit(ending::status_for(&error)).take_effect()
     });
-    Launch::first(Settings { tracing: options.tracing.open(), ..settings }, program, options.stats.as_deref())
+    Launch::first(
+        Settings { tracing: options.tracing.open(trace.as_deref()), ..settings },
+        program,
+        environment,
+        stats.as_deref(),
+    )
 }

@@ -24,7 +24,7 @@ use crate::host::{
     on_failure, say, set_error_stream, set_host_mask, unpin,
 };
 use crate::node::{Late, Node};
-use crate::origin::{Inherited, Lifecycle, LoadError, Program};
+use crate::origin::{Inherited, Lifecycle, LoadError, Process, Program};
 use crate::tracing::Collector;
 
 const CANNOT_RUN: i32 = 126;
@@ -36,6 +36,7 @@ pub(super) struct Job {
     pub settings: Late<Settings>,
     pub supervisor: OnceLock<Supervisor>,
     pub node: Late<Node>,
+    pub process: Late<Process>,
     pub collector: OnceLock<&'static Collector>,
     pub reports: Reports,
     stats_file: Option<File>,
@@ -53,6 +54,7 @@ impl Job {
             settings: Late::unset(),
             supervisor: OnceLock::new(),
             node: Late::unset(),
+            process: Late::unset(),
             collector: OnceLock::new(),
             reports: Reports::default(),
             stats_file,
@@ -69,7 +71,7 @@ impl Job {
     fn end_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
         if let Some(node) = self.node.get().filter(|_| has_successor || self.stats_file.is_some()) {
-            stats.add_current(node, self.settings.network.transport, &self.reports);
+            stats.add_current(node, &self.reports);
         }
         self.collector.get().inspect(|collector| collector.finish());
         self.supervisor.get().inspect(|supervisor| supervisor.end_nodes());
@@ -163,8 +165,9 @@ impl Lifecycle for Job {
         unpin();
         // SAFETY: this is the last use of either descriptor in this program.
         let take = |file: Option<&File>| file.map(|file| unsafe { File::from_raw_fd(file.as_raw_fd()) });
-        let (stats_file, errors, settings) =
+        let (stats_file, errors, mut settings) =
             (take(self.stats_file.as_ref()), take(error_stream()), (*self.settings).clone());
+        settings.network.transport = self.node.endpoint.transport();
         Launch { settings, program, inherited, stats_file, errors, earlier, resumed: false, soft_limits }.hand_over()
     }
 

@@ -10,7 +10,7 @@ use dex_dsm::{Frames, Memory, ORIGIN, Sharding};
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
 use crate::arch::catch_reserved_signals;
-use crate::cluster::{PeerWatch, Settings, tell_supervisor};
+use crate::cluster::{PeerWatch, Settings, is_in_allocation, tell_supervisor};
 use crate::host::{
     abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
 };
@@ -56,15 +56,16 @@ pub(super) fn connect(
     on_peer_loss: impl Fn(NodeId, String) + Send + Sync + 'static,
 ) -> &'static Node {
     // A machine's nodes take its cores in turn.
-    let turn = NodeId::new(settings.neighbours(id).filter(|other| *other < id).count());
+    let count = |node| settings.topology.cpus_of(node).len();
+    let first = settings.neighbours(id).filter(|other| *other < id).map(count).sum();
     use_global_futex_table();
-    pin_to_cores(settings.topology.cpus_of(turn));
+    pin_to_cores(first..first + count(id));
     if settings.cluster.is_some() {
         clocks::use_stand_ins();
     }
     let frames = Frames::new(lowest_descriptor).unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = settings.node_memory.unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
-    let (sharding, cores) = (Sharding::for_cores(settings.topology.cpus_per_node), settings.cores_of(id));
+    let (sharding, cores) = (Sharding::for_cores(count(id)), settings.cores_of(id));
     let memory = Memory::new(frames, cap, sharding, id, settings.topology.nodes, &mut builder, fail);
     if cores.are_shared {
         memory.expect_slow_wakes();
@@ -78,7 +79,15 @@ pub(super) fn connect(
             format!("{}; the job cannot go on without the memory that it held", explain(settings, error)),
         );
     });
-    let endpoint = builder.connect().unwrap_or_else(|error| fail(format_args!("{}", explain(settings, &error))));
+    builder.set_rdma_path(settings.network.rdma_path);
+    if settings.network.may_fall_back {
+        builder.allow_fallback_to_tcp();
+    }
+    let endpoint = builder.connect().unwrap_or_else(|error| {
+        let may_be_a_firewall = settings.cluster.is_some() && matches!(error, Error::Connect { .. });
+        let cure = if may_be_a_firewall { "; behind a firewall, give its open ports as --port-range" } else { "" };
+        fail(format_args!("{}{cure}", explain(settings, &error)))
+    });
     let node = node.set(Node::new(settings.topology, settings.placement, cores, pid, endpoint, memory));
     if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
         spawn("dexrun-sampler", || {
@@ -136,7 +145,10 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
         clocks::set(node);
     }
     settings.tracing.start_recording();
-    dump::listen(node, settings.cluster.is_none());
+    // There, a SIGUSR1 to all of a job's processes is meant for the program.
+    if !is_in_allocation() {
+        dump::listen(node, settings.cluster.is_none());
+    }
     node.post(ORIGIN, &Ready);
     schedule_as_urgent();
     node.memory.run_timer()

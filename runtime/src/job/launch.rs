@@ -5,17 +5,16 @@
 
 use std::ffi::{CStr, CString, OsString};
 use std::fs::File;
-use std::io::{self, Seek, Write};
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::io::{self};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::path::Path;
 
 use bincode::{Decode, Encode};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::stats::Stats;
 use crate::cluster::Settings;
-use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, say, set_host_mask};
+use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, memory_file, say, set_host_mask};
 use crate::origin::{Actions, Binding, Inherited, Program};
 
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
@@ -46,21 +45,9 @@ struct Handover {
     soft_limits: SoftLimits,
 }
 
-fn own_environment() -> Vec<CString> {
-    // SAFETY: `environ` is a null-terminated array of C strings, which dexrun never changes.
-    unsafe {
-        let entries = (0..).map(|index| *environ.add(index)).take_while(|entry| !entry.is_null());
-        entries.map(|entry| CStr::from_ptr(entry).into()).collect()
-    }
-}
-
-unsafe extern "C" {
-    static environ: *const *const libc::c_char;
-}
-
 impl Launch {
     /// The launch that the user asked for. Signals stay blocked from here until the program runs.
-    pub fn first(settings: Settings, program: Program, stats_path: Option<&Path>) -> Self {
+    pub fn first(settings: Settings, program: Program, environment: Vec<CString>, stats_path: Option<&Path>) -> Self {
         // Before any file is opened, which could take the number of a closed standard error.
         let has_stderr = program.file.as_raw_fd() != libc::STDERR_FILENO;
         let errors = io::stderr().as_fd().try_clone_to_owned().ok().filter(|_| has_stderr).map(File::from);
@@ -72,7 +59,7 @@ impl Launch {
             })
         });
         let inherited = Inherited {
-            environment: own_environment(),
+            environment,
             mask: set_host_mask(SigSet::ALL),
             ignored: Actions::inherited_as_ignored(),
             binding: Binding::anywhere(settings.topology),
@@ -128,10 +115,8 @@ impl Launch {
             earlier: self.earlier,
             soft_limits: self.soft_limits,
         };
-        let mut letter = File::from(memfd_create(c"dexrun-handover", MFdFlags::empty())?);
-        letter.write_all(&bincode::encode_to_vec(handover, bincode::config::standard()).map_err(io::Error::other)?)?;
-        letter.rewind()?;
-        let descriptor = CString::new(OwnedFd::from(letter).into_raw_fd().to_string())?;
+        let letter = bincode::encode_to_vec(handover, bincode::config::standard()).map_err(io::Error::other)?;
+        let descriptor = CString::new(keep_open(memory_file(c"dexrun-handover", &letter)?)?.to_string())?;
         Ok(nix::unistd::execv(c"/proc/self/exe", &[c"dexrun", RESUME_FLAG, &descriptor])?)
     }
 }

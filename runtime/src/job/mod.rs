@@ -11,7 +11,9 @@ mod ending;
 mod join;
 mod launch;
 mod messages;
+mod spelling;
 mod start;
 mod stats;
+mod surroundings;
 
 pub use cli::run;

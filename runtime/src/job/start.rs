@@ -15,12 +15,12 @@ use super::launch::Launch;
 use super::messages::{Failed, ReadClocks, Ready};
 use super::{assembly, clocks, dump};
 use crate::arch::{Cpu, HostBlock, probe_traps};
-use crate::cluster::{Settings, Supervisor};
+use crate::cluster::{Settings, Supervisor, fallback_line};
 use crate::host::{
-    SigSet, SoftLimits, check_layout, fail, keep_malloc_from_opening_files, schedule_as_urgent, set_host_mask,
-    set_process_name, spawn, warn_once,
+    SigSet, SoftLimits, check_layout, check_overcommit, fail, keep_malloc_from_opening_files, say, schedule_as_urgent,
+    set_host_mask, set_process_name, spawn, warn_once,
 };
-use crate::node::{Late, Node, sent};
+use crate::node::{Node, sent};
 use crate::origin::{
     Actions, Allocator, Binding, DescriptorTable, DescriptorWindow, Inherited, MemoryLimits, Process, Program,
     load_program, start_placer,
@@ -38,7 +38,6 @@ pub(super) struct Started {
     /// Of each node, if they are on several hosts.
     pub addresses: Vec<SocketAddr>,
     descriptors: DescriptorTable,
-    process: Late<Process>,
 }
 
 pub(super) fn start(launch: Launch) -> ! {
@@ -49,7 +48,7 @@ pub(super) fn start(launch: Launch) -> ! {
         // The stack limit is lower by now.
         launch.hand_over();
     }
-    probe_traps().unwrap_or_else(|cause| fail(format_args!("{cause}")));
+    probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
     Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
 
     let Launch { mut settings, program, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
@@ -86,7 +85,7 @@ pub(super) fn start_nodes(
         Some(_) => assembly::assemble(job, &mut settings, &window, unwanted, interrupts),
         None => (start_local_nodes(job, &settings, &window, unwanted), Vec::new()),
     };
-    let (settings, process) = (job.settings.set(settings), Late::unset());
+    let (settings, process) = (job.settings.set(settings), job.process);
     let (ready_nodes, node_became_ready): &(AtomicUsize, Event) = Box::leak(Box::new((1.into(), Event::new())));
     builder.on::<Ready>(Mode::Inline, |_, _| {
         ready_nodes.fetch_add(1, SeqCst);
@@ -102,6 +101,9 @@ pub(super) fn start_nodes(
         job.reports.note_lost(peer);
         job.fail_soon(cause);
     });
+    if let Some((culprit, cause)) = node.endpoint.fallback_cause() {
+        say(format_args!("{}", fallback_line(&settings.describe(culprit), cause)));
+    }
     if node.topology.nodes > 1 {
         spawn("dexrun-timer", || {
             schedule_as_urgent();
@@ -111,7 +113,7 @@ pub(super) fn start_nodes(
     while ready_nodes.load(SeqCst) < node.topology.nodes {
         node.endpoint.wait(node_became_ready, None);
     }
-    Started { node, addresses, descriptors: window.close(node.memory), process }
+    Started { node, addresses, descriptors: window.close(node.memory) }
 }
 
 fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, unwanted: &[RawFd]) -> Builder {
@@ -132,7 +134,7 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, 
 
 fn run_program(
     job: &'static Job,
-    Started { node, descriptors, process, .. }: Started,
+    Started { node, descriptors, .. }: Started,
     program: Program,
     inherited: &Inherited,
     soft_limits: SoftLimits,
@@ -154,7 +156,7 @@ fn run_program(
     let (image, context) =
         load_program(program, &inherited.environment, allocator, node.memory, &descriptors, || soft_limits.give_back())
             .unwrap_or_else(|error| job.refuse(&error));
-    let process = process.set(Process::new(node, job, descriptors, limits, actions, image));
+    let process = job.process.set(Process::new(node, job, descriptors, limits, actions, image));
     start_placer(process);
     process.enforce_cpu_limit();
     run_main_thread(process, SYSTEM_CALLS, cpu, context, inherited)

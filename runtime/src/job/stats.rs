@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Mode, NodeId, Transport};
+use dex_comm::{Builder, Mode, NodeId};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
@@ -117,8 +117,8 @@ fn own_report(node: &Node) -> NodeReport {
 
 impl Stats {
     /// Adds what the nodes have done for the current program.
-    pub(super) fn add_current(&mut self, origin: &Node, transport: Transport, reports: &Reports) {
-        self.transport = transport.to_string();
+    pub(super) fn add_current(&mut self, origin: &Node, reports: &Reports) {
+        self.transport = origin.endpoint.transport().to_string();
         self.nodes.resize_with(origin.topology.nodes, NodeStats::default);
         let reports = reports.collect(origin);
         // The origin's process goes on through an exec, and its clock with it.

@@ -9,6 +9,7 @@ mod loader;
 mod placement;
 mod process;
 mod record;
+mod relay;
 mod reserved;
 mod shadow;
 mod signals;

@@ -11,6 +11,7 @@ use dex_dsm::GuestAddr;
 use dex_migrate::Tid;
 use parking_lot::Mutex;
 
+use super::relay::SignalRelay;
 use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigSet, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node};
 use crate::origin::{
@@ -44,6 +45,7 @@ pub struct Process {
     pub descriptors: DescriptorTable,
     pub actions: Actions,
     pub reserved_signals: ReservedSignals,
+    pub relay: SignalRelay,
     /// Held by the shadow that is stopping the process.
     pub(super) stopping: Mutex<()>,
     pub cpu_timers: CpuTimers,
@@ -74,6 +76,7 @@ impl Process {
             descriptors,
             actions,
             reserved_signals: ReservedSignals::default(),
+            relay: SignalRelay::default(),
             stopping: Mutex::default(),
             cpu_timers: CpuTimers::default(),
             cpu_limit_watcher: Once::new(),

@@ -116,6 +116,7 @@ impl Shadow {
     }
 
     fn begin_handler(&mut self, info: SigInfo, action: SigAction) -> Delivery {
+        self.process.relay.note_taken(&info);
         let old_mask = self.mask;
         let itself = if action.has(libc::SA_NODEFER) { SigSet(0) } else { SigSet::of(&[info.signal]) };
         self.mask = self.temporary_mask.take().unwrap_or(old_mask).with(action.mask).with(itself);

@@ -2,7 +2,7 @@
 
 use dex_migrate::Tid;
 
-use super::shape::Arg::{In, Int, Out};
+use super::shape::Arg::{In, Int};
 use super::shape::Len::Bytes;
 use crate::arch::{Attention, Syscall};
 use crate::host::{
@@ -87,7 +87,11 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return shadow.memory.put_optional(call.addr(1), &info).map(|()| info.signal as u64);
     }
     let real = wanted.without(SigSet::RESERVED);
-    shadow.forward(call.with(0, &raw const real as u64), &[Int, Out(Bytes(size_of::<SigInfo>())), In(Bytes(16))])
+    let mut info: SigInfo = bytemuck::Zeroable::zeroed();
+    let signal = shadow
+        .forward(call.with(0, &raw const real as u64).with(1, &raw mut info as u64), &[Int, Int, In(Bytes(16))])?;
+    shadow.process.relay.note_taken(&info);
+    shadow.memory.put_optional(call.addr(1), &info).map(|()| signal)
 }
 
 /// `signalfd` and `signalfd4`.

@@ -18,7 +18,7 @@ use crate::host::fail;
 pub struct TraceOptions {
     /// Record faults, messages, locks and moves on all nodes in FILE, for dextrace
     #[arg(long, value_name = "FILE")]
-    trace: Option<PathBuf>,
+    pub trace: Option<PathBuf>,
 
     /// What --trace records, with commas between: faults, ownership, memory, messages, futexes, signals, threads,
     /// mappings, calls [default: all]
@@ -39,11 +39,11 @@ pub struct Tracing {
 
 impl TraceOptions {
     /// Creates the file, and reads `DEX_LOG`.
-    pub fn open(&self) -> Tracing {
+    pub fn open(&self, path: Option<&Path>) -> Tracing {
         let filter = std::env::var_os("DEX_LOG").unwrap_or_default().to_string_lossy().parse();
         let filter = filter.unwrap_or_else(|cause| fail(format_args!("DEX_LOG: {cause}")));
         let mut tracing = Tracing { descriptor: None, traced: Categories::NONE, filter, epoch_ns: super::clock() };
-        if let Some(path) = &self.trace {
+        if let Some(path) = path {
             tracing.traced = self.trace_events.unwrap_or(Categories::ALL).with(Category::Threads);
             tracing.descriptor = Some(create(path, tracing.traced).unwrap_or_else(|error| {
                 fail(format_args!(

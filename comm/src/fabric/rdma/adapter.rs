@@ -8,33 +8,20 @@ use std::ptr::{NonNull, null_mut};
 use std::sync::Arc;
 
 use ibverbs_sys::*;
-use memmap2::MmapRaw;
+use memmap2::{Advice, MmapRaw};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::library::{Object, Parent, failed};
 use super::port::Port;
 use crate::error::OsContext;
-use crate::{Error, Options, os};
+use crate::fabric::remote_access::Registration;
+use crate::{Error, Options, RdmaPath, os};
 
 pub struct Adapter {
     pub port: Port,
+    pub path: RdmaPath,
     pub domain: Arc<Object<ibv_pd>>,
     pub channel: Arc<Object<ibv_comp_channel>>,
-}
-
-/// Memory that the adapter may access.
-pub struct Registration(Arc<Object<ibv_mr>>);
-
-impl Registration {
-    pub fn local_key(&self) -> u32 {
-        // SAFETY: the object is live, and its keys never change.
-        unsafe { (*self.0.raw()).lkey }
-    }
-
-    pub fn remote_key(&self) -> u32 {
-        // SAFETY: as above.
-        unsafe { (*self.0.raw()).rkey }
-    }
 }
 
 /// Registered memory of the library's own.
@@ -64,8 +51,9 @@ unsafe fn lift(field: *mut c_int, lowest: RawFd) -> Result<(), Error> {
 }
 
 impl Adapter {
-    pub fn open(options: &Options) -> Result<Self, Error> {
+    pub fn open(options: &Options, path: RdmaPath) -> Result<Self, Error> {
         let port = Port::open(&options.rdma)?;
+        port.check(path)?;
         let (verbs, context, parents) = (port.verbs, port.context.raw(), [Arc::clone(&port.context) as Parent]);
         // SAFETY: the context is open and known to this thread only, and each object gets its own destructor.
         let adapter = unsafe {
@@ -77,7 +65,7 @@ impl Adapter {
                 Object::new((verbs.ibv_create_comp_channel)(context), verbs.ibv_destroy_comp_channel, &parents)
                     .map_err(failed("create a completion channel"))?;
             lift(&raw mut (*channel.raw()).fd, options.lowest_descriptor)?;
-            Self { port, domain, channel }
+            Self { port, path, domain, channel }
         };
         fcntl(adapter.events(), FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).to("configure the completion channel")?;
         Ok(adapter)
@@ -113,12 +101,15 @@ impl Adapter {
         // SAFETY: the caller's promise, and the two verbs are a pair.
         unsafe {
             let region = (verbs.ibv_reg_mr)(self.domain.raw(), memory.as_ptr().cast(), memory.len(), access.0);
-            Object::new(region, verbs.ibv_dereg_mr, &parents).map(Registration)
+            let object = Object::new(region, verbs.ibv_dereg_mr, &parents)?;
+            Ok(Registration { local_key: (*region).lkey, remote_key: (*region).rkey, _region: object })
         }
     }
 
     pub fn pool(&self, bytes: usize, access: ibv_access_flags) -> io::Result<Pool> {
         let memory = Arc::new(os::map_private(bytes).map_err(io::Error::other)?);
+        // A fork would copy pinned pages at once, and before Linux 5.12 could part them from the adapter.
+        memory.advise(Advice::DontFork)?;
         let start = NonNull::new(memory.as_mut_ptr()).expect("a mapping is never at address 0");
         // SAFETY: the registration holds the mapping.
         let registration =

@@ -53,9 +53,6 @@ pub struct Completions {
 impl Completions {
     pub fn new(adapter: &Adapter, peers: usize) -> Result<Self, Error> {
         let (verbs, limits) = (adapter.port.verbs, &adapter.port.limits);
-        if limits.max_srq == 0 {
-            return Err(Error::Rdma(format!("{} has no shared receive queues: use the tcp transport", adapter.port)));
-        }
         let depth = (peers.max(1) * (WINDOW_FRAMES + SPARE_RECEIVES)).min(limits.max_srq_wr as usize);
         // An overrun is fatal, and a failing connection completes every request, signalled or not.
         let entries = (depth + peers * SEND_QUEUE_DEPTH) as i32;
@@ -94,7 +91,7 @@ impl Completions {
 
     fn post_receive(&self, slot: usize) -> std::io::Result<()> {
         let addr = self.buffers.address() + (slot * SLOT_BYTES) as u64;
-        let mut piece = ibv_sge { addr, length: SLOT_BYTES as u32, lkey: self.buffers.registration.local_key() };
+        let mut piece = ibv_sge { addr, length: SLOT_BYTES as u32, lkey: self.buffers.registration.local_key };
         let mut request =
             ibv_recv_wr { wr_id: RECEIVE | slot as u64, next: null_mut(), sg_list: &mut piece, num_sge: 1 };
         // SAFETY: the queue is live, the slot is registered and unused, and the verb copies the request.

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use ibverbs_sys::*;
 use libloading::Library;
+use nix::sys::resource::{Resource, getrlimit};
 
 use crate::Error;
 
@@ -40,6 +41,7 @@ functions! {
     ibv_query_device: fn(*mut ibv_context, *mut ibv_device_attr) -> c_int;
     ibv_query_port: fn(*mut ibv_context, u8, *mut ibv_port_attr) -> c_int;
     _ibv_query_gid_ex: fn(*mut ibv_context, u32, u32, *mut ibv_gid_entry, u32, usize) -> c_int;
+    ibv_query_pkey: fn(*mut ibv_context, u8, c_int, *mut u16) -> c_int;
     ibv_alloc_pd: fn(*mut ibv_context) -> *mut ibv_pd;
     ibv_dealloc_pd: fn(*mut ibv_pd) -> c_int;
     ibv_reg_mr: fn(*mut ibv_pd, *mut c_void, usize, c_uint) -> *mut ibv_mr;
@@ -117,7 +119,12 @@ pub fn failed(action: &'static str) -> impl Fn(io::Error) -> Error {
     move |cause| {
         // The kernel answers EPERM when the limit is zero.
         let is_memory = matches!(cause.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
-        let cure = if is_memory { "; raise the locked-memory limit with `ulimit -l`" } else { "" };
+        let cure = match getrlimit(Resource::RLIMIT_MEMLOCK) {
+            Ok((limit, _)) if is_memory && limit != libc::RLIM_INFINITY => {
+                format!("; the locked-memory limit is {} KiB, so raise `ulimit -l`", limit >> 10)
+            }
+            _ => String::new(),
+        };
         Error::Rdma(format!("cannot {action}: {cause}{cure}"))
     }
 }

@@ -14,6 +14,7 @@
 mod adapter;
 mod completions;
 mod connection;
+mod fitness;
 mod library;
 mod port;
 mod poster;
@@ -32,25 +33,19 @@ use ibverbs_sys::ibv_access_flags as Flags;
 use nix::sys::socket::{Shutdown, shutdown};
 
 use self::adapter::Adapter;
-pub use self::adapter::Registration;
 use self::completions::Completions;
 use self::connection::Connection;
-pub use self::port::Port;
+pub use self::setup::Ends;
 use super::gate::Gate;
 use super::mirror::SHORT_FRAME_BYTES;
+use super::remote_access::{Registration, RemoteAccess, Transfer};
 use super::{Compose, Fabric, Payload, PerPeer, Poller, Progress, Sink, Ticket, peer_closed};
 use crate::os::{lock, try_lock};
-use crate::{Access, Error, Lane, NodeId};
+use crate::{Access, Error, Lane, NodeId, RdmaOptions};
 
-/// The most that one READ or WRITE moves. Devices allow this much or twice as much.
-pub const MAX_TRANSFER_BYTES: usize = 1 << 30;
-
-/// A one-sided operation. Each end is an address and its key.
-pub struct Transfer {
-    pub is_read: bool,
-    pub local: (u64, u32),
-    pub remote: (u64, u32),
-    pub len: usize,
+/// Describes the port that would be used.
+pub fn probe(options: &RdmaOptions) -> Result<String, Error> {
+    port::Port::open(options).map(|port| port.to_string())
 }
 
 struct Link {
@@ -119,10 +114,10 @@ impl RdmaFabric {
         }
         sink.peer_failed(peer, peer_closed(peer));
     }
+}
 
-    /// # Safety
-    /// `memory` must stay allocated as long as the registration.
-    pub unsafe fn register(&self, memory: NonNull<[u8]>, access: Access) -> Result<Registration, Error> {
+impl RemoteAccess for RdmaFabric {
+    unsafe fn register(&self, memory: NonNull<[u8]>, access: Access) -> Result<Registration, Error> {
         let flag = |wanted, flag| if access.grants(wanted) { flag } else { Flags(0) };
         let remote =
             flag(Access::Read, Flags::IBV_ACCESS_REMOTE_READ) | flag(Access::Write, Flags::IBV_ACCESS_REMOTE_WRITE);
@@ -131,12 +126,11 @@ impl RdmaFabric {
             .map_err(library::failed("register a region"))
     }
 
-    /// Posts `transfer` if there is room. Its memory must stay registered until it has finished or the peer failed.
-    pub fn start_transfer(&self, peer: NodeId, transfer: &Transfer) -> Option<u64> {
+    fn start_transfer(&self, peer: NodeId, transfer: &Transfer) -> Option<u64> {
         self.connection(peer, Lane::Bulk).sender.start_transfer(transfer)
     }
 
-    pub fn has_finished(&self, peer: NodeId, transfer: u64) -> bool {
+    fn has_finished(&self, peer: NodeId, transfer: u64) -> bool {
         self.connection(peer, Lane::Bulk).sender.has_finished(transfer)
     }
 }
@@ -208,7 +202,7 @@ impl Fabric for RdmaFabric {
         let _ = shutdown(link.socket.as_raw_fd(), Shutdown::Both);
     }
 
-    fn as_rdma(&self) -> Option<&RdmaFabric> {
+    fn as_rdma(&self) -> Option<&dyn RemoteAccess> {
         Some(self)
     }
 }

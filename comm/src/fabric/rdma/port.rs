@@ -7,8 +7,11 @@ use std::{fmt, io};
 
 use ibverbs_sys::*;
 
+use super::fitness::{defect, gigabits};
 use super::library::{Object, Verbs, failed, status, verbs};
-use crate::{Error, RdmaOptions};
+use crate::{Error, RdmaOptions, RdmaPath};
+
+const HIGHEST_SERVICE_LEVEL: u8 = 15;
 
 /// An active port of an open device.
 pub struct Port {
@@ -63,21 +66,28 @@ fn no_device(detail: &str) -> Error {
     Error::Rdma(format!("no device found ({detail}): {cure}"))
 }
 
+fn fastest(ports: Vec<Port>) -> Option<Port> {
+    ports.into_iter().min_by(|one, other| gigabits(&other.attributes).total_cmp(&gigabits(&one.attributes)))
+}
+
 impl Port {
-    /// Opens the first port that is active and fits `options`.
+    /// Opens the fastest port that can do the job and fits `options`. Of equals it takes the first.
     pub fn open(options: &RdmaOptions) -> Result<Self, Error> {
         let devices = DeviceList::get(verbs()?)?;
-        let mut first_error = None;
+        let (mut ports, mut errors) = (Vec::new(), Vec::new());
         for (name, device) in
             devices.iter().filter(|(name, _)| options.device.as_ref().is_none_or(|wanted| wanted == name))
         {
             match Self::open_device(devices.verbs, name, device, options) {
-                Ok(port) => return Ok(port),
-                Err(error) => first_error = first_error.or(Some(error)),
+                Ok(port) => ports.push(port),
+                Err(error) => errors.push(error),
             }
         }
+        if let Some(port) = fastest(ports) {
+            return Ok(port);
+        }
         let names: Vec<_> = devices.iter().map(|(name, _)| name).collect();
-        Err(first_error.unwrap_or_else(|| match &options.device {
+        Err(errors.into_iter().next().unwrap_or_else(|| match &options.device {
             Some(wanted) if !names.is_empty() => {
                 Error::Rdma(format!("no device is named {wanted}: choose from {}", names.join(", ")))
             }
@@ -97,6 +107,13 @@ impl Port {
         let mut limits = ibv_device_attr::default();
         // SAFETY: the context is open, and the verb only fills in `limits`.
         status(unsafe { (verbs.ibv_query_device)(context.raw(), &mut limits) }).map_err(failed("query the device"))?;
+        // SAFETY: the device is from a live list.
+        if let Some(defect) = defect(unsafe { (*device).transport_type }, &limits) {
+            return Err(Error::Rdma(format!(
+                "{name} {defect}: use an InfiniBand or RoCE adapter, or the tcp transport"
+            )));
+        }
+        let (mut usable, mut without_gid) = (Vec::new(), None);
         let ports = 1..=limits.phys_port_cnt;
         if let Some(wanted) = options.port.filter(|wanted| !ports.contains(wanted)) {
             return Err(Error::Rdma(format!("{name} has no port {wanted}: choose from 1 to {}", ports.end())));
@@ -107,14 +124,32 @@ impl Port {
             status(unsafe { (verbs.ibv_query_port)(context.raw(), number, &mut attributes) })
                 .map_err(failed("query a port"))?;
             if attributes.state == ibv_port_state::IBV_PORT_ACTIVE {
-                let port =
-                    Self { verbs, context, limits, device_name: name, number, attributes, gid_index: 0, gid: [0; 16] };
-                return port.with_gid(options.gid_index);
+                let (context, device_name) = (Arc::clone(&context), name.clone());
+                let port = Self { verbs, context, limits, device_name, number, attributes, gid_index: 0, gid: [0; 16] };
+                match port.with_gid(options.gid_index) {
+                    Ok(port) => usable.push(port),
+                    Err(error) => without_gid = Some(error),
+                }
             }
         }
         let which = options.port.map_or("every port".into(), |number| format!("port {number}"));
         let cure = "check the cable, and the subnet manager (InfiniBand) or `ip link` (RoCE)";
-        Err(Error::Rdma(format!("{which} of {name} is down: {cure}")))
+        fastest(usable).ok_or_else(|| without_gid.unwrap_or(Error::Rdma(format!("{which} of {name} is down: {cure}"))))
+    }
+
+    pub fn check(&self, path: RdmaPath) -> Result<(), Error> {
+        let (level, index, mut key) = (path.service_level, path.partition_key_index, 0);
+        if level > HIGHEST_SERVICE_LEVEL {
+            return Err(Error::Rdma(format!("there is no service level {level}: choose 0 to {HIGHEST_SERVICE_LEVEL}")));
+        }
+        // SAFETY: the context is open, and the verb only fills in `key`.
+        let code = unsafe { (self.verbs.ibv_query_pkey)(self.context.raw(), self.number, index.into(), &mut key) };
+        // The top bit is the kind of membership. A container may hide the table, so the default is taken on trust.
+        if index != 0 && (code != 0 || u16::from_be(key) << 1 == 0) {
+            let table = format!("/sys/class/infiniband/{}/ports/{}/pkeys", self.device_name, self.number);
+            return Err(Error::Rdma(format!("{self} has no partition key at index {index}: choose one from {table}")));
+        }
+        Ok(())
     }
 
     pub fn is_ethernet(&self) -> bool {

@@ -42,7 +42,7 @@ impl Conduit for FramePoster {
         // SAFETY: the slot lies in the pool, and the peer has acknowledged the frame that was in it.
         let slot = unsafe { std::slice::from_raw_parts_mut(pool.memory.as_mut_ptr().add(offset), SLOT_BYTES) };
         slot[..frame.len()].copy_from_slice(frame);
-        let pieces = &[piece(&slot[..frame.len()], pool.registration.local_key())];
+        let pieces = &[piece(&slot[..frame.len()], pool.registration.local_key)];
         self.sender.post_frame(ticket, &Work { opcode: IBV_WR_SEND, pieces, ..Work::default() });
         self.unprobed = true;
     }
@@ -50,7 +50,7 @@ impl Conduit for FramePoster {
     fn announce(&mut self, ticket: Ticket, block: &Block, tail: Option<Payload<'_>>, _: &Progress) {
         let tail = tail.and_then(|tail| Some(piece(tail.bytes, tail.local_key?)));
         let head = &block[..block.len() - tail.map_or(0, |tail| tail.length as usize)];
-        let pieces = [piece(head, self.sender.pool.registration.local_key()), tail.unwrap_or_default()];
+        let pieces = [piece(head, self.sender.pool.registration.local_key), tail.unwrap_or_default()];
         let (mirror, key) = self.sender.mirror;
         let work = Work {
             opcode: IBV_WR_RDMA_WRITE_WITH_IMM,

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use bincode::{Decode, Encode};
 use ibverbs_sys::*;
 
-use super::adapter::Adapter;
+use super::adapter::{Adapter, Pool};
 use super::completions::Completions;
+use super::fitness::needs_global_route;
 use super::library::{Object, Parent, Verbs, failed, status};
-use super::port::Port;
 use super::sender::{SEND_QUEUE_DEPTH, SLOT_BYTES};
-use crate::Error;
+use crate::{Error, RdmaPath};
 
 /// 4.096 microseconds times 2 to this power, about half a second, for each of `RETRIES` + 1 tries.
 const ACK_TIMEOUT: u8 = 17;
@@ -21,18 +21,33 @@ const RETRY_FOR_EVER: u8 = 7;
 /// The code for a pause of 0.64 ms after receiver-not-ready.
 const NOT_READY_PAUSE: u8 = 12;
 const HOP_LIMIT: u8 = 64;
+/// Several packets of the largest size, which a link with too small an MTU drops.
+const PROOF_BYTES: u32 = 16 << 10;
 const MAX_READS_IN_FLIGHT: i32 = 16;
 
 /// What the other end must know to connect.
-#[derive(Clone, Copy, Encode, Decode)]
+#[derive(Clone, Copy, Default, Encode, Decode)]
 pub struct Address {
     lid: u16,
     gid: [u8; 16],
+    needs_global_route: bool,
     mtu: u32,
     /// How many READs this end can answer at once.
     reads: u8,
     number: u32,
     first_packet: u32,
+}
+
+fn route(own: &Address, peer: &Address, path: RdmaPath, port_num: u8, gid_index: u8) -> ibv_ah_attr {
+    let mut route = ibv_ah_attr { dlid: peer.lid, sl: path.service_level, port_num, ..Default::default() };
+    // A LID is enough within one InfiniBand subnet, which the first half of a GID names.
+    let is_local = peer.lid != 0 && own.gid[..8] == peer.gid[..8];
+    if !is_local || own.needs_global_route || peer.needs_global_route || path.traffic_class != 0 {
+        let header = &mut route.grh;
+        (header.sgid_index, header.hop_limit, header.traffic_class) = (gid_index, HOP_LIMIT, path.traffic_class);
+        (header.dgid.raw, route.is_global) = (peer.gid, 1);
+    }
+    route
 }
 
 /// One work request.
@@ -93,6 +108,7 @@ impl QueuePair {
         let address = Address {
             lid: port.attributes.lid,
             gid: port.gid,
+            needs_global_route: port.is_ethernet() || needs_global_route(&port.attributes),
             mtu: port.attributes.active_mtu,
             reads: port.limits.max_qp_rd_atom.min(MAX_READS_IN_FLIGHT) as u8,
             // SAFETY: the object is live.
@@ -101,7 +117,12 @@ impl QueuePair {
             first_packet: getrandom::u32().unwrap_or(0) % (1 << 24),
         };
         let pair = Self { verbs, object, max_inline, address };
-        let init = ibv_qp_attr { port_num: port.number, qp_access_flags: remote_access.0, ..Default::default() };
+        let init = ibv_qp_attr {
+            port_num: port.number,
+            pkey_index: adapter.path.partition_key_index,
+            qp_access_flags: remote_access.0,
+            ..Default::default()
+        };
         let fields =
             ibv_qp_attr_mask::IBV_QP_PKEY_INDEX | ibv_qp_attr_mask::IBV_QP_PORT | ibv_qp_attr_mask::IBV_QP_ACCESS_FLAGS;
         pair.enter(ibv_qp_state::IBV_QPS_INIT, init, fields).map_err(failed("initialise a queue pair"))?;
@@ -113,23 +134,18 @@ impl QueuePair {
     }
 
     /// Makes the pair ready to receive from and send to `peer`.
-    pub fn connect(&self, port: &Port, peer: &Address) -> io::Result<()> {
+    pub fn connect(&self, adapter: &Adapter, peer: &Address) -> io::Result<()> {
         use ibv_qp_attr_mask as Mask;
-        let mut receive = ibv_qp_attr {
+        let port = &adapter.port;
+        let receive = ibv_qp_attr {
             path_mtu: self.address.mtu.min(peer.mtu),
             dest_qp_num: peer.number,
             rq_psn: peer.first_packet,
             max_dest_rd_atomic: self.address.reads,
             min_rnr_timer: NOT_READY_PAUSE,
+            ah_attr: route(&self.address, peer, adapter.path, port.number, port.gid_index),
             ..Default::default()
         };
-        let path = &mut receive.ah_attr;
-        (path.dlid, path.port_num) = (peer.lid, port.number);
-        // A LID is enough within one InfiniBand subnet, which the first half of a GID names.
-        if port.is_ethernet() || peer.lid == 0 || port.gid[..8] != peer.gid[..8] {
-            (path.is_global, path.grh.sgid_index, path.grh.hop_limit) = (1, port.gid_index, HOP_LIMIT);
-            path.grh.dgid.raw = peer.gid;
-        }
         let fields = Mask::IBV_QP_AV | Mask::IBV_QP_PATH_MTU | Mask::IBV_QP_DEST_QPN | Mask::IBV_QP_RQ_PSN;
         self.enter(
             ibv_qp_state::IBV_QPS_RTR,
@@ -146,6 +162,14 @@ impl QueuePair {
         };
         let fields = Mask::IBV_QP_TIMEOUT | Mask::IBV_QP_RETRY_CNT | Mask::IBV_QP_RNR_RETRY | Mask::IBV_QP_SQ_PSN;
         self.enter(ibv_qp_state::IBV_QPS_RTS, send, fields | Mask::IBV_QP_MAX_QP_RD_ATOMIC)
+    }
+
+    /// Writes the start of `pool` to `mirror` as a frame would be written, which completes at both ends.
+    pub fn post_proof(&self, pool: &Pool, mirror: (u64, u32)) -> io::Result<()> {
+        let pieces = &[ibv_sge { addr: pool.address(), length: PROOF_BYTES, lkey: pool.registration.local_key }];
+        let work = Work { opcode: ibv_wr_opcode::IBV_WR_RDMA_WRITE_WITH_IMM, pieces, immediate: 0, remote: mirror };
+        // SAFETY: the piece is registered, and the adapter only reads it, for a peer that ignores it.
+        unsafe { self.post(0, &work, true) }.map(drop)
     }
 
     /// Stops the adapter from touching memory on behalf of this connection.
@@ -196,5 +220,23 @@ impl QueuePair {
         } else {
             status(code).map(|()| Posted::Started)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_has_a_global_header_when_either_end_or_the_path_needs_one() {
+        let plain = Address { lid: 7, ..Address::default() };
+        let (demanding, far) = (Address { needs_global_route: true, ..plain }, Address { gid: [1; 16], ..plain });
+        let is_global = |own, peer| route(&own, &peer, RdmaPath::default(), 1, 0).is_global == 1;
+        assert!(!is_global(plain, plain));
+        assert!(is_global(demanding, plain) && is_global(plain, demanding) && is_global(plain, far));
+
+        let marked =
+            route(&plain, &plain, RdmaPath { service_level: 3, traffic_class: 106, ..RdmaPath::default() }, 1, 0);
+        assert_eq!((marked.sl, marked.is_global, marked.grh.traffic_class), (3, 1, 106));
     }
 }

@@ -15,10 +15,10 @@ use ibverbs_sys::ibv_sge;
 use ibverbs_sys::ibv_wr_opcode::*;
 use nix::sys::socket::{Shutdown, shutdown};
 
-use super::Transfer;
 use super::adapter::Pool;
 use super::queue_pair::{Posted, QueuePair, Work};
 use crate::fabric::mirror::SHORT_FRAME_BYTES;
+use crate::fabric::remote_access::Transfer;
 use crate::fabric::{Progress, Ticket};
 use crate::frame::CACHE_LINE;
 use crate::os::{Doorbell, lock};

@@ -1,19 +1,20 @@
-//! Bringing the connections up: pinning the pools, and trading addresses and keys over the
-//! authenticated TCP connections.
+//! Bringing the connections up: pinning the pools, trading addresses and keys over the authenticated TCP connections,
+//! and proving each path.
 
 #![forbid(unsafe_code)]
 
-use std::io::{self, Read, Write};
-use std::net::TcpStream;
+use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use bincode::{Decode, Encode};
 use ibverbs_sys::ibv_access_flags as Flags;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::adapter::{Adapter, Pool};
-use super::completions::Completions;
+use super::completions::{Completion, Completions};
 use super::connection::Connection;
 use super::library::failed;
 use super::queue_pair::{Address, QueuePair};
@@ -22,9 +23,12 @@ use super::{Link, RdmaFabric};
 use crate::error::OsContext;
 use crate::fabric::gate::Gate;
 use crate::fabric::ring::{Geometry, MIN_CHUNK_BYTES};
-use crate::fabric::{PerPeer, per_lane};
-use crate::mesh::Sockets;
-use crate::{Error, Lane, NodeId, Options, os};
+use crate::fabric::{Fabric, PerPeer, per_lane};
+use crate::mesh::{Ballot, Setback, Site};
+use crate::{Error, Lane, NodeId, os};
+
+/// Between looks for the proof of a path. Peers may need this core to give it.
+const PROOF_PAUSE: Duration = Duration::from_micros(200);
 
 /// What a node tells a peer about its end of one lane.
 #[derive(Encode, Decode)]
@@ -63,77 +67,26 @@ fn pin_pools(adapter: &Adapter, peers: usize, mut ring_bytes: usize) -> Result<(
     }
 }
 
-fn offer_codec() -> impl bincode::config::Config {
-    bincode::config::standard().with_limit::<1024>()
+/// This node's end of one lane to one peer.
+struct End {
+    pair: QueuePair,
+    pool: Pool,
+    mirror: Pool,
 }
 
-fn broke(node: NodeId) -> impl Fn(io::Error) -> Error {
-    move |cause| Error::Connect { node, cause: format!("it did not finish setting up RDMA ({cause})") }
+/// All that a node can set up by itself.
+pub struct Ends {
+    ends: PerPeer<[End; 2]>,
+    completions: Vec<[Completions; 2]>,
+    ring_bytes: usize,
+    adapter: Adapter,
 }
 
-/// A peer whose offers have yet to be read.
-struct Pending {
-    socket: TcpStream,
-    lanes: [(QueuePair, Pools); 2],
-}
-
-impl Pending {
-    fn offer(&mut self, ring_bytes: usize, options: &Options) -> io::Result<()> {
-        self.socket.set_nonblocking(false)?;
-        self.socket.set_read_timeout(Some(options.connect_timeout))?;
-        let offers = self.lanes.each_ref().map(|(pair, (_, mirror))| Offer {
-            address: pair.address,
-            mirror: (mirror.address(), mirror.registration.remote_key()),
-            ring_bytes,
-        });
-        self.socket.write_all(&bincode::encode_to_vec(offers, offer_codec()).map_err(io::Error::other)?)
-    }
-
-    /// Connects to what the peer offers, and tells it that frames may come.
-    fn accept(&mut self, peer: NodeId, adapter: &Adapter) -> Result<[Offer; 2], Error> {
-        let offers: [Offer; 2] = bincode::decode_from_std_read(&mut self.socket, offer_codec())
-            .map_err(|cause| broke(peer)(io::Error::other(cause)))?;
-        for ((pair, _), offer) in self.lanes.iter().zip(&offers) {
-            pair.connect(&adapter.port, &offer.address).map_err(|cause| {
-                let cure = "check that both ports are on one fabric, or choose another device or GID index";
-                Error::Rdma(format!("cannot reach node {peer} from {} ({cause}): {cure}", adapter.port))
-            })?;
-        }
-        self.socket.write_all(&[1]).map_err(broke(peer))?;
-        Ok(offers)
-    }
-
-    fn finish(
-        mut self,
-        peer: NodeId,
-        offers: [Offer; 2],
-        ring_bytes: usize,
-        gate: &Gate,
-        options: &Options,
-    ) -> Result<Link, Error> {
-        self.socket.read_exact(&mut [0]).map_err(broke(peer))?;
-        let socket = Arc::new(os::lift(self.socket, options.lowest_descriptor)?);
-        let mut ends = self.lanes.into_iter().zip(offers);
-        let connections = per_lane(|lane| {
-            let ((pair, (pool, mirror)), offer) = ends.next().expect("one end for each lane");
-            let sender = Sender::new(pair, pool, offer.mirror, Arc::clone(&socket), Arc::clone(&gate.doorbell));
-            Ok(Connection::new(peer, sender, Geometry::new(lane, ring_bytes.min(offer.ring_bytes)), mirror))
-        })?;
-        Ok(Link { peer, connections, socket, disconnected: AtomicBool::new(false) })
-    }
-}
-
-impl RdmaFabric {
-    /// `meet` is called once the device has proved usable, so each node reports its own trouble.
-    pub fn connect(
-        node: NodeId,
-        nodes: usize,
-        pollers: usize,
-        options: &Options,
-        meet: impl FnOnce() -> Result<Sockets, Error>,
-    ) -> Result<Self, Error> {
-        let adapter = Adapter::open(options)?;
-        let groups = pollers.min(nodes - 1).max(1);
+impl Ends {
+    pub fn new(site: &Site) -> Result<Self, Error> {
+        let Site { node, nodes, ref options, .. } = *site;
+        let adapter = Adapter::open(options, site.rdma_path)?;
+        let groups = options.pollers(nodes).min(nodes - 1).max(1);
         let completions = (0..groups).map(|_| per_lane(|_| Completions::new(&adapter, (nodes - 1).div_ceil(groups))));
         let completions = completions.collect::<Result<Vec<_>, _>>()?;
         let mut groups = completions.iter().cycle();
@@ -147,23 +100,88 @@ impl RdmaFabric {
         })?;
         let (pools, ring_bytes) = pin_pools(&adapter, nodes - 1, options.ring_bytes)?;
         tracing::debug!(port = %adapter.port, ring_bytes, "pinned the rings");
+        let mut pools = pools.into_iter();
+        let mut end = |pair| pools.next().map(|(pool, mirror)| End { pair, pool, mirror }).expect("each has pools");
+        Ok(Self { ends: pairs.try_map(|_, pairs| Ok(pairs.map(&mut end)))?, completions, ring_bytes, adapter })
+    }
 
-        let gate = Gate::new(adapter.events(), options.lowest_descriptor)?;
-        let (mut sockets, mut pools) = (meet()?, pools.into_iter());
-        // Each step is taken with all peers before the next, so no two nodes wait for each other.
-        let links = pairs
-            .try_map(|peer, pairs| {
-                let lanes = pairs.map(|pair| (pair, pools.next().expect("pools for each connection")));
-                let mut pending = Pending { socket: sockets.take(peer, Lane::Control), lanes };
-                pending.offer(ring_bytes, options).map_err(broke(peer)).map(|()| pending)
-            })?
-            .try_map(|peer, mut pending| pending.accept(peer, &adapter).map(|offers| (pending, offers)))?
-            .try_map(|peer, (pending, offers)| pending.finish(peer, offers, ring_bytes, &gate, options))?;
+    pub fn connect(self, site: &Site, ballot: &Ballot<'_>) -> Result<Box<dyn Fabric>, Setback> {
+        let ((), offers) = ballot.exchange(Ok(()), |(), peer| self.offers(peer))?;
+        ballot.agree(self.accept(&offers))?;
+        // Those who are done sooner wait for the whole timeout.
+        ballot.agree(self.prove_paths(&offers, site.options.connect_timeout / 2))?;
+        Ok(Box::new(self.into_fabric(&offers, site, ballot)?))
+    }
 
-        links.iter().try_for_each(|link| gate.watch_peer(link.peer, &link.socket))?;
+    fn offers(&self, peer: NodeId) -> [Offer; 2] {
+        self.ends[peer].each_ref().map(|End { pair, mirror, .. }| Offer {
+            address: pair.address,
+            mirror: (mirror.address(), mirror.registration.remote_key),
+            ring_bytes: self.ring_bytes,
+        })
+    }
+
+    fn lanes<'a>(&'a self, offers: &'a PerPeer<[Offer; 2]>) -> impl Iterator<Item = (NodeId, &'a End, &'a Offer)> {
+        let of_peer = |peer| self.ends[peer].iter().zip(&offers[peer]).map(move |(end, offer)| (peer, end, offer));
+        self.ends.peers().flat_map(of_peer)
+    }
+
+    fn unreachable(&self, peer: NodeId, cause: impl std::fmt::Display) -> Error {
+        let cure = "check that both ports are on one fabric and partition, or choose another device or GID index";
+        Error::Rdma(format!("cannot reach node {peer} from {} ({cause}): {cure}", self.adapter.port))
+    }
+
+    fn accept(&self, offers: &PerPeer<[Offer; 2]>) -> Result<(), Error> {
+        self.lanes(offers).try_for_each(|(peer, end, offer)| {
+            end.pair.connect(&self.adapter, &offer.address).map_err(|cause| self.unreachable(peer, cause))
+        })
+    }
+
+    /// Connecting a queue pair sends nothing, and so succeeds between fabrics that have no path between them.
+    fn prove_paths(&self, offers: &PerPeer<[Offer; 2]>, timeout: Duration) -> Result<(), Error> {
+        // For each queue pair, its peer and the completions still to come: of its own write, and of the peer's.
+        let mut awaited = BTreeMap::new();
+        for (peer, end, offer) in self.lanes(offers) {
+            end.pair.post_proof(&end.pool, offer.mirror).map_err(|cause| self.unreachable(peer, cause))?;
+            awaited.insert(end.pair.number(), (peer, 2));
+        }
+        let (started, mut failure) = (Instant::now(), None);
+        loop {
+            for completions in self.completions.iter().flatten() {
+                completions.poll(|pair, completion| match (awaited.get_mut(&pair), completion) {
+                    (Some((peer, _)), Completion::Failed(cause)) => _ = failure.get_or_insert((*peer, cause)),
+                    (Some((_, left)), _) => *left -= 1,
+                    (None, _) => {}
+                });
+            }
+            match (failure.take(), awaited.values().find(|(_, left)| *left > 0)) {
+                (Some((peer, cause)), _) => return Err(self.unreachable(peer, cause)),
+                (_, Some((peer, _))) if started.elapsed() > timeout => {
+                    return Err(self.unreachable(*peer, format_args!("no answer for {timeout:.1?}")));
+                }
+                (_, Some(_)) => std::thread::sleep(PROOF_PAUSE),
+                (_, None) => return Ok(()),
+            }
+        }
+    }
+
+    fn into_fabric(self, offers: &PerPeer<[Offer; 2]>, site: &Site, ballot: &Ballot<'_>) -> Result<RdmaFabric, Error> {
+        let (Self { ends, completions, ring_bytes, adapter }, lowest) = (self, site.options.lowest_descriptor);
+        let gate = Gate::new(adapter.events(), lowest)?;
+        let links = ends.try_map(|peer, ends| {
+            let socket = Arc::new(os::duplicate(ballot.sockets.get(peer, Lane::Control), lowest)?);
+            gate.watch_peer(peer, &socket)?;
+            let mut ends = ends.into_iter().zip(&offers[peer]);
+            let connections = per_lane(|lane| {
+                let (End { pair, pool, mirror }, offer) = ends.next().expect("one end for each lane");
+                let sender = Sender::new(pair, pool, offer.mirror, Arc::clone(&socket), Arc::clone(&gate.doorbell));
+                Ok(Connection::new(peer, sender, Geometry::new(lane, ring_bytes.min(offer.ring_bytes)), mirror))
+            })?;
+            Ok(Link { peer, connections, socket, disconnected: AtomicBool::new(false) })
+        })?;
         let numbers = links
             .iter()
             .flat_map(|link| link.connections.each_ref().map(|lane| (lane.sender.pair.number(), link.peer)));
-        Ok(Self { peers_by_pair: numbers.collect(), links, completions, gate, adapter })
+        Ok(RdmaFabric { peers_by_pair: numbers.collect(), links, completions, gate, adapter })
     }
 }

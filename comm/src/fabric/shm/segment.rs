@@ -3,6 +3,7 @@
 //! One sparse memfd holds a [`Presence`] for each node, then a channel for each sender, receiver and
 //! lane: a [`Queue`] followed by the send ring. A node maps only the channels that it is an end of.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -48,6 +49,8 @@ pub struct Queue {
 
 pub struct Segment {
     file: File,
+    /// By offset: all parts, if a limit on file sizes leaves the file empty.
+    premapped: BTreeMap<usize, Arc<MmapRaw>>,
     nodes: usize,
     ring_bytes: usize,
 }
@@ -55,14 +58,18 @@ pub struct Segment {
 impl Segment {
     pub fn new(nodes: usize, ring_bytes: usize) -> Result<Self, Error> {
         let file = memfd_create(c"dex-comm", MFdFlags::MFD_CLOEXEC).to("create shared memory")?.into();
-        let segment = Self { file, nodes, ring_bytes };
-        let bytes = (PRESENCE_BYTES + nodes * (nodes - 1) * segment.pair_bytes()) as u64;
-        // Past this limit the kernel would raise SIGXFSZ.
-        if getrlimit(Resource::RLIMIT_FSIZE).to("read the file size limit")?.0 < bytes {
-            let cure = "raise `ulimit -f` or use the tcp transport";
-            return Err(Error::Config(format!("shared memory needs a sparse file of {bytes} bytes: {cure}")));
+        let mut segment = Self { file, premapped: BTreeMap::new(), nodes, ring_bytes };
+        let pairs = nodes * (nodes - 1);
+        let bytes = (PRESENCE_BYTES + pairs * segment.pair_bytes()) as u64;
+        if bytes <= getrlimit(Resource::RLIMIT_FSIZE).to("read the file size limit")?.0 {
+            segment.file.set_len(bytes).to("size the shared memory")?;
+            return Ok(segment);
         }
-        segment.file.set_len(bytes).to("size the shared memory")?;
+        // Each shared mapping of /dev/zero is new memory, which a fork shares and that limit does not count.
+        let zeros = File::options().read(true).write(true).open("/dev/zero").to("open /dev/zero")?;
+        let channels = (0..pairs).flat_map(|pair| Lane::ALL.map(|lane| segment.extent(pair, lane)));
+        let parts = channels.chain([(0, PRESENCE_BYTES)]).map(|(offset, len)| Ok((offset, map(&zeros, 0, len)?)));
+        segment.premapped = parts.collect::<Result<_, Error>>()?;
         Ok(segment)
     }
 
@@ -74,25 +81,31 @@ impl Segment {
         self.channel_bytes(Lane::Control) + self.channel_bytes(Lane::Bulk)
     }
 
-    fn map(&self, offset: usize, len: usize) -> Result<Arc<MmapRaw>, Error> {
-        let memory = MmapOptions::new().offset(offset as u64).len(len).map_raw(&self.file).to("map shared memory")?;
-        // Dumping core would fill in every untouched page.
-        memory.advise(Advice::DontDump).to("keep shared memory out of core dumps")?;
-        Ok(Arc::new(memory))
+    /// The offset and length of a channel.
+    fn extent(&self, pair: usize, lane: Lane) -> (usize, usize) {
+        let offset = PRESENCE_BYTES + pair * self.pair_bytes() + lane.index() * self.channel_bytes(Lane::Control);
+        (offset, self.channel_bytes(lane))
+    }
+
+    fn map(&self, (offset, len): (usize, usize)) -> Result<Arc<MmapRaw>, Error> {
+        self.premapped.get(&offset).cloned().map_or_else(|| map(&self.file, offset, len), Ok)
     }
 
     pub fn map_presences(&self) -> Result<Presences, Error> {
-        self.map(0, PRESENCE_BYTES).map(Presences)
+        self.map((0, PRESENCE_BYTES)).map(Presences)
     }
 
     pub fn map_channel(&self, from: NodeId, to: NodeId, lane: Lane) -> Result<Channel, Error> {
         let pair = from.index() * (self.nodes - 1) + to.index() - usize::from(to > from);
-        let offset = PRESENCE_BYTES + pair * self.pair_bytes() + lane.index() * self.channel_bytes(Lane::Control);
-        Ok(Channel {
-            memory: self.map(offset, self.channel_bytes(lane))?,
-            geometry: Geometry::new(lane, self.ring_bytes),
-        })
+        Ok(Channel { memory: self.map(self.extent(pair, lane))?, geometry: Geometry::new(lane, self.ring_bytes) })
     }
+}
+
+fn map(file: &File, offset: usize, len: usize) -> Result<Arc<MmapRaw>, Error> {
+    let memory = MmapOptions::new().offset(offset as u64).len(len).map_raw(file).to("map shared memory")?;
+    // Dumping core would fill in every untouched page.
+    memory.advise(Advice::DontDump).to("keep shared memory out of core dumps")?;
+    Ok(Arc::new(memory))
 }
 
 pub struct Presences(Arc<MmapRaw>);

@@ -33,8 +33,8 @@ fn cpuinfo(topology: Topology, kernels: &str) -> Option<String> {
             let value = match label.trim_end() {
                 "processor" | "apicid" | "initial apicid" => cpu,
                 "physical id" => topology.node_of(cpu).index(),
-                "core id" => cpu % topology.cpus_per_node,
-                "siblings" | "cpu cores" => topology.cpus_per_node,
+                "core id" => cpu - topology.siblings(cpu).start,
+                "siblings" | "cpu cores" => topology.siblings(cpu).len(),
                 _ => return format!("{line}\n"),
             };
             format!("{label}: {value}\n")

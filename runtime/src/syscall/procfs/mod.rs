@@ -9,20 +9,17 @@ mod sysfs;
 mod tree;
 
 use std::ffi::{CStr, CString};
-use std::fs::File;
-use std::io::{Seek, Write};
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 
 use dex_migrate::Tid;
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, SealFlag, fcntl};
-use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::shape::Arg::{Fd, Filled, InOut, Int, Link};
 use super::shape::Len::{Bytes, Items};
 use crate::arch::Syscall;
-use crate::host::{EINVAL, SysResult, require};
+use crate::host::{EINVAL, SysResult, memory_file, require};
 use crate::node::PATH_MAX;
 use crate::origin::{Process, Shadow, is_own_executable, own_proc_entry};
 
@@ -128,11 +125,9 @@ fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
 }
 
 fn substitute(name: &CStr, contents: &[u8], opened: Option<u64>, close_on_exec: i32) -> SysResult {
-    let flags = if close_on_exec == 0 && opened.is_none() { MFdFlags::empty() } else { MFdFlags::MFD_CLOEXEC };
-    let made = memfd_create(name, flags | MFdFlags::MFD_ALLOW_SEALING).map_err(Into::into).and_then(|file| {
-        let mut file = File::from(file);
-        file.write_all(contents).and_then(|()| file.rewind())?;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SHRINK))?;
+    let made = memory_file(name, contents).map_err(Into::into).and_then(|file| {
+        let stays_open = close_on_exec == 0 && opened.is_none();
+        fcntl(&file, FcntlArg::F_SETFD(if stays_open { FdFlag::empty() } else { FdFlag::FD_CLOEXEC }))?;
         Ok(file)
     });
     match (made, opened) {

@@ -118,9 +118,7 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
             "VmHWM" => kibibytes(resident.peak),
             "RssFile" | "RssShmem" => kibibytes(0),
             "VmLck" => kibibytes(process.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES))),
-            "Mems_allowed" => {
-                cpu_mask(Topology { nodes: 1, cpus_per_node: MOST_NUMA_NODES }, &(0..topology.nodes).collect())
-            }
+            "Mems_allowed" => cpu_mask(Topology::uniform(1, MOST_NUMA_NODES), &(0..topology.nodes).collect()),
             "Mems_allowed_list" => node_list(topology),
             "Cpus_allowed" => cpu_mask(process.node.topology, &affinity),
             "Cpus_allowed_list" => cpu_list(&affinity),

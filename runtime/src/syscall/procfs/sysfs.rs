@@ -128,7 +128,7 @@ fn in_cpu(topology: Topology, cpu: usize, path: &[&str]) -> Option<Entry> {
             let sets = [SETS_OF_A_CORE, SETS_OF_A_PACKAGE].concat();
             folder(sets.iter().flat_map(|name| [(*name).into(), format!("{name}_list")]), TOPOLOGY_IDS)
         }
-        ["topology", "core_id"] => file(cpu % topology.cpus_per_node),
+        ["topology", "core_id"] => file(cpu - topology.siblings(cpu).start),
         ["topology", "cluster_id"] => file(cpu),
         ["topology", "die_id"] => file(0),
         ["topology", "physical_package_id"] => file(node),
