@@ -7,7 +7,7 @@
 # make soak    200 killed nodes, then 30 minutes of guest programs in random configurations; needs root
 # make lint    formatters and linters
 #
-# Each installs what the machine lacks (see scripts/setup).
+# Each installs what it needs and the machine lacks (see scripts/setup).
 
 export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
@@ -18,7 +18,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-gains bench-apps bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-bench setup-lint clean
+.PHONY: build demo test bench bench-gains bench-apps bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -27,9 +27,10 @@ demo: build $(APP_DIR)/kmeans
 	@scripts/demo
 
 # One build serves the programs and their tests, whose dependencies ask for more features of some crates.
-test: setup $(APP_DIR)/kmeans
+test: setup-test $(APP_DIR)/kmeans
 	cargo build --release --workspace --all-targets
 	cargo test --release --workspace --no-fail-fast
+	scripts/test-packages
 	scripts/test-perfetto
 	scripts/test-rdma
 
@@ -64,7 +65,7 @@ lint: setup-lint
 setup:
 	@scripts/setup
 
-setup-bench setup-lint: setup
+setup-test setup-bench setup-lint: setup
 	@scripts/setup $(@:setup-%=%)
 
 include packaging/targets.mk

@@ -4,7 +4,7 @@ deb: build
 	packaging/build-deb
 
 # The hosts of these tests are network namespaces, which only root can make.
-soak: build
+soak: setup-test build
 	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
 	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/

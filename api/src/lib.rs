@@ -11,6 +11,10 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 use std::io;
 use std::thread::JoinHandle;
 

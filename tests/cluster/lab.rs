@@ -173,7 +173,7 @@ impl Drop for Lab<'_> {
 
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}; run scripts/setup"));
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}; run `scripts/setup test`"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).into_owned()
 }

@@ -61,7 +61,7 @@ impl Launch {
 
     pub fn start(mut self) -> Job {
         let child = self.command.spawn().unwrap_or_else(|error| {
-            panic!("cannot run {:?}: {error}; scripts/setup installs what tests need", self.command.get_program())
+            panic!("cannot run {:?}: {error}; `scripts/setup test` installs what tests need", self.command.get_program())
         });
         Job { child, launch: self, is_gone: false }
     }

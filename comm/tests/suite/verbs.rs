@@ -105,6 +105,8 @@ fn a_bad_choice_of_port_is_explained(_: Transport) {
     assert!(refusal(RdmaOptions { port: Some(99), ..any() }).contains("has no port 99"));
     if has_odd_devices() {
         assert!(refusal(on_device("rxe_down")).contains("is down: check the cable"));
+    }
+    if has_odd_devices() && std::fs::exists("/sys/class/infiniband/iwarp").unwrap() {
         assert!(refusal(on_device("iwarp")).contains("is an iWARP adapter"));
         assert!(any().probe().unwrap().starts_with("rxe"));
     }
