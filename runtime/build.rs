@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const ALLOCATOR_SOURCES: [&str; 9] =
-    ["install", "interface", "mapped", "owners", "paged", "remote", "runs", "slabs", "statistics"];
+const ALLOCATOR_SOURCES: [&str; 10] =
+    ["install", "interface", "mapped", "owners", "paged", "remote", "runs", "slabs", "statistics", "tracing"];
 
 fn main() {
     println!("cargo::rerun-if-changed=vdso");

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::NodeId;
 
-use crate::address::{PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
+use crate::address::{GuestAddr, PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
 use crate::fault::Waiter;
 use crate::memory::{Map, Memory};
@@ -154,6 +154,21 @@ impl Memory {
                 self.read_pages(map, Pages::one(run.start + index as u64), into);
             }
         }
+    }
+
+    /// The program's data from `addr` on, up to `len` bytes or the first page that this node lacks.
+    pub fn read_present(&self, addr: GuestAddr, len: u64) -> Vec<u8> {
+        let (map, mut bytes) = (self.map.read(), Vec::new());
+        for page in Pages::split(addr.pages(len)).flat_map(Pages::iter) {
+            let shard = self.shard(page.chunk()).lock();
+            if !shard.machine.allows(page, Access::Read) || !map.space.permits_all(&(page..page + 1), Touch::Write) {
+                break;
+            }
+            let start = bytes.len();
+            bytes.resize(start + PAGE_BYTES, 0);
+            self.read_pages(&map, Pages::one(page), &mut bytes[start..]);
+        }
+        bytes.into_iter().skip(addr.page_offset()).take(len as usize).collect()
     }
 
     fn read_file(&self, map: &Map, pages: Pages, into: &mut [u8]) {

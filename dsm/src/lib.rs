@@ -41,6 +41,7 @@ pub use hot_words::{Delegated, Operation, Update};
 pub use mapping::Change;
 pub use mapping::file_view::{FileIdentity, FileView, Inode};
 pub use mapping::fork::Snapshot;
+pub use mapping::frozen::Frozen;
 pub use memory::{Memory, Usage};
 pub use pool::Share;
 pub use shards::Sharding;

@@ -90,7 +90,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 52. `fail` ends the job, when going on could lose a
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 53. `fail` ends the job, when going on could lose a
     /// page.
     pub fn new(
         frames: Frames,
@@ -127,6 +127,7 @@ impl Memory {
         pool::register(builder, memory);
         hot_words::register(builder, memory);
         crate::placing::register(builder, memory);
+        crate::mapping::frozen::register(builder, memory);
         memory
     }
 

@@ -82,6 +82,8 @@ pub struct Region {
     pub policy: MemoryPolicy,
     /// By `mlock`, of which only the books are kept.
     pub is_locked: bool,
+    /// By `MADV_DONTDUMP`.
+    pub is_secret: bool,
 }
 
 impl Region {
@@ -92,6 +94,7 @@ impl Region {
             inheritance: Inheritance::Copy,
             policy: MemoryPolicy::DEFAULT,
             is_locked: false,
+            is_secret: false,
         }
     }
 

@@ -11,7 +11,7 @@ mod placement;
 mod protocol;
 mod topology;
 
-pub use adaptive::{Activity, Balancer, PageWait, Sample};
+pub use adaptive::{Activity, Balancer, Cause, PageWait, Sample};
 pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
 pub use placement::{Chaos, Placement, Placer, Policy};
 pub use protocol::{Dispatch, MigrationReason, Notices, Residents, Tracker};

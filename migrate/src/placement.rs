@@ -8,7 +8,7 @@ use dex_dsm::ORIGIN;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::{Activity, Balancer, CpuSet, Sample, Tid, Topology};
+use crate::{Activity, Balancer, Cause, CpuSet, Sample, Tid, Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Policy {
@@ -94,8 +94,13 @@ impl Placer {
     }
 
     /// See [`Balancer::handle_samples`].
-    pub fn rebalance(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId)> {
+    pub fn rebalance(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId, Cause)> {
         self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, rest))
+    }
+
+    /// See [`Balancer::gathered_time`].
+    pub fn gathered_time(&self) -> Duration {
+        self.balancer.as_ref().map_or(Duration::ZERO, Balancer::gathered_time)
     }
 
     /// See [`Balancer::has_ample_credit`].

@@ -31,6 +31,7 @@
 
 #define RUN_BINS 128
 #define SITE_BITS 13
+#define TRACED_BITS 14
 #define OUTBOXES 64
 #define KEPT_BLOCKS 4
 
@@ -88,6 +89,8 @@ typedef struct Heap {
 
     /* For each place that allocates, the blocks that it has had apart. */
     uint8_t sites[1 << SITE_BITS] OWN_PAGE;
+    /* Hashes of the blocks that a trace has been told of. */
+    uint32_t traced[1 << TRACED_BITS];
 
     struct {
         Batch *_Atomic batches;
@@ -206,7 +209,12 @@ void free_small(Heap *heap, Block *block);
 void release_idle_slabs(Heap *heap);
 
 /* paged.c */
-extern struct Apart { uint8_t blocks_per_site; } OWN_PAGE apart;
+extern struct Apart {
+    uint8_t blocks_per_site;
+    /* The count of a site from which it takes the fast path. While blocks are traced, none reaches it. */
+    uint16_t fast_from;
+} OWN_PAGE apart;
+#define NEVER_FAST (UINT8_MAX + 1)
 void *allocate_paged(Heap *heap, size_t size, size_t alignment, bool zeroed);
 void *allocate_apart(Heap *heap, size_t size, size_t alignment, unsigned site);
 bool resize_paged(Heap *heap, void *block, size_t size);
@@ -227,6 +235,10 @@ Heap *acquire_heap(void);
 void note_growth(Heap *heap, size_t pages);
 bool trim_heaps(void);
 Heap *next_heap(size_t *index);
+
+/* tracing.c */
+bool are_blocks_traced(void);
+void trace_block(const void *block, size_t size, uintptr_t caller);
 
 /* mapped.c */
 extern _Atomic size_t mapped_blocks, mapped_bytes;

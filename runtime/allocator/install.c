@@ -109,4 +109,5 @@ __attribute__((constructor)) static void install(void) {
     }
     system_call(SYS_mprotect, start, end - start, PROT_READ | PROT_EXEC, 0);
     apart.blocks_per_site = choose_apart_blocks();
+    apart.fast_from = are_blocks_traced() ? NEVER_FAST : apart.blocks_per_site;
 }

@@ -36,11 +36,13 @@ static void *allocate_in(Heap *heap, size_t size, size_t alignment, bool zeroed,
 
 __attribute__((noinline)) static void *allocate_uncached(size_t size, size_t alignment, bool zeroed, uintptr_t caller) {
     if (size >= LARGEST_REQUEST || alignment >= LARGEST_REQUEST) return fail_with(ENOMEM);
+    size_t asked = size;
     size = padded(size);
     Heap *heap = size + alignment > LARGEST_PAGED ? NULL : own_heap ? own_heap : acquire_heap();
     void *block = heap ? allocate_in(heap, size, alignment, zeroed, caller) : NULL;
     /* Where there is no room for a segment, there may be for one block. */
     if (!block) block = allocate_mapped(size, alignment);
+    if (block && apart.fast_from == NEVER_FAST) trace_block(block, asked, caller);
     return block ? block : fail_with(ENOMEM);
 }
 
@@ -48,7 +50,7 @@ static inline void *allocate(size_t size, bool zeroed, uintptr_t caller) {
     Heap *heap = own_heap;
     if (LIKELY(heap && size <= LARGEST_SMALL - 8)) {
         unsigned size_class = class_of(padded(size));
-        if (LIKELY(heap->sites[site_of(caller, size_class)] >= apart.blocks_per_site)) {
+        if (LIKELY(heap->sites[site_of(caller, size_class)] >= apart.fast_from)) {
             Cache *cache = &heap->caches[size_class];
             Block *block = cache->first;
             if (LIKELY(block)) {
@@ -112,7 +114,10 @@ void *dex_realloc(void *block, size_t size) {
     void *result = NULL;
     if (size) {
         size_t usable = dex_malloc_usable_size(block);
-        if ((result = resize(block, padded(size), usable))) return result;
+        if ((result = resize(block, padded(size), usable))) {
+            if (apart.fast_from == NEVER_FAST) trace_block(result, size, CALLER);
+            return result;
+        }
         if (!(result = allocate(size, false, CALLER))) return size <= usable ? block : NULL;
         glibc.copy(result, block, size < usable ? size : usable);
     }

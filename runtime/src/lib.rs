@@ -4,6 +4,7 @@
 //!
 //! - [`job`]: the command line, and starting, wiring together and ending the nodes.
 //! - [`cluster`]: the job's settings, and the processes that start nodes here and on other hosts.
+//! - [`inspect`]: backtraces, cores and `--status`.
 //! - [`syscall`]: the table of system calls, and their handlers.
 //! - [`thread`]: the loop that runs a guest thread, and the loop of its shadow.
 //! - [`origin`]: what only node 0 has: the process, shadows, descriptors and the loader.
@@ -24,6 +25,7 @@
 mod arch;
 mod cluster;
 mod host;
+mod inspect;
 mod job;
 mod node;
 mod origin;

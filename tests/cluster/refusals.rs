@@ -37,7 +37,7 @@ fn bad_options_name_their_cure(stage: &Stage) {
         ("-hostfiel f", "'--hostfile'"),
         ("-npernode 2", "unexpected argument '--npernode'"),
         ("--help --bind-to core", "unexpected argument '--bind-to'"),
-        ("-V -q", "unexpected argument '-q'"),
+        ("-V -z", "unexpected argument '-z'"),
         ("-x =1", "give NAME or NAME=VALUE"),
         ("-wdir missing", "cannot enter --wdir"),
         ("--check", "cannot be used with"),

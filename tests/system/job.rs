@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, Uid, setsid};
 use tempfile::{NamedTempFile, TempDir};
@@ -61,7 +61,10 @@ impl Launch {
 
     pub fn start(mut self) -> Job {
         let child = self.command.spawn().unwrap_or_else(|error| {
-            panic!("cannot run {:?}: {error}; `scripts/setup test` installs what tests need", self.command.get_program())
+            panic!(
+                "cannot run {:?}: {error}; `scripts/setup test` installs what tests need",
+                self.command.get_program()
+            )
         });
         Job { child, launch: self, is_gone: false }
     }
@@ -76,7 +79,7 @@ impl Launch {
 
 fn isolate() -> io::Result<()> {
     setsid()?;
-    setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+    setrlimit(Resource::RLIMIT_CORE, 0, getrlimit(Resource::RLIMIT_CORE)?.1)?;
     // These undo what the tests themselves may have inherited.
     (1..=libc::SIGRTMAX()).for_each(|number| set_disposition(number, libc::SIG_DFL));
     // SAFETY: the call touches no memory.

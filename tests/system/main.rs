@@ -15,6 +15,7 @@
 //! | `DEX_SOAK_MINUTES`, `DEX_SOAK_SEED` | how long `soak/` runs random cases in random configurations (0), and their seed (1) |
 
 mod bad_input;
+mod debugging;
 mod examples;
 mod guests;
 mod job;
@@ -45,6 +46,7 @@ fn main() -> ExitCode {
     let mut trials = Vec::new();
     for (group, tests) in [
         ("bad_input", bad_input::TESTS),
+        ("debugging", debugging::TESTS),
         ("examples", examples::TESTS),
         ("pool", pool::TESTS),
         ("kmeans", kmeans::TESTS),

@@ -132,6 +132,40 @@ pub enum Event {
     },
     /// The last record of this node for this program.
     Closed,
+    /// From version 2 on. The CPUs of each node, after each `Exec`.
+    Topology {
+        cpus: Vec<u16>,
+    },
+    /// The first words on the thread's stack that point into code, each with its number counted from the stack pointer.
+    /// It holds for the thread's faults, allocations and futex waits until its next.
+    Callers {
+        tid: i32,
+        words: Vec<(u8, u64)>,
+    },
+    /// dexrun's malloc has given out a block. Of small ones, only the first from each place on each page is recorded.
+    Allocation {
+        tid: i32,
+        ip: u64,
+        addr: u64,
+        len: u64,
+    },
+    /// The policy is about to move `threads`. In its last window, the job lost this share of the time that it wanted.
+    Placement {
+        decision: Decision,
+        threads: u32,
+        lost_percent: u8,
+    },
+}
+
+/// Why the policy moves threads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Decision {
+    Gathered,
+    Joined,
+    Trial,
+    Balance,
+    Calls,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]

@@ -43,6 +43,10 @@ types! {
     Exec "exec" Threads,
     Lost "lost" Threads,
     Closed "closed" Threads,
+    Topology "topology" Threads,
+    Callers "callers" Faults,
+    Allocation "allocation" Faults,
+    Placement "placement" Threads,
 }
 
 impl Event {
@@ -70,6 +74,8 @@ impl Record {
             | Event::ThreadExit { tid, .. }
             | Event::Call { tid, .. }
             | Event::Sleep { tid, .. }
+            | Event::Callers { tid, .. }
+            | Event::Allocation { tid, .. }
                 if tid != 0 =>
             {
                 Some(tid)

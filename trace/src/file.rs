@@ -10,7 +10,8 @@ use bincode::{Decode, Encode};
 use crate::{Categories, Record};
 
 pub const SIGNATURE: [u8; 8] = *b"DEXTRACE";
-pub const VERSION: u32 = 1;
+/// Each version only adds types of event to the one before.
+pub const VERSION: u32 = 2;
 /// A writer ends a block once it has this much.
 const BLOCK_BYTES: usize = 64 << 10;
 /// A reader refuses a larger one, packed or not.
@@ -34,7 +35,7 @@ pub enum Error {
     Io(#[from] io::Error),
     #[error("not a trace; make one with `dexrun --trace FILE`")]
     NoTrace,
-    #[error("a trace of version {0}, and this dextrace reads version {VERSION}; use the one that came with its dexrun")]
+    #[error("a trace of version {0}, and this dextrace reads up to {VERSION}; use the one that came with its dexrun")]
     Version(u32),
     #[error("cut short at byte {0}; the job was killed, or the file was not copied whole")]
     CutShort(u64),
@@ -102,7 +103,7 @@ impl<R: Read> Reader<R> {
             return Err(Error::NoTrace);
         }
         match word(&blocks.read_exactly(4)?) {
-            VERSION => {}
+            1..=VERSION => {}
             version => return Err(Error::Version(version)),
         }
         let block = blocks.next()?.ok_or(Error::CutShort(blocks.offset))?;

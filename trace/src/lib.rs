@@ -11,7 +11,7 @@ pub mod recorder;
 mod text;
 
 pub use category::{Categories, Category};
-pub use event::{Change, Event, Name, Reason, Record, Right};
+pub use event::{Change, Decision, Event, Name, Reason, Record, Right};
 pub use merge::Merger;
 pub use recorder::{is_on, now, record};
 pub use text::Seconds;

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-use crate::{Change, Event, Name, PAGE_BYTES, Reason, Record};
+use crate::{Change, Decision, Event, Name, PAGE_BYTES, Reason, Record};
 
 /// Nanoseconds, shown as seconds.
 pub struct Seconds(pub u64);
@@ -43,6 +43,12 @@ impl Name {
 }
 
 impl Display for Reason {
+    fn fmt(&self, out: &mut Formatter<'_>) -> Result {
+        out.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl Display for Decision {
     fn fmt(&self, out: &mut Formatter<'_>) -> Result {
         out.write_str(&format!("{self:?}").to_lowercase())
     }
@@ -101,6 +107,12 @@ impl Display for Event {
             Self::Lost { events: 0 } => write!(out, " from here on"),
             Self::Lost { events } => write!(out, " {events} events"),
             Self::Closed => Ok(()),
+            Self::Topology { cpus } => write!(out, " with CPUs {cpus:?}"),
+            Self::Callers { words, .. } => words.iter().try_for_each(|(slot, word)| write!(out, " {slot}:{word:#x}")),
+            Self::Allocation { addr, len, .. } => write!(out, " {addr:#x}+{len:#x}"),
+            Self::Placement { decision, threads, lost_percent } => {
+                write!(out, " of {threads} threads ({decision}), with {lost_percent}% of the time lost")
+            }
         }
     }
 }

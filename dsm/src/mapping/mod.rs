@@ -6,6 +6,7 @@ pub(crate) mod broadcast;
 pub(crate) mod centralized;
 pub(crate) mod file_view;
 pub(crate) mod fork;
+pub(crate) mod frozen;
 mod private;
 pub(crate) mod recycling;
 pub(crate) mod replica;
@@ -149,6 +150,10 @@ impl<'a> Change<'a> {
 
     pub fn set_locked(&mut self, range: &PageRange, is_locked: bool) -> Result<(), Errno> {
         self.redescribe(range, |region| Region { is_locked, ..region })
+    }
+
+    pub fn set_secret(&mut self, range: &PageRange, is_secret: bool) -> Result<(), Errno> {
+        self.redescribe(range, |region| Region { is_secret, ..region })
     }
 
     /// As in Linux, a hole stops the change with ENOMEM, and what comes before it stays changed.

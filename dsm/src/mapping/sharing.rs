@@ -12,7 +12,7 @@ use crate::mapping::Change;
 use crate::mapping::file_view::{FileIdentity, FileView, Inode};
 use crate::mapping::replica::Edit;
 use crate::memory::{Map, Memory};
-use crate::space::{FileBacking, Protection, Region, Sharing, Touch};
+use crate::space::{FileBacking, Protection, Region, Sharing};
 
 /// Files here exist to be shared between processes.
 const SHARED_MEMORY_PATHS: [&str; 2] = ["/dev/shm/", "/memfd:"];
@@ -38,10 +38,7 @@ impl Memory {
         for (chunk, mask) in own.chain(dirtied.iter().map(|(chunk, mask)| (*chunk, *mask))) {
             let shard = self.shard(chunk).lock();
             for page in (Pages { chunk, mask }).iter().filter(|page| shard.machine.allows(*page, Access::Read)) {
-                self.read_pages(map, Pages::one(page), &mut ours);
-                if shard.machine.allows(page, Access::Write) && !map.space.permits_all(&(page..page + 1), Touch::Read) {
-                    self.set_writable(Pages::one(page), true);
-                }
+                self.copy_out(map, &shard, Pages::one(page), &mut ours);
                 view.read(backing.file_page(page), &mut stored)?;
                 if ours != stored {
                     view.write(backing.file_page(page), &ours)?;

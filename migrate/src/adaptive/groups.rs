@@ -8,7 +8,7 @@ use dex_dsm::ORIGIN;
 use super::account::{Account, Capacity};
 use super::trials::next_pause;
 use super::tuning::{CROWDING, IDLE_DEMAND, TOLERATED_CLUSTER_OVERHEAD};
-use super::{Activity, Balancer, Phase, SlotIndex};
+use super::{Activity, Balancer, Cause, Phase, SlotIndex};
 
 /// Threads that stay on one node. Each of them has a copy of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +68,7 @@ impl Balancer {
         if self.profiles(cluster).all(|thread| thread.node == node || !thread.allowed.contains(node)) {
             return false;
         }
-        self.send(cluster, node);
+        self.send(cluster, node, Cause::Joined);
         self.budget.end_trial(account);
         let pause = next_pause(cluster.iter().map(|slot| self.slots[*slot].pause).max().unwrap_or_default(), account);
         self.groups_made += 1;
@@ -87,25 +87,26 @@ impl Balancer {
         self.budget.end_trial(account);
         self.pause = next_pause(self.pause, account);
         self.phase = Phase::Gathered { since: self.now };
-        self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN);
+        self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN, Cause::Gathered);
         for slot in &mut self.slots {
             (slot.group, slot.last_node, slot.account) = (None, None, Account::default());
         }
     }
 
-    /// Dissolves one group that is due for a trial, wants more cores than a node has, and could find some.
-    pub(super) fn try_a_group_apart(&mut self) {
+    /// Dissolves one group that is due for a trial, wants more cores than a node has, and could find some. Says whether
+    /// there was one.
+    pub(super) fn try_a_group_apart(&mut self) -> bool {
         let has_room =
             self.loads().iter().enumerate().any(|(node, load)| *load < self.cores(NodeId::new(node)) - CROWDING);
         if !has_room || !self.budget.can_afford_trial() {
-            return;
+            return false;
         }
         let due_at = |unit: &Vec<SlotIndex>| self.slots[unit[0]].group.map(|group| group.next_trial);
         let due = self.units().into_iter().filter(|unit| due_at(unit).is_some_and(|due| due <= self.now));
         let is_cramped = |unit: &Vec<SlotIndex>| self.demand(unit) > self.cores(self.node_of(unit[0])) + CROWDING;
-        if let Some(unit) = due.filter(is_cramped).min_by_key(due_at) {
-            let group = self.slots[unit[0]].group;
-            self.slots.iter_mut().filter(|slot| slot.group == group).for_each(|slot| slot.group = None);
-        }
+        let Some(unit) = due.filter(is_cramped).min_by_key(due_at) else { return false };
+        let group = self.slots[unit[0]].group;
+        self.slots.iter_mut().filter(|slot| slot.group == group).for_each(|slot| slot.group = None);
+        true
     }
 }

@@ -6,7 +6,7 @@ use dex_comm::{NodeId, NodeSet};
 use dex_dsm::ORIGIN;
 
 use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING};
-use super::{Balancer, Profile, SlotIndex};
+use super::{Balancer, Cause, Profile, SlotIndex};
 
 impl Balancer {
     pub(super) fn profiles<'a>(&'a self, slots: &'a [SlotIndex]) -> impl Iterator<Item = &'a Profile> + Clone {
@@ -39,13 +39,13 @@ impl Balancer {
     }
 
     /// Moves those of the threads that may go to `node`.
-    pub(super) fn send(&mut self, slots: &[SlotIndex], node: NodeId) {
+    pub(super) fn send(&mut self, slots: &[SlotIndex], node: NodeId, cause: Cause) {
         for slot in slots {
             if let Some(thread) = &mut self.slots[*slot].thread
                 && thread.node != node
                 && thread.allowed.contains(node)
             {
-                (thread.node, thread.settled_at) = (node, self.now + SETTLING);
+                (thread.node, thread.settled_at, thread.cause) = (node, self.now + SETTLING, cause);
             }
         }
     }
@@ -59,7 +59,7 @@ impl Balancer {
         for unit in self.units() {
             let call_excess: f64 = self.profiles(&unit).map(|thread| thread.call_excess).sum();
             if call_excess > 0.0 && self.allowed_to_all(&unit).contains(ORIGIN) {
-                self.send(&unit, ORIGIN);
+                self.send(&unit, ORIGIN, Cause::Calls);
                 for slot in unit {
                     let thread = self.slots[slot].thread.as_mut().expect("units are of threads");
                     (thread.is_io_bound, thread.call_excess) = (thread.call_excess > 0.0, -BENEFIT_OF_DOUBT);
@@ -70,7 +70,7 @@ impl Balancer {
 
     /// Moves units off crowded nodes. A move must leave its target clearly emptier than its source was, so no later
     /// move can undo it.
-    pub(super) fn balance(&mut self) {
+    pub(super) fn balance(&mut self, cause: Cause) {
         let mut loads = self.loads();
         let mut units = self.units();
         units.retain(|unit| {
@@ -89,7 +89,7 @@ impl Balancer {
             {
                 loads[from.index()] -= demand;
                 loads[to.index()] += demand;
-                self.send(&unit, to);
+                self.send(&unit, to, cause);
             }
         }
     }

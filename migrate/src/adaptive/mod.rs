@@ -28,7 +28,9 @@ use account::{Account, Capacity};
 use groups::Group;
 use sharing::SharingGraph;
 use trials::TrialBudget;
-use tuning::{AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, CROWDING, SETTLING, SMOOTHING, THREADS_OF_A_CROWD};
+use tuning::{
+    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING, THREADS_OF_A_CROWD,
+};
 
 type SlotIndex = usize;
 
@@ -38,8 +40,25 @@ enum Phase {
     Gathered { since: Duration },
 }
 
+/// Why the policy moves a thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    /// The whole job lost by being spread.
+    Gathered,
+    /// Its cluster lost by being apart.
+    Joined,
+    /// It was together with others, and is tried apart again.
+    Trial,
+    /// Its node was crowded.
+    Balance,
+    /// It spent more time on calls to the origin than on computing.
+    Calls,
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Profile {
+    /// Of its last move.
+    cause: Cause,
     node: NodeId,
     allowed: NodeSet,
     /// The share of a core that it wants.
@@ -84,6 +103,7 @@ pub struct Balancer {
     budget: TrialBudget,
     /// The share of the origin's cores that spinners leave to useful work when all threads are there.
     gathered_efficiency: f64,
+    gathered_time: Duration,
 }
 
 impl Balancer {
@@ -107,6 +127,7 @@ impl Balancer {
             pause: Duration::ZERO,
             budget: TrialBudget::new(topology.nodes),
             gathered_efficiency: 1.0,
+            gathered_time: Duration::ZERO,
         }
     }
 
@@ -124,7 +145,8 @@ impl Balancer {
             self.budget.pardon();
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
-        self.slots[slot].thread = Some(Profile { node, allowed, demand, call_excess, is_io_bound: false, settled_at });
+        self.slots[slot].thread =
+            Some(Profile { cause: Cause::Balance, node, allowed, demand, call_excess, is_io_bound: false, settled_at });
         self.slot_of.insert(tid, slot);
         self.recent_loads[node.index()] += demand;
         node
@@ -140,7 +162,7 @@ impl Balancer {
 
     /// Takes a sample of every thread, and the `rest`: what the nodes spent on serving, and what threads did that have
     /// since ended or moved. Gives the moves to make.
-    pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId)> {
+    pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId, Cause)> {
         let window = (now - std::mem::replace(&mut self.now, now)).as_secs_f64().max(1e-6);
         self.budget.earn(now, window);
         self.sharing.advance(now);
@@ -153,18 +175,35 @@ impl Balancer {
         }
         let before: Vec<_> = self.slot_of.iter().map(|(tid, slot)| (*tid, *slot, self.node_of(*slot))).collect();
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
+        let was_gathered = self.phase != Phase::Spread;
+        if self.keeps_busy_threads_together() {
+            self.gathered_time += Duration::from_secs_f64(window);
+        }
         match self.phase {
             Phase::Spread => self.judge(&activities, total, window),
             Phase::Gathered { since } => self.watch_gathered(since, total, window),
         }
         if self.phase == Phase::Spread {
             self.bring_callers_home();
-            self.try_a_group_apart();
-            self.balance();
+            let is_trial = self.try_a_group_apart() || was_gathered;
+            self.balance(if is_trial { Cause::Trial } else { Cause::Balance });
         }
         self.recent_loads = self.loads();
         let moved = before.into_iter().filter(|(_, slot, from)| self.node_of(*slot) != *from);
-        moved.map(|(tid, slot, _)| (tid, self.node_of(slot))).collect()
+        moved.filter_map(|(tid, slot, _)| self.slots[slot].thread.map(|it| (tid, it.node, it.cause))).collect()
+    }
+
+    /// For how long all busy threads, of which there were several, have been kept on one node because they share.
+    pub fn gathered_time(&self) -> Duration {
+        self.gathered_time
+    }
+
+    fn keeps_busy_threads_together(&self) -> bool {
+        let mut busy = self.slots.iter().filter(|slot| slot.thread.is_some_and(|thread| thread.demand > IDLE_DEMAND));
+        let Some(first) = busy.next() else { return false };
+        let is_with_first =
+            |slot: &Slot| self.phase != Phase::Spread || (slot.group.is_some() && slot.group == first.group);
+        busy.clone().next().is_some() && busy.all(is_with_first)
     }
 
     /// Whether spreading has gained so much that samples can be rare.

@@ -136,7 +136,7 @@ impl Job {
             let samples: Vec<_> = (0..self.threads.len()).map(|index| self.sample(index)).collect();
             work += samples.iter().map(|sample| sample.activity.computing).sum();
             self.loaded += samples.iter().map(|sample| sample.activity.loading).sum();
-            for (tid, node) in self.balancer.handle_samples(self.now, &samples, Activity::default()) {
+            for (tid, node, _) in self.balancer.handle_samples(self.now, &samples, Activity::default()) {
                 let placement = &mut self.threads[tid.0 as usize].1;
                 assert!(placement.allowed.contains(node));
                 (placement.node, self.moves) = (node, self.moves + 1);

@@ -11,7 +11,6 @@ use dex_comm::Event;
 use dex_dsm::host_clock;
 use dex_migrate::{Activity, PageWait};
 
-use crate::arch::syscall_name;
 use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo, SigSet};
 
 /// Tells a kick from the program's own use of the same signal.
@@ -45,8 +44,10 @@ pub struct HostBlock {
     /// One for each reserved signal, and a last one for whichever ordinary signal was caught.
     slots: [Slot; RESERVED_SIGNALS.len() + 1],
     pub meter: Meter,
-    /// The signal of the last trap, and its call number and first argument, or its address, for [`Self::occupation`].
+    /// The signal of the last trap, or 0 for an interruption, its call number and its address.
     pub(super) last_trap: [AtomicU64; 3],
+    /// Where the guest's registers are between traps. Zero while there is no guest thread.
+    pub(super) frame: AtomicU64,
     /// What the thread sleeps on, whatever it waits for.
     pub event: Event,
 }
@@ -68,6 +69,7 @@ impl HostBlock {
             }),
             meter: Meter::default(),
             last_trap: Default::default(),
+            frame: AtomicU64::new(0),
             event: Event::new(),
         })
     }
@@ -161,17 +163,6 @@ impl HostBlock {
     /// The CPU time of the guest thread that runs here.
     pub fn cpu_time(&self) -> Duration {
         Duration::from_nanos((self.host_cpu_clock() + self.cpu_clock_offset.load(Relaxed)).max(0) as u64)
-    }
-
-    /// What the guest thread is doing, in words.
-    pub fn occupation(&self) -> String {
-        let [signal, number, addr] = self.last_trap.each_ref().map(|word| word.load(Relaxed));
-        match signal as i32 {
-            _ if self.in_guest.load(SeqCst) => "computing".into(),
-            libc::SIGSYS => format!("waiting in {}({addr:#x}, ...)", syscall_name(number as i64)),
-            libc::SIGBUS | libc::SIGSEGV => format!("waiting for the page of {addr:#x}"),
-            _ => "in the runtime".into(),
-        }
     }
 
     pub fn sample(&self) -> (Activity, Vec<PageWait>) {

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use bytemuck::{Pod, Zeroable};
 use dex_comm::NodeId;
@@ -147,8 +147,9 @@ impl Cpu {
         loan
     }
 
-    /// The guest thread has moved away. Its vDSO must not take this header for its own, should it restore an old GS base.
+    /// The guest thread has moved away or ended. Its vDSO must not take this header for its own, should it restore an old GS base.
     pub fn vacate(&mut self) {
+        self.block.frame.store(0, Release);
         self.set_fs_base(u64::MAX);
     }
 
@@ -185,25 +186,25 @@ impl Cpu {
         self.block.in_guest.store(true, SeqCst);
         // SAFETY: the frame is complete, and `occupy` has prepared this thread. Guest code has no Rust object in reach.
         let exit = unsafe { switch::dex_enter_guest(frame) };
-        self.block.in_guest.store(false, SeqCst);
-        self.frame = exit.frame as usize - base as usize;
+        self.move_frame(exit.frame as usize - base as usize);
         // SAFETY: the kernel has put the signal's information beside the frame.
-        let info = unsafe { exit.info.as_ref() }.copied()?;
-        if info.is_synchronous() {
-            let addr = if info.signal == libc::SIGSYS { self.frame()[Register::Rdi] } else { info.addr().0 };
-            for (word, value) in
-                self.block.last_trap.iter().zip([info.signal as u64, self.frame()[Register::Rax], addr])
-            {
-                word.store(value, Relaxed);
-            }
-            return Some(info);
-        }
+        let info = unsafe { exit.info.as_ref() }.copied();
+        let trap = info.filter(SigInfo::is_synchronous);
+        let last_trap = trap.map_or([0; 3], |info| [info.signal as u64, self.frame()[Register::Rax], info.addr().0]);
+        self.block.last_trap.iter().zip(last_trap).for_each(|(word, value)| word.store(value, Relaxed));
+        self.block.in_guest.store(false, SeqCst);
+        let Some(info) = info.filter(|_| trap.is_none()) else { return trap };
         if !self.block.receive(&info) {
             // The kernel blocked the kick for its handler, which has not returned.
             // SAFETY: the pointer is to a set of the stated size.
             unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_UNBLOCK, &SigSet::of(&[KICK]), 0, 8) };
         }
         None
+    }
+
+    fn move_frame(&mut self, offset: usize) {
+        self.frame = offset;
+        self.block.frame.store(self.frame_stack.as_ptr() as u64 + offset as u64, Release);
     }
 
     /// Goes on with the guest natively in a forked child. The caller has set the frame's mask and alternate stack.
@@ -299,5 +300,7 @@ impl Cpu {
         };
         self.set_fs_base(context.fs_base);
         self.set_gs_base(context.gs_base);
+        self.block.last_trap[0].store(0, Relaxed);
+        self.move_frame(self.frame);
     }
 }

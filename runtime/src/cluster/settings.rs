@@ -35,6 +35,8 @@ pub struct Settings {
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
     pub tracing: Tracing,
+    /// Say nothing of crashes or of wasted nodes.
+    pub is_quiet: bool,
 }
 
 impl Settings {

@@ -33,3 +33,9 @@ pub fn own_cpu_usage() -> CpuUsage {
     let total = host_clock(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0);
     CpuUsage { total: Duration::from_nanos(total as u64), system: Duration::from_micros(system as u64) }
 }
+
+/// Of the children that have ended and been waited for.
+pub fn cpu_of_children() -> Duration {
+    let total = |usage: nix::sys::resource::Usage| (usage.user_time() + usage.system_time()).num_microseconds();
+    Duration::from_micros(getrusage(UsageWho::RUSAGE_CHILDREN).map_or(0, total) as u64)
+}

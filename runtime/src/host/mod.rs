@@ -12,9 +12,10 @@ mod meter;
 mod process;
 mod scheduling;
 mod signal;
+mod table;
 
 pub use capability::Capability;
-pub use cpu_usage::{CpuUsage, own_cpu_usage};
+pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
 pub use errno::*;
 pub use exit::{
     Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing,
@@ -33,3 +34,4 @@ pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
     host_action, set_host_mask, signal_self, take_default_action,
 };
+pub use table::table;

@@ -11,7 +11,7 @@ use super::ending::Job;
 use super::start::{INTERRUPTS, Started, start_nodes};
 use super::stats::Stats;
 use crate::cluster::{Echo, Facts, HostVerdict, Settings, own_host_name};
-use crate::host::{Ending, SigSet, adopt_runtime_limits, fail, set_host_mask};
+use crate::host::{Ending, SigSet, adopt_runtime_limits, fail, set_host_mask, table};
 use crate::node::Node;
 use crate::origin::DescriptorWindow;
 use crate::origin::Lifecycle;
@@ -123,17 +123,6 @@ fn round_trip(origin: &Node, to: NodeId) -> Duration {
     }
     times.sort();
     times[times.len() / 2]
-}
-
-fn table(titles: &str, rows: &[Vec<String>]) -> String {
-    let titles: Vec<_> = titles.split(',').map(String::from).collect();
-    let lines = || [&titles].into_iter().chain(rows);
-    let width = |column: usize| lines().filter_map(|line| line.get(column)).map(String::len).max().unwrap_or(0);
-    let format = |line: &Vec<String>| {
-        let cells: Vec<_> = line.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column))).collect();
-        cells.join("  ").trim_end().to_owned() + "\n"
-    };
-    lines().map(format).collect()
 }
 
 fn print(text: &str) {

@@ -15,6 +15,7 @@ use super::surroundings::Surroundings;
 use super::{assembly, check, ending, start};
 use crate::cluster::{AdapterOptions, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
 use crate::host::{Ending, fail, parse_size, say, usable_cpus};
+use crate::inspect::{self, Query};
 use crate::node::PlacementSettings;
 use crate::origin::{Allocator, Program, exec_program_if_meant};
 use crate::tracing::{TraceOptions, Tracing};
@@ -24,6 +25,7 @@ Examples:
   dexrun -n 4 ./kmeans points.csv
   dexrun --hosts a,b,c ./kmeans points.csv
   dexrun --check --hostfile hosts.txt
+  dexrun --status 4711 --stacks
   dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
 
 dexrun ends as the program did, with the same status or by the same signal. Its own failures
@@ -76,6 +78,10 @@ struct Options {
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
 
+    /// Print no backtrace when the program crashes, and no word about nodes that it left idle
+    #[arg(short, long)]
+    quiet: bool,
+
     #[command(flatten)]
     tracing: TraceOptions,
 
@@ -84,7 +90,7 @@ struct Options {
     check: bool,
 
     /// The program, searched for in PATH as a shell would, and its arguments
-    #[arg(value_name = "PROGRAM", required_unless_present = "check", trailing_var_arg = true)]
+    #[arg(value_name = "PROGRAM", required_unless_present_any = ["check", "status"], trailing_var_arg = true)]
     command: Vec<OsString>,
 
     #[command(flatten)]
@@ -95,6 +101,9 @@ struct Options {
 
     #[command(flatten)]
     adapter: AdapterOptions,
+
+    #[command(flatten)]
+    query: Query,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -138,9 +147,10 @@ pub fn run() -> ! {
 }
 
 fn parse(arguments: &[OsString]) -> Options {
+    let is_for_status = |word: &OsString| ["--stacks", "--watch", "--json"].iter().any(|flag| word == flag);
     Options::try_parse_from(respell(Options::command(), arguments)).unwrap_or_else(|error| match error.kind() {
         ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
-        ErrorKind::MissingRequiredArgument => {
+        ErrorKind::MissingRequiredArgument if !arguments.iter().any(is_for_status) => {
             fail(format_args!("no program given; try `dexrun -n 4 ./program` or --help"))
         }
         _ => {
@@ -153,6 +163,10 @@ fn parse(arguments: &[OsString]) -> Options {
 }
 
 fn launch(options: Options) -> Launch {
+    if let Some(pid) = options.query.status {
+        inspect::ask(pid, &options.query).unwrap_or_else(|cause| fail(format_args!("{cause}")));
+        Ending::Exit(0).take_effect();
+    }
     let transport_is_open = matches!(options.transport, TransportChoice::Auto) && !options.encrypt;
     let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
     let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
@@ -193,6 +207,7 @@ fn launch(options: Options) -> Launch {
         node_memory: options.node_memory,
         cluster: layout.cluster,
         tracing: Tracing::default(),
+        is_quiet: options.quiet,
     };
     if options.check {
         check::check(settings);

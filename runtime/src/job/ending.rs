@@ -14,15 +14,18 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use dex_dsm::GUEST_PAGES;
+use dex_migrate::{Policy, Tid};
 use nix::errno::Errno;
 
 use super::launch::Launch;
 use super::stats::{Reports, Stats};
+use super::verdict::SHORTEST_JUDGED_SECONDS;
 use crate::cluster::{Settings, Supervisor};
 use crate::host::{
-    Ending, OWN_FAILURE, SigSet, SoftLimits, abandon, begin_closing, error_stream, fail, halt, note_failure,
+    Ending, OWN_FAILURE, SigInfo, SigSet, SoftLimits, abandon, begin_closing, error_stream, fail, halt, note_failure,
     on_failure, say, set_error_stream, set_host_mask, unpin,
 };
+use crate::inspect::explain_death;
 use crate::node::{Late, Node};
 use crate::origin::{Inherited, Lifecycle, LoadError, Process, Program};
 use crate::tracing::Collector;
@@ -39,6 +42,10 @@ pub(super) struct Job {
     pub process: Late<Process>,
     pub collector: OnceLock<&'static Collector>,
     pub reports: Reports,
+    /// A variable of the program's that asks for fewer threads than the job has CPUs.
+    pub thread_limit: OnceLock<Option<String>>,
+    /// Of the current program.
+    started: Instant,
     stats_file: Option<File>,
     /// What earlier programs of the job did.
     earlier: Stats,
@@ -57,6 +64,8 @@ impl Job {
             process: Late::unset(),
             collector: OnceLock::new(),
             reports: Reports::default(),
+            thread_limit: OnceLock::new(),
+            started: Instant::now(),
             stats_file,
             earlier,
             agents_account: OnceLock::new(),
@@ -67,10 +76,13 @@ impl Job {
         job
     }
 
-    /// Ends the other nodes. Their statistics are for the `--stats` file, and for the CPU clocks of a next program.
+    /// Ends the other nodes. Their statistics are for the `--stats` file, the verdict, and a next program's CPU clocks.
     fn end_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
-        if let Some(node) = self.node.get().filter(|_| has_successor || self.stats_file.is_some()) {
+        stats.add_times(self.started.elapsed(), Duration::ZERO);
+        let is_wanted =
+            has_successor || self.stats_file.is_some() || stats.elapsed_seconds() >= SHORTEST_JUDGED_SECONDS;
+        if let Some(node) = self.node.get().filter(|_| is_wanted) {
             stats.add_current(node, &self.reports);
         }
         self.collector.get().inspect(|collector| collector.finish());
@@ -96,17 +108,35 @@ impl Job {
         set_host_mask(SigSet::ALL);
     }
 
-    /// The orderly end of a program. Afterwards only the origin is left.
+    /// The orderly end of a program, after [`close`]. Afterwards only the origin is left.
     fn wind_down(&self, has_successor: bool) -> Stats {
-        if !begin_closing() {
-            halt();
-        }
-        set_host_mask(SigSet::ALL);
+        let gathered = self.process.get().map_or(Duration::ZERO, |process| process.threads.gathered_time());
         if let Err(errno) = self.node.memory.change().write_back(&GUEST_PAGES) {
             fail(format_args!("cannot write a shared mapping back to its file: {errno}"));
         }
         self.take_last_word();
-        self.end_nodes(has_successor)
+        let mut stats = self.end_nodes(has_successor);
+        stats.add_times(Duration::ZERO, gathered);
+        stats
+    }
+
+    fn finish(&self, ending: Ending) -> ! {
+        let restriction = self.restriction();
+        let mut stats = self.wind_down(false);
+        let evidence = stats.evidence(restriction);
+        // A user who has asked for one node needs no explanation.
+        stats.verdict = evidence.judge().filter(|_| self.settings.placement.policy != Policy::Origin);
+        if let (Some(verdict), Ending::Exit(_), false) = (stats.verdict, ending, self.settings.is_quiet) {
+            say(format_args!("{}", evidence.explain(verdict, self.node.topology.cpus())));
+        }
+        if self.write_stats(&stats) { ending.take_effect() } else { abandon() }
+    }
+
+    /// What has told the program of fewer CPUs than the job has.
+    fn restriction(&self) -> Option<String> {
+        let (topology, threads) = (self.node.topology, self.process.get()?.threads.all());
+        let is_confined = threads.first().is_some_and(|first| topology.nodes_of(&first.binding().affinity).len() == 1);
+        self.thread_limit.get()?.clone().or(is_confined.then(|| "its CPU affinity".into()))
     }
 
     /// Ends the job for what the supervisor has learnt from an agent or a launcher.
@@ -156,10 +186,19 @@ impl Job {
 
 impl Lifecycle for Job {
     fn end(&self, ending: Ending) -> ! {
-        if self.write_stats(&self.wind_down(false)) { ending.take_effect() } else { abandon() }
+        close();
+        self.finish(ending)
+    }
+
+    fn die(&self, info: SigInfo, tid: Tid) -> ! {
+        close();
+        let settings = self.settings.expect();
+        explain_death(&self.process, info, tid, settings.is_quiet, |node| settings.describe(node));
+        self.finish(Ending::Signal(info.signal))
     }
 
     fn exec(&self, program: Program, inherited: Inherited) -> ! {
+        close();
         let earlier = self.wind_down(true);
         let soft_limits = SoftLimits::borrow();
         unpin();
@@ -174,6 +213,14 @@ impl Lifecycle for Job {
     fn earlier_remote_cpu(&self) -> Duration {
         self.earlier.remote_cpu()
     }
+}
+
+/// Stops the program's calls. It returns only in the first thread to get here.
+fn close() {
+    if !begin_closing() {
+        halt();
+    }
+    set_host_mask(SigSet::ALL);
 }
 
 /// dexrun's exit status when a program cannot be run.

@@ -132,6 +132,7 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     accept_threads(&mut builder, late_node, SYSTEM_CALLS);
     stats::serve_reports(&mut builder, late_node);
     dump::register(&mut builder, late_node, None);
+    crate::inspect::register(&mut builder, late_node);
     let node = connect(Identity { id, pid, lowest_descriptor: 0 }, builder, settings, late_node, move |peer, cause| {
         if peer == ORIGIN {
             abandon();

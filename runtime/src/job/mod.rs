@@ -15,5 +15,6 @@ mod spelling;
 mod start;
 mod stats;
 mod surroundings;
+mod verdict;
 
 pub use cli::run;

@@ -13,7 +13,7 @@ use super::ending::Job;
 use super::join::{self, Identity};
 use super::launch::Launch;
 use super::messages::{Failed, ReadClocks, Ready};
-use super::{assembly, clocks, dump};
+use super::{assembly, clocks, dump, verdict};
 use crate::arch::{Cpu, HostBlock, probe_traps};
 use crate::cluster::{Settings, Supervisor, fallback_line};
 use crate::host::{
@@ -157,6 +157,9 @@ fn run_program(
         load_program(program, &inherited.environment, allocator, node.memory, &descriptors, || soft_limits.give_back())
             .unwrap_or_else(|error| job.refuse(&error));
     let process = job.process.set(Process::new(node, job, descriptors, limits, actions, image));
+    let cpus = node.topology.cpus();
+    job.thread_limit.get_or_init(|| verdict::thread_limit(&inherited.environment, cpus));
+    crate::inspect::serve(process);
     start_placer(process);
     process.enforce_cpu_limit();
     run_main_thread(process, SYSTEM_CALLS, cpu, context, inherited)

@@ -12,7 +12,8 @@ use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
 use super::messages::WantReport;
-use crate::host::{own_cpu_usage, wait_unless_failing};
+use super::verdict::{Evidence, Verdict};
+use crate::host::{cpu_of_children, own_cpu_usage, wait_unless_failing};
 use crate::node::{Late, Node, sent};
 
 #[derive(Clone, Debug, Default, Encode, Decode, Serialize)]
@@ -52,6 +53,10 @@ pub struct Stats {
     transport: String,
     nodes: Vec<NodeStats>,
     messages: BTreeMap<String, Traffic>,
+    elapsed_seconds: f64,
+    gathered_seconds: f64,
+    /// Why the job used only one of its nodes, if it did.
+    pub(super) verdict: Option<Verdict>,
 }
 
 /// On a node other than the origin.
@@ -129,6 +134,28 @@ impl Stats {
                 let total = self.messages.entry(name).or_default();
                 *total = Traffic { count: total.count + traffic.count, bytes: total.bytes + traffic.bytes };
             }
+        }
+    }
+
+    pub(super) fn add_times(&mut self, elapsed: Duration, gathered: Duration) {
+        self.elapsed_seconds += elapsed.as_secs_f64();
+        self.gathered_seconds += gathered.as_secs_f64();
+    }
+
+    pub(super) fn elapsed_seconds(&self) -> f64 {
+        self.elapsed_seconds
+    }
+
+    pub(super) fn evidence(&self, restriction: Option<String>) -> Evidence {
+        let held: u64 = self.nodes.iter().map(|node| node.peak_resident_bytes).sum();
+        let overflows = |node: &NodeStats| node.pages_evicted > 0 || held > node.memory_cap_bytes;
+        Evidence {
+            elapsed: self.elapsed_seconds,
+            cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(),
+            cpu_of_children: cpu_of_children().as_secs_f64(),
+            gathered: self.gathered_seconds,
+            needed_memory: self.nodes.first().is_some_and(overflows),
+            restriction,
         }
     }
 

@@ -38,6 +38,7 @@ struct State {
     idle: Vec<Arc<Host>>,
     /// What threads that have left or ended did since the last sample.
     departed: Activity,
+    pauses: usize,
 }
 
 pub struct HostPool {
@@ -126,8 +127,18 @@ impl HostPool {
         state.residents.iter().map(|(tid, host)| format!("thread {}: {}", tid.0, host.block.occupation())).collect()
     }
 
-    pub(super) fn set_paused(&self, is_paused: bool) {
+    /// The first `count` threads with ids above `tid`.
+    pub fn residents_after(&self, tid: Tid, count: usize) -> Vec<(Tid, Arc<HostBlock>)> {
+        let state = self.state.lock();
+        let later = state.residents.iter().filter(|(other, _)| *other > tid).take(count);
+        later.map(|(tid, host)| (tid, Arc::clone(&host.block))).collect()
+    }
+
+    /// Begins or ends one pause. Job control's and an inspection's may overlap.
+    pub fn set_paused(&self, begins: bool) {
         let mut state = self.state.lock();
+        state.pauses = if begins { state.pauses + 1 } else { state.pauses.saturating_sub(1) };
+        let is_paused = state.pauses > 0;
         state.residents.handle_pause(is_paused).for_each(|host| host.block.demand(Attention::Orders, false));
         self.unpaused.notify_all();
     }

@@ -1,4 +1,4 @@
-//! The messages about threads. Kinds 0 to 15 and 48 to 51 are the DSM's.
+//! The messages about threads. Kinds 0 to 15 and 48 to 53 are the DSM's.
 //!
 //! Migrations and notices share one lane and all pass through the origin, so they arrive in order.
 
@@ -11,7 +11,7 @@ use crate::arch::Syscall;
 use crate::host::{CpuUsage, SigAction, SigInfo, SigSet, SysResult};
 use crate::node::{InlineBuffers, NodeSample};
 
-/// Job control has stopped the origin, or let it go on.
+/// Begins or ends a pause of the program's threads, for job control or a look at their stacks.
 #[derive(Encode, Decode)]
 pub struct Pause(pub bool);
 #[derive(Encode, Decode)]

@@ -20,7 +20,8 @@ pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow};
 pub use limits::MemoryLimits;
 pub use loader::{
-    Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Program, exec_program_if_meant, load_program, stack_pages,
+    Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, exec_program_if_meant, load_program,
+    stack_pages,
 };
 pub use placement::start_placer;
 pub use process::{Inherited, Lifecycle, Process, is_own_executable, own_proc_entry};

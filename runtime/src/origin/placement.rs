@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use dex_comm::NodeSet;
+use dex_comm::{NodeId, NodeSet};
 use dex_dsm::{Memory, ORIGIN};
-use dex_migrate::{Activity, Chaos, MigrationReason, Policy, Sample};
+use dex_migrate::{Activity, Cause, Chaos, MigrationReason, Policy, Sample, Tid};
+use dex_trace::{Category, Decision, Event, record};
 
 use crate::host::{halt_if_closing, schedule_as_urgent, spawn};
 use crate::node::{SampleThreads, reached};
@@ -65,8 +66,26 @@ fn adapt(process: &Process) {
         let is_calm =
             moves.is_empty() && (total.overhead() < window / 8 || process.threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
-        for (tid, destination) in moves {
+        record_decisions(&moves, total);
+        for (tid, destination, _) in moves {
             process.threads.get(tid).inspect(|record| record.request_move(MigrationReason::Policy(destination)));
+        }
+    }
+}
+
+/// `total` is what the threads did in the window that has led to the `moves`.
+fn record_decisions(moves: &[(Tid, NodeId, Cause)], total: Activity) {
+    let wanted = (total.computing + total.spinning + total.overhead()).max(Duration::from_nanos(1));
+    let lost_percent = (100.0 * (1.0 - total.computing.div_duration_f64(wanted))).round() as u8;
+    for (cause, decision) in [
+        (Cause::Gathered, Decision::Gathered),
+        (Cause::Joined, Decision::Joined),
+        (Cause::Trial, Decision::Trial),
+        (Cause::Balance, Decision::Balance),
+        (Cause::Calls, Decision::Calls),
+    ] {
+        if let threads @ 1.. = moves.iter().filter(|(_, _, other)| *other == cause).count() as u32 {
+            record(Category::Threads, || Event::Placement { decision, threads, lost_percent });
         }
     }
 }

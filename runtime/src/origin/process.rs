@@ -12,7 +12,7 @@ use dex_migrate::Tid;
 use parking_lot::Mutex;
 
 use super::relay::SignalRelay;
-use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigSet, own_cpu_usage};
+use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node};
 use crate::origin::{
     Actions, Binding, CpuTimers, DescriptorTable, Image, MemoryLimits, Program, ReservedSignals, ThreadTable,
@@ -22,6 +22,8 @@ use crate::origin::{
 pub trait Lifecycle: Sync {
     /// Ends the job as the program has ended.
     fn end(&self, ending: Ending) -> !;
+    /// Ends the job by a signal that this thread has taken.
+    fn die(&self, info: SigInfo, tid: Tid) -> !;
     /// `execve`, past its point of no return: ends the nodes, and starts over with another program.
     fn exec(&self, program: Program, inherited: Inherited) -> !;
     /// The CPU time that the other nodes spent on earlier programs of the job.

@@ -91,10 +91,15 @@ impl Record {
 
     /// Gets the shadow to look for a reserved signal.
     pub fn interrupt(&self) {
+        self.demand(Attention::Signal);
+    }
+
+    /// Of the shadow, and so of the thread whenever it is at the origin. Only a signal interrupts a call.
+    pub fn demand(&self, attention: Attention) {
         let state = self.state.lock();
         // Otherwise the shadow's id may soon be another thread's.
         if !state.tracker.has_ended() {
-            self.block.demand(Attention::Signal, true);
+            self.block.demand(attention, attention == Attention::Signal);
         }
     }
 

@@ -75,7 +75,7 @@ impl Shadow {
                 }
                 Disposition::Ignore => {}
                 Disposition::Stop => self.stop(info),
-                Disposition::Terminate => self.end(Ending::Signal(info.signal)),
+                Disposition::Terminate => self.die(info),
             }
             self.accepted = None;
         }
@@ -110,7 +110,7 @@ impl Shadow {
     pub fn force_signal(&mut self, info: SigInfo) -> Delivery {
         let action = self.actions().get(info.signal);
         if self.mask.contains(info.signal) || action.disposition(info.signal) != Disposition::Handle {
-            self.end(Ending::Signal(info.signal));
+            self.die(info);
         }
         self.begin_handler(info, action)
     }
@@ -141,6 +141,14 @@ impl Shadow {
         self.node.request_others(&Pause(true));
         take_default_action(signal);
         self.node.request_others(&Pause(false));
+    }
+
+    /// Ends the process that this thread belongs to, by a signal that the thread has taken.
+    pub fn die(&self, info: SigInfo) -> ! {
+        if self.vfork_child.is_some() {
+            Ending::Signal(info.signal).take_effect()
+        }
+        self.process.lifecycle.die(info, self.tid())
     }
 
     /// Ends the process that this thread belongs to.

@@ -18,6 +18,8 @@ const MIGRATE: u64 = 2;
 const MIGRATE_THREAD: u64 = 3;
 const NODE_OF: u64 = 4;
 const PREFETCH: u64 = 5;
+/// Only dexrun's own allocator makes this one.
+const NOTE_BLOCK: u64 = 1000;
 
 pub fn request_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     // A vfork child is a process of its own, and has one node.
@@ -30,6 +32,7 @@ pub fn request_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         MIGRATE_THREAD => thread.call_origin(call),
         NODE_OF => node_of(thread.node, call.addr(2)).map(|holder| holder.index() as u64),
         PREFETCH => prefetch(thread, call.addr(2), call.args[3] as usize, call.int(4)),
+        NOTE_BLOCK => Ok(thread.record_allocation(call.addr(2), call.args[3]).into()),
         _ => Err(EINVAL),
     }
 }

@@ -95,8 +95,9 @@ fn layout(image: &Image, program_break: u64) -> Layout {
     let bounds = [
         image.code.start.0,
         image.code.end.0,
-        heap,
-        heap,
+        // Linux 5.14 wants the data to end strictly before the heap.
+        heap - 1,
+        heap - 1,
         heap,
         program_break,
         stack.pointer.0,

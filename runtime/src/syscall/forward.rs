@@ -2,6 +2,7 @@
 
 use dex_dsm::PAGE_BYTES;
 use dex_dsm::space::Touch;
+use memmap2::{MmapMut, MmapOptions};
 
 use super::procfs;
 use super::shape::{Arg, Len, Piece, read_pieces};
@@ -14,21 +15,29 @@ use crate::origin::Shadow;
 const BAD_POINTER: u64 = 8;
 /// Linux's limit on a socket option or address that it returns is far below this.
 const MOST_SIZED_BYTES: usize = 1 << 20;
+const LARGE_BYTES: usize = 16 << 20;
 
 /// The runtime's copy of a guest buffer.
 #[derive(Default)]
 pub struct Bounce {
     storage: Vec<u8>,
+    /// Takes the place of `storage` for a large buffer.
+    mapping: Option<MmapMut>,
     start: usize,
     len: usize,
 }
 
 impl Bounce {
     pub fn zeroed(len: usize) -> Self {
+        // A program may offer gigabytes for a few bytes, and the kernel refuses malloc more than the machine has.
+        let mapped = (len >= LARGE_BYTES).then(|| MmapOptions::new().len(len).no_reserve_swap().map_anon().ok());
+        if let mapping @ Some(_) = mapped.flatten() {
+            return Self { mapping, len, ..Self::default() };
+        }
         // O_DIRECT takes only whole blocks, and wants them aligned.
         let alignment = if len.is_multiple_of(512) { PAGE_BYTES } else { 8 };
         let storage = vec![0; len + alignment];
-        Self { start: storage.as_ptr().align_offset(alignment), storage, len }
+        Self { start: storage.as_ptr().align_offset(alignment), storage, mapping: None, len }
     }
 
     /// The pieces, end to end.
@@ -59,11 +68,11 @@ impl Bounce {
     }
 
     pub fn bytes(&self) -> &[u8] {
-        &self.storage[self.start..][..self.len]
+        &self.mapping.as_deref().unwrap_or(&self.storage)[self.start..][..self.len]
     }
 
     fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.storage[self.start..][..self.len]
+        &mut self.mapping.as_deref_mut().unwrap_or(&mut self.storage)[self.start..][..self.len]
     }
 
     /// Where the kernel finds it. The address stays the same when the value is moved.
@@ -150,7 +159,7 @@ impl Shadow {
             _ => procfs::real_path(self, folder, text, !matches!(shape, Arg::Link)),
         };
         let storage = text.into_bytes_with_nul();
-        Ok(Staged { bounce: Bounce { len: storage.len(), storage, start: 0 }, ..Staged::default() })
+        Ok(Staged { bounce: Bounce { len: storage.len(), storage, ..Bounce::default() }, ..Staged::default() })
     }
 }
 

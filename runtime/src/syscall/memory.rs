@@ -174,8 +174,6 @@ pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
         | libc::MADV_UNMERGEABLE
         | libc::MADV_HUGEPAGE
         | libc::MADV_NOHUGEPAGE
-        | libc::MADV_DONTDUMP
-        | libc::MADV_DODUMP
         | libc::MADV_COLD
         | libc::MADV_PAGEOUT
         | libc::MADV_POPULATE_READ
@@ -188,6 +186,8 @@ pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
         | libc::MADV_DOFORK
         | libc::MADV_WIPEONFORK
         | libc::MADV_KEEPONFORK
+        | libc::MADV_DONTDUMP
+        | libc::MADV_DODUMP
             if range.is_empty() => {}
         libc::MADV_DONTNEED | libc::MADV_FREE | libc::MADV_REMOVE if is_any_locked(shadow, &range) => {
             return Err(EINVAL);
@@ -196,6 +196,7 @@ pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE => change().discard(&range)?,
         libc::MADV_REMOVE if is_mapped(shadow, &range) => change().punch(&range)?,
         libc::MADV_REMOVE => {}
+        libc::MADV_DONTDUMP | libc::MADV_DODUMP => change().set_secret(&range, call.int(2) == libc::MADV_DONTDUMP)?,
         libc::MADV_DONTFORK => change().set_inheritance(&range, Inheritance::Nothing)?,
         libc::MADV_WIPEONFORK => change().set_inheritance(&range, Inheritance::Zeros)?,
         libc::MADV_DOFORK | libc::MADV_KEEPONFORK => change().set_inheritance(&range, Inheritance::Copy)?,

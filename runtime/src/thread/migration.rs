@@ -80,7 +80,10 @@ impl<'host> Thread<'host> {
         }
         match departure {
             Departure::Migrate(reason) => thread.leave(reason),
-            Departure::Exited => here.hosts.remove(thread.state.tid, None),
+            Departure::Exited => {
+                thread.cpu.vacate();
+                here.hosts.remove(thread.state.tid, None);
+            }
         }
         if is_away {
             here.memory.leave();

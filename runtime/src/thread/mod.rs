@@ -66,6 +66,7 @@ pub struct Thread<'host> {
     visit_until: Option<Instant>,
     chaos: Option<Chaos>,
     spin: spinning::SpinHistory,
+    recorded_callers: Option<Vec<(u8, u64)>>,
 }
 
 impl<'host> Thread<'host> {
@@ -89,6 +90,7 @@ impl<'host> Thread<'host> {
             visit_until: None,
             chaos: None,
             spin: spinning::SpinHistory::default(),
+            recorded_callers: None,
         }
     }
 
@@ -121,6 +123,8 @@ impl<'host> Thread<'host> {
         self.node.memory.pause(&mut self.faulter);
         // Taken first, because the answer that follows must be newer than the orders.
         if self.cpu.block.take(Attention::Orders) {
+            // A backtrace cannot start in this host's vDSO.
+            self.cpu.leave_clock();
             self.node.hosts.wait_while_paused();
         }
         self.handle_next_signal(|_, _| ());
@@ -138,10 +142,7 @@ impl<'host> Thread<'host> {
 
     fn on_syscall(&mut self, info: &SigInfo) {
         self.node.memory.pause(&mut self.faulter);
-        let frame = self.cpu.frame();
-        let args = [Register::Rdi, Register::Rsi, Register::Rdx, Register::R10, Register::R8, Register::R9]
-            .map(|at| frame[at]);
-        let call = Syscall { number: (frame[Register::Rax] as i32).into(), args };
+        let call = self.cpu.frame().syscall();
         let is_64_bit = info.fields[1] >> 32 == AUDIT_ARCH_X86_64;
         let result = if is_64_bit { (self.calls.run)(self, call) } else { Err(ENOSYS) };
         self.node.memory.note_news();

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::sync_channel;
 
-use dex_dsm::TIME_BASE;
+use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::{Context, MigrationReason, ThreadState, Tid};
 
 use super::HOST_STACK_BYTES;
 use crate::arch::{Attention, Cpu, HostBlock};
-use crate::host::{EAGAIN, EINVAL, Ending, SigSet, SysResult, halt_if_closing, require, set_host_mask, set_urgent};
+use crate::host::{EAGAIN, EINVAL, SigInfo, SigSet, SysResult, halt_if_closing, require, set_host_mask, set_urgent};
 use crate::node::{Answer, Ask, CallReply, InlineBuffers, Migration, counted_as_awake, sent};
 use crate::origin::{Inherited, Process, Shadow, Work};
 use crate::thread::{SystemCalls, Thread};
@@ -72,7 +72,7 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         Ask::ReviewSignals => (Ok(0), None),
         Ask::TakeSignal => (Ok(0), shadow.take_signal()),
         Ask::Fault(info) => (Ok(0), Some(shadow.force_signal(info))),
-        Ask::Abort(signal) => shadow.end(Ending::Signal(signal)),
+        Ask::Abort(signal) => shadow.die(SigInfo::fault(signal, libc::SI_KERNEL, GuestAddr(0))),
         Ask::RestoreMask(mask) => (shadow.set_mask(mask).map(|()| 0), None),
         Ask::Spawn => (start_shadow(shadow, calls).map(|tid| tid.0 as u64), None),
         Ask::Exit(status) => (shadow.exit_thread(status).map(|()| 0), None),

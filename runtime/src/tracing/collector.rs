@@ -63,7 +63,10 @@ impl Collector {
         let mut output = Output { tracing, merger: Merger::new(nodes), file };
         let event = Event::Exec { program: program.to_string_lossy().into(), nodes: nodes as u8 };
         // It comes first, before what the other nodes have recorded while joining.
-        output.emit(Record { time_ns: clock(), node: 0, thread: 0, event });
+        let started_ns = clock();
+        output.emit(Record { time_ns: started_ns, node: 0, thread: 0, event });
+        let cpus = (0..nodes).map(|index| node.topology.cpus_of(NodeId::new(index)).len() as u16).collect();
+        output.emit(Record { time_ns: started_ns, node: 0, thread: 0, event: Event::Topology { cpus } });
         output.flush();
         let (output, phase) = (Mutex::new(output), Mutex::new(Phase::Collecting));
         let collector: &Self = Box::leak(Box::new(Self { node, output, phase, phase_changed: Condvar::new() }));

@@ -8,8 +8,12 @@
 enum { WRITERS = 3, RECORD = 3 << 20, RECORDS = 3 };
 static int shared_fd;
 
-static char *record_of(long id) { return memset(map_anonymous(RECORD, READ_WRITE), 'a' + (int)id, RECORD); }
-static bool is_whole(const char *record) { return record[0] && !memcmp(record, record + 1, RECORD - 1); }
+static char *record_of(long id) {
+    return memset(map_anonymous(RECORD, READ_WRITE), 'a' + (int)id, RECORD);
+}
+static bool is_whole(const char *record) {
+    return record[0] && !memcmp(record, record + 1, RECORD - 1);
+}
 
 static void check_records(int fd, int count) {
     char *record = map_anonymous(RECORD, READ_WRITE);
@@ -66,7 +70,8 @@ static void read_records(long id UNUSED) {
 CASE(large_reads_at_a_shared_offset_stay_whole) {
     char *record = record_of(0);
     shared_fd = scratch_file(0);
-    for (int i = 0; i < WRITERS * RECORDS; i++) CHECK_EQ(write(shared_fd, memset(record, i + 1, RECORD), RECORD), RECORD);
+    for (int i = 0; i < WRITERS * RECORDS; i++)
+        CHECK_EQ(write(shared_fd, memset(record, i + 1, RECORD), RECORD), RECORD);
     CHECK_OK(lseek(shared_fd, 0, SEEK_SET));
     team(WRITERS, read_records);
 }

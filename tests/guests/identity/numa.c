@@ -60,7 +60,9 @@ CASE(listings_of_cpus_agree) {
     CHECK_FAILS(access(path, F_OK), ENOENT);
 }
 
-static long set_policy(int mode, unsigned long nodes) { return syscall(SYS_set_mempolicy, mode, &nodes, 65); }
+static long set_policy(int mode, unsigned long nodes) {
+    return syscall(SYS_set_mempolicy, mode, &nodes, 65);
+}
 
 static unsigned long policy_of(void *address, int flags, int expected_mode) {
     unsigned long nodes[MASK_BITS / 64];
@@ -70,7 +72,9 @@ static unsigned long policy_of(void *address, int flags, int expected_mode) {
     return nodes[0];
 }
 
-static int last_node(void) { return 63 - __builtin_clzl(policy_of(NULL, MPOL_F_MEMS_ALLOWED, 0)); }
+static int last_node(void) {
+    return 63 - __builtin_clzl(policy_of(NULL, MPOL_F_MEMS_ALLOWED, 0));
+}
 
 static int node_of(void *address) {
     int node = -1;
@@ -84,7 +88,9 @@ static void check_bound(long node) {
     CHECK_EQ(node_of(page), node);
 }
 
-STAGE(after_exec_with_a_policy) { check_bound(last_node()); }
+STAGE(after_exec_with_a_policy) {
+    check_bound(last_node());
+}
 
 CASE(a_threads_policy_places_its_pages_and_is_inherited) {
     CHECK_FAILS(set_policy(MPOL_BIND, 0), EINVAL);

@@ -5,7 +5,9 @@
 
 #define MIB (1L << 20)
 
-static void fill(long id UNUSED) { memset(map_anonymous(2 * MIB, READ_WRITE), 1, 2 * MIB); }
+static void fill(long id UNUSED) {
+    memset(map_anonymous(2 * MIB, READ_WRITE), 1, 2 * MIB);
+}
 
 static long status_bytes(const char *label) {
     return atol(strstr(read_file("/proc/self/status", NULL), label) + strlen(label)) * 1024;
@@ -28,7 +30,9 @@ static void check_childless(void) {
     CHECK_FAILS(waitpid(-1, NULL, WNOHANG | __WALL), ECHILD);
 }
 
-STAGE(after_exec_as_a_subreaper) { check_childless(); }
+STAGE(after_exec_as_a_subreaper) {
+    check_childless();
+}
 
 CASE(a_program_has_no_children_but_its_own) {
     check_childless();
@@ -75,7 +79,9 @@ static long descend(long bytes) {
     return bytes > 0 ? descend(bytes - (long)sizeof frame) + frame[0] : 0;
 }
 
-STAGE(after_exec_with_a_large_stack) { CHECK(descend(64 * MIB) > 0); }
+STAGE(after_exec_with_a_large_stack) {
+    CHECK(descend(64 * MIB) > 0);
+}
 
 CASE(a_stack_limit_that_was_raised_before_exec_holds) {
     struct rlimit limit;

@@ -11,10 +11,18 @@ static int filled_file(const char *name) {
     return fd;
 }
 
-static void empty_by_truncate(void) { CHECK_OK(truncate("data", 0)); }
-static void empty_by_open(void) { CHECK_OK(close(open("data", O_WRONLY | O_TRUNC))); }
-static void empty_by_creat(void) { CHECK_OK(close((int)syscall(SYS_creat, "data", 0600))); }
-static void empty_by_descriptor(void) { CHECK_OK(ftruncate(open("data", O_WRONLY), 0)); }
+static void empty_by_truncate(void) {
+    CHECK_OK(truncate("data", 0));
+}
+static void empty_by_open(void) {
+    CHECK_OK(close(open("data", O_WRONLY | O_TRUNC)));
+}
+static void empty_by_creat(void) {
+    CHECK_OK(close((int)syscall(SYS_creat, "data", 0600)));
+}
+static void empty_by_descriptor(void) {
+    CHECK_OK(ftruncate(open("data", O_WRONLY), 0));
+}
 static void (*const EMPTYINGS[])(void) = {empty_by_truncate, empty_by_open, empty_by_creat, empty_by_descriptor};
 
 static void check_emptying(int flags) {
@@ -31,8 +39,12 @@ static void check_emptying(int flags) {
     }
 }
 
-CASE(emptying_a_file_takes_the_stores_of_a_shared_mapping) { check_emptying(MAP_SHARED); }
-CASE(emptying_a_file_takes_the_stores_of_a_private_mapping) { check_emptying(MAP_PRIVATE); }
+CASE(emptying_a_file_takes_the_stores_of_a_shared_mapping) {
+    check_emptying(MAP_SHARED);
+}
+CASE(emptying_a_file_takes_the_stores_of_a_private_mapping) {
+    check_emptying(MAP_PRIVATE);
+}
 
 static void put_at(int fd, int way, off_t at) {
     int source = scratch_file(0), ends[2];
@@ -65,8 +77,12 @@ static void check_following(int protection, int flags) {
     }
 }
 
-CASE(a_private_mapping_shows_every_kind_of_write) { check_following(READ_WRITE, MAP_PRIVATE); }
-CASE(a_shared_mapping_shows_every_kind_of_write) { check_following(PROT_READ, MAP_SHARED); }
+CASE(a_private_mapping_shows_every_kind_of_write) {
+    check_following(READ_WRITE, MAP_PRIVATE);
+}
+CASE(a_shared_mapping_shows_every_kind_of_write) {
+    check_following(PROT_READ, MAP_SHARED);
+}
 
 CASE(only_the_pages_that_were_stored_to_stop_following_the_file) {
     int fd = filled_file("data");

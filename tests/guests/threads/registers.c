@@ -55,8 +55,12 @@ static long gs_base(void) {
     return base;
 }
 
-static void check_inherited_gs(long expected) { CHECK_EQ(through_gs(), expected); }
-static void check_gs_in_child(void) { check_inherited_gs(77); }
+static void check_inherited_gs(long expected) {
+    CHECK_EQ(through_gs(), expected);
+}
+static void check_gs_in_child(void) {
+    check_inherited_gs(77);
+}
 
 CASE(the_second_segment_base_is_the_programs) {
     static long block[] = {77};

@@ -53,7 +53,17 @@ fn only_the_chosen_categories_are_recorded(stage: &Stage) {
     // What the log needs must not leak into the file.
     launch.command.env("DEX_LOG", "comm=debug");
     let run = launch.run().expect_success();
-    let expected = ["closed", "exec", "fault", "thread_arrive", "thread_exit", "thread_start"];
+    let expected = [
+        "allocation",
+        "callers",
+        "closed",
+        "exec",
+        "fault",
+        "thread_arrive",
+        "thread_exit",
+        "thread_start",
+        "topology",
+    ];
     assert_eq!(types(&events(stage, "", &run)), expected.into());
     let refused = dextrace(stage, "check", &run).run().expect(End::Status(2));
     assert!(refused.stderr.contains("no ownership events"), "{}", refused.stderr);

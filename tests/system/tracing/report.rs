@@ -3,12 +3,15 @@
 use std::fs;
 
 use super::{SPREAD, dextrace};
+use crate::debugging::line;
 use crate::job::Ended;
 use crate::stage::Stage;
 
 crate::tests![
     false_sharing_is_named_with_its_variable_and_line,
     one_counter_is_true_sharing,
+    a_librarys_faults_and_blocks_are_named_by_the_programs_lines,
+    a_default_run_is_explained_by_its_placement,
     a_stripped_program_is_shown_by_offsets,
     a_program_that_has_changed_lends_no_names,
     evictions_are_counted,
@@ -50,6 +53,27 @@ fn one_counter_is_true_sharing(stage: &Stage) {
     let report = report(stage, &run.expect_success());
     let heading = first_entry(&report).lines().next().unwrap();
     assert!(heading.contains("`total`") && heading.ends_with("true sharing"), "{report}");
+}
+
+fn a_librarys_faults_and_blocks_are_named_by_the_programs_lines(stage: &Stage) {
+    for link in ["pie", "static"] {
+        let words = [&stage.path(&format!("fixtures.{link}")), "fight_in_memcpy"];
+        let run = stage.dexrun(&format!("{SPREAD} --cpus-per-node 1"), &words).run().expect_success();
+        let report = dextrace(stage, "report", &run).run().expect_success();
+        let has = |text: &str| assert!(report.text().contains(text), "no {text:?} in {}", report.text());
+        has(&format!("copy_onto_board (fixtures/{}, inside ", line("copies")));
+        if link == "pie" {
+            has(&format!("heap block of 97.7 KiB from case_fight_in_memcpy (fixtures/{}", line("allocates")));
+        }
+    }
+}
+
+fn a_default_run_is_explained_by_its_placement(stage: &Stage) {
+    let run = stage.dexrun("-n 2 --cpus-per-node 1 --trace run.trace", &stage.fixture("share_everything")).run();
+    let report = report(stage, &run.expect_success());
+    let opening = report.split("\n\n").nth(1).unwrap().replace('\n', " ");
+    assert!(opening.contains("placement kept threads together") && opening.contains("count_together"), "{report}");
+    assert!(report.contains("the job was losing"), "{report}");
 }
 
 fn a_stripped_program_is_shown_by_offsets(stage: &Stage) {

@@ -33,6 +33,8 @@ pub struct Preload {
 }
 
 impl Preload {
+    pub const NAME: &CStr = c"dexrun-malloc";
+
     pub(super) fn new(allocator: Allocator, interpreter: Option<&CStr>, environment: &[CString]) -> Self {
         let is_for_glibc = |entry: &CString| VARIABLES_FOR_GLIBC.iter().any(|name| entry.as_bytes().starts_with(name));
         let is_wanted = allocator == Allocator::Cluster
@@ -40,6 +42,11 @@ impl Preload {
             && !environment.iter().any(is_for_glibc)
             && fits_the_limits();
         Self { is_wanted, is_list_unread: AtomicBool::new(is_wanted) }
+    }
+
+    /// The library, if `path` is what the kernel calls the memory file that it was loaded from.
+    pub fn image_at(path: &std::path::Path) -> Option<&'static [u8]> {
+        path.to_str()?.strip_prefix("/memfd:")?.starts_with(Self::NAME.to_str().ok()?).then_some(LIBRARY)
     }
 
     pub fn has_file(&self, path: &CStr) -> bool {

@@ -21,7 +21,7 @@ use super::shape::Len::{Bytes, Items};
 use crate::arch::Syscall;
 use crate::host::{EINVAL, SysResult, memory_file, require};
 use crate::node::PATH_MAX;
-use crate::origin::{Process, Shadow, is_own_executable, own_proc_entry};
+use crate::origin::{Preload, Process, Shadow, is_own_executable, own_proc_entry};
 
 use sysfs::Entry;
 
@@ -102,7 +102,7 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
         flags.filter(|_| shadow.vfork_child.is_none()).and_then(|_| shadow.memory.read_string(path, PATH_MAX).ok());
     let (Some(flags), Some(name)) = (flags, name) else { return shadow.forward_as_listed(call) };
     if let Some(contents) = shadow.process.image.preload.open(&name) {
-        return substitute(c"dexrun-malloc", &contents, None, flags & libc::O_CLOEXEC);
+        return substitute(Preload::NAME, &contents, None, flags & libc::O_CLOEXEC);
     }
     let found = find_in_sysfs(shadow, folder, &name, true);
     let opened = shadow.forward_as_listed(call)?;

@@ -93,6 +93,7 @@ impl Export<'_> {
                 self.end_stays(time_ns)?;
                 (self.messages, self.migrants) = Default::default();
             }
+            Event::Callers { .. } => return Ok(()),
             Event::Ownership { .. } | Event::Evicted { .. } => track = None,
             _ => {}
         }

@@ -2,13 +2,20 @@
 
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 use std::rc::Rc;
 
+use dex_symbols::file_name;
 use dex_trace::{Change, Event, PAGE_BYTES};
 use rangemap::RangeMap;
 
+use super::callers::{Code, Stacks};
+use super::names::Names;
+
 /// A new thread's stack pointer is this near the end of its own mapping; thread-local storage lies between.
 const STACK_TOP_BYTES: u64 = 256 << 10;
+/// Beyond this many, new small blocks go without a name.
+const MOST_BLOCKS: usize = 200_000;
 /// How the names of its files begin, for glibc and musl.
 const C_LIBRARY: [&str; 6] = ["libc.so", "libc-2.", "libpthread", "ld-linux", "ld-2.", "ld-musl"];
 
@@ -17,7 +24,7 @@ pub struct Load {
     pub path: String,
     /// Where its first byte is, or would be.
     pub base: u64,
-    is_c_library: bool,
+    pub is_c_library: bool,
 }
 
 impl Load {
@@ -27,9 +34,19 @@ impl Load {
     }
 }
 
-pub fn file_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or_default()
+/// A block of dexrun's malloc.
+pub struct Block {
+    pub extent: Range<u64>,
+    pub allocated_at: Code,
 }
+
+impl PartialEq for Block {
+    fn eq(&self, other: &Self) -> bool {
+        self.extent == other.extent
+    }
+}
+
+impl Eq for Block {}
 
 /// What one call mapped.
 pub struct Region {
@@ -49,11 +66,13 @@ pub struct Region {
 pub struct Spot {
     pub addr: u64,
     pub region: Option<Rc<Region>>,
+    /// The heap block that it lay in, or else one on the same page. It plays no part in comparisons.
+    pub block: Option<Rc<Block>>,
 }
 
 impl Spot {
     pub fn page(&self) -> Self {
-        Self { addr: self.addr - self.addr % PAGE_BYTES, region: self.region.clone() }
+        Self { addr: self.addr - self.addr % PAGE_BYTES, region: self.region.clone(), block: None }
     }
 
     pub fn is_in_c_library(&self) -> bool {
@@ -92,16 +111,46 @@ impl Eq for Region {}
 pub struct AddressMap {
     regions: RangeMap<u64, Rc<Region>>,
     made: u64,
+    blocks: RangeMap<u64, Rc<Block>>,
+    stacks: Stacks,
 }
 
 impl AddressMap {
     pub fn spot(&self, addr: u64) -> Spot {
-        Spot { addr, region: self.regions.get(&addr).cloned() }
+        let page = addr - addr % PAGE_BYTES;
+        let on_its_page = || Some(self.blocks.overlapping(page..page.saturating_add(PAGE_BYTES)).next()?.1);
+        Spot {
+            addr,
+            region: self.regions.get(&addr).cloned(),
+            block: self.blocks.get(&addr).or_else(on_its_page).cloned(),
+        }
     }
 
-    pub fn note(&mut self, event: &Event) {
+    pub fn code(&self, tid: i32, ip: u64, names: &mut Names) -> Code {
+        self.stacks.code(tid, ip, |addr| Spot { addr, region: self.regions.get(&addr).cloned(), block: None }, names)
+    }
+
+    /// Frees are not recorded, but whatever a new block overlaps has been freed.
+    fn note_block(&mut self, block: Block) {
+        let freed: Vec<_> = self.blocks.overlapping(&block.extent).map(|(extent, _)| extent.clone()).collect();
+        freed.into_iter().for_each(|extent| self.blocks.remove(extent));
+        let len = block.extent.end - block.extent.start;
+        if len > 0 && self.blocks.len() < if len > PAGE_BYTES { 2 * MOST_BLOCKS } else { MOST_BLOCKS } {
+            self.blocks.insert(block.extent.clone(), Rc::new(block));
+        }
+    }
+
+    pub fn note(&mut self, event: &Event, names: &mut Names) {
         match *event {
-            Event::Exec { .. } => self.regions.clear(),
+            Event::Exec { .. } => *self = Self { made: self.made, ..Self::default() },
+            Event::Callers { tid, ref words } => self.stacks.note(tid, words),
+            Event::ThreadExit { tid, .. } => self.stacks.forget(tid),
+            Event::Allocation { tid, ip, addr, len } => {
+                self.note_block(Block {
+                    extent: addr..addr.saturating_add(len),
+                    allocated_at: self.code(tid, ip, names),
+                });
+            }
             Event::ThreadStart { tid, stack_pointer } => self.note_stack(tid, stack_pointer),
             Event::Mapping { start, len, change, ref path, file_offset, ref label, .. } => match change {
                 Change::Map => {
@@ -165,6 +214,7 @@ impl AddressMap {
     fn remove(&mut self, start: u64, len: u64) {
         let range = start..start.saturating_add(len);
         if !range.is_empty() {
+            self.blocks.remove(range.clone());
             self.regions.remove(range);
         }
     }

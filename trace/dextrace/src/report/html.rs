@@ -25,11 +25,13 @@ pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
 <p>{}</p>"#,
         report.summary
     )?;
+    writeln!(out, r#"<p class="answer">{}</p>"#, encode_text(&report.answer.join(" ")))?;
     for note in &report.notes {
         writeln!(out, r#"<p class="note">Note: {}</p>"#, encode_text(note))?;
     }
     section(&report.time, out)?;
     pictures::timeline(&report.timeline, out)?;
+    section(&report.placement, out)?;
     writeln!(out, "<h2>Costliest pages, those fought over first</h2>")?;
     pictures::heat_map(&report.pages, report.timeline.scale, out)?;
     for (rank, page) in report.listed_pages() {

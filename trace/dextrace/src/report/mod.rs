@@ -1,11 +1,13 @@
 //! `dextrace report`: two passes over the trace in bounded memory, then one set of tables for text and HTML.
 
 mod address_map;
-mod elf;
+mod answer;
+mod callers;
 pub mod html;
 mod names;
 mod pages;
 mod pictures;
+mod placement;
 mod survey;
 mod tables;
 mod tally;
@@ -16,12 +18,13 @@ mod traffic;
 mod units;
 
 use anyhow::Result;
+use dex_symbols::printable;
 use dex_trace::{Categories, Event};
 use rustc_hash::FxHashMap;
 
 use crate::input::Trace;
 use address_map::AddressMap;
-use names::{Names, printable};
+use names::Names;
 use pages::{Access, PageStory};
 use survey::Survey;
 use tables::{PageEntry, Table};
@@ -38,7 +41,10 @@ pub struct Report {
     summary: String,
     /// What the reader must know to trust the rest.
     notes: Vec<String>,
+    /// How busy the nodes were, the largest loss, and what to change.
+    answer: Vec<String>,
     time: Table,
+    placement: Table,
     /// The costliest first. Only the first `top` are listed.
     pages: Vec<PageEntry>,
     top: usize,
@@ -54,17 +60,17 @@ pub struct Report {
 
 impl Report {
     pub fn of(trace: &Trace, top: usize) -> Result<Self> {
-        let mut survey = Survey::default();
+        let (mut survey, mut names) = (Survey::default(), Names::new(trace.header.started_ns));
         let extent = trace.for_each(|record| {
-            survey.note(record);
+            survey.note(record, &mut names);
             Ok(())
         })?;
         survey.finish(extent.end_ns);
-        let (stories, timeline) = look_closer(trace, &survey, top.max(HEAT_MAP_PAGES), extent.end_ns)?;
+        let (stories, timeline) = look_closer(trace, &survey, top.max(HEAT_MAP_PAGES), extent.end_ns, &mut names)?;
 
-        let mut names = Names::new(trace.header.started_ns);
-        let pages = stories.into_iter().map(|story| PageEntry::new(story, &survey, &mut names)).collect();
+        let pages: Vec<_> = stories.into_iter().map(|story| PageEntry::new(story, &survey, &mut names)).collect();
         let (code, locks) = (tables::code(&survey, top, &mut names), tables::locks(&survey, top, &mut names));
+        let answer = answer::sentences(&survey, extent.end_ns, &pages, &code, &mut names);
         names.warnings.iter().for_each(|warning| eprintln!("dextrace: warning: {warning}"));
         let left_out = Categories(Categories::ALL.0 & !trace.header.categories.0);
         let left_out = (left_out != Categories::NONE)
@@ -74,7 +80,9 @@ impl Report {
             title: printable(&survey.programs.join(", then ")),
             summary: format!("{} on {nodes}, {events}", duration(extent.end_ns)),
             notes: extent.warnings.iter().cloned().chain(names.warnings).chain(left_out).collect(),
+            answer,
             time: tables::time(&survey),
+            placement: survey.decisions.table(),
             memory: tables::memory(&survey),
             sizes: tables::sizes(&survey.traffic),
             types: tables::types(&survey.traffic),
@@ -94,7 +102,13 @@ impl Report {
 }
 
 /// The second pass, which knows the costliest pages and the length of the job.
-fn look_closer(trace: &Trace, survey: &Survey, pages: usize, end_ns: u64) -> Result<(Vec<PageStory>, Timeline)> {
+fn look_closer(
+    trace: &Trace,
+    survey: &Survey,
+    pages: usize,
+    end_ns: u64,
+    names: &mut Names,
+) -> Result<(Vec<PageStory>, Timeline)> {
     let costliest = survey.pages.ranked().into_iter().take(pages);
     let mut stories: Vec<_> = costliest.map(|(page, _)| PageStory::new(page.clone())).collect();
     #[expect(clippy::mutable_key_type, reason = "a spot's hash leaves out what can change")]
@@ -102,9 +116,9 @@ fn look_closer(trace: &Trace, survey: &Survey, pages: usize, end_ns: u64) -> Res
     let (mut map, mut stays, mut timeline) =
         (AddressMap::default(), Stays::default(), Timeline::new(Scale::new(end_ns)));
     trace.for_each(|record| {
-        map.note(&record.event);
+        map.note(&record.event, names);
         stays.note(record, |span| timeline.add(&span));
-        if let Some(access) = Access::of(record, &map)
+        if let Some(access) = Access::of(record, &map, names)
             && let Some(&index) = indices.get(&access.data.page())
         {
             stories[index].add(access, record.time_ns, timeline.scale);

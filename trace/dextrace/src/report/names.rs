@@ -4,9 +4,35 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::address_map::{Load, Spot, file_name};
-use super::elf::Elf;
+use dex_symbols::{CallFrames, Elf, file_name, printable};
+use rustc_hash::FxHashMap;
+
+use super::address_map::{Load, Spot};
+use super::callers::Code;
 use super::units::bytes;
+
+const ALLOCATOR: &str = "memfd:dexrun-malloc";
+/// Beside the C library: how the names of files begin whose callers are what the user can change.
+const LIBRARIES: [&str; 6] = [ALLOCATOR, "libstdc++", "libc++", "libgomp", "libomp", "libgcc_s"];
+/// The same for functions that are linked into the program, without their leading underscores.
+const LIBRARY_FUNCTIONS: [&str; 16] = [
+    "memcpy",
+    "memmove",
+    "memset",
+    "memcmp",
+    "strlen",
+    "malloc",
+    "calloc",
+    "realloc",
+    "int_malloc",
+    "int_free",
+    "libc_",
+    "pthread_",
+    "lll_",
+    "futex_",
+    "operator new",
+    "operator delete",
+];
 
 /// Something that has an address.
 pub struct Place {
@@ -23,18 +49,21 @@ impl Place {
 pub struct Names {
     job_started: SystemTime,
     files: BTreeMap<String, Option<Elf>>,
+    call_frames: BTreeMap<String, Option<CallFrames>>,
+    /// Whether an instruction is a library's, and the size of its frame.
+    instructions: FxHashMap<Spot, (bool, Option<u64>)>,
     pub warnings: Vec<String>,
 }
 
-/// Names come from the trace and from files, and must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars().map(|char| if char.is_control() { char.escape_debug().to_string() } else { char.into() }).collect()
+fn load_of(spot: &Spot) -> Option<&Load> {
+    spot.region.as_ref().filter(|region| region.file_offset.is_some())?.load.as_deref()
 }
 
 impl Names {
     pub fn new(job_started_ns: u64) -> Self {
         let job_started = SystemTime::UNIX_EPOCH + Duration::from_nanos(job_started_ns);
-        Self { job_started, files: BTreeMap::new(), warnings: Vec::new() }
+        let (files, call_frames, instructions, warnings) = Default::default();
+        Self { job_started, files, call_frames, instructions, warnings }
     }
 
     pub fn data(&mut self, spot: &Spot) -> Place {
@@ -46,6 +75,17 @@ impl Names {
         let Some(region) = &spot.region else {
             return (format!("memory at {:#x}", spot.page().addr), spot.addr - spot.page().addr);
         };
+        if let Some(block) = spot.block.as_ref().filter(|_| region.stack_of.get().is_none()) {
+            let Code { spot: inside, caller } = &block.allocated_at;
+            let (place, extent) = (self.instruction(caller.as_ref().unwrap_or(inside)), &block.extent);
+            return match extent.contains(&spot.addr) {
+                true => (
+                    format!("heap block of {} from {place}", bytes(extent.end - extent.start)),
+                    spot.addr - extent.start,
+                ),
+                false => (format!("heap blocks beside one from {place}"), spot.addr - spot.page().addr),
+            };
+        }
         let offset = spot.addr - region.start;
         if let Some(tid) = region.stack_of.get() {
             return (format!("stack of thread {tid}"), offset);
@@ -65,10 +105,48 @@ impl Names {
         (format!("heap block of {} at {:#x}", bytes(region.len), region.start), offset)
     }
 
+    pub fn code(&mut self, Code { spot, caller }: &Code) -> String {
+        let Some((caller, load)) = caller.as_ref().zip(load_of(spot)) else { return self.instruction(spot) };
+        let function = self.locate(load, spot.addr).and_then(|(elf, addr)| elf.symbol(addr));
+        let inside = match (function, file_name(&load.path)) {
+            (Some((name, _)), _) => {
+                name.trim_start_matches('_').trim_start_matches("GI_").trim_start_matches('_').into()
+            }
+            (None, file) if file.starts_with(ALLOCATOR) => "malloc or free".into(),
+            (None, file) => file.to_owned(),
+        };
+        format!("{}, inside {}", self.instruction(caller), printable(&inside))
+    }
+
+    pub fn is_library(&mut self, spot: &Spot) -> bool {
+        self.examine(spot).0
+    }
+
+    /// See [`CallFrames::frame_bytes`]. It is known only for a library's instruction.
+    pub fn frame_bytes(&mut self, spot: &Spot) -> Option<u64> {
+        self.examine(spot).1
+    }
+
+    fn examine(&mut self, spot: &Spot) -> (bool, Option<u64>) {
+        let Some(load) = load_of(spot) else { return (false, None) };
+        if let Some(known) = self.instructions.get(spot) {
+            return *known;
+        }
+        let located = self.locate(load, spot.addr);
+        let function = located.and_then(|(elf, addr)| elf.symbol(addr)).unwrap_or_default().0;
+        let is_library = load.is_c_library
+            || LIBRARIES.iter().any(|name| file_name(&load.path).starts_with(name))
+            || LIBRARY_FUNCTIONS.iter().any(|name| function.trim_start_matches('_').starts_with(name));
+        let frame_bytes = located.map(|(_, addr)| addr).filter(|_| is_library).and_then(|addr| {
+            let read = || CallFrames::read(Path::new(&load.path));
+            self.call_frames.entry(load.path.clone()).or_insert_with(read).as_ref()?.frame_bytes(addr)
+        });
+        *self.instructions.entry(spot.clone()).or_insert((is_library, frame_bytes))
+    }
+
     /// The function and line of an instruction, or as much as is known.
-    pub fn code(&mut self, spot: &Spot) -> String {
-        let file = spot.region.as_ref().filter(|region| region.file_offset.is_some());
-        let Some(load) = file.and_then(|region| region.load.as_ref()) else {
+    fn instruction(&mut self, spot: &Spot) -> String {
+        let Some(load) = load_of(spot) else {
             return format!("code at {:#x}", spot.addr);
         };
         let located = self.locate(load, spot.addr);

@@ -8,11 +8,14 @@
 //! the conflicts go on.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use dex_trace::{Event, PAGE_BYTES, Record};
 use rustc_hash::FxHashMap;
 
-use super::address_map::{AddressMap, Spot};
+use super::address_map::{AddressMap, Block, Spot};
+use super::callers::Code;
+use super::names::Names;
 use super::tally::{Costly, Tally, Waits};
 use super::timeline::{COLUMNS, Scale};
 
@@ -43,16 +46,16 @@ impl Users {
 pub struct Access {
     pub node: u8,
     pub tid: i32,
-    pub code: Spot,
+    pub code: Code,
     pub data: Spot,
     pub write: bool,
     pub wait_ns: u64,
 }
 
 impl Access {
-    pub fn of(record: &Record, map: &AddressMap) -> Option<Self> {
+    pub fn of(record: &Record, map: &AddressMap, names: &mut Names) -> Option<Self> {
         let Event::Fault { tid, ip, addr, write, wait_ns } = record.event else { return None };
-        Some(Self { node: record.node, tid, code: map.spot(ip), data: map.spot(addr), write, wait_ns })
+        Some(Self { node: record.node, tid, code: map.code(tid, ip, names), data: map.spot(addr), write, wait_ns })
     }
 }
 
@@ -73,7 +76,7 @@ impl Contention {
         let conflicts = self.users.add(access.node, access.write);
         self.waits.add(access.wait_ns);
         self.conflicts += u64::from(conflicts);
-        if !access.code.is_in_c_library() {
+        if !access.code.spot.is_in_c_library() {
             self.own_faults += 1;
             self.own_write_conflicts |= conflicts && access.write;
             self.own_wait_ns = self.own_wait_ns.saturating_add(access.wait_ns);
@@ -152,21 +155,24 @@ pub struct PageStory {
     pub page: Spot,
     pub cost: Contention,
     /// By instruction, and whether it wrote.
-    pub sites: Tally<(Spot, bool), Site, MOST_SITES>,
+    pub sites: Tally<(Code, bool), Site, MOST_SITES>,
     pub addresses: FxHashMap<u64, Contention>,
+    /// The heap block that each of those addresses last belonged to.
+    pub blocks: FxHashMap<u64, Rc<Block>>,
     /// Time waited, by column of the timeline.
     pub heat: Vec<u64>,
 }
 
 impl PageStory {
     pub fn new(page: Spot) -> Self {
-        let (cost, sites, addresses) = Default::default();
-        Self { page, cost, sites, addresses, heat: vec![0; COLUMNS] }
+        let (cost, sites, addresses, blocks) = Default::default();
+        Self { page, cost, sites, addresses, blocks, heat: vec![0; COLUMNS] }
     }
 
     pub fn add(&mut self, access: Access, end_ns: u64, scale: Scale) {
         self.cost.add(&access);
         self.addresses.entry(access.data.addr).or_default().add(&access);
+        self.blocks.extend(access.data.block.clone().map(|block| (access.data.addr, block)));
         let Access { node, tid, code, data, write, wait_ns } = access;
         for (column, part_ns) in scale.spread(end_ns.saturating_sub(wait_ns), end_ns) {
             self.heat[column] = self.heat[column].saturating_add(part_ns);
@@ -200,7 +206,7 @@ impl PageStory {
         let (shared, private): (Vec<_>, Vec<_>) = own.partition(|address| address.conflicts > 0);
         let private_writers = private.iter().fold(0, |nodes, address| nodes | address.users.writers);
         let one_line_works_apart = self.sites.ranked().into_iter().any(|((code, _), site)| {
-            !code.is_in_c_library() && site.nodes.len() > 1 && site.offsets.is_some_and(|(low, high)| low < high)
+            !code.spot.is_in_c_library() && site.nodes.len() > 1 && site.offsets.is_some_and(|(low, high)| low < high)
         });
         if (one_line_works_apart || private_writers.count_ones() > 1) && private.len() >= shared.len() {
             return Some(Sharing::False);

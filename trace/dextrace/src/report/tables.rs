@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::address_map::Spot;
+use super::callers::Code;
 use super::names::Names;
 use super::pages::{Contention, PageStory, Sharing, Site};
 use super::survey::Survey;
@@ -30,6 +31,7 @@ pub struct PageEntry {
     pub objects: String,
     pub sharing: Sharing,
     pub cost: String,
+    pub waited_ns: u64,
     pub sites: Table,
     pub heat: Vec<u64>,
 }
@@ -45,7 +47,8 @@ fn by_name(waits: impl Iterator<Item = (String, Waits)>) -> Vec<(String, Waits)>
 
 impl PageEntry {
     pub fn new(story: PageStory, survey: &Survey, names: &mut Names) -> Self {
-        let object_at = |addr| names.data(&Spot { addr, ..story.page.clone() }).object;
+        let object_at =
+            |addr| names.data(&Spot { addr, block: story.blocks.get(&addr).cloned(), ..story.page.clone() }).object;
         // In a short fight the C library's waits are mostly chance, so what the program does itself comes first.
         let is_lasting = story.cost.is_lasting();
         let weight =
@@ -60,7 +63,7 @@ impl PageEntry {
         let Waits { count, total_ns } = story.cost.waits;
         let share = percent(total_ns, survey.fault_wait_ns);
         let (waited, faults) = (duration(total_ns), counted(count, "fault"));
-        let row = |((code, write), site): (&(Spot, bool), &Site)| {
+        let row = |((code, write), site): (&(Code, bool), &Site)| {
             let (low, high) = site.offsets.unwrap_or_default();
             vec![
                 duration(site.waits.total_ns),
@@ -73,7 +76,7 @@ impl PageEntry {
             ]
         };
         let mut sites = story.sites.ranked();
-        sites.sort_by_key(|((code, _), _)| !is_lasting && code.is_in_c_library());
+        sites.sort_by_key(|((code, _), _)| !is_lasting && code.spot.is_in_c_library());
         let sites = Table {
             header: vec!["waited", "faults", "access", "offsets", "nodes", "threads", "code"],
             rows: sites.into_iter().take(MOST_SITES_A_PAGE).map(row).collect(),
@@ -84,6 +87,7 @@ impl PageEntry {
             objects: objects.join(", "),
             sharing: story.sharing(),
             cost: format!("page {:#x}: {waited} in {faults}, {share} of all page waits", story.page.addr),
+            waited_ns: total_ns,
             sites,
             heat: story.heat,
         }
@@ -106,8 +110,8 @@ pub fn time(survey: &Survey) -> Table {
 }
 
 pub fn code(survey: &Survey, top: usize, names: &mut Names) -> Table {
-    // A line has a few instructions.
-    let instructions = survey.code.ranked().into_iter().take(16 * top);
+    // A line has a few instructions, and a library function many.
+    let instructions = survey.code.ranked().into_iter().take(64 * top);
     let lines = by_name(instructions.map(|(code, waits)| (names.code(code), *waits)));
     let row = |(line, waits): (String, Waits)| {
         vec![duration(waits.total_ns), percent(waits.total_ns, survey.fault_wait_ns), waits.count.to_string(), line]
@@ -128,6 +132,8 @@ pub fn locks(survey: &Survey, top: usize, names: &mut Names) -> Table {
         let nodes: BTreeSet<_> = (0..u64::BITS).filter(|node| lock.nodes & (1 << node) != 0).collect();
         let (waited, longest, name) =
             (duration(lock.waits.total_ns), duration(lock.longest_ns), names.data(word).exact());
+        let called = lock.longest_at.as_ref().filter(|code| code.caller.is_some());
+        let name = called.map_or(name.clone(), |code| format!("{name}, longest in {}", names.code(code)));
         vec![waited, lock.waits.count.to_string(), longest, lock.wakes.to_string(), list(&nodes), name]
     });
     Table {

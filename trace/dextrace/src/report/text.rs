@@ -9,8 +9,11 @@ const WIDTH: usize = 100;
 
 pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
     writeln!(out, "{}: {}", report.title, report.summary)?;
+    writeln!(out)?;
+    wrapped(&report.answer.join(" "), "", out)?;
     report.notes.iter().try_for_each(|note| writeln!(out, "Note: {note}"))?;
     section(&report.time, out)?;
+    section(&report.placement, out)?;
     writeln!(out, "\nCostliest pages, those fought over first")?;
     let mut advised = Vec::new();
     for (rank, page) in report.listed_pages() {

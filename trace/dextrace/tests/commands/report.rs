@@ -1,4 +1,4 @@
-use dex_trace::{Change, Event, Name};
+use dex_trace::{Change, Decision, Event, Name};
 
 use crate::{STEP_NS, Script};
 
@@ -96,5 +96,36 @@ fn names_cannot_steer_the_terminal() {
     for command in ["report", "show"] {
         let outcome = script.run(command);
         assert!(outcome.stdout.contains("[2Jred\\n") && !(outcome.stdout + &outcome.stderr).contains('\x1b'));
+    }
+}
+
+#[test]
+fn the_answer_names_the_largest_loss() {
+    let opening = |script: Script| report(&script).join(" ").split("Where the time went").next().unwrap().to_owned();
+    let wait = |script: Script, event: fn(i32) -> Event| {
+        (0..60).fold(script, |script, turn| script.on(turn % 3, event(crate::tid_on(turn % 3))))
+    };
+    let placed = |decision| Event::Placement { decision, threads: 2, lost_percent: 80 };
+    let leave = |script: Script, node| script.on(node, Event::ThreadExit { tid: crate::tid_on(node), cpu_ns: 0 });
+    let wake = |tid| Event::FutexWake { tid, ip: 1, addr: 4, woken: 0 };
+    for (script, words) in [
+        (wait(Script::new(), wake), "No loss is large"),
+        (
+            wait(Script::new(), |tid| Event::Fault { tid, ip: 1, addr: 8, write: true, wait_ns: 3 * STEP_NS }),
+            "waiting for pages",
+        ),
+        (
+            wait(Script::new(), |tid| Event::FutexWait { tid, ip: 1, addr: 4, wait_ns: 3 * STEP_NS, result: 0 }),
+            "for each other",
+        ),
+        (wait(Script::new(), |tid| Event::Call { tid, number: 0, wait_ns: 3 * STEP_NS }), "in system calls"),
+        (wait(Script::new().on(0, Event::Topology { cpus: vec![4; 3] }), wake), "never had more than 3 threads"),
+        (
+            wait(leave(leave(Script::new(), 1), 2).on(0, placed(Decision::Gathered)), wake),
+            "were losing 80% of their time",
+        ),
+    ] {
+        let opening = opening(script);
+        assert!(opening.contains(words), "no {words:?} in: {opening}");
     }
 }

@@ -5,10 +5,16 @@ use serde_json::Value;
 
 use crate::{Script, dextrace, fixture};
 
-/// version-1.jsonl has the first event of each type, as the release that recorded the fixture showed it.
 #[test]
-fn version_1_reads_as_it_always_did() {
-    let outcome = dextrace("show --json", fixture("version-1.trace"));
+fn every_version_reads_as_it_always_did() {
+    (1..=dex_trace::file::VERSION).for_each(reads_as_it_always_did);
+}
+
+/// The .jsonl file has the first event of each type, as the release that recorded the trace showed it.
+fn reads_as_it_always_did(version: u32) {
+    let trace = fixture(&format!("version-{version}.trace"));
+    assert!(dextrace("report", &trace).succeeded().contains("The program's work took"));
+    let outcome = dextrace("show --json", &trace);
     assert_eq!(outcome.stderr, "");
     let mut firsts = BTreeMap::new();
     for line in outcome.succeeded().lines() {
@@ -16,7 +22,10 @@ fn version_1_reads_as_it_always_did() {
         firsts.entry(event["type"].as_str().unwrap().to_owned()).or_insert(format!("{line}\n"));
     }
     assert!(firsts.keys().all(|name| Event::TYPE_NAMES.contains(&name.as_str())));
-    assert_eq!(String::from_iter(firsts.into_values()), std::fs::read_to_string(fixture("version-1.jsonl")).unwrap());
+    assert_eq!(
+        String::from_iter(firsts.into_values()),
+        std::fs::read_to_string(trace.with_extension("jsonl")).unwrap()
+    );
 }
 
 #[test]

@@ -1,12 +1,10 @@
 //! The symbols and line tables of one program or library.
 
-use std::fs::{self, File};
 use std::ops::Range;
 use std::path::Path;
 
 use addr2line::Loader;
-use dex_trace::PAGE_BYTES;
-use object::{Object, ObjectSegment, ObjectSymbol, ReadCache, SymbolKind};
+use object::{Object, ObjectSymbol, SymbolKind};
 
 /// Code that is inlined from these is the library's, and the user wants the line that called it.
 const LIBRARY_SOURCES: [&str; 3] = ["/usr/include/", "/usr/lib/", "/rustc/"];
@@ -14,6 +12,12 @@ const LIBRARY_SOURCES: [&str; 3] = ["/usr/include/", "/usr/lib/", "/rustc/"];
 struct Symbol {
     extent: Range<u64>,
     name: String,
+}
+
+pub struct SourceFrame {
+    pub function: Option<String>,
+    pub file: String,
+    pub line: u32,
 }
 
 pub struct Elf {
@@ -25,19 +29,19 @@ pub struct Elf {
 }
 
 impl Elf {
+    pub fn parse(image: &[u8]) -> Option<Self> {
+        Self::of(&object::File::parse(image).ok()?)
+    }
+
     pub fn read(path: &Path) -> Option<Self> {
-        // A trace may name anything, and opening a device or a pipe could hang.
-        fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
-        let contents = ReadCache::new(File::open(path).ok()?);
-        let file = object::File::parse(&contents).ok()?;
-        let start = file.segments().map(|segment| segment.address()).min()?;
-        let end = file.segments().map(|segment| segment.address().saturating_add(segment.size())).max()?;
-        let mut elf = Self {
-            extent: start - start % PAGE_BYTES..end.checked_next_multiple_of(PAGE_BYTES)?,
-            symbols: Vec::new(),
-            lines: None,
-        };
-        elf.add_symbols(&file);
+        let mut elf = Self::of(&object::File::parse(&crate::open(path)?).ok()?)?;
+        elf.lines = elf.lines.or_else(|| Loader::new(path).ok());
+        Some(elf)
+    }
+
+    fn of<'data>(file: &impl Object<'data>) -> Option<Self> {
+        let mut elf = Self { extent: crate::extent(file)?, symbols: Vec::new(), lines: None };
+        elf.add_symbols(file);
 
         // Where distributions install the symbols that they strip.
         let id = file.build_id().ok().flatten().unwrap_or_default();
@@ -45,13 +49,12 @@ impl Elf {
         let separate =
             id.split_at_checked(2).map(|(head, rest)| format!("/usr/lib/debug/.build-id/{head}/{rest}.debug"));
         if let Some(separate) = separate
-            && let Ok(contents) = File::open(&separate).map(ReadCache::new)
+            && let Some(contents) = crate::open(Path::new(&separate))
             && let Ok(file) = object::File::parse(&contents)
         {
             elf.add_symbols(&file);
             elf.lines = Loader::new(separate).ok();
         }
-        elf.lines = elf.lines.or_else(|| Loader::new(path).ok());
         // Of aliases, the last is taken, and the shortest is usually the public one.
         elf.symbols.sort_by_key(|symbol| (symbol.extent.start, std::cmp::Reverse(symbol.name.len())));
         Some(elf)
@@ -74,22 +77,25 @@ impl Elf {
         symbol.extent.contains(&addr).then(|| (name(), addr - symbol.extent.start))
     }
 
+    /// The lines that an instruction belongs to: its own, and then the calls through which that was inlined.
+    pub fn sources(&self, addr: u64) -> Vec<SourceFrame> {
+        let Some(mut frames) = self.lines.as_ref().and_then(|lines| lines.find_frames(addr).ok()) else {
+            return Vec::new();
+        };
+        let described = std::iter::from_fn(|| frames.next().ok()?).filter_map(|frame| {
+            let (file, line) = frame.location.and_then(|location| location.file.zip(location.line))?;
+            let function = frame.function.and_then(|function| Some(function.demangle().ok()?.into_owned()));
+            Some(SourceFrame { function: function.or_else(|| Some(self.symbol(addr)?.0)), file: file.into(), line })
+        });
+        described.collect()
+    }
+
     /// The function and the `file:line` of an instruction.
     pub fn source(&self, addr: u64) -> Option<(String, String)> {
-        let mut frames = self.lines.as_ref()?.find_frames(addr).ok()?;
-        let mut found = None;
-        while let Ok(Some(frame)) = frames.next() {
-            let Some((Some(file), Some(line))) = frame.location.map(|location| (location.file, location.line)) else {
-                continue;
-            };
-            let function = frame.function.and_then(|function| Some(function.demangle().ok()?.into_owned()));
-            let function = function.or_else(|| Some(self.symbol(addr)?.0)).unwrap_or_default();
-            found = Some((function, format!("{}:{line}", shortened(file))));
-            if !LIBRARY_SOURCES.iter().any(|folder| file.starts_with(folder)) {
-                break;
-            }
-        }
-        found
+        let frames = self.sources(addr);
+        let is_own = |frame: &&SourceFrame| !LIBRARY_SOURCES.iter().any(|folder| frame.file.starts_with(folder));
+        let SourceFrame { function, file, line } = frames.iter().find(is_own).or(frames.last())?;
+        Some((function.clone().unwrap_or_default(), format!("{}:{line}", shortened(file))))
     }
 }
 
