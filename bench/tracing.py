@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from comparison import compare, cpu_seconds, measure_parts
+from comparison import compare, measure_parts
 from report import describe_machine, markdown_table, replace_part
 from run import BenchError
 from workloads import DEXRUN, ROOT, WORKLOADS, Way
@@ -57,7 +57,7 @@ def scaling(folder: Path, _runs: int) -> str:
         _, child.returncode, usage = os.wait4(child.pid, 0)
         if child.returncode != 0:
             raise BenchError("dextrace report failed")
-        lines.append([f"{events:,}", f"{cpu_seconds(usage):.2f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"])
+        lines.append([f"{events:,}", f"{usage.ru_utime + usage.ru_stime:.2f}", f"{usage.ru_maxrss * 1024 / 1e6:.0f}"])
     return markdown_table(["Events", "CPU seconds", "Peak MB"], lines)
 
 

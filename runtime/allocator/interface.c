@@ -81,7 +81,7 @@ void dex_free(void *block) {
     if ((uintptr_t)block % LEAST_ALIGNMENT) report_misuse("free(): invalid pointer\n");
     if (LIKELY(is_own(block))) {
         unsigned shape = shape_of(block);
-        if (shape >= SHAPE_PAGED) return free_paged(own_heap, block);
+        if (shape >= SIZE_CLASSES) return free_paged(own_heap, block);
         Cache *cache = &own_heap->caches[shape];
         if (cache->first == block) report_misuse("free(): double free detected\n");
         if (cache->count == CACHED_BLOCKS) return free_small(own_heap, block);

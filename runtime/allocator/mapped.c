@@ -41,7 +41,7 @@ void *resize_mapped(void *block, size_t size) {
     size_t length = round_up(header.offset + size, PAGE);
     if (length == header.length) return block;
     long start = system_call(SYS_mremap, (long)block - header.offset, header.length, length, MREMAP_MAYMOVE);
-    if (start < 0) return NULL;
+    if (start <= 0) return NULL;
     mapped_bytes += length - header.length;
     return write_header((char *)start, header.offset, length);
 }

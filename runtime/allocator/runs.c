@@ -48,6 +48,7 @@ static size_t set_dirty(Segment *segment, size_t page, size_t pages, bool dirty)
     size_t were_dirty = 0;
     while (pages) {
         size_t count = pages < 64 - page % 64 ? pages : 64 - page % 64;
+        /* cppcheck-suppress shiftTooManyBits ; count is at least 1 */
         uint64_t mask = -1UL >> (64 - count) << page % 64, *word = &segment->dirty[page / 64];
         were_dirty += __builtin_popcountl(*word & mask);
         *word = dirty ? *word | mask : *word & ~mask;

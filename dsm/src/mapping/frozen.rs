@@ -38,7 +38,7 @@ impl Memory {
     }
 
     fn peek(&self, pages: Pages) -> Vec<u8> {
-        let (map, mut bytes) = (self.map.read(), vec![0; pages.mask.count() as usize * PAGE_BYTES]);
+        let (map, mut bytes) = (self.map.read(), vec![0; pages.mask.count() * PAGE_BYTES]);
         let mut shard = self.shard(pages.chunk).lock();
         self.restore_code(&mut shard, |page| pages.contains(page));
         for (page, into) in pages.iter().zip(bytes.chunks_mut(PAGE_BYTES)) {

@@ -117,7 +117,7 @@ CASE(a_ranges_policy_places_its_pages) {
 
 CASE(pages_move_where_they_are_told) {
     char *page = memset(map_anonymous(PAGE, READ_WRITE), 1, PAGE);
-    int status;
+    int status = -1;
     for (int node = last_node(); node >= 0; node--) {
         CHECK_OK(syscall(SYS_move_pages, 0, 1, &page, &node, &status, MPOL_MF_MOVE));
         CHECK(status == node && node_of(page) == node);

@@ -129,7 +129,7 @@ LITMUS(load_buffering) {
 static void store_or_load_both(long id) {
     volatile long *first = variables[id % 2], *second = variables[1 - id % 2];
     EACH_ROUND(id) {
-        if (id < 2) {
+        if (id == 0 || id == 1) {
             *first = round;
         } else {
             loaded[id].first[round] = *first;
