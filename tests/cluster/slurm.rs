@@ -55,7 +55,7 @@ fn an_allocation_gives_the_nodes_and_scancel_leaves_nothing(stage: &Stage) {
     let (lab, dexrun) = (start_slurm(stage), stage.dexrun_path());
     let kmeans = format!("{} --points 200000", stage.path("kmeans"));
     let native = stage.native(&["sh", "-c", &kmeans]).run().expect_success();
-    let script = format!("{dexrun} env nproc; {dexrun} --stats stats.json {kmeans}; echo status $?");
+    let script = format!("{dexrun} env nproc; {dexrun} --quiet --stats stats.json {kmeans}; echo status $?");
     let (folder, output) = submit(&lab, SIX_CPUS, &script, "status");
     assert_eq!(output, format!("{}\n{}status 0\n", 3 * real_cpus().min(2), native.text()));
     assert_eq!(of_each_node(&folder, "host"), ["a", "b", "c"]);
@@ -76,7 +76,7 @@ fn real_cpus() -> usize {
 
 fn signals_to_the_job_reach_the_programs_handler_once(stage: &Stage) {
     let lab = start_slurm(stage);
-    let job = format!("{} {}", stage.dexrun_path(), stage.fixture("trap_on_the_last_cpu").join(" "));
+    let job = format!("{} --quiet {}", stage.dexrun_path(), stage.fixture("trap_on_the_last_cpu").join(" "));
     // In the second, dexrun is in a step of its own, and so gets each signal itself too.
     for prefix in ["", "srun --quiet --overlap --nodes=1 --ntasks=1"] {
         let (folder, _) = submit(&lab, SIX_CPUS, &format!("trap : TERM; {prefix} {job}; echo status $?"), "ready");

@@ -134,7 +134,10 @@ fn start_deadlock(stage: &Stage) -> Job {
 fn status_names_the_locks_and_lines_of_a_deadlock(stage: &Stage) {
     let job = start_deadlock(stage);
     let look = || status(stage, &job, "--stacks").run().expect_success().text().to_owned();
-    let shown = within(timeout(), || Some(look()).filter(|text| text.matches(" holds").count() == 2)).unwrap();
+    let shown = within(timeout(), || {
+        Some(look()).filter(|text| text.matches(" holds").count() == 2 && text.contains("computing"))
+    })
+    .unwrap();
     let [first, second, computes] = ["wants the first", "wants the second", "computes"].map(line);
     let parts =
         ["to end", "0     waiting for the lock `second_lock`", &second, "1     waiting for the lock `first_lock`"];

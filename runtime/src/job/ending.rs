@@ -44,8 +44,8 @@ pub(super) struct Job {
     pub reports: Reports,
     /// A variable of the program's that asks for fewer threads than the job has CPUs.
     pub thread_limit: OnceLock<Option<String>>,
-    /// Of the current program.
-    started: Instant,
+    /// When the current program was loaded.
+    pub started: OnceLock<Instant>,
     stats_file: Option<File>,
     /// What earlier programs of the job did.
     earlier: Stats,
@@ -65,7 +65,7 @@ impl Job {
             collector: OnceLock::new(),
             reports: Reports::default(),
             thread_limit: OnceLock::new(),
-            started: Instant::now(),
+            started: OnceLock::new(),
             stats_file,
             earlier,
             agents_account: OnceLock::new(),
@@ -79,7 +79,7 @@ impl Job {
     /// Ends the other nodes. Their statistics are for the `--stats` file, the verdict, and a next program's CPU clocks.
     fn end_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
-        stats.add_times(self.started.elapsed(), Duration::ZERO);
+        stats.add_times(self.started.get().map_or(Duration::ZERO, Instant::elapsed), Duration::ZERO);
         let is_wanted =
             has_successor || self.stats_file.is_some() || stats.elapsed_seconds() >= SHORTEST_JUDGED_SECONDS;
         if let Some(node) = self.node.get().filter(|_| is_wanted) {

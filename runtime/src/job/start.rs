@@ -157,6 +157,7 @@ fn run_program(
         load_program(program, &inherited.environment, allocator, node.memory, &descriptors, || soft_limits.give_back())
             .unwrap_or_else(|error| job.refuse(&error));
     let process = job.process.set(Process::new(node, job, descriptors, limits, actions, image));
+    job.started.get_or_init(std::time::Instant::now);
     let cpus = node.topology.cpus();
     job.thread_limit.get_or_init(|| verdict::thread_limit(&inherited.environment, cpus));
     crate::inspect::serve(process);

@@ -109,7 +109,7 @@ fn the_answer_names_the_largest_loss() {
     let leave = |script: Script, node| script.on(node, Event::ThreadExit { tid: crate::tid_on(node), cpu_ns: 0 });
     let wake = |tid| Event::FutexWake { tid, ip: 1, addr: 4, woken: 0 };
     for (script, words) in [
-        (wait(Script::new(), wake), "No loss is large"),
+        ((0..3).fold(wait(Script::new(), wake), leave), "No loss is large"),
         (
             wait(Script::new(), |tid| Event::Fault { tid, ip: 1, addr: 8, write: true, wait_ns: 3 * STEP_NS }),
             "waiting for pages",
