@@ -54,10 +54,6 @@ impl Tracker {
         self.placement
     }
 
-    pub fn affinity(&self) -> CpuSet {
-        self.affinity
-    }
-
     /// The thread has left a node, or is new. `None` means that an exec has ended it on its way.
     pub fn handle_departure(&mut self, reason: MigrationReason) -> Option<Dispatch> {
         if self.has_ended() {

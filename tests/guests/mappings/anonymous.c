@@ -171,3 +171,26 @@ static void map_and_unmap(long id) {
 CASE(reused_addresses_start_empty) {
     team(4, map_and_unmap);
 }
+
+static volatile long *sealed;
+
+static void read_sealed_then_write(long id) {
+    CHECK_EQ(*sealed, 1);
+    meet();
+    if (id == 0) CHECK_OK(mprotect((void *)sealed, PAGE, READ_WRITE));
+    meet();
+    for (long turn = 0; turn < 4; turn++) {
+        if (turn == id) ++*sealed;
+        meet();
+        CHECK_EQ(*sealed, 2 + turn);
+        meet();
+    }
+}
+
+/* Before Linux 5.18, userfaultfd does not protect a page that is copied into a read-only area. */
+CASE(a_page_that_was_read_while_read_only_stays_coherent) {
+    sealed = (long *)map_anonymous(PAGE, READ_WRITE);
+    *sealed = 1;
+    CHECK_OK(mprotect((void *)sealed, PAGE, PROT_READ));
+    team(4, read_sealed_then_write);
+}
