@@ -64,6 +64,7 @@ crate::tests![
     describe_each_node_and_its_messages,
     show_that_origin_placement_uses_one_node,
     cover_every_exec,
+    are_written_though_the_program_limits_its_files,
     are_written_when_a_signal_ends_the_program,
     are_written_where_asked_though_the_program_changes_directory,
 ];
@@ -92,6 +93,13 @@ fn show_that_origin_placement_uses_one_node(stage: &Stage) {
 fn cover_every_exec(stage: &Stage) {
     let ended = stage.dexrun(SPREAD, &stage.fixture("run_threads_before_and_after_exec")).run();
     assert_eq!(Stats::of(&ended.expect_success()).threads_run()[1..], [4, 4, 4]);
+}
+
+fn are_written_though_the_program_limits_its_files(stage: &Stage) {
+    for limit in ["ulimit -S -f 0", "ulimit -f 10"] {
+        let ended = stage.dexrun("-n 16 --stats stats.json", &["sh", "-c", limit]).run();
+        assert_eq!(Stats::of(&ended.expect_success()).nodes.len(), 16);
+    }
 }
 
 fn are_written_when_a_signal_ends_the_program(stage: &Stage) {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode, NodeId};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
@@ -169,7 +170,12 @@ impl Stats {
     }
 
     pub(super) fn write(&self, mut file: &File) -> io::Result<()> {
-        file.write_all((serde_json::to_string_pretty(self)? + "\n").as_bytes())
+        // The program may have lowered the limit, which is the origin's too.
+        let (_, most_bytes) = getrlimit(Resource::RLIMIT_FSIZE)?;
+        setrlimit(Resource::RLIMIT_FSIZE, most_bytes, most_bytes)?;
+        let pretty = serde_json::to_string_pretty(self)?;
+        let text = if (pretty.len() as u64) < most_bytes { pretty } else { serde_json::to_string(self)? };
+        file.write_all((text + "\n").as_bytes())
     }
 }
 
