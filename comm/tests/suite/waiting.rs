@@ -1,7 +1,7 @@
 //! Polling, sleeping, and the hand-over between waiters and the service thread.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -107,13 +107,19 @@ fn miss_no_message(transport: Transport, options: Options) {
 /// Three peers keep one node's handlers busy, and no thread of that node waits.
 fn a_large_node_handles_several_peers_at_once(transport: Transport) {
     const NOTES: u64 = 200;
+    const BACKLOG: u64 = 8;
     static INSIDE: AtomicUsize = AtomicUsize::new(0);
+    static POSTED: AtomicU64 = AtomicU64::new(0);
     let (arrived, arrivals) = mpsc::channel();
     let [_node, peers @ ..] = mesh_with::<4>(transport, with_cores(|| 64), |_, builder| {
         builder.on::<Data>(
             Mode::Inline,
             with!(arrived => move |_, note| {
                 let company = INSIDE.fetch_add(1, SeqCst);
+                // However slow the peers are, the handlers stay behind them.
+                while POSTED.load(SeqCst) < NOTES.min(note.message.0 + BACKLOG) {
+                    thread::sleep(Duration::from_micros(200));
+                }
                 thread::sleep(Duration::from_micros(200));
                 INSIDE.fetch_sub(1, SeqCst);
                 arrived.send((note.from, note.message.0, company)).unwrap();
@@ -122,6 +128,7 @@ fn a_large_node_handles_several_peers_at_once(transport: Transport) {
     });
     for number in 0..NOTES {
         peers.iter().for_each(|peer| peer.post_with(FIRST, &Data(number), 16 << 10, |_| ()).unwrap());
+        POSTED.fetch_add(1, SeqCst);
     }
     let all: Vec<_> = arrivals.iter().take(peers.len() * NOTES as usize).collect();
     for peer in &peers {
