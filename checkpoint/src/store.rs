@@ -1,0 +1,95 @@
+//! The last checkpoint of a folder, and replacing it so that a kill at any instant leaves one that is whole.
+
+use std::io::{self, Read, Write};
+
+use nix::fcntl::{OFlag, renameat};
+
+use crate::folder::{NEXT_STATE, STATE};
+use crate::format::{Checkpoint, Run, VERSION};
+use crate::pages::{self, Draft, Slots};
+use crate::{Error, Folder, checksum};
+
+const STATE_MAGIC: &[u8] = b"dexrun checkpoint state\n";
+
+pub struct Store<'a> {
+    folder: &'a Folder,
+    last: Option<Checkpoint>,
+    /// By any checkpoint that the disk might show after a crash.
+    taken: Slots,
+}
+
+impl<'a> Store<'a> {
+    pub fn open(folder: &'a Folder) -> Result<Self, Error> {
+        let last = match folder.open_file(STATE, OFlag::O_RDONLY) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            opened => {
+                let mut bytes = Vec::new();
+                opened?.read_to_end(&mut bytes)?;
+                Some(decode(&bytes)?)
+            }
+        };
+        let mut taken = Slots::default();
+        last.iter().for_each(|last| taken.add(&last.pages));
+        Ok(Self { folder, last, taken })
+    }
+
+    pub fn last(&self) -> Option<&Checkpoint> {
+        self.last.as_ref()
+    }
+
+    /// The contents of a run of the last checkpoint, if its checksums are right.
+    pub fn read(&self, run: &Run) -> Result<Vec<u8>, Error> {
+        pages::read(&self.folder.pages, run)
+    }
+
+    /// Makes the checkpoint that `make` gives the last one. After an error the folder has the old one or the new.
+    pub fn replace<E: From<io::Error>>(
+        &mut self,
+        make: impl FnOnce(&Draft<'_>) -> Result<Checkpoint, E>,
+    ) -> Result<(), E> {
+        let previous = self.last.as_ref().map_or(&[][..], |last| &last.pages);
+        let made = make(&Draft { file: &self.folder.pages, previous, taken: &self.taken, cursor: Default::default() });
+        let result = made.and_then(|checkpoint| Ok(self.commit(checkpoint)?));
+        // These only give space back, which the program may need on a disk that is full.
+        let _ = self.folder.remove_file(NEXT_STATE);
+        if self.folder.pages.metadata().is_ok_and(|status| status.len() > self.taken.bytes()) {
+            let _ = self.folder.pages.set_len(self.taken.bytes());
+        }
+        result
+    }
+
+    fn commit(&mut self, checkpoint: Checkpoint) -> io::Result<()> {
+        let Folder { directory, pages, journal } = self.folder;
+        let mut next = self.folder.open_file(NEXT_STATE, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_TRUNC)?;
+        next.write_all(&encode(&checkpoint)?)?;
+        pages.sync_data()?;
+        next.sync_data()?;
+        renameat(directory, NEXT_STATE, directory, STATE)?;
+        let last = self.last.insert(checkpoint);
+        self.taken.add(&last.pages);
+        directory.sync_all()?;
+        self.taken = Slots::default();
+        self.taken.add(&last.pages);
+        journal.set_len(0)
+    }
+}
+
+fn encode(checkpoint: &Checkpoint) -> io::Result<Vec<u8>> {
+    let mut bytes = [STATE_MAGIC, &VERSION.to_le_bytes()].concat();
+    bincode::encode_into_std_write(checkpoint, &mut bytes, bincode::config::standard()).map_err(io::Error::other)?;
+    bytes.extend(checksum(&bytes).to_le_bytes());
+    Ok(bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<Checkpoint, Error> {
+    let damaged = || Error::Damaged(format!("{STATE} has a wrong checksum"));
+    let whole = bytes.split_last_chunk().filter(|(rest, sum)| checksum(rest) == u64::from_le_bytes(**sum));
+    let (version, body) =
+        whole.and_then(|(rest, _)| rest.strip_prefix(STATE_MAGIC)?.split_first_chunk()).ok_or_else(damaged)?;
+    match u32::from_le_bytes(*version) {
+        VERSION => bincode::decode_from_slice(body, bincode::config::standard())
+            .map(|(checkpoint, _)| checkpoint)
+            .map_err(|error| Error::Damaged(error.to_string())),
+        other => Err(Error::Version(other)),
+    }
+}
