@@ -4,6 +4,8 @@ use std::fs::{DirBuilder, File, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, FcntlArg, OFlag, fcntl, openat};
@@ -18,6 +20,8 @@ const JOURNAL: &str = "dexrun-checkpoint.journal";
 /// It is made first and removed last, and its first bytes vouch for the other three.
 const PAGES: &str = "dexrun-checkpoint.pages";
 const PAGES_MAGIC: &[u8] = b"dexrun checkpoint pages\n";
+/// A job that has just been killed holds the lock until the kernel has freed its memory.
+const TIME_TO_DIE: Duration = Duration::from_secs(2);
 
 /// Descriptors and not paths, since the program may change its working folder.
 pub struct Folder {
@@ -70,9 +74,11 @@ fn open_in(directory: &File, name: &str, flags: OFlag) -> io::Result<File> {
 
 fn lock_pages(directory: &File) -> Result<File, Error> {
     let whole = libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    let started = Instant::now();
     loop {
         let pages = open_in(directory, PAGES, OFlag::O_RDWR | OFlag::O_CREAT)?;
         match fcntl(&pages, FcntlArg::F_OFD_SETLK(&whole)) {
+            Err(Errno::EAGAIN | Errno::EACCES) if started.elapsed() < TIME_TO_DIE => sleep(TIME_TO_DIE / 100),
             Err(Errno::EAGAIN | Errno::EACCES) => return Err(Error::Locked),
             Err(errno) => return Err(errno.into()),
             // A job that has just ended may have removed the file before it let go of the lock.

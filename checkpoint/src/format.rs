@@ -87,6 +87,8 @@ pub struct Layout {
     pub arguments: (u64, u64),
     pub environment: (u64, u64),
     pub auxiliary: Vec<u64>,
+    /// Whether the program gets dexrun's allocator, and whether its loader has yet to be told.
+    pub preload: (bool, bool),
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
@@ -133,9 +135,17 @@ pub struct MemoryPolicy {
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub enum File {
-    Named { path: Path, role: Role, fingerprint: Fingerprint },
+    Named {
+        path: Path,
+        role: Role,
+        fingerprint: Fingerprint,
+    },
     /// A deleted file or a memory file. Only one that is open has `contents`; the rest is among the pages.
-    Unnamed { name: Vec<u8>, size: u64, contents: Vec<u8> },
+    Unnamed {
+        name: Vec<u8>,
+        size: u64,
+        contents: Vec<u8>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -200,18 +210,31 @@ pub enum Object {
     Path(Path),
     /// An index into the channels, and which end. A pipe is read at end 0.
     ChannelEnd(u32, u8),
-    Counter { count: u64, is_semaphore: bool },
+    Counter {
+        count: u64,
+        is_semaphore: bool,
+    },
     /// The descriptor, events and data of each member.
     Epoll(Vec<(i32, u32, u64)>),
-    Timer { clock: i32, expiry: Expiry, ticks: u64 },
+    Timer {
+        clock: i32,
+        expiry: Expiry,
+        ticks: u64,
+    },
     Signals(u64),
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub enum Channel {
-    Pipe { capacity: i32, contents: Vec<u8> },
+    Pipe {
+        capacity: i32,
+        contents: Vec<u8>,
+    },
     /// For each end, what it has to read, and whether nothing more can come.
-    SocketPair { kind: i32, ends: [(Vec<u8>, bool); 2] },
+    SocketPair {
+        kind: i32,
+        ends: [(Vec<u8>, bool); 2],
+    },
 }
 
 #[derive(Clone, Copy, Debug, Encode, Decode)]

@@ -58,7 +58,8 @@ impl Journal<'_> {
         let next = || {
             let (len, after) = rest.split_first_chunk()?;
             let (body, after) = after.split_at_checked(u32::from_le_bytes(*len) as usize)?;
-            let (_, after) = after.split_first_chunk().filter(|(sum, _)| u64::from_le_bytes(**sum) == checksum(body))?;
+            let (_, after) =
+                after.split_first_chunk().filter(|(sum, _)| u64::from_le_bytes(**sum) == checksum(body))?;
             rest = after;
             bincode::decode_from_slice::<Entry, _>(body, bincode::config::standard()).ok().map(|(entry, _)| entry)
         };

@@ -20,7 +20,9 @@ fn contents(fills: &[u8]) -> Vec<u8> {
 
 fn save(store: &mut Store<'_>, memory: &Memory, fails: bool) -> io::Result<()> {
     store.replace(|draft| {
-        let run = |(first, fills): (&u64, &Vec<u8>)| Ok(Run { first_page: *first, pages: draft.put(*first, &contents(fills))? });
+        let run = |(first, fills): (&u64, &Vec<u8>)| {
+            Ok(Run { first_page: *first, pages: draft.put(*first, &contents(fills))? })
+        };
         let pages = memory.iter().map(run).collect::<io::Result<_>>()?;
         if fails { Err(io::ErrorKind::StorageFull.into()) } else { Ok(Checkpoint { pages, ..Checkpoint::default() }) }
     })

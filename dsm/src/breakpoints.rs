@@ -68,6 +68,7 @@ impl Memory {
         if frames::make_execute_only(&range).is_err() {
             return false;
         }
+        self.unsave(&mut shard, Pages::one(page));
         let unpatched = PatchedPage { original, offsets: BTreeSet::new(), protection: region.protection, is_writable };
         let patched = shard.breakpoints.0.entry(page).or_insert(unpatched);
         patched.offsets.insert(addr.page_offset());

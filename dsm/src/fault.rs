@@ -129,6 +129,9 @@ impl Memory {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
+            if touch == Touch::Write {
+                self.unsave_around(page);
+            }
             let mut shard = self.shard(page.chunk()).lock();
             if touch != Touch::Execute {
                 self.restore_code(&mut shard, |patched| patched == page);

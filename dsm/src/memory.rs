@@ -84,13 +84,14 @@ pub struct Memory {
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     pub(crate) is_slow_to_wake: AtomicBool,
+    pub(crate) has_saved_pages: AtomicBool,
     pub(crate) is_centralized: AtomicBool,
     pub(crate) centralization: Mutex<Centralization>,
     fail: fn(Arguments<'_>) -> !,
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 53. `fail` ends the job, when going on could lose a
+    /// Registers the handlers of message kinds 0 to 15 and 48 to 54. `fail` ends the job, when going on could lose a
     /// page.
     pub fn new(
         frames: Frames,
@@ -117,6 +118,7 @@ impl Memory {
             timer: Timer::default(),
             epoch: Instant::now(),
             is_slow_to_wake: AtomicBool::new(false),
+            has_saved_pages: AtomicBool::new(false),
             is_centralized: AtomicBool::new(is_centralized),
             centralization: Mutex::new(Centralization::new(nodes)),
             fail,

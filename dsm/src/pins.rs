@@ -16,6 +16,10 @@ impl Memory {
     ) -> Option<T> {
         self.shards.covering(range).for_each(|shard| shard.lock().machine.pin(waiter.clone(), range.clone(), access));
         let is_here = |pages: Pages| self.shard(pages.chunk).lock().machine.lacking(pages, access).is_empty();
+        if access == Access::Write {
+            let _map = self.map.read();
+            self.unsave_range(range);
+        }
         let result = Pages::split(range.clone()).all(is_here).then(work);
         let map = self.map.read();
         for shard in self.shards.covering(range) {

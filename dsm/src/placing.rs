@@ -29,8 +29,7 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
 impl Memory {
     /// On the origin: what each node has of `range`.
     pub fn held_pages(&self, range: &PageRange) -> Vec<(NodeId, Pages)> {
-        let own = self.holdings(range).into_iter().map(|holding| (self.node, holding));
-        let all = own.chain(self.survey_others(range));
+        let all = self.survey_all(range);
         all.map(|(node, holding)| (node, Pages { chunk: holding.chunk, mask: holding.present })).collect()
     }
 

@@ -1,4 +1,4 @@
-//! The job's clock, which is the origin's. Other nodes add an offset to their own.
+//! The job's clock, which is the origin's unless the job has been resumed. A node adds an offset to its own.
 //!
 //! Every message through which one thread can learn of another's work carries the sender's time, and a receiver
 //! whose clock is behind it catches up. So time never runs backwards between threads, whatever the clocks do.
@@ -53,6 +53,11 @@ impl TimeBase {
         let offset = self.offsets.get(clock as usize)?.load(Ordering::Relaxed);
         let source = self.sources[clock as usize].load(Ordering::Relaxed);
         Some(host_clock(source)? + offset + self.caught_up.load(Ordering::Relaxed))
+    }
+
+    /// How far the job's reading of a clock is ahead of this machine's.
+    pub fn offset(&self, clock: libc::clockid_t) -> i64 {
+        self.offsets.get(clock as usize).map_or(0, |offset| offset.load(Ordering::Relaxed))
     }
 
     pub fn stamp(&self) -> Stamp {

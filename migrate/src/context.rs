@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::NodeSet;
-use dex_dsm::GuestAddr;
+use dex_dsm::{GuestAddr, Stamp};
 
 use crate::Placement;
 
@@ -34,6 +34,25 @@ pub struct AltStack {
     pub auto_disarm: bool,
 }
 
+/// Whether an interrupted call is made again after a handler has run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Restart {
+    /// It had not begun.
+    Always,
+    /// If the handler has `SA_RESTART`.
+    IfAsked,
+    Never,
+}
+
+/// How far a system call has got. With this, an interruption that runs no handler is invisible to the program.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct CallProgress {
+    /// Its timeout counts from here.
+    pub started: Stamp,
+    pub bytes_written: u64,
+    pub restart: Restart,
+}
+
 /// What the kernel would keep for the thread.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct ThreadState {
@@ -42,6 +61,8 @@ pub struct ThreadState {
     pub alt_stack: AltStack,
     pub clear_child_tid: GuestAddr,
     pub robust_list: GuestAddr,
+    /// The registers ask for a call that was interrupted, and the thread goes on with that first.
+    pub unfinished_call: Option<CallProgress>,
     /// CPU time up to the last move.
     pub cpu_time: Duration,
     /// The nodes that it has run on; none until it has started.
@@ -57,6 +78,7 @@ impl ThreadState {
             alt_stack: AltStack::default(),
             clear_child_tid: GuestAddr(0),
             robust_list: GuestAddr(0),
+            unfinished_call: None,
             cpu_time: Duration::ZERO,
             visited: NodeSet::EMPTY,
             moves: 0,

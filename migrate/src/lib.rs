@@ -12,7 +12,7 @@ mod protocol;
 mod topology;
 
 pub use adaptive::{Activity, Balancer, Cause, PageWait, Sample};
-pub use context::{AltStack, Context, REGISTER_COUNT, ThreadState, Tid};
+pub use context::{AltStack, CallProgress, Context, REGISTER_COUNT, Restart, ThreadState, Tid};
 pub use placement::{Chaos, Placement, Placer, Policy};
 pub use protocol::{Dispatch, MigrationReason, Notices, Residents, Tracker};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

@@ -33,6 +33,9 @@ pub struct Placement {
 }
 
 impl Placement {
+    /// Of a thread that has yet to be sent anywhere.
+    pub const UNDECIDED: Self = Self { node: ORIGIN, cpu: 0, allowed: NodeSet::EMPTY };
+
     /// A placement on `node`, on a CPU of `affinity` if the node has one. `turn` spreads threads over the candidates.
     pub fn on(topology: Topology, node: NodeId, affinity: &CpuSet, allowed: NodeSet, turn: usize) -> Self {
         let mut cpus: Vec<_> = topology.cpus_of(node).filter(|cpu| affinity.contains(*cpu)).collect();

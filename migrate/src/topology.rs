@@ -50,6 +50,12 @@ impl Topology {
         Self::new(&vec![cpus_per_node; nodes])
     }
 
+    /// So many CPUs, dealt to these nodes in proportion to their own.
+    #[must_use]
+    pub fn with_cpus(self, cpus: usize) -> Self {
+        Self { ends: self.ends.map(|end| (usize::from(end) * cpus).div_ceil(self.cpus()) as u16), ..self }
+    }
+
     pub fn cpus(self) -> usize {
         self.ends[self.nodes - 1].into()
     }
@@ -58,8 +64,10 @@ impl Topology {
         (0..self.cpus()).collect()
     }
 
+    /// A node that has been dealt no CPU shares the one before it.
     pub fn cpus_of(&self, node: NodeId) -> std::ops::Range<usize> {
-        node.index().checked_sub(1).map_or(0, |before| self.ends[before].into())..self.ends[node.index()].into()
+        let (start, end) = (node.index().checked_sub(1).map_or(0, |before| self.ends[before]), self.ends[node.index()]);
+        start.min(end - 1).into()..end.into()
     }
 
     pub fn node_of(&self, cpu: usize) -> NodeId {
@@ -73,6 +81,22 @@ impl Topology {
 
     /// The nodes that have a CPU in `affinity`.
     pub fn nodes_of(self, affinity: &CpuSet) -> NodeSet {
-        (0..self.cpus()).filter(|cpu| affinity.contains(*cpu)).map(|cpu| self.node_of(cpu)).collect()
+        NodeSet::first(self.nodes).iter().filter(|node| self.cpus_of(*node).any(|cpu| affinity.contains(cpu))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_node_gets_some_of_any_number_of_cpus() {
+        let dealt = |counts: &[usize], cpus| {
+            let topology = Topology::new(counts).with_cpus(cpus);
+            Vec::from_iter(topology.nodes_of(&topology.all_cpus()).iter().map(|node| topology.cpus_of(node)))
+        };
+        assert_eq!(dealt(&[1, 3], 8), [0..2, 2..8]);
+        assert_eq!(dealt(&[4, 4, 4], 4), [0..2, 2..3, 3..4]);
+        assert_eq!(dealt(&[1, 1, 1], 2), [0..1, 1..2, 1..2]);
     }
 }

@@ -3,6 +3,7 @@
 //! Each folder imports only those below it in this list, which `tests/layers.rs` checks:
 //!
 //! - [`job`]: the command line, and starting, wiring together and ending the nodes.
+//! - [`checkpoint`]: saving a stopped program, and building it again.
 //! - [`cluster`]: the job's settings, and the processes that start nodes here and on other hosts.
 //! - [`inspect`]: backtraces, cores and `--status`.
 //! - [`syscall`]: the table of system calls, and their handlers.
@@ -23,6 +24,7 @@
 //! the futex queues and the signal actions are leaves.
 
 mod arch;
+mod checkpoint;
 mod cluster;
 mod host;
 mod inspect;

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The lowest first.
-const LAYERS: [&str; 10] =
-    ["host", "arch", "node", "tracing", "origin", "thread", "syscall", "inspect", "cluster", "job"];
+const LAYERS: [&str; 11] =
+    ["host", "arch", "node", "tracing", "origin", "thread", "syscall", "inspect", "cluster", "checkpoint", "job"];
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());

@@ -29,6 +29,11 @@ pub const USUAL: [Configuration; 3] = [
     Configuration { name: "chaos", nodes: 3, placement: "chaos", ..SHM },
 ];
 
+/// Every guest case also runs in this, which resumes it from checkpoints at random calls.
+pub const DRILL: Configuration = Configuration { name: "drill", nodes: 3, more_options: DRILL_OPTIONS, ..SHM };
+/// `@` stands for a folder that is not the program's.
+const DRILL_OPTIONS: &str = "--checkpoint @/saved --checkpoint-drill";
+
 /// Cases take turns at these, which keeps the suite short and still gives each a few dozen cases.
 pub const OCCASIONAL: [Configuration; 9] = [
     Configuration { name: "static", link: "static", ..SHM },
@@ -46,7 +51,7 @@ pub const OCCASIONAL: [Configuration; 9] = [
 pub fn configurations(turn: usize) -> Vec<Configuration> {
     let everything = std::env::var_os("DEX_TEST_ALL").is_some();
     let occasional = if everything { &OCCASIONAL[..] } else { &OCCASIONAL[turn % OCCASIONAL.len()..][..1] };
-    [&USUAL, occasional].concat()
+    [&USUAL[..], &[DRILL], occasional].concat()
 }
 
 impl Configuration {
@@ -56,6 +61,8 @@ impl Configuration {
         let caps = [
             (1, ""),
             (1, "--seed 7"),
+            (1, DRILL_OPTIONS),
+            (1, "--checkpoint @/saved --checkpoint-drill --seed 5"),
             (4, "--node-memory 64M"),
             (6, "--node-memory 48M --seed 9"),
             (8, "--node-memory 32M"),
@@ -80,6 +87,7 @@ impl Configuration {
 
         // Not in the program's own folder, which some cases list.
         let stats_file = format!("{}/stats.json", native.home().display());
+        let more_options = more_options.replace('@', native.home().to_str().unwrap());
         let options =
             format!("-n {nodes} --cpus-per-node 1 --transport {transport} --placement {placement} {more_options}");
         let split = stage.dexrun(&format!("{options} --stats {stats_file} --"), words).run().expect(end);

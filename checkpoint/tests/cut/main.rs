@@ -19,7 +19,8 @@ const PLANTED: [(Bug, Violation); 5] = [
 
 fn simulate(seed: u64, bug: Option<Bug>) -> Option<Violation> {
     let mut random = SmallRng::seed_from_u64(seed);
-    let mut world = World::new(random.random_range(2..10), random.random_range(1..6), 6, random.random_range(0..3), bug);
+    let mut world =
+        World::new(random.random_range(2..10), random.random_range(1..6), 6, random.random_range(0..3), bug);
     while world.violation().is_none() {
         world.take(*world.steps().choose(&mut random)?);
     }

@@ -29,6 +29,8 @@ pub struct Holding {
     pub writable: PageMask,
     /// Was writable on that node at some time, whether or not it is still there.
     pub dirtied: PageMask,
+    /// Present, and the same as at the last checkpoint.
+    pub saved: PageMask,
 }
 
 /// News for a home: `holder` has these pages.
@@ -62,6 +64,7 @@ impl<W: Clone + PartialEq> Machine<W> {
                 present: copies.present & inside,
                 writable: copies.writable & inside,
                 dirtied: copies.dirtied & inside,
+                saved: copies.saved & inside,
             }
         })
     }
@@ -73,6 +76,7 @@ impl<W: Clone + PartialEq> Machine<W> {
                 copies.present = copies.present - holding.present;
                 copies.writable = copies.writable - holding.writable;
                 copies.dirtied = copies.dirtied - holding.dirtied;
+                copies.saved = copies.saved - holding.saved;
             });
         }
         for chunk in chunks_in(&self.directory, range).map(|(chunk, _)| chunk).collect::<Vec<_>>() {

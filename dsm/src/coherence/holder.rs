@@ -149,6 +149,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     pub(super) fn give_up(&mut self, pages: Pages) {
         self.edit_copies(pages.chunk, |copies| {
             copies.present = copies.present - pages.mask;
+            copies.saved = copies.saved - pages.mask;
             copies.writable = copies.writable - pages.mask;
         });
     }

@@ -26,6 +26,7 @@ mod home;
 mod message;
 mod progress;
 mod requester;
+mod saved;
 mod stale;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -126,6 +127,8 @@ struct Copies {
     writable: PageMask,
     /// Was writable here at some time, so may differ from its file.
     dirtied: PageMask,
+    /// Present, and the same as at the last checkpoint.
+    saved: PageMask,
     /// Part of a request that is under way.
     requested: PageMask,
 }

@@ -161,6 +161,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     pub(super) fn take_copies(&mut self, pages: Pages, writable: bool) {
         self.edit_copies(pages.chunk, |copies| {
             copies.present = copies.present | pages.mask;
+            copies.saved = copies.saved - pages.mask;
             if writable {
                 copies.writable = copies.writable | pages.mask;
                 copies.dirtied = copies.dirtied | pages.mask;

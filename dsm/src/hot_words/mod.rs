@@ -150,11 +150,12 @@ impl Memory {
 
     fn serve(&self, addr: GuestAddr, update: Option<Update>) -> Option<Served> {
         let (page, map) = (addr.page(), self.map.read());
-        let shard = self.shard(page.chunk()).lock();
+        let mut shard = self.shard(page.chunk()).lock();
         let is_pinned = shard.machine.is_pinned(Pages::one(page), Demand::Share);
         if !shard.machine.allows(page, Access::Write) || is_pinned || !is_plain_data(&map, addr) {
             return None;
         }
+        self.unsave(&mut shard, Pages::one(page));
         let word = update.map_or(0, |update| frames::update_word(addr, |word| update.apply(word, addr.page_offset())));
         update.inspect(|_| self.note_contention());
         // The copy must be of one instant, and threads on other cores may be writing.

@@ -133,8 +133,7 @@ impl Memory {
     /// For each page of `range`, 1 if some node or the origin's kernel has it and 0 if not, as `mincore` says.
     pub fn residency(&self, range: &PageRange) -> Vec<u8> {
         let mut resident = vec![0; (range.end - range.start) as usize];
-        let remote = self.survey_others(range).into_iter().map(|(_, holding)| holding);
-        for holding in remote.chain(self.holdings(range)) {
+        for (_, holding) in self.survey_all(range) {
             (Pages { chunk: holding.chunk, mask: holding.present })
                 .iter()
                 .for_each(|page| resident[(page - range.start) as usize] = 1);
@@ -188,6 +187,12 @@ impl Memory {
         }
     }
 
+    /// What each node has of `range`.
+    pub(crate) fn survey_all(&self, range: &PageRange) -> impl Iterator<Item = (NodeId, Holding)> + use<> {
+        let node = self.node;
+        self.holdings(range).into_iter().map(move |holding| (node, holding)).chain(self.survey_others(range))
+    }
+
     /// What each other node has of `range`.
     pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
         let mut all = Vec::new();
@@ -209,14 +214,12 @@ impl Memory {
 
     /// Tells the homes of a fenced `range` which nodes have moved pages into it.
     pub(crate) fn rebuild_directory(&self, range: &PageRange) {
-        let own = self.holdings(range).into_iter().map(|holding| (self.node, holding));
-        let held = self.survey_others(range).into_iter().chain(own);
         let adoption = |(holder, Holding { chunk, present: mask, .. })| Adoption {
             holder,
             pages: Pages { chunk, mask },
             written: mask,
         };
-        let adoptions: Vec<_> = held.map(adoption).collect();
+        let adoptions: Vec<_> = self.survey_all(range).map(adoption).collect();
         self.adopt_here(&adoptions);
         self.adopt_on(self.others(), &adoptions);
     }

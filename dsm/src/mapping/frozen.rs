@@ -1,11 +1,12 @@
-//! Reading the memory of all nodes as it is at one instant, without moving a page. It serves backtraces and cores.
+//! Reading the memory of all nodes as it is at one instant, without moving a page. It serves backtraces, cores and
+//! checkpoints.
 
 use std::collections::BTreeMap;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Message, Mode, NodeId, Request};
 
-use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageRange, Pages};
+use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages};
 use crate::coherence::{Access, Holding};
 use crate::mapping::Change;
 use crate::mapping::broadcast::{Fence, messages};
@@ -16,38 +17,55 @@ use crate::space::{Sharing, Touch};
 /// Asks for the contents of pages that the node has, end to end.
 #[derive(Encode, Decode)]
 struct Peek(Pages);
+#[derive(Encode, Decode)]
+struct MarkSaved;
 
 messages! {
     53 "page_peek" Peek -> Vec<u8>;
+    54 "page_mark_saved" MarkSaved -> ();
 }
 
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
     builder.serve::<Peek>(Mode::Inline, move |_, incoming, responder| {
         memory.sent(responder.reply(&memory.peek(incoming.message.0)));
     });
+    builder.serve::<MarkSaved>(Mode::Inline, move |_, _, responder| {
+        memory.mark_saved_here();
+        memory.sent(responder.reply(&()));
+    });
 }
 
 impl Memory {
-    /// Copies out a page that the locked shard has, whatever its protection, and leaves it as it was.
-    pub(crate) fn copy_out(&self, map: &Map, shard: &Shard, page: Pages, into: &mut [u8]) {
-        self.read_pages(map, page, into);
-        let is_hidden = page.runs().any(|run| !map.space.permits_all(&run, Touch::Read));
-        if is_hidden && shard.machine.allows(page.first().expect("it is one page"), Access::Write) {
-            self.set_writable(page, true);
+    /// Copies out pages that the locked shard has, whatever their protection, and leaves them as they were.
+    pub(crate) fn copy_out(&self, map: &Map, shard: &Shard, pages: Pages, into: &mut [u8]) {
+        self.read_pages(map, pages, into);
+        let hidden = pages.runs().filter(|run| !map.space.permits_all(run, Touch::Read));
+        for page in hidden.flat_map(Pages::split).flat_map(Pages::iter) {
+            if shard.machine.allows(page, Access::Write) && !shard.machine.is_saved_and_writable(page) {
+                self.set_writable(Pages::one(page), true);
+            }
         }
     }
 
+    /// A fence has kept the pages here since they were surveyed.
     fn peek(&self, pages: Pages) -> Vec<u8> {
         let (map, mut bytes) = (self.map.read(), vec![0; pages.mask.count() * PAGE_BYTES]);
         let mut shard = self.shard(pages.chunk).lock();
         self.restore_code(&mut shard, |page| pages.contains(page));
-        for (page, into) in pages.iter().zip(bytes.chunks_mut(PAGE_BYTES)) {
-            if shard.machine.allows(page, Access::Read) {
-                self.copy_out(&map, &shard, Pages::one(page), into);
-            }
-        }
+        assert!(shard.machine.lacking(pages, Access::Read).is_empty(), "a page has left behind a fence");
+        self.copy_out(&map, &shard, pages, &mut bytes);
         bytes
     }
+}
+
+/// What all nodes together have of one chunk.
+#[derive(Clone, Copy)]
+pub struct Presence {
+    pub present: Pages,
+    /// May differ from their file.
+    pub dirtied: PageMask,
+    /// The same as at [`Frozen::mark_saved`].
+    pub saved: PageMask,
 }
 
 /// While it lasts, no page moves and no mapping changes. Stopping the program's threads is up to the caller.
@@ -63,9 +81,8 @@ impl Memory {
     pub fn freeze(&self) -> Frozen<'_> {
         let mut change = self.change();
         let fence = change.fence(&GUEST_PAGES);
-        let own = self.holdings(&GUEST_PAGES).into_iter().map(|holding| (self.node, holding));
         let mut holdings = BTreeMap::<_, Vec<_>>::new();
-        for (node, holding) in own.chain(self.survey_others(&GUEST_PAGES)) {
+        for (node, holding) in self.survey_all(&GUEST_PAGES) {
             holdings.entry(holding.chunk).or_default().push((node, holding));
         }
         Frozen { memory: self, holdings, _fence: fence, _change: change }
@@ -83,6 +100,35 @@ impl Frozen<'_> {
             Pages { chunk: holding.chunk, mask: holding.present & holding.chunk.mask_of(range) }.runs()
         };
         self.within(range).flat_map(present).collect::<rangemap::RangeSet<_>>().into_iter().collect()
+    }
+
+    /// In order, for the chunks of `range` that have been touched.
+    pub fn presence(&self, range: &PageRange) -> impl Iterator<Item = Presence> {
+        self.holdings.range(Chunk::covering(range)).map(|(&chunk, holdings)| {
+            let union = |mask: fn(&Holding) -> PageMask| {
+                holdings.iter().fold(PageMask::NONE, |all, (_, holding)| all | mask(holding)) & chunk.mask_of(range)
+            };
+            let present = Pages { chunk, mask: union(|holding| holding.present) };
+            Presence { present, dirtied: union(|holding| holding.dirtied), saved: union(|holding| holding.saved) }
+        })
+    }
+
+    /// From now on, the nodes keep track of which pages change.
+    pub fn mark_saved(&self) {
+        self.memory.mark_saved_here();
+        self.memory.ask(self.memory.endpoint().peers(), &MarkSaved);
+    }
+
+    /// The part of `range`, which lies in one mapping of a file, that is before the file's end.
+    pub fn within_file(&self, range: &PageRange) -> PageRange {
+        let map = self.memory.map.read();
+        let (view, backing) = map.file_at(range);
+        range.start..range.start + view.readable_pages(backing.file_page(range.start), range.end - range.start)
+    }
+
+    /// Whether the program may make `range`, which lies in one mapping of a file, writable.
+    pub fn may_write(&self, range: &PageRange) -> bool {
+        self.memory.map.read().file_at(range).0.may_write
     }
 
     /// Whether the program has written any of these pages of a file.
@@ -109,6 +155,9 @@ impl Frozen<'_> {
                 own if own == memory.node => memory.peek(pages),
                 other => memory.must("reach a node", memory.endpoint().request(other, &Peek(pages), None)),
             };
+            if contents.len() == bytes.len() {
+                return contents;
+            }
             for (page, contents) in pages.iter().zip(contents.chunks_exact(PAGE_BYTES)) {
                 bytes[(page - range.start) as usize * PAGE_BYTES..][..PAGE_BYTES].copy_from_slice(contents);
             }

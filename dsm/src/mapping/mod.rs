@@ -156,8 +156,9 @@ impl<'a> Change<'a> {
         self.redescribe(range, |region| Region { is_secret, ..region })
     }
 
-    /// As in Linux, a hole stops the change with ENOMEM, and what comes before it stays changed.
-    fn redescribe(&mut self, range: &PageRange, change: impl Fn(Region) -> Region) -> Result<(), Errno> {
+    /// `change` must leave the backing alone. As in Linux, a hole stops it with ENOMEM, and what comes before the hole
+    /// stays changed.
+    pub fn redescribe(&mut self, range: &PageRange, change: impl Fn(Region) -> Region) -> Result<(), Errno> {
         let hole = self.with_space(|space| space.holes(range).first().map(|hole| hole.start));
         let parts = self.regions(&(range.start..hole.unwrap_or(range.end))).into_iter();
         let changed =

@@ -43,8 +43,7 @@ impl Change<'_> {
     /// The pages of a fenced `range` that some node has and none has written.
     fn unwritten(&self, range: &PageRange) -> RangeSet<PageNumber> {
         let mut chunks = BTreeMap::<Chunk, (PageMask, PageMask)>::new();
-        let others = self.memory.survey_others(range).into_iter().map(|(_, holding)| holding);
-        for holding in others.chain(self.memory.holdings(range)) {
+        for (_, holding) in self.memory.survey_all(range) {
             let (present, dirtied) = chunks.entry(holding.chunk).or_default();
             (*present, *dirtied) = (*present | holding.present, *dirtied | holding.dirtied);
         }

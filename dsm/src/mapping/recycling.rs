@@ -72,6 +72,7 @@ impl Memory {
         if map.kept.pages + pages > most {
             self.release_kept_frames(map, &GUEST_PAGES)?;
         }
+        runs.iter().for_each(|run| self.unsave_range(run));
         map.kept.runs.extend(runs.iter().cloned());
         map.kept.pages += pages;
         Ok(runs)

@@ -202,6 +202,12 @@ impl Cpu {
         None
     }
 
+    /// The thread goes on with a call without having trapped here.
+    pub fn note_call(&self) {
+        self.block.last_trap[0].store(libc::SIGSYS as u64, Relaxed);
+        self.block.last_trap[1].store(self.frame()[Register::Rax], Relaxed);
+    }
+
     fn move_frame(&mut self, offset: usize) {
         self.frame = offset;
         self.block.frame.store(self.frame_stack.as_ptr() as u64 + offset as u64, Release);

@@ -35,6 +35,7 @@ pub fn settle(settings: &Settings, cluster: &Cluster, facts: &[Facts]) -> Result
             }
         };
         settled.topology = within_the_limit((0..nodes).map(|node| share(node % facts.len()).max(1)).collect());
+        settled.keep_cpus();
     }
     settled.cluster = Some(Cluster { machines, transport_is_open: false, cpus_are_open: false, ..cluster.clone() });
     Ok(settled)

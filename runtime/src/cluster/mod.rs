@@ -37,6 +37,7 @@ use host::Host;
 use network::Network;
 pub use network::listen;
 pub use options::{ClusterOptions, own_host_name};
+pub use processor::Processor;
 pub use rdma_options::AdapterOptions;
 pub use settings::{NetworkSettings, Settings};
 pub use slurm::is_in_allocation;

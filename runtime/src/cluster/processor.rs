@@ -46,9 +46,9 @@ const FLAGS: [Flags; 7] = [
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Processor {
-    features: BTreeSet<String>,
+    pub features: BTreeSet<String>,
     /// The number, offset and size of each XSAVE component that the kernel has turned on.
-    layout: BTreeSet<(u32, u32, u32)>,
+    pub layout: BTreeSet<(u32, u32, u32)>,
 }
 
 /// Zeros for a leaf that the processor does not have.

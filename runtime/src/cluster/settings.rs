@@ -8,7 +8,7 @@ use dex_migrate::Topology;
 
 use crate::cluster::Cluster;
 use crate::host::usable_cpus;
-use crate::node::{NodeCores, PlacementSettings};
+use crate::node::{CheckpointSettings, NodeCores, PlacementSettings};
 use crate::origin::Allocator;
 use crate::tracing::Tracing;
 
@@ -35,6 +35,7 @@ pub struct Settings {
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
     pub tracing: Tracing,
+    pub checkpoints: CheckpointSettings,
     /// Say nothing of crashes or of wasted nodes.
     pub is_quiet: bool,
 }
@@ -46,6 +47,41 @@ impl Settings {
             Some(cluster) => format!("node {node} on {}", cluster.host_name(node)),
             None => format!("node {node}"),
         }
+    }
+
+    /// Deals the CPUs that a resumed program knows to the nodes that it has now.
+    pub fn keep_cpus(&mut self) {
+        if let Some(persona) = self.checkpoints.resumed {
+            self.topology = self.topology.with_cpus(persona.machine.cpus());
+        }
+    }
+
+    /// The job without the node that a `lost` line is about, and without the rest of its host unless that is the
+    /// origin's. `None` for any other line.
+    pub fn after_loss(&self, line: &str) -> Option<Self> {
+        let subject = line.strip_prefix("lost ")?;
+        let is_subject = |node: &NodeId| {
+            let host = self.cluster.as_ref().map(|cluster| cluster.host_name(*node).to_owned());
+            [Some(self.describe(*node)), Some(format!("node {node}")), host]
+                .into_iter()
+                .flatten()
+                .any(|name| subject.strip_prefix(&name).is_some_and(|rest| rest.starts_with(": ")))
+        };
+        let nodes = (0..self.topology.nodes).map(NodeId::new);
+        let lost = nodes.clone().skip(1).find(is_subject)?;
+        let host_of = |node| self.cluster.as_ref().map_or(0, |cluster| cluster.host_index(node));
+        let is_left = |node: &NodeId| *node != lost && (host_of(*node) == 0 || host_of(*node) != host_of(lost));
+        let counts: Vec<_> = nodes.filter(is_left).map(|node| self.topology.cpus_of(node).len()).collect();
+        let mut cluster = self.cluster.clone();
+        if let Some(cluster) = &mut cluster {
+            if host_of(lost) != 0 {
+                cluster.hosts.remove(host_of(lost));
+            }
+            cluster.hosts.truncate(counts.len());
+            cluster.machines = (0..cluster.hosts.len()).collect();
+        }
+        let cluster = cluster.filter(|cluster| cluster.hosts.len() > 1);
+        Some(Self { topology: Topology::new(&counts), cluster, ..self.clone() })
     }
 
     /// The nodes on the same machine as `node`, itself included.

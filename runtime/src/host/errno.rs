@@ -1,6 +1,7 @@
 //! How a system call can end other than with a value.
 
 use bincode::{Decode, Encode};
+pub use dex_migrate::Restart;
 use nix::errno::Errno;
 
 pub type SysResult<T = u64> = Result<T, Failure>;
@@ -10,18 +11,10 @@ pub enum Failure {
     Errno(i32),
     /// A signal has come. If no handler runs for it, the call is made again.
     Interrupted(Restart),
+    /// The same for a write that has taken so many bytes. It goes on after them.
+    PartlyWritten(u64),
     /// The call can only be made with the thread at the origin, and has done nothing yet.
     NeedsOrigin,
-}
-
-/// Whether an interrupted call is made again after a handler has run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub enum Restart {
-    /// It had not begun.
-    Always,
-    /// If the handler has `SA_RESTART`.
-    IfAsked,
-    Never,
 }
 
 impl From<Errno> for Failure {

@@ -126,9 +126,13 @@ pub fn halt() -> ! {
     }
 }
 
+pub fn is_closing() -> bool {
+    IS_CLOSING.load(SeqCst)
+}
+
 /// Natively the other threads would be dead by now, so they must have no more effect.
 pub fn halt_if_closing() {
-    if IS_CLOSING.load(SeqCst) {
+    if is_closing() {
         halt();
     }
 }

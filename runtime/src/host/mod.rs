@@ -2,6 +2,7 @@
 
 mod capability;
 mod cpu_usage;
+mod descriptor_info;
 mod errno;
 mod exit;
 mod guarded_buffer;
@@ -16,9 +17,10 @@ mod table;
 
 pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
+pub use descriptor_info::DescriptorInfo;
 pub use errno::*;
 pub use exit::{
-    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing,
+    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing, is_closing,
     note_failure, on_failure, say, set_error_stream, wait_unless_failing, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
@@ -32,6 +34,6 @@ pub use scheduling::{
 };
 pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
-    host_action, set_host_mask, signal_self, take_default_action,
+    await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,
 };
 pub use table::table;

@@ -84,16 +84,27 @@ impl SigInfo {
         Self { signal, ..self }
     }
 
+    /// The process that has sent it, if one has.
+    pub fn sender(&self) -> Option<i32> {
+        [libc::SI_USER, libc::SI_QUEUE, libc::SI_TKILL].contains(&self.code).then_some(self.fields[0] as i32)
+    }
+
+    pub fn sent_by(mut self, pid: i32) -> Self {
+        self.fields[0] = self.fields[0] >> 32 << 32 | u64::from(pid as u32);
+        self
+    }
+
     /// Makes it pending for a thread of this process. False if that has ended, or its queue is full.
     pub fn queue_for_thread(&self, tid: i32) -> bool {
         // SAFETY: `self` is a siginfo_t.
         unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), tid, self.signal, self) == 0 }
     }
 
-    /// Makes it pending for this process. False if the queue is full.
+    /// Makes it pending for this process, which any of its threads' ids can name. Only the caller's own allows every
+    /// code. False if the queue is full.
     pub fn queue_for_process(&self) -> bool {
         // SAFETY: `self` is a siginfo_t.
-        unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, libc::getpid(), self.signal, self) == 0 }
+        unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, libc::gettid(), self.signal, self) == 0 }
     }
 
     pub fn addr(&self) -> GuestAddr {
@@ -176,4 +187,24 @@ pub fn take_default_action(signal: i32) {
 pub fn signal_self(signal: i32) {
     // SAFETY: the calls take no pointer.
     unsafe { libc::kill(libc::getpid(), signal) };
+}
+
+/// Waits for one of `wanted`, which the calling thread blocks. `None` if none has come in time.
+pub fn await_signal(wanted: SigSet, timeout: Option<libc::timespec>) -> Option<SigInfo> {
+    let (mut info, timeout) = (SigInfo::zeroed(), timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref));
+    // SAFETY: the call reads a set of the stated size and a time, and writes only `info`.
+    (unsafe { libc::syscall(libc::SYS_rt_sigtimedwait, &wanted, &raw mut info, timeout, 8) } > 0).then_some(info)
+}
+
+/// Takes all of `wanted` that are pending for the calling thread or its process.
+pub fn take_pending(wanted: SigSet) -> Vec<SigInfo> {
+    std::iter::from_fn(|| await_signal(wanted, Some(libc::timespec { tv_sec: 0, tv_nsec: 0 }))).collect()
+}
+
+/// Those that are pending for the calling thread or its process, and that it blocks.
+pub fn pending_signals() -> SigSet {
+    let mut pending = SigSet(0);
+    // SAFETY: the call writes a set of the stated size.
+    unsafe { libc::syscall(libc::SYS_rt_sigpending, &mut pending, 8) };
+    pending
 }

@@ -218,7 +218,7 @@ fn process_facts(process: &Process, frozen: &Frozen<'_>) -> Vec<u8> {
     let line: Vec<_> = words.map(|byte| if *byte == 0 { b' ' } else { *byte }).collect();
     out.put([0, b'R', 0, 0, 0, 0, 0, 0]).put(0u64);
     out.put([nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw()]).put(pid).put(related_ids());
-    out.text(&thread_name(Tid(pid)), 16).text(&line, 80);
+    out.text(&thread_name(process, Tid(pid)), 16).text(&line, 80);
     out.0
 }
 

@@ -16,15 +16,15 @@ fn kernel_says(path: &str) -> Vec<u8> {
 }
 
 /// The name that a thread has given itself, or inherited.
-pub fn thread_name(tid: Tid) -> Vec<u8> {
-    kernel_says(&format!("/proc/self/task/{}/comm", tid.0))
+pub fn thread_name(process: &Process, tid: Tid) -> Vec<u8> {
+    kernel_says(&format!("/proc/self/task/{}/comm", process.real_id(tid.0)))
 }
 
 pub fn choose(process: &Process, signal: i32, tid: Tid, limit: u64) -> PathBuf {
     let executable = &process.image.executable;
     let value = |letter: u8| {
         let number = match letter {
-            b'e' => return thread_name(tid),
+            b'e' => return thread_name(process, tid),
             b'E' => return executable.as_os_str().as_bytes().into(),
             b'f' => return executable.file_name().unwrap_or_default().as_bytes().into(),
             b'h' => return nix::unistd::gethostname().unwrap_or_default().into_vec(),

@@ -52,7 +52,7 @@ fn name_prefix(pid: i32) -> String {
 pub fn serve(process: &'static Process) {
     let (is_aside, wait_until_aside) = std::sync::mpsc::sync_channel::<()>(0);
     spawn("dexrun-status", move || {
-        let listener = aside(process).map_err(io::Error::from).and_then(|()| listen(process.node.pid));
+        let listener = aside(process).map_err(io::Error::from).and_then(|()| listen(std::process::id() as i32));
         drop(is_aside);
         match listener {
             // An asker that has gone needs no answer.

@@ -99,7 +99,7 @@ impl Status {
         let (modules, sightings) = (Modules::of(origin.memory), census::threads(process));
         let describe = |tid: Tid, placed_on: NodeId| ThreadStatus {
             tid: tid.0,
-            name: String::from_utf8_lossy(&thread_name(tid)).into_owned(),
+            name: String::from_utf8_lossy(&thread_name(process, tid)).into_owned(),
             node: sightings.get(&tid).map_or(placed_on, |thread| thread.node).index(),
             state: sightings.get(&tid).map_or(State::Unknown, |thread| state(thread, &sightings, &modules)),
             stack: None,
@@ -117,7 +117,7 @@ impl Status {
             figures: before.zip(after).map(|(before, after)| figures(&before, after, seconds)),
         });
         Self {
-            pid: origin.pid,
+            pid: std::process::id() as i32,
             program: process.image.executable.to_string_lossy().into_owned(),
             transport: origin.endpoint.transport().to_string(),
             nodes: nodes.collect(),

@@ -69,7 +69,10 @@ fn next_order(job: &Job, orders: &mut Lines<'_>) -> Order {
 /// Before the program runs, the signal stays pending for it.
 fn relay(job: &Job, signal: i32) {
     match job.process.get() {
-        Some(process) => spawn("dexrun-relay", move || process.relay.relay(signal)),
+        Some(process) => spawn("dexrun-relay", move || {
+            process.checkpointing.inspect(|it| it.note_outside_signal(signal));
+            process.relay.relay(signal)
+        }),
         None => signal_self(signal),
     }
 }

@@ -12,11 +12,12 @@ use dex_migrate::{MAX_CPUS, Policy, Topology};
 use super::launch::Launch;
 use super::spelling::respell;
 use super::surroundings::Surroundings;
-use super::{assembly, check, ending, start};
+use super::{assembly, check, clocks, ending, start};
+use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
 use crate::cluster::{AdapterOptions, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
 use crate::host::{Ending, fail, parse_size, say, usable_cpus};
 use crate::inspect::{self, Query};
-use crate::node::PlacementSettings;
+use crate::node::{CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
 use crate::tracing::{TraceOptions, Tracing};
 
@@ -24,12 +25,14 @@ const AFTER_HELP: &str = "\
 Examples:
   dexrun -n 4 ./kmeans points.csv
   dexrun --hosts a,b,c ./kmeans points.csv
+  dexrun -n 4 --checkpoint saved --checkpoint-every 10m ./solve input
   dexrun --check --hostfile hosts.txt
   dexrun --status 4711 --stacks
   dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
 
 dexrun ends as the program did, with the same status or by the same signal. Its own failures
-exit 125, a program that cannot be run 126, and one that is not found 127.
+exit 125, a program that cannot be run 126, and one that is not found 127. A job that
+--checkpoint-and-stop-on has stopped exits 75.
 
 `dexrun --generate man|bash|zsh|fish` prints the man page or shell completions.";
 
@@ -66,7 +69,7 @@ struct Options {
     #[arg(long, value_enum, default_value_t = Allocator::Cluster)]
     allocator: Allocator,
 
-    /// Seed for --placement chaos
+    /// Seed for --placement chaos and --checkpoint-drill
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
     seed: u64,
 
@@ -95,6 +98,9 @@ struct Options {
 
     #[command(flatten)]
     surroundings: Surroundings,
+
+    #[command(flatten)]
+    checkpoints: CheckpointOptions,
 
     #[command(flatten)]
     cluster: ClusterOptions,
@@ -199,7 +205,7 @@ fn launch(options: Options) -> Launch {
         PolicyChoice::Chaos => Policy::Chaos,
     };
     let (rdma, rdma_path) = options.adapter.split();
-    let settings = Settings {
+    let mut settings = Settings {
         topology: Topology::uniform(nodes, cpus_per_node),
         network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
         placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
@@ -207,24 +213,34 @@ fn launch(options: Options) -> Launch {
         node_memory: options.node_memory,
         cluster: layout.cluster,
         tracing: Tracing::default(),
+        checkpoints: CheckpointSettings::default(),
         is_quiet: options.quiet,
     };
     if options.check {
         check::check(settings);
     }
     let anchor = |path: &Option<PathBuf>| path.as_deref().map(|path| options.surroundings.anchor(path));
-    let (stats, trace) = (anchor(&options.stats), anchor(&options.tracing.trace));
+    let [stats, trace, folder] = [&options.stats, &options.tracing.trace, &options.checkpoints.checkpoint].map(anchor);
     let environment = options.surroundings.enter();
     let command =
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
-    let program = Program::search(command.collect()).unwrap_or_else(|error| {
-        say(format_args!("{error}"));
-        Ending::Exit(ending::status_for(&error)).take_effect()
+    let command: Vec<_> = command.collect();
+    if settings.cluster.is_some() {
+        clocks::use_stand_ins();
+    }
+    let planned = folder.map(|folder| {
+        let plan = Plan::new(&options.checkpoints, &folder, &command, options.seed);
+        plan.and_then(|plan| Ok((finds_checkpoint(&plan)?, plan)))
+            .unwrap_or_else(|cause| fail(format_args!("cannot use the --checkpoint folder {folder:?}: {cause}")))
     });
-    Launch::first(
-        Settings { tracing: options.tracing.open(trace.as_deref()), ..settings },
-        program,
-        environment,
-        stats.as_deref(),
-    )
+    let (resumes, plan) = planned.unzip();
+    let program = (resumes != Some(true)).then(|| {
+        Program::search(command).unwrap_or_else(|error| {
+            plan.iter().for_each(Plan::clear_folder);
+            say(format_args!("{error}"));
+            Ending::Exit(ending::status_for(&error)).take_effect()
+        })
+    });
+    settings.tracing = options.tracing.open(trace.as_deref());
+    Launch::first(settings, program, plan, environment, stats.as_deref())
 }

@@ -50,10 +50,11 @@ fn lead(clock: i32) -> Option<i64> {
     }
 }
 
-/// The monotonic clock, and each clock's lead over it.
+/// The job's monotonic clock, and each clock's lead over it.
 pub(super) fn read() -> (i64, [Option<i64>; 12]) {
-    let leads = std::array::from_fn(|clock| lead(clock as i32));
-    (monotonic(), leads)
+    let offset = TIME_BASE.offset(CLOCK_MONOTONIC);
+    let leads = std::array::from_fn(|clock| Some(lead(clock as i32)? + TIME_BASE.offset(clock as i32) - offset));
+    (monotonic() + offset, leads)
 }
 
 /// The monotonic offset lies between two bounds, from readings before and after the origin's. The lower one is taken,

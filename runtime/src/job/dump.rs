@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
 use dex_dsm::ORIGIN;
 
-use crate::host::{SigSet, say, spawn};
+use crate::host::{SigSet, await_signal, say, spawn};
 use crate::node::{Late, Node};
 use crate::origin::Process;
 
@@ -31,25 +31,15 @@ pub(super) fn register(builder: &mut Builder, node: Late<Node>, process: Option<
     });
 }
 
-pub(super) fn listen(node: &'static Node, has_terminal: bool) {
+pub(super) fn listen(node: &'static Node, origin_pid: i32, has_terminal: bool) {
     spawn("dexrun-dump", move || {
         loop {
             // Local nodes share the program's process group, so they also get what it sends to that.
-            if next_sender().is_some_and(|sender| sender != node.pid) {
+            if await_signal(SigSet::of(&[libc::SIGUSR1]), None).is_some_and(|info| info.sender() != Some(origin_pid)) {
                 dump(node, has_terminal);
             }
         }
     });
-}
-
-fn next_sender() -> Option<libc::pid_t> {
-    let wanted = SigSet::of(&[libc::SIGUSR1]);
-    // SAFETY: all zeros are a valid `siginfo_t`; the call reads a set of the stated size and writes only `info`.
-    unsafe {
-        let mut info: libc::siginfo_t = std::mem::zeroed();
-        (libc::syscall(libc::SYS_rt_sigtimedwait, &raw const wanted, &raw mut info, 0usize, 8) > 0)
-            .then(|| info.si_pid())
-    }
 }
 
 fn dump(node: &Node, has_terminal: bool) {

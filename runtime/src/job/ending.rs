@@ -20,6 +20,7 @@ use nix::errno::Errno;
 use super::launch::Launch;
 use super::stats::{Reports, Stats};
 use super::verdict::SHORTEST_JUDGED_SECONDS;
+use crate::checkpoint::{Plan, PlanHandover, SUSPENDED};
 use crate::cluster::{Settings, Supervisor};
 use crate::host::{
     Ending, OWN_FAILURE, SigInfo, SigSet, SoftLimits, abandon, begin_closing, error_stream, fail, halt, note_failure,
@@ -42,6 +43,9 @@ pub(super) struct Job {
     pub process: Late<Process>,
     pub collector: OnceLock<&'static Collector>,
     pub reports: Reports,
+    pub plan: OnceLock<Plan>,
+    /// A vfork child that fails comes here too.
+    pub pid: u32,
     /// A variable of the program's that asks for fewer threads than the job has CPUs.
     pub thread_limit: OnceLock<Option<String>>,
     /// When the current program was loaded.
@@ -64,6 +68,8 @@ impl Job {
             process: Late::unset(),
             collector: OnceLock::new(),
             reports: Reports::default(),
+            plan: OnceLock::new(),
+            pid: std::process::id(),
             thread_limit: OnceLock::new(),
             started: OnceLock::new(),
             stats_file,
@@ -77,9 +83,9 @@ impl Job {
     }
 
     /// Ends the other nodes. Their statistics are for the `--stats` file, the verdict, and a next program's CPU clocks.
-    fn end_nodes(&self, has_successor: bool) -> Stats {
+    pub(super) fn end_nodes(&self, has_successor: bool) -> Stats {
         let mut stats = self.earlier.clone();
-        stats.add_times(self.started.get().map_or(Duration::ZERO, Instant::elapsed), Duration::ZERO);
+        stats.add_elapsed(self.started.get().map_or(Duration::ZERO, Instant::elapsed));
         let is_wanted =
             has_successor || self.stats_file.is_some() || stats.elapsed_seconds() >= SHORTEST_JUDGED_SECONDS;
         if let Some(node) = self.node.get().filter(|_| is_wanted) {
@@ -116,20 +122,25 @@ impl Job {
         }
         self.take_last_word();
         let mut stats = self.end_nodes(has_successor);
-        stats.add_times(Duration::ZERO, gathered);
+        stats.add_gathered(gathered);
         stats
     }
 
     fn finish(&self, ending: Ending) -> ! {
         let restriction = self.restriction();
         let mut stats = self.wind_down(false);
+        self.retire_checkpoints(ending);
         let evidence = stats.evidence(restriction);
         // A user who has asked for one node needs no explanation.
         stats.verdict = evidence.judge().filter(|_| self.settings.placement.policy != Policy::Origin);
         if let (Some(verdict), Ending::Exit(_), false) = (stats.verdict, ending, self.settings.is_quiet) {
             say(format_args!("{}", evidence.explain(verdict, self.node.topology.cpus())));
         }
-        if self.write_stats(&stats) { ending.take_effect() } else { abandon() }
+        self.conclude(&stats, ending)
+    }
+
+    fn conclude(&self, stats: &Stats, ending: Ending) -> ! {
+        if self.write_stats(stats) { ending.take_effect() } else { abandon() }
     }
 
     /// What has told the program of fewer CPUs than the job has.
@@ -152,8 +163,7 @@ impl Job {
     fn end_abnormally(&self, status: i32, cause: Arguments<'_>) -> ! {
         note_failure();
         self.take_last_word();
-        say(cause);
-        self.finish_abnormally(status)
+        self.finish_abnormally(status, &cause.to_string())
     }
 
     /// [`fail`] for message handlers. It returns, so that the polling thread can still receive statistics. A lost
@@ -168,8 +178,7 @@ impl Job {
             while has_agents && self.agents_account.get().is_none() && started.elapsed() < AGENT_TIMEOUT {
                 std::thread::sleep(Duration::from_millis(1));
             }
-            say(format_args!("{}", self.agents_account.get().unwrap_or(&cause)));
-            self.finish_abnormally(OWN_FAILURE)
+            self.finish_abnormally(OWN_FAILURE, self.agents_account.get().unwrap_or(&cause))
         };
         let mask = set_host_mask(SigSet::ALL);
         if std::thread::Builder::new().spawn(finish.clone()).is_err() {
@@ -178,9 +187,33 @@ impl Job {
         set_host_mask(mask);
     }
 
-    fn finish_abnormally(&self, status: i32) -> ! {
+    fn finish_abnormally(&self, status: i32, cause: &str) -> ! {
+        let excuse = self.recover(cause);
+        say(format_args!("{cause}"));
+        excuse.inspect(|excuse| say(format_args!("{excuse}")));
         self.write_stats(&self.end_nodes(false));
         Ending::Exit(status).take_effect()
+    }
+
+    /// Once the nodes have ended: execs dexrun to go on with `program`, or without one from the last checkpoint.
+    pub(super) fn start_over(
+        &self,
+        mut settings: Settings,
+        program: Option<Program>,
+        plan: Option<PlanHandover>,
+        inherited: Inherited,
+        earlier: Stats,
+    ) -> ! {
+        let soft_limits = SoftLimits::borrow();
+        unpin();
+        // SAFETY: this is the last use of these descriptors in this program.
+        let adopt = |descriptor| unsafe { File::from_raw_fd(descriptor) };
+        let [stats_file, errors] =
+            [self.stats_file.as_ref(), error_stream()].map(|it| it.map(File::as_raw_fd).map(adopt));
+        let plan = plan.and_then(|plan| plan.map_files(|descriptor| Ok(adopt(descriptor))).ok());
+        settings.network.transport = self.node.endpoint.transport();
+        Launch { settings, program, plan, inherited, stats_file, errors, earlier, was_handed_over: false, soft_limits }
+            .hand_over()
     }
 }
 
@@ -200,14 +233,18 @@ impl Lifecycle for Job {
     fn exec(&self, program: Program, inherited: Inherited) -> ! {
         close();
         let earlier = self.wind_down(true);
-        let soft_limits = SoftLimits::borrow();
-        unpin();
-        // SAFETY: this is the last use of either descriptor in this program.
-        let take = |file: Option<&File>| file.map(|file| unsafe { File::from_raw_fd(file.as_raw_fd()) });
-        let (stats_file, errors, mut settings) =
-            (take(self.stats_file.as_ref()), take(error_stream()), (*self.settings).clone());
-        settings.network.transport = self.node.endpoint.transport();
-        Launch { settings, program, inherited, stats_file, errors, earlier, resumed: false, soft_limits }.hand_over()
+        self.start_over((*self.settings).clone(), Some(program), self.retract_plan(), inherited, earlier)
+    }
+
+    fn suspend(&self) -> ! {
+        close();
+        self.conclude(&self.wind_down(false), Ending::Exit(SUSPENDED))
+    }
+
+    fn roll_back(&self) -> ! {
+        close();
+        self.take_last_word();
+        self.go_back((*self.settings).clone(), String::new())
     }
 
     fn earlier_remote_cpu(&self) -> Duration {

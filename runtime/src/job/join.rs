@@ -22,6 +22,8 @@ use crate::thread::accept_threads;
 const RING_BYTES: usize = 4 << 20;
 /// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
 const FAILURE_LINGER: Duration = Duration::from_secs(2);
+/// How the line about a lost node ends.
+pub(super) const FATAL_LOSS: &str = "; the job cannot go on without the memory that it held";
 
 pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
     let mut options = Options {
@@ -41,7 +43,7 @@ pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor:
 /// Who a node is.
 pub(super) struct Identity {
     pub id: NodeId,
-    /// The program's process id.
+    /// The origin's process id.
     pub pid: i32,
     pub lowest_descriptor: RawFd,
 }
@@ -74,10 +76,7 @@ pub(super) fn connect(
     let watch = PeerWatch::register(&mut builder);
     settings.tracing.register(&mut builder, id);
     builder.on_failure(move |peer, error| {
-        on_peer_loss(
-            peer,
-            format!("{}; the job cannot go on without the memory that it held", explain(settings, error)),
-        );
+        on_peer_loss(peer, format!("{}{FATAL_LOSS}", explain(settings, error)));
     });
     builder.set_rdma_path(settings.network.rdma_path);
     if settings.network.may_fall_back {
@@ -88,7 +87,8 @@ pub(super) fn connect(
         let cure = if may_be_a_firewall { "; behind a firewall, give its open ports as --port-range" } else { "" };
         fail(format_args!("{}{cure}", explain(settings, &error)))
     });
-    let node = node.set(Node::new(settings.topology, settings.placement, cores, pid, endpoint, memory));
+    let node =
+        node.set(Node::new(settings.topology, settings.placement, settings.checkpoints, cores, pid, endpoint, memory));
     if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
         spawn("dexrun-sampler", || {
             schedule_as_urgent();
@@ -147,8 +147,8 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     }
     settings.tracing.start_recording();
     // There, a SIGUSR1 to all of a job's processes is meant for the program.
-    if !is_in_allocation() {
-        dump::listen(node, settings.cluster.is_none());
+    if !is_in_allocation() && !settings.checkpoints.takes_sigusr1 {
+        dump::listen(node, pid, settings.cluster.is_none());
     }
     node.post(ORIGIN, &Ready);
     schedule_as_urgent();

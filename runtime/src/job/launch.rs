@@ -1,18 +1,23 @@
 //! Everything needed to start a program, and how it is handed from one dexrun to the next.
 //!
 //! When the program calls exec, the origin really execs dexrun again. The kernel then does what it would natively to
-//! threads, descriptors, timers and pending signals, and only what the runtime emulates has to be handed over.
+//! threads, descriptors, timers and pending signals, and only what the runtime emulates has to be handed over. A job
+//! goes back to a checkpoint in the same way.
 
 use std::ffi::{CStr, CString, OsString};
 use std::fs::File;
-use std::io::{self};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
+use dex_dsm::TIME_BASE;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::stats::Stats;
+use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::Settings;
 use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, memory_file, say, set_host_mask};
 use crate::origin::{Actions, Binding, Inherited, Program};
@@ -22,7 +27,9 @@ const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
 pub struct Launch {
     pub settings: Settings,
-    pub program: Program,
+    /// `None` to go on from the plan's checkpoint.
+    pub program: Option<Program>,
+    pub plan: Option<Plan>,
     pub inherited: Inherited,
     pub stats_file: Option<File>,
     /// Where dexrun's own messages go, whatever the program does with its descriptor 2.
@@ -30,14 +37,16 @@ pub struct Launch {
     /// What earlier programs of the job did.
     pub earlier: Stats,
     /// Whether this dexrun was started by [`Self::hand_over`].
-    pub resumed: bool,
+    pub was_handed_over: bool,
     pub(super) soft_limits: SoftLimits,
 }
 
 #[derive(Encode, Decode)]
 struct Handover {
     settings: Settings,
-    program: (RawFd, CString, Vec<CString>),
+    program: Option<(RawFd, CString, Vec<CString>)>,
+    plan: Option<PlanHandover>,
+    clock_offsets: [i64; 12],
     inherited: Inherited,
     stats_file: Option<RawFd>,
     errors: Option<RawFd>,
@@ -47,9 +56,15 @@ struct Handover {
 
 impl Launch {
     /// The launch that the user asked for. Signals stay blocked from here until the program runs.
-    pub fn first(settings: Settings, program: Program, environment: Vec<CString>, stats_path: Option<&Path>) -> Self {
+    pub fn first(
+        settings: Settings,
+        program: Option<Program>,
+        plan: Option<Plan>,
+        environment: Vec<CString>,
+        stats_path: Option<&Path>,
+    ) -> Self {
         // Before any file is opened, which could take the number of a closed standard error.
-        let has_stderr = program.file.as_raw_fd() != libc::STDERR_FILENO;
+        let has_stderr = program.as_ref().is_none_or(|program| program.file.as_raw_fd() != libc::STDERR_FILENO);
         let errors = io::stderr().as_fd().try_clone_to_owned().ok().filter(|_| has_stderr).map(File::from);
         let stats_file = stats_path.map(|path| {
             File::create(path).unwrap_or_else(|error| {
@@ -64,9 +79,10 @@ impl Launch {
             ignored: Actions::inherited_as_ignored(),
             binding: Binding::anywhere(settings.topology),
             mapping_limits: MappingLimits::take(),
+            unclocked_cpu: Duration::ZERO,
         };
         let (earlier, soft_limits) = (Stats::default(), SoftLimits::borrow());
-        Self { settings, program, inherited, stats_file, errors, earlier, resumed: false, soft_limits }
+        Self { settings, program, plan, inherited, stats_file, errors, earlier, was_handed_over: false, soft_limits }
     }
 
     /// The launch that an earlier dexrun has handed over, if that is what `arguments` say.
@@ -83,15 +99,18 @@ impl Launch {
         let config = bincode::config::standard().with_limit::<MOST_HANDOVER_BYTES>();
         let handover: Handover =
             bincode::decode_from_std_read(&mut io::BufReader::new(adopt(descriptor)?), config).ok()?;
-        let (file, name, arguments) = handover.program;
+        let adopt_program = |(file, name, arguments)| adopt(file).map(|file| Program { file, name, arguments });
+        let adopt_plan = |plan: PlanHandover| plan.map_files(|file| adopt(file).ok_or(io::ErrorKind::NotFound.into()));
+        TIME_BASE.offsets.iter().zip(handover.clock_offsets).for_each(|(clock, offset)| clock.store(offset, Relaxed));
         Some(Self {
             settings: handover.settings,
-            program: Program { file: adopt(file)?, name, arguments },
+            program: handover.program.map_or(Some(None), |program| adopt_program(program).map(Some))?,
+            plan: handover.plan.map(adopt_plan).transpose().ok()?,
             inherited: handover.inherited,
             stats_file: handover.stats_file.and_then(adopt),
             errors: handover.errors.and_then(adopt),
             earlier: handover.earlier,
-            resumed: true,
+            was_handed_over: true,
             soft_limits: handover.soft_limits,
         })
     }
@@ -108,7 +127,9 @@ impl Launch {
         let keep_open = |file: File| fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| file.into_raw_fd());
         let handover = Handover {
             settings: self.settings,
-            program: (keep_open(self.program.file)?, self.program.name, self.program.arguments),
+            program: self.program.map(|it| keep_open(it.file).map(|file| (file, it.name, it.arguments))).transpose()?,
+            plan: self.plan.map(|plan| plan.map_files(|file| Ok(keep_open(file)?))).transpose()?,
+            clock_offsets: TIME_BASE.offsets.each_ref().map(|offset| offset.load(Relaxed)),
             inherited: self.inherited,
             stats_file: self.stats_file.map(keep_open).transpose()?,
             errors: self.errors.map(keep_open).transpose()?,

@@ -11,6 +11,7 @@ mod ending;
 mod join;
 mod launch;
 mod messages;
+mod recovery;
 mod spelling;
 mod start;
 mod stats;

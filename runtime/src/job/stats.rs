@@ -138,8 +138,11 @@ impl Stats {
         }
     }
 
-    pub(super) fn add_times(&mut self, elapsed: Duration, gathered: Duration) {
+    pub(super) fn add_elapsed(&mut self, elapsed: Duration) {
         self.elapsed_seconds += elapsed.as_secs_f64();
+    }
+
+    pub(super) fn add_gathered(&mut self, gathered: Duration) {
         self.gathered_seconds += gathered.as_secs_f64();
     }
 

@@ -1,6 +1,8 @@
-//! The messages about threads. Kinds 0 to 15 and 48 to 53 are the DSM's.
+//! The messages about threads. Kinds 0 to 15 and 48 to 54 are the DSM's.
 //!
 //! Migrations and notices share one lane and all pass through the origin, so they arrive in order.
+
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Lane, Message, Request};
@@ -20,7 +22,7 @@ pub struct Futex(pub dex_futex::Message);
 /// What a thread can ask of its shadow.
 #[derive(Debug, Encode, Decode)]
 pub enum Ask {
-    Syscall(Syscall),
+    Syscall(Syscall, Headway),
     /// Nothing but the answer's word on whether a handler is due.
     ReviewSignals,
     /// Take the next signal that has a handler, if there is one.
@@ -34,6 +36,15 @@ pub enum Ask {
     /// Make the shadow of a new thread, and give its id.
     Spawn,
     Exit(i32),
+    /// The thread stands still for a checkpoint, until it is answered.
+    Stop(Box<(ThreadState, Context)>),
+}
+
+/// What a call had done before it was interrupted.
+#[derive(Clone, Copy, Debug, Default, Encode, Decode)]
+pub struct Headway {
+    pub waited: Duration,
+    pub bytes_written: u64,
 }
 
 #[derive(Debug, Encode, Decode)]
@@ -41,8 +52,9 @@ pub struct Answer {
     pub result: SysResult,
     pub delivery: Option<Box<Delivery>>,
     pub placement: Placement,
-    /// A handler is due.
+    /// A handler is due, or a stop.
     pub signal_waiting: bool,
+    pub must_stop: bool,
 }
 
 /// All that the thread needs to run a handler.
@@ -89,6 +101,9 @@ impl Migration {
 /// A thread's shadow has a signal for it.
 #[derive(Encode, Decode)]
 pub struct SignalNotice(pub Tid);
+/// In a job that takes checkpoints: a thread that has exited has also woken those that join it.
+#[derive(Encode, Decode)]
+pub struct ThreadGone(pub Tid);
 /// The origin has given a thread a new placement. The answer means that it will notice before it computes on.
 #[derive(Encode, Decode)]
 pub struct PlacementNotice(pub Tid);
@@ -124,4 +139,5 @@ messages! {
     25 "thread_reseat" Control PlacementNotice -> ();
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
     27 "thread_samples" Control SampleThreads -> NodeSample;
+    29 "thread_gone" Control ThreadGone;
 }

@@ -26,8 +26,8 @@ pub use hosts::{Host, HostPool, NodeSample};
 pub use late::Late;
 pub(crate) use messages::messages;
 pub use messages::{
-    Answer, Ask, Call, CallReply, CpuTime, Delivery, Futex, Migration, Pause, PlacementNotice, SampleThreads,
-    SignalNotice,
+    Answer, Ask, Call, CallReply, CpuTime, Delivery, Futex, Headway, Migration, Pause, PlacementNotice, SampleThreads,
+    SignalNotice, ThreadGone,
 };
 pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
 pub use spin::{Spinning, Trapped, Turn};
@@ -49,13 +49,33 @@ pub struct NodeCores {
     pub are_shared: bool,
 }
 
+/// What a program has been told, and is still told after it has been resumed.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct Persona {
+    pub pid: i32,
+    pub machine: Topology,
+}
+
+/// What checkpoints mean for every node.
+#[derive(Clone, Copy, Debug, Default, Encode, Decode)]
+pub struct CheckpointSettings {
+    pub are_taken: bool,
+    /// Whether SIGUSR1 asks for one.
+    pub takes_sigusr1: bool,
+    pub resumed: Option<Persona>,
+}
+
 pub struct Node {
     pub id: NodeId,
     pub topology: Topology,
+    /// The same CPUs, in the NUMA nodes that the program sees. Those are the job's, unless it has been resumed.
+    pub machine: Topology,
     pub placement: PlacementSettings,
     pub cores: NodeCores,
-    /// The program's process id, which is the origin's.
+    /// The program's process id. That is the origin's, unless it has been resumed.
     pub pid: i32,
+    pub is_resumed: bool,
+    pub takes_checkpoints: bool,
     pub endpoint: Endpoint,
     pub memory: &'static Memory,
     pub futexes: FutexQueues,
@@ -70,13 +90,18 @@ impl Node {
     pub fn new(
         topology: Topology,
         placement: PlacementSettings,
+        checkpoints: CheckpointSettings,
         cores: NodeCores,
-        pid: i32,
+        origin_pid: i32,
         endpoint: Endpoint,
         memory: &'static Memory,
     ) -> Self {
         memory.attach(endpoint.clone());
+        let Persona { pid, machine } = checkpoints.resumed.unwrap_or(Persona { pid: origin_pid, machine: topology });
         Self {
+            is_resumed: checkpoints.resumed.is_some(),
+            takes_checkpoints: checkpoints.are_taken,
+            machine,
             id: endpoint.node(),
             futexes: FutexQueues::new(endpoint.clone()),
             futex_load: FutexLoad::default(),
@@ -95,6 +120,16 @@ impl Node {
 
     pub fn others(&self) -> NodeSet {
         NodeSet::first(self.endpoint.nodes()).without(self.id)
+    }
+
+    /// The NUMA node that the program takes one of the job's nodes for.
+    pub fn numa_node_of(&self, node: NodeId) -> NodeId {
+        self.machine.node_of(self.topology.cpus_of(node).start)
+    }
+
+    /// The job's node that stands for a NUMA node.
+    pub fn host_of(&self, numa_node: NodeId) -> NodeId {
+        self.topology.node_of(self.machine.cpus_of(numa_node).start)
     }
 
     pub fn post<M: Message>(&self, to: NodeId, message: &M) {

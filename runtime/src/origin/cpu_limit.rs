@@ -23,7 +23,8 @@ impl Process {
         loop {
             std::thread::sleep(PAUSE);
             halt_if_closing();
-            let (used, (soft, hard)) = (self.cpu_usage().total.as_secs(), limit());
+            let used = self.cpu_usage().total.saturating_sub(*self.unclocked_cpu.lock());
+            let (used, (soft, hard)) = (used.as_secs(), limit());
             if used >= hard {
                 self.lifecycle.end(crate::host::Ending::Signal(libc::SIGKILL));
             } else if used >= soft && setrlimit(Resource::RLIMIT_CPU, soft + 1, hard).is_ok() {

@@ -96,7 +96,7 @@ impl Process {
         let info = SigInfo::from_self(signal, libc::SI_TIMER, 0);
         // If the thread has just ended, one sample is lost.
         match busiest {
-            Some((tid, _)) => info.queue_for_thread(tid.0),
+            Some((tid, _)) => info.queue_for_thread(self.real_id(tid.0)),
             None => info.queue_for_process(),
         };
         charged.extend(busiest);

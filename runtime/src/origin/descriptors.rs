@@ -105,8 +105,7 @@ pub struct DescriptorWindow {
 impl DescriptorWindow {
     pub fn with_room_for(needed: RawFd) -> Self {
         let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
-        let inherited: Vec<_> =
-            open_descriptors().into_iter().filter(|descriptor| !is_close_on_exec(*descriptor)).collect();
+        let inherited = inherited_descriptors();
         let mut free =
             (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev().filter(|number| !inherited.contains(number));
         let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| {
@@ -128,6 +127,10 @@ impl DescriptorWindow {
         let ours = open_descriptors().into_iter().filter(|number| *number >= self.lowest && is_close_on_exec(*number));
         DescriptorTable { runtime: ours.collect(), memory }
     }
+}
+
+pub fn inherited_descriptors() -> Vec<RawFd> {
+    open_descriptors().into_iter().filter(|descriptor| !is_close_on_exec(*descriptor)).collect()
 }
 
 /// Nothing that came through an exec can be.

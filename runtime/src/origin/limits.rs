@@ -1,7 +1,7 @@
 //! Limits on memory that the runtime must apply itself, because the kernel sees the guest range as one mapping.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use dex_dsm::{Memory, PAGE_BYTES, PageNumber, Share, byte_len};
@@ -50,6 +50,8 @@ pub struct MemoryLimits {
     always_overcommits: bool,
     largest_commitment: OnceLock<u64>,
     pub mapping: Mutex<MappingLimits>,
+    /// A bit for each resource whose limit the program has set.
+    pub set_by_program: AtomicU32,
     /// `MCL_FUTURE`.
     locks_new_mappings: AtomicBool,
     last_census: Mutex<Option<(Instant, Vec<Share>)>>,
@@ -65,6 +67,7 @@ impl MemoryLimits {
             always_overcommits: mode.is_ok_and(|mode| mode.starts_with(b"1")),
             largest_commitment: OnceLock::new(),
             mapping: Mutex::new(mapping),
+            set_by_program: AtomicU32::new(0),
             locks_new_mappings: AtomicBool::new(false),
             last_census: Mutex::default(),
         }

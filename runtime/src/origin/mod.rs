@@ -1,12 +1,15 @@
 //! What only node 0 has. All of it hangs from one [`Process`], which no other node makes.
 
 mod actions;
+mod checkpointing;
 mod cpu_limit;
 mod cpu_timers;
 mod descriptors;
+mod ids;
 mod limits;
 mod loader;
 mod placement;
+mod posix_timers;
 mod process;
 mod record;
 mod relay;
@@ -16,14 +19,16 @@ mod signals;
 mod threads;
 
 pub use actions::Actions;
+pub use checkpointing::{Checkpointing, FileHistory, Home, Sequel, StoppedThread, Stream, Streams, Triggers};
 pub use cpu_timers::CpuTimers;
-pub use descriptors::{DescriptorTable, DescriptorWindow};
+pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
 pub use limits::MemoryLimits;
 pub use loader::{
-    Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, exec_program_if_meant, load_program,
-    stack_pages,
+    Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, StackLayout, exec_program_if_meant,
+    load_program, map_marker, stack_pages,
 };
 pub use placement::start_placer;
+pub use posix_timers::PosixTimers;
 pub use process::{Inherited, Lifecycle, Process, is_own_executable, own_proc_entry};
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;

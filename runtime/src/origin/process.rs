@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
@@ -12,10 +12,12 @@ use dex_migrate::Tid;
 use parking_lot::Mutex;
 
 use super::relay::SignalRelay;
+use crate::arch::HostBlock;
 use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, own_cpu_usage};
-use crate::node::{Call, CpuTime, Late, Migration, Node};
+use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, CpuTimers, DescriptorTable, Image, MemoryLimits, Program, ReservedSignals, ThreadTable,
+    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, MemoryLimits, PosixTimers, Program, Record,
+    ReservedSignals, ThreadTable,
 };
 
 /// What the program can do to the job that runs it.
@@ -26,6 +28,10 @@ pub trait Lifecycle: Sync {
     fn die(&self, info: SigInfo, tid: Tid) -> !;
     /// `execve`, past its point of no return: ends the nodes, and starts over with another program.
     fn exec(&self, program: Program, inherited: Inherited) -> !;
+    /// Ends the job after a checkpoint, from which it is to be resumed later.
+    fn suspend(&self) -> !;
+    /// Ends the nodes, and starts over from the last checkpoint.
+    fn roll_back(&self) -> !;
     /// The CPU time that the other nodes spent on earlier programs of the job.
     fn earlier_remote_cpu(&self) -> Duration;
 }
@@ -38,6 +44,8 @@ pub struct Inherited {
     pub ignored: SigSet,
     pub binding: Binding,
     pub mapping_limits: MappingLimits,
+    /// CPU time that the program had used before it was resumed, and that no node's clock shows.
+    pub unclocked_cpu: Duration,
 }
 
 pub struct Process {
@@ -51,6 +59,10 @@ pub struct Process {
     /// Held by the shadow that is stopping the process.
     pub(super) stopping: Mutex<()>,
     pub cpu_timers: CpuTimers,
+    pub posix_timers: PosixTimers,
+    /// See [`Inherited::unclocked_cpu`].
+    pub unclocked_cpu: Mutex<Duration>,
+    pub checkpointing: Option<&'static Checkpointing>,
     pub(super) cpu_limit_watcher: Once,
     pub limits: MemoryLimits,
     /// Those that are not in use. They are never unmapped, since some drivers write to an argument after its call.
@@ -70,8 +82,12 @@ impl Process {
         limits: MemoryLimits,
         actions: Actions,
         image: Image,
+        checkpointing: Option<&'static Checkpointing>,
     ) -> Self {
         Self {
+            checkpointing,
+            posix_timers: PosixTimers::default(),
+            unclocked_cpu: Mutex::default(),
             node,
             lifecycle,
             threads: ThreadTable::new(node),
@@ -99,12 +115,41 @@ impl Process {
             process.node.memory.observe(incoming.message.sent);
             process.threads.route(incoming.message);
         });
+        builder.on::<ThreadGone>(Mode::Inline, move |_, incoming| process.note_gone(incoming.message.0));
+    }
+
+    /// Places a new thread, whose shadow has this block. Its id is `wanted`, if that is given.
+    pub fn add_thread(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
+        let record = self.threads.add(block, binding, wanted);
+        self.checkpointing.inspect(|it| it.cut.note_birth(record.tid()));
+        record
+    }
+
+    pub fn note_gone(&self, tid: Tid) {
+        self.checkpointing.inspect(|it| it.cut.note_exit(tid));
+    }
+
+    /// The program is getting this signal, and is to see it as this gives it.
+    pub fn hand_over_signal(&self, info: SigInfo) -> SigInfo {
+        self.relay.note_taken(&info);
+        self.checkpointing.filter(|_| self.is_from_outside(&info)).inspect(|it| it.note_outside_signal(info.signal));
+        self.guest_info(info)
+    }
+
+    /// Says whether the signal asks for a checkpoint, and so is not the program's.
+    pub fn intercept_signal(&self, info: &SigInfo) -> bool {
+        let is_trigger = self.checkpointing.is_some_and(|it| it.intercept(info));
+        if is_trigger {
+            self.relay.note_taken(info);
+        }
+        is_trigger
     }
 
     /// Over all nodes, and all programs of the job.
     pub fn cpu_usage(&self) -> CpuUsage {
         let own = own_cpu_usage();
-        let start = CpuUsage { total: own.total + self.lifecycle.earlier_remote_cpu(), ..own };
+        let earlier = self.lifecycle.earlier_remote_cpu() + *self.unclocked_cpu.lock();
+        let start = CpuUsage { total: own.total + earlier, ..own };
         let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
         let all = others
             .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
@@ -112,8 +157,9 @@ impl Process {
         all
     }
 
-    /// The program's file for /proc/self/exe, and any other path as it is.
+    /// The program's file for /proc/self/exe, and any other path as the kernel knows it.
     pub fn redirect(&self, path: CString) -> CString {
+        let path = self.real_proc_path(path);
         match is_own_executable(&path) {
             true => CString::new(self.image.executable.as_os_str().as_bytes()).unwrap_or(path),
             false => path,
@@ -121,14 +167,14 @@ impl Process {
     }
 }
 
-/// What follows the program's own folder in a path under /proc, and the thread if the path names one.
-pub fn own_proc_entry(path: &str) -> Option<(Option<Tid>, &str)> {
+/// What follows the program's own folder in a path under /proc, and the thread if the path names one. Its ids are real.
+pub fn own_proc_entry(path: &str) -> Option<(Option<i32>, &str)> {
     let (folder, rest) = path.strip_prefix("/proc/")?.split_once('/')?;
     if !["self", "thread-self"].contains(&folder) && folder.parse() != Ok(std::process::id()) {
         return None;
     }
     let in_task = rest.strip_prefix("task/").and_then(|rest| rest.split_once('/'));
-    Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok().map(Tid), rest)))
+    Some(in_task.map_or((None, rest), |(tid, rest)| (tid.parse().ok(), rest)))
 }
 
 pub fn is_own_executable(path: &CStr) -> bool {

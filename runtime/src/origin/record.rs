@@ -34,7 +34,7 @@ impl Binding {
     }
 
     /// Pages go where their thread is, so binding them binds the thread, as far as its affinity allows.
-    pub(super) fn cpus(self, topology: Topology) -> CpuSet {
+    pub fn cpus(self, topology: Topology) -> CpuSet {
         let MemoryPolicy { mode, nodes, .. } = self.memory_policy;
         let is_bound = |cpu: &usize| mode == libc::MPOL_BIND && nodes.contains(topology.node_of(*cpu));
         let bound: CpuSet =
@@ -45,6 +45,8 @@ impl Binding {
 
 pub struct Record {
     node: &'static Node,
+    /// `None` for a vfork child, which goes by its real id.
+    tid: Option<Tid>,
     /// The shadow's.
     pub block: Arc<HostBlock>,
     state: Mutex<State>,
@@ -62,15 +64,25 @@ struct State {
 }
 
 impl Record {
-    pub fn new(node: &'static Node, block: Arc<HostBlock>, placement: Placement, binding: Binding) -> Arc<Self> {
-        let tracker =
-            Tracker::new(Tid(block.host_tid.load(Relaxed)), node.topology, placement, binding.cpus(node.topology));
+    pub fn new(
+        node: &'static Node,
+        tid: Option<Tid>,
+        block: Arc<HostBlock>,
+        placement: Placement,
+        binding: Binding,
+    ) -> Arc<Self> {
+        let tracker = Tracker::new(tid.unwrap_or(Tid(0)), node.topology, placement, binding.cpus(node.machine));
         let state = State { tracker, binding, mask: SigSet(0), cpu_time: Duration::ZERO, work: None };
-        Arc::new(Self { node, block, state: Mutex::new(state) })
+        Arc::new(Self { node, tid, block, state: Mutex::new(state) })
     }
 
     pub fn tid(&self) -> Tid {
-        Tid(self.block.host_tid.load(Relaxed))
+        self.tid.unwrap_or(Tid(self.host_tid()))
+    }
+
+    /// The shadow's real id.
+    pub fn host_tid(&self) -> i32 {
+        self.block.host_tid.load(Relaxed)
     }
 
     pub fn placement(&self) -> Placement {
@@ -119,7 +131,7 @@ impl Record {
     fn rebind(&self, change: impl FnOnce(&mut Binding)) {
         self.change_placement(|state| {
             change(&mut state.binding);
-            state.tracker.handle_affinity(state.binding.cpus(self.node.topology))
+            state.tracker.handle_affinity(state.binding.cpus(self.node.machine))
         });
     }
 
@@ -128,7 +140,7 @@ impl Record {
         match change(&mut state) {
             Some(ORIGIN) => self.block.demand(Attention::Orders, false),
             // A thread that has asked for this itself learns of it from the answer.
-            Some(elsewhere) if self.tid().0 != nix::unistd::gettid().as_raw() => {
+            Some(elsewhere) if self.host_tid() != nix::unistd::gettid().as_raw() => {
                 drop(state);
                 self.node.request(elsewhere, &PlacementNotice(self.tid()));
             }

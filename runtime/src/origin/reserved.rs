@@ -36,6 +36,10 @@ impl ReservedSignals {
         self.0.lock().iter().filter(|(to, _)| to.is_none_or(|to| to == tid)).map(|(_, info)| info.signal).collect()
     }
 
+    pub fn queued_for(&self, target: Option<Tid>) -> Vec<SigInfo> {
+        self.0.lock().iter().filter(|(to, _)| *to == target).map(|(_, info)| *info).collect()
+    }
+
     pub fn discard(&self, unwanted: impl Fn(Option<Tid>, i32) -> bool) {
         self.0.lock().retain(|(to, info)| !unwanted(*to, info.signal));
     }

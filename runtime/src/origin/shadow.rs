@@ -12,7 +12,7 @@ use dex_migrate::Tid;
 
 use crate::arch::{Attention, interruptible_syscall};
 use crate::host::{Ending, MappingLimits, SigInfo, SigSet, SysResult};
-use crate::node::{Answer, Delivery, GuestMemory, Node, counted_as_calling};
+use crate::node::{Answer, Delivery, GuestMemory, Headway, Node, counted_as_calling};
 use crate::origin::{Actions, Process, Record};
 
 /// What a vfork child has of its own. It is a process in the program's memory.
@@ -34,6 +34,8 @@ pub struct Shadow {
     pub(super) temporary_mask: Option<SigSet>,
     /// The signal whose handler runs next.
     pub(super) accepted: Option<SigInfo>,
+    /// Of the call that is being served.
+    pub headway: Headway,
     pub vfork_child: Option<VforkChild>,
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
@@ -50,6 +52,7 @@ impl Shadow {
             mask,
             temporary_mask: None,
             accepted: None,
+            headway: Headway::default(),
             vfork_child: None,
             is_urgent: false,
             has_exited: false,
@@ -87,7 +90,7 @@ impl Shadow {
     pub fn answer(&mut self, result: SysResult, delivery: Option<Delivery>) -> Answer {
         let signal_waiting = !self.has_exited && self.has_handler_due();
         let placement = self.record.note_answer(signal_waiting, self.mask);
-        Answer { result, delivery: delivery.map(Box::new), placement, signal_waiting }
+        Answer { result, delivery: delivery.map(Box::new), placement, signal_waiting, must_stop: self.must_stop() }
     }
 
     /// Between calls: tells the thread if a signal has come that has a handler.

@@ -39,6 +39,14 @@ impl Shadow {
         self.process.reserved_signals.pending_for(self.tid())
     }
 
+    /// From the shadow itself, while it blocks the signal.
+    pub fn make_pending(&self, info: SigInfo) {
+        match SigSet::RESERVED.contains(info.signal) {
+            true => self.process.reserved_signals.push(Some(self.tid()), info),
+            false => info.queue_for_thread(self.record.host_tid()),
+        };
+    }
+
     /// Runs a call that replaces the mask while it waits. `call` gets the real mask to use.
     pub fn with_temporary_mask(
         &mut self,
@@ -56,7 +64,7 @@ impl Shadow {
         result
     }
 
-    /// Deals with every signal that needs no handler, and says whether one that does is waiting.
+    /// Deals with every signal that needs no handler, and says whether one that does is waiting, or a stop.
     pub(super) fn review_signals(&mut self) -> bool {
         loop {
             self.record.block.take(Attention::Signal);
@@ -64,11 +72,16 @@ impl Shadow {
             let Some(info) = self.accepted else {
                 self.temporary_mask = None;
                 if self.set_real_mask(self.mask).is_ok() && !self.record.block.wants(Attention::Signal) {
-                    return false;
+                    let must_stop = self.must_stop();
+                    if must_stop {
+                        self.record.block.note(Attention::Signal);
+                    }
+                    return must_stop;
                 }
                 continue;
             };
             match self.actions().get(info.signal).disposition(info.signal) {
+                _ if self.vfork_child.is_none() && self.process.intercept_signal(&info) => {}
                 Disposition::Handle => {
                     self.record.block.note(Attention::Signal);
                     return true;
@@ -116,7 +129,7 @@ impl Shadow {
     }
 
     fn begin_handler(&mut self, info: SigInfo, action: SigAction) -> Delivery {
-        self.process.relay.note_taken(&info);
+        let info = self.process.hand_over_signal(info);
         let old_mask = self.mask;
         let itself = if action.has(libc::SA_NODEFER) { SigSet(0) } else { SigSet::of(&[info.signal]) };
         self.mask = self.temporary_mask.take().unwrap_or(old_mask).with(action.mask).with(itself);

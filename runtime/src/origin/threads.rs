@@ -13,9 +13,14 @@ use crate::host::fail;
 use crate::node::{Call, Migration, Node};
 use crate::origin::{Binding, Record};
 
+/// Linux gives out no id this high.
+const REAL_IDS: usize = 1 << 22;
+
 pub struct ThreadTable {
     node: &'static Node,
     records: DashMap<Tid, Arc<Record>>,
+    /// By the shadows' real ids.
+    tids: DashMap<i32, Tid>,
     /// The map's own length is not one reading, and exactly one thread must find that it was the last.
     count: AtomicUsize,
     pub(super) placer: Mutex<Placer>,
@@ -27,8 +32,8 @@ impl ThreadTable {
     pub(super) fn new(node: &'static Node) -> Self {
         let placer = Mutex::new(Placer::new(node.placement.policy, node.topology));
         // Counting CPUs, as the default does, would open files among the program's descriptors.
-        let records = DashMap::with_shard_amount(32);
-        Self { node, records, count: AtomicUsize::new(0), placer, destinations: Mutex::default() }
+        let (records, tids) = (DashMap::with_shard_amount(32), DashMap::with_shard_amount(32));
+        Self { node, records, tids, count: AtomicUsize::new(0), placer, destinations: Mutex::default() }
     }
 
     pub fn get(&self, tid: Tid) -> Option<Arc<Record>> {
@@ -51,14 +56,25 @@ impl ThreadTable {
         self.count.load(SeqCst)
     }
 
-    /// Places a new thread, whose shadow has this block.
-    pub fn add(&self, block: Arc<HostBlock>, binding: Binding) -> Arc<Record> {
-        let (tid, affinity) = (Tid(block.host_tid.load(Relaxed)), binding.cpus(self.node.topology));
+    pub fn with_host_tid(&self, host_tid: i32) -> Option<Tid> {
+        self.tids.get(&host_tid).map(|tid| *tid)
+    }
+
+    /// A thread goes by its shadow's id, unless a resumed program already knows that as another's.
+    fn free_tid(&self, host_tid: i32) -> Tid {
+        let is_taken = |id: &i32| *id == self.node.pid || self.records.contains_key(&Tid(*id));
+        Tid((host_tid..).step_by(REAL_IDS).find(|id| !is_taken(id)).expect("the range has no end"))
+    }
+
+    pub(super) fn add(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
+        let host_tid = block.host_tid.load(Relaxed);
+        let (tid, affinity) = (wanted.unwrap_or_else(|| self.free_tid(host_tid)), binding.cpus(self.node.machine));
         let placement = match self.count.fetch_add(1, SeqCst) {
             0 => self.placer.lock().place_first_thread(tid, &affinity),
             _ => self.placer.lock().place_new_thread(tid, &affinity),
         };
-        let record = Record::new(self.node, block, placement, binding);
+        let record = Record::new(self.node, Some(tid), block, placement, binding);
+        self.tids.insert(host_tid, tid);
         self.records.insert(tid, Arc::clone(&record));
         record
     }
@@ -66,6 +82,7 @@ impl ThreadTable {
     /// Gives the number of threads that are left.
     pub(super) fn remove(&self, record: &Record) -> usize {
         self.records.remove(&record.tid());
+        self.tids.remove(&record.host_tid());
         self.placer.lock().note_exit(record.tid());
         record.note_end();
         self.count.fetch_sub(1, SeqCst) - 1

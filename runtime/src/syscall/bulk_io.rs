@@ -38,6 +38,12 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
         return shadow.forward_as_listed(call);
     }
+    match super::streams::stream_of(shadow, call.int(0)).filter(|_| writes_file(&call)) {
+        _ if shadow.headway.bytes_written > 0 => return shadow.forward_as_listed(call),
+        Some(stream) if !stream.is_rewound => return shadow.forward_as_listed(call),
+        Some(stream) => stream.note_written(expected as u64),
+        None => {}
+    }
     transfer_whole(shadow, call.with(2, expected as u64))
 }
 

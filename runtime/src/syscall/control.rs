@@ -1,6 +1,6 @@
 //! Calls with a command argument that decides what the others mean: `prctl`, `wait`, and System V IPC.
 
-use super::shape::Arg::{self, In, InOut, Int, Out};
+use super::shape::Arg::{self, Id, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
 use crate::arch::Syscall;
 use crate::host::{EINVAL, SysResult, warn_once};
@@ -52,15 +52,30 @@ pub fn wait(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::SYS_wait4 => (2, call.int(0) > 0),
         _ => (3, [libc::P_PID, libc::P_PIDFD].contains(&(call.args[0] as u32))),
     };
-    let hidden = if is_for_one || shadow.node.pid != 1 { 0 } else { libc::__WALL | libc::__WCLONE };
+    let hidden = if is_for_one || std::process::id() != 1 { 0 } else { libc::__WALL | libc::__WCLONE };
     shadow.forward_as_listed(call.with(options, (call.int(options) & !hidden) as u64))
+}
+
+/// `getpgid`, `getpgrp` and `getsid`, which may give the program's own id.
+pub fn related_id(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    shadow.forward_as_listed(call).map(|real| shadow.process.guest_id(real as i32) as u64)
+}
+
+/// The calls that get and set priorities. The first argument says whether the second is a user's id.
+pub fn priority(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let for_user = if [libc::SYS_getpriority, libc::SYS_setpriority].contains(&call.number) { 2 } else { 3 };
+    shadow.forward(call, &[Int, if call.int(0) == for_user { Int } else { Id }])
 }
 
 /// `capget` and `capset`: the header's version says how long the data is.
 pub fn capabilities(shadow: &mut Shadow, call: Syscall) -> SysResult {
     const VERSION_1: u32 = 0x1998_0330;
     let len = Bytes(if shadow.memory.get::<u32>(call.addr(0))? == VERSION_1 { 12 } else { 24 });
-    shadow.forward(call, &[InOut(Bytes(8)), InOut(len)])
+    let [version, id] = shadow.memory.get::<[i32; 2]>(call.addr(0))?;
+    match [version, shadow.process.real_id(id)] {
+        mut header if header[1] != id => shadow.forward(call.with(0, &raw mut header as u64), &[Int, InOut(len)]),
+        _ => shadow.forward(call, &[InOut(Bytes(8)), InOut(len)]),
+    }
 }
 
 /// To start a thread, the C library has the kernel send it a cookie that the event's value points to.

@@ -50,7 +50,7 @@ pub fn set_affinity(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn getcpu(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     let cpu = thread.state.placement.cpu;
     thread.memory.put_optional(call.addr(0), &cpu)?;
-    thread.memory.put_optional(call.addr(1), &(thread.node.topology.node_of(cpu as usize).index() as u32)).map(|()| 0)
+    thread.memory.put_optional(call.addr(1), &(thread.node.machine.node_of(cpu as usize).index() as u32)).map(|()| 0)
 }
 
 pub fn sched_yield(thread: &mut Thread<'_>, _: Syscall) -> SysResult {

@@ -44,7 +44,9 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.set_mask(SigSet::ALL)?;
     shadow.process.threads.end_all();
     let (binding, mapping_limits) = (shadow.record.binding(), shadow.mapping_limits());
-    shadow.process.lifecycle.exec(program, Inherited { environment, mask, ignored, binding, mapping_limits })
+    let unclocked_cpu = *shadow.process.unclocked_cpu.lock();
+    let inherited = Inherited { environment, mask, ignored, binding, mapping_limits, unclocked_cpu };
+    shadow.process.lifecycle.exec(program, inherited)
 }
 
 fn read_strings(memory: &mut GuestMemory, array: GuestAddr, room: &mut usize) -> SysResult<Vec<CString>> {
@@ -91,7 +93,8 @@ fn exec_natively(
     shadow.vfork_child.iter_mut().zip([(strings, arrays)]).for_each(|(child, kept)| child.exec_strings = kept);
 
     // From here on guest memory is not touched, so the reserved signals can be as the guest has them.
-    let ignored = SigSet(shadow.actions().signals_with(|handler| handler == libc::SIG_IGN).0 & SigSet::ALWAYS_CAUGHT.0);
+    let ignored =
+        SigSet(shadow.actions().signals_with(|handler| handler == libc::SIG_IGN).0 & shadow.actions().always_caught.0);
     for signal in (1..=LAST_SIGNAL).filter(|signal| ignored.contains(*signal)) {
         host_action(signal, Some(&SigAction::IGNORE));
     }

@@ -3,8 +3,10 @@
 //! Between the real fork and the return to guest code the child has one thread, and locks that others held stay held
 //! for ever. So it takes no lock that could be, and allocates nothing.
 
-use dex_dsm::Snapshot;
+use std::sync::atomic::Ordering::Relaxed;
+
 use dex_dsm::space::Touch;
+use dex_dsm::{Snapshot, TIME_BASE};
 use dex_migrate::Context;
 use nix::errno::Errno;
 
@@ -133,6 +135,8 @@ fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: 
     inheritance.process.descriptors.close_those_of_runtime();
     inheritance.mapping_limits.make_real();
     unpin();
+    // Its deadlines go straight to the kernel, so it must read the kernel's clocks.
+    TIME_BASE.offsets.iter().for_each(|offset| offset.store(0, Relaxed));
     inheritance.actions.make_real();
     let request = inheritance.request;
     if inheritance.stores_own_id {

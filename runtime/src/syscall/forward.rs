@@ -4,10 +4,11 @@ use dex_dsm::PAGE_BYTES;
 use dex_dsm::space::Touch;
 use memmap2::{MmapMut, MmapOptions};
 
-use super::procfs;
 use super::shape::{Arg, Len, Piece, read_pieces};
-use crate::arch::Syscall;
-use crate::host::{EFAULT, SigSet, SysResult, require};
+use super::time::{Timespec, duration, timespec};
+use super::{procfs, streams};
+use crate::arch::{Attention, Syscall};
+use crate::host::{EFAULT, Failure, SigSet, SysResult, require};
 use crate::node::{GuestMemory, PATH_MAX};
 use crate::origin::Shadow;
 
@@ -16,6 +17,8 @@ const BAD_POINTER: u64 = 8;
 /// Linux's limit on a socket option or address that it returns is far below this.
 const MOST_SIZED_BYTES: usize = 1 << 20;
 const LARGE_BYTES: usize = 16 << 20;
+/// Programs count on these to take all of their second argument, unless a handler runs.
+const WRITES: [i64; 3] = [libc::SYS_write, libc::SYS_writev, libc::SYS_sendto];
 
 /// The runtime's copy of a guest buffer.
 #[derive(Default)]
@@ -67,6 +70,11 @@ impl Bounce {
         Ok(())
     }
 
+    fn skip(&mut self, len: usize) {
+        let len = len.min(self.len);
+        (self.start, self.len) = (self.start + len, self.len - len);
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.mapping.as_deref().unwrap_or(&self.storage)[self.start..][..self.len]
     }
@@ -113,6 +121,13 @@ impl Shadow {
         for ((index, shape), slot) in shapes.iter().enumerate().zip(&mut staged) {
             match shape {
                 Arg::Int | Arg::Fd | Arg::Source | Arg::Target => {}
+                Arg::Id | Arg::Clock if self.vfork_child.is_some() && call.int(index) == self.tid().0 => {}
+                Arg::Id => real.args[index] = self.process.real_id(call.int(index)) as u64,
+                Arg::Clock => real.args[index] = self.process.real_clock(call.int(index)) as u64,
+                Arg::Millis if call.int(index) <= 0 => {}
+                Arg::Millis => {
+                    real.args[index] = (call.int(index) as u64).saturating_sub(self.headway.waited.as_millis() as u64)
+                }
                 _ if call.addr(index).is_null() => {}
                 Arg::Mask => mask = Some((index, self.memory.get::<SigSet>(call.addr(index))?)),
                 _ => match self.stage(&call, shapes, index) {
@@ -124,12 +139,19 @@ impl Shadow {
         }
         // SAFETY: every pointer is to a copy that is as long as the kernel is told, and descriptors have been checked.
         let make = |shadow: &Self, real: Syscall| unsafe { shadow.syscall(real.number, real.args) };
+        let data = staged[1].as_ref().map(|ready| &ready.bounce);
         let result = match mask {
             Some((index, mask)) => {
                 self.with_temporary_mask(mask, |shadow, mask| make(shadow, real.with(index, &raw const mask as u64)))
             }
-            None => make(self, real),
+            None => streams::count(self, &call, data, || make(self, real)),
         };
+        if let (Ok(count), Some(data), true) = (result, data, WRITES.contains(&call.number))
+            && (1..data.len as u64).contains(&count)
+            && self.record.block.wants(Attention::Signal)
+        {
+            return Err(Failure::PartlyWritten(count));
+        }
         for (shape, ready) in shapes.iter().zip(&staged).filter_map(|(shape, slot)| Some((shape, slot.as_ref()?))) {
             let written = match (*shape, result) {
                 (Arg::InOut(_), _) if ready.bounce.bytes() != ready.before => usize::MAX,
@@ -149,8 +171,16 @@ impl Shadow {
 
     fn stage(&mut self, call: &Syscall, shapes: &[Arg], index: usize) -> SysResult<Staged> {
         let shape = shapes[index];
-        if !matches!(shape, Arg::Path | Arg::Link | Arg::TargetPath | Arg::Text) {
-            return stage_buffer(&mut self.memory, call, index, shape);
+        if matches!(shape, Arg::Timeout) {
+            let asked: Timespec = self.memory.get(call.addr(index))?;
+            let left = duration(asked).map_or(asked, |whole| timespec(whole.saturating_sub(self.headway.waited)));
+            return Ok(Staged::of(bytemuck::bytes_of(&left).to_vec()));
+        } else if !matches!(shape, Arg::Path | Arg::Link | Arg::TargetPath | Arg::Text) {
+            let mut staged = stage_buffer(&mut self.memory, call, index, shape)?;
+            if index == 1 {
+                staged.bounce.skip(self.headway.bytes_written as usize);
+            }
+            return Ok(staged);
         }
         let text = self.memory.read_string(call.addr(index), PATH_MAX)?;
         let folder = if matches!(shapes[..index], [.., Arg::Fd]) { call.int(index - 1) } else { libc::AT_FDCWD };
@@ -158,8 +188,7 @@ impl Shadow {
             Arg::Text => text,
             _ => procfs::real_path(self, folder, text, !matches!(shape, Arg::Link)),
         };
-        let storage = text.into_bytes_with_nul();
-        Ok(Staged { bounce: Bounce { len: storage.len(), storage, ..Bounce::default() }, ..Staged::default() })
+        Ok(Staged::of(text.into_bytes_with_nul()))
     }
 }
 
@@ -192,6 +221,10 @@ fn stage_buffer(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: A
 }
 
 impl Staged {
+    fn of(storage: Vec<u8>) -> Self {
+        Self { bounce: Bounce { len: storage.len(), storage, ..Bounce::default() }, ..Self::default() }
+    }
+
     /// Makes `real` use this copy, and tell the kernel its true length. `self` must then stay where it is.
     fn point_to(&mut self, real: &mut Syscall, index: usize, shape: Arg) {
         let len = self.bounce.len as u64;

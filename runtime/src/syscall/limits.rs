@@ -1,5 +1,7 @@
 //! The calls about resource limits and free memory.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use dex_dsm::Memory;
 
 use crate::arch::Syscall;
@@ -28,7 +30,11 @@ pub fn prlimit(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let resource = call.args[1] as u32;
     if ![0, own_pid].contains(&call.int(0)) {
         return shadow.forward_as_listed(call);
-    } else if [libc::RLIMIT_AS, libc::RLIMIT_DATA].contains(&resource) {
+    }
+    if !call.addr(2).is_null() && shadow.vfork_child.is_none() {
+        shadow.process.limits.set_by_program.fetch_or(1u32.checked_shl(resource).unwrap_or(0), Relaxed);
+    }
+    if [libc::RLIMIT_AS, libc::RLIMIT_DATA].contains(&resource) {
         return mapping_limit(shadow, call);
     }
     shadow.forward_as_listed(call)?;

@@ -7,11 +7,11 @@
 mod api;
 mod bulk_io;
 mod control;
-mod cpu_timers;
 mod cpus;
 mod descriptors;
 mod exec;
 mod file_contents;
+mod file_history;
 mod fork;
 mod forward;
 mod futex;
@@ -25,9 +25,11 @@ mod shape;
 mod shared_segments;
 mod signals;
 mod sockets;
+mod streams;
 mod table;
 mod threads;
 mod time;
+mod timers;
 mod vfork;
 
 pub use table::compatibility_page;
@@ -64,10 +66,11 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
             require(!shadow.process.descriptors.is_runtime(call.int(index)), EBADF)?;
         }
     }
-    file_contents::keep_mappings_true(shadow, call, row.args, |shadow| match row.there {
+    let make = |shadow: &mut Shadow| match row.there {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),
-    })
+    };
+    file_history::record(shadow, call, |shadow| file_contents::keep_mappings_true(shadow, call, row.args, make))
 }
 
 impl Shadow {

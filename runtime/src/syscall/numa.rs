@@ -5,7 +5,7 @@
 
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::space::{MemoryPolicy, Sharing, Touch};
-use dex_dsm::{GuestAddr, ORIGIN, PageNumber, Pages};
+use dex_dsm::{GuestAddr, ORIGIN, PageNumber, PageRange, Pages};
 use dex_migrate::MigrationReason;
 
 use super::memory::aligned_range;
@@ -33,7 +33,7 @@ fn read_mask(shadow: &mut Shadow, addr: GuestAddr, bits: u64) -> SysResult<(Node
     let bytes = shadow.memory.read_bytes(addr, bits.div_ceil(8) as usize)?;
     let set: Vec<_> = (0..bits as usize).filter(|bit| bytes[bit / 8] >> (bit % 8) & 1 == 1).collect();
     require(set.iter().all(|bit| *bit < MOST_NODES), EINVAL)?;
-    let nodes = set.iter().filter(|bit| **bit < shadow.node.topology.nodes).map(|bit| NodeId::new(*bit));
+    let nodes = set.iter().filter(|bit| **bit < shadow.node.machine.nodes).map(|bit| NodeId::new(*bit));
     Ok((nodes.collect(), !set.is_empty()))
 }
 
@@ -57,8 +57,10 @@ pub fn set_policy(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let policy = read_policy(shadow, &call, 0)?;
     shadow.record.set_memory_policy(policy);
     let placement = shadow.record.placement();
-    let preferred = policy.nodes.iter().find(|node| placement.allowed.contains(*node));
-    if let Some(node) = preferred.filter(|_| !policy.interleaves() && !policy.nodes.contains(placement.node)) {
+    let preferred =
+        policy.nodes.iter().map(|node| shadow.node.host_of(node)).find(|node| placement.allowed.contains(*node));
+    let is_content = policy.interleaves() || policy.nodes.contains(shadow.node.numa_node_of(placement.node));
+    if let Some(node) = preferred.filter(|_| !is_content) {
         shadow.record.request_move(MigrationReason::Policy(node));
     }
     Ok(0)
@@ -66,7 +68,7 @@ pub fn set_policy(shadow: &mut Shadow, call: Syscall) -> SysResult {
 
 pub fn get_policy(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (mask, bits, addr, flags) = (call.addr(1), call.args[2], call.addr(3), call.args[4]);
-    let nodes = shadow.node.topology.nodes;
+    let nodes = shadow.node.machine.nodes;
     require(mask.is_null() || (nodes as u64..=MOST_MASK_BITS + 1).contains(&bits), EINVAL)?;
     require(flags <= ALLOWED_NODES && (flags & (AT_ADDRESS | ALLOWED_NODES) != 0 || addr.is_null()), EINVAL)?;
     let policy = match flags {
@@ -98,7 +100,7 @@ pub fn bind(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     require(memory.with_space(|space| space.holes(&range).is_empty()), EFAULT)?;
     if flags != 0 && !policy.nodes.is_empty() {
-        let held = memory.held_pages(&range);
+        let held = held_pages(shadow, &range);
         let is_misplaced = |(node, pages): &(NodeId, Pages)| !pages.mask.is_empty() && !policy.nodes.contains(*node);
         require(flags != STRICT || !held.iter().any(is_misplaced), EIO)?;
         for target in policy.nodes.iter().filter(|_| flags != STRICT) {
@@ -106,7 +108,7 @@ pub fn bind(shadow: &mut Shadow, call: Syscall) -> SysResult {
                 let wanted = pages.iter().filter(|page| policy.node_for(*page, *holder) == target && *holder != target);
                 wanted.map(Pages::one).reduce(|all, page| Pages { mask: all.mask | page.mask, ..all })
             };
-            memory.send_to(target, &held.iter().filter_map(part).collect::<Vec<_>>());
+            memory.send_to(shadow.node.host_of(target), &held.iter().filter_map(part).collect::<Vec<_>>());
         }
     }
     memory.change().set_policy(&range, policy)?;
@@ -122,7 +124,7 @@ pub fn move_pages(shadow: &mut Shadow, call: Syscall) -> SysResult {
             true => None,
             false => Some(shadow.memory.get::<u32>(call.addr(3) + 4 * index)? as usize),
         };
-        require(target.is_none_or(|target| target < shadow.node.topology.nodes), ENODEV)?;
+        require(target.is_none_or(|target| target < shadow.node.machine.nodes), ENODEV)?;
         let page = GuestAddr(shadow.memory.get(call.addr(2) + 8 * index)?).page();
         let status = match locate(shadow, page, target.map(NodeId::new)) {
             Ok(Some(node)) => node.index() as i32,
@@ -139,13 +141,19 @@ pub fn migrate_pages(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (from, _) = read_mask(shadow, call.addr(2), call.args[1])?;
     let (to, _) = read_mask(shadow, call.addr(3), call.args[1])?;
     check_is_own(shadow, call.int(0))?;
-    let (targets, held): (Vec<_>, _) = (to.iter().collect(), shadow.node.memory.held_pages(&dex_dsm::GUEST_PAGES));
+    let (targets, held): (Vec<_>, _) = (to.iter().collect(), held_pages(shadow, &dex_dsm::GUEST_PAGES));
     require(!targets.is_empty(), EINVAL)?;
     for (source, target) in from.iter().zip(targets.iter().cycle()) {
         let pages: Vec<_> = held.iter().filter(|(holder, _)| *holder == source).map(|(_, pages)| *pages).collect();
-        shadow.node.memory.send_to(*target, &pages);
+        shadow.node.memory.send_to(shadow.node.host_of(*target), &pages);
     }
     Ok(0)
+}
+
+/// What each NUMA node has of `range`.
+fn held_pages(shadow: &Shadow, range: &PageRange) -> Vec<(NodeId, Pages)> {
+    let held = shadow.node.memory.held_pages(range).into_iter();
+    held.map(|(node, pages)| (shadow.node.numa_node_of(node), pages)).collect()
 }
 
 fn check_right_to_move_all(flags: i32) -> SysResult<()> {
@@ -169,9 +177,10 @@ fn locate(shadow: &Shadow, page: PageNumber, target: Option<NodeId>) -> SysResul
     }
     let (holders, own) = (memory.holders(page), shadow.record.placement().node);
     let Some(holder) = holders.iter().min_by_key(|holder| *holder != own) else { return Ok(None) };
+    let holder = shadow.node.numa_node_of(holder);
     let node = target.unwrap_or_else(|| region.policy.node_for(page, holder));
     if node != holder {
-        memory.send_to(node, &[Pages::one(page)]);
+        memory.send_to(shadow.node.host_of(node), &[Pages::one(page)]);
     }
     // The page would otherwise go back at the next question.
     if target.is_some() && region.policy.node_for(page, node) != node {

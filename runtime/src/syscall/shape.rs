@@ -16,6 +16,14 @@ const MOST_PIECES: usize = 1024;
 pub enum Arg {
     /// No pointer and no descriptor.
     Int,
+    /// The id of a process or a thread, or negated that of a group.
+    Id,
+    /// The id of a clock.
+    Clock,
+    /// A timeout in milliseconds.
+    Millis,
+    /// A `timespec` that is a timeout.
+    Timeout,
     /// A descriptor through which the call neither reads nor changes a file's contents.
     Fd,
     /// One through which it may read them.
@@ -110,6 +118,7 @@ pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
             }
             Arg::In(len) | Arg::InOut(len) => pack(&mut buffers, memory, addr, len.of(&call)),
             Arg::Data(count) => pack(&mut buffers, memory, addr, Len::Size(count).of(&call)),
+            Arg::Timeout => pack(&mut buffers, memory, addr, 16),
             Arg::Mask => pack(&mut buffers, memory, addr, 8),
             Arg::Gather(count) | Arg::Scatter(count) => {
                 pack(&mut buffers, memory, addr, Len::Items(count, 16).of(&call));
@@ -118,7 +127,8 @@ pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
                     pieces.iter().for_each(|piece| pack(&mut buffers, memory, piece.addr, piece.len));
                 }
             }
-            Arg::Int | Arg::Fd | Arg::Source | Arg::Target | Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
+            Arg::Int | Arg::Id | Arg::Clock | Arg::Millis | Arg::Fd | Arg::Source | Arg::Target => {}
+            Arg::Out(_) | Arg::Filled(_) | Arg::Sized(_) => {}
         }
     }
     buffers

@@ -2,11 +2,11 @@
 
 use dex_migrate::Tid;
 
-use super::shape::Arg::{In, Int};
-use super::shape::Len::Bytes;
+use super::shape::Arg::{Int, Timeout};
 use crate::arch::{Attention, Syscall};
 use crate::host::{
-    Disposition, EAGAIN, EINVAL, ESRCH, KICK, LAST_SIGNAL, SigAction, SigInfo, SigSet, SysResult, require,
+    Disposition, EAGAIN, EINVAL, ESRCH, Failure, KICK, LAST_SIGNAL, Restart, SigAction, SigInfo, SigSet, SysResult,
+    require,
 };
 use crate::origin::Shadow;
 use crate::thread::Thread;
@@ -84,20 +84,22 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
         .take(shadow.tid(), due)
         .or_else(|| reserved.take(shadow.tid(), if has_ordinary { due } else { wanted }))
     {
-        return shadow.memory.put_optional(call.addr(1), &info).map(|()| info.signal as u64);
+        return shadow.memory.put_optional(call.addr(1), &shadow.process.guest_info(info)).map(|()| info.signal as u64);
     }
     let real = wanted.without(SigSet::RESERVED);
     let mut info: SigInfo = bytemuck::Zeroable::zeroed();
-    let signal = shadow
-        .forward(call.with(0, &raw const real as u64).with(1, &raw mut info as u64), &[Int, Int, In(Bytes(16))])?;
-    shadow.process.relay.note_taken(&info);
+    let signal =
+        shadow.forward(call.with(0, &raw const real as u64).with(1, &raw mut info as u64), &[Int, Int, Timeout])?;
+    require(!shadow.process.intercept_signal(&info), Failure::Interrupted(Restart::Never))?;
+    let info = shadow.process.hand_over_signal(info);
     shadow.memory.put_optional(call.addr(1), &info).map(|()| signal)
 }
 
 /// `signalfd` and `signalfd4`.
 pub fn signalfd(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[2] == SET_BYTES, EINVAL)?;
-    let real = shadow.memory.get::<SigSet>(call.addr(1))?.without(SigSet::RESERVED);
+    let triggers = shadow.process.checkpointing.map_or(SigSet(0), |it| it.triggers.signals());
+    let real = shadow.memory.get::<SigSet>(call.addr(1))?.without(SigSet::RESERVED.with(triggers));
     shadow.forward(call.with(1, &raw const real as u64), &[])
 }
 

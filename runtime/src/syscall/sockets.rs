@@ -1,14 +1,16 @@
-//! Socket calls that take a `msghdr`, with its pointers to an address, data and control messages.
+//! Socket calls that need more than their shapes. Most take a `msghdr`, with its pointers to an address, data and
+//! control messages.
 
 use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
 use dex_dsm::GuestAddr;
+use dex_dsm::space::Touch;
 
 use super::forward::Bounce;
 use super::shape::{Piece, read_pieces};
 use crate::arch::Syscall;
-use crate::host::{EBADF, EINVAL, EMSGSIZE, Failure, SysResult, require};
+use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, Failure, SysResult, require};
 use crate::origin::Shadow;
 
 const LONGEST_ADDRESS: usize = 128;
@@ -171,4 +173,14 @@ pub fn setsockopt(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let real = [count, copy.as_ptr() as u64];
     // SAFETY: the kernel only reads the two.
     unsafe { shadow.syscall(call.number, call.with(3, &raw const real as u64).args) }
+}
+
+pub fn socketpair(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let Some(checkpointing) = shadow.process.checkpointing else { return shadow.forward_as_listed(call) };
+    require(shadow.memory.accessible(call.addr(3), 8, Touch::Write) == 8, EFAULT)?;
+    let mut ends = [0i32; 2];
+    shadow.forward(call.with(3, &raw mut ends as u64), &[])?;
+    let [first, second] = ends.map(|end| shadow.process.descriptors.status(end));
+    checkpointing.history.note_socket_pair([first?.st_ino, second?.st_ino]);
+    shadow.memory.put(call.addr(3), &ends).map(|()| 0)
 }

@@ -68,6 +68,7 @@ pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         return thread.call_origin(call);
     }
     thread.require_origin_briefly()?;
+    thread.shadow.as_ref().and_then(|shadow| shadow.process.checkpointing).inspect(|it| it.streams.note_child());
     if request.has(libc::CLONE_VM) { vfork::vfork(thread, &request) } else { fork::fork(thread, &request) }
 }
 

@@ -34,6 +34,13 @@ pub fn wall_clock(clock: i32) -> Option<Duration> {
     (!is_cpu_clock).then(|| TIME_BASE.now(clock))?.map(|nanos| Duration::from_nanos(nanos.max(0) as u64))
 }
 
+/// A moment on one of the job's clocks, as the origin's kernel knows it. Zero and bad times stay as they are.
+pub fn on_host_clock(clock: i32, moment: Timespec) -> Timespec {
+    let shift = |moment: Duration| (moment.as_nanos() as i128 - i128::from(TIME_BASE.offset(clock))).max(1);
+    let nanos = duration(moment).ok().filter(|moment| !moment.is_zero()).map(shift);
+    nanos.map_or(moment, |nanos| [(nanos / 1_000_000_000).min(i64::MAX.into()) as i64, (nanos % 1_000_000_000) as i64])
+}
+
 /// A moment on one of the job's clocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline {
@@ -46,8 +53,9 @@ impl Deadline {
         Self { clock, at }
     }
 
-    pub fn after(delay: Duration) -> Self {
-        Self::at(libc::CLOCK_MONOTONIC, wall_clock(libc::CLOCK_MONOTONIC).unwrap_or_default().saturating_add(delay))
+    /// From the start of the call that `thread` is making.
+    pub fn after(thread: &Thread<'_>, delay: Duration) -> Self {
+        Self::at(libc::CLOCK_MONOTONIC, Duration::from_nanos(thread.call.started.0.max(0) as u64).saturating_add(delay))
     }
 
     pub fn later_by(self, delay: Duration) -> Self {
@@ -132,7 +140,7 @@ pub fn time(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 
 pub fn nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     let delay = duration(thread.memory.get(call.addr(0))?)?;
-    sleep(thread, Deadline::after(delay), call.addr(1))
+    sleep_for(thread, delay, call.addr(0), call.addr(1))
 }
 
 pub fn clock_nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
@@ -142,9 +150,18 @@ pub fn clock_nanosleep(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     }
     let time = duration(thread.memory.get(call.addr(2))?)?;
     match call.int(1) & libc::TIMER_ABSTIME {
-        0 => sleep(thread, Deadline::after(time), call.addr(3)),
+        0 => sleep_for(thread, time, call.addr(2), call.addr(3)),
         _ => sleep(thread, Deadline::at(clock, time), GuestAddr(0)),
     }
+}
+
+fn sleep_for(thread: &mut Thread<'_>, delay: Duration, asked: GuestAddr, remaining: GuestAddr) -> SysResult {
+    let result = sleep(thread, Deadline::after(thread, delay), remaining);
+    // If the call is taken up again, it then reads what is left.
+    if remaining == asked {
+        thread.call.started = TIME_BASE.stamp();
+    }
+    result
 }
 
 fn sleep(thread: &mut Thread<'_>, deadline: Deadline, remaining: GuestAddr) -> SysResult {

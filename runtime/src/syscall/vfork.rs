@@ -31,7 +31,7 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let placement = Placement { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..thread.state.placement };
     let mut shadow = Shadow::new(
         parent.process,
-        Record::new(thread.node, Arc::clone(&cpu.block), placement, parent.record.binding()),
+        Record::new(thread.node, None, Arc::clone(&cpu.block), placement, parent.record.binding()),
         parent.mask(),
     );
     let mapping_limits = parent.mapping_limits();

@@ -8,7 +8,7 @@ use dex_migrate::{Chaos, Context, MigrationReason, Policy};
 use super::{Departure, Thread};
 use crate::arch::{Cpu, Register};
 use crate::host::{Failure, SysResult};
-use crate::node::{Migration, Node};
+use crate::node::{Migration, Node, ThreadGone};
 use crate::origin::Shadow;
 use crate::thread::SystemCalls;
 
@@ -83,6 +83,11 @@ impl<'host> Thread<'host> {
             Departure::Exited => {
                 thread.cpu.vacate();
                 here.hosts.remove(thread.state.tid, None);
+                match &thread.shadow {
+                    Some(shadow) => shadow.process.note_gone(thread.state.tid),
+                    None if here.takes_checkpoints => here.post(ORIGIN, &ThreadGone(thread.state.tid)),
+                    None => {}
+                }
             }
         }
         if is_away {

@@ -8,27 +8,26 @@ mod shadow_loop;
 mod signal_frame;
 mod spinning;
 mod stepping;
+mod system_call;
 mod tracing;
 
 use std::time::Instant;
 
 use dex_dsm::Faulter;
-use dex_migrate::{Chaos, MigrationReason, ThreadState};
+use dex_migrate::{CallProgress, Chaos, MigrationReason, ThreadState};
 
-use crate::arch::{Attention, Cpu, Register, Syscall};
-use crate::host::{ENOSYS, Failure, Restart, SigInfo, SigSet, SysResult};
+use crate::arch::{Attention, Cpu, Syscall};
+use crate::host::{SigSet, SysResult};
 use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Node};
 use crate::origin::Shadow;
 
 pub use host_loop::accept_threads;
-pub use shadow_loop::run_main_thread;
+pub use shadow_loop::run_threads;
 pub use tracing::stopwatch;
 
 /// The runtime keeps its large buffers on the heap; only what is touched takes memory.
 pub const HOST_STACK_BYTES: usize = 512 << 10;
-const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 pub const ROBUST_LIST_HEAD_BYTES: u64 = 24;
-const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
 
 /// The ways into the table of system calls, whose handlers take a [`Thread`] and so lie above it.
 #[derive(Clone, Copy)]
@@ -58,6 +57,8 @@ pub struct Thread<'host> {
     pub memory: GuestMemory,
     /// Set by a system call; takes effect once its result is in place.
     pub departure: Option<Departure>,
+    /// Of the call that it is making.
+    pub call: CallProgress,
     /// For the guest's own faults.
     faulter: Faulter,
     /// While set, the trap flag in the frame is the runtime's.
@@ -85,6 +86,7 @@ impl<'host> Thread<'host> {
             state,
             memory: GuestMemory::new(node.memory),
             departure: None,
+            call: system_call::fresh_progress(),
             faulter: Faulter::default(),
             step: None,
             visit_until: None,
@@ -99,7 +101,12 @@ impl<'host> Thread<'host> {
             if let Some(departure) = self.departure.take() {
                 return departure;
             }
-            self.cpu.tell_vdso(self.state.placement.cpu, self.node.topology.node_of(self.state.placement.cpu as usize));
+            if let Some(progress) = self.state.unfinished_call.take() {
+                self.cpu.note_call();
+                self.make_call(progress);
+                continue;
+            }
+            self.cpu.tell_vdso(self.state.placement.cpu, self.node.machine.node_of(self.state.placement.cpu as usize));
             // Away from the origin no signal is the guest's.
             let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
             self.cpu.block.meter.start_running();
@@ -131,46 +138,18 @@ impl<'host> Thread<'host> {
         self.migrate_if_misplaced();
     }
 
-    /// Sets up the handler of a waiting signal, if there is one. `before` is told first whether it has `SA_RESTART`.
+    /// Sets up the handler of a waiting signal, if there is one, or stops for a checkpoint. `before` is told first
+    /// whether the handler has `SA_RESTART`.
     fn handle_next_signal(&mut self, before: impl FnOnce(&mut Self, Option<bool>)) {
-        let delivery = self.ask_about_signals(Ask::TakeSignal).delivery;
+        let Answer { delivery, must_stop, .. } = self.ask_about_signals(Ask::TakeSignal);
         before(self, delivery.as_ref().map(|delivery| delivery.action.has(libc::SA_RESTART)));
         if let Some(delivery) = delivery {
             self.enter_handler(&delivery);
+        } else if must_stop {
+            let state = ThreadState { cpu_time: self.cpu.block.cpu_time(), ..self.state.clone() };
+            let context = self.cpu.save();
+            self.ask(Ask::Stop(Box::new((state, context))));
         }
-    }
-
-    fn on_syscall(&mut self, info: &SigInfo) {
-        self.node.memory.pause(&mut self.faulter);
-        let call = self.cpu.frame().syscall();
-        let is_64_bit = info.fields[1] >> 32 == AUDIT_ARCH_X86_64;
-        let result = if is_64_bit { (self.calls.run)(self, call) } else { Err(ENOSYS) };
-        self.node.memory.note_news();
-        match result {
-            Ok(value) => self.cpu.frame_mut()[Register::Rax] = value,
-            Err(Failure::Errno(errno)) => self.set_errno(errno),
-            Err(Failure::Interrupted(restart)) => {
-                self.handle_next_signal(|thread, sa_restart| match (restart, sa_restart) {
-                    (Restart::Never, Some(_)) | (Restart::IfAsked, Some(false)) => thread.set_errno(libc::EINTR),
-                    _ => thread.rewind_syscall(),
-                });
-            }
-            Err(Failure::NeedsOrigin) => {
-                self.rewind_syscall();
-                return self.visit_origin();
-            }
-        }
-        self.migrate_if_misplaced();
-        self.migrate_at_random();
-    }
-
-    fn set_errno(&mut self, errno: i32) {
-        self.cpu.frame_mut()[Register::Rax] = -i64::from(errno) as u64;
-    }
-
-    /// RAX still has the call's number.
-    fn rewind_syscall(&mut self) {
-        self.cpu.frame_mut()[Register::Rip] -= SYSCALL_INSTRUCTION_BYTES;
     }
 
     /// Sleeps until the thread's event is notified, a signal comes or the deadline passes.

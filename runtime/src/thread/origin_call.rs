@@ -13,7 +13,7 @@ impl Thread<'_> {
     /// Runs a system call at the origin.
     pub fn call_origin(&mut self, call: Syscall) -> SysResult {
         let start = super::stopwatch(dex_trace::Category::Calls);
-        let result = self.ask(Ask::Syscall(call)).result;
+        let result = self.ask(Ask::Syscall(call, self.headway())).result;
         start.inspect(|start| self.record_call(call.number, *start));
         result
     }
@@ -37,7 +37,7 @@ impl Thread<'_> {
 
     fn ask_from_afar(&mut self, ask: Ask) -> Answer {
         let inputs = match ask {
-            Ask::Syscall(call) => (self.calls.gather_inputs)(&mut self.memory, call),
+            Ask::Syscall(call, _) => (self.calls.gather_inputs)(&mut self.memory, call),
             _ => InlineBuffers::default(),
         };
         let call = Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs };

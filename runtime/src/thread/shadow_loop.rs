@@ -3,31 +3,59 @@
 use std::os::unix::thread::JoinHandleExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::sync_channel;
+use std::sync::mpsc::{channel, sync_channel};
 
 use dex_dsm::{GuestAddr, TIME_BASE};
-use dex_migrate::{Context, MigrationReason, ThreadState, Tid};
+use dex_migrate::{MigrationReason, Tid};
 
 use super::HOST_STACK_BYTES;
 use crate::arch::{Attention, Cpu, HostBlock};
-use crate::host::{EAGAIN, EINVAL, SigInfo, SigSet, SysResult, halt_if_closing, require, set_host_mask, set_urgent};
+use crate::host::{
+    EAGAIN, EINVAL, SigInfo, SigSet, SysResult, fail, halt_if_closing, require, set_host_mask, set_process_name,
+    set_urgent,
+};
 use crate::node::{Answer, Ask, CallReply, InlineBuffers, Migration, counted_as_awake, sent};
-use crate::origin::{Inherited, Process, Shadow, Work};
+use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work};
 use crate::thread::{SystemCalls, Thread};
 
-/// Makes the calling thread, which occupies `cpu` and is the process's first, the shadow of the program's first.
-pub fn run_main_thread(
+/// Starts a program's first thread, or all those of a checkpoint. The calling thread, which occupies `cpu` and is the
+/// process's first, becomes the shadow of the one that has the program's id. `before_running` is called when all have
+/// their shadows.
+pub fn run_threads(
     process: &'static Process,
     calls: SystemCalls,
     mut cpu: Cpu,
-    context: Context,
-    inherited: &Inherited,
+    threads: Vec<(StoppedThread, MigrationReason)>,
+    before_running: impl FnOnce(),
 ) -> ! {
-    let record = process.threads.add(Arc::clone(&cpu.block), inherited.binding);
-    let state = ThreadState { cpu_time: cpu.block.cpu_time(), ..ThreadState::new(record.tid(), record.placement()) };
-    process.threads.route(Migration::new(MigrationReason::Placed, state, context));
+    let (mut own_shadow, mut migrations) = (None, Vec::new());
+    let (adopted, all_adopted) = channel::<()>();
+    for (StoppedThread { state, context, name, binding, mask, pending }, reason) in threads {
+        let (tid, adopted) = (state.tid, adopted.clone());
+        let adopt = move |shadow: &Shadow| {
+            set_process_name(&name);
+            pending.into_iter().for_each(|info| shadow.make_pending(info));
+            drop(adopted);
+        };
+        let shadow_for = |block| Shadow::new(process, process.add_thread(block, binding, Some(tid)), mask);
+        if tid.0 == process.node.pid {
+            adopt(own_shadow.insert(shadow_for(Arc::clone(&cpu.block))));
+        } else if start_shadow(calls, shadow_for, adopt).is_err() {
+            fail(format_args!("cannot start the program's threads; raise `ulimit -u`"));
+        }
+        migrations.push((reason, state, context));
+    }
+    drop(adopted);
+    all_adopted.iter().for_each(drop);
+    before_running();
+    for (reason, state, context) in migrations {
+        process.threads.route(Migration::new(reason, state, context));
+    }
     set_urgent(false, process.node.cores.are_shared);
-    counted_as_awake(|| live(Shadow::new(process, record, inherited.mask), calls, &mut cpu));
+    match own_shadow {
+        Some(shadow) => counted_as_awake(|| live(shadow, calls, &mut cpu)),
+        None => drop(set_host_mask(SigSet::ALL)),
+    }
     // The thread must stay, or /proc/self would lose its contents.
     loop {
         std::thread::park();
@@ -68,21 +96,53 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         halt_if_closing();
     }
     let (result, delivery) = match ask {
-        Ask::Syscall(call) => ((calls.run_at_origin)(shadow, call), None),
+        Ask::Syscall(call, headway) => {
+            shadow.headway = headway;
+            let result = (calls.run_at_origin)(shadow, call);
+            drill_if_due(shadow.process);
+            (result, None)
+        }
         Ask::ReviewSignals => (Ok(0), None),
         Ask::TakeSignal => (Ok(0), shadow.take_signal()),
         Ask::Fault(info) => (Ok(0), Some(shadow.force_signal(info))),
         Ask::Abort(signal) => shadow.die(SigInfo::fault(signal, libc::SI_KERNEL, GuestAddr(0))),
         Ask::RestoreMask(mask) => (shadow.set_mask(mask).map(|()| 0), None),
-        Ask::Spawn => (start_shadow(shadow, calls).map(|tid| tid.0 as u64), None),
+        Ask::Spawn => (start_child_shadow(shadow, calls).map(|tid| tid.0 as u64), None),
         Ask::Exit(status) => (shadow.exit_thread(status).map(|()| 0), None),
+        Ask::Stop(thread) => {
+            shadow.stop_for_cut(thread.0, thread.1);
+            (Ok(0), None)
+        }
     };
     shadow.answer(result, delivery)
 }
 
-/// The new shadow inherits what a new thread would from its `parent`, and waits for its thread to be sent.
-fn start_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
+/// The cut begins here, so that even a short program meets it.
+fn drill_if_due(process: &Process) {
+    if let Some(checkpointing) = process.checkpointing.filter(|it| it.is_drill_due()) {
+        checkpointing.cut.begin(&process.threads);
+        checkpointing.request(Sequel::Resume);
+    }
+}
+
+/// The new shadow inherits what a new thread would from its `parent`.
+fn start_child_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
     require(parent.vfork_child.is_none(), EINVAL)?;
+    let shadow_for = |block| {
+        let record = parent.process.add_thread(block, parent.record.binding(), None);
+        let mut shadow = Shadow::new(parent.process, record, parent.mask());
+        shadow.is_urgent = parent.is_urgent;
+        shadow
+    };
+    start_shadow(calls, shadow_for, |_| ())
+}
+
+/// The new shadow runs `prepare`, and then waits for its thread to be sent.
+fn start_shadow(
+    calls: SystemCalls,
+    shadow_for: impl FnOnce(Arc<HostBlock>) -> Shadow,
+    prepare: impl FnOnce(&Shadow) + Send + 'static,
+) -> SysResult<Tid> {
     let mut cpu = Cpu::new(HostBlock::new()).map_err(|_| EAGAIN)?;
     let block = Arc::clone(&cpu.block);
     // Its record can only be made once it has an id.
@@ -95,6 +155,7 @@ fn start_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
         cpu.occupy();
         put_back_early_signal(&cpu.block);
         let shadow = receiver.recv().expect("its parent sends it");
+        prepare(&shadow);
         counted_as_awake(|| live(shadow, calls, &mut cpu));
     });
     drop(own_gs);
@@ -105,11 +166,10 @@ fn start_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
     // SAFETY: the thread has not been joined or detached.
     unsafe { libc::pthread_getcpuclockid(handle.as_pthread_t(), &mut clock) };
     block.host_tid.store(!(clock >> 3), Relaxed);
-    let record = parent.process.threads.add(block, parent.record.binding());
-    let mut shadow = Shadow::new(parent.process, Arc::clone(&record), parent.mask());
-    shadow.is_urgent = parent.is_urgent;
+    let shadow = shadow_for(block);
+    let tid = shadow.tid();
     sender.send(shadow).expect("the new thread waits for it");
-    Ok(record.tid())
+    Ok(tid)
 }
 
 /// libc has let its cancellation signal in, which the guest's mask may block. So it is made pending again.

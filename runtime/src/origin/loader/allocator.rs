@@ -44,6 +44,16 @@ impl Preload {
         Self { is_wanted, is_list_unread: AtomicBool::new(is_wanted) }
     }
 
+    /// For a program that is being resumed.
+    pub fn for_resumed(is_wanted: bool, is_list_unread: bool) -> Self {
+        Self { is_wanted, is_list_unread: AtomicBool::new(is_list_unread) }
+    }
+
+    /// What [`Self::for_resumed`] takes.
+    pub fn state(&self) -> (bool, bool) {
+        (self.is_wanted, self.is_list_unread.load(Relaxed))
+    }
+
     /// The library, if `path` is what the kernel calls the memory file that it was loaded from.
     pub fn image_at(path: &std::path::Path) -> Option<&'static [u8]> {
         path.to_str()?.strip_prefix("/memfd:")?.starts_with(Self::NAME.to_str().ok()?).then_some(LIBRARY)

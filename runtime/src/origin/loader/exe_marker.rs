@@ -25,7 +25,7 @@ const FIRST_OFFSET: u64 = 1 << 60;
 const TICK_MILLISECONDS: u64 = 10;
 
 /// If this fails, a child that needs the marker says so.
-pub(super) fn map_marker(program: &File) {
+pub fn map_marker(program: &File) {
     let Ok(now) = clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from) else { return };
     let offset = FIRST_OFFSET + now.as_millis() as u64 / TICK_MILLISECONDS * PAGE_BYTES as u64;
     let (anywhere, descriptor) = (std::ptr::null_mut(), program.as_raw_fd());

@@ -16,7 +16,7 @@ use dex_dsm::{FileView, GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange};
 use dex_migrate::{Context, REGISTER_COUNT};
 
 pub use allocator::{Allocator, Preload};
-pub use exe_marker::exec_program_if_meant;
+pub use exe_marker::{exec_program_if_meant, map_marker};
 pub use program::{LoadError, Program};
 pub use stack::{MOST_ARGUMENT_BYTES, StackLayout, stack_pages};
 
@@ -51,7 +51,7 @@ pub fn load_program(
     restore_limits: impl FnOnce(),
 ) -> Result<(Image, Context), LoadError> {
     let (elf, interpreter) = program.read_headers()?;
-    exe_marker::map_marker(&elf.file);
+    map_marker(&elf.file);
     restore_limits();
     let memory = GuestMemory::new(memory);
     let placed = place(&program, &elf, interpreter.as_ref(), environment, allocator, memory, descriptors);

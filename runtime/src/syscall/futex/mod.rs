@@ -9,9 +9,8 @@ use dex_futex::{FutexAddr, MATCH_ANY, Machine, Outcome, Ticket, WakeOp};
 
 pub use robust::{get_robust_list, release_robust_list, set_robust_list};
 
-use super::shape::Arg::{In, Int};
-use super::shape::Len::Bytes;
-use super::time::{Deadline, duration};
+use super::shape::Arg::{Int, Timeout};
+use super::time::{Deadline, duration, on_host_clock};
 use crate::arch::Syscall;
 use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Failure, Restart, SysResult, require};
 use crate::node::Node;
@@ -95,7 +94,19 @@ pub fn futex_in_shared_mapping(shadow: &mut Shadow, call: Syscall) -> SysResult 
             shadow.node.memory.change().anchor(&word.pages(4))?;
         }
     }
-    shadow.forward(call, &[Int, Int, Int, if has_timeout(command(&call)) { In(Bytes(16)) } else { Int }])
+    match command(&call) {
+        libc::FUTEX_WAIT => shadow.forward(call, &[Int, Int, Int, Timeout]),
+        command if has_timeout(command) && !call.addr(3).is_null() => {
+            let deadline = on_host_clock(deadline_clock(&call), shadow.memory.get(call.addr(3))?);
+            shadow.forward(call.with(3, &raw const deadline as u64), &[])
+        }
+        _ => shadow.forward(call, &[]),
+    }
+}
+
+fn deadline_clock(call: &Syscall) -> i32 {
+    let is_realtime = call.int(1) & libc::FUTEX_CLOCK_REALTIME != 0 || command(call) == libc::FUTEX_LOCK_PI;
+    if is_realtime { libc::CLOCK_REALTIME } else { libc::CLOCK_MONOTONIC }
 }
 
 fn read_deadline(thread: &mut Thread<'_>, call: &Syscall) -> SysResult<Option<Deadline>> {
@@ -108,9 +119,8 @@ fn read_deadline(thread: &mut Thread<'_>, call: &Syscall) -> SysResult<Option<De
         return Ok(None);
     };
     Ok(Some(match command {
-        libc::FUTEX_WAIT => Deadline::after(duration(time)?),
-        _ if realtime || command == libc::FUTEX_LOCK_PI => Deadline::at(libc::CLOCK_REALTIME, duration(time)?),
-        _ => Deadline::at(libc::CLOCK_MONOTONIC, duration(time)?),
+        libc::FUTEX_WAIT => Deadline::after(thread, duration(time)?),
+        _ => Deadline::at(deadline_clock(call), duration(time)?),
     }))
 }
 

@@ -6,7 +6,7 @@ use crate::origin::Process;
 
 /// `None` if the kernel's own will do.
 pub(super) fn contents(process: &Process, path: &str) -> Option<String> {
-    let topology = process.node.topology;
+    let topology = process.node.machine;
     let kernels = || std::fs::read_to_string(path).ok();
     let line = match path {
         "/proc/cpuinfo" => return cpuinfo(topology, &kernels()?),

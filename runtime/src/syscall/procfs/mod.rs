@@ -29,9 +29,17 @@ use sysfs::Entry;
 pub fn real_path(shadow: &Shadow, folder: RawFd, path: CString, follows: bool) -> CString {
     match find_in_sysfs(shadow, folder, &path, follows) {
         Some(found) => found.stand_in(),
-        None if follows => shadow.process.redirect(path),
-        None => path,
+        None if follows => shadow.process.redirect(from_root_if_id(shadow.process, folder, path)),
+        None => shadow.process.real_proc_path(from_root_if_id(shadow.process, folder, path)),
     }
+}
+
+/// The ids of a resumed program can only be told in a whole path.
+fn from_root_if_id(process: &Process, folder: RawFd, path: CString) -> CString {
+    let may_be_id = process.node.is_resumed && path.as_bytes().first().is_some_and(u8::is_ascii_digit);
+    let Some(start) = may_be_id.then(|| process.descriptors.emulable_path(folder)).flatten() else { return path };
+    let start = start.replacen(&format!("/proc/{}/", std::process::id()), "/proc/self/", 1);
+    CString::new([start.as_bytes(), b"/", path.as_bytes()].concat()).unwrap_or(path)
 }
 
 /// A vfork child is about to run natively, with whatever it has opened.
@@ -55,9 +63,13 @@ pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.int(3) > 0, EINVAL)?;
     let path = shadow.memory.read_string(call.addr(1), PATH_MAX)?;
     let found = find_in_sysfs(shadow, call.int(0), &path, false).map(|found| found.entry);
+    let own_id = shadow.node.pid.to_string();
     let target = match &found {
         Some(Entry::Link(target)) => target.as_bytes(),
-        _ if is_own_executable(&path) => shadow.process.image.executable.as_os_str().as_bytes(),
+        _ if path.as_c_str() == c"/proc/self" && shadow.vfork_child.is_none() => own_id.as_bytes(),
+        _ if is_own_executable(&shadow.process.real_proc_path(path)) => {
+            shadow.process.image.executable.as_os_str().as_bytes()
+        }
         _ => return shadow.forward(call, &[Fd, Link, Filled(Items(3, 1))]),
     };
     let target = &target[..target.len().min(call.int(3) as usize)];
@@ -119,7 +131,10 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
 
 fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
     match own_proc_entry(path) {
-        Some((tid, entry)) => own::contents(shadow, tid.unwrap_or(Tid(shadow.node.pid)), tid.is_none(), entry, path),
+        Some((real, entry)) => {
+            let tid = Tid(real.map_or(shadow.node.pid, |real| shadow.process.guest_id(real)));
+            own::contents(shadow, tid, real.is_none(), entry, path)
+        }
         None => machine::contents(shadow.process, path).map(String::into_bytes),
     }
 }
@@ -153,15 +168,18 @@ pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return result;
     }
     let process = shadow.process;
-    let is_hidden: &dyn Fn(i32) -> bool = match own_proc_entry(&path) {
-        Some((_, "fd" | "fdinfo")) => &|descriptor| process.descriptors.is_runtime(descriptor),
-        Some((_, "task")) if shadow.vfork_child.is_none() => {
-            &|tid| tid != process.node.pid && process.threads.get(Tid(tid)).is_none()
-        }
+    let shown_as: &dyn Fn(i32) -> Option<i32> = match own_proc_entry(&path) {
+        Some((_, "fd" | "fdinfo")) => &|descriptor| Some(descriptor).filter(|it| !process.descriptors.is_runtime(*it)),
+        Some((_, "task")) if shadow.vfork_child.is_none() => &|real| {
+            let is_first = real == std::process::id() as i32;
+            is_first.then_some(process.node.pid).or(process.threads.with_host_tid(real).map(|tid| tid.0))
+        },
         _ => return shadow.forward_as_listed(call),
     };
     let name_offset = if call.number == libc::SYS_getdents64 { 19 } else { 18 };
-    let mut buffer = vec![0u8; (call.args[2] as u32 as usize).min(1 << 16)];
+    // A resumed program's ids may be longer than the real ones, which makes an entry a third longer at most.
+    let room = (call.args[2] as u32 as usize).min(1 << 16);
+    let mut buffer = vec![0u8; if process.node.is_resumed { room * 3 / 4 } else { room }];
     loop {
         let real = call.with(1, buffer.as_mut_ptr() as u64).with(2, buffer.len() as u64);
         // SAFETY: the kernel writes only the buffer.
@@ -171,8 +189,14 @@ pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
             rest.get(16..18).and_then(|len| rest.split_off(..usize::from(bytemuck::pod_read_unaligned::<u16>(len))))
         {
             let name = CStr::from_bytes_until_nul(&entry[name_offset..]).ok().and_then(|name| name.to_str().ok());
-            if !name.and_then(|name| name.parse().ok()).is_some_and(is_hidden) {
-                shown.extend_from_slice(entry);
+            match name.and_then(|name| name.parse().ok()).map(|real| (real, shown_as(real))) {
+                Some((_, None)) => {}
+                Some((real, Some(id))) if id != real => {
+                    let mut renamed = tree::record(call.number, 0, libc::DT_DIR, &id.to_string());
+                    renamed[..16].copy_from_slice(&entry[..16]);
+                    shown.extend(renamed);
+                }
+                _ => shown.extend_from_slice(entry),
             }
         }
         if len == 0 || !shown.is_empty() {

@@ -102,7 +102,7 @@ fn limits(process: &Process, kernels: &str) -> String {
 
 fn status(process: &Process, kernels: &str, tid: Tid) -> String {
     let thread = process.threads.get(tid);
-    let topology = process.node.topology;
+    let topology = process.node.machine;
     let affinity = thread.as_ref().map_or_else(|| topology.all_cpus(), |thread| thread.binding().affinity);
     let (sizes, resident) = (process.limits.sizes(), process.limits.resident());
     let kibibytes = |bytes: u64| format!("{:8} kB", bytes / 1024);
@@ -110,6 +110,8 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
     let line = |line: &str| {
         let key = line.split(':').next().unwrap_or_default();
         let value = match key {
+            "Pid" | "NSpid" if process.node.is_resumed => tid.0.to_string(),
+            "Tgid" | "NStgid" if process.node.is_resumed => process.node.pid.to_string(),
             "Threads" => process.threads.count().to_string(),
             "VmSize" => kibibytes(sizes.mapped),
             "VmPeak" => kibibytes(sizes.most_mapped),
@@ -120,7 +122,7 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
             "VmLck" => kibibytes(process.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES))),
             "Mems_allowed" => cpu_mask(Topology::uniform(1, MOST_NUMA_NODES), &(0..topology.nodes).collect()),
             "Mems_allowed_list" => node_list(topology),
-            "Cpus_allowed" => cpu_mask(process.node.topology, &affinity),
+            "Cpus_allowed" => cpu_mask(process.node.machine, &affinity),
             "Cpus_allowed_list" => cpu_list(&affinity),
             "SigIgn" => signals(|handler| handler == libc::SIG_IGN),
             "SigCgt" => signals(|handler| handler > libc::SIG_IGN),
@@ -133,6 +135,8 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
 
 fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<String> {
     let (name, rest) = kernels.rsplit_once(") ")?;
+    let (real_id, name) = name.split_once(' ')?;
+    let id = process.guest_id(real_id.parse().ok()?);
     let mut fields: Vec<String> = rest.split_whitespace().map(String::from).collect();
     let (image, thread) = (&process.image, process.threads.get(tid));
     let usage = match &thread {
@@ -159,5 +163,5 @@ fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<Strin
     for (number, value) in ours {
         *fields.get_mut(number - 3)? = value.to_string();
     }
-    Some(format!("{name}) {}\n", fields.join(" ")))
+    Some(format!("{id} {name}) {}\n", fields.join(" ")))
 }

@@ -38,7 +38,7 @@ pub(super) enum Entry {
 
 /// `None` for a path outside these trees. It is absolute, and has no link but perhaps its last part.
 pub(super) fn entry(process: &Process, path: &[&str]) -> Option<Entry> {
-    let topology = process.node.topology;
+    let topology = process.node.machine;
     let found = match path {
         _ if let Some(target) = link_target(topology, path) => Some(Entry::Link(target)),
         ["sys", "devices", "system", "cpu", rest @ ..] => in_cpus(topology, rest),
@@ -149,7 +149,7 @@ fn in_cpu(topology: Topology, cpu: usize, path: &[&str]) -> Option<Entry> {
 }
 
 fn in_nodes(process: &Process, path: &[&str]) -> Option<Entry> {
-    let topology = process.node.topology;
+    let topology = process.node.machine;
     let (node, rest) = match path {
         [] => return folder(numbered("node", 0..topology.nodes), NODES_NAMES),
         [name] if NODES_NAMES.contains(name) => return file(node_list(topology)),
@@ -164,7 +164,7 @@ fn in_nodes(process: &Process, path: &[&str]) -> Option<Entry> {
             file((0..topology.nodes).map(to).collect::<Vec<_>>().join(" "))
         }
         ["meminfo"] => {
-            let share = process.limits.recent_shares()[node.index()];
+            let share = process.limits.recent_shares()[process.node.host_of(node).index()];
             let used = share.resident.min(share.cap);
             let line = |(label, pages): (&str, u64)| {
                 format!("Node {node} {label:16}{:8} kB", pages * PAGE_BYTES as u64 / 1024)

@@ -83,7 +83,7 @@ pub(super) fn find(process: &Process, folder: RawFd, path: &CStr, follows: bool)
             ".." => drop(parts.pop()),
             _ => parts.push(part),
         }
-        let link = sysfs::link_target(process.node.topology, &borrowed(&parts));
+        let link = sysfs::link_target(process.node.machine, &borrowed(&parts));
         if let Some(target) = link.filter(|_| follows || !rest.is_empty()) {
             parts.pop();
             rest.extend(target.rsplit('/').map(String::from));
@@ -133,7 +133,7 @@ pub(super) fn list(shadow: &mut Shadow, call: &Syscall, real_path: &str) -> Opti
 }
 
 /// A `linux_dirent64`, or the older kind, which has its type last.
-fn record(number: i64, next_offset: i64, kind: u8, name: &str) -> Vec<u8> {
+pub(super) fn record(number: i64, next_offset: i64, kind: u8, name: &str) -> Vec<u8> {
     let (len, is_64) = ((20 + name.len()).next_multiple_of(8), number == libc::SYS_getdents64);
     let (inode, position) = (next_offset.to_ne_bytes(), (next_offset % POSITIONS).to_ne_bytes());
     let mut record =

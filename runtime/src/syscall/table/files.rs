@@ -5,17 +5,17 @@ use syscalls::Sysno as S;
 use super::{Row, origin, refused, runtime};
 use crate::host::ENOSYS;
 use crate::syscall::shape::Arg::{
-    self, Data, Fd, Filled, Gather, In, InOut, Int, Link, Mask, Out, Path, Scatter, Sized, Source, Target, TargetPath,
-    Text,
+    self, Data, Fd, Filled, Gather, In, InOut, Int, Link, Mask, Millis, Out, Path, Scatter, Sized, Source, Target,
+    TargetPath, Text, Timeout,
 };
 use crate::syscall::shape::Len::{Bits, Bytes, Items, Message, Size};
-use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, shared_segments, sockets};
+use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, shared_segments, sockets, timers};
 
 const STAT: Arg = Out(Bytes(144));
 const STATFS: Arg = Out(Bytes(120));
 const OFFSET: Arg = InOut(Bytes(8));
 const TWO_DESCRIPTORS: Arg = Out(Bytes(8));
-const TIMEOUT: Arg = In(Bytes(16));
+const DEADLINE: Arg = In(Bytes(16));
 const TIME_LEFT: Arg = InOut(Bytes(16));
 const TWO_TIMES: Arg = In(Bytes(32));
 const SOCKLEN: Arg = InOut(Bytes(4));
@@ -136,7 +136,7 @@ pub const PATHS: &[Row] = &[
 ];
 
 pub const EVENTS: &[Row] = &[
-    origin(S::poll, &[InOut(Items(1, 8))]),
+    origin(S::poll, &[InOut(Items(1, 8)), Int, Millis]),
     origin(S::ppoll, &[InOut(Items(1, 8)), Int, TIME_LEFT, Mask]),
     origin(S::select, &[Int, InOut(Bits), InOut(Bits), InOut(Bits), TIME_LEFT]).there(descriptors::select),
     origin(S::pselect6, &[Int, InOut(Bits), InOut(Bits), InOut(Bits), TIME_LEFT, In(Bytes(16))])
@@ -144,13 +144,13 @@ pub const EVENTS: &[Row] = &[
     origin(S::epoll_create, &[]),
     origin(S::epoll_create1, &[]),
     origin(S::epoll_ctl, &[Fd, Int, Fd, In(Bytes(12))]),
-    origin(S::epoll_wait, &[Fd, EPOLL_EVENTS]),
-    origin(S::epoll_pwait, &[Fd, EPOLL_EVENTS, Int, Int, Mask]),
-    origin(S::epoll_pwait2, &[Fd, EPOLL_EVENTS, Int, TIMEOUT, Mask]),
+    origin(S::epoll_wait, &[Fd, EPOLL_EVENTS, Int, Millis]),
+    origin(S::epoll_pwait, &[Fd, EPOLL_EVENTS, Int, Millis, Mask]),
+    origin(S::epoll_pwait2, &[Fd, EPOLL_EVENTS, Int, Timeout, Mask]),
     origin(S::eventfd, &[]),
     origin(S::eventfd2, &[]),
     origin(S::timerfd_create, &[]),
-    origin(S::timerfd_settime, &[Fd, Int, TWO_TIMES, Out(Bytes(32))]),
+    origin(S::timerfd_settime, &[Fd, Int, TWO_TIMES, Out(Bytes(32))]).there(timers::timerfd_settime),
     origin(S::timerfd_gettime, &[Fd, Out(Bytes(32))]),
     origin(S::inotify_init, &[]),
     origin(S::inotify_init1, &[]),
@@ -160,7 +160,7 @@ pub const EVENTS: &[Row] = &[
 
 pub const SOCKETS: &[Row] = &[
     origin(S::socket, &[]),
-    origin(S::socketpair, &[Int, Int, Int, TWO_DESCRIPTORS]),
+    origin(S::socketpair, &[Int, Int, Int, TWO_DESCRIPTORS]).there(sockets::socketpair),
     origin(S::bind, &[Fd, In(Items(2, 1))]),
     origin(S::connect, &[Fd, In(Items(2, 1))]),
     origin(S::listen, &[Fd]),
@@ -179,7 +179,7 @@ pub const SOCKETS: &[Row] = &[
     origin(S::recvmmsg, &[Fd, In(Items(2, 64))]).there(sockets::recvmmsg),
     origin(S::semget, &[]),
     origin(S::semop, &[Int, In(Items(2, 6))]),
-    origin(S::semtimedop, &[Int, In(Items(2, 6)), Int, TIMEOUT]),
+    origin(S::semtimedop, &[Int, In(Items(2, 6)), Int, Timeout]),
     origin(S::semctl, &[]).there(control::semctl),
     origin(S::msgget, &[]),
     origin(S::msgsnd, &[Int, In(Message(2))]),
@@ -194,7 +194,7 @@ pub const SOCKETS: &[Row] = &[
     origin(S::mq_open, &[Text, Int, Int, In(Bytes(64))]),
     origin(S::mq_notify, &[Fd, In(Bytes(64))]).there(control::mq_notify),
     origin(S::mq_unlink, &[Text]),
-    origin(S::mq_timedsend, &[Fd, In(Size(2)), Int, Int, TIMEOUT]),
-    origin(S::mq_timedreceive, &[Fd, Filled(Size(2)), Int, Out(Bytes(4)), TIMEOUT]),
+    origin(S::mq_timedsend, &[Fd, In(Size(2)), Int, Int, DEADLINE]),
+    origin(S::mq_timedreceive, &[Fd, Filled(Size(2)), Int, Out(Bytes(4)), DEADLINE]),
     origin(S::mq_getsetattr, &[Fd, In(Bytes(64)), Out(Bytes(64))]),
 ];

@@ -4,9 +4,9 @@ use syscalls::Sysno as S;
 
 use super::{Row, local, origin, refused, runtime};
 use crate::host::{EINVAL, ENOSYS};
-use crate::syscall::shape::Arg::{self, Fd, Filled, In, InOut, Int, Mask, Out, Text};
+use crate::syscall::shape::Arg::{self, Clock, Fd, Filled, Id, In, InOut, Int, Mask, Out, Text, Timeout};
 use crate::syscall::shape::Len::{Bytes, Items};
-use crate::syscall::{control, cpu_timers, cpus, exec, futex, limits, locking, memory, numa, signals, threads, time};
+use crate::syscall::{control, cpus, exec, futex, limits, locking, memory, numa, signals, threads, time, timers};
 
 const SIGINFO: Arg = In(Bytes(128));
 const SIGSET: Arg = In(Bytes(8));
@@ -69,7 +69,7 @@ pub const THREADS: &[Row] = &[
     runtime(S::exit_group, &[]).there(threads::exit_group),
     origin(S::wait4, &[Int, InOut(Bytes(4)), Int, RUSAGE]).there(control::wait),
     origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(control::wait),
-    origin(S::pidfd_open, &[]),
+    origin(S::pidfd_open, &[Id]),
     runtime(S::futex, &[]).here(futex::futex_here).there(futex::futex_in_shared_mapping).note(
         "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin. \
          A node that makes 256 wakes a second or more prefers its own waiters to the oldest, up to 64 times in a row; \
@@ -93,26 +93,26 @@ pub const THREADS: &[Row] = &[
     refused(S::rseq, ENOSYS, "C libraries do without."),
     local(S::sched_yield, &[], cpus::sched_yield),
     local(S::getcpu, &[], cpus::getcpu),
-    runtime(S::sched_getaffinity, &[Int, Int, Filled(Items(1, 1))]).there(cpus::get_affinity),
-    runtime(S::sched_setaffinity, &[Int, Int, In(Items(1, 1))]).here(cpus::rebind_here).there(cpus::set_affinity),
-    origin(S::sched_setscheduler, &[Int, Int, In(Bytes(4))]).note(
+    runtime(S::sched_getaffinity, &[Id, Int, Filled(Items(1, 1))]).there(cpus::get_affinity),
+    runtime(S::sched_setaffinity, &[Id, Int, In(Items(1, 1))]).here(cpus::rebind_here).there(cpus::set_affinity),
+    origin(S::sched_setscheduler, &[Id, Int, In(Bytes(4))]).note(
         "Policies and priorities are kept, but apply only while a thread is on node 0. Set them on dexrun instead.",
     ),
-    origin(S::sched_getscheduler, &[]),
-    origin(S::sched_setparam, &[Int, In(Bytes(4))]),
-    origin(S::sched_getparam, &[Int, Out(Bytes(4))]),
-    origin(S::sched_setattr, &[Int, In(Bytes(48))]),
-    origin(S::sched_getattr, &[Int, InOut(Items(2, 1))]),
+    origin(S::sched_getscheduler, &[Id]),
+    origin(S::sched_setparam, &[Id, In(Bytes(4))]),
+    origin(S::sched_getparam, &[Id, Out(Bytes(4))]),
+    origin(S::sched_setattr, &[Id, In(Bytes(48))]),
+    origin(S::sched_getattr, &[Id, InOut(Items(2, 1))]),
     origin(S::sched_get_priority_max, &[]),
     origin(S::sched_get_priority_min, &[]),
-    origin(S::sched_rr_get_interval, &[Int, PAIR_OUT]),
-    origin(S::getpriority, &[]),
-    origin(S::setpriority, &[]),
-    origin(S::ioprio_get, &[]),
-    origin(S::ioprio_set, &[]),
+    origin(S::sched_rr_get_interval, &[Id, PAIR_OUT]),
+    origin(S::getpriority, &[]).there(control::priority),
+    origin(S::setpriority, &[]).there(control::priority),
+    origin(S::ioprio_get, &[]).there(control::priority),
+    origin(S::ioprio_set, &[]).there(control::priority),
     origin(S::getrlimit, &[]).there(limits::prlimit),
     origin(S::setrlimit, &[Int, PAIR_IN]).there(limits::prlimit),
-    origin(S::prlimit64, &[Int, Int, PAIR_IN, PAIR_OUT]).there(limits::prlimit).note(
+    origin(S::prlimit64, &[Id, Int, PAIR_IN, PAIR_OUT]).there(limits::prlimit).note(
         "A forked child's `RLIMIT_AS` and `RLIMIT_DATA` also count some of dexrun's memory until it execs. Allow for that.",
     ),
 ];
@@ -123,45 +123,45 @@ pub const SIGNALS: &[Row] = &[
     runtime(S::rt_sigreturn, &[]).here(signals::sigreturn),
     local(S::sigaltstack, &[], signals::sigaltstack),
     runtime(S::rt_sigpending, &[]).there(signals::sigpending),
-    runtime(S::rt_sigtimedwait, &[SIGSET, Int, PAIR_IN]).there(signals::sigtimedwait),
+    runtime(S::rt_sigtimedwait, &[SIGSET, Int, Timeout]).there(signals::sigtimedwait),
     origin(S::rt_sigsuspend, &[Mask]),
     origin(S::pause, &[]),
     origin(S::signalfd, &[Fd, SIGSET]).there(signals::signalfd),
     origin(S::signalfd4, &[Fd, SIGSET]).there(signals::signalfd).note(
         "Never reads SIGILL, SIGTRAP, SIGBUS, SIGFPE, SIGSEGV, SIGSYS or SIGRTMAX. Use `sigwait` or a handler for those.",
     ),
-    origin(S::kill, &[]).there(signals::signal_process).note(
+    origin(S::kill, &[Id]).there(signals::signal_process).note(
         "SIGSTOP to the program's id stops node 0 at once, and other threads when they next need it. Send SIGTSTP, or \
          stop the process group.",
     ),
-    origin(S::tkill, &[]).there(signals::signal_thread),
-    origin(S::tgkill, &[]).there(signals::signal_thread),
-    origin(S::rt_sigqueueinfo, &[Int, Int, SIGINFO]).there(signals::signal_process),
-    origin(S::rt_tgsigqueueinfo, &[Int, Int, Int, SIGINFO]).there(signals::signal_thread),
+    origin(S::tkill, &[Id]).there(signals::signal_thread),
+    origin(S::tgkill, &[Id, Id]).there(signals::signal_thread),
+    origin(S::rt_sigqueueinfo, &[Id, Int, SIGINFO]).there(signals::signal_process),
+    origin(S::rt_tgsigqueueinfo, &[Id, Id, Int, SIGINFO]).there(signals::signal_thread),
     origin(S::pidfd_send_signal, &[Fd, Int, SIGINFO]),
 ];
 
 pub const TIME: &[Row] = &[
-    local(S::clock_gettime, &[Int, PAIR_OUT], time::clock_gettime_here)
+    local(S::clock_gettime, &[Clock, PAIR_OUT], time::clock_gettime_here)
         .there(time::clock_gettime)
         .note("CPU clocks are summed over nodes, and include dexrun's work for the program."),
     local(S::gettimeofday, &[Int, Out(Bytes(8))], time::gettimeofday),
     local(S::time, &[], time::time),
     local(S::nanosleep, &[], time::nanosleep),
-    local(S::clock_nanosleep, &[Int, Int, PAIR_IN, InOut(Bytes(16))], time::clock_nanosleep),
-    origin(S::clock_getres, &[Int, PAIR_OUT]),
+    local(S::clock_nanosleep, &[Clock, Int, PAIR_IN, InOut(Bytes(16))], time::clock_nanosleep),
+    origin(S::clock_getres, &[Clock, PAIR_OUT]),
     runtime(S::getrusage, &[])
         .there(time::getrusage)
         .note("Times and the peak size are summed over nodes; the other figures are node 0's. Use `--stats`."),
     runtime(S::times, &[]).there(time::times),
     origin(S::alarm, &[]),
-    origin(S::getitimer, &[Int, TIMER_OUT]).there(cpu_timers::interval_timer),
-    origin(S::setitimer, &[Int, TIMER_IN, TIMER_OUT]).there(cpu_timers::interval_timer),
-    origin(S::timer_create, &[Int, In(Bytes(64)), ID]).there(cpu_timers::timer_create).note(CPU_TIMERS),
-    origin(S::timer_settime, &[Int, Int, TIMER_IN, TIMER_OUT]),
-    origin(S::timer_gettime, &[Int, TIMER_OUT]),
-    origin(S::timer_getoverrun, &[]),
-    origin(S::timer_delete, &[]),
+    origin(S::getitimer, &[Int, TIMER_OUT]).there(timers::interval_timer),
+    origin(S::setitimer, &[Int, TIMER_IN, TIMER_OUT]).there(timers::interval_timer),
+    origin(S::timer_create, &[Int, In(Bytes(64)), ID]).there(timers::timer_create).note(CPU_TIMERS),
+    origin(S::timer_settime, &[Int, Int, TIMER_IN, TIMER_OUT]).there(timers::use_timer),
+    origin(S::timer_gettime, &[Int, TIMER_OUT]).there(timers::use_timer),
+    origin(S::timer_getoverrun, &[]).there(timers::use_timer),
+    origin(S::timer_delete, &[]).there(timers::use_timer),
     origin(S::clock_settime, &[Int, PAIR_IN]),
     origin(S::adjtimex, &[InOut(Bytes(208))]),
     origin(S::clock_adjtime, &[Int, InOut(Bytes(208))]),
@@ -175,10 +175,10 @@ pub const IDENTITY: &[Row] = &[
         .note("Its memory, like that of /proc/meminfo, is the pool of all nodes."),
     origin(S::personality, &[]),
     origin(S::getppid, &[]),
-    origin(S::getpgid, &[]),
-    origin(S::getpgrp, &[]),
-    origin(S::setpgid, &[]),
-    origin(S::getsid, &[]),
+    origin(S::getpgid, &[Id]).there(control::related_id),
+    origin(S::getpgrp, &[]).there(control::related_id),
+    origin(S::setpgid, &[Id, Id]),
+    origin(S::getsid, &[Id]).there(control::related_id),
     origin(S::setsid, &[]),
     origin(S::getuid, &[]),
     origin(S::geteuid, &[]),

@@ -1,0 +1,50 @@
+//! The program's child processes, which no checkpoint can hold.
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
+use nix::unistd::Pid;
+
+use super::{Result, obstacle};
+
+/// It leaves out the supervisor of a process 1, whose end sends no signal.
+fn is_waitable(id: Id<'_>) -> bool {
+    waitid(id, WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT).is_ok()
+}
+
+/// Each process of this machine, with its parent.
+fn parents() -> Vec<(i32, i32)> {
+    let read = |entry: std::fs::DirEntry| {
+        let stat = std::fs::read(entry.path().join("stat")).ok()?;
+        let parent = String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()?;
+        Some((entry.file_name().to_str()?.parse().ok()?, parent))
+    };
+    std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(read).collect()
+}
+
+/// Also those that have ended, until they are waited for.
+pub(super) fn all() -> Vec<i32> {
+    let processes = if is_waitable(Id::All) { parents() } else { Vec::new() };
+    let own = processes.into_iter().filter(|(_, parent)| *parent == std::process::id() as i32);
+    own.map(|(child, _)| child).filter(|child| is_waitable(Id::Pid(Pid::from_raw(*child)))).collect()
+}
+
+pub(super) fn require_none(foreign: &[i32]) -> Result<()> {
+    let Some(child) = all().into_iter().find(|child| !foreign.contains(child)) else { return Ok(()) };
+    let name = std::fs::read(format!("/proc/{child}/comm")).unwrap_or_default();
+    Err(obstacle!("the program has a child process, {:?}", String::from_utf8_lossy(name.trim_ascii_end())))
+}
+
+/// A program that goes back to a checkpoint will start them again. Their own children end with them.
+pub(super) fn end_all(foreign: &[i32]) {
+    let own: Vec<_> = all().into_iter().filter(|child| !foreign.contains(child)).collect();
+    let (mut doomed, mut generation) = (Vec::new(), own.clone());
+    while !generation.is_empty() {
+        // One that is stopped starts no other, and keeps its children's ids from being used again.
+        generation.iter().for_each(|pid| _ = kill(Pid::from_raw(*pid), Signal::SIGSTOP));
+        let next = parents().into_iter().filter(|(_, parent)| generation.contains(parent)).map(|(child, _)| child);
+        let next = next.collect();
+        doomed.extend(std::mem::replace(&mut generation, next));
+    }
+    doomed.iter().rev().for_each(|pid| _ = kill(Pid::from_raw(*pid), Signal::SIGKILL));
+    own.into_iter().for_each(|pid| _ = waitpid(Pid::from_raw(pid), None));
+}

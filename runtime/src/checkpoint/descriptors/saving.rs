@@ -1,0 +1,167 @@
+//! Reading the table of descriptors, on a thread that has a copy of it. Closing a file there releases none of the
+//! program's locks.
+
+use std::fs::{self, File, Metadata};
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::PathBuf;
+
+use dex_checkpoint::format::{Description, Descriptor, Descriptors, Object, Role, Target};
+use dex_dsm::Inode;
+use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
+
+use super::{channels, events, locks};
+use crate::checkpoint::files::{FileTable, link_to};
+use crate::checkpoint::{Obstacle, Result, obstacle, streams};
+use crate::host::DescriptorInfo;
+use crate::origin::{Checkpointing, Process};
+
+/// Devices that are the same for whoever opens them, and whenever.
+const STATELESS_DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
+
+/// One of the program's descriptors.
+pub(super) struct Open {
+    pub file: ManuallyDrop<File>,
+    pub status: Metadata,
+    /// What the kernel calls it.
+    pub path: PathBuf,
+    pub flags: i32,
+}
+
+impl Open {
+    fn all(process: &Process) -> Result<Vec<Self>> {
+        let names = fs::read_dir("/proc/thread-self/fd")?.flatten().map(|entry| entry.file_name());
+        let mut numbers: Vec<RawFd> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        numbers.sort_unstable();
+        let examine = |number: RawFd| {
+            // SAFETY: only this thread could close it. The one that the listing had is closed, and is left out.
+            let file = ManuallyDrop::new(unsafe { File::from_raw_fd(number) });
+            let (status, flags) = (file.metadata().ok()?, fcntl(&*file, FcntlArg::F_GETFL).ok()?);
+            Some(Self { path: fs::read_link(link_to(&*file)).unwrap_or_default(), file, status, flags })
+        };
+        Ok(numbers.into_iter().filter(|number| !process.descriptors.is_runtime(*number)).filter_map(examine).collect())
+    }
+
+    pub fn inode(&self) -> Inode {
+        (self.status.dev(), self.status.ino())
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.flags & libc::O_ACCMODE != libc::O_RDONLY
+    }
+
+    pub fn refusal(&self, what: &str) -> Obstacle {
+        obstacle!("the program's descriptor {} is {what}", self.file.as_raw_fd())
+    }
+
+    fn shares_description_with(&self, other: &File) -> bool {
+        const KCMP_FILE: i32 = 0;
+        // SAFETY: the calls take no pointer.
+        let order = unsafe {
+            libc::syscall(
+                libc::SYS_kcmp,
+                libc::gettid(),
+                libc::gettid(),
+                KCMP_FILE,
+                self.file.as_raw_fd(),
+                other.as_raw_fd(),
+            )
+        };
+        if order >= 0 {
+            return order == 0;
+        }
+        // Containers forbid that call. But a flag that is changed through one descriptor shows through the other.
+        let flags_of_other = || fcntl(other, FcntlArg::F_GETFL).ok();
+        let set = |flags| fcntl(&*self.file, FcntlArg::F_SETFL(OFlag::from_bits_retain(flags))).is_ok();
+        flags_of_other() == Some(self.flags) && set(self.flags ^ libc::O_NONBLOCK) && {
+            let has_followed = flags_of_other() != Some(self.flags);
+            set(self.flags);
+            has_followed
+        }
+    }
+
+    fn stream(&self, checkpointing: &Checkpointing) -> Option<RawFd> {
+        let is_reopened = !self.status.is_file()
+            && !self.status.is_dir()
+            && self.status.mode() & libc::S_IFMT != 0
+            && !self.is_stateless();
+        let alike = checkpointing.streams.iter().filter(|stream| stream.inode == self.inode());
+        let ranked =
+            alike.map(|it| (self.shares_description_with(&it.file), it.number == self.file.as_raw_fd(), it.number));
+        ranked.filter(|(is_shared, ..)| *is_shared || is_reopened).max().map(|(.., number)| number)
+    }
+
+    fn is_stateless(&self) -> bool {
+        self.status.file_type().is_char_device()
+            && STATELESS_DEVICES.iter().any(|device| self.path.as_os_str() == *device)
+    }
+}
+
+/// The program may be running, and is not disturbed.
+pub fn require_no_connection(process: &Process, checkpointing: &Checkpointing) -> Result<()> {
+    let pairs = checkpointing.history.socket_pairs(|_| true);
+    let is_foreign = |open: &&Open| {
+        let is_paired = pairs.as_flattened().contains(&open.status.ino());
+        open.status.file_type().is_socket() && !is_paired && checkpointing.streams.of_file(open.inode()).is_none()
+    };
+    Open::all(process)?.iter().find(is_foreign).map_or(Ok(()), |open| Err(channels::refuse_socket(open)))
+}
+
+pub fn save(process: &Process, checkpointing: &Checkpointing, files: &mut FileTable<'_>) -> Result<Descriptors> {
+    let all = Open::all(process)?;
+    // Locks show only in the table that holds them.
+    let holder = process.threads.all().first().map_or(0, |thread| thread.host_tid());
+    let mut channels = channels::Table::new(&all, &checkpointing.history);
+    let (mut saved, mut firsts) = (Descriptors::default(), Vec::<&Open>::new());
+    for open in &all {
+        let number = open.file.as_raw_fd();
+        let is_duplicate = |first: &&Open| {
+            first.inode() == open.inode() && first.path == open.path && open.shares_description_with(&first.file)
+        };
+        let target = if let Some(stream) = open.stream(checkpointing) {
+            Target::Stream(stream)
+        } else if let Some(index) = firsts.iter().position(is_duplicate) {
+            Target::Description(index as u32)
+        } else {
+            let info = DescriptorInfo::read(holder, number)?;
+            let object = match open.status.file_type() {
+                kind if kind.is_fifo() || kind.is_socket() => channels.add(open)?,
+                _ if open.path.as_os_str().as_encoded_bytes().starts_with(b"anon_inode:") => {
+                    events::save(open, &info, &all, &checkpointing.history)?
+                }
+                _ => save_file(process, open, files)?,
+            };
+            let offset = info.number("pos").unwrap_or(0);
+            saved.descriptions.push(Description {
+                flags: open.flags,
+                offset,
+                locks: locks::save(open, &info)?,
+                object,
+            });
+            firsts.push(open);
+            Target::Description(firsts.len() as u32 - 1)
+        };
+        let closes_on_exec = fcntl(&*open.file, FcntlArg::F_GETFD)? & FdFlag::FD_CLOEXEC.bits() != 0;
+        saved.table.push(Descriptor { number, closes_on_exec, target });
+    }
+    saved.channels = channels.channels;
+    saved.streams = checkpointing.streams.iter().map(|stream| streams::save(stream, files)).collect::<Result<_>>()?;
+    Ok(saved)
+}
+
+fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Result<Object> {
+    let (path, is_the_kernels) = (&open.path, process.descriptors.emulable_path(open.file.as_raw_fd()).is_some());
+    let is_a_name = open.status.is_dir() || open.flags & libc::O_PATH != 0;
+    if open.is_stateless() || is_a_name && !is_the_kernels && open.status.nlink() > 0 {
+        return Ok(Object::Path(files.home.shorten(path)));
+    } else if !open.status.is_file() || is_the_kernels && open.can_write() {
+        return Err(open.refusal(&format!("{path:?}, which could not be opened again as it is now")));
+    }
+    let role = if open.can_write() { Role::Output } else { Role::Input };
+    match if is_the_kernels { None } else { files.add_named(open.inode(), path, role)? } {
+        Some(index) if open.can_write() => Ok(open.file.sync_data().map(|()| Object::File(index))?),
+        Some(index) => Ok(Object::File(index)),
+        None => files.add_unnamed(open.inode(), path, open.status.len(), Some(&link_to(&*open.file))).map(Object::File),
+    }
+}

@@ -1,0 +1,50 @@
+//! `--checkpoint`: reading the whole of a stopped program, and building it again. docs/checkpoints.md is the user's view.
+//!
+//! All of it runs at the origin. [`saving`] is the thread that takes checkpoints, and [`resuming`] goes the other way.
+//! Each of the other modules has both directions for one part of the program.
+
+mod children;
+mod clocks;
+mod descriptors;
+mod files;
+mod mappings;
+mod options;
+mod plan;
+mod process;
+mod resuming;
+mod saving;
+mod streams;
+mod threads;
+mod timers;
+
+pub use options::CheckpointOptions;
+pub use plan::{Plan, PlanHandover, Schedule};
+pub use resuming::{Resumption, finds_checkpoint};
+pub use saving::start_saving;
+
+/// dexrun's exit status after a checkpoint that stops the job: `EX_TEMPFAIL`.
+pub const SUSPENDED: i32 = 75;
+
+/// Why a checkpoint cannot be taken or resumed, in words for the user.
+#[derive(Debug)]
+pub struct Obstacle(String);
+
+type Result<T> = std::result::Result<T, Obstacle>;
+
+impl<E: std::error::Error> From<E> for Obstacle {
+    fn from(error: E) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl std::fmt::Display for Obstacle {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+macro_rules! obstacle {
+    ($($text:tt)*) => { $crate::checkpoint::Obstacle(format!($($text)*)) };
+}
+
+use obstacle;

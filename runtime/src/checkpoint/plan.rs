@@ -1,0 +1,134 @@
+//! What a job with `--checkpoint` carries from its start to its end, through execs and through the loss of nodes.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+use dex_checkpoint::Folder;
+use dex_checkpoint::format::Traffic;
+
+use super::{CheckpointOptions, Result, children};
+use crate::host::say;
+use crate::origin::{Checkpointing, Home, Streams, Triggers, inherited_descriptors};
+
+#[derive(Clone, Copy, Encode, Decode)]
+pub struct Schedule {
+    pub interval: Option<Duration>,
+    pub triggers: Triggers,
+    pub most_losses: u8,
+    pub drill_seed: Option<u64>,
+}
+
+/// `F` is an open file, or its number while it is handed over.
+#[derive(Clone, Encode, Decode)]
+pub struct Plan<F = File> {
+    /// As the user wrote it.
+    pub name: PathBuf,
+    pub schedule: Schedule,
+    pub losses: u8,
+    /// The job is going back to its last checkpoint, and this is the line that says why. A drill has an empty one.
+    pub rollback: Option<String>,
+    pub(super) home: Home,
+    pub(super) command: Vec<Vec<u8>>,
+    /// Those that dexrun had before the program ran, as after a shell's `>(tee log)`.
+    pub(super) foreign_children: Vec<i32>,
+    /// The folder's, in the order of its fields, and then the streams'.
+    pub(super) files: Vec<F>,
+    /// The number of each stream, its traffic and the bytes that it has passed on.
+    pub(super) streams: Vec<(RawFd, Traffic, u64)>,
+}
+
+pub type PlanHandover = Plan<RawFd>;
+
+impl<F> Plan<F> {
+    pub fn map_files<G>(self, convert: impl FnMut(F) -> io::Result<G>) -> io::Result<Plan<G>> {
+        let Self { name, schedule, losses, rollback, home, command, foreign_children, files, streams } = self;
+        let files = files.into_iter().map(convert).collect::<io::Result<_>>()?;
+        Ok(Plan { name, schedule, losses, rollback, home, command, foreign_children, files, streams })
+    }
+}
+
+impl Plan {
+    /// In the program's first working folder. `path` leads from there to the folder that `options` name.
+    pub fn new(options: &CheckpointOptions, path: &Path, command: &[CString], seed: u64) -> Result<Self> {
+        let numbers = inherited_descriptors();
+        let (Folder { directory, pages, journal }, was_open) = Folder::open(path)?;
+        // A duplicate never takes the number of a closed standard descriptor.
+        let own = [directory, pages, journal].into_iter().map(|file| file.try_clone());
+        // SAFETY: they were open just now, and this process has one thread.
+        let inherited =
+            numbers.iter().map(|it| unsafe { BorrowedFd::borrow_raw(*it) }.try_clone_to_owned().map(File::from));
+        let files = own.chain(inherited).collect::<io::Result<_>>()?;
+        let name = options.checkpoint.clone().unwrap_or_default();
+        let is_ours =
+            |entry: &std::fs::DirEntry| entry.file_name().as_encoded_bytes().starts_with(b"dexrun-checkpoint.");
+        if was_open && !std::fs::read_dir(path)?.flatten().all(|entry| is_ours(&entry)) {
+            say(format_args!("{name:?} is now private to you, since checkpoints hold all of the program's memory"));
+        }
+        Ok(Self {
+            name,
+            schedule: options.schedule(seed),
+            losses: 0,
+            rollback: None,
+            home: Home(std::env::current_dir()?),
+            command: command.iter().map(|word| word.as_bytes().to_vec()).collect(),
+            foreign_children: children::all(),
+            files,
+            streams: numbers.into_iter().map(|number| (number, Traffic::default(), 0)).collect(),
+        })
+    }
+
+    /// For a job that cannot start.
+    pub fn clear_folder(&self) {
+        let _ = self.duplicate().and_then(|(folder, _)| folder.clear());
+    }
+
+    pub(super) fn duplicate(&self) -> io::Result<(Folder, Streams)> {
+        self.split(self.files.iter().map(File::try_clone).collect::<io::Result<_>>()?)
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        self.files.iter().map(File::as_raw_fd)
+    }
+
+    fn split(&self, mut files: Vec<File>) -> io::Result<(Folder, Streams)> {
+        let inherited = files.split_off(3);
+        let [directory, pages, journal] = files.try_into().expect("a folder has three files");
+        let streams = Streams::new(self.streams.iter().map(|(number, ..)| *number).zip(inherited).collect())?;
+        for (stream, (_, traffic, passed)) in streams.iter().zip(&self.streams) {
+            (*stream.traffic.lock(), *stream.bytes_passed.lock()) = (*traffic, *passed);
+        }
+        Ok((Folder { directory, pages, journal }, streams))
+    }
+
+    /// Gives the files to the running program's side. What is left of the plan has none.
+    pub fn enact(mut self) -> io::Result<(Self, &'static Checkpointing)> {
+        let files = std::mem::take(&mut self.files);
+        let (folder, streams) = self.split(files)?;
+        let checkpointing =
+            Checkpointing::new(Box::leak(Box::new(folder)), self.home.clone(), self.schedule.triggers, streams);
+        Ok((self, Box::leak(Box::new(checkpointing))))
+    }
+
+    /// The reverse of [`Self::enact`], for the next dexrun.
+    pub fn retract(&self, checkpointing: &Checkpointing) -> PlanHandover {
+        let Folder { directory, pages, journal } = checkpointing.folder;
+        let files = [directory, pages, journal].into_iter().chain(checkpointing.streams.iter().map(|it| &it.file));
+        let streams = checkpointing.streams.iter().map(|it| (it.number, *it.traffic.lock(), *it.bytes_passed.lock()));
+        Plan {
+            name: self.name.clone(),
+            schedule: self.schedule,
+            losses: self.losses,
+            rollback: None,
+            home: self.home.clone(),
+            command: self.command.clone(),
+            foreign_children: self.foreign_children.clone(),
+            files: files.map(File::as_raw_fd).collect(),
+            streams: streams.collect(),
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Going on from a checkpoint. Everything that can be checked is, before any file is changed.
+
+use std::collections::BTreeSet;
+use std::ffi::CString;
+use std::time::{Duration, SystemTime};
+
+use dex_checkpoint::format::Checkpoint;
+use dex_checkpoint::{Entry, Journal, Store};
+use dex_migrate::{MigrationReason, Topology};
+
+use super::{
+    Plan, Result, children, clocks, descriptors, files, mappings, obstacle, process, streams, threads, timers,
+};
+use crate::cluster::Processor;
+use crate::host::{SigSet, say, take_pending};
+use crate::node::{Node, Persona};
+use crate::origin::{Checkpointing, DescriptorTable, Image, MemoryLimits, Process, StoppedThread, map_marker};
+
+/// What a user or a batch system sends, and the kernel too for a terminal.
+const OUTSIDE_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP]);
+
+/// For a command that the user has just given. If there is a checkpoint to resume, it sets the job's clocks by it.
+pub fn finds_checkpoint(plan: &Plan) -> Result<bool> {
+    let (folder, own_streams) = plan.duplicate()?;
+    let (store, journal) = (Store::open(&folder)?, Journal(&folder.journal));
+    match store.last() {
+        Some(last) if last.number > 0 && last.command == plan.command => {
+            clocks::set(&last.process.clocks);
+            return Ok(true);
+        }
+        Some(last) if last.number > 0 => {
+            let words: Vec<_> = last.command.iter().map(|word| String::from_utf8_lossy(word)).collect();
+            return Err(obstacle!(
+                "it has a checkpoint of another command, {words:?}; give that command, or another folder"
+            ));
+        }
+        Some(start) if start.command == plan.command => {
+            files::undo(&journal.entries_after(0)?, &plan.home)?;
+            streams::cut_outputs_back(&start.descriptors, &own_streams, &plan.home)?;
+        }
+        _ => {}
+    }
+    Ok(journal.clear().map(|()| false)?)
+}
+
+pub struct Resumption<'a> {
+    plan: &'a Plan,
+    checkpointing: &'a Checkpointing,
+    store: &'a Store<'a>,
+    saved: &'a Checkpoint,
+    journal: Vec<Entry>,
+}
+
+impl<'a> Resumption<'a> {
+    /// Before the nodes start, while this process has one thread.
+    pub fn check(plan: &'a Plan, checkpointing: &'a Checkpointing, store: &'a Store<'a>) -> Result<Self> {
+        let (home, is_rollback) = (&plan.home, plan.rollback.is_some());
+        if is_rollback {
+            forget_the_abandoned_run(plan)?;
+        }
+        let saved = store
+            .last()
+            .filter(|last| last.command == plan.command)
+            .ok_or_else(|| obstacle!("it has no checkpoint"))?;
+        check_processor(saved)?;
+        let journal = Journal(&checkpointing.folder.journal).entries_after(saved.number)?;
+        files::check(&saved.files, home, &journal, !is_rollback)?;
+        streams::check(&saved.descriptors, &checkpointing.streams, home)?;
+        saved.pages.iter().try_for_each(|run| store.read(run).map(drop))?;
+        match is_rollback {
+            true => streams::note_repeats(&saved.descriptors, &checkpointing.streams)?,
+            false => streams::skip_consumed(&saved.descriptors, &checkpointing.streams)?,
+        }
+        clocks::keep_ahead_of(&saved.process.clocks);
+        Ok(Self { plan, checkpointing, store, saved, journal })
+    }
+
+    pub fn persona(&self) -> Persona {
+        let cpus: Vec<_> = self.saved.machine.cpus.iter().map(|cpus| usize::from(*cpus)).collect();
+        Persona { pid: self.saved.process.id, machine: Topology::new(&cpus) }
+    }
+
+    pub fn program_name(&self) -> CString {
+        CString::new(self.saved.process.layout.executable.clone()).unwrap_or_default()
+    }
+
+    /// Sets the files back, and builds the memory and the descriptors. `inherited` are the descriptors that are in the way.
+    pub fn load(&self, node: &Node, own: &DescriptorTable, limits: &MemoryLimits, inherited: &[i32]) -> Result<Image> {
+        let Self { saved, checkpointing, .. } = *self;
+        let (needed, pool) = (mappings::bytes_needed(saved), limits.pool().total);
+        if needed > pool {
+            let (needed, pool) = (needed.div_ceil(1 << 20), pool >> 20);
+            return Err(obstacle!(
+                "its {needed} MiB do not fit in the {pool} MiB of the nodes; add nodes or raise --node-memory"
+            ));
+        }
+        // SAFETY: the runtime has duplicates of those that it needs.
+        inherited.iter().for_each(|number| _ = unsafe { libc::close(*number) });
+        files::undo(&self.journal, &checkpointing.home)?;
+        let files = files::restore(&saved.files, &checkpointing.home, descriptors::lifter(&saved.descriptors))?;
+        streams::restore(&saved.descriptors, &checkpointing.streams, &checkpointing.home)?;
+        Journal(&checkpointing.folder.journal).clear()?;
+        mappings::restore(saved, self.store, &files, node.memory, own)?;
+        let image = process::image(&saved.process.layout, &checkpointing.home);
+        std::fs::File::open(&image.executable).iter().for_each(map_marker);
+        descriptors::restore(&saved.descriptors, files, checkpointing, own)?;
+        Ok(image)
+    }
+
+    /// After [`Self::load`], which may have cut the file that this goes to.
+    pub fn announce(&self, nodes: usize) {
+        let (Checkpoint { number, taken_at, .. }, name) = (self.saved, &self.plan.name);
+        let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_secs(*taken_at));
+        let from = match number {
+            0 => "the start".into(),
+            _ => format!("checkpoint {number} in {name:?}, taken {} ago,", in_words(age)),
+        };
+        let nodes = if nodes == 1 { "1 node".into() } else { format!("{nodes} nodes") };
+        match self.plan.rollback.as_deref() {
+            Some("") => return,
+            Some(loss) => say(format_args!("{loss}")),
+            None => {}
+        }
+        say(format_args!("resuming from {from} on {nodes}"));
+    }
+
+    pub fn restore_process(&self, process: &Process) -> Result<Vec<(StoppedThread, MigrationReason)>> {
+        process::restore(process, &self.saved.process, &self.checkpointing.home)?;
+        let has_same_nodes = process.node.topology == process.node.machine;
+        Ok(self.saved.threads.iter().map(|thread| threads::restore(process.node, thread, has_same_nodes)).collect())
+    }
+
+    /// What is left to do once all threads have their shadows.
+    pub fn last_step(&self) -> impl FnOnce(&'static Process) -> Result<()> + use<> {
+        let saved = self.saved.process.clone();
+        move |process| timers::restore(process, &saved).map(|()| process::restore_limits(process, &saved))
+    }
+}
+
+/// This process has been the origin, and an exec has left it its children, timers and pending signals.
+fn forget_the_abandoned_run(plan: &Plan) -> Result<()> {
+    timers::clear_interval_timers()?;
+    children::end_all(&plan.foreign_children);
+    let wanted = OUTSIDE_SIGNALS.with(plan.schedule.triggers.signals());
+    take_pending(SigSet::ALL)
+        .iter()
+        .filter(|info| wanted.contains(info.signal))
+        .for_each(|info| _ = info.queue_for_process());
+    Ok(())
+}
+
+/// The program has asked the processor once, and trusts the answer. More features than it had do no harm.
+fn check_processor(saved: &Checkpoint) -> Result<()> {
+    let own = Processor::own();
+    let missing = Vec::from_iter(saved.machine.features.iter().filter(|it| !own.features.contains(*it)).cloned());
+    if !missing.is_empty() {
+        return Err(obstacle!("this processor lacks {}; resume on one like the first", missing.join(", ")));
+    } else if !BTreeSet::from_iter(saved.machine.register_layout.iter().copied()).is_subset(&own.layout) {
+        return Err(obstacle!("this processor saves its registers differently; resume on one like the first"));
+    }
+    Ok(())
+}
+
+fn in_words(age: Duration) -> String {
+    let units = [(86400, "d"), (3600, "h"), (60, "min")];
+    let (seconds, unit) = units.into_iter().find(|(seconds, _)| age.as_secs() >= 2 * seconds).unwrap_or((1, "s"));
+    format!("{} {unit}", age.as_secs() / seconds)
+}

@@ -1,0 +1,212 @@
+//! The thread that takes checkpoints. Nothing that goes wrong here ends the job.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use dex_checkpoint::Store;
+use dex_checkpoint::format::{self, Checkpoint, Machine, Role};
+use dex_comm::NodeSet;
+use dex_migrate::Chaos;
+
+use super::files::{FileTable, Fingerprints};
+use super::timers::Timers;
+use super::{Plan, Result, children, descriptors, mappings, obstacle, process, threads};
+use crate::cluster::Processor;
+use crate::host::{
+    SigSet, await_signal, halt_if_closing, is_closing, pending_signals, say, set_host_mask, spawn, warn_once,
+};
+use crate::origin::{Checkpointing, Process, Sequel};
+
+/// A thread stops within microseconds, unless it is in a call that cannot be interrupted.
+const TIME_TO_STOP: Duration = Duration::from_secs(30);
+/// The program's signals wait for the end of a checkpoint. A user who sends one of these does not want to.
+const IMPATIENT_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT]);
+/// The most calls before the first drill. It grows with each, so that a long program gets some work done.
+const CALLS_BEFORE_FIRST_DRILL: usize = 16;
+
+struct Saver {
+    process: &'static Process,
+    checkpointing: &'static Checkpointing,
+    plan: &'static Plan,
+    store: Store<'static>,
+    fingerprints: Fingerprints,
+    next_number: u64,
+}
+
+/// Before the program's threads run. A job that `is_new` takes checkpoint 0 at once, to have a start to go back to.
+pub fn start_saving(process: &'static Process, plan: &'static Plan, store: Store<'static>, is_new: bool) {
+    let checkpointing = process.checkpointing.expect("the job has a plan");
+    let last = store.last().filter(|_| !is_new);
+    checkpointing.history.note_checkpoint(last.map_or(0, |last| last.number));
+    for file in last.iter().flat_map(|last| &last.files) {
+        if let format::File::Named { path, role: Role::PastInput, fingerprint } = file {
+            checkpointing.history.note_input(checkpointing.home.expand(path), Some(*fingerprint));
+        }
+    }
+    checkpointing.history.note_input(process.image.executable.clone(), None);
+    let next_number = if is_new { 0 } else { last.map_or(1, |last| last.number + 1) };
+    let saver = Saver { process, checkpointing, plan, store, fingerprints: Fingerprints::default(), next_number };
+    saver.plan_drill();
+    if is_new {
+        checkpointing.cut.begin(&process.threads);
+        checkpointing.request(Sequel::GoOn);
+    }
+    spawn("dexrun-saver", || saver.run());
+    // For when all of the program's threads block the signal.
+    if let triggers @ SigSet(1..) = plan.schedule.triggers.signals() {
+        spawn("dexrun-trigger", move || {
+            loop {
+                await_signal(triggers, None).inspect(|info| _ = process.intercept_signal(info));
+            }
+        });
+    }
+}
+
+impl Saver {
+    fn run(mut self) {
+        set_host_mask(SigSet::ALL);
+        loop {
+            let request = self.checkpointing.await_request(self.plan.schedule.interval.unwrap_or(Duration::MAX));
+            halt_if_closing();
+            // A program that is shutting down would do so again.
+            if request.is_none() && self.checkpointing.was_told_to_end() {
+                continue;
+            }
+            let is_drill = request == Some(Sequel::Resume);
+            // Some drills only go on, so that the next has an earlier checkpoint to build on.
+            let sequel = request.filter(|_| !is_drill || self.chaos().below(3) != 0).unwrap_or(Sequel::GoOn);
+            let (result, name) = (self.take(sequel), &self.plan.name);
+            halt_if_closing();
+            match (&result, sequel) {
+                (Ok(()), Sequel::Stop) => {
+                    say(format_args!(
+                        "stopped at checkpoint {} in {name:?}; the same command resumes the job",
+                        self.next_number
+                    ));
+                    self.process.lifecycle.suspend()
+                }
+                (Ok(()), Sequel::Resume) => self.process.lifecycle.roll_back(),
+                (Ok(()), Sequel::GoOn) => {}
+                (Err(obstacle), Sequel::Stop) => {
+                    say(format_args!("warning: no checkpoint, so the job goes on: {obstacle}"))
+                }
+                (Err(obstacle), _) => warn_once(format!("skipped a checkpoint: {obstacle}")),
+            }
+            self.next_number += u64::from(result.is_ok() || self.next_number == 0 || is_drill);
+            if is_drill {
+                self.plan_drill();
+            }
+            self.checkpointing.cut.end();
+        }
+    }
+
+    fn chaos(&self) -> Chaos {
+        Chaos::new(self.plan.schedule.drill_seed.unwrap_or(0) << 16 ^ self.next_number)
+    }
+
+    fn plan_drill(&self) {
+        if self.plan.schedule.drill_seed.is_some() {
+            let most = CALLS_BEFORE_FIRST_DRILL << (self.next_number.saturating_sub(4)).min(40);
+            self.checkpointing.calls_until_drill.store(1 + self.chaos().below(most) as i64, Relaxed);
+        }
+    }
+
+    /// It leaves the program stopped.
+    fn take(&mut self, sequel: Sequel) -> Result<()> {
+        let (process, checkpointing, plan) = (self.process, self.checkpointing, self.plan);
+        with_own_descriptors(|| {
+            children::require_none(&plan.foreign_children)?;
+            descriptors::require_no_connection(process, checkpointing)
+        })?;
+        checkpointing.cut.begin(&process.threads);
+        let stopped = checkpointing.cut.await_stop(TIME_TO_STOP);
+        stopped.map_err(|tid| {
+            obstacle!("thread {} has been in a call that cannot be interrupted for {TIME_TO_STOP:?}", tid.0)
+        })?;
+        let saved = with_own_descriptors(|| self.save(sequel));
+        // It may have been saved in spite of an error.
+        self.store.last().inspect(|last| {
+            if last.number == self.next_number {
+                checkpointing.history.note_checkpoint(last.number);
+            }
+        });
+        saved
+    }
+
+    fn save(&mut self, sequel: Sequel) -> Result<()> {
+        let Self { process, checkpointing, plan, .. } = *self;
+        children::require_none(&plan.foreign_children)?;
+        let mut timers = Timers::read(process)?;
+        let (stopped, pending) = checkpointing.cut.collect(plan.schedule.triggers.signals());
+        let all_pending = stopped.iter().flat_map(|thread| &thread.pending).chain(&pending);
+        timers.settle(Timers::read(process)?, all_pending.map(|info| info.signal).collect());
+        let impatient = IMPATIENT_SIGNALS.without(pending_signals()).without(plan.schedule.triggers.signals());
+        let go_on = || match pending_signals().0 & impatient.0 != 0 || is_closing() {
+            true => Err(obstacle!("it was interrupted")),
+            false => Ok(()),
+        };
+
+        let (memory, machine, processor) = (process.node.memory, process.node.machine, Processor::own());
+        let process_state = process::save(process, &checkpointing.home, timers, &pending)?;
+        let mut files = FileTable::new(&checkpointing.home, &self.fingerprints);
+        let descriptors = descriptors::save(process, checkpointing, &mut files)?;
+        let frozen = memory.freeze();
+        let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
+        for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of(path, false).ok()) {
+            files.add_past_input(&path, fingerprint);
+        }
+        // Files that the program has finished must be as safe as the checkpoint that says so.
+        for file in checkpointing
+            .history
+            .changed_files()
+            .iter()
+            .filter(|it| it.is_file())
+            .filter_map(|it| std::fs::File::open(it).ok())
+        {
+            file.sync_data()?;
+        }
+        let checkpoint = Checkpoint {
+            number: self.next_number,
+            taken_at: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
+            command: plan.command.clone(),
+            machine: Machine {
+                cpus: NodeSet::first(machine.nodes).iter().map(|node| machine.cpus_of(node).len() as u16).collect(),
+                features: processor.features.into_iter().collect(),
+                register_layout: processor.layout.into_iter().collect(),
+            },
+            process: process_state,
+            threads: stopped.into_iter().map(|thread| threads::save(process, thread)).collect(),
+            files: files.files,
+            descriptors,
+            mappings,
+            pages: Vec::new(),
+        };
+        let written = self.store.replace(|draft| -> Result<_> {
+            Ok(Checkpoint { pages: mappings::write_pages(&frozen, &wanted, draft, go_on)?, ..checkpoint })
+        });
+        written.map_err(|cause| obstacle!("cannot write to {:?}: {cause}", plan.name))?;
+        if sequel == Sequel::GoOn && self.next_number > 0 {
+            frozen.mark_saved();
+        }
+        Ok(())
+    }
+}
+
+/// Runs `work` on a thread that has a copy of the table of descriptors, and so takes no number from the program.
+fn with_own_descriptors(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    let aside = || {
+        set_host_mask(SigSet::ALL);
+        // SAFETY: the range has no descriptor in it. Containers allow this call, but not `unshare`.
+        nix::errno::Errno::result(unsafe {
+            libc::syscall(libc::SYS_close_range, u32::MAX, u32::MAX, libc::CLOSE_RANGE_UNSHARE)
+        })?;
+        let result = work();
+        // The end of the thread would close them too, but perhaps after the program has gone on.
+        // SAFETY: they are closed in the copy, and this thread uses none afterwards.
+        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0) };
+        result
+    };
+    std::thread::scope(|scope| {
+        std::thread::Builder::new().spawn_scoped(scope, aside)?.join().expect("a panic ends the job")
+    })
+}

@@ -1,0 +1,115 @@
+//! Interval timers and POSIX timers. Each keeps the time that it had left.
+
+use std::time::Duration;
+
+use dex_checkpoint::format::{self, Expiry};
+use nix::errno::Errno;
+
+use super::{Result, obstacle};
+use crate::host::SigSet;
+use crate::origin::Process;
+
+const INTERVAL_SIGNALS: [i32; 3] = [libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF];
+const NANOS: u64 = 1_000_000_000;
+
+/// From an `itimerspec`, or with a `unit` of 1000 from an `itimerval`.
+pub(super) fn from_kernel(times: [[u64; 2]; 2], unit: u64) -> Expiry {
+    let [interval, left] = times.map(|[seconds, rest]| seconds.saturating_mul(NANOS).saturating_add(rest * unit));
+    Expiry { left, interval }
+}
+
+pub(super) fn for_kernel(expiry: Expiry, unit: u64) -> [[u64; 2]; 2] {
+    [expiry.interval, expiry.left]
+        .map(|nanos| nanos.div_ceil(unit))
+        .map(|units| [units / (NANOS / unit), units % (NANOS / unit)])
+}
+
+/// Makes a call that takes a timer and writes its times.
+pub(super) fn read(call: i64, timer: i32, unit: u64) -> Result<Expiry> {
+    let mut times = [[0u64; 2]; 2];
+    // SAFETY: each of these calls writes four words.
+    Errno::result(unsafe { libc::syscall(call, timer, &raw mut times) })?;
+    Ok(from_kernel(times, unit))
+}
+
+/// Its index, if the runtime keeps this interval timer and the kernel does not.
+fn emulated(process: &Process, which: usize) -> Option<usize> {
+    which.checked_sub(1).filter(|_| process.node.topology.nodes > 1)
+}
+
+pub(super) struct Timers {
+    pub interval: [Expiry; 3],
+    pub posix: Vec<format::Timer>,
+}
+
+impl Timers {
+    pub fn read(process: &'static Process) -> Result<Self> {
+        let interval = |which: usize| match emulated(process, which) {
+            Some(index) => {
+                let [interval, left] = process.exchange_cpu_timer(index, None).map(|time| time.as_nanos() as u64);
+                Ok(Expiry { left, interval })
+            }
+            None => read(libc::SYS_getitimer, which as i32, 1000),
+        };
+        let mut posix = Vec::new();
+        for (id, timer) in process.posix_timers.all() {
+            let expiry = read(libc::SYS_timer_gettime, timer.real_id, 1)?;
+            posix.push(format::Timer { id, clock: timer.clock, event: timer.event, expiry });
+        }
+        Ok(Self { interval: [interval(0)?, interval(1)?, interval(2)?], posix })
+    }
+
+    /// These were read before the `pending` signals, and the `later` ones after. A timer that has expired in between
+    /// must either have its signal among them, or expire again.
+    pub fn settle(&mut self, later: Self, pending: SigSet) {
+        let intervals = self.interval.iter_mut().zip(later.interval).zip(INTERVAL_SIGNALS);
+        let posix = self
+            .posix
+            .iter_mut()
+            .zip(later.posix)
+            .map(|(it, later)| ((&mut it.expiry, later.expiry), later.event[1] as i32));
+        for ((expiry, later), signal) in intervals.chain(posix) {
+            if pending.contains(signal) {
+                *expiry = later;
+            }
+        }
+    }
+}
+
+/// Once all threads have their shadows.
+pub(super) fn restore(process: &'static Process, saved: &format::Process) -> Result<()> {
+    for (which, expiry) in saved.interval_timers.into_iter().enumerate().filter(|(_, expiry)| expiry.left > 0) {
+        if let Some(index) = emulated(process, which) {
+            process.exchange_cpu_timer(index, Some([expiry.interval, expiry.left].map(Duration::from_nanos)));
+        } else {
+            set_interval_timer(which, expiry)?;
+        }
+    }
+    for timer in &saved.timers {
+        let made = process.create_timer(timer.clock, Some(timer.event), Some(timer.id));
+        match made.and_then(|id| process.posix_timers.get(id)) {
+            // SAFETY: the call reads four words.
+            Ok(made) => drop(unsafe {
+                libc::syscall(libc::SYS_timer_settime, made.real_id, 0, &for_kernel(timer.expiry, 1), 0usize)
+            }),
+            Err(failure) => {
+                // One whose thread or clock has gone could never expire.
+                let silent = [0, (libc::SIGEV_NONE as u64) << 32, 0, 0, 0, 0, 0, 0];
+                let made = process.create_timer(libc::CLOCK_MONOTONIC, Some(silent), Some(timer.id));
+                made.map_err(|_| obstacle!("cannot make the program's timers ({failure:?}); raise `ulimit -i`"))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// They outlast an exec.
+pub(super) fn clear_interval_timers() -> Result<()> {
+    (0..INTERVAL_SIGNALS.len()).try_for_each(|which| set_interval_timer(which, Expiry::default()))
+}
+
+fn set_interval_timer(which: usize, expiry: Expiry) -> Result<()> {
+    // SAFETY: the call reads four words.
+    Ok(Errno::result(unsafe { libc::syscall(libc::SYS_setitimer, which, &for_kernel(expiry, 1000), 0usize) })
+        .map(drop)?)
+}

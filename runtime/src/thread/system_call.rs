@@ -1,0 +1,84 @@
+//! From a trapped system call to its result, through any number of interruptions.
+
+use std::time::Duration;
+
+use dex_dsm::TIME_BASE;
+use dex_migrate::CallProgress;
+
+use super::Thread;
+use crate::arch::Register;
+use crate::host::{ENOSYS, Failure, Restart, SigInfo};
+use crate::node::Headway;
+
+const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
+
+pub(super) fn fresh_progress() -> CallProgress {
+    CallProgress { started: TIME_BASE.stamp(), bytes_written: 0, restart: Restart::Always }
+}
+
+impl Thread<'_> {
+    pub(super) fn on_syscall(&mut self, info: &SigInfo) {
+        self.node.memory.pause(&mut self.faulter);
+        match info.fields[1] >> 32 {
+            AUDIT_ARCH_X86_64 => self.make_call(fresh_progress()),
+            _ => self.finish_call(Err(ENOSYS)),
+        }
+    }
+
+    /// Makes the call that the registers ask for, or goes on with it.
+    pub(super) fn make_call(&mut self, progress: CallProgress) {
+        self.call = progress;
+        let call = self.cpu.frame().syscall();
+        let result = (self.calls.run)(self, call);
+        self.finish_call(result);
+    }
+
+    pub fn headway(&self) -> Headway {
+        let has_begun = self.call.restart != Restart::Always;
+        let waited = if has_begun { (TIME_BASE.stamp().0 - self.call.started.0).max(0) as u64 } else { 0 };
+        Headway { waited: Duration::from_nanos(waited), bytes_written: self.call.bytes_written }
+    }
+
+    fn finish_call(&mut self, result: Result<u64, Failure>) {
+        self.node.memory.note_news();
+        match result {
+            Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_written,
+            Err(Failure::Errno(errno)) => self.fail_call(errno),
+            Err(Failure::Interrupted(restart)) => self.on_interruption(restart),
+            Err(Failure::PartlyWritten(bytes)) => {
+                self.call.bytes_written += bytes;
+                self.on_interruption(Restart::Never);
+            }
+            Err(Failure::NeedsOrigin) => {
+                self.rewind_call();
+                return self.visit_origin();
+            }
+        }
+        self.migrate_if_misplaced();
+        self.migrate_at_random();
+    }
+
+    /// A call that has once begun counts as begun, also if a signal comes just before it is taken up again.
+    fn on_interruption(&mut self, restart: Restart) {
+        if restart != Restart::Always {
+            self.call.restart = restart;
+        }
+        self.handle_next_signal(|thread, sa_restart| match (thread.call.restart, sa_restart) {
+            (Restart::Always, _) | (Restart::IfAsked, Some(true)) => thread.rewind_call(),
+            (_, None) => thread.state.unfinished_call = Some(thread.call),
+            _ => thread.fail_call(libc::EINTR),
+        });
+    }
+
+    /// As in Linux, a write that has taken some bytes gives their number instead.
+    fn fail_call(&mut self, errno: i32) {
+        let written = self.call.bytes_written;
+        self.cpu.frame_mut()[Register::Rax] = if written > 0 { written } else { -i64::from(errno) as u64 };
+    }
+
+    /// RAX still has the call's number.
+    fn rewind_call(&mut self) {
+        self.cpu.frame_mut()[Register::Rip] -= SYSCALL_INSTRUCTION_BYTES;
+    }
+}
