@@ -4,7 +4,7 @@
 #              one part of them: bench-gains (other people's programs) or bench-apps (ours)
 # make apps    the example programs, in target/apps/
 # make deb     a Debian package, in target/deb/
-# make soak    200 killed nodes, then 30 minutes of guest programs in random configurations; needs root
+# make soak    200 killed nodes, 200 killed and resumed jobs, and 30 minutes of random guest programs; needs root
 # make lint    formatters and linters
 #
 # Each installs what it needs and the machine lacks (see scripts/setup).
@@ -18,7 +18,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-gains bench-apps bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
+.PHONY: build demo test bench bench-gains bench-apps bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -36,13 +36,16 @@ test: setup-test $(APP_DIR)/kmeans
 
 # One after the other, since each needs the machine to itself.
 bench:
-	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-growth bench-tracing) bench-apps
+	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-checkpoints bench-growth bench-tracing) bench-apps
 
 bench-gains: setup-bench build
 	/usr/bin/python3 bench/gains.py $(BENCH)
 
 bench-apps: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
+
+bench-checkpoints: build $(APP_DIR)/kmeans
+	/usr/bin/python3 bench/checkpoints.py
 
 bench-growth: build c-apps
 	/usr/bin/python3 bench/growth.py

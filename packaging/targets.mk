@@ -7,4 +7,5 @@ deb: build
 soak: setup-test build
 	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
+	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/killed_
 	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/

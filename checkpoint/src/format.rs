@@ -121,7 +121,8 @@ pub struct Thread {
 pub struct Call {
     /// On the monotonic clock.
     pub started: Nanos,
-    pub bytes_written: u64,
+    /// Of a transfer that is to be made whole.
+    pub bytes_done: u64,
     /// Whether it is made again after a handler: 0 always, 1 with `SA_RESTART`, and 2 never.
     pub restart: u8,
 }
@@ -140,11 +141,14 @@ pub enum File {
         role: Role,
         fingerprint: Fingerprint,
     },
-    /// A deleted file or a memory file. Only one that is open has `contents`; the rest is among the pages.
+    /// A deleted file, a memory file, or a copy of one that the kernel makes up.
     Unnamed {
         name: Vec<u8>,
+        /// Where it was, if it is a deleted file that is open.
+        folder: Option<Path>,
         size: u64,
-        contents: Vec<u8>,
+        /// Offsets and contents, if it is open. What is mapped of it is among the pages.
+        extents: Vec<(u64, Vec<u8>)>,
     },
 }
 
@@ -206,7 +210,7 @@ pub struct Description {
 pub enum Object {
     /// An index into the files.
     File(u32),
-    /// A folder, a device, or a file that the kernel makes up.
+    /// A folder or a device.
     Path(Path),
     /// An index into the channels, and which end. A pipe is read at end 0.
     ChannelEnd(u32, u8),

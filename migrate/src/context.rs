@@ -49,7 +49,7 @@ pub enum Restart {
 pub struct CallProgress {
     /// Its timeout counts from here.
     pub started: Stamp,
-    pub bytes_written: u64,
+    pub bytes_done: u64,
     pub restart: Restart,
 }
 

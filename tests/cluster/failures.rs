@@ -19,6 +19,7 @@ crate::tests![
     a_partition_ends_the_job_on_both_sides,
     a_cut_between_two_other_hosts_ends_the_job,
     a_firewall_between_nodes_is_named,
+    with_checkpoints_a_job_outlasts_a_death_and_a_partition,
     packet_loss_changes_no_result,
     a_kill_at_any_moment_gives_the_native_result_or_125,
 ];
@@ -93,6 +94,21 @@ fn a_firewall_between_nodes_is_named(stage: &Stage) {
     let ended = lab.dexrun("--hosts a,b --host-timeout 5", &["true"]).run();
     assert!(ended.stderr.contains("node 1 on b"), "{}", ended.stderr);
     ended.expect_complaint(125, "firewall");
+    lab.expect_nothing_left();
+}
+
+fn with_checkpoints_a_job_outlasts_a_death_and_a_partition(stage: &Stage) {
+    let (lab, program) = (Lab::with_ssh(stage, 4), stage.fixture("stir_and_print"));
+    let options = "--hosts a,b,c,d --host-timeout 3 --placement spread --checkpoint saved --checkpoint-every 100ms";
+    let mut job = lab.dexrun(&format!("{options} --quiet --stats stats.json"), &program).start();
+    job.await_output("\n");
+    lab.process("b", "dexrun-node-1").signal(Signal::SIGKILL);
+    within(timeout(), || job.errors_so_far().contains("on 3 nodes").then_some(())).expect("it goes on");
+    drop_packets(&lab, "c", "");
+    let ended = job.wait().expect_success();
+    assert!(ended.stderr.contains("lost node 1 on b") && ended.stderr.contains("lost node 1 on c"), "{}", ended.stderr);
+    assert_eq!(ended.text(), stage.native(&program).run().text());
+    assert_eq!(crate::of_each_node(&ended, "host"), ["a", "d"]);
     lab.expect_nothing_left();
 }
 

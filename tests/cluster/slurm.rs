@@ -12,6 +12,7 @@ crate::tests![
     an_allocation_gives_the_nodes_and_scancel_leaves_nothing,
     signals_to_the_job_reach_the_programs_handler_once,
     cpus_are_those_that_a_step_may_use,
+    the_manuals_script_requeues_itself_at_the_time_limit,
 ];
 
 fn start_slurm(stage: &Stage) -> Lab<'_> {
@@ -107,4 +108,24 @@ fn cpus_are_those_that_a_step_may_use(stage: &Stage) {
     let (_, output) =
         submit(&lab, SIX_CPUS, &format!("srun {dexrun} touch ran; echo status $?; ls ran; echo end"), "end");
     assert!(output.contains("leave srun out") && output.contains("status 125\nls: cannot access"), "{output}");
+}
+
+fn the_manuals_script_requeues_itself_at_the_time_limit(stage: &Stage) {
+    let (lab, folder) = (start_slurm(stage), stage.native(&["true"]).run());
+    let manual = include_str!("../../docs/checkpoints.md");
+    let script = manual.split("```bash\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
+    let script = script.replace("./solve input", &stage.fixture("write_in_every_way").join(" "));
+    // The warning is due at once, and Slurm looks for such every half minute.
+    let request = format!("--time=2 --signal=B:USR1@120 --output=output --chdir={}", folder.home().display());
+    let sbatch = format!("PATH=$PATH:{} sbatch {request} --export=PATH,SLURM_CONF ./script", stage.path(""));
+    lab.native(&["sh", "-c", &sbatch]).with_file("script", script, 0o755).run().expect_success();
+    await_output(&folder, "stopped at checkpoint 1");
+
+    (1..=4).for_each(|gate| fs::write(folder.home().join(format!("go-{gate}")), "").unwrap());
+    // Slurm would hold a requeued job back for two minutes.
+    lab.await_success("a", "squeue --noheader --states=pending | grep -q . && scontrol update job=1 StartTime=now");
+    await_output(&folder, "resuming from checkpoint 1");
+    lab.await_success("a", "scontrol show job 1 | grep -q JobState=COMPLETED");
+    let result = fs::read_to_string(folder.home().join("result")).unwrap();
+    assert_eq!(result, "step 1 \nstep 2 \nstep 3 \nstep 4 \ndone\n");
 }

@@ -12,9 +12,11 @@
 //! | `DEX_TEST_ALL` | when set, every case runs in every configuration |
 //! | `DEX_TEST_TIMEOUT` | seconds that one run may take (60) |
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
+//! | `DEX_TEST_KILLS` | kills of the six programs in `checkpoints/killed_` together (18) |
 //! | `DEX_SOAK_MINUTES`, `DEX_SOAK_SEED` | how long `soak/` runs random cases in random configurations (0), and their seed (1) |
 
 mod bad_input;
+mod checkpoints;
 mod debugging;
 mod examples;
 mod guests;
@@ -46,6 +48,10 @@ fn main() -> ExitCode {
     let mut trials = Vec::new();
     for (group, tests) in [
         ("bad_input", bad_input::TESTS),
+        ("checkpoints", checkpoints::files::TESTS),
+        ("checkpoints", checkpoints::folder::TESTS),
+        ("checkpoints", checkpoints::losses::TESTS),
+        ("checkpoints", checkpoints::state::TESTS),
         ("debugging", debugging::TESTS),
         ("examples", examples::TESTS),
         ("pool", pool::TESTS),
@@ -60,6 +66,7 @@ fn main() -> ExitCode {
     ] {
         trials.extend(tests.iter().map(|&(name, test)| trial(format!("{group}/{name}"), &stage, test)));
     }
+    trials.extend(checkpoints::kills::trials(&stage));
     trials.extend(guests::trials(&stage));
     trials.extend(packaged::trials(&stage));
 

@@ -1,6 +1,7 @@
 //! Whole programs: Debian's as they come, and the examples in apps/.
 
 use std::fs;
+use std::process::Command;
 use std::sync::{Arc, Once};
 
 use libtest_mimic::Trial;
@@ -39,20 +40,23 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
     for (name, command) in PROGRAMS {
         for configuration in matrix::USUAL {
             trials.push(trial(format!("packaged/{name}@{}", configuration.name), stage, move |stage| {
-                static INPUTS: Once = Once::new();
-                INPUTS.call_once(|| {
-                    fs::write(stage.path("text"), random_text()).unwrap();
-                    fs::write(stage.path("reads.fa"), random_reads()).unwrap();
-                    assert!(
-                        std::process::Command::new("javac").arg(stage.path("Primes.java")).status().unwrap().success()
-                    );
-                });
-                let locate = |word: &str| word.strip_prefix('@').map_or(word.to_owned(), |file| stage.path(file));
-                configuration.compare(stage, &command.split(' ').map(locate).collect::<Vec<_>>(), End::Status(0));
+                configuration.compare(stage, &words(stage, command), End::Status(0));
             }));
         }
     }
     trials
+}
+
+/// The words of a command, once its inputs have been made.
+pub fn words(stage: &Stage, command: &str) -> Vec<String> {
+    static INPUTS: Once = Once::new();
+    INPUTS.call_once(|| {
+        fs::write(stage.path("text"), random_text()).unwrap();
+        fs::write(stage.path("reads.fa"), random_reads()).unwrap();
+        assert!(Command::new("javac").arg(stage.path("Primes.java")).status().unwrap().success());
+        assert!(Command::new("bwa").args(["index", &stage.path("reads.fa")]).output().unwrap().status.success());
+    });
+    command.split(' ').map(|word| word.strip_prefix('@').map_or(word.to_owned(), |file| stage.path(file))).collect()
 }
 
 /// About 5 MB, in enough lines for sort to start threads.

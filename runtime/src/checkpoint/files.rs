@@ -2,21 +2,20 @@
 //! setting back those that it writes.
 
 use std::collections::HashMap;
-use std::ffi::CString;
 use std::fs::{self, File, Metadata};
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use dex_checkpoint::format::{self, Fingerprint, Role};
 use dex_checkpoint::{Change, Entry, checksum};
-use dex_dsm::Inode;
-use nix::sys::memfd::{MFdFlags, memfd_create};
+use dex_dsm::{Inode, PAGE_BYTES};
+use nix::fcntl::OFlag;
+use nix::sys::stat::Mode;
 use parking_lot::Mutex;
 
-use super::{Result, obstacle};
+use super::{Result, obstacle, unnamed};
 use crate::host::warn_once;
 use crate::origin::Home;
 
@@ -24,8 +23,6 @@ use crate::origin::Home;
 const MOST_COMPARED_BYTES: u64 = 64 << 20;
 /// An output is compared at every checkpoint, so only its end is.
 const COMPARED_OUTPUT_BYTES: u64 = 1 << 20;
-/// Open files that have no name are part of the checkpoint's state, which is written whole.
-const MOST_UNNAMED_BYTES: u64 = 256 << 20;
 
 /// Through which an open file can be opened again.
 pub(super) fn link_to(file: &impl AsRawFd) -> PathBuf {
@@ -41,6 +38,12 @@ fn describe(status: &Metadata) -> Fingerprint {
 fn checksum_before(path: &Path, end: u64, len: u64) -> Option<u64> {
     let mut bytes = vec![0; len as usize];
     File::open(path).and_then(|file| file.read_exact_at(&mut bytes, end - len)).ok().map(|()| checksum(&bytes))
+}
+
+/// It does nothing unless `path` is a regular file that can be opened.
+pub(super) fn sync(path: &Path) -> Result<()> {
+    let file = path.is_file().then(|| File::open(path).ok()).flatten();
+    file.map_or(Ok(()), |file| file.sync_data()).map_err(|error| obstacle!("cannot sync {path:?}: {error}"))
 }
 
 /// Fingerprints, which are made again only when a file has changed.
@@ -82,11 +85,13 @@ pub(super) struct FileTable<'a> {
     pub fingerprints: &'a Fingerprints,
     pub files: Vec<format::File>,
     indices: HashMap<Inode, u32>,
+    /// For the contents of unnamed files.
+    room: u64,
 }
 
 impl<'a> FileTable<'a> {
     pub fn new(home: &'a Home, fingerprints: &'a Fingerprints) -> Self {
-        Self { home, fingerprints, files: Vec::new(), indices: HashMap::new() }
+        Self { home, fingerprints, files: Vec::new(), indices: HashMap::new(), room: unnamed::MOST_BYTES }
     }
 
     fn add(&mut self, inode: Inode, file: impl FnOnce() -> Result<format::File>) -> Result<u32> {
@@ -114,36 +119,21 @@ impl<'a> FileTable<'a> {
         Ok(Some(index))
     }
 
-    /// `size` is the least that it has. `link` leads to it, if it is open.
-    pub fn add_unnamed(&mut self, inode: Inode, path: &Path, size: u64, link: Option<&Path>) -> Result<u32> {
-        let held: u64 = self
-            .files
-            .iter()
-            .map(|it| if let format::File::Unnamed { contents, .. } = it { contents.len() as u64 } else { 0 })
-            .sum();
-        let index = self.add(inode, || {
-            if link.is_some() && held + size > MOST_UNNAMED_BYTES {
-                return Err(obstacle!(
-                    "{path:?} takes the program's unnamed files past {} MiB",
-                    MOST_UNNAMED_BYTES >> 20
-                ));
-            }
-            let mut contents = Vec::new();
-            if let Some(link) = link {
-                let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(link);
-                let read = file.and_then(|file| io::copy(&mut io::Read::take(file, MOST_UNNAMED_BYTES), &mut contents));
-                read.map_err(|error| obstacle!("cannot read {path:?}, which the program has open: {error}"))?;
-            }
-            let name = path.as_os_str().as_bytes();
-            let name = name.strip_prefix(b"/memfd:").unwrap_or(name);
-            let name = name.strip_suffix(b" (deleted)").unwrap_or(name).to_vec();
-            Ok(format::File::Unnamed { name, size: contents.len() as u64, contents })
-        })?;
-        if let format::File::Unnamed { size: known, contents, .. } = &mut self.files[index as usize]
-            && contents.is_empty()
-            && link.is_none()
+    /// An unnamed file that is open, which `link` leads to.
+    pub fn add_open(&mut self, inode: Inode, path: &Path, link: &Path, is_the_kernels: bool) -> Result<u32> {
+        let (home, mut room) = (self.home, self.room);
+        let index = self.add(inode, || unnamed::save(path, link, is_the_kernels, home, &mut room));
+        self.room = room;
+        index
+    }
+
+    /// An unnamed file that is mapped, and has at least `size` bytes. Open ones must have been added before.
+    pub fn add_mapped(&mut self, inode: Inode, path: &Path, size: u64) -> Result<u32> {
+        let index = self.add(inode, || Ok(unnamed::empty(path, size)))?;
+        if let format::File::Unnamed { size: known, .. } = &mut self.files[index as usize]
+            && known.next_multiple_of(PAGE_BYTES as u64) < size
         {
-            *known = size.max(*known);
+            *known = size;
         }
         Ok(index)
     }
@@ -221,11 +211,8 @@ impl Restored {
 
 pub(super) fn open_as_before(path: &Path, flags: i32) -> Result<File> {
     let flags = flags & !(libc::O_CREAT | libc::O_EXCL | libc::O_TRUNC | libc::O_NOFOLLOW | libc::O_TMPFILE);
-    let opened = nix::fcntl::open(
-        path,
-        nix::fcntl::OFlag::from_bits_retain(flags | libc::O_CLOEXEC | libc::O_NOCTTY),
-        nix::sys::stat::Mode::empty(),
-    );
+    let opened =
+        nix::fcntl::open(path, OFlag::from_bits_retain(flags | libc::O_CLOEXEC | libc::O_NOCTTY), Mode::empty());
     opened.map(File::from).map_err(|errno| obstacle!("cannot open {path:?} again: {}", errno.desc()))
 }
 
@@ -247,11 +234,8 @@ pub(super) fn restore(
             }
             Ok(Restored { path, _holder: None })
         }
-        format::File::Unnamed { name, size, contents } => {
-            const LONGEST_NAME: usize = 249;
-            let name = CString::new(&name[name.len().saturating_sub(LONGEST_NAME)..])?;
-            let mut holder = lift(memfd_create(&*name, MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?.into())?;
-            holder.write_all(contents).and_then(|()| holder.set_len(*size))?;
+        format::File::Unnamed { name, folder, size, extents } => {
+            let holder = lift(unnamed::restore(name, folder.as_ref().map(|it| home.expand(it)), *size, extents)?)?;
             Ok(Restored { path: link_to(&holder), _holder: Some(holder) })
         }
     };

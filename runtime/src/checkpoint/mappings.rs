@@ -105,7 +105,7 @@ fn save_backing(
     }
     let whole = frozen.within_file(range);
     let size = if whole.is_empty() { 0 } else { (first_page + (whole.end - whole.start)) * PAGE_BYTES as u64 };
-    Ok((backing(files.add_unnamed(inode, &identity.path, size, None)?), Some(whole)))
+    Ok((backing(files.add_mapped(inode, &identity.path, size)?), Some(whole)))
 }
 
 /// What the kernel now calls a mapped file.

@@ -16,6 +16,7 @@ mod saving;
 mod streams;
 mod threads;
 mod timers;
+mod unnamed;
 
 pub use options::CheckpointOptions;
 pub use plan::{Plan, PlanHandover, Schedule};

@@ -127,7 +127,7 @@ pub(super) fn restore_limits(process: &Process, saved: &format::Process) {
             Some(limit) => *limit = [soft.min(hard), hard],
             // SAFETY: the call only reads the limit.
             None => {
-                drop(unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: hard }) })
+                _ = unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: hard }) }
             }
         }
     }

@@ -8,7 +8,7 @@ use dex_checkpoint::format::{self, Checkpoint, Machine, Role};
 use dex_comm::NodeSet;
 use dex_migrate::Chaos;
 
-use super::files::{FileTable, Fingerprints};
+use super::files::{self, FileTable, Fingerprints};
 use super::timers::Timers;
 use super::{Plan, Result, children, descriptors, mappings, obstacle, process, threads};
 use crate::cluster::Processor;
@@ -86,6 +86,9 @@ impl Saver {
                     self.process.lifecycle.suspend()
                 }
                 (Ok(()), Sequel::Resume) => self.process.lifecycle.roll_back(),
+                (Ok(()), Sequel::GoOn) if request == Some(Sequel::GoOn) && self.next_number > 0 => {
+                    say(format_args!("took checkpoint {} in {name:?}", self.next_number));
+                }
                 (Ok(()), Sequel::GoOn) => {}
                 (Err(obstacle), Sequel::Stop) => {
                     say(format_args!("warning: no checkpoint, so the job goes on: {obstacle}"))
@@ -156,15 +159,7 @@ impl Saver {
             files.add_past_input(&path, fingerprint);
         }
         // Files that the program has finished must be as safe as the checkpoint that says so.
-        for file in checkpointing
-            .history
-            .changed_files()
-            .iter()
-            .filter(|it| it.is_file())
-            .filter_map(|it| std::fs::File::open(it).ok())
-        {
-            file.sync_data()?;
-        }
+        checkpointing.history.changed_files().iter().try_for_each(|path| files::sync(path))?;
         let checkpoint = Checkpoint {
             number: self.next_number,
             taken_at: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),

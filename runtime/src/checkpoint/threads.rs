@@ -36,7 +36,7 @@ pub(super) fn save(process: &Process, thread: StoppedThread) -> format::Thread {
     let StoppedThread { state, context, name, binding, mask, pending } = thread;
     let call = |progress: CallProgress| Call {
         started: progress.started.0 as u64,
-        bytes_written: progress.bytes_written,
+        bytes_done: progress.bytes_done,
         restart: RESTARTS.iter().take_while(|restart| **restart != progress.restart).count() as u8,
     };
     format::Thread {
@@ -65,7 +65,7 @@ pub(super) fn restore(node: &Node, saved: &format::Thread, has_same_nodes: bool)
     let (base, size, auto_disarm) = saved.signal_stack;
     let call = |call: Call| CallProgress {
         started: Stamp(call.started as i64),
-        bytes_written: call.bytes_written,
+        bytes_done: call.bytes_done,
         restart: RESTARTS[usize::from(call.restart)],
     };
     let state = ThreadState {

@@ -89,9 +89,11 @@ pub(super) fn restore(process: &'static Process, saved: &format::Process) -> Res
         let made = process.create_timer(timer.clock, Some(timer.event), Some(timer.id));
         match made.and_then(|id| process.posix_timers.get(id)) {
             // SAFETY: the call reads four words.
-            Ok(made) => drop(unsafe {
-                libc::syscall(libc::SYS_timer_settime, made.real_id, 0, &for_kernel(timer.expiry, 1), 0usize)
-            }),
+            Ok(made) => {
+                _ = unsafe {
+                    libc::syscall(libc::SYS_timer_settime, made.real_id, 0, &for_kernel(timer.expiry, 1), 0usize)
+                }
+            }
             Err(failure) => {
                 // One whose thread or clock has gone could never expire.
                 let silent = [0, (libc::SIGEV_NONE as u64) << 32, 0, 0, 0, 0, 0, 0];

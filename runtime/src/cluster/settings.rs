@@ -59,7 +59,7 @@ impl Settings {
     /// The job without the node that a `lost` line is about, and without the rest of its host unless that is the
     /// origin's. `None` for any other line.
     pub fn after_loss(&self, line: &str) -> Option<Self> {
-        let subject = line.strip_prefix("lost ")?;
+        let subject = line.strip_prefix("lost ").or_else(|| Some(line.split_once(": lost ")?.1))?;
         let is_subject = |node: &NodeId| {
             let host = self.cluster.as_ref().map(|cluster| cluster.host_name(*node).to_owned());
             [Some(self.describe(*node)), Some(format!("node {node}")), host]

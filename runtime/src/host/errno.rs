@@ -11,8 +11,8 @@ pub enum Failure {
     Errno(i32),
     /// A signal has come. If no handler runs for it, the call is made again.
     Interrupted(Restart),
-    /// The same for a write that has taken so many bytes. It goes on after them.
-    PartlyWritten(u64),
+    /// The same for a transfer that has moved so many bytes. It goes on after them.
+    PartlyDone(u64),
     /// The call can only be made with the thread at the origin, and has done nothing yet.
     NeedsOrigin,
 }

@@ -4,7 +4,7 @@ use std::ffi::{CString, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, ValueEnum};
 use dex_comm::{MAX_NODES, Transport};
 use dex_migrate::{MAX_CPUS, Policy, Topology};
@@ -153,10 +153,9 @@ pub fn run() -> ! {
 }
 
 fn parse(arguments: &[OsString]) -> Options {
-    let is_for_status = |word: &OsString| ["--stacks", "--watch", "--json"].iter().any(|flag| word == flag);
     Options::try_parse_from(respell(Options::command(), arguments)).unwrap_or_else(|error| match error.kind() {
         ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
-        ErrorKind::MissingRequiredArgument if !arguments.iter().any(is_for_status) => {
+        ErrorKind::MissingRequiredArgument if lacks_only_a_program(&error) => {
             fail(format_args!("no program given; try `dexrun -n 4 ./program` or --help"))
         }
         _ => {
@@ -166,6 +165,11 @@ fn parse(arguments: &[OsString]) -> Options {
             fail(format_args!("{cause}; see dexrun --help"))
         }
     })
+}
+
+fn lacks_only_a_program(error: &clap::Error) -> bool {
+    let is_option = |name: &String| name.starts_with("--");
+    !matches!(error.get(ContextKind::InvalidArg), Some(ContextValue::Strings(names)) if names.iter().any(is_option))
 }
 
 fn launch(options: Options) -> Launch {

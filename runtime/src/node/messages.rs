@@ -44,7 +44,7 @@ pub enum Ask {
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
 pub struct Headway {
     pub waited: Duration,
-    pub bytes_written: u64,
+    pub bytes_done: u64,
 }
 
 #[derive(Debug, Encode, Decode)]

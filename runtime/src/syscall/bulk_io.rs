@@ -39,7 +39,7 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return shadow.forward_as_listed(call);
     }
     match super::streams::stream_of(shadow, call.int(0)).filter(|_| writes_file(&call)) {
-        _ if shadow.headway.bytes_written > 0 => return shadow.forward_as_listed(call),
+        _ if shadow.headway.bytes_done > 0 => return shadow.forward_as_listed(call),
         Some(stream) if !stream.is_rewound => return shadow.forward_as_listed(call),
         Some(stream) => stream.note_written(expected as u64),
         None => {}

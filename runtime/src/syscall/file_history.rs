@@ -77,6 +77,7 @@ fn open(
         return Ok(opened);
     };
     match flags {
+        _ if descriptors.emulable_path(opened as i32).is_some() => {}
         _ if is_new => history.note_change(file.path, file.inode, Change::Created),
         _ if flags & libc::O_TRUNC != 0 => history.note_change(file.path, file.inode, Change::Replaced),
         _ if flags & libc::O_ACCMODE == libc::O_RDONLY => history.note_input(file.path, None),

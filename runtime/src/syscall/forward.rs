@@ -1,10 +1,13 @@
 //! Passing a call to the origin's kernel: copy its inputs in, make it, and copy its outputs back.
 
+use std::os::fd::BorrowedFd;
+
 use dex_dsm::PAGE_BYTES;
 use dex_dsm::space::Touch;
 use memmap2::{MmapMut, MmapOptions};
+use nix::sys::socket::{SockType, getsockopt, sockopt};
 
-use super::shape::{Arg, Len, Piece, read_pieces};
+use super::shape::{Arg, Len, Piece, read_pieces, without_first};
 use super::time::{Timespec, duration, timespec};
 use super::{procfs, streams};
 use crate::arch::{Attention, Syscall};
@@ -17,8 +20,6 @@ const BAD_POINTER: u64 = 8;
 /// Linux's limit on a socket option or address that it returns is far below this.
 const MOST_SIZED_BYTES: usize = 1 << 20;
 const LARGE_BYTES: usize = 16 << 20;
-/// Programs count on these to take all of their second argument, unless a handler runs.
-const WRITES: [i64; 3] = [libc::SYS_write, libc::SYS_writev, libc::SYS_sendto];
 
 /// The runtime's copy of a guest buffer.
 #[derive(Default)]
@@ -68,11 +69,6 @@ impl Bounce {
             }
         }
         Ok(())
-    }
-
-    fn skip(&mut self, len: usize) {
-        let len = len.min(self.len);
-        (self.start, self.len) = (self.start + len, self.len - len);
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -146,12 +142,7 @@ impl Shadow {
             }
             None => streams::count(self, &call, data, || make(self, real)),
         };
-        if let (Ok(count), Some(data), true) = (result, data, WRITES.contains(&call.number))
-            && (1..data.len as u64).contains(&count)
-            && self.record.block.wants(Attention::Signal)
-        {
-            return Err(Failure::PartlyWritten(count));
-        }
+        let len = data.map_or(0, |data| data.len);
         for (shape, ready) in shapes.iter().zip(&staged).filter_map(|(shape, slot)| Some((shape, slot.as_ref()?))) {
             let written = match (*shape, result) {
                 (Arg::InOut(_), _) if ready.bounce.bytes() != ready.before => usize::MAX,
@@ -166,7 +157,28 @@ impl Shadow {
             };
             ready.bounce.scatter(&mut self.memory, &ready.pieces, written)?;
         }
-        result
+        self.insist_on_whole(&call, len, result?)
+    }
+
+    /// Programs count on some calls to move all `len` bytes, unless a handler runs. This tells the thread to go on with
+    /// one that has been cut short after `count`.
+    pub(super) fn insist_on_whole(&self, call: &Syscall, len: usize, count: u64) -> SysResult {
+        if !(1..len as u64).contains(&count) || !self.record.block.wants(Attention::Signal) {
+            return Ok(count);
+        }
+        let flags = match call.number {
+            libc::SYS_write | libc::SYS_writev | libc::SYS_sendto | libc::SYS_sendmsg => {
+                return Err(Failure::PartlyDone(count));
+            }
+            libc::SYS_recvfrom => call.int(3),
+            libc::SYS_recvmsg => call.int(2),
+            _ => 0,
+        };
+        // SAFETY: if another thread closes it, the question only fails.
+        let is_stream =
+            || getsockopt(&unsafe { BorrowedFd::borrow_raw(call.int(0)) }, sockopt::SockType) == Ok(SockType::Stream);
+        let waits_for_all = flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL && is_stream();
+        if waits_for_all { Err(Failure::PartlyDone(count)) } else { Ok(count) }
     }
 
     fn stage(&mut self, call: &Syscall, shapes: &[Arg], index: usize) -> SysResult<Staged> {
@@ -176,11 +188,8 @@ impl Shadow {
             let left = duration(asked).map_or(asked, |whole| timespec(whole.saturating_sub(self.headway.waited)));
             return Ok(Staged::of(bytemuck::bytes_of(&left).to_vec()));
         } else if !matches!(shape, Arg::Path | Arg::Link | Arg::TargetPath | Arg::Text) {
-            let mut staged = stage_buffer(&mut self.memory, call, index, shape)?;
-            if index == 1 {
-                staged.bounce.skip(self.headway.bytes_written as usize);
-            }
-            return Ok(staged);
+            let done = if index == 1 { self.headway.bytes_done } else { 0 };
+            return stage_buffer(&mut self.memory, call, index, shape, done);
         }
         let text = self.memory.read_string(call.addr(index), PATH_MAX)?;
         let folder = if matches!(shapes[..index], [.., Arg::Fd]) { call.int(index - 1) } else { libc::AT_FDCWD };
@@ -192,7 +201,8 @@ impl Shadow {
     }
 }
 
-fn stage_buffer(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg) -> SysResult<Staged> {
+/// Without the first `done` bytes.
+fn stage_buffer(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: Arg, done: u64) -> SysResult<Staged> {
     let addr = call.addr(index);
     let pieces = match shape {
         Arg::In(len) | Arg::Out(len) | Arg::InOut(len) | Arg::Filled(len) => vec![Piece { addr, len: len.of(call) }],
@@ -201,6 +211,7 @@ fn stage_buffer(memory: &mut GuestMemory, call: &Syscall, index: usize, shape: A
         Arg::Sized(size) => vec![Piece { addr, len: memory.get::<i32>(call.addr(size))?.max(0) as usize }],
         _ => unreachable!("the other shapes point to no buffer"),
     };
+    let pieces = without_first(pieces, done);
     let bounce = match shape {
         Arg::In(_) | Arg::InOut(_) | Arg::Data(_) | Arg::Gather(_) => Bounce::gather(memory, &pieces)?,
         // The kernel reads the size for itself, so the copy has all of it whatever the guest's buffer has.

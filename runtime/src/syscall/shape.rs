@@ -105,6 +105,15 @@ pub fn read_pieces(memory: &mut GuestMemory, array: GuestAddr, count: u64) -> Sy
     Ok(entries.into_iter().map(piece).collect())
 }
 
+/// There are as many pieces as before, of which some may be empty.
+pub fn without_first(mut pieces: Vec<Piece>, mut bytes: u64) -> Vec<Piece> {
+    for piece in &mut pieces {
+        let skipped = bytes.min(piece.len as u64);
+        (*piece, bytes) = (Piece { addr: piece.addr + skipped, len: piece.len - skipped as usize }, bytes - skipped);
+    }
+    pieces
+}
+
 /// On the caller's node: what the origin will want to read for this call. It reads the rest, and whatever is
 /// unreadable here, through coherent memory.
 pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {

@@ -8,7 +8,7 @@ use dex_dsm::GuestAddr;
 use dex_dsm::space::Touch;
 
 use super::forward::Bounce;
-use super::shape::{Piece, read_pieces};
+use super::shape::{Piece, read_pieces, without_first};
 use crate::arch::Syscall;
 use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, Failure, SysResult, require};
 use crate::origin::Shadow;
@@ -46,10 +46,14 @@ impl Parts {
         require(header.vector_len <= 1024, EMSGSIZE)?;
         require(header.name == 0 || header.name_len >= 0, EINVAL)?;
         let piece = |addr: u64, len: usize| [Piece { addr: GuestAddr(addr), len: if addr == 0 { 0 } else { len } }];
+        let (data, done) =
+            (read_pieces(&mut shadow.memory, GuestAddr(header.vector), header.vector_len)?, shadow.headway.bytes_done);
+        // Control messages go with the first byte.
+        let control_len = if done == 0 { header.control_len as usize } else { 0 };
         Ok(Self {
             name: piece(header.name, (header.name_len as usize).min(LONGEST_ADDRESS)),
-            data: read_pieces(&mut shadow.memory, GuestAddr(header.vector), header.vector_len)?,
-            control: piece(header.control, (header.control_len as usize).min(MOST_CONTROL_BYTES)),
+            data: without_first(data, done),
+            control: piece(header.control, control_len.min(MOST_CONTROL_BYTES)),
         })
     }
 }
@@ -84,7 +88,8 @@ pub fn sendmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
         require(!shadow.process.descriptors.is_runtime(descriptor), EBADF)?;
         shadow.process.descriptors.anchor_mappings_of(descriptor)?;
     }
-    exchange(shadow, call, &header, &mut copies).map(|(count, _)| count)
+    exchange(shadow, call, &header, &mut copies)
+        .and_then(|(count, _)| shadow.insist_on_whole(&call, copies[1].bytes().len(), count))
 }
 
 /// Those in the `SCM_RIGHTS` messages of a control buffer.
@@ -116,8 +121,11 @@ pub fn recvmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
         copies[0].scatter(memory, &parts.name, real.name_len as usize)?;
         memory.put(at + offset_of!(Header, name_len) as u64, &real.name_len)?;
     }
-    memory.put(at + offset_of!(Header, control_len) as u64, &real.control_len)?;
-    memory.put(at + offset_of!(Header, flags) as u64, &real.flags).map(|()| count)
+    if shadow.headway.bytes_done == 0 {
+        memory.put(at + offset_of!(Header, control_len) as u64, &real.control_len)?;
+        memory.put(at + offset_of!(Header, flags) as u64, &real.flags)?;
+    }
+    shadow.insist_on_whole(&call, copies[1].bytes().len(), count)
 }
 
 pub fn sendmmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -154,7 +162,9 @@ fn batch(
     for index in 0..count {
         let header = call.addr(1) + index * BATCH_STRIDE;
         match one(shadow, index, header) {
-            Ok(Some(len)) => shadow.memory.put(header + size_of::<Header>() as u64, &(len as u32))?,
+            Ok(Some(len)) | Err(Failure::PartlyDone(len)) => {
+                shadow.memory.put(header + size_of::<Header>() as u64, &(len as u32))?
+            }
             Err(failure) if index == 0 => return Err(failure),
             Ok(None) | Err(_) => return Ok(index),
         }

@@ -35,7 +35,7 @@ pub fn count(shadow: &Shadow, call: &Syscall, data: Option<&Bounce>, make: impl 
         (Some(sink), Some(len)) => match sink.skip_repeated(len) {
             0 => {}
             repeated if repeated == len => return Ok(len),
-            repeated => return Err(Failure::PartlyWritten(repeated)),
+            repeated => return Err(Failure::PartlyDone(repeated)),
         },
         // On this error programs fall back to `write`.
         (Some(sink), None) => require(!sink.is_repeating(), EINVAL)?,

@@ -14,7 +14,7 @@ const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
 
 pub(super) fn fresh_progress() -> CallProgress {
-    CallProgress { started: TIME_BASE.stamp(), bytes_written: 0, restart: Restart::Always }
+    CallProgress { started: TIME_BASE.stamp(), bytes_done: 0, restart: Restart::Always }
 }
 
 impl Thread<'_> {
@@ -37,17 +37,17 @@ impl Thread<'_> {
     pub fn headway(&self) -> Headway {
         let has_begun = self.call.restart != Restart::Always;
         let waited = if has_begun { (TIME_BASE.stamp().0 - self.call.started.0).max(0) as u64 } else { 0 };
-        Headway { waited: Duration::from_nanos(waited), bytes_written: self.call.bytes_written }
+        Headway { waited: Duration::from_nanos(waited), bytes_done: self.call.bytes_done }
     }
 
     fn finish_call(&mut self, result: Result<u64, Failure>) {
         self.node.memory.note_news();
         match result {
-            Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_written,
+            Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_done,
             Err(Failure::Errno(errno)) => self.fail_call(errno),
             Err(Failure::Interrupted(restart)) => self.on_interruption(restart),
-            Err(Failure::PartlyWritten(bytes)) => {
-                self.call.bytes_written += bytes;
+            Err(Failure::PartlyDone(bytes)) => {
+                self.call.bytes_done += bytes;
                 self.on_interruption(Restart::Never);
             }
             Err(Failure::NeedsOrigin) => {
@@ -71,10 +71,10 @@ impl Thread<'_> {
         });
     }
 
-    /// As in Linux, a write that has taken some bytes gives their number instead.
+    /// As in Linux, a transfer that has moved some bytes gives their number instead.
     fn fail_call(&mut self, errno: i32) {
-        let written = self.call.bytes_written;
-        self.cpu.frame_mut()[Register::Rax] = if written > 0 { written } else { -i64::from(errno) as u64 };
+        let done = self.call.bytes_done;
+        self.cpu.frame_mut()[Register::Rax] = if done > 0 { done } else { -i64::from(errno) as u64 };
     }
 
     /// RAX still has the call's number.

@@ -160,8 +160,12 @@ fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Resul
     }
     let role = if open.can_write() { Role::Output } else { Role::Input };
     match if is_the_kernels { None } else { files.add_named(open.inode(), path, role)? } {
-        Some(index) if open.can_write() => Ok(open.file.sync_data().map(|()| Object::File(index))?),
+        Some(index) if open.can_write() => open
+            .file
+            .sync_data()
+            .map(|()| Object::File(index))
+            .map_err(|error| obstacle!("cannot sync {path:?}: {error}")),
         Some(index) => Ok(Object::File(index)),
-        None => files.add_unnamed(open.inode(), path, open.status.len(), Some(&link_to(&*open.file))).map(Object::File),
+        None => files.add_open(open.inode(), path, &link_to(&*open.file), is_the_kernels).map(Object::File),
     }
 }

@@ -1,0 +1,78 @@
+//! With checkpoints, a lost node costs time and not the job.
+
+use nix::sys::signal::Signal;
+
+use super::{ON_SIGNALS, Site, await_line};
+use crate::job::{Job, timeout};
+use crate::process::within;
+use crate::stage::Stage;
+
+crate::tests![
+    a_job_goes_on_and_repeats_no_output,
+    a_job_gives_up_after_its_limit_of_losses,
+    a_job_gives_up_if_its_memory_no_longer_fits,
+    a_job_gives_up_if_it_has_consumed_input,
+];
+
+#[track_caller]
+fn kill_node(job: &Job, node: usize) {
+    let find = || job.processes().into_iter().find(|process| process.name == format!("dexrun-node-{node}"));
+    within(timeout(), find).expect("the node exists").signal(Signal::SIGKILL);
+}
+
+fn a_job_goes_on_and_repeats_no_output(stage: &Stage) {
+    let site = Site::new(stage, "write_in_every_way");
+    let job = site.start_script(&format!("exec $DEXRUN {ON_SIGNALS} -n 3 --transport tcp $FIXTURE > >(cat >out)"));
+    site.open_gates([1]);
+    site.await_gate(&job, 2);
+    kill_node(&job, 1);
+    await_line(&job, "resuming from the start on 2 nodes");
+    site.open_gates([2]);
+    site.checkpoint_at(&job, 3);
+    site.open_gates([3]);
+    site.await_gate(&job, 4);
+    kill_node(&job, 1);
+    await_line(&job, "on 1 node\n");
+    site.open_gates([4]);
+    let lines = job.wait().expect_success().stderr;
+    assert_eq!(lines.matches("dexrun: lost node 1: ").count(), 2, "{lines}");
+    let native = site.native("");
+    assert_eq!(
+        ["out", "log", "kept"].map(|name| site.read(name)),
+        ["out", "log", "kept"].map(|name| native.read(name))
+    );
+}
+
+/// The job ends with 125 when it loses a node at the second gate.
+#[track_caller]
+fn expect_giving_up(site: &Site, job: Job, reason: &str) {
+    site.open_gates([1]);
+    site.await_gate(&job, 2);
+    kill_node(&job, 1);
+    let lines = job.wait().expect(crate::job::End::Status(125)).stderr;
+    assert!(lines.contains("dexrun: lost node 1") && lines.contains(reason), "{lines}");
+    assert_eq!(site.saved_files(), 3);
+}
+
+fn a_job_gives_up_after_its_limit_of_losses(stage: &Stage) {
+    let site = Site::new(stage, "write_in_every_way");
+    let job = site.start("-n 4 --max-losses 1");
+    site.await_gate(&job, 1);
+    kill_node(&job, 3);
+    await_line(&job, "on 3 nodes");
+    expect_giving_up(&site, job, "--max-losses is 1");
+}
+
+fn a_job_gives_up_if_its_memory_no_longer_fits(stage: &Stage) {
+    let site = Site::new(stage, "change_a_little_of_96_mib");
+    let job = site.start("-n 3 --node-memory 46M");
+    site.checkpoint_at(&job, 1);
+    expect_giving_up(&site, job, "do not fit");
+}
+
+fn a_job_gives_up_if_it_has_consumed_input(stage: &Stage) {
+    let site = Site::new(stage, "write_in_every_way");
+    let job = site.start_script(&format!("exec $DEXRUN {ON_SIGNALS} -n 2 $FIXTURE < <(seq 9) >out"));
+    site.checkpoint_at(&job, 1);
+    expect_giving_up(&site, job, "has read from standard input");
+}
