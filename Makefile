@@ -18,7 +18,7 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-gains bench-apps bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
+.PHONY: build demo test bench bench-gains bench-apps bench-children bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
@@ -36,13 +36,16 @@ test: setup-test $(APP_DIR)/kmeans
 
 # One after the other, since each needs the machine to itself.
 bench:
-	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-checkpoints bench-growth bench-tracing) bench-apps
+	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-children bench-checkpoints bench-growth bench-tracing) bench-apps
 
 bench-gains: setup-bench build
 	/usr/bin/python3 bench/gains.py $(BENCH)
 
 bench-apps: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
+
+bench-children: setup-bench build $(APP_DIR)/kmeans
+	/usr/bin/python3 bench/children.py
 
 bench-checkpoints: build $(APP_DIR)/kmeans
 	/usr/bin/python3 bench/checkpoints.py

@@ -81,7 +81,7 @@ pub use endpoint::Endpoint;
 pub use error::{Error, FrameError};
 pub use event::Event;
 pub use frame::MAX_MESSAGE_BYTES;
-pub use mesh::{LocalMesh, MeshConfig, Secret};
+pub use mesh::{Invitation, LocalMesh, MeshConfig, Secret};
 pub use message::{Incoming, Lane, Message, Mode, Request};
 pub use node::{MAX_NODES, NodeId, NodeSet};
 pub use options::{Options, RdmaOptions, RdmaPath, Transport};

@@ -16,6 +16,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
+use crate::mapping::legacy::Legacy;
 use crate::space::Protection;
 
 const HUGE_PAGE_MODE: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
@@ -49,7 +50,7 @@ pub struct Frames {
     has_huge_pages: bool,
     /// Before Linux 5.18, a page that is copied into a read-only area is not write-protected as asked. Once the program
     /// made the area writable, its stores would go unnoticed.
-    must_protect_copies: bool,
+    pub(crate) must_protect_copies: bool,
 }
 
 pub(crate) fn pointer(pages: &PageRange) -> *mut c_void {
@@ -84,19 +85,30 @@ impl Frames {
 
     /// Reserves the guest range, once in a process. Descriptors are kept at or above `lowest_descriptor`.
     pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
+        let mut frames = Self::open(lowest_descriptor)?;
+        frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
+        frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
+        Ok(frames)
+    }
+
+    /// Takes over the guest range that a fork has left.
+    pub fn inherit(lowest_descriptor: RawFd, legacy: &Legacy) -> Result<Self, SetupError> {
+        let frames = Self { must_protect_copies: legacy.must_protect_copies, ..Self::open(lowest_descriptor)? };
+        legacy.reserved().iter().try_for_each(|part| frames.register(part)).map_err(SetupError::NoAddressSpace)?;
+        Ok(frames)
+    }
+
+    fn open(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
         let uffd = std::os::fd::IntoRawFd::into_raw_fd(relocate(open_userfaultfd()?, lowest_descriptor)?);
         let own_memory = File::open("/proc/self/mem").ok().map(|file| relocate(file, lowest_descriptor)).transpose()?;
-        let mut frames = Self {
+        Ok(Self {
             // SAFETY: the descriptor is a userfaultfd, and ours alone.
             uffd: unsafe { Uffd::from_raw_fd(uffd) },
             own_memory: own_memory.map(File::from),
             zeros: vec![0; CHUNK_PAGES as usize * PAGE_BYTES],
             has_huge_pages: std::fs::read_to_string(HUGE_PAGE_MODE).is_ok_and(|mode| !mode.contains("[never]")),
             must_protect_copies: false,
-        };
-        frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
-        frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
-        Ok(frames)
+        })
     }
 
     /// Tries it, since distributions have given the fix to older kernels.

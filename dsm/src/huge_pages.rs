@@ -81,12 +81,12 @@ impl Memory {
             return false;
         }
         backoff.note_fill(started.elapsed());
-        shards.iter_mut().for_each(|(pages, shard)| self.adopt_zeros(shard, *pages));
+        shards.iter_mut().for_each(|(pages, shard)| self.adopt_writable(shard, *pages));
         true
     }
 
-    /// Records writable zeros that the sole home has mapped by itself.
-    pub(crate) fn adopt_zeros(&self, shard: &mut Shard, pages: Pages) {
+    /// Records writable pages that the sole home has mapped by itself.
+    pub(crate) fn adopt_writable(&self, shard: &mut Shard, pages: Pages) {
         shard.machine.adopt_copies(pages, true);
         shard.machine.adopt_holder(Adoption { holder: self.node, pages, written: pages.mask });
         tracing::ownership(pages, tracing::right(true));

@@ -2,7 +2,6 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fmt::{Arguments, Display};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -17,6 +16,7 @@ use crate::fault::Waiter;
 use crate::frames::Frames;
 use crate::hot_words::{self, StaleCopy};
 use crate::huge_pages::Backoff;
+use crate::link::Link;
 use crate::map_lock::MapLock;
 use crate::mapping::broadcast;
 use crate::mapping::centralized::{self, Centralization};
@@ -80,7 +80,7 @@ pub struct Memory {
     pub(crate) stale_copy: StaleCopy,
     pub(crate) spinners: Spinners,
     pub(crate) huge_page_backoff: Mutex<Backoff>,
-    endpoint: OnceLock<Endpoint>,
+    pub(crate) link: Link,
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     pub(crate) is_slow_to_wake: AtomicBool,
@@ -91,19 +91,17 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// Registers the handlers of message kinds 0 to 15 and 48 to 54. `fail` ends the job, when going on could lose a
-    /// page.
+    /// `fail` ends the job, when going on could lose a page.
     pub fn new(
         frames: Frames,
         cap_bytes: u64,
         sharding: Sharding,
         node: NodeId,
         nodes: usize,
-        builder: &mut Builder,
         fail: fn(Arguments<'_>) -> !,
     ) -> &'static Self {
         let is_centralized = node == ORIGIN && nodes > 1;
-        let memory = Box::leak(Box::new(Self {
+        Box::leak(Box::new(Self {
             node,
             changing: Mutex::new(0),
             map: MapLock::default(),
@@ -114,7 +112,7 @@ impl Memory {
             stale_copy: StaleCopy::default(),
             spinners: Spinners::default(),
             huge_page_backoff: Mutex::default(),
-            endpoint: OnceLock::new(),
+            link: Link::default(),
             timer: Timer::default(),
             epoch: Instant::now(),
             is_slow_to_wake: AtomicBool::new(false),
@@ -122,7 +120,12 @@ impl Memory {
             is_centralized: AtomicBool::new(is_centralized),
             centralization: Mutex::new(Centralization::new(nodes)),
             fail,
-        }));
+        }))
+    }
+
+    /// For message kinds 0 to 15 and 48 to 55.
+    pub fn register(&'static self, builder: &mut Builder) {
+        let memory = self;
         wire::register(builder, memory);
         broadcast::register(builder, memory);
         centralized::register(builder, memory);
@@ -130,12 +133,6 @@ impl Memory {
         hot_words::register(builder, memory);
         crate::placing::register(builder, memory);
         crate::mapping::frozen::register(builder, memory);
-        memory
-    }
-
-    /// Every node must have done this before the origin maps anything.
-    pub fn attach(&self, endpoint: Endpoint) {
-        self.endpoint.get_or_init(|| endpoint);
     }
 
     /// For a node that shares its cores with others. Its threads give way during every fault, so pages must wait for
@@ -189,7 +186,7 @@ impl Memory {
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {
-        self.endpoint.get().expect("nodes attach before the program starts")
+        &self.link
     }
 
     pub(crate) fn fail(&self, cause: Arguments<'_>) -> ! {

@@ -38,7 +38,8 @@ impl Memory {
         if node == self.node {
             return self.pull(pages);
         }
-        for batch in pages.chunks(BATCH) {
+        // A process that has outlived its job keeps its pages.
+        for batch in pages.chunks(BATCH).take_while(|_| self.link.join()) {
             self.must("reach a node", self.endpoint().request(node, &Pull(batch.to_vec()), None));
         }
     }

@@ -101,6 +101,19 @@ impl Placer {
         self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, rest))
     }
 
+    /// See [`Balancer::set_background`].
+    pub fn set_background(&mut self, background: Vec<f64>) {
+        self.balancer
+            .iter_mut()
+            .zip([background])
+            .for_each(|(balancer, background)| balancer.set_background(background));
+    }
+
+    /// See [`Balancer::own_loads`].
+    pub fn own_loads(&self) -> Vec<f64> {
+        self.balancer.as_ref().map_or_else(Vec::new, Balancer::own_loads)
+    }
+
     /// See [`Balancer::gathered_time`].
     pub fn gathered_time(&self) -> Duration {
         self.balancer.as_ref().map_or(Duration::ZERO, Balancer::gathered_time)

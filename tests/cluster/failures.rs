@@ -20,6 +20,7 @@ crate::tests![
     a_cut_between_two_other_hosts_ends_the_job,
     a_firewall_between_nodes_is_named,
     with_checkpoints_a_job_outlasts_a_death_and_a_partition,
+    a_partition_ends_spread_children_too,
     packet_loss_changes_no_result,
     a_kill_at_any_moment_gives_the_native_result_or_125,
 ];
@@ -109,6 +110,17 @@ fn with_checkpoints_a_job_outlasts_a_death_and_a_partition(stage: &Stage) {
     assert!(ended.stderr.contains("lost node 1 on b") && ended.stderr.contains("lost node 1 on c"), "{}", ended.stderr);
     assert_eq!(ended.text(), stage.native(&program).run().text());
     assert_eq!(crate::of_each_node(&ended, "host"), ["a", "d"]);
+    lab.expect_nothing_left();
+}
+
+fn a_partition_ends_spread_children_too(stage: &Stage) {
+    let lab = Lab::with_ssh(stage, 3);
+    let script = "sleep 1000 & taskset -c 1 sh -c 'echo there; while :; do :; done' & wait";
+    let options = "--hosts a,b,c --cpus-per-node 1 --host-timeout 3 --children spread";
+    let mut job = lab.dexrun(options, &["sh", "-c", script]).start();
+    job.await_output("there");
+    drop_packets(&lab, "b", "");
+    job.wait().expect_complaint(125, "on b");
     lab.expect_nothing_left();
 }
 

@@ -20,6 +20,7 @@ crate::tests![
     a_slow_login_is_named_and_waited_for,
     words_with_spaces_and_quotes_arrive_as_typed,
     an_exec_keeps_the_hosts_and_the_users_environment,
+    spread_children_and_execs_need_no_further_login,
     children_inherit_nothing_of_the_runtimes,
     large_stack_limits_and_closed_streams_do_no_harm,
     limits_of_batch_systems_are_the_programs_alone,
@@ -113,6 +114,15 @@ fn an_exec_keeps_the_hosts_and_the_users_environment(stage: &Stage) {
     let own = through(stage, r#""$@""#, HOSTS, &["env"]).run().expect_success();
     let home = own.home().display().to_string();
     assert_eq!(own.text(), format!("HOME={home}\nLC_ALL=C.UTF-8\nPATH=/usr/bin:/bin\nTMPDIR={home}\n"));
+}
+
+fn spread_children_and_execs_need_no_further_login(stage: &Stage) {
+    let threads = stage.fixture("run_eight_threads").join(" ");
+    let words = ["env", "bash", "-c", &format!("{threads} & {threads}; wait $! && exec {threads}")];
+    let options = format!("{HOSTS} --children spread --stats stats.json");
+    let ended = through(stage, r#"echo "$host" >>logins; "$@""#, &options, &words).run().expect_success();
+    assert!(of_each_node(&ended, "threads_run").iter().all(|threads| threads.as_u64() >= Some(6)));
+    assert_eq!(fs::read_to_string(ended.home().join("logins")).unwrap().lines().count(), 2);
 }
 
 fn children_inherit_nothing_of_the_runtimes(stage: &Stage) {

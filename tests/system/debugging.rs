@@ -121,7 +121,7 @@ fn a_core_keeps_to_its_limit_and_to_the_programs_wishes(stage: &Stage) {
     assert!(!fs::exists(core_of(&forbidden)).unwrap() && !forbidden.stderr.contains("the core"));
 }
 
-fn status(stage: &Stage, job: &Job, options: &str) -> Launch {
+pub fn status(stage: &Stage, job: &Job, options: &str) -> Launch {
     stage.dexrun(&format!("--status {} {options}", job.pid()), &[""; 0])
 }
 
@@ -187,7 +187,7 @@ fn status_is_for_the_jobs_user_alone(stage: &Stage) {
 fn wasted_nodes_are_explained(stage: &Stage) {
     let [busy, sharing] = ["keep_one_thread_busy", "share_everything"].map(|name| stage.fixture(name).join(" "));
     for (options, script, verdict, words) in [
-        ("", format!("for _ in 1 2; do {busy} & done; wait"), "child_processes", "in child processes"),
+        ("", format!("for _ in 1 2; do {busy} & done; wait"), "child_processes", "give --children spread"),
         ("", format!("exec {busy}"), "one_busy_thread", "one busy thread"),
         ("-x OMP_NUM_THREADS=1", format!("exec {busy}"), "few_cpus", "because of OMP_NUM_THREADS=1"),
         ("", format!("exec {sharing}"), "gathered", "share too much"),

@@ -45,7 +45,7 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
     let mut trials = Vec::new();
     for (turn, case) in cases(stage).into_iter().enumerate() {
         let name = format!("{}/{}", case.group, case.name);
-        for configuration in matrix::configurations(turn) {
+        for configuration in matrix::configurations(turn, case.group == "processes") {
             let (words, end) = (case.command(stage, configuration.link), case.end);
             let test = move |stage: &Stage| configuration.compare(stage, &words, end);
             trials.push(trial(format!("{name}@{}", configuration.name), stage, test));

@@ -17,6 +17,7 @@
 
 mod bad_input;
 mod checkpoints;
+mod children;
 mod debugging;
 mod examples;
 mod guests;
@@ -52,6 +53,7 @@ fn main() -> ExitCode {
         ("checkpoints", checkpoints::folder::TESTS),
         ("checkpoints", checkpoints::losses::TESTS),
         ("checkpoints", checkpoints::state::TESTS),
+        ("children", children::TESTS),
         ("debugging", debugging::TESTS),
         ("examples", examples::TESTS),
         ("pool", pool::TESTS),

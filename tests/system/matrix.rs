@@ -34,6 +34,12 @@ pub const DRILL: Configuration = Configuration { name: "drill", nodes: 3, more_o
 /// `@` stands for a folder that is not the program's.
 const DRILL_OPTIONS: &str = "--checkpoint @/saved --checkpoint-drill";
 
+/// The guest cases about processes run in both of these, and the others take turns at them as at the occasional ones.
+pub const CHILDREN: [Configuration; 2] = [
+    Configuration { name: "children", nodes: 3, more_options: "--children spread", ..SHM },
+    Configuration { name: "children-chaos", nodes: 3, placement: "chaos", more_options: "--children spread", ..SHM },
+];
+
 /// Cases take turns at these, which keeps the suite short and still gives each a few dozen cases.
 pub const OCCASIONAL: [Configuration; 9] = [
     Configuration { name: "static", link: "static", ..SHM },
@@ -48,10 +54,12 @@ pub const OCCASIONAL: [Configuration; 9] = [
 ];
 
 /// The configurations of the case that is `turn`-th in its list.
-pub fn configurations(turn: usize) -> Vec<Configuration> {
+pub fn configurations(turn: usize, is_about_processes: bool) -> Vec<Configuration> {
     let everything = std::env::var_os("DEX_TEST_ALL").is_some();
     let occasional = if everything { &OCCASIONAL[..] } else { &OCCASIONAL[turn % OCCASIONAL.len()..][..1] };
-    [&USUAL[..], &[DRILL], occasional].concat()
+    let its_turn = CHILDREN.get(turn % OCCASIONAL.len()).map_or(&[][..], std::slice::from_ref);
+    let children = if everything || is_about_processes { &CHILDREN[..] } else { its_turn };
+    [&USUAL[..], &[DRILL], children, occasional].concat()
 }
 
 impl Configuration {
@@ -61,6 +69,8 @@ impl Configuration {
         let caps = [
             (1, ""),
             (1, "--seed 7"),
+            (1, "--children spread"),
+            (6, "--children spread --node-memory 64M"),
             (1, DRILL_OPTIONS),
             (1, "--checkpoint @/saved --checkpoint-drill --seed 5"),
             (4, "--node-memory 64M"),

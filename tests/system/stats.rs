@@ -15,6 +15,8 @@ pub struct Stats {
     pub transport: String,
     pub nodes: Vec<NodeStats>,
     messages: BTreeMap<String, Traffic>,
+    #[serde(default)]
+    pub child_processes: u64,
 }
 
 #[derive(Debug, Deserialize)]

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod category;
+pub mod children;
 mod event;
 mod facts;
 pub mod file;

@@ -140,6 +140,11 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// From a node that does not exist yet.
+    pub fn empty_until(until_ns: u64) -> Self {
+        Self { until_ns, ..Self::default() }
+    }
+
     pub fn into_records(self, node: u8) -> impl Iterator<Item = Record> {
         let (mut offset, encoding) = (0, standard().with_limit::<BATCH_BYTES>());
         std::iter::from_fn(move || {

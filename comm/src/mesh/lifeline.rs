@@ -44,6 +44,19 @@ impl Lifelines {
         Ok(Self { own: os::lift(self.own, lowest)?, peers: peers.collect::<Result<_, Error>>()? })
     }
 
+    pub fn into_descriptors(self) -> impl Iterator<Item = OwnedFd> {
+        [self.own].into_iter().chain(self.peers.into_iter().map(|(_, reader)| reader))
+    }
+
+    pub fn from_descriptors(
+        node: NodeId,
+        nodes: usize,
+        descriptors: &mut impl Iterator<Item = OwnedFd>,
+    ) -> Option<Self> {
+        let (own, peers) = (descriptors.next()?, (0..nodes).map(NodeId::new).filter(|peer| *peer != node));
+        Some(Self { own, peers: peers.map(|peer| Some((peer, descriptors.next()?))).collect::<Option<_>>()? })
+    }
+
     pub fn of_peers(&self) -> impl Iterator<Item = (NodeId, &OwnedFd)> {
         self.peers.iter().map(|(peer, reader)| (*peer, reader))
     }

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use super::lifeline::Pipes;
-use super::{MeshConfig, Plan, Route, Secret, Site, check_membership};
+use super::{Invitation, MeshConfig, Plan, Route, Secret, Site, check_membership};
 use crate::error::OsContext;
 use crate::fabric::shm::Commons;
 use crate::{Builder, Error, NodeId, Options, Transport};
@@ -55,6 +55,11 @@ impl LocalMesh {
     /// Becomes `node`, and closes what belongs to the other nodes.
     pub fn into_builder(mut self, node: NodeId) -> Builder {
         Builder::from_plan(self.take_plan(node))
+    }
+
+    /// Gives the place of `node` to a process that has not been forked from this one. Fork the other nodes first.
+    pub fn into_invitation(mut self, node: NodeId) -> Result<Invitation, Error> {
+        Invitation::to(self.take_plan(node)?)
     }
 
     /// One builder for each node, in node order. Connect each on a thread of its own.

@@ -4,6 +4,7 @@
 
 mod ballot;
 mod handshake;
+mod invitation;
 mod lifeline;
 mod local;
 mod noise;
@@ -16,6 +17,7 @@ use bincode::{Decode, Encode};
 
 pub(crate) use self::ballot::{Ballot, Setback};
 pub use self::handshake::Secret;
+pub use self::invitation::Invitation;
 pub(crate) use self::lifeline::Lifelines;
 pub use self::local::LocalMesh;
 pub(crate) use self::noise::Keys;

@@ -5,7 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::thread;
 use std::time::Duration;
 
-use dex_comm::{Builder, Error, FrameError, MeshConfig, NodeId, Options, Secret, Transport};
+use dex_comm::{Builder, Error, FrameError, LocalMesh, MeshConfig, NodeId, Options, Secret, Transport};
 
 use crate::support::*;
 
@@ -14,6 +14,7 @@ pub const CASES: crate::Cases = crate::cases![
     a_wrong_secret_is_refused_and_the_right_one_still_joins,
     a_different_list_of_nodes_is_refused,
     an_absent_node_is_named,
+    an_invitation_gives_a_place_only_if_it_is_whole,
 ];
 
 pub const STREAM_CASES: crate::Cases = crate::cases![a_damaged_stream_is_a_typed_error];
@@ -120,4 +121,14 @@ fn a_damaged_stream_is_a_typed_error(transport: Transport) {
             other => panic!("{other}"),
         }
     }
+}
+
+fn an_invitation_gives_a_place_only_if_it_is_whole(transport: Transport) {
+    let mesh = LocalMesh::new(2, transport, options()).unwrap();
+    let Some(peer) = fork() else { run_and_exit(|| serve_until_alone(mesh.into_builder(SECOND))) };
+    let invitation = mesh.into_invitation(FIRST).unwrap();
+    let bare = dex_comm::Invitation { description: invitation.description.clone(), descriptors: Vec::new() };
+    assert!(matches!(bare.into_builder(options()).connect(), Err(Error::Config(_))));
+    assert_eq!(connect(invitation.into_builder(options())).request(SECOND, &Echo(7), None).unwrap(), 7);
+    expect_success(vec![peer]);
 }

@@ -75,7 +75,7 @@ pub fn mesh<const N: usize>(transport: Transport, register: impl FnMut(NodeId, &
 }
 
 /// Returns in the parent with the child's id, and in the child, which dies with its parent, with `None`.
-fn fork() -> Option<Pid> {
+pub fn fork() -> Option<Pid> {
     // SAFETY: tests fork only while they have one thread.
     match unsafe { nix::unistd::fork() }.unwrap() {
         ForkResult::Parent { child } => Some(child),
@@ -86,7 +86,7 @@ fn fork() -> Option<Pid> {
     }
 }
 
-fn run_and_exit(body: impl FnOnce()) -> ! {
+pub fn run_and_exit(body: impl FnOnce()) -> ! {
     std::process::exit(catch_unwind(AssertUnwindSafe(body)).is_err().into())
 }
 

@@ -135,7 +135,7 @@ impl Memory {
     /// On the origin. It does nothing if some node's memory has users, or if the origin would soon have to evict.
     pub fn centralize(&self) {
         let mut change = self.change();
-        if self.is_centralized() || !self.has_room() {
+        if self.is_sole_home() || !self.has_room() {
             return;
         }
         if !self.set_all_dormant(true) {

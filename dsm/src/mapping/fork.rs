@@ -31,20 +31,7 @@ impl Change<'_> {
         self.anchor_for_child(true)?;
         let _keeps_pages = self.memory.pool.permit.write();
         let fence = self.fence_others(&GUEST_PAGES);
-        let mut missing = BTreeMap::<Chunk, PageMask>::new();
-        for (_, Holding { chunk, present, .. }) in self.memory.survey_others(&GUEST_PAGES) {
-            let lacking = self.memory.shard(chunk).lock().machine.lacking(Pages { chunk, mask: present }, Access::Read);
-            missing.entry(chunk).and_modify(|mask| *mask = *mask | lacking).or_insert(lacking);
-        }
-        if self.memory.resident_pages() + missing.values().map(|mask| mask.count() as u64).sum::<u64>()
-            > self.memory.pool.cap()
-        {
-            return Err(Errno::ENOMEM);
-        }
-        for (chunk, mask) in missing {
-            let pages = Pages { chunk, mask };
-            self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
-        }
+        self.gather_copies()?;
         // A page on its way to a thread here was in no survey.
         fence.close();
         // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
@@ -52,6 +39,24 @@ impl Change<'_> {
         self.memory.note_news();
         self.memory.clear_breakpoints_in(&GUEST_PAGES);
         Ok(fork(&self.plan(&map)))
+    }
+
+    /// Takes a copy of every page that the other nodes hold. They are fenced.
+    pub(super) fn gather_copies(&mut self) -> Result<(), Errno> {
+        let mut missing = BTreeMap::<Chunk, PageMask>::new();
+        for (_, Holding { chunk, present, .. }) in self.memory.survey_others(&GUEST_PAGES) {
+            let lacking = self.memory.shard(chunk).lock().machine.lacking(Pages { chunk, mask: present }, Access::Read);
+            missing.entry(chunk).and_modify(|mask| *mask = *mask | lacking).or_insert(lacking);
+        }
+        let count: u64 = missing.values().map(|mask| mask.count() as u64).sum();
+        if count > 0 && self.memory.resident_pages() + count > self.memory.pool.cap() {
+            return Err(Errno::ENOMEM);
+        }
+        for (chunk, mask) in missing {
+            let pages = Pages { chunk, mask };
+            self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
+        }
+        Ok(())
     }
 
     fn plan<'m>(&self, map: &'m Map) -> Snapshot<'m> {

@@ -73,24 +73,36 @@ pub struct Frozen<'a> {
     memory: &'a Memory,
     holdings: BTreeMap<Chunk, Vec<(NodeId, Holding)>>,
     _fence: Fence<'a>,
-    _change: Change<'a>,
+    change: Change<'a>,
 }
 
 impl Memory {
     /// On the origin.
     pub fn freeze(&self) -> Frozen<'_> {
         let mut change = self.change();
-        let fence = change.fence(&GUEST_PAGES);
-        let mut holdings = BTreeMap::<_, Vec<_>>::new();
-        for (node, holding) in self.survey_all(&GUEST_PAGES) {
-            holdings.entry(holding.chunk).or_default().push((node, holding));
-        }
-        Frozen { memory: self, holdings, _fence: fence, _change: change }
+        Frozen::behind(change.fence(&GUEST_PAGES), change)
     }
 }
 
-impl Frozen<'_> {
-    fn within<'s>(&'s self, range: &PageRange) -> impl Iterator<Item = &'s (NodeId, Holding)> + use<'s> {
+impl<'a> Frozen<'a> {
+    /// The fence is around all pages, on all nodes.
+    pub(super) fn behind(fence: Fence<'a>, change: Change<'a>) -> Self {
+        let mut holdings = BTreeMap::<_, Vec<_>>::new();
+        for (node, holding) in change.memory.survey_all(&GUEST_PAGES) {
+            holdings.entry(holding.chunk).or_default().push((node, holding));
+        }
+        Self { memory: change.memory, holdings, _fence: fence, change }
+    }
+
+    pub(super) fn memory(&self) -> &Memory {
+        self.memory
+    }
+
+    pub(super) fn last_id(&self) -> u64 {
+        *self.change.last_id
+    }
+
+    fn within<'s>(&'s self, range: &PageRange) -> impl Iterator<Item = &'s (NodeId, Holding)> + use<'s, 'a> {
         self.holdings.range(Chunk::covering(range)).flat_map(|(_, holdings)| holdings)
     }
 

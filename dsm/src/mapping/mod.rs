@@ -7,6 +7,7 @@ pub(crate) mod centralized;
 pub(crate) mod file_view;
 pub(crate) mod fork;
 pub(crate) mod frozen;
+pub(crate) mod legacy;
 mod private;
 pub(crate) mod recycling;
 pub(crate) mod replica;
@@ -29,7 +30,7 @@ use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, MemoryPolicy,
 pub struct Change<'a> {
     pub(crate) memory: &'a Memory,
     pub(crate) faulter: Faulter,
-    last_id: MutexGuard<'a, u64>,
+    pub(crate) last_id: MutexGuard<'a, u64>,
 }
 
 impl Memory {

@@ -84,7 +84,7 @@ impl Memory {
         map.space.set(range.clone(), Some(Region::anonymous(Protection::READ_WRITE)));
         for run in map.kept.take(range) {
             frames::clear(&run);
-            Pages::split(run).for_each(|pages| self.adopt_zeros(&mut self.shard(pages.chunk).lock(), pages));
+            Pages::split(run).for_each(|pages| self.adopt_writable(&mut self.shard(pages.chunk).lock(), pages));
         }
         Ok(())
     }

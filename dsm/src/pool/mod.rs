@@ -21,7 +21,7 @@ use crate::tuning::{LARGEST_SLACK_PAGES, MOST_EVICTED_AT_ONCE, SLACK_SHARE};
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 pub(crate) struct Pool {
-    cap: u64,
+    cap: AtomicU64,
     pub recency: Mutex<Recency>,
     /// Write-locked on the origin while it needs to keep all the pages that it gathers.
     pub permit: RwLock<()>,
@@ -43,6 +43,11 @@ pub struct Share {
 }
 
 impl Share {
+    /// Of a node that the process has not joined.
+    pub fn unused(cap: u64) -> Self {
+        Self { cap, resident: 0, peak_resident: 0, irreplaceable: 0 }
+    }
+
     fn room(self) -> i64 {
         self.cap as i64 - self.resident as i64
     }
@@ -63,7 +68,17 @@ impl Request for Census {
     type Reply = Share;
 }
 
+/// In pages.
+#[derive(Encode, Decode)]
+struct SetCap(u64);
+
+impl Message for SetCap {
+    const KIND: u8 = 55;
+    const NAME: &'static str = "pool_cap";
+}
+
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+    builder.on::<SetCap>(Mode::Inline, move |_, incoming| memory.set_cap(incoming.message.0));
     builder.serve::<Census>(Mode::Inline, move |_, incoming, responder| {
         memory.pool.note_resident(memory.resident_pages());
         memory.sent(responder.reply(&memory.own_share(incoming.message.counts_irreplaceable)));
@@ -73,7 +88,7 @@ pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
 impl Pool {
     pub(crate) fn new(cap_bytes: u64) -> Self {
         Self {
-            cap: cap_bytes / PAGE_BYTES as u64,
+            cap: AtomicU64::new(cap_bytes / PAGE_BYTES as u64),
             recency: Mutex::default(),
             permit: RwLock::default(),
             evicted: AtomicU64::new(0),
@@ -85,12 +100,12 @@ impl Pool {
     }
 
     pub(crate) fn cap(&self) -> u64 {
-        self.cap
+        self.cap.load(Relaxed)
     }
 
     /// Eviction starts this far below the cap.
     fn slack(&self) -> u64 {
-        (self.cap / SLACK_SHARE).min(LARGEST_SLACK_PAGES)
+        (self.cap() / SLACK_SHARE).min(LARGEST_SLACK_PAGES)
     }
 
     fn batch_chunks(&self) -> u64 {
@@ -98,7 +113,7 @@ impl Pool {
     }
 
     pub(crate) fn note_resident(&self, resident: u64) {
-        if resident + self.slack() > self.cap {
+        if resident + self.slack() > self.cap() {
             self.wanted.notify();
         }
     }
@@ -122,8 +137,19 @@ impl Memory {
         self.census(false)
     }
 
+    /// For a node whose memory other processes share. `pages` may be less than it holds.
+    pub fn set_cap_of(&self, node: NodeId, pages: u64) {
+        if node == self.node { self.set_cap(pages) } else { self.sent(self.endpoint().post(node, &SetCap(pages))) }
+    }
+
+    pub(crate) fn set_cap(&self, pages: u64) {
+        self.pool.cap.store(pages, Relaxed);
+        self.pool.note_resident(self.resident_pages());
+        self.pool.note_room();
+    }
+
     fn census(&self, counts_irreplaceable: bool) -> Vec<Share> {
-        let mut shares = self.ask(self.endpoint().peers(), &Census { counts_irreplaceable });
+        let mut shares = self.link.ask(|endpoint| self.ask(endpoint.peers(), &Census { counts_irreplaceable }));
         shares.insert(self.node.index(), self.own_share(counts_irreplaceable));
         shares
     }
@@ -140,7 +166,7 @@ impl Memory {
             shard.lock().machine.held_anywhere().map(|(pages, written)| count(pages, written)).sum::<u64>()
         });
         let (resident, peak_resident) = (self.resident_pages(), self.counters.peak_resident.load(Relaxed));
-        Share { cap: self.pool.cap, resident, peak_resident, irreplaceable: irreplaceable.sum() }
+        Share { cap: self.pool.cap(), resident, peak_resident, irreplaceable: irreplaceable.sum() }
     }
 
     /// Whether this node is well short of evicting.
@@ -150,14 +176,14 @@ impl Memory {
 
     /// Whether it would be with so many bytes more.
     pub fn has_room_for(&self, bytes: u64) -> bool {
-        self.resident_pages() + bytes.div_ceil(PAGE_BYTES as u64) + 2 * self.pool.slack() < self.pool.cap
+        self.resident_pages() + bytes.div_ceil(PAGE_BYTES as u64) + 2 * self.pool.slack() < self.pool.cap()
     }
 
     /// Before a thread asks for more pages.
     pub(crate) fn await_room(&self) {
-        if self.resident_pages() > self.pool.cap {
+        if self.resident_pages() > self.pool.cap() {
             let (lock, changed) = &self.pool.waiting_for_room;
-            changed.wait_while(&mut lock.lock(), |()| self.resident_pages() > self.pool.cap);
+            changed.wait_while(&mut lock.lock(), |()| self.resident_pages() > self.pool.cap());
         }
     }
 
@@ -165,14 +191,15 @@ impl Memory {
     pub fn run_evictor(&self) -> ! {
         let pool = &self.pool;
         loop {
-            let retry = (self.resident_pages() > pool.cap).then(|| Instant::now() + RETRY_PAUSE);
+            let retry = (self.resident_pages() > pool.cap()).then(|| Instant::now() + RETRY_PAUSE);
             self.endpoint().wait_idly(&pool.wanted, retry);
-            if self.resident_pages() + pool.slack() > pool.cap {
+            if self.resident_pages() + pool.slack() > pool.cap() {
+                self.link.join();
                 self.enter();
-                while self.resident_pages() + pool.slack() > pool.cap && self.evict_some() {
+                while self.resident_pages() + pool.slack() > pool.cap() && self.evict_some() {
                     pool.note_room();
                 }
-                if self.resident_pages() > pool.cap {
+                if self.resident_pages() > pool.cap() {
                     self.fail_if_full();
                 }
                 self.leave();
@@ -196,7 +223,7 @@ impl Memory {
         }
         // Nobody has room, so only copies can go, however recent they are.
         let everything = pool.recency.lock().all();
-        let is_short = |_: &&[Chunk]| self.resident_pages() + pool.slack() > pool.cap;
+        let is_short = |_: &&[Chunk]| self.resident_pages() + pool.slack() > pool.cap();
         everything
             .chunks(MOST_EVICTED_AT_ONCE as usize)
             .take_while(is_short)

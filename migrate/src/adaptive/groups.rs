@@ -33,7 +33,8 @@ impl Balancer {
     pub(super) fn judge(&mut self, activities: &[Activity], total: Activity, window: f64) {
         let work_of_a_core = window * self.gathered_efficiency;
         let capacity = |cores: f64| Capacity { cores, work: cores * work_of_a_core };
-        self.account.post(Account::of_window(total, 0.0, capacity(self.cores(ORIGIN))), 1);
+        let at_origin = Capacity { cores: self.cores(ORIGIN), ..capacity(self.share_of_origin()) };
+        self.account.post(Account::of_window(total, 0.0, at_origin), 1);
         let job_loses = self.account.is_overdrawn(self.budget.warming_limit());
 
         let mut clusters = self.clusters();

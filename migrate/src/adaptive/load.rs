@@ -18,6 +18,11 @@ impl Balancer {
     }
 
     pub(super) fn loads(&self) -> Vec<f64> {
+        self.own_loads().iter().zip(&self.background).map(|(own, others)| own + others).collect()
+    }
+
+    /// The cores that this process's threads want on each node.
+    pub fn own_loads(&self) -> Vec<f64> {
         let mut loads = vec![0.0; self.topology.nodes];
         let threads = self.slots.iter().filter_map(|slot| slot.thread.as_ref());
         threads.for_each(|thread| loads[thread.node.index()] += thread.demand);

@@ -94,6 +94,8 @@ pub struct Balancer {
     free_slots: BTreeSet<SlotIndex>,
     /// As of the last sample, with the threads that have started and ended since.
     recent_loads: Vec<f64>,
+    /// What the job's other processes want of each node.
+    background: Vec<f64>,
     sharing: SharingGraph,
     groups_made: u64,
     /// The whole job's, since it was last gathered.
@@ -121,6 +123,7 @@ impl Balancer {
             slot_of: BTreeMap::new(),
             free_slots: BTreeSet::new(),
             recent_loads: vec![0.0; topology.nodes],
+            background: vec![0.0; topology.nodes],
             sharing: SharingGraph::default(),
             groups_made: 0,
             account: Account::default(),
@@ -191,6 +194,20 @@ impl Balancer {
         self.recent_loads = self.loads();
         let moved = before.into_iter().filter(|(_, slot, from)| self.node_of(*slot) != *from);
         moved.filter_map(|(tid, slot, _)| self.slots[slot].thread.map(|it| (tid, it.node, it.cause))).collect()
+    }
+
+    /// The cores that the job's other processes want on each node. They count as load, but cannot be moved.
+    pub fn set_background(&mut self, background: Vec<f64>) {
+        let changes = background.iter().zip(&self.background).map(|(now, before)| now - before);
+        self.recent_loads.iter_mut().zip(changes).for_each(|(load, change)| *load += change);
+        self.background = background;
+    }
+
+    /// The cores of the origin that this process would get if all its threads were there.
+    fn share_of_origin(&self) -> f64 {
+        let (cores, others) = (self.cores(ORIGIN), self.background[0]);
+        let own = self.own_loads().iter().sum::<f64>().max(1.0);
+        (cores - others).max(cores * own / (own + others))
     }
 
     /// For how long all busy threads, of which there were several, have been kept on one node because they share.
@@ -269,10 +286,10 @@ impl Balancer {
         // Fetching the pages back is part of what the trial cost, but waiting for a pinned thread is not.
         let are_all_home = self.slot_of.values().all(|slot| self.node_of(*slot) == ORIGIN);
         if are_all_home {
-            let capacity = Capacity { cores, work: cores * window };
+            let capacity = Capacity { cores, work: self.share_of_origin() * window };
             self.budget.charge(Account::of_window(total, 0.0, capacity).cost());
         }
-        let is_crowded = total.runnable.as_secs_f64() > (cores + CROWDING) * window;
+        let is_crowded = total.runnable.as_secs_f64() > (cores + CROWDING - self.background[0]).max(CROWDING) * window;
         if is_crowded && self.now - since > SETTLING {
             let efficiency = 1.0 - (total.spinning.as_secs_f64() / (cores * window)).min(1.0);
             self.gathered_efficiency += SMOOTHING * (efficiency - self.gathered_efficiency);

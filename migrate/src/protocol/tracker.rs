@@ -31,11 +31,21 @@ pub struct Tracker {
     affinity: CpuSet,
     /// A notice or an answer has said that a signal handler is due.
     is_told_of_signal: bool,
+    /// To the origin, whatever CPU it is told of.
+    is_confined: bool,
 }
 
 impl Tracker {
     pub fn new(tid: Tid, topology: Topology, placement: Placement, affinity: CpuSet) -> Self {
-        Self { tid, topology, location: Location::Unstarted, placement, affinity, is_told_of_signal: false }
+        Self {
+            tid,
+            topology,
+            location: Location::Unstarted,
+            placement,
+            affinity,
+            is_told_of_signal: false,
+            is_confined: false,
+        }
     }
 
     /// The node that the thread was last sent to; `None` before it starts and after it ends.
@@ -59,10 +69,25 @@ impl Tracker {
         if self.has_ended() {
             return None;
         }
-        self.placement = self.placement_for(reason);
-        let to = if matches!(reason, MigrationReason::Visit(_)) { ORIGIN } else { self.placement.node };
+        let to = self.destination(reason);
+        self.placement = self.permitted(self.placement_for(reason));
         self.location = Location::SentTo(to);
         Some(Dispatch { to, placement: self.placement, has_signal: self.is_told_of_signal })
+    }
+
+    /// Where [`Self::handle_departure`] would send the thread.
+    pub fn destination(&self, reason: MigrationReason) -> NodeId {
+        if matches!(reason, MigrationReason::Visit(_)) {
+            ORIGIN
+        } else {
+            self.permitted(self.placement_for(reason)).node
+        }
+    }
+
+    /// The process is losing its other nodes. Gives the node to send a notice to.
+    pub fn handle_confinement(&mut self) -> Option<NodeId> {
+        self.is_confined = true;
+        self.place(self.placement)
     }
 
     /// A signal handler is due. Gives the node to send a notice to. At the origin the thread sees that by itself.
@@ -93,7 +118,16 @@ impl Tracker {
         self.location = Location::Ended;
     }
 
+    fn permitted(&self, placement: Placement) -> Placement {
+        if self.is_confined {
+            Placement { node: ORIGIN, allowed: NodeSet::only(ORIGIN), ..placement }
+        } else {
+            placement
+        }
+    }
+
     fn place(&mut self, placement: Placement) -> Option<NodeId> {
+        let placement = self.permitted(placement);
         let has_changed = std::mem::replace(&mut self.placement, placement) != placement;
         self.node().filter(|_| has_changed)
     }

@@ -171,3 +171,17 @@ fn a_team_comes_together_on_the_largest_node() {
     let work = job.run(10);
     assert!(work > 3.8, "{work}");
 }
+
+#[test]
+fn a_thread_leaves_a_node_that_other_processes_crowd_and_stays_away() {
+    let mut job = Job::new(3, &[Computes]);
+    job.balancer.set_background(vec![2.0, 1.0, 2.0]);
+    job.run(5);
+    assert_eq!((job.nodes(), job.moves), (vec![1], 1));
+    assert_eq!(job.balancer.own_loads(), [0.0, 1.0, 0.0]);
+
+    job.start(Computes, job.everywhere);
+    job.balancer.set_background(vec![2.0, 1.0, 0.0]);
+    job.run(5);
+    assert!(job.nodes().contains(&2), "{:?}", job.nodes());
+}

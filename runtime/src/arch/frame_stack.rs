@@ -93,6 +93,12 @@ fn host_clock() -> usize {
     if found.is_null() { super::switch::clock_by_syscall() } else { found as usize }
 }
 
+/// For a forked child that builds a new runtime. Its signals are blocked.
+pub fn forget_frame_stacks() {
+    // SAFETY: the child uses none of the parent's again.
+    unsafe { libc::munmap(ARENA.start as *mut _, (ARENA.end - ARENA.start) as usize) };
+}
+
 /// The header of the slot that `addr` lies in, if it lies in one.
 pub(super) fn header_around(addr: u64) -> Option<*const Header> {
     ARENA.contains(&addr).then_some(((addr | (SLOT_BYTES - 1)) + 1 - HEADER_BYTES) as *const Header)

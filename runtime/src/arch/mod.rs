@@ -20,6 +20,7 @@ pub mod vdso;
 
 pub use block::{Attention, HostBlock};
 pub use cpu::{Cpu, Register, SignalContext, probe_traps};
+pub use frame_stack::forget_frame_stacks;
 pub use nested::{catch_reserved_signals, catching_action};
 pub use occupation::{LEGACY_AREA_BYTES, Occupation};
 pub use spin_loops::{Code, RegisterMask, SpinPoint, Verdict};

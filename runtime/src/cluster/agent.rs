@@ -17,7 +17,7 @@ use nix::unistd::Pid;
 use super::facts::Facts;
 use super::image::Image;
 use super::wire::{self, Heard, Lines, Order, Report, Start};
-use super::{Starter, TICKS_PER_TIMEOUT, listen, supervisor};
+use super::{Children, Starter, TICKS_PER_TIMEOUT, listen, supervisor};
 use crate::host::{
     SigAction, SigSet, adopt_runtime_limits, fail, host_action, on_failure, say, set_host_mask, set_process_name,
 };
@@ -52,6 +52,7 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
         tick: FIRST_TICK,
         signals: None,
         is_relay: false,
+        has_broker: false,
         nodes: Vec::new(),
     };
     agent.serve();
@@ -75,6 +76,8 @@ struct Agent<'a> {
     signals: Option<SignalFd>,
     /// Slurm signals all steps alike, so one agent passes that on to the program.
     is_relay: bool,
+    /// Nodes then end by themselves, with their processes.
+    has_broker: bool,
     /// Those that have not been reaped, each with its description.
     nodes: Vec<(Pid, String)>,
 }
@@ -90,15 +93,18 @@ impl Agent<'_> {
         self.watch(if is_step { SignalSet::all() } else { Signal::SIGCHLD.into() }).map_err(tell_supervisor).ok()?;
         report(&Report::Facts(Box::new(Facts::gather(&settings))));
 
-        let Order::Listen(address) = self.next_order()? else { return None };
+        self.has_broker = settings.children == Children::Spread;
         let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();
-        let listening = own.iter().map(|node| listen(cluster, *node, address));
-        let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_supervisor).ok()?;
-        report(&Report::Ports(ports));
+        // A broker asks again for each process.
+        loop {
+            let Order::Listen(address) = self.next_order()? else { return None };
+            let listening = own.iter().map(|node| listen(cluster, *node, address));
+            let (listeners, ports): (Vec<_>, _) = listening.collect::<Result<_, _>>().map_err(tell_supervisor).ok()?;
+            report(&Report::Ports(ports));
 
-        let Order::Start(start) = self.next_order()? else { return None };
-        self.fork_nodes(&start, own.into_iter().zip(listeners).collect()).map_err(tell_supervisor).ok()?;
-        self.next_order().map(drop)
+            let Order::Start(start) = self.next_order()? else { return None };
+            self.fork_nodes(&start, own.iter().copied().zip(listeners).collect()).map_err(tell_supervisor).ok()?;
+        }
     }
 
     fn watch(&mut self, signals: SignalSet) -> Result<(), String> {
@@ -158,6 +164,7 @@ impl Agent<'_> {
                     "was killed by SIGKILL, perhaps for lack of memory".into()
                 }
                 Ok(WaitStatus::Signaled(_, signal, _)) => format!("was killed by {signal}"),
+                _ if self.has_broker => return false,
                 _ => "has ended".into(),
             };
             tell_supervisor(format!("lost {name}: it {cause}"));

@@ -8,8 +8,10 @@
 
 mod agent;
 mod agreement;
+mod broker;
 mod facts;
 mod host;
+mod host_broker;
 mod hostfile;
 mod image;
 mod launcher;
@@ -24,6 +26,7 @@ mod supervisor;
 mod watch;
 pub mod wire;
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -32,6 +35,7 @@ use dex_comm::NodeId;
 
 pub use agent::{serve_if_asked, tell_supervisor};
 pub use agreement::fallback_line;
+pub use broker::{Knock, NodeMaker, Welcome, broker_locally};
 pub use facts::{Facts, HostVerdict};
 use host::Host;
 use network::Network;
@@ -39,7 +43,7 @@ pub use network::listen;
 pub use options::{ClusterOptions, own_host_name};
 pub use processor::Processor;
 pub use rdma_options::AdapterOptions;
-pub use settings::{NetworkSettings, Settings};
+pub use settings::{Children, NetworkSettings, Settings};
 pub use slurm::is_in_allocation;
 pub use startup::supervise;
 pub use supervisor::Supervisor;
@@ -70,6 +74,8 @@ pub struct Cluster {
     cpus_are_open: bool,
     /// For each host, the first that runs on the same kernel, and so on the same cores.
     machines: Vec<usize>,
+    /// Where a process listens for the nodes that it asks a broker for.
+    pub origin_address: Option<IpAddr>,
     /// The job is `--check`.
     pub is_check: bool,
 }

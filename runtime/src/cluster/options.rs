@@ -132,6 +132,7 @@ impl ClusterOptions {
             threads_per_core,
             transport_is_open,
             cpus_are_open,
+            origin_address: None,
             is_check: false,
         };
         Ok(Layout { nodes: Some(nodes), local_cpus: None, cluster: Some(cluster) })

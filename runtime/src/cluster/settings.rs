@@ -23,6 +23,15 @@ pub struct NetworkSettings {
     pub encrypt: bool,
 }
 
+/// Where child processes run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, clap::ValueEnum)]
+pub enum Children {
+    /// Natively, on the first node
+    Origin,
+    /// Under dexrun, on all nodes
+    Spread,
+}
+
 /// One part for each concern. The folders below this one are given only the part that is theirs.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Settings {
@@ -30,6 +39,7 @@ pub struct Settings {
     pub network: NetworkSettings,
     pub placement: PlacementSettings,
     pub allocator: Allocator,
+    pub children: Children,
     /// In bytes; `None` lets each node choose.
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.

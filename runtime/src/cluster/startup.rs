@@ -2,32 +2,37 @@
 //! failure.
 
 use std::fs::File;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use dex_comm::Secret;
 
+use super::broker::Knock;
 use super::facts::Facts;
 use super::image::Image;
 use super::launcher::{self, Event, Launcher};
 use super::wire::{self, Lines, Order, Report, Start};
 use super::{Cluster, Starter, agreement, network};
 use crate::cluster::Settings;
+use crate::origin::Ledger;
 
 /// Silence is counted in these, so that time during which the supervisor was stopped does not count.
 const START_TICK: Duration = Duration::from_millis(50);
 /// A user who has waited this long is told what for.
 const REMARK_AFTER: Duration = Duration::from_secs(5);
 
-enum News {
+pub(super) enum News {
     Host(usize, Event),
     OriginListens(u16),
+    /// With its session.
+    Knock(Knock, Option<File>),
+    SessionEnded,
     /// The origin has ended the job, or died.
     Dismissed,
 }
 
-enum Stop {
+pub(super) enum Stop {
     Failed(String),
     Dismissed,
 }
@@ -38,20 +43,20 @@ impl From<String> for Stop {
     }
 }
 
-struct Startup<'a> {
+pub(super) struct Startup<'a> {
     settings: &'a Settings,
     cluster: &'a Cluster,
-    origin: &'static File,
-    news: Receiver<News>,
+    pub origin: &'static File,
+    pub news: Receiver<News>,
     /// For each host. The origin's has one only if it has more nodes than the origin.
-    launchers: Vec<Option<Launcher>>,
+    pub launchers: Vec<Option<Launcher>>,
 }
 
-/// The supervisor's whole life.
-pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32) {
+/// The supervisor's whole life. With a `door` it is a broker.
+pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32, door: Option<(File, &Ledger)>) {
     let (sender, news) = channel();
     let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
-    let Err(stop) = startup.run(&sender, origin_pid);
+    let Err(stop) = startup.run(&sender, origin_pid, door);
     if let Stop::Failed(line) = stop {
         wire::send(startup.origin, &Order::Fail(line));
         // The nodes that are left still have their statistics to give.
@@ -62,30 +67,54 @@ pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pi
 }
 
 impl Startup<'_> {
-    fn run(&mut self, sender: &Sender<News>, origin_pid: i32) -> Result<std::convert::Infallible, Stop> {
+    fn run(
+        &mut self,
+        sender: &Sender<News>,
+        origin_pid: i32,
+        door: Option<(File, &Ledger)>,
+    ) -> Result<std::convert::Infallible, Stop> {
         self.launch(sender)?;
         let facts = self.survey()?;
-        let settings = agreement::settle(self.settings, self.cluster, &facts)?;
+        let mut settings = agreement::settle(self.settings, self.cluster, &facts)?;
         if let Some(line) = agreement::explain_tcp(self.cluster, &facts).filter(|_| !self.cluster.is_check) {
             wire::send(self.origin, &Order::Remark(line));
         }
-        let addresses = self.open_ports(&facts)?;
+        let ips = network::choose_addresses(self.cluster, &facts)?;
+        if let Some((door, ledger)) = door {
+            settings.cluster.iter_mut().for_each(|cluster| cluster.origin_address = Some(ips[0]));
+            wire::send(self.origin, &Order::Settled(Box::new(settings)));
+            return Err(self.broker(door, ledger, &ips, sender));
+        }
+        let addresses = self.open_ports(&ips)?;
         let secret = Secret::generate().map_err(|error| error.to_string())?;
         let start = Order::Start(Box::new(Start { settings, addresses, secret, origin_pid }));
         self.launchers.iter().flatten().for_each(|launcher| launcher.send(start.clone()));
         wire::send(self.origin, &start);
         loop {
             match self.news.recv().unwrap_or(News::Dismissed) {
-                News::Host(_, Event::Report(Report::Failed(line))) => return Err(line.into()),
-                News::Host(_, Event::Report(Report::Signalled(signal))) => {
-                    wire::send(self.origin, &Order::Relay(signal))
-                }
-                News::Host(host, Event::Ended(words)) => {
-                    return Err(format!("lost {}: {}", self.cluster.hosts[host].name, self.ended(host, &words)).into());
-                }
+                News::Host(host, event) => self.on_event_while_running(host, event)?,
                 News::Dismissed => return Err(Stop::Dismissed),
                 _ => {}
             }
+        }
+    }
+
+    /// Fails with the line that ends the job.
+    pub(super) fn on_event_while_running(&self, host: usize, event: Event) -> Result<(), String> {
+        match event {
+            Event::Report(Report::Failed(line)) => return Err(line),
+            Event::Report(Report::Signalled(signal)) => wire::send(self.origin, &Order::Relay(signal)),
+            Event::Ended(words) => {
+                return Err(format!("lost {}: {}", self.cluster.hosts[host].name, self.ended(host, &words)));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn ask_for_ports(&self, ips: &[IpAddr]) {
+        for (launcher, ip) in self.launchers.iter().zip(ips) {
+            launcher.iter().for_each(|launcher| launcher.send(Order::Listen(*ip)));
         }
     }
 
@@ -131,27 +160,21 @@ impl Startup<'_> {
     }
 
     /// The address of each node.
-    fn open_ports(&self, facts: &[Facts]) -> Result<Vec<SocketAddr>, Stop> {
-        let ips = network::choose_addresses(self.cluster, facts)?;
+    fn open_ports(&self, ips: &[IpAddr]) -> Result<Vec<SocketAddr>, Stop> {
         wire::send(self.origin, &Order::Listen(ips[0]));
         let origins_port = loop {
             match self.news.recv().unwrap_or(News::Dismissed) {
                 News::OriginListens(port) => break port,
                 News::Host(host, Event::Ended(words)) => return Err(self.cannot_start(host, &words).into()),
-                News::Host(..) => {}
                 News::Dismissed => return Err(Stop::Dismissed),
+                _ => {}
             }
         };
-        for (launcher, ip) in self.launchers.iter().zip(&ips) {
-            launcher.iter().for_each(|launcher| launcher.send(Order::Listen(*ip)));
-        }
+        self.ask_for_ports(ips);
         let answers =
             self.collect(|_, _, report| if let Report::Ports(ports) = report { Some(ports) } else { None })?;
         let ports = answers.into_iter().map(|ports| ports.unwrap_or(Ok(Vec::new())));
-        let mut ports = ports.collect::<Result<Vec<_>, _>>()?;
-        ports[0].insert(0, origins_port);
-        let address = |node: usize| SocketAddr::new(ips[node % ips.len()], ports[node % ips.len()][node / ips.len()]);
-        Ok((0..self.settings.topology.nodes).map(address).collect())
+        Ok(addresses(self.settings.topology.nodes, ips, origins_port, ports.collect::<Result<_, _>>()?))
     }
 
     /// Waits until `take` has made an answer of a report from each launcher. Only a `--check` outlasts a failure.
@@ -237,6 +260,12 @@ impl Startup<'_> {
             "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --start-timeout"
         )
     }
+}
+
+/// Of each node, from each host's address and the ports of its nodes other than the origin.
+pub(super) fn addresses(nodes: usize, ips: &[IpAddr], origins_port: u16, mut ports: Vec<Vec<u16>>) -> Vec<SocketAddr> {
+    ports[0].insert(0, origins_port);
+    (0..nodes).map(|node| SocketAddr::new(ips[node % ips.len()], ports[node % ips.len()][node / ips.len()])).collect()
 }
 
 /// For each host that has a launcher, what it answered or why it did not.

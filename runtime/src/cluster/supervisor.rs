@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use dex_comm::{Builder, LocalMesh, NodeId};
 use nix::errno::Errno;
@@ -22,7 +23,7 @@ use crate::origin::DescriptorWindow;
 
 pub struct Supervisor {
     /// Readable once it has ended.
-    pidfd: File,
+    pub pidfd: File,
     pub socket: File,
 }
 
@@ -64,13 +65,16 @@ impl Supervisor {
         }
     }
 
-    /// Returns once every node has been killed and reaped.
-    pub fn end_nodes(&self) {
+    /// Returns once every node has been killed and reaped. A broker waits for children that are stopped, which this does
+    /// only until the `timeout`.
+    pub fn end_nodes(&self, timeout: Option<Duration>) {
+        let timeout = timeout.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX));
         // SAFETY: the call writes nothing. If the supervisor is gone, its nodes have died with it.
         unsafe { libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR) };
-        while poll(&mut [PollFd::new(self.pidfd.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE) == Err(Errno::EINTR) {}
+        while poll(&mut [PollFd::new(self.pidfd.as_fd(), PollFlags::POLLIN)], timeout) == Err(Errno::EINTR) {}
         // It is a child only of a process 1.
-        let _ = waitid(Id::PIDFd(self.pidfd.as_fd()), WaitPidFlag::WEXITED | WaitPidFlag::__WALL);
+        let _ =
+            waitid(Id::PIDFd(self.pidfd.as_fd()), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::__WALL);
     }
 }
 

@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Lane, MAX_NODES, Message, Mode, Request};
+use dex_comm::{Builder, Endpoint, Lane, MAX_NODES, Message, Mode, Request};
 use dex_dsm::ORIGIN;
 
 use super::SILENT_TICKS;
@@ -49,8 +49,9 @@ impl PeerWatch {
         let watched: Vec<_> = node.others().iter().filter(|peer| *peer > node.id).collect();
         // The origin speaks first, if it is cut off from the same node.
         let limit = SILENT_TICKS + u32::from(node.id != ORIGIN);
+        let endpoint = Endpoint::clone(node.endpoint);
         spawn("dexrun-watch", move || {
-            loop {
+            while !node.endpoint.has_left() {
                 for peer in &watched {
                     if self.unanswered[peer.index()].fetch_add(1, Relaxed) >= limit {
                         fail(format_args!(
@@ -59,7 +60,7 @@ impl PeerWatch {
                             cluster.tick() * limit
                         ));
                     }
-                    let _ = node.endpoint.post(*peer, &Ping);
+                    let _ = endpoint.post(*peer, &Ping);
                 }
                 std::thread::sleep(cluster.tick());
             }

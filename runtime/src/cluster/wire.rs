@@ -29,6 +29,8 @@ pub enum Order {
     /// Listen here, once for each of your nodes, and report the ports.
     Listen(IpAddr),
     Start(Box<Start>),
+    /// To the origin, from a broker: the hosts are ready to be asked for nodes.
+    Settled(Box<Settings>),
     /// To an agent: the supervisor is still there.
     Beat,
     /// To the origin: end the job with this line.

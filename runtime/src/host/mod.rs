@@ -2,6 +2,7 @@
 
 mod capability;
 mod cpu_usage;
+mod datagram;
 mod descriptor_info;
 mod errno;
 mod exit;
@@ -13,10 +14,12 @@ mod meter;
 mod process;
 mod scheduling;
 mod signal;
+mod statics;
 mod table;
 
 pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
+pub use datagram::{datagram_pair, receive_datagram, send_datagram};
 pub use descriptor_info::DescriptorInfo;
 pub use errno::*;
 pub use exit::{
@@ -36,4 +39,5 @@ pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
     await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,
 };
+pub use statics::{remember_statics, start_afresh};
 pub use table::table;

@@ -14,9 +14,9 @@ mod screen;
 mod socket;
 mod status;
 
-pub use census::register;
+pub use census::{Standstill, register};
 pub use crash::explain_death;
-pub use socket::{Query, ask, serve};
+pub use socket::{Query, ask, listen, serve};
 
 use crate::origin::Process;
 

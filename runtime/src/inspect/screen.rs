@@ -10,7 +10,7 @@ use crate::host::table;
 const MEBIBYTE: f64 = (1 << 20) as f64;
 
 pub fn render(status: &Status) -> String {
-    let Status { pid, program, transport, nodes, threads } = status;
+    let Status { pid, program, transport, nodes, threads, children } = status;
     let mut text = format!("{}, process {pid}, over {transport}\n\n", printable(program));
     let titles = "NODE,HOST,CPUS,LOAD,THREADS,MEMORY MiB,CAP MiB,PAGES IN/s,PAGES OUT/s,SENT MiB/s";
     text += &table(titles, &nodes.iter().map(node_row).collect::<Vec<_>>());
@@ -25,7 +25,7 @@ pub fn render(status: &Status) -> String {
             let _ = writeln!(text, "    #{depth:<2} {frame}");
         }
     }
-    text
+    children.iter().fold(text, |text, child| text + "\n" + &render(child))
 }
 
 fn node_row(node: &NodeStatus) -> Vec<String> {

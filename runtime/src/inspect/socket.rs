@@ -4,10 +4,12 @@
 //! that begin right and checks who has answered.
 
 use std::io::{self, BufReader, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::unistd::geteuid;
@@ -15,12 +17,14 @@ use nix::unistd::geteuid;
 use super::status::Status;
 use super::{aside, screen};
 use crate::host::{spawn, warn_once};
-use crate::origin::Process;
+use crate::origin::{Ledger, Process};
 
 /// For an asker to send its byte or take the answer. The origin serves one at a time.
 const ASKER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Reading the names of a large program takes a while.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each takes a quarter of a second to answer.
+const CHILDREN_AT_ONCE: usize = 64;
 const WATCH_PAUSE: Duration = Duration::from_millis(750);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -48,25 +52,40 @@ fn name_prefix(pid: i32) -> String {
     format!("dexrun-status-{pid}-")
 }
 
-/// Starts the thread that answers. It sleeps until it is asked.
-pub fn serve(process: &'static Process) {
-    let (is_aside, wait_until_aside) = std::sync::mpsc::sync_channel::<()>(0);
-    spawn("dexrun-status", move || {
-        let listener = aside(process).map_err(io::Error::from).and_then(|()| listen(std::process::id() as i32));
-        drop(is_aside);
-        match listener {
-            // An asker that has gone needs no answer.
-            Ok(listener) => listener.incoming().map_while(Result::ok).for_each(|asker| drop(answer(process, asker))),
-            Err(error) => warn_once(format!("--status cannot reach this job: {error}")),
-        }
-    });
-    // Until then it shares the descriptors that the program is about to use.
-    let _ = wait_until_aside.recv();
+/// The job's end of the socket, or `None` with a warning.
+pub fn listen() -> Option<UnixListener> {
+    let pid = std::process::id() as i32;
+    let unguessable = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), pid);
+    let name = SocketAddr::from_abstract_name(format!("{}{unguessable:x}", name_prefix(pid)));
+    name.and_then(|name| UnixListener::bind_addr(&name)).inspect_err(warn_of).ok()
 }
 
-fn listen(pid: i32) -> io::Result<UnixListener> {
-    let unguessable = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), pid);
-    UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!("{}{unguessable:x}", name_prefix(pid)))?)
+fn warn_of(error: &io::Error) {
+    warn_once(format!("--status cannot reach this job: {error}"));
+}
+
+/// Starts the thread that answers. It sleeps until it is asked.
+pub fn serve(process: &'static Process, listener: UnixListener) {
+    let answer_aside = move |listener: &UnixListener| -> io::Result<()> {
+        // The descriptors that come with other nodes would be missing from this thread's table.
+        let _not_joining = process.node.endpoint.prevent_joining();
+        aside(process)?;
+        // An asker that has gone needs no answer.
+        listener.accept().map(|(asker, _)| drop(answer(process, asker)))
+    };
+    spawn("dexrun-status", move || {
+        let serve_next = || {
+            poll(&mut [PollFd::new(listener.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE)?;
+            std::thread::scope(|scope| {
+                let answering = std::thread::Builder::new().spawn_scoped(scope, || answer_aside(&listener))?;
+                answering.join().expect("a panic ends the job")
+            })
+        };
+        let mut failures = std::iter::repeat_with(serve_next).filter_map(Result::err);
+        failures.find(|error| error.kind() != io::ErrorKind::Interrupted).inspect(warn_of);
+        // The number stays hidden from the program, so it must stay taken.
+        std::mem::forget(listener);
+    });
 }
 
 fn answer(process: &Process, mut asker: UnixStream) -> io::Result<()> {
@@ -76,7 +95,8 @@ fn answer(process: &Process, mut asker: UnixStream) -> io::Result<()> {
     asker.set_read_timeout(Some(ASKER_TIMEOUT)).and(asker.set_write_timeout(Some(ASKER_TIMEOUT)))?;
     let mut wants_stacks = [0];
     asker.read_exact(&mut wants_stacks)?;
-    asker.write_all(&serde_json::to_vec(&Status::of(process, wants_stacks == [1]))?)
+    let children = process.ledger.filter(|_| !process.is_child).map(Ledger::other_pids).unwrap_or_default();
+    asker.write_all(&serde_json::to_vec(&(Status::of(process, wants_stacks == [1]), children))?)
 }
 
 /// The whole of `dexrun --status`.
@@ -105,7 +125,22 @@ pub fn ask(pid: i32, query: &Query) -> Result<(), String> {
     }
 }
 
+/// A child that has ended or is stopped is left out.
 fn fetch(pid: i32, with_stacks: bool) -> Result<Status, String> {
+    let (mut status, children) = fetch_process(pid, with_stacks, ANSWER_TIMEOUT)?;
+    let timeout = if with_stacks { ANSWER_TIMEOUT } else { ASKER_TIMEOUT };
+    for some in children.chunks(CHILDREN_AT_ONCE) {
+        std::thread::scope(|scope| {
+            let asking =
+                Vec::from_iter(some.iter().map(|pid| scope.spawn(move || fetch_process(*pid, with_stacks, timeout))));
+            status.children.extend(asking.into_iter().filter_map(|asker| Some(asker.join().ok()?.ok()?.0)));
+        });
+    }
+    Ok(status)
+}
+
+/// Also gives the ids of the job's other processes.
+fn fetch_process(pid: i32, with_stacks: bool, timeout: Duration) -> Result<(Status, Vec<i32>), String> {
     let mut job = connect(pid).ok_or_else(|| {
         format!(
             "process {pid} is not a running dexrun job; give the id of the dexrun that you started, on its host. \
@@ -115,7 +150,7 @@ fn fetch(pid: i32, with_stacks: bool) -> Result<Status, String> {
     if getsockopt(&job, PeerCredentials).is_ok_and(|owner| owner.uid() != geteuid().as_raw()) {
         return Err(format!("job {pid} belongs to another user, who alone may look at it"));
     }
-    let sent = job.set_read_timeout(Some(ANSWER_TIMEOUT)).and_then(|()| job.write_all(&[with_stacks.into()]));
+    let sent = job.set_read_timeout(Some(timeout)).and_then(|()| job.write_all(&[with_stacks.into()]));
     let status = sent.and_then(|()| Ok(serde_json::from_reader(BufReader::new(job))?));
     status.map_err(|error| format!("job {pid} did not answer ({error}); it may have ended, or be stopped"))
 }

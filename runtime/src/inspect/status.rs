@@ -27,6 +27,9 @@ pub struct Status {
     pub transport: String,
     pub nodes: Vec<NodeStatus>,
     pub threads: Vec<ThreadStatus>,
+    /// The job's other processes, with `--children spread`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub children: Vec<Status>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -122,6 +125,7 @@ impl Status {
             transport: origin.endpoint.transport().to_string(),
             nodes: nodes.collect(),
             threads,
+            children: Vec::new(),
         }
     }
 }

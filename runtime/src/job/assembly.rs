@@ -24,8 +24,9 @@ pub(super) fn assemble(
 ) -> (Builder, Vec<SocketAddr>) {
     let cluster = settings.cluster.clone().expect("the job has a cluster");
     let pid = std::process::id() as i32;
-    let supervisor = Supervisor::detached(window, unwanted, |to_origin| supervise(settings, &cluster, to_origin, pid))
-        .unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
+    let supervisor =
+        Supervisor::detached(window, unwanted, |to_origin| supervise(settings, &cluster, to_origin, pid, None))
+            .unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
     let socket = &job.supervisor.get_or_init(|| supervisor).socket;
     let mut orders = Lines::new(socket);
     let mut listener = None;
@@ -44,13 +45,33 @@ pub(super) fn assemble(
         }
     };
     set_host_mask(mask);
+    follow(job, orders);
+    *settings = start.settings.clone();
+    (builder(&start, ORIGIN, listener.expect("the supervisor has asked for a port"), window.lowest), start.addresses)
+}
+
+/// For a supervisor that is a broker. One that is just starting on several hosts has `unsettled` settings to complete, and
+/// the signals that come with those may end the wait.
+pub(super) fn follow_broker(job: &'static Job, supervisor: Supervisor, unsettled: Option<(&mut Settings, SigSet)>) {
+    let mut orders = Lines::new(&job.supervisor.get_or_init(|| supervisor).socket);
+    if let Some((settings, interrupts)) = unsettled {
+        let mask = set_host_mask(SigSet::ALL.without(interrupts));
+        *settings = loop {
+            if let Order::Settled(settled) = next_order(job, &mut orders) {
+                break *settled;
+            }
+        };
+        set_host_mask(mask);
+    }
+    follow(job, orders);
+}
+
+fn follow(job: &'static Job, mut orders: Lines<'static>) {
     spawn("dexrun-hosts", move || {
         loop {
             next_order(job, &mut orders);
         }
     });
-    *settings = start.settings.clone();
-    (builder(&start, ORIGIN, listener.expect("the supervisor has asked for a port"), window.lowest), start.addresses)
 }
 
 /// Carries out those that need no context, and gives the next that does.
@@ -82,7 +103,7 @@ pub(super) fn run_node(start: &Start, node: NodeId, listener: TcpListener) -> ! 
     join::run_node(node, builder(start, node, listener, 0), start.settings.clone(), start.origin_pid)
 }
 
-fn builder(start: &Start, node: NodeId, listener: TcpListener, lowest_descriptor: RawFd) -> Builder {
+pub(super) fn builder(start: &Start, node: NodeId, listener: TcpListener, lowest_descriptor: RawFd) -> Builder {
     let Start { settings, addresses, secret, .. } = start.clone();
     let config = MeshConfig { node, addresses, secret, transport: settings.network.transport };
     Builder::new(config, listener, join::mesh_options(&settings, node, lowest_descriptor))

@@ -14,8 +14,8 @@ use super::spelling::respell;
 use super::surroundings::Surroundings;
 use super::{assembly, check, clocks, ending, start};
 use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
-use crate::cluster::{AdapterOptions, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
-use crate::host::{Ending, fail, parse_size, say, usable_cpus};
+use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
+use crate::host::{Ending, fail, parse_size, remember_statics, say, usable_cpus};
 use crate::inspect::{self, Query};
 use crate::node::{CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
@@ -68,6 +68,10 @@ struct Options {
     /// Whose malloc a dynamically linked program gets, unless it brings its own
     #[arg(long, value_enum, default_value_t = Allocator::Cluster)]
     allocator: Allocator,
+
+    /// Where the program's child processes run, and theirs
+    #[arg(long, value_enum, default_value_t = Children::Origin, conflicts_with = "check")]
+    children: Children,
 
     /// Seed for --placement chaos and --checkpoint-drill
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
@@ -144,6 +148,7 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 }
 
 pub fn run() -> ! {
+    remember_statics();
     let arguments: Vec<OsString> = std::env::args_os().collect();
     serve_if_asked(&arguments, assembly::run_node);
     exec_program_if_meant(&arguments);
@@ -214,6 +219,7 @@ fn launch(options: Options) -> Launch {
         network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
         placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
         allocator: options.allocator,
+        children: options.children,
         node_memory: options.node_memory,
         cluster: layout.cluster,
         tracing: Tracing::default(),
@@ -245,6 +251,6 @@ fn launch(options: Options) -> Launch {
             Ending::Exit(ending::status_for(&error)).take_effect()
         })
     });
-    settings.tracing = options.tracing.open(trace.as_deref());
+    settings.tracing = options.tracing.open(trace.as_deref(), options.children == Children::Spread);
     Launch::first(settings, program, plan, environment, stats.as_deref())
 }

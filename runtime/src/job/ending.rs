@@ -9,31 +9,40 @@
 use std::fmt::Arguments;
 use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Once, OnceLock};
 use std::time::{Duration, Instant};
 
-use dex_dsm::GUEST_PAGES;
+use dex_dsm::{GUEST_PAGES, GuestAddr};
 use dex_migrate::{Policy, Tid};
 use nix::errno::Errno;
 
-use super::launch::Launch;
+use super::family::Family;
+use super::launch::{Beginning, Launch};
 use super::stats::{Reports, Stats};
 use super::verdict::SHORTEST_JUDGED_SECONDS;
 use crate::checkpoint::{Plan, PlanHandover, SUSPENDED};
 use crate::cluster::{Settings, Supervisor};
 use crate::host::{
-    Ending, OWN_FAILURE, SigInfo, SigSet, SoftLimits, abandon, begin_closing, error_stream, fail, halt, note_failure,
-    on_failure, say, set_error_stream, set_host_mask, unpin,
+    Ending, OWN_FAILURE, SigInfo, SigSet, SoftLimits, SysResult, abandon, begin_closing, error_stream, fail, halt,
+    note_failure, on_failure, say, set_error_stream, set_host_mask, unpin,
 };
 use crate::inspect::explain_death;
 use crate::node::{Late, Node};
-use crate::origin::{Inherited, Lifecycle, LoadError, Process, Program};
+use crate::origin::{Inherited, Lifecycle, LoadError, Process, Program, StoppedThread};
 use crate::tracing::Collector;
 
 const CANNOT_RUN: i32 = 126;
 const NOT_FOUND: i32 = 127;
 const AGENT_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// What this process does once its nodes have ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Afterwards {
+    Nothing,
+    NextProgram,
+    Rollback,
+}
 
 /// What the origin must tidy up. The parts that come late are set as the job starts.
 pub(super) struct Job {
@@ -44,6 +53,8 @@ pub(super) struct Job {
     pub collector: OnceLock<&'static Collector>,
     pub reports: Reports,
     pub plan: OnceLock<Plan>,
+    pub family: OnceLock<Family>,
+    helpers: Once,
     /// A vfork child that fails comes here too.
     pub pid: u32,
     /// A variable of the program's that asks for fewer threads than the job has CPUs.
@@ -69,6 +80,8 @@ impl Job {
             collector: OnceLock::new(),
             reports: Reports::default(),
             plan: OnceLock::new(),
+            family: OnceLock::new(),
+            helpers: Once::new(),
             pid: std::process::id(),
             thread_limit: OnceLock::new(),
             started: OnceLock::new(),
@@ -82,17 +95,31 @@ impl Job {
         job
     }
 
+    pub(super) fn is_child(&self) -> bool {
+        self.family.get().is_some_and(|family| !family.is_root)
+    }
+
+    pub(super) fn start_helpers(&self) {
+        self.helpers.call_once(|| super::join::start_helpers(self.node.expect()));
+    }
+
     /// Ends the other nodes. Their statistics are for the `--stats` file, the verdict, and a next program's CPU clocks.
-    pub(super) fn end_nodes(&self, has_successor: bool) -> Stats {
-        let mut stats = self.earlier.clone();
+    pub(super) fn end_nodes(&self, sequel: Afterwards) -> Stats {
+        let (mut stats, family) = (self.earlier.clone(), self.family.get());
         stats.add_elapsed(self.started.get().map_or(Duration::ZERO, Instant::elapsed));
-        let is_wanted =
-            has_successor || self.stats_file.is_some() || stats.elapsed_seconds() >= SHORTEST_JUDGED_SECONDS;
+        let is_wanted = sequel != Afterwards::Nothing
+            || family.is_some()
+            || self.stats_file.is_some()
+            || stats.elapsed_seconds() >= SHORTEST_JUDGED_SECONDS;
         if let Some(node) = self.node.get().filter(|_| is_wanted) {
             stats.add_current(node, &self.reports);
         }
         self.collector.get().inspect(|collector| collector.finish());
-        self.supervisor.get().inspect(|supervisor| supervisor.end_nodes());
+        match family {
+            Some(family) if sequel == Afterwards::NextProgram => family.ledger.withdraw(),
+            Some(family) => family.part(self, &mut stats),
+            None => _ = self.supervisor.get().inspect(|supervisor| supervisor.end_nodes(None)),
+        }
         stats
     }
 
@@ -115,22 +142,22 @@ impl Job {
     }
 
     /// The orderly end of a program, after [`close`]. Afterwards only the origin is left.
-    fn wind_down(&self, has_successor: bool) -> Stats {
+    fn wind_down(&self, sequel: Afterwards) -> Stats {
         let gathered = self.process.get().map_or(Duration::ZERO, |process| process.threads.gathered_time());
         if let Err(errno) = self.node.memory.change().write_back(&GUEST_PAGES) {
             fail(format_args!("cannot write a shared mapping back to its file: {errno}"));
         }
         self.take_last_word();
-        let mut stats = self.end_nodes(has_successor);
+        let mut stats = self.end_nodes(sequel);
         stats.add_gathered(gathered);
         stats
     }
 
     fn finish(&self, ending: Ending) -> ! {
         let restriction = self.restriction();
-        let mut stats = self.wind_down(false);
+        let mut stats = self.wind_down(Afterwards::Nothing);
         self.retire_checkpoints(ending);
-        let evidence = stats.evidence(restriction);
+        let evidence = stats.evidence(restriction, self.family.get().is_none());
         // A user who has asked for one node needs no explanation.
         stats.verdict = evidence.judge().filter(|_| self.settings.placement.policy != Policy::Origin);
         if let (Some(verdict), Ending::Exit(_), false) = (stats.verdict, ending, self.settings.is_quiet) {
@@ -188,10 +215,19 @@ impl Job {
     }
 
     fn finish_abnormally(&self, status: i32, cause: &str) -> ! {
+        let is_loss = self.settings.get().is_some_and(|settings| settings.after_loss(cause).is_some());
+        match self.family.get() {
+            Some(family) if family.is_root => family.end_children(),
+            Some(family) if is_loss && family.report_loss(cause) => {
+                family.ledger.withdraw();
+                abandon()
+            }
+            _ => {}
+        }
         let excuse = self.recover(cause);
         say(format_args!("{cause}"));
         excuse.inspect(|excuse| say(format_args!("{excuse}")));
-        self.write_stats(&self.end_nodes(false));
+        self.write_stats(&self.end_nodes(Afterwards::Nothing));
         Ending::Exit(status).take_effect()
     }
 
@@ -211,9 +247,25 @@ impl Job {
         let [stats_file, errors] =
             [self.stats_file.as_ref(), error_stream()].map(|it| it.map(File::as_raw_fd).map(adopt));
         let plan = plan.and_then(|plan| plan.map_files(|descriptor| Ok(adopt(descriptor))).ok());
-        settings.network.transport = self.node.endpoint.transport();
-        Launch { settings, program, plan, inherited, stats_file, errors, earlier, was_handed_over: false, soft_limits }
-            .hand_over()
+        if self.node.endpoint.nodes() > 1 {
+            settings.network.transport = self.node.endpoint.transport();
+        }
+        let family = self.family.get().filter(|_| program.is_some());
+        let family = family.iter().flat_map(|it| it.descriptors(self.supervisor.get())).map(adopt).collect();
+        let beginning = program.map_or(Beginning::Checkpoint, Beginning::Program);
+        Launch {
+            settings,
+            beginning,
+            plan,
+            family,
+            inherited,
+            stats_file,
+            errors,
+            earlier,
+            was_handed_over: false,
+            soft_limits,
+        }
+        .hand_over()
     }
 }
 
@@ -232,13 +284,30 @@ impl Lifecycle for Job {
 
     fn exec(&self, program: Program, inherited: Inherited) -> ! {
         close();
-        let earlier = self.wind_down(true);
+        let earlier = self.wind_down(Afterwards::NextProgram);
         self.start_over((*self.settings).clone(), Some(program), self.retract_plan(), inherited, earlier)
+    }
+
+    fn exec_natively(&self, exec: &mut dyn FnMut()) -> ! {
+        close();
+        self.wind_down(Afterwards::Nothing);
+        unpin();
+        exec();
+        say(format_args!("cannot run a child's program natively: {}", Errno::last().desc()));
+        Ending::Exit(CANNOT_RUN).take_effect()
+    }
+
+    fn exec_in_child(&self, program: Program, inherited: Inherited) -> ! {
+        self.start_child(program, inherited)
+    }
+
+    fn fork(&self, thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult {
+        self.fork_child(thread, own_id_at)
     }
 
     fn suspend(&self) -> ! {
         close();
-        self.conclude(&self.wind_down(false), Ending::Exit(SUSPENDED))
+        self.conclude(&self.wind_down(Afterwards::Nothing), Ending::Exit(SUSPENDED))
     }
 
     fn roll_back(&self) -> ! {

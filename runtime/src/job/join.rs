@@ -4,13 +4,13 @@ use std::os::fd::RawFd;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use dex_comm::{Builder, Error, NodeId, Options};
-use dex_dsm::{Frames, Memory, ORIGIN, Sharding};
+use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
+use dex_dsm::{Frames, Legacy, Memory, ORIGIN, Sharding};
 
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
 use crate::arch::catch_reserved_signals;
-use crate::cluster::{PeerWatch, Settings, is_in_allocation, tell_supervisor};
+use crate::cluster::{Children, PeerWatch, Settings, is_in_allocation, tell_supervisor};
 use crate::host::{
     abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
 };
@@ -48,15 +48,15 @@ pub(super) struct Identity {
     pub lowest_descriptor: RawFd,
 }
 
-/// The part of joining that the origin shares with the other nodes. It sets `node`. `on_peer_loss` is told the peer,
-/// and a line for the user.
-pub(super) fn connect(
-    Identity { id, pid, lowest_descriptor }: Identity,
-    mut builder: Builder,
-    settings: &'static Settings,
-    node: Late<Node>,
-    on_peer_loss: impl Fn(NodeId, String) + Send + Sync + 'static,
-) -> &'static Node {
+/// Takes the node's cores and the guest range, for a process that starts with so many `nodes`. A forked child has a
+/// `legacy` there.
+pub(super) fn reserve_memory(
+    &Identity { id, lowest_descriptor, .. }: &Identity,
+    settings: &Settings,
+    nodes: usize,
+    cap: Option<u64>,
+    legacy: Option<&Legacy>,
+) -> &'static Memory {
     // A machine's nodes take its cores in turn.
     let count = |node| settings.topology.cpus_of(node).len();
     let first = settings.neighbours(id).filter(|other| *other < id).map(count).sum();
@@ -65,18 +65,34 @@ pub(super) fn connect(
     if settings.cluster.is_some() {
         clocks::use_stand_ins();
     }
-    let frames = Frames::new(lowest_descriptor).unwrap_or_else(|error| fail(format_args!("{error}")));
-    let cap = settings.node_memory.unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
-    let (sharding, cores) = (Sharding::for_cores(count(id)), settings.cores_of(id));
-    let memory = Memory::new(frames, cap, sharding, id, settings.topology.nodes, &mut builder, fail);
-    if cores.are_shared {
+    settings.tracing.install_log(id);
+    let frames =
+        legacy.map_or_else(|| Frames::new(lowest_descriptor), |legacy| Frames::inherit(lowest_descriptor, legacy));
+    let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
+    let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
+    let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail);
+    if settings.cores_of(id).are_shared {
         memory.expect_slow_wakes();
     }
+    memory
+}
+
+/// `on_peer_loss` is told the peer, and a line for the user.
+pub(super) fn connect(
+    mut builder: Builder,
+    settings: &'static Settings,
+    memory: &'static Memory,
+    node: Late<Node>,
+    on_peer_loss: impl Fn(NodeId, String) + Send + Sync + 'static,
+) -> (Endpoint, &'static PeerWatch) {
+    memory.register(&mut builder);
     Node::register_handlers(&mut builder, node);
     let watch = PeerWatch::register(&mut builder);
-    settings.tracing.register(&mut builder, id);
+    settings.tracing.register(&mut builder);
     builder.on_failure(move |peer, error| {
-        on_peer_loss(peer, format!("{}{FATAL_LOSS}", explain(settings, error)));
+        if !memory.link().has_left() {
+            on_peer_loss(peer, format!("{}{FATAL_LOSS}", explain(settings, error)));
+        }
     });
     builder.set_rdma_path(settings.network.rdma_path);
     if settings.network.may_fall_back {
@@ -87,20 +103,41 @@ pub(super) fn connect(
         let cure = if may_be_a_firewall { "; behind a firewall, give its open ports as --port-range" } else { "" };
         fail(format_args!("{}{cure}", explain(settings, &error)))
     });
-    let node =
-        node.set(Node::new(settings.topology, settings.placement, settings.checkpoints, cores, pid, endpoint, memory));
+    (endpoint, watch)
+}
+
+/// Sets `node`, once `memory` has been attached.
+pub(super) fn make_node(
+    identity: &Identity,
+    settings: &Settings,
+    memory: &'static Memory,
+    node: Late<Node>,
+) -> &'static Node {
+    let Settings { topology, placement, checkpoints, children, .. } = *settings;
+    // A process that starts alone has queues before it has other nodes.
+    let futex_homes = if children == Children::Spread { 1 } else { dex_futex::homes_among(topology.nodes) };
+    node.set(Node::new(
+        topology,
+        placement,
+        checkpoints,
+        settings.cores_of(identity.id),
+        identity.pid,
+        futex_homes,
+        memory,
+    ))
+}
+
+pub(super) fn start_helpers(node: &'static Node) {
     if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
         spawn("dexrun-sampler", || {
             schedule_as_urgent();
             sampler.run(queue)
         });
     }
-    watch.start(node, settings);
     spawn("dexrun-evictor", || {
         schedule_as_urgent();
-        memory.run_evictor()
+        node.memory.run_evictor()
     });
-    node
 }
 
 /// The error, with the host of the node that it is about.
@@ -122,10 +159,12 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     on_failure(move |cause| {
         let line = first_loss.get().cloned().unwrap_or_else(|| format!("{}: {cause}", settings.describe(id)));
         let is_posted = tell_origin(line.clone());
-        if !is_posted && settings.cluster.is_some() {
+        // A broker's node may fail to connect just because its process has been killed.
+        let has_agent = settings.cluster.is_some() && settings.children == Children::Origin;
+        if !is_posted && has_agent {
             tell_supervisor(line);
         }
-        if is_posted || settings.cluster.is_some() {
+        if is_posted || has_agent {
             std::thread::sleep(FAILURE_LINGER);
         }
     });
@@ -133,7 +172,9 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     stats::serve_reports(&mut builder, late_node);
     dump::register(&mut builder, late_node, None);
     crate::inspect::register(&mut builder, late_node);
-    let node = connect(Identity { id, pid, lowest_descriptor: 0 }, builder, settings, late_node, move |peer, cause| {
+    let identity = Identity { id, pid, lowest_descriptor: 0 };
+    let memory = reserve_memory(&identity, settings, settings.topology.nodes, None, None);
+    let (endpoint, watch) = connect(builder, settings, memory, late_node, move |peer, cause| {
         if peer == ORIGIN {
             abandon();
         }
@@ -141,6 +182,10 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
         tell_origin(cause.clone());
         first_loss.get_or_init(|| cause);
     });
+    memory.attach(endpoint);
+    let node = make_node(&identity, settings, memory, late_node);
+    start_helpers(node);
+    watch.start(node, settings);
     catch_reserved_signals();
     if settings.cluster.is_some() {
         clocks::set(node);

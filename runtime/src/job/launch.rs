@@ -6,7 +6,7 @@
 
 use std::ffi::{CStr, CString, OsString};
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,6 +16,7 @@ use bincode::{Decode, Encode};
 use dex_dsm::TIME_BASE;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
+use super::family::Offspring;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::Settings;
@@ -25,11 +26,20 @@ use crate::origin::{Actions, Binding, Inherited, Program};
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
+/// What a process starts from.
+pub enum Beginning {
+    Program(Program),
+    /// The plan's.
+    Checkpoint,
+    Fork(Box<Offspring>),
+}
+
 pub struct Launch {
     pub settings: Settings,
-    /// `None` to go on from the plan's checkpoint.
-    pub program: Option<Program>,
+    pub beginning: Beginning,
     pub plan: Option<Plan>,
+    /// The descriptors of the family that it belongs to, if that exists already.
+    pub family: Vec<File>,
     pub inherited: Inherited,
     pub stats_file: Option<File>,
     /// Where dexrun's own messages go, whatever the program does with its descriptor 2.
@@ -46,6 +56,7 @@ struct Handover {
     settings: Settings,
     program: Option<(RawFd, CString, Vec<CString>)>,
     plan: Option<PlanHandover>,
+    family: Vec<RawFd>,
     clock_offsets: [i64; 12],
     inherited: Inherited,
     stats_file: Option<RawFd>,
@@ -82,7 +93,19 @@ impl Launch {
             unclocked_cpu: Duration::ZERO,
         };
         let (earlier, soft_limits) = (Stats::default(), SoftLimits::borrow());
-        Self { settings, program, plan, inherited, stats_file, errors, earlier, was_handed_over: false, soft_limits }
+        let (beginning, family) = (program.map_or(Beginning::Checkpoint, Beginning::Program), Vec::new());
+        Self {
+            settings,
+            beginning,
+            plan,
+            family,
+            inherited,
+            stats_file,
+            errors,
+            earlier,
+            was_handed_over: false,
+            soft_limits,
+        }
     }
 
     /// The launch that an earlier dexrun has handed over, if that is what `arguments` say.
@@ -104,7 +127,10 @@ impl Launch {
         TIME_BASE.offsets.iter().zip(handover.clock_offsets).for_each(|(clock, offset)| clock.store(offset, Relaxed));
         Some(Self {
             settings: handover.settings,
-            program: handover.program.map_or(Some(None), |program| adopt_program(program).map(Some))?,
+            beginning: handover
+                .program
+                .map_or(Some(Beginning::Checkpoint), |it| adopt_program(it).map(Beginning::Program))?,
+            family: handover.family.into_iter().map(adopt).collect::<Option<_>>()?,
             plan: handover.plan.map(adopt_plan).transpose().ok()?,
             inherited: handover.inherited,
             stats_file: handover.stats_file.and_then(adopt),
@@ -127,7 +153,12 @@ impl Launch {
         let keep_open = |file: File| fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| file.into_raw_fd());
         let handover = Handover {
             settings: self.settings,
-            program: self.program.map(|it| keep_open(it.file).map(|file| (file, it.name, it.arguments))).transpose()?,
+            program: match self.beginning {
+                Beginning::Program(program) => Some((keep_open(program.file)?, program.name, program.arguments)),
+                Beginning::Checkpoint => None,
+                Beginning::Fork(_) => unreachable!("an exec would take its memory"),
+            },
+            family: self.family.into_iter().map(keep_open).collect::<Result<_, _>>()?,
             plan: self.plan.map(|plan| plan.map_files(|file| Ok(keep_open(file)?))).transpose()?,
             clock_offsets: TIME_BASE.offsets.each_ref().map(|offset| offset.load(Relaxed)),
             inherited: self.inherited,
@@ -137,7 +168,14 @@ impl Launch {
             soft_limits: self.soft_limits,
         };
         let letter = bincode::encode_to_vec(handover, bincode::config::standard()).map_err(io::Error::other)?;
-        let descriptor = CString::new(keep_open(memory_file(c"dexrun-handover", &letter)?)?.to_string())?;
-        Ok(nix::unistd::execv(c"/proc/self/exe", &[c"dexrun", RESUME_FLAG, &descriptor])?)
+        let descriptor = keep_open(memory_file(c"dexrun-handover", &letter)?)?;
+        // A vfork child would leave its parent whatever is still allocated.
+        drop(letter);
+        let mut number = [0; 16];
+        write!(&mut number[..], "{descriptor}")?;
+        let arguments = [c"dexrun".as_ptr(), RESUME_FLAG.as_ptr(), number.as_ptr().cast(), std::ptr::null()];
+        // SAFETY: these are C strings, and their array ends with a null.
+        unsafe { libc::execv(c"/proc/self/exe".as_ptr(), arguments.as_ptr()) };
+        Err(io::Error::last_os_error())
     }
 }

@@ -3,11 +3,13 @@
 //! This is where the other folders are wired together.
 
 mod assembly;
+mod birth;
 mod check;
 mod cli;
 mod clocks;
 mod dump;
 mod ending;
+mod family;
 mod join;
 mod launch;
 mod messages;

@@ -3,7 +3,7 @@
 
 use dex_checkpoint::Store;
 
-use super::ending::Job;
+use super::ending::{Afterwards, Job};
 use super::join::FATAL_LOSS;
 use crate::arch::Attention;
 use crate::checkpoint::{Obstacle, Plan, PlanHandover, Resumption};
@@ -81,15 +81,8 @@ impl Job {
         let mut plan = self.retract_plan().expect("the job takes checkpoints");
         plan.losses += u8::from(!loss.is_empty());
         plan.rollback = Some(loss);
-        let inherited = Inherited {
-            environment: Vec::new(),
-            mask: SigSet(0),
-            ignored: SigSet(0),
-            binding: Binding::anywhere(settings.topology),
-            mapping_limits: *self.process.limits.mapping.lock(),
-            unclocked_cpu: Default::default(),
-        };
-        self.start_over(settings, None, Some(plan), inherited, self.end_nodes(true))
+        let inherited = Inherited::of_limits(*self.process.limits.mapping.lock(), Binding::anywhere(settings.topology));
+        self.start_over(settings, None, Some(plan), inherited, self.end_nodes(Afterwards::Rollback))
     }
 
     /// The program has ended. Its checkpoints go, unless something else has ended it.

@@ -1,37 +1,32 @@
 //! The origin's start, from a launch to the program's first instruction.
 
-use std::ffi::CString;
 use std::fs::File;
 use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
-use dex_comm::{Builder, Event, LocalMesh, Mode};
-use dex_dsm::{Frames, ORIGIN, host_clock};
-use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
+use dex_comm::{Builder, Endpoint, Event, LocalMesh, Mode};
+use dex_dsm::{Frames, Memory, ORIGIN};
 
+use super::birth::Birth;
 use super::ending::Job;
+use super::family::{self, Family, start_alone, start_upkeep};
 use super::join::{self, Identity};
-use super::launch::Launch;
+use super::launch::{Beginning, Launch};
 use super::messages::{Failed, ReadClocks, Ready};
 use super::recovery::{Checkpoints, resumed};
-use super::{assembly, clocks, dump, verdict};
-use crate::arch::{Cpu, HostBlock, probe_traps};
-use crate::checkpoint::{Plan, Resumption, start_saving};
-use crate::cluster::{Settings, Supervisor, fallback_line};
+use super::{assembly, clocks, dump};
+use crate::arch::probe_traps;
+use crate::checkpoint::{Plan, start_saving};
+use crate::cluster::{Children, PeerWatch, Settings, Supervisor, fallback_line};
 use crate::host::{
-    SigSet, SoftLimits, check_layout, check_overcommit, fail, keep_malloc_from_opening_files, say, schedule_as_urgent,
-    set_host_mask, spawn, warn_once,
+    SigSet, check_layout, check_overcommit, fail, keep_malloc_from_opening_files, say, schedule_as_urgent, spawn,
 };
+use crate::inspect;
 use crate::node::{Node, sent};
-use crate::origin::{
-    Actions, Allocator, Binding, DescriptorTable, DescriptorWindow, Image, Inherited, MemoryLimits, Process, Program,
-    StoppedThread, load_program, start_placer,
-};
+use crate::origin::{Binding, DescriptorTable, DescriptorWindow, Process, Ties, start_placer};
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_threads;
-use crate::tracing::Collector;
 
 /// What a user sends who no longer wants to wait.
 pub(super) const INTERRUPTS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
@@ -41,7 +36,7 @@ pub(super) struct Started {
     pub node: &'static Node,
     /// Of each node, if they are on several hosts.
     pub addresses: Vec<SocketAddr>,
-    descriptors: DescriptorTable,
+    pub descriptors: DescriptorTable,
 }
 
 pub(super) fn start(launch: Launch) -> ! {
@@ -52,77 +47,90 @@ pub(super) fn start(launch: Launch) -> ! {
         // The stack limit is lower by now.
         launch.hand_over();
     }
-    probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
-    Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
-
-    let Launch { mut settings, program, plan, mut inherited, stats_file, errors, earlier, soft_limits, .. } = launch;
-    let is_first_program = earlier.is_empty();
-    settings.tracing.set_close_on_exec(true);
+    let Launch {
+        mut settings,
+        mut beginning,
+        plan,
+        family,
+        mut inherited,
+        stats_file,
+        errors,
+        earlier,
+        soft_limits,
+        ..
+    } = launch;
+    let (keeps_children, is_founder) = (settings.children == Children::Spread, family.is_empty());
+    let is_first_program = earlier.is_empty() && is_founder;
+    if is_founder {
+        probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
+        Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
+    }
     keep_malloc_from_opening_files();
-    let for_checkpoints = plan.iter().flat_map(Plan::descriptors).count() as RawFd;
-    let window = DescriptorWindow::with_room_for(settings.descriptors_needed() + for_checkpoints);
-    let lift =
-        |file: Option<File>| file.map(|file| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}"))));
-    let (stats_file, errors) = (lift(stats_file), lift(errors));
-    settings.tracing.relocate(lift);
-    let job = Job::begin(errors, stats_file, earlier);
-    let plan =
-        plan.map(|plan| plan.map_files(|file| window.lift(file)).unwrap_or_else(|error| fail(format_args!("{error}"))));
-    let program_file = program.iter().map(|program| program.file.as_raw_fd());
-    let unwanted: Vec<_> = program_file.chain(plan.iter().flat_map(Plan::descriptors)).collect();
+    let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
+    let for_status = 1;
+    let needed = needed + for_status + if keeps_children { family::DESCRIPTORS } else { 0 };
+    settings.tracing.set_close_on_exec(true);
+    let window = match beginning {
+        Beginning::Fork(_) => DescriptorWindow::beside_all(needed).without(family.iter().chain(&errors)),
+        _ => DescriptorWindow::with_room_for(needed),
+    };
+    let lift = |file: File| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}")));
+    let job = Job::begin(errors.map(lift), stats_file.map(lift), earlier);
+    settings.tracing.create_file_for_child();
+    settings.tracing.relocate(|file| file.map(lift));
+    let plan = plan.and_then(|plan| plan.map_files(|file| Ok(lift(file))).ok());
+    let program_file = if let Beginning::Program(program) = &beginning { Some(program.file.as_raw_fd()) } else { None };
+    let askers = inspect::listen().map(|listener| lift(OwnedFd::from(listener).into()));
+    let own_files = program_file.into_iter().chain(askers.iter().map(File::as_raw_fd));
+    let unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
     let checkpoints = plan.map(|plan| Checkpoints::open(job, plan, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
     // Across an exec, signals stay pending for the new program.
     let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask).without(triggers) } else { SigSet(0) };
-    let resumption = checkpoints.as_ref().filter(|_| program.is_none()).map(|it| it.check(&mut settings, interrupts));
+    let resumed_from = checkpoints.as_ref().filter(|_| matches!(beginning, Beginning::Checkpoint));
+    let resumption = resumed_from.map(|it| it.check(&mut settings, interrupts));
 
     let in_the_way = window.inherited.clone();
-    let Started { node, descriptors, .. } = start_nodes(job, settings, window, &unwanted, interrupts);
+    let Started { node, descriptors, .. } = if keeps_children {
+        job.family.get_or_init(|| match is_founder {
+            true => Family::found(job, &mut settings, &window, &unwanted, interrupts),
+            false => Family::rejoin(job, family.into_iter().map(lift).collect()),
+        });
+        let legacy = if let Beginning::Fork(offspring) = &mut beginning { Some(&offspring.legacy) } else { None };
+        start_alone(job, settings, window, legacy, is_founder)
+    } else {
+        start_nodes(job, settings, window, &unwanted, interrupts)
+    };
     if is_first_program {
         inherited.binding = Binding::anywhere(node.topology);
     }
-    let name = match (&program, &resumption) {
-        (Some(program), _) => program.name.clone(),
-        (_, resumption) => resumption.as_ref().map(Resumption::program_name).unwrap_or_default(),
+    let ties = Ties {
+        checkpointing: checkpoints.as_ref().map(|it| it.checkpointing),
+        ledger: job.family.get().map(|family| family.ledger),
+        is_child: job.is_child(),
     };
-    if let Some(collector) = Collector::start(node, &job.settings.expect().tracing, &name) {
-        job.collector.get_or_init(|| collector);
-    }
-
-    let mut cpu = Cpu::new(HostBlock::new()).unwrap_or_else(|error| fail(format_args!("cannot map a stack: {error}")));
-    cpu.occupy();
-    // After the first threads, because libc takes two signals for itself when it starts one.
-    let actions = Actions::install(inherited.ignored, triggers);
-    set_host_mask(SigSet::ORDINARY);
-    let limits = MemoryLimits::new(node.memory, job.settings.node_memory.is_some(), inherited.mapping_limits);
-    let checkpointing = checkpoints.as_ref().map(|it| it.checkpointing);
-    let make_process = |descriptors, limits, image| {
-        job.process.set(Process::new(node, job, descriptors, limits, actions, image, checkpointing))
-    };
-    let (process, threads) = match (program, &resumption) {
-        (Some(program), _) => {
-            let (image, thread) = load(job, program, &inherited, &descriptors, soft_limits);
-            let process = make_process(descriptors, limits, image);
-            *process.unclocked_cpu.lock() = inherited.unclocked_cpu;
-            (process, vec![(thread, MigrationReason::Placed)])
-        }
-        (None, resumption) => {
-            let resumption = resumption.as_ref().expect("a launch has a program or a checkpoint");
-            let image = resumed(job, resumption.load(node, &descriptors, &limits, &in_the_way));
-            resumption.announce(node.topology.nodes);
-            soft_limits.give_back();
-            let process = make_process(descriptors, limits, image);
-            (process, resumed(job, resumption.restore_process(process)))
+    let birth = Birth { job, descriptors, inherited, soft_limits, ties, triggers };
+    let (cpu, process, threads) = match (beginning, &resumption) {
+        (Beginning::Program(program), _) => birth.of_program(program),
+        (Beginning::Fork(offspring), _) => birth.of_fork(*offspring),
+        (Beginning::Checkpoint, resumption) => {
+            birth.of_checkpoint(resumption.as_ref().expect("it has a plan"), &in_the_way)
         }
     };
     job.started.get_or_init(std::time::Instant::now);
-    job.thread_limit.get_or_init(|| verdict::thread_limit(&inherited.environment, node.topology.cpus()));
-    crate::inspect::serve(process);
     let last_step = resumption.map(|resumption| resumption.last_step());
     run_threads(process, SYSTEM_CALLS, cpu, threads, || {
         let is_new = is_first_program && last_step.is_none();
         checkpoints.into_iter().for_each(|it| start_saving(process, it.plan, it.store, is_new));
-        start_placer(process);
+        let grow_up = move || {
+            job.start_helpers();
+            askers.into_iter().for_each(|listener| inspect::serve(process, OwnedFd::from(listener).into()));
+            start_placer(process);
+        };
+        match job.family.get() {
+            Some(family) => start_upkeep(job, family, grow_up),
+            None => grow_up(),
+        }
         last_step.into_iter().for_each(|step| resumed(job, step(process)));
         process.enforce_cpu_limit();
     })
@@ -136,39 +144,67 @@ pub(super) fn start_nodes(
     unwanted: &[RawFd],
     interrupts: SigSet,
 ) -> Started {
-    let (mut builder, addresses) = match settings.cluster {
+    let (builder, addresses) = match settings.cluster {
         Some(_) => assembly::assemble(job, &mut settings, &window, unwanted, interrupts),
         None => (start_local_nodes(job, &settings, &window, unwanted), Vec::new()),
     };
-    let (settings, process) = (job.settings.set(settings), job.process);
-    let (ready_nodes, node_became_ready): &(AtomicUsize, Event) = Box::leak(Box::new((1.into(), Event::new())));
+    let settings = job.settings.set(settings);
+    let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
+    let memory = join::reserve_memory(&identity, settings, settings.topology.nodes, None, None);
+    let (endpoint, watch, readiness) = connect_origin(job, builder, memory);
+    memory.attach(endpoint);
+    let node = join::make_node(&identity, settings, memory, job.node);
+    watch.start(node, settings);
+    job.start_helpers();
+    start_timer(node);
+    readiness.wait(node.endpoint);
+    Started { node, addresses, descriptors: window.close(memory) }
+}
+
+/// The nodes that can take pages and threads.
+#[derive(Default)]
+pub(super) struct Readiness(AtomicUsize, Event);
+
+impl Readiness {
+    pub fn wait(&self, endpoint: &Endpoint) {
+        while self.0.load(SeqCst) + 1 < endpoint.nodes() {
+            endpoint.wait(&self.1, None);
+        }
+    }
+}
+
+pub(super) fn connect_origin(
+    job: &'static Job,
+    mut builder: Builder,
+    memory: &'static Memory,
+) -> (Endpoint, &'static PeerWatch, &'static Readiness) {
+    let (settings, readiness): (_, &Readiness) = (job.settings.expect(), Box::leak(Box::default()));
     builder.on::<Ready>(Mode::Inline, |_, _| {
-        ready_nodes.fetch_add(1, SeqCst);
-        node_became_ready.notify();
+        readiness.0.fetch_add(1, SeqCst);
+        readiness.1.notify();
     });
     builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| sent(responder.reply(&clocks::read())));
     builder.on::<Failed>(Mode::Inline, |_, incoming| job.fail_soon(incoming.message.0));
     job.reports.register(&mut builder);
-    Process::register_handlers(&mut builder, process);
-    dump::register(&mut builder, job.node, Some(process));
-    let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
-    let node = join::connect(identity, builder, settings, job.node, |peer, cause| {
+    Process::register_handlers(&mut builder, job.process);
+    dump::register(&mut builder, job.node, Some(job.process));
+    let (endpoint, watch) = join::connect(builder, settings, memory, job.node, |peer, cause| {
         job.reports.note_lost(peer);
         job.fail_soon(cause);
     });
-    if let Some((culprit, cause)) = node.endpoint.fallback_cause() {
+    if let Some((culprit, cause)) = endpoint.fallback_cause().filter(|_| !job.is_child()) {
         say(format_args!("{}", fallback_line(&settings.describe(culprit), cause)));
     }
+    (endpoint, watch, readiness)
+}
+
+pub(super) fn start_timer(node: &'static Node) {
     if node.topology.nodes > 1 {
         spawn("dexrun-timer", || {
             schedule_as_urgent();
             node.memory.run_timer()
         });
     }
-    while ready_nodes.load(SeqCst) < node.topology.nodes {
-        node.endpoint.wait(node_became_ready, None);
-    }
-    Started { node, addresses, descriptors: window.close(node.memory) }
 }
 
 fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, unwanted: &[RawFd]) -> Builder {
@@ -185,31 +221,4 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, 
         mesh = rest;
     }
     mesh.into_builder(ORIGIN)
-}
-
-fn load(
-    job: &Job,
-    program: Program,
-    inherited: &Inherited,
-    descriptors: &DescriptorTable,
-    soft_limits: SoftLimits,
-) -> (Image, StoppedThread) {
-    if program.is_privileged() {
-        warn_once(format!("{:?} is set-user-ID or set-group-ID, but runs with your own rights", program.name));
-    }
-    let name = program.name.as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
-    let name = CString::new(name).expect("it is part of a C string");
-    // Ours reserves more addresses than glibc's does.
-    let allocator = if inherited.mapping_limits.are_lifted() { job.settings.allocator } else { Allocator::System };
-    let (image, context) =
-        load_program(program, &inherited.environment, allocator, job.node.memory, descriptors, || {
-            soft_limits.give_back()
-        })
-        .unwrap_or_else(|error| job.refuse(&error));
-    let cpu_time = Duration::from_nanos(host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) as u64);
-    let state = ThreadState { cpu_time, ..ThreadState::new(Tid(job.node.pid), Placement::UNDECIDED) };
-    (
-        image,
-        StoppedThread { state, context, name, binding: inherited.binding, mask: inherited.mask, pending: Vec::new() },
-    )
 }

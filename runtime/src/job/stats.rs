@@ -56,6 +56,8 @@ pub struct Stats {
     messages: BTreeMap<String, Traffic>,
     elapsed_seconds: f64,
     gathered_seconds: f64,
+    /// Those that have run under dexrun.
+    child_processes: u64,
     /// Why the job used only one of its nodes, if it did.
     pub(super) verdict: Option<Verdict>,
 }
@@ -124,18 +126,34 @@ fn own_report(node: &Node) -> NodeReport {
 impl Stats {
     /// Adds what the nodes have done for the current program.
     pub(super) fn add_current(&mut self, origin: &Node, reports: &Reports) {
-        self.transport = origin.endpoint.transport().to_string();
+        if origin.endpoint.nodes() == origin.topology.nodes {
+            self.transport = origin.endpoint.transport().to_string();
+        }
         self.nodes.resize_with(origin.topology.nodes, NodeStats::default);
         let reports = reports.collect(origin);
         // The origin's process goes on through an exec, and its clock with it.
         self.nodes[0].cpu_seconds = 0.0;
         for (earlier, report) in self.nodes.iter_mut().zip(std::iter::once(own_report(origin)).chain(reports)) {
             *earlier = earlier.followed_by(report.stats);
-            for (name, traffic) in report.sent {
-                let total = self.messages.entry(name).or_default();
-                *total = Traffic { count: total.count + traffic.count, bytes: total.bytes + traffic.bytes };
-            }
+            add_traffic(&mut self.messages, report.sent);
         }
+    }
+
+    /// Adds the work of other processes. Peaks are those of the largest, and the rest describes this one.
+    pub(super) fn add_children(&mut self, children: &Self) {
+        self.nodes.resize_with(self.nodes.len().max(children.nodes.len()), NodeStats::default);
+        self.nodes.iter_mut().zip(&children.nodes).for_each(|(own, theirs)| *own = theirs.followed_by(own.clone()));
+        add_traffic(&mut self.messages, children.messages.clone());
+        self.child_processes += children.child_processes;
+    }
+
+    /// For a child, whose statistics are about to be added to others.
+    pub(super) fn count_as_child(&mut self) {
+        self.child_processes = 1;
+    }
+
+    pub(super) fn has_left_the_origin(&self) -> bool {
+        self.nodes.iter().skip(1).any(|node| node.pid != 0)
     }
 
     pub(super) fn add_elapsed(&mut self, elapsed: Duration) {
@@ -150,13 +168,13 @@ impl Stats {
         self.elapsed_seconds
     }
 
-    pub(super) fn evidence(&self, restriction: Option<String>) -> Evidence {
+    pub(super) fn evidence(&self, restriction: Option<String>, are_children_native: bool) -> Evidence {
         let held: u64 = self.nodes.iter().map(|node| node.peak_resident_bytes).sum();
         let overflows = |node: &NodeStats| node.pages_evicted > 0 || held > node.memory_cap_bytes;
         Evidence {
             elapsed: self.elapsed_seconds,
             cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(),
-            cpu_of_children: cpu_of_children().as_secs_f64(),
+            cpu_of_children: if are_children_native { cpu_of_children().as_secs_f64() } else { 0.0 },
             gathered: self.gathered_seconds,
             needed_memory: self.nodes.first().is_some_and(overflows),
             restriction,
@@ -179,6 +197,13 @@ impl Stats {
         let pretty = serde_json::to_string_pretty(self)?;
         let text = if (pretty.len() as u64) < most_bytes { pretty } else { serde_json::to_string(self)? };
         file.write_all((text + "\n").as_bytes())
+    }
+}
+
+fn add_traffic(totals: &mut BTreeMap<String, Traffic>, more: impl IntoIterator<Item = (String, Traffic)>) {
+    for (name, traffic) in more {
+        let total = totals.entry(name).or_default();
+        *total = Traffic { count: total.count + traffic.count, bytes: total.bytes + traffic.bytes };
     }
 }
 

@@ -77,9 +77,9 @@ impl Evidence {
             Verdict::OneBusyThread => {
                 format!("the program had one busy thread; ask it for {cpus}, if it has an option")
             }
-            Verdict::ChildProcesses => "the work ran in child processes, which stay on the first node; \
-                                        run the threaded program itself under dexrun, or exec it from the script"
-                .into(),
+            Verdict::ChildProcesses => {
+                "the work ran in child processes, which stay on the first node; give --children spread".into()
+            }
             Verdict::Gathered => format!(
                 "the threads share too much, and were gathered for {:.0}% of the time; \
                  --trace and `dextrace report` show what they share",

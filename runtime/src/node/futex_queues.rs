@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dex_comm::{Endpoint, NodeId};
+use dex_comm::NodeId;
+use dex_dsm::Link;
 use dex_futex::{Action, Machine, Message, Outcome, Ticket};
 use parking_lot::Mutex;
 
@@ -24,13 +25,13 @@ struct State {
 }
 
 pub struct FutexQueues {
-    endpoint: Endpoint,
+    endpoint: &'static Link,
     state: Mutex<State>,
 }
 
 impl FutexQueues {
-    pub(super) fn new(endpoint: Endpoint) -> Self {
-        let machine = Machine::new(endpoint.node(), dex_futex::homes_among(endpoint.nodes()));
+    pub(super) fn new(endpoint: &'static Link, homes: usize) -> Self {
+        let machine = Machine::new(endpoint.node(), homes);
         Self { endpoint, state: Mutex::new(State { machine, open: HashMap::new() }) }
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bincode::{Decode, Encode};
-use dex_comm::Endpoint;
 use dex_dsm::{Memory, ORIGIN};
 use dex_migrate::{Activity, PageWait, Residents, Tid};
 use parking_lot::{Condvar, Mutex};
@@ -42,15 +41,14 @@ struct State {
 }
 
 pub struct HostPool {
-    endpoint: Endpoint,
     memory: &'static Memory,
     state: Mutex<State>,
     unpaused: Condvar,
 }
 
 impl HostPool {
-    pub(super) fn new(endpoint: Endpoint, memory: &'static Memory) -> Self {
-        Self { endpoint, memory, state: Mutex::default(), unpaused: Condvar::new() }
+    pub(super) fn new(memory: &'static Memory) -> Self {
+        Self { memory, state: Mutex::default(), unpaused: Condvar::new() }
     }
 
     /// Gives a thread to an idle host, or to a new one. The caller must wake that host.
@@ -80,7 +78,7 @@ impl HostPool {
             }
         }
         if let Some(migration) = migration {
-            sent(self.endpoint.post(ORIGIN, migration));
+            sent(self.memory.link().post(ORIGIN, migration));
         }
     }
 

@@ -1,4 +1,4 @@
-//! The messages about threads. Kinds 0 to 15 and 48 to 54 are the DSM's.
+//! The messages about threads. Kinds 0 to 15 and 48 to 55 are the DSM's.
 //!
 //! Migrations and notices share one lane and all pass through the origin, so they arrive in order.
 

@@ -12,8 +12,8 @@ mod spin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Endpoint, Error, Message, Mode, NodeId, NodeSet, Request};
-use dex_dsm::Memory;
+use dex_comm::{Builder, Error, Message, Mode, NodeId, NodeSet, Request};
+use dex_dsm::{Link, Memory};
 use dex_migrate::{Policy, Topology};
 
 use crate::arch::Attention;
@@ -52,6 +52,7 @@ pub struct NodeCores {
 /// What a program has been told, and is still told after it has been resumed.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
 pub struct Persona {
+    /// Zero for a child, which has its real one.
     pub pid: i32,
     pub machine: Topology,
 }
@@ -76,7 +77,7 @@ pub struct Node {
     pub pid: i32,
     pub is_resumed: bool,
     pub takes_checkpoints: bool,
-    pub endpoint: Endpoint,
+    pub endpoint: &'static Link,
     pub memory: &'static Memory,
     pub futexes: FutexQueues,
     pub futex_load: FutexLoad,
@@ -93,19 +94,20 @@ impl Node {
         checkpoints: CheckpointSettings,
         cores: NodeCores,
         origin_pid: i32,
-        endpoint: Endpoint,
+        futex_homes: usize,
         memory: &'static Memory,
     ) -> Self {
-        memory.attach(endpoint.clone());
-        let Persona { pid, machine } = checkpoints.resumed.unwrap_or(Persona { pid: origin_pid, machine: topology });
+        let endpoint = memory.link();
+        let Persona { pid, machine } = checkpoints.resumed.unwrap_or(Persona { pid: 0, machine: topology });
+        let pid = if pid == 0 { origin_pid } else { pid };
         Self {
             is_resumed: checkpoints.resumed.is_some(),
             takes_checkpoints: checkpoints.are_taken,
             machine,
             id: endpoint.node(),
-            futexes: FutexQueues::new(endpoint.clone()),
+            futexes: FutexQueues::new(endpoint, futex_homes),
             futex_load: FutexLoad::default(),
-            hosts: HostPool::new(endpoint.clone(), memory),
+            hosts: HostPool::new(memory),
             spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_spin_loops)),
             threads_run: AtomicU64::new(0),
             migrations_in: AtomicU64::new(0),
@@ -140,8 +142,13 @@ impl Node {
         reached(self.endpoint.request(to, request, None))
     }
 
+    /// `None` if the process has left the other nodes.
+    pub fn request_if_joined<R: Request>(&self, to: NodeId, request: &R) -> Option<R::Reply> {
+        self.endpoint.ask(|endpoint| (endpoint.nodes() > 1).then(|| self.request(to, request)))
+    }
+
     pub fn request_others<R: Request>(&self, request: &R) -> Vec<R::Reply> {
-        reached(self.endpoint.request_all(self.others(), request, None))
+        reached(self.endpoint.ask(|endpoint| endpoint.request_all(endpoint.peers(), request, None)))
     }
 
     pub fn count(counter: &AtomicU64) {

@@ -5,7 +5,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::OnceLock;
 
 use dex_dsm::{FileIdentity, Inode, Memory};
 use nix::fcntl::{FcntlArg, fcntl};
@@ -19,25 +20,33 @@ const USUAL_TOP: u64 = 1 << 16;
 /// Standard input, output and error, and one for the dynamic loader.
 const LEFT_FOR_THE_PROGRAM: RawFd = 4;
 
+#[derive(Clone, Copy)]
 pub struct DescriptorTable {
-    /// In ascending order.
-    runtime: Vec<RawFd>,
+    /// From the start, and once a process that was alone has joined the other nodes. Each is in ascending order.
+    runtime: &'static (Vec<RawFd>, OnceLock<Vec<RawFd>>),
     memory: &'static Memory,
 }
 
 impl DescriptorTable {
     /// In ascending order.
     pub fn of_runtime(&self) -> &[RawFd] {
-        &self.runtime
+        self.runtime.1.get().unwrap_or(&self.runtime.0)
+    }
+
+    /// Hides what has been opened in another window too.
+    pub fn extend(&self, window: &DescriptorWindow) {
+        let mut all = [&self.runtime.0[..], &window.opened()].concat();
+        all.sort_unstable();
+        self.runtime.1.get_or_init(|| all);
     }
 
     pub fn is_runtime(&self, descriptor: RawFd) -> bool {
-        self.runtime.first().is_some_and(|lowest| descriptor >= *lowest) && self.runtime.contains(&descriptor)
+        self.of_runtime().first().is_some_and(|lowest| descriptor >= *lowest) && self.of_runtime().contains(&descriptor)
     }
 
     /// For a child that goes on natively. It allocates nothing.
     pub fn close_those_of_runtime(&self) {
-        for descriptor in &self.runtime {
+        for descriptor in self.of_runtime() {
             // SAFETY: the child never uses or drops them.
             unsafe { libc::close(*descriptor) };
         }
@@ -104,8 +113,16 @@ pub struct DescriptorWindow {
 
 impl DescriptorWindow {
     pub fn with_room_for(needed: RawFd) -> Self {
+        Self::beside(inherited_descriptors(), needed)
+    }
+
+    /// For a process whose program has been running, and so has descriptors that are closed on exec.
+    pub fn beside_all(needed: RawFd) -> Self {
+        Self::beside(open_descriptors(), needed)
+    }
+
+    fn beside(inherited: Vec<RawFd>, needed: RawFd) -> Self {
         let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
-        let inherited = inherited_descriptors();
         let mut free =
             (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev().filter(|number| !inherited.contains(number));
         let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| {
@@ -116,6 +133,13 @@ impl DescriptorWindow {
         Self { lowest, inherited }
     }
 
+    /// These are not the program's.
+    #[must_use]
+    pub fn without<'a>(mut self, own: impl Iterator<Item = &'a File>) -> Self {
+        own.for_each(|file| self.inherited.retain(|number| *number != file.as_raw_fd()));
+        self
+    }
+
     pub fn lift(&self, descriptor: impl Into<OwnedFd>) -> io::Result<File> {
         let lifted = fcntl(descriptor.into(), FcntlArg::F_DUPFD_CLOEXEC(self.lowest))?;
         // SAFETY: the descriptor is new.
@@ -124,8 +148,12 @@ impl DescriptorWindow {
 
     /// From now on, everything that has been opened in the window is hidden from the program.
     pub fn close(self, memory: &'static Memory) -> DescriptorTable {
-        let ours = open_descriptors().into_iter().filter(|number| *number >= self.lowest && is_close_on_exec(*number));
-        DescriptorTable { runtime: ours.collect(), memory }
+        DescriptorTable { runtime: Box::leak(Box::new((self.opened(), OnceLock::new()))), memory }
+    }
+
+    fn opened(&self) -> Vec<RawFd> {
+        let is_ours = |number: &RawFd| *number >= self.lowest && !self.inherited.contains(number);
+        open_descriptors().into_iter().filter(|number| is_ours(number) && is_close_on_exec(*number)).collect()
     }
 }
 

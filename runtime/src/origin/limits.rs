@@ -8,7 +8,7 @@ use dex_dsm::{Memory, PAGE_BYTES, PageNumber, Share, byte_len};
 use parking_lot::Mutex;
 
 use crate::host::{ENOMEM, MappingLimits, SysResult, require};
-use crate::origin::stack_pages;
+use crate::origin::{Ledger, stack_pages};
 
 /// The first thread's stack is mapped whole. It counts as this much, which is what Linux starts with.
 const STACK_BYTES: u64 = 132 << 10;
@@ -45,6 +45,8 @@ fn bytes(pages: u64) -> u64 {
 
 pub struct MemoryLimits {
     memory: &'static Memory,
+    /// With `--children spread`, and the number of nodes.
+    family: Option<(&'static Ledger, usize)>,
     /// The user has given `--node-memory`.
     is_capped: bool,
     always_overcommits: bool,
@@ -59,10 +61,16 @@ pub struct MemoryLimits {
 
 impl MemoryLimits {
     /// Before the program runs, while opening a file cannot disturb its descriptors.
-    pub fn new(memory: &'static Memory, is_capped: bool, mapping: MappingLimits) -> Self {
+    pub fn new(
+        memory: &'static Memory,
+        family: Option<(&'static Ledger, usize)>,
+        is_capped: bool,
+        mapping: MappingLimits,
+    ) -> Self {
         let mode = std::fs::read("/proc/sys/vm/overcommit_memory");
         Self {
             memory,
+            family,
             is_capped,
             always_overcommits: mode.is_ok_and(|mode| mode.starts_with(b"1")),
             largest_commitment: OnceLock::new(),
@@ -74,7 +82,7 @@ impl MemoryLimits {
     }
 
     /// In node order.
-    pub fn recent_shares(&self) -> Vec<Share> {
+    fn recent_shares(&self) -> Vec<Share> {
         let recent = self.last_census.lock().clone().filter(|(counted, _)| counted.elapsed() < CENSUS_LIFE);
         recent.map_or_else(|| self.take_census(), |(_, shares)| shares)
     }
@@ -85,8 +93,20 @@ impl MemoryLimits {
         shares
     }
 
+    /// In node order, with all processes of the job.
+    pub fn job_shares(&self) -> Vec<Share> {
+        let own = self.recent_shares();
+        let Some((ledger, nodes)) = self.family else { return own };
+        let of_node = |node: usize| {
+            let mut share = Share::unused(ledger.caps[node].load(Relaxed));
+            share.resident = own.get(node).map_or(0, |own| own.resident) + ledger.others_resident(node).sum::<u64>();
+            share
+        };
+        (0..nodes).map(of_node).collect()
+    }
+
     pub fn pool(&self) -> Pool {
-        let shares = self.recent_shares();
+        let shares = self.job_shares();
         Pool {
             total: bytes(shares.iter().map(|share| share.cap).sum()),
             free: bytes(shares.iter().map(|share| share.cap.saturating_sub(share.resident)).sum()),

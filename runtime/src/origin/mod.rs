@@ -6,6 +6,7 @@ mod cpu_limit;
 mod cpu_timers;
 mod descriptors;
 mod ids;
+mod ledger;
 mod limits;
 mod loader;
 mod placement;
@@ -17,11 +18,13 @@ mod reserved;
 mod shadow;
 mod signals;
 mod threads;
+mod visits;
 
 pub use actions::Actions;
 pub use checkpointing::{Checkpointing, FileHistory, Home, Sequel, StoppedThread, Stream, Streams, Triggers};
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
+pub use ledger::Ledger;
 pub use limits::MemoryLimits;
 pub use loader::{
     Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, StackLayout, exec_program_if_meant,
@@ -29,7 +32,7 @@ pub use loader::{
 };
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
-pub use process::{Inherited, Lifecycle, Process, is_own_executable, own_proc_entry};
+pub use process::{Inherited, Lifecycle, Process, Ties, is_own_executable, own_proc_entry};
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};

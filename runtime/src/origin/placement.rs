@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use dex_comm::{NodeId, NodeSet};
+use dex_comm::{Endpoint, NodeId, NodeSet};
 use dex_dsm::{Memory, ORIGIN};
 use dex_migrate::{Activity, Cause, Chaos, MigrationReason, Policy, Sample, Tid};
 use dex_trace::{Category, Decision, Event, record};
@@ -50,7 +50,14 @@ fn adapt(process: &Process) {
         // Dormant nodes have nothing to say.
         let asked = if node.memory.is_centralized() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
         let (mut remote, mut rest) = (HashMap::new(), node.hosts.sample().rest);
-        for sample in reached(node.endpoint.request_all(asked, &SampleThreads, None)) {
+        let ask = |endpoint: &Endpoint| {
+            endpoint.request_all(
+                asked.iter().filter(|it| endpoint.peers().contains(*it)).collect(),
+                &SampleThreads,
+                None,
+            )
+        };
+        for sample in reached(node.endpoint.ask(ask)) {
             remote.extend(sample.threads);
             rest = rest + sample.rest;
         }
@@ -60,7 +67,15 @@ fn adapt(process: &Process) {
             Sample { tid: record.tid(), placement, activity, page_waits }
         });
         let samples: Vec<_> = samples.collect();
-        let moves = process.threads.placer.lock().rebalance(started.elapsed(), &samples, rest);
+        let decide = |background| {
+            let mut placer = process.threads.placer.lock();
+            placer.set_background(background);
+            (placer.rebalance(started.elapsed(), &samples, rest), placer.own_loads())
+        };
+        let moves = match process.ledger {
+            Some(ledger) => ledger.place(node.topology.nodes, decide),
+            None => decide(vec![0.0; node.topology.nodes]).0,
+        };
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
         ::tracing::debug!(target: "migrate", "{:.3?} on nodes {:?}: {total:.1?}", started.elapsed(), hosts.with(ORIGIN));
         let is_calm =
@@ -112,7 +127,7 @@ impl CentralizationTimer {
     fn note_window(&mut self, memory: &Memory, others_were_idle: bool) {
         let now = Instant::now();
         let wasted = Self::IDLE_TIME_PER_BROADCAST.mul_f64((memory.broadcasts() - self.broadcasts_before) as f64);
-        if others_were_idle && !memory.is_centralized() {
+        if others_were_idle && !memory.is_centralized() && memory.link().nodes() > 1 {
             if now - self.idle_since + wasted <= self.idle_time_needed {
                 return;
             }

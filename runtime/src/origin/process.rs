@@ -12,12 +12,13 @@ use dex_migrate::Tid;
 use parking_lot::Mutex;
 
 use super::relay::SignalRelay;
+use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
-use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, own_cpu_usage};
+use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, SysResult, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, MemoryLimits, PosixTimers, Program, Record,
-    ReservedSignals, ThreadTable,
+    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Ledger, MemoryLimits, PosixTimers, Program,
+    Record, ReservedSignals, StoppedThread, ThreadTable,
 };
 
 /// What the program can do to the job that runs it.
@@ -28,6 +29,12 @@ pub trait Lifecycle: Sync {
     fn die(&self, info: SigInfo, tid: Tid) -> !;
     /// `execve`, past its point of no return: ends the nodes, and starts over with another program.
     fn exec(&self, program: Program, inherited: Inherited) -> !;
+    /// `execve` in a child, of a program that dexrun cannot run: ends its nodes, and calls `exec`.
+    fn exec_natively(&self, exec: &mut dyn FnMut()) -> !;
+    /// `execve` in a vfork child that stays under dexrun.
+    fn exec_in_child(&self, program: Program, inherited: Inherited) -> !;
+    /// `fork` of a child that stays under dexrun, and starts with this thread. It is to store its id at `own_id_at`.
+    fn fork(&self, thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult;
     /// Ends the job after a checkpoint, from which it is to be resumed later.
     fn suspend(&self) -> !;
     /// Ends the nodes, and starts over from the last checkpoint.
@@ -48,7 +55,27 @@ pub struct Inherited {
     pub unclocked_cpu: Duration,
 }
 
+impl Inherited {
+    /// For a process whose signals and environment come in another way.
+    pub fn of_limits(mapping_limits: MappingLimits, binding: Binding) -> Self {
+        let (environment, unclocked_cpu) = Default::default();
+        Self { environment, mask: SigSet(0), ignored: SigSet(0), binding, mapping_limits, unclocked_cpu }
+    }
+}
+
+/// What ties a process to the rest of its job.
+#[derive(Clone, Copy, Default)]
+pub struct Ties {
+    pub checkpointing: Option<&'static Checkpointing>,
+    /// With `--children spread`.
+    pub ledger: Option<&'static Ledger>,
+    pub is_child: bool,
+}
+
 pub struct Process {
+    /// With `--children spread`.
+    pub ledger: Option<&'static Ledger>,
+    pub is_child: bool,
     pub node: &'static Node,
     pub lifecycle: &'static dyn Lifecycle,
     pub threads: ThreadTable,
@@ -64,6 +91,7 @@ pub struct Process {
     pub unclocked_cpu: Mutex<Duration>,
     pub checkpointing: Option<&'static Checkpointing>,
     pub(super) cpu_limit_watcher: Once,
+    pub(super) visit_alarms: VisitAlarms,
     pub limits: MemoryLimits,
     /// Those that are not in use. They are never unmapped, since some drivers write to an argument after its call.
     pub ioctl_buffers: Mutex<Vec<GuardedBuffer>>,
@@ -82,9 +110,11 @@ impl Process {
         limits: MemoryLimits,
         actions: Actions,
         image: Image,
-        checkpointing: Option<&'static Checkpointing>,
+        Ties { checkpointing, ledger, is_child }: Ties,
     ) -> Self {
         Self {
+            ledger,
+            is_child,
             checkpointing,
             posix_timers: PosixTimers::default(),
             unclocked_cpu: Mutex::default(),
@@ -98,6 +128,7 @@ impl Process {
             stopping: Mutex::default(),
             cpu_timers: CpuTimers::default(),
             cpu_limit_watcher: Once::new(),
+            visit_alarms: VisitAlarms::default(),
             limits,
             ioctl_buffers: Mutex::default(),
             opened_sysfs_folders: Mutex::default(),
@@ -155,6 +186,11 @@ impl Process {
             .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
         self.node.memory.note_others_cpu(all.total - own.total);
         all
+    }
+
+    /// What the other nodes have spent on this program.
+    pub fn remote_cpu(&self) -> Duration {
+        self.node.request_others(&CpuTime(None)).into_iter().flatten().map(|usage| usage.total).sum()
     }
 
     /// The program's file for /proc/self/exe, and any other path as the kernel knows it.

@@ -120,6 +120,15 @@ impl Record {
         self.change_placement(|state| state.tracker.handle_move(reason));
     }
 
+    /// Keeps the thread at the origin for good, and gets it out of any call that it is blocked in elsewhere.
+    pub fn confine(&self) {
+        self.change_placement(|state| state.tracker.handle_confinement());
+        if self.state.lock().tracker.node().is_some_and(|node| node != ORIGIN) {
+            self.interrupt();
+            self.tell_of_signal();
+        }
+    }
+
     pub fn set_affinity(&self, affinity: CpuSet) {
         self.rebind(|binding| binding.affinity = affinity);
     }
@@ -142,17 +151,20 @@ impl Record {
             // A thread that has asked for this itself learns of it from the answer.
             Some(elsewhere) if self.host_tid() != nix::unistd::gettid().as_raw() => {
                 drop(state);
-                self.node.request(elsewhere, &PlacementNotice(self.tid()));
+                self.node.request_if_joined(elsewhere, &PlacementNotice(self.tid()));
             }
             _ => {}
         }
     }
 
     /// Sends a thread that is on its way to where it should now be. Under the lock, so that no notice overtakes it.
-    /// `before_leaving` is told the node, if it is not the origin.
-    pub(super) fn dispatch(&self, mut migration: Migration, before_leaving: impl FnOnce(NodeId)) {
+    /// `before_leaving` is told the node, if it is not the origin. It gives the thread back if the process has no way there.
+    pub(super) fn dispatch(&self, mut migration: Migration, before_leaving: impl FnOnce(NodeId)) -> Option<Migration> {
         let mut state = self.state.lock();
-        let Some(dispatch) = state.tracker.handle_departure(migration.reason) else { return };
+        if state.tracker.destination(migration.reason) != ORIGIN && !self.node.endpoint.accepts_threads() {
+            return Some(migration);
+        }
+        let dispatch = state.tracker.handle_departure(migration.reason)?;
         state.cpu_time = migration.state.cpu_time;
         (migration.state.placement, migration.signal_waiting) = (dispatch.placement, dispatch.has_signal);
         migration.sent = TIME_BASE.stamp();
@@ -164,6 +176,7 @@ impl Record {
             before_leaving(dispatch.to);
             self.node.post(dispatch.to, &migration);
         }
+        None
     }
 
     pub(super) fn deliver_call(&self, call: Call, responder: Responder<Call>) {
@@ -203,7 +216,7 @@ impl Record {
             Some(ORIGIN) if state.work.is_none() => self.block.cpu_time(),
             Some(elsewhere) if elsewhere != ORIGIN => {
                 drop(state);
-                let there = self.node.request(elsewhere, &CpuTime(Some(self.tid())));
+                let there = self.node.request_if_joined(elsewhere, &CpuTime(Some(self.tid()))).flatten();
                 there.map_or_else(|| self.state.lock().cpu_time, |usage| usage.total)
             }
             _ => state.cpu_time,

@@ -7,6 +7,7 @@
 
 use std::ffi::CString;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use dex_migrate::Tid;
 
@@ -39,6 +40,8 @@ pub struct Shadow {
     pub vfork_child: Option<VforkChild>,
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
+    /// The end and length of the thread's last visit.
+    pub(super) last_visit: Option<(Instant, Duration)>,
     has_exited: bool,
 }
 
@@ -55,6 +58,7 @@ impl Shadow {
             headway: Headway::default(),
             vfork_child: None,
             is_urgent: false,
+            last_visit: None,
             has_exited: false,
         }
     }

@@ -107,10 +107,17 @@ impl ThreadTable {
     }
 
     /// Sends a thread that is on its way to where it should now be.
-    pub fn route(&self, migration: Migration) {
-        self.known(migration.state.tid).dispatch(migration, |to| {
+    pub fn route(&self, mut migration: Migration) {
+        let record = self.known(migration.state.tid);
+        let note_destination = |to| {
             let mut destinations = self.destinations.lock();
             *destinations = destinations.with(to);
-        });
+        };
+        while let Some(unsent) = record.dispatch(migration, note_destination) {
+            if !self.node.endpoint.join() {
+                record.confine();
+            }
+            migration = unsent;
+        }
     }
 }

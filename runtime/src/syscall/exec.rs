@@ -1,4 +1,4 @@
-//! `execve`. The program's own stays distributed; that of a vfork child is native.
+//! `execve`. The program's own stays distributed. That of a vfork child is native, unless the job has `--children spread`.
 
 use std::ffi::CString;
 
@@ -10,7 +10,7 @@ use crate::host::{
     E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require, set_host_mask,
 };
 use crate::node::{GuestMemory, PATH_MAX};
-use crate::origin::{DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Program, Shadow, stack_pages};
+use crate::origin::{DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Process, Program, Shadow, stack_pages};
 
 /// Linux's limit on one string, which is also the least that it allows for all.
 const LONGEST_STRING: usize = 32 * PAGE_BYTES;
@@ -25,28 +25,93 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     };
     let name = shadow.memory.read_string(call.addr(1), PATH_MAX)?;
     let mut room = (byte_len(&stack_pages()) as u64 / 4).clamp(LONGEST_STRING as u64, MOST_ARGUMENT_BYTES) as usize;
-    let mut arguments = read_strings(&mut shadow.memory, call.addr(2), &mut room)?;
+    let arguments = read_strings(&mut shadow.memory, call.addr(2), &mut room)?;
     let environment = read_strings(&mut shadow.memory, call.addr(3), &mut room)?;
-    if shadow.vfork_child.is_some() {
-        return exec_natively(shadow, call, shadow.process.redirect(name), arguments, environment);
+    let (process, is_vfork_child) = (shadow.process, shadow.vfork_child.is_some());
+    if is_vfork_child && process.ledger.is_none() {
+        return exec_natively(shadow, call, process.redirect(name), arguments, environment);
     }
-    if arguments.is_empty() {
-        arguments.push(CString::default());
-    }
-    let name = full_name(&shadow.process.descriptors, &call, name)?;
-    let path = shadow.process.redirect(name.clone());
-    if call.int(4) & (libc::AT_SYMLINK_NOFOLLOW | libc::AT_EMPTY_PATH) == libc::AT_SYMLINK_NOFOLLOW {
-        require(nix::fcntl::readlink(path.as_c_str()).is_err(), Errno::ELOOP.into())?;
-    }
-    let program = Program::open(&path, &name, arguments).map_err(|error| error.errno)?;
+    let program = match open_program(process, &call, name.clone(), arguments.clone()) {
+        Ok(program) if !(is_vfork_child || process.is_child) || !program.must_run_natively() => program,
+        Err(failure) if !is_vfork_child => return Err(failure),
+        // The kernel may be able to run what dexrun cannot, and if not it gives the error.
+        _ if is_vfork_child => return exec_natively(shadow, call, process.redirect(name), arguments, environment),
+        _ => return replace_natively(shadow, call, process.redirect(name), &arguments, &environment),
+    };
     let (mask, ignored) = (shadow.mask(), shadow.actions().signals_with(|handler| handler == libc::SIG_IGN));
     // A signal that has been caught is handled first, and the exec starts over. Later ones stay pending.
     shadow.set_mask(SigSet::ALL)?;
-    shadow.process.threads.end_all();
-    let (binding, mapping_limits) = (shadow.record.binding(), shadow.mapping_limits());
-    let unclocked_cpu = *shadow.process.unclocked_cpu.lock();
-    let inherited = Inherited { environment, mask, ignored, binding, mapping_limits, unclocked_cpu };
-    shadow.process.lifecycle.exec(program, inherited)
+    let inherited = Inherited {
+        environment,
+        mask,
+        ignored,
+        ..Inherited::of_limits(shadow.mapping_limits(), shadow.record.binding())
+    };
+    if is_vfork_child {
+        // What is still allocated at the exec stays so in the parent.
+        drop((name, arguments));
+        set_host_mask(SigSet::ALL);
+        process.lifecycle.exec_in_child(program, inherited)
+    }
+    process.threads.end_all();
+    let unclocked_cpu = *process.unclocked_cpu.lock();
+    process.lifecycle.exec(program, Inherited { unclocked_cpu, ..inherited })
+}
+
+fn open_program(process: &Process, call: &Syscall, name: CString, mut arguments: Vec<CString>) -> SysResult<Program> {
+    if arguments.is_empty() {
+        arguments.push(CString::default());
+    }
+    let name = full_name(&process.descriptors, call, name)?;
+    let path = process.redirect(name.clone());
+    if call.int(4) & (libc::AT_SYMLINK_NOFOLLOW | libc::AT_EMPTY_PATH) == libc::AT_SYMLINK_NOFOLLOW {
+        require(nix::fcntl::readlink(path.as_c_str()).is_err(), Errno::ELOOP.into())?;
+    }
+    Ok(Program::open(&path, &name, arguments).map_err(|error| error.errno)?)
+}
+
+/// For a child that is a whole process under dexrun. The program has been checked, so this cannot go back.
+fn replace_natively(
+    shadow: &mut Shadow,
+    call: Syscall,
+    path: CString,
+    arguments: &[CString],
+    environment: &[CString],
+) -> SysResult {
+    let (process, mask) = (shadow.process, shadow.mask());
+    shadow.set_mask(SigSet::ALL)?;
+    process.threads.end_all();
+    process.lifecycle.exec_natively(&mut || {
+        prepare_for_native_program(shadow);
+        let is_default = |signal: &i32| shadow.actions().get(*signal).handler != SigAction::IGNORE.handler;
+        (1..=LAST_SIGNAL).filter(is_default).for_each(|signal| _ = host_action(signal, Some(&SigAction::default())));
+        set_host_mask(mask);
+        let arrays = [pointers(arguments), pointers(environment)];
+        // SAFETY: the pointers are to C strings, and to arrays of those that end with a null.
+        unsafe {
+            libc::syscall(
+                call.number,
+                call.args[0],
+                path.as_ptr(),
+                arrays[0].as_ptr(),
+                arrays[1].as_ptr(),
+                call.args[4],
+            )
+        };
+    })
+}
+
+fn pointers(strings: &[CString]) -> Vec<u64> {
+    strings.iter().map(|string| string.as_ptr() as u64).chain([0]).collect()
+}
+
+/// From here on guest memory is not touched, so the reserved signals can be as the guest has them.
+fn prepare_for_native_program(shadow: &Shadow) {
+    let ignored = shadow.actions().signals_with(|handler| handler == libc::SIG_IGN);
+    for signal in (1..=LAST_SIGNAL).filter(|it| ignored.contains(*it) && shadow.actions().always_caught.contains(*it)) {
+        host_action(signal, Some(&SigAction::IGNORE));
+    }
+    shadow.mapping_limits().make_real();
 }
 
 fn read_strings(memory: &mut GuestMemory, array: GuestAddr, room: &mut usize) -> SysResult<Vec<CString>> {
@@ -82,8 +147,6 @@ fn exec_natively(
     arguments: Vec<CString>,
     environment: Vec<CString>,
 ) -> SysResult {
-    let pointers =
-        |strings: &[CString]| strings.iter().map(|string| string.as_ptr() as u64).chain([0]).collect::<Vec<_>>();
     let arrays = [pointers(&arguments), pointers(&environment)].concat();
     let real = call
         .with(1, path.as_ptr() as u64)
@@ -92,13 +155,7 @@ fn exec_natively(
     let strings = arguments.into_iter().chain(environment).chain([path]).collect();
     shadow.vfork_child.iter_mut().zip([(strings, arrays)]).for_each(|(child, kept)| child.exec_strings = kept);
 
-    // From here on guest memory is not touched, so the reserved signals can be as the guest has them.
-    let ignored =
-        SigSet(shadow.actions().signals_with(|handler| handler == libc::SIG_IGN).0 & shadow.actions().always_caught.0);
-    for signal in (1..=LAST_SIGNAL).filter(|signal| ignored.contains(*signal)) {
-        host_action(signal, Some(&SigAction::IGNORE));
-    }
-    shadow.mapping_limits().make_real();
+    prepare_for_native_program(shadow);
     let blocked = shadow.mask();
     // SAFETY: the first call only reads the set, and the pointers of the second are to strings that the parent keeps.
     let failure = unsafe {

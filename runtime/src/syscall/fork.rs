@@ -1,4 +1,5 @@
-//! `fork`: the child is a native process on the origin, with a copy of all of the program's memory.
+//! `fork`. Without `--children spread` the child is a native process on the origin, with a copy of all of the program's
+//! memory.
 //!
 //! Between the real fork and the return to guest code the child has one thread, and locks that others held stay held
 //! for ever. So it takes no lock that could be, and allocates nothing.
@@ -6,14 +7,18 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_dsm::space::Touch;
-use dex_dsm::{Snapshot, TIME_BASE};
-use dex_migrate::Context;
+use dex_dsm::{GuestAddr, Snapshot, TIME_BASE};
+use dex_migrate::{Context, Placement, ThreadState, Tid};
 use nix::errno::Errno;
+use nix::sys::prctl;
 
 use super::threads::CloneRequest;
 use crate::host::{ENOSYS, Failure, MappingLimits, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
-use crate::origin::{Actions, Image, Process};
+use crate::origin::{Actions, Image, Process, StoppedThread};
 use crate::thread::Thread;
+
+/// With any other, a child is more than a copy.
+const ID_FLAGS: i32 = libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID | libc::CLONE_PARENT_SETTID;
 
 /// `struct prctl_mm_map`.
 #[repr(C)]
@@ -38,7 +43,6 @@ struct Inheritance<'a> {
 }
 
 pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
-    check_layout_can_be_set()?;
     let context = request.child_context(thread);
     let stores_own_id =
         request.has(libc::CLONE_CHILD_SETTID) && thread.memory.accessible(request.child_tid, 4, Touch::Write) == 4;
@@ -46,6 +50,24 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let (process, mask, actions) = (shadow.process, shadow.mask(), shadow.actions().copy());
     // A signal that has been caught is handled first, and the fork starts over.
     shadow.set_mask(mask)?;
+    if process.ledger.is_some() && request.flags & !ID_FLAGS == libc::SIGCHLD {
+        let (binding, clears_id) = (shadow.record.binding(), request.has(libc::CLONE_CHILD_CLEARTID));
+        let clear_child_tid = if clears_id { request.child_tid } else { GuestAddr(0) };
+        let state = ThreadState {
+            alt_stack: thread.state.alt_stack,
+            clear_child_tid,
+            ..ThreadState::new(Tid(0), Placement::UNDECIDED)
+        };
+        let child = StoppedThread { state, context, name: prctl::get_name()?, binding, mask, pending: Vec::new() };
+        let pid = process.lifecycle.fork(child, stores_own_id.then_some(request.child_tid))?;
+        if request.has(libc::CLONE_PARENT_SETTID) {
+            let _ = thread.memory.put(request.parent_tid, &(pid as i32));
+        }
+        return Ok(pid);
+    } else if process.ledger.is_some() {
+        warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
+    }
+    check_layout_can_be_set()?;
     let real_mask = set_host_mask(SigSet::ALL);
     let program_break = process.program_break.lock();
     let inheritance = Inheritance {

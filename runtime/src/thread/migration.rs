@@ -12,8 +12,8 @@ use crate::node::{Migration, Node, ThreadGone};
 use crate::origin::Shadow;
 use crate::thread::SystemCalls;
 
-/// A thread that touches anchored memory will probably do so again soon, and two moves cost far less than this.
-const VISIT: Duration = Duration::from_millis(20);
+/// For a thread that keeps touching anchored memory. Two moves cost far less than this.
+const LONGEST_VISIT: Duration = Duration::from_millis(20);
 /// A few frames, or a thread control block and some variables.
 const HOT_BYTES: u64 = 1024;
 
@@ -56,8 +56,8 @@ impl<'host> Thread<'host> {
         let hot_pages = hot_pages(&context);
         hot_pages.iter().for_each(|pages| here.memory.prefetch(pages, Access::Write));
         hot_pages.iter().for_each(|pages| here.memory.fetch(&mut thread.faulter, pages, Access::Write));
-        if let MigrationReason::Visit(duration) = reason {
-            thread.visit_until = Some(Instant::now() + duration);
+        if let MigrationReason::Visit(longest) = reason {
+            thread.visit_until = thread.shadow.as_mut().map(|shadow| shadow.begin_visit(longest));
             thread.expose_robust_list();
         }
         if here.placement.policy == Policy::Chaos {
@@ -116,7 +116,7 @@ impl<'host> Thread<'host> {
     }
 
     pub(super) fn visit_origin(&mut self) {
-        self.departure.get_or_insert(Departure::Migrate(MigrationReason::Visit(VISIT)));
+        self.departure.get_or_insert(Departure::Migrate(MigrationReason::Visit(LONGEST_VISIT)));
     }
 
     /// For a call that the thread must make at the origin itself. It goes back as soon as the call is done.
@@ -133,8 +133,12 @@ impl<'host> Thread<'host> {
         self.visit_until = None;
     }
 
+    pub(super) fn is_misplaced(&self) -> bool {
+        self.state.placement.node != self.node.id && !self.is_visiting()
+    }
+
     pub(super) fn migrate_if_misplaced(&mut self) {
-        if self.state.placement.node != self.node.id && self.departure.is_none() && !self.is_visiting() {
+        if self.is_misplaced() && self.departure.is_none() {
             self.departure = Some(Departure::Migrate(MigrationReason::Placed));
         }
     }

@@ -173,9 +173,11 @@ impl<'host> Thread<'host> {
         result
     }
 
-    /// Whether a wait must end for a signal handler. Other signals are dealt with here, and the wait goes on.
+    /// Whether a wait must end for a signal handler, a stop or a move. Other signals are dealt with here, and the wait
+    /// goes on.
     pub fn has_handler_due(&mut self) -> bool {
-        self.cpu.block.wants(Attention::Signal) && self.ask_about_signals(Ask::ReviewSignals).signal_waiting
+        self.cpu.block.wants(Attention::Signal)
+            && (self.ask_about_signals(Ask::ReviewSignals).signal_waiting || self.is_misplaced())
     }
 
     fn ask_about_signals(&mut self, ask: Ask) -> Answer {

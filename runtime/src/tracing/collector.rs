@@ -127,7 +127,10 @@ impl Collector {
     fn take_from(&self, source: NodeId) -> Option<Batch> {
         match source {
             ORIGIN => Some(recorder::take()),
-            _ => self.node.endpoint.request(source, &TakeEvents(TIME_BASE.stamp()), None).ok(),
+            _ => self.node.endpoint.ask(|endpoint| match endpoint.nodes() {
+                1 => Some(Batch::empty_until(clock())),
+                _ => endpoint.request(source, &TakeEvents(TIME_BASE.stamp()), None).ok(),
+            }),
         }
     }
 }

@@ -18,9 +18,12 @@ pub use settings::{TraceOptions, Tracing};
 use collector::TakeEvents;
 
 impl Tracing {
-    /// On every node, before it connects.
-    pub fn register(&self, builder: &mut Builder, id: NodeId) {
+    pub fn install_log(&self, id: NodeId) {
         log::install(id, self);
+    }
+
+    /// On every node, before it connects.
+    pub fn register(&self, builder: &mut Builder) {
         collector::register(builder);
         if self.recorded().contains(Category::Messages) {
             builder.observe(record_frame);

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use bincode::{Decode, Encode};
 use dex_dsm::host_clock;
 use dex_trace::file::{Header, write_header};
-use dex_trace::{Categories, Category};
+use dex_trace::{Categories, Category, children};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::log::Filter;
-use crate::host::fail;
+use crate::host::{fail, warn_once};
 
 #[derive(clap::Args)]
 pub struct TraceOptions {
@@ -30,6 +30,8 @@ pub struct TraceOptions {
 pub struct Tracing {
     /// The trace file in the origin's process, which keeps it open to its end.
     descriptor: Option<RawFd>,
+    /// Where the children's traces go, with `--children spread`.
+    children: Option<PathBuf>,
     /// What goes into the file.
     pub(super) traced: Categories,
     pub(super) filter: Filter,
@@ -39,10 +41,11 @@ pub struct Tracing {
 
 impl TraceOptions {
     /// Creates the file, and reads `DEX_LOG`.
-    pub fn open(&self, path: Option<&Path>) -> Tracing {
+    pub fn open(&self, path: Option<&Path>, keeps_children: bool) -> Tracing {
         let filter = std::env::var_os("DEX_LOG").unwrap_or_default().to_string_lossy().parse();
         let filter = filter.unwrap_or_else(|cause| fail(format_args!("DEX_LOG: {cause}")));
-        let mut tracing = Tracing { descriptor: None, traced: Categories::NONE, filter, epoch_ns: super::clock() };
+        let mut tracing =
+            Tracing { descriptor: None, children: None, traced: Categories::NONE, filter, epoch_ns: super::clock() };
         if let Some(path) = path {
             tracing.traced = self.trace_events.unwrap_or(Categories::ALL).with(Category::Threads);
             tracing.descriptor = Some(create(path, tracing.traced).unwrap_or_else(|error| {
@@ -50,6 +53,11 @@ impl TraceOptions {
                     "cannot write --trace file {path:?}: {error}; choose a path in a folder that you can write to"
                 ))
             }));
+            let folder = children::folder_of_children(path);
+            // Those of an earlier job would be taken for this one's.
+            children::traces_in(&folder).iter().for_each(|stale| _ = std::fs::remove_file(stale));
+            let _ = std::fs::remove_dir(&folder);
+            tracing.children = std::path::absolute(folder).ok().filter(|_| keeps_children);
         }
         tracing
     }
@@ -66,7 +74,31 @@ fn create(path: &Path, categories: Categories) -> io::Result<RawFd> {
 impl Tracing {
     /// How many descriptors the origin needs for it.
     pub fn descriptors(&self) -> RawFd {
-        self.descriptor.is_some().into()
+        (self.descriptor.is_some() || self.children.is_some()).into()
+    }
+
+    /// For a child, which must not write to its parent's file.
+    pub fn leave_file_behind(&mut self) {
+        self.descriptor = None;
+    }
+
+    fn own_path(&self) -> Option<PathBuf> {
+        self.children.as_ref().map(|folder| folder.join(format!("{}.trace", std::process::id())))
+    }
+
+    /// In a child that has no file yet.
+    pub fn create_file_for_child(&mut self) {
+        if let Some((path, folder)) = self.own_path().zip(self.children.as_ref()).filter(|_| self.descriptor.is_none())
+        {
+            let created = std::fs::create_dir_all(folder).and_then(|()| create(&path, self.traced));
+            self.descriptor =
+                created.inspect_err(|error| warn_once(format!("cannot write the trace {path:?}: {error}"))).ok();
+        }
+    }
+
+    /// For a child that has done nothing worth reading of.
+    pub fn remove_file_of_child(&self) {
+        self.own_path().inspect(|path| _ = std::fs::remove_file(path));
     }
 
     /// Marks the file as the runtime's own, or lets it through to the next dexrun.

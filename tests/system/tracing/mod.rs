@@ -12,7 +12,7 @@ use crate::stage::Stage;
 const SPREAD: &str = "-n 4 --placement spread --trace run.trace";
 
 /// `dextrace COMMAND run.trace`, for the trace that a run has left in its folder.
-fn dextrace(stage: &Stage, command: &str, run: &Ended) -> Launch {
+pub fn dextrace(stage: &Stage, command: &str, run: &Ended) -> Launch {
     let (dextrace, trace) = (stage.path("dextrace"), format!("{}/run.trace", run.home().display()));
     stage.native(&Vec::from_iter([&*dextrace].into_iter().chain(command.split(' ')).chain([&*trace])))
 }

@@ -7,11 +7,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
+use dex_trace::children::{folder_of_children, traces_in};
 use dex_trace::file::{Error, Header, Reader};
 use dex_trace::{Event, Record};
 
 pub struct Trace {
-    path: PathBuf,
+    pub path: PathBuf,
     pub header: Header,
     /// From the first reading. A file that is still growing is read equally far each time.
     extent: OnceCell<Extent>,
@@ -41,6 +42,11 @@ fn about(path: &Path, error: &Error) -> anyhow::Error {
 impl Trace {
     pub fn open(path: &Path) -> Result<Self> {
         Ok(Self { path: path.into(), header: reader(path)?.header, extent: OnceCell::new() })
+    }
+
+    /// Those of the job's child processes.
+    pub fn children(&self) -> impl Iterator<Item = Result<Self>> {
+        traces_in(&folder_of_children(&self.path)).into_iter().map(|path| Self::open(&path))
     }
 
     pub fn is_at(&self, path: &Path) -> bool {

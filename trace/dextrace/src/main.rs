@@ -114,9 +114,17 @@ fn run(command: Command) -> Result<ExitCode> {
             files.convert(perfetto::write)
         }
         Command::Check { file } => {
-            let verdict = check::replay(&Trace::open(&file)?)?;
-            writeln!(io::stdout(), "{}", verdict.as_ref().unwrap_or_else(|violation| violation))?;
-            Ok(if verdict.is_ok() { ExitCode::SUCCESS } else { VIOLATION.into() })
+            let check = |trace: &Trace, label: &str| -> Result<bool> {
+                let verdict = check::replay(trace)?;
+                writeln!(io::stdout(), "{label}{}", verdict.as_ref().unwrap_or_else(|violation| violation))?;
+                Ok(verdict.is_ok())
+            };
+            let trace = Trace::open(&file)?;
+            let mut is_sound = check(&trace, "")?;
+            for child in trace.children() {
+                is_sound &= child.and_then(|child| check(&child, &format!("{:?}: ", child.path)))?;
+            }
+            Ok(if is_sound { ExitCode::SUCCESS } else { VIOLATION.into() })
         }
     }
 }

@@ -7,6 +7,7 @@
 mod queue;
 mod segment;
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
@@ -41,6 +42,20 @@ impl Commons {
     pub fn new(nodes: usize, options: &Options) -> Result<Self, Error> {
         let doorbells = (0..nodes).map(|_| Doorbell::new(0)).collect::<Result<_, _>>()?;
         Ok(Self { segment: Segment::new(nodes, options.ring_bytes)?, doorbells })
+    }
+
+    pub fn descriptors(&self) -> Result<Vec<OwnedFd>, Error> {
+        let doorbells = self.doorbells.iter().map(|doorbell| os::duplicate(&doorbell.0, 0));
+        [self.segment.descriptor()].into_iter().chain(doorbells).collect()
+    }
+
+    pub fn from_descriptors(
+        nodes: usize,
+        options: &Options,
+        mut descriptors: impl Iterator<Item = OwnedFd>,
+    ) -> Option<Self> {
+        let segment = Segment::from_descriptor(descriptors.next()?, nodes, options.ring_bytes);
+        Some(Self { segment, doorbells: descriptors.map(Doorbell).collect() }).filter(|it| it.doorbells.len() == nodes)
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
@@ -71,6 +72,19 @@ impl Segment {
         let parts = channels.chain([(0, PRESENCE_BYTES)]).map(|(offset, len)| Ok((offset, map(&zeros, 0, len)?)));
         segment.premapped = parts.collect::<Result<_, Error>>()?;
         Ok(segment)
+    }
+
+    pub fn descriptor(&self) -> Result<OwnedFd, Error> {
+        match self.premapped.is_empty() {
+            true => crate::os::duplicate(&self.file, 0),
+            false => {
+                Err(Error::Config("shared memory is larger than `ulimit -f` allows: raise that, or use tcp".into()))
+            }
+        }
+    }
+
+    pub fn from_descriptor(descriptor: OwnedFd, nodes: usize, ring_bytes: usize) -> Self {
+        Self { file: descriptor.into(), premapped: BTreeMap::new(), nodes, ring_bytes }
     }
 
     fn channel_bytes(&self, lane: Lane) -> usize {

@@ -32,6 +32,12 @@ pub struct Preload {
     is_list_unread: AtomicBool,
 }
 
+impl Clone for Preload {
+    fn clone(&self) -> Self {
+        Self::for_resumed(self.is_wanted, self.is_list_unread.load(Relaxed))
+    }
+}
+
 impl Preload {
     pub const NAME: &CStr = c"dexrun-malloc";
 

@@ -33,6 +33,7 @@ const PIE_BASE: GuestAddr = GuestAddr(0x1555_5555_4000);
 const INITIAL_FLAGS: u64 = 0x202;
 
 /// What the program may later ask about how it was loaded.
+#[derive(Clone)]
 pub struct Image {
     pub executable: PathBuf,
     pub code: std::ops::Range<GuestAddr>,

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString, OsStr};
 use std::fmt;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 
 use nix::errno::Errno;
 
@@ -100,6 +100,13 @@ impl Program {
         };
         let interpreter = elf.interpreter.as_ref().map(read).transpose();
         Ok((elf, interpreter.map_err(|error| error.of_interpreter(&self.name))?))
+    }
+
+    /// Whether a child must run it natively. dexrun itself needs the guest range for its own guest.
+    pub fn must_run_natively(&self) -> bool {
+        let identity = |status: std::fs::Metadata| (status.dev(), status.ino());
+        self.is_privileged()
+            || self.file.metadata().map(identity).ok() == std::fs::metadata("/proc/self/exe").map(identity).ok()
     }
 
     /// Whether the kernel would run it with its owner's or group's rights, which dexrun cannot.

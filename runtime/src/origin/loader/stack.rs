@@ -19,6 +19,7 @@ const SMALLEST_BYTES: u64 = 256 << 10;
 pub const MOST_ARGUMENT_BYTES: u64 = 6 << 20;
 const AT_MINSIGSTKSZ: u64 = 51;
 
+#[derive(Clone)]
 pub struct StackLayout {
     pub pointer: GuestAddr,
     pub arguments: Range<GuestAddr>,

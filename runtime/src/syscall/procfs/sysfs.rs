@@ -164,7 +164,7 @@ fn in_nodes(process: &Process, path: &[&str]) -> Option<Entry> {
             file((0..topology.nodes).map(to).collect::<Vec<_>>().join(" "))
         }
         ["meminfo"] => {
-            let share = process.limits.recent_shares()[process.node.host_of(node).index()];
+            let share = process.limits.job_shares()[process.node.host_of(node).index()];
             let used = share.resident.min(share.cap);
             let line = |(label, pages): (&str, u64)| {
                 format!("Node {node} {label:16}{:8} kB", pages * PAGE_BYTES as u64 / 1024)

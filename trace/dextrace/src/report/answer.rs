@@ -1,5 +1,6 @@
 //! The sentences that open the report: how busy the nodes were, the largest loss, and what to change.
 
+use super::children::Children;
 use super::names::Names;
 use super::pages::Sharing;
 use super::survey::Survey;
@@ -15,11 +16,23 @@ const DOMINANT_PAGE: f64 = 0.2;
 const WAITS_OF_A_LOCK: u64 = 16;
 const MOST_NODES_LISTED: usize = 4;
 
-pub fn sentences(survey: &Survey, end_ns: u64, pages: &[PageEntry], code: &Table, names: &mut Names) -> Vec<String> {
+pub fn sentences(
+    survey: &Survey,
+    children: &Children,
+    end_ns: u64,
+    pages: &[PageEntry],
+    code: &Table,
+    names: &mut Names,
+) -> Vec<String> {
     // A trace of version 1 does not have the nodes' CPUs.
     let cpus = |node: u8| survey.cpus.get(usize::from(node)).map_or(1.0, |cpus| f64::from(*cpus).max(1.0));
     let part = |node: u8, activity: Activity| survey.nodes[&node].time.parts()[activity as usize] as f64;
     let (nodes, run_ns) = (|| survey.nodes.keys().copied(), end_ns.max(1) as f64);
+    if let Some(advice) = children.advice(nodes().map(|node| part(node, Activity::Computing)).sum()) {
+        let own = |node| if survey.nodes.contains_key(&node) { part(node, Activity::Computing) } else { 0.0 };
+        let busy = |node| ((own(node) + children.computing_ns(node)) / run_ns / cpus(node)).min(1.0);
+        return vec![how_busy(&Vec::from_iter((0..survey.cpus.len() as u8).map(busy)), false), advice];
+    }
     let busy: Vec<_> = nodes().map(|node| (part(node, Activity::Computing) / run_ns / cpus(node)).min(1.0)).collect();
     let all_cpus: f64 = nodes().map(cpus).sum();
     let share = |activity| nodes().map(|node| part(node, activity)).sum::<f64>() / run_ns / all_cpus;
@@ -45,7 +58,7 @@ pub fn sentences(survey: &Survey, end_ns: u64, pages: &[PageEntry], code: &Table
             "The largest loss is that the program never had more than {}.",
             counted(survey.most_threads, "thread")
         );
-        (loss, format!("Ask it for {all_cpus} threads. Child processes do not count, since they stay on node 0."))
+        (loss, format!("Ask it for {all_cpus} threads. If its work runs in child processes, give --children spread."))
     } else if let Some((word, lock)) = lock.filter(|_| locked > idle / 2.0 && locked >= share(Activity::Io)) {
         let place = lock.longest_at.as_ref().map_or(String::new(), |code| format!(", as in {}", names.code(code)));
         let (name, waited) = (names.data(word).exact(), duration(lock.waits.total_ns));

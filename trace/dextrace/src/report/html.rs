@@ -29,6 +29,7 @@ pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
     for note in &report.notes {
         writeln!(out, r#"<p class="note">Note: {}</p>"#, encode_text(note))?;
     }
+    report.children.iter().try_for_each(|table| section(table, out))?;
     section(&report.time, out)?;
     pictures::timeline(&report.timeline, out)?;
     section(&report.placement, out)?;

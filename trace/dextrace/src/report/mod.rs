@@ -3,6 +3,7 @@
 mod address_map;
 mod answer;
 mod callers;
+mod children;
 pub mod html;
 mod names;
 mod pages;
@@ -24,6 +25,7 @@ use rustc_hash::FxHashMap;
 
 use crate::input::Trace;
 use address_map::AddressMap;
+use children::Children;
 use names::Names;
 use pages::{Access, PageStory};
 use survey::Survey;
@@ -43,6 +45,7 @@ pub struct Report {
     notes: Vec<String>,
     /// How busy the nodes were, the largest loss, and what to change.
     answer: Vec<String>,
+    children: Option<Table>,
     time: Table,
     placement: Table,
     /// The costliest first. Only the first `top` are listed.
@@ -60,17 +63,13 @@ pub struct Report {
 
 impl Report {
     pub fn of(trace: &Trace, top: usize) -> Result<Self> {
-        let (mut survey, mut names) = (Survey::default(), Names::new(trace.header.started_ns));
-        let extent = trace.for_each(|record| {
-            survey.note(record, &mut names);
-            Ok(())
-        })?;
-        survey.finish(extent.end_ns);
+        let mut names = Names::new(trace.header.started_ns);
+        let ((survey, extent), children) = (Survey::of(trace, &mut names)?, Children::of(trace)?);
         let (stories, timeline) = look_closer(trace, &survey, top.max(HEAT_MAP_PAGES), extent.end_ns, &mut names)?;
 
         let pages: Vec<_> = stories.into_iter().map(|story| PageEntry::new(story, &survey, &mut names)).collect();
         let (code, locks) = (tables::code(&survey, top, &mut names), tables::locks(&survey, top, &mut names));
-        let answer = answer::sentences(&survey, extent.end_ns, &pages, &code, &mut names);
+        let answer = answer::sentences(&survey, &children, extent.end_ns, &pages, &code, &mut names);
         names.warnings.iter().for_each(|warning| eprintln!("dextrace: warning: {warning}"));
         let left_out = Categories(Categories::ALL.0 & !trace.header.categories.0);
         let left_out = (left_out != Categories::NONE)
@@ -81,6 +80,7 @@ impl Report {
             summary: format!("{} on {nodes}, {events}", duration(extent.end_ns)),
             notes: extent.warnings.iter().cloned().chain(names.warnings).chain(left_out).collect(),
             answer,
+            children: children.table(top),
             time: tables::time(&survey),
             placement: survey.decisions.table(),
             memory: tables::memory(&survey),

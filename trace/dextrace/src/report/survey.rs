@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
 use dex_trace::{Event, Reason, Record};
 
 use super::address_map::{AddressMap, Spot};
@@ -12,6 +13,7 @@ use super::placement::Decisions;
 use super::tally::{Costly, Tally, Waits};
 use super::time::{Span, Split, Stays};
 use super::traffic::Traffic;
+use crate::input::{Extent, Trace};
 
 /// Each tally takes some 30 MB when full.
 const MOST_KEYS: usize = 200_000;
@@ -67,7 +69,17 @@ fn charge(nodes: &mut BTreeMap<u8, NodeTotals>) -> impl FnMut(Span) {
 }
 
 impl Survey {
-    pub fn note(&mut self, record: &Record, names: &mut Names) {
+    pub fn of<'a>(trace: &'a Trace, names: &mut Names) -> Result<(Self, &'a Extent)> {
+        let mut survey = Self::default();
+        let extent = trace.for_each(|record| {
+            survey.note(record, names);
+            Ok(())
+        })?;
+        survey.finish(extent.end_ns);
+        Ok((survey, extent))
+    }
+
+    fn note(&mut self, record: &Record, names: &mut Names) {
         self.map.note(&record.event, names);
         self.stays.note(record, charge(&mut self.nodes));
         let node = self.nodes.entry(record.node).or_default();
@@ -111,7 +123,7 @@ impl Survey {
         }
     }
 
-    pub fn finish(&mut self, end_ns: u64) {
+    fn finish(&mut self, end_ns: u64) {
         self.decisions.part(end_ns);
         self.stays.end_all(end_ns, charge(&mut self.nodes));
     }

@@ -12,6 +12,7 @@ pub fn write(report: &Report, out: &mut dyn Write) -> Result<()> {
     writeln!(out)?;
     wrapped(&report.answer.join(" "), "", out)?;
     report.notes.iter().try_for_each(|note| writeln!(out, "Note: {note}"))?;
+    report.children.iter().try_for_each(|table| section(table, out))?;
     section(&report.time, out)?;
     section(&report.placement, out)?;
     writeln!(out, "\nCostliest pages, those fought over first")?;

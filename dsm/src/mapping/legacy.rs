@@ -1,0 +1,125 @@
+//! A `fork` whose child stays under dexrun. The kernel copies the origin's frames and file views, and the child makes a
+//! new [`Memory`] of them.
+
+use nix::errno::Errno;
+
+use crate::address::{GUEST_PAGES, PageRange, Pages};
+use crate::coherence::Adoption;
+use crate::mapping::frozen::{Frozen, Presence};
+use crate::mapping::replica::Edit;
+use crate::memory::{Map, Memory};
+use crate::space::{Inheritance, Region, Sharing};
+use crate::tracing;
+
+/// What a child has of its parent's memory.
+pub struct Legacy {
+    map: Map,
+    last_id: u64,
+    pub(crate) must_protect_copies: bool,
+    /// Pages that the origin has, and whether each run may differ from its file.
+    frames: Vec<(Pages, bool)>,
+}
+
+impl Legacy {
+    /// The parts of the guest range that are not real mappings of files.
+    pub(crate) fn reserved(&self) -> Vec<PageRange> {
+        let regions = self.map.space.regions(&GUEST_PAGES).into_iter();
+        let anchored = regions.filter(|(_, region)| region.sharing() == Sharing::Anchored).map(|(part, _)| part);
+        anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES).collect()
+    }
+}
+
+/// Of a chunk's pages in `region`, those that exist only in memory.
+fn irreplaceable(region: &Region, presence: &Presence) -> Pages {
+    let mask = if region.backing.is_some() { presence.dirtied } else { presence.present.mask };
+    Pages { mask: mask & presence.present.mask, ..presence.present }
+}
+
+impl Memory {
+    /// It fails with ENOMEM if the origin has no room for all pages. A caller that has paused the threads can then do
+    /// without `gathers`.
+    pub fn freeze_for_fork(&self, gathers: bool) -> Result<Frozen<'_>, Errno> {
+        let mut change = self.change();
+        change.anchor_for_child(true)?;
+        let _keeps_pages = self.pool.permit.write();
+        let fence = change.fence_others(&GUEST_PAGES);
+        if gathers {
+            change.gather_copies()?;
+        }
+        fence.close();
+        Ok(Frozen::behind(fence, change))
+    }
+
+    /// In the child, before its thread runs.
+    pub fn inherit(&self, Legacy { map, last_id, frames, .. }: Legacy) -> Result<(), Errno> {
+        let regions = map.space.regions(&GUEST_PAGES);
+        regions.iter().for_each(|(range, region)| tracing::edit(&map, &Edit::Describe(range.clone(), *region)));
+        (*self.map.write(), *self.changing.lock()) = (map, last_id);
+        for (pages, is_written) in frames {
+            let mut shard = self.shard(pages.chunk).lock();
+            if is_written {
+                self.adopt_writable(&mut shard, pages);
+                continue;
+            }
+            // The fork has taken the write protection from every page.
+            self.set_writable(pages, false);
+            shard.machine.adopt_copies(pages, false);
+            shard.machine.adopt_holder(Adoption { holder: self.node, pages, written: Default::default() });
+            tracing::ownership(pages, tracing::right(false));
+            self.count_resident(pages.mask.count() as u64);
+            self.pool.recency.lock().note_arrival(pages.chunk, false);
+        }
+        regions.into_iter().try_for_each(|(range, region)| match region.inheritance {
+            Inheritance::Copy => Ok(()),
+            Inheritance::Zeros => self.change().discard(&range),
+            Inheritance::Nothing => self.change().unmap(range),
+        })
+    }
+}
+
+impl Frozen<'_> {
+    fn split(&self, visit: impl FnMut((&Region, Pages, Pages))) {
+        let regions = self.memory().with_space(|space| space.regions(&GUEST_PAGES));
+        let chunks = regions.iter().flat_map(|(range, region)| self.presence(range).map(move |it| (region, it)));
+        let parts = chunks.map(|(region, presence)| {
+            let Pages { chunk, mask } = presence.present;
+            let lacking = self.memory().shard(chunk).lock().machine.lacking(presence.present, crate::Access::Read);
+            (region, Pages { chunk, mask: mask - lacking }, irreplaceable(region, &presence))
+        });
+        parts.for_each(visit);
+    }
+
+    /// What the child needs and the origin lacks, in runs that [`Self::read`] takes.
+    pub fn left_elsewhere(&self) -> Vec<PageRange> {
+        let mut left = Vec::new();
+        self.split(|(region, here, needed)| {
+            if region.inheritance == Inheritance::Copy {
+                left.extend(Pages { mask: needed.mask - here.mask, ..needed }.runs());
+            }
+        });
+        left
+    }
+
+    /// Calls `fork`, which gives 0 in the child. That calls `continue_as_child`, and must use no lock that exists now.
+    pub fn fork(&self, fork: impl FnOnce() -> i32, continue_as_child: impl FnOnce(Legacy) -> i32) -> i32 {
+        let (memory, mut frames) = (self.memory(), Vec::new());
+        self.split(|(_, here, needed)| {
+            let parts = [(here.mask & needed.mask, true), (here.mask - needed.mask, false)];
+            frames
+                .extend(parts.into_iter().filter(|it| !it.0.is_empty()).map(|(mask, it)| (Pages { mask, ..here }, it)));
+        });
+        // The write lock keeps every protocol action out until the fork is done.
+        let mut map = memory.map.write();
+        memory.note_news();
+        memory.clear_breakpoints_in(&GUEST_PAGES);
+        match fork() {
+            0 => continue_as_child(Legacy {
+                map: std::mem::take(&mut *map),
+                last_id: self.last_id(),
+                must_protect_copies: memory.frames.must_protect_copies,
+                frames,
+            }),
+            other => other,
+        }
+    }
+}

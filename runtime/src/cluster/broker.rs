@@ -1,0 +1,118 @@
+//! With `--children spread` the supervisor is a broker: any process of the job may ask it for nodes of its own.
+//!
+//! All of them hold one end of a socket, the **door**. A request comes with a **session** socket, on which the answer goes
+//! and whose end says that the nodes are no longer needed. The supervisor stays until the program and all sessions
+//! have ended. This is the broker for one machine; [`super::startup`] has the one for several.
+
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering::SeqCst;
+
+use bincode::{Decode, Encode};
+use dex_comm::{Builder, LocalMesh, NodeId, Options};
+use dex_dsm::ORIGIN;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::waitpid;
+use nix::unistd::Pid;
+
+use super::Settings;
+use super::supervisor::fork_node;
+use super::wire::{self, Order, Start};
+use crate::host::{receive_datagram, send_datagram};
+use crate::origin::Ledger;
+
+/// From a process, through the door.
+#[derive(Encode, Decode)]
+pub enum Knock {
+    /// `port` is where it listens, if the job has several hosts.
+    Join { settings: Box<Settings>, pid: i32, port: u16 },
+    /// It has lost a node, and this is the line for the user.
+    Fail(String),
+}
+
+/// The answer to [`Knock::Join`]. Without one, the job is over.
+#[derive(Encode, Decode)]
+pub enum Welcome {
+    /// The description of an invitation, whose descriptors come with it.
+    Local(Vec<u8>),
+    Network(Box<Start>),
+    Refusal(String),
+}
+
+/// What a node needs of the code above this folder.
+pub struct NodeMaker {
+    pub options: fn(&Settings) -> Options,
+    pub run: fn(NodeId, Builder, Settings, i32) -> !,
+}
+
+struct Broker {
+    /// The program's socket and the door, until the program has ended.
+    entrances: Option<[File; 2]>,
+    sessions: Vec<(File, Vec<Pid>)>,
+}
+
+pub fn broker_locally(origin: File, door: File, ledger: &Ledger, maker: &NodeMaker) {
+    let mut broker = Broker { entrances: Some([origin, door]), sessions: Vec::new() };
+    while broker.entrances.is_some() || !broker.sessions.is_empty() {
+        let sockets = broker.sessions.iter().map(|(session, _)| session).chain(broker.entrances.iter().flatten());
+        let mut watched: Vec<_> = sockets.map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
+        let _ = poll(&mut watched, PollTimeout::NONE);
+        let Some(ready) = watched.iter().position(|socket| socket.any() == Some(true)) else { continue };
+        match (ready.checked_sub(broker.sessions.len()), &broker.entrances) {
+            (None, _) => end(&broker.sessions.swap_remove(ready).1),
+            (Some(1), Some([origin, door])) => match receive_datagram(door) {
+                Some((Knock::Fail(line), _)) => wire::send(origin, &Order::Fail(line)),
+                Some((Knock::Join { settings, pid, .. }, session)) => broker.admit(&settings, pid, session, maker),
+                None => {}
+            },
+            _ => {
+                ledger.is_over.store(true, SeqCst);
+                broker.entrances = None;
+            }
+        }
+    }
+}
+
+fn end(nodes: &[Pid]) {
+    nodes.iter().for_each(|node| _ = kill(*node, Signal::SIGKILL));
+    nodes.iter().for_each(|node| _ = waitpid(*node, None));
+}
+
+impl Broker {
+    fn admit(&mut self, settings: &Settings, pid: i32, mut descriptors: Vec<OwnedFd>, maker: &NodeMaker) {
+        let Some(session) = descriptors.pop() else { return };
+        self.sessions.push((session.into(), Vec::new()));
+        let (welcome, descriptors) =
+            self.fork_nodes(settings, pid, maker).unwrap_or_else(|cause| (Welcome::Refusal(cause), Vec::new()));
+        // If the process is gone, the session's end shows that.
+        self.sessions.last().inspect(|(session, _)| _ = send_datagram(session, &welcome, &descriptors));
+    }
+
+    fn fork_nodes(
+        &mut self,
+        settings: &Settings,
+        pid: i32,
+        maker: &NodeMaker,
+    ) -> Result<(Welcome, Vec<OwnedFd>), String> {
+        let mesh = LocalMesh::new(settings.topology.nodes, settings.network.transport, (maker.options)(settings));
+        let mut mesh = Some(mesh.map_err(|error| error.to_string())?);
+        for id in (1..settings.topology.nodes).map(NodeId::new) {
+            let life = || {
+                (self.entrances, self.sessions) = (None, Vec::new());
+                (maker.run)(
+                    id,
+                    mesh.take().expect("each child has its own copy").into_builder(id),
+                    settings.clone(),
+                    pid,
+                )
+            };
+            let node =
+                fork_node(id, life).map_err(|errno| format!("cannot start node {id} ({errno}); raise `ulimit -u`"))?;
+            self.sessions.last_mut().into_iter().for_each(|(_, nodes)| nodes.push(node));
+        }
+        let invitation =
+            mesh.expect("the parent keeps its copy").into_invitation(ORIGIN).map_err(|error| error.to_string())?;
+        Ok((Welcome::Local(invitation.description), invitation.descriptors))
+    }
+}

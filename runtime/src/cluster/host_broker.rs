@@ -1,0 +1,93 @@
+//! The [broker](super::broker) of a job that spans hosts. Its agents stay logged in, and fork nodes for one process after
+//! another. Those end by themselves when their process does.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::Sender;
+
+use dex_comm::Secret;
+
+use super::Settings;
+use super::broker::{Knock, Welcome};
+use super::launcher::{self, Event};
+use super::startup::{News, Startup, Stop, addresses};
+use super::wire::{self, Order, Report, Start};
+use crate::host::{receive_datagram, send_datagram};
+use crate::origin::Ledger;
+
+/// A process that waits for its nodes. Only the first in the queue is being served.
+struct Applicant {
+    settings: Box<Settings>,
+    pid: i32,
+    port: u16,
+    session: File,
+    /// From each host that has answered.
+    ports: Vec<Option<Vec<u16>>>,
+}
+
+impl Startup<'_> {
+    pub(super) fn broker(&self, door: File, ledger: &Ledger, ips: &[IpAddr], sender: &Sender<News>) -> Stop {
+        let knocks = sender.clone();
+        let listen = move || {
+            while let Some((knock, mut descriptors)) = receive_datagram(&door) {
+                let _ = knocks.send(News::Knock(knock, descriptors.pop().map(File::from)));
+            }
+        };
+        if let Err(line) = launcher::in_background(listen) {
+            return line.into();
+        }
+        let (mut queue, mut sessions, mut is_over) = (VecDeque::<Applicant>::new(), 0, false);
+        while !is_over || sessions > 0 {
+            let mut failure = None;
+            match self.news.recv().unwrap_or(News::Dismissed) {
+                News::Knock(Knock::Join { settings, pid, port }, Some(session)) if !is_over => {
+                    let ports = self.launchers.iter().map(|launcher| launcher.is_none().then(Vec::new)).collect();
+                    queue.push_back(Applicant { settings, pid, port, session, ports });
+                    if queue.len() == 1 {
+                        self.ask_for_ports(ips);
+                    }
+                }
+                News::Host(host, Event::Report(Report::Ports(ports))) => {
+                    queue
+                        .front_mut()
+                        .into_iter()
+                        .zip([ports])
+                        .for_each(|(first, ports)| first.ports[host] = Some(ports));
+                    if queue.front().is_some_and(|first| first.ports.iter().all(Option::is_some)) {
+                        failure = queue.pop_front().and_then(|first| self.welcome(first, ips, sender).err());
+                        sessions += usize::from(failure.is_none());
+                        queue.front().inspect(|_| self.ask_for_ports(ips));
+                    }
+                }
+                News::Knock(Knock::Fail(line), _) => failure = Some(line),
+                News::Host(host, event) => failure = self.on_event_while_running(host, event).err(),
+                News::SessionEnded => sessions -= 1,
+                News::Dismissed => {
+                    ledger.is_over.store(true, SeqCst);
+                    is_over = true;
+                    queue.clear();
+                }
+                _ => {}
+            }
+            failure.into_iter().for_each(|line| wire::send(self.origin, &Order::Fail(line)));
+        }
+        Stop::Dismissed
+    }
+
+    fn welcome(&self, applicant: Applicant, ips: &[IpAddr], sender: &Sender<News>) -> Result<(), String> {
+        let Applicant { settings, pid, port, session, ports } = applicant;
+        let addresses = addresses(settings.topology.nodes, ips, port, ports.into_iter().flatten().collect());
+        let secret = Secret::generate().map_err(|error| error.to_string())?;
+        let start = Box::new(Start { settings: *settings, addresses, secret, origin_pid: pid });
+        self.launchers.iter().flatten().for_each(|launcher| launcher.send(Order::Start(start.clone())));
+        // If the process is gone, the session's end shows that.
+        let _ = send_datagram(&session, &Welcome::Network(start), &[]);
+        let sender = sender.clone();
+        launcher::in_background(move || {
+            receive_datagram::<()>(&session);
+            let _ = sender.send(News::SessionEnded);
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! Messages that carry descriptors, on a Unix socket that keeps their borders.
+
+use std::fs::File;
+use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+use bincode::{Decode, Encode};
+use nix::errno::Errno;
+use nix::sys::socket::{
+    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, recvmsg, sendmsg, socketpair,
+};
+
+const MOST_BYTES: usize = 128 << 10;
+/// Linux's limit.
+const MOST_DESCRIPTORS: usize = 253;
+
+pub fn datagram_pair() -> nix::Result<(File, File)> {
+    let (one, other) = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+    Ok((one.into(), other.into()))
+}
+
+pub fn send_datagram(socket: &File, message: &impl Encode, descriptors: &[OwnedFd]) -> nix::Result<()> {
+    let bytes = bincode::encode_to_vec(message, bincode::config::standard()).or(Err(Errno::EINVAL))?;
+    let numbers: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+    let rights = [ControlMessage::ScmRights(&numbers)];
+    sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(&bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None).map(drop)
+}
+
+/// `None` once the other end is closed.
+pub fn receive_datagram<T: Decode<()>>(socket: &File) -> Option<(T, Vec<OwnedFd>)> {
+    let (mut bytes, mut control) = (vec![0; MOST_BYTES], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
+    let (len, numbers) = loop {
+        match recvmsg::<()>(
+            socket.as_raw_fd(),
+            &mut [IoSliceMut::new(&mut bytes)],
+            Some(&mut control),
+            MsgFlags::MSG_CMSG_CLOEXEC,
+        ) {
+            Err(Errno::EINTR) => {}
+            received => {
+                let received = received.ok()?;
+                let rights =
+                    |control| if let ControlMessageOwned::ScmRights(numbers) = control { numbers } else { Vec::new() };
+                break (received.bytes, received.cmsgs().ok()?.flat_map(rights).collect::<Vec<_>>());
+            }
+        }
+    };
+    // SAFETY: the kernel has just made them.
+    let descriptors = numbers.into_iter().map(|number| unsafe { OwnedFd::from_raw_fd(number) }).collect();
+    let (message, _) =
+        bincode::decode_from_slice(&bytes[..len], bincode::config::standard().with_limit::<MOST_BYTES>()).ok()?;
+    Some((message, descriptors))
+}

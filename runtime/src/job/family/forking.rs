@@ -1,0 +1,167 @@
+//! The start of a child: a real `fork`, after which the child builds a new runtime around the memory that it has got, or
+//! the exec of a vfork child.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_dsm::space::Protection;
+use dex_dsm::{GuestAddr, Legacy, Memory, PageRange, TIME_BASE, byte_len};
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, send};
+
+use crate::arch::forget_frame_stacks;
+use crate::cluster::Settings;
+use crate::host::{SigSet, SoftLimits, SysResult, error_stream, set_host_mask, start_afresh, unpin};
+use crate::inspect::Standstill;
+use crate::job::ending::Job;
+use crate::job::launch::{Beginning, Launch};
+use crate::job::start::start;
+use crate::job::stats::Stats;
+use crate::node::{CheckpointSettings, GuestMemory, Persona};
+use crate::origin::{Actions, Image, Inherited, Process, Program, StoppedThread};
+
+/// What a forked child has of its parent, besides what the kernel gives it.
+pub struct Offspring {
+    pub legacy: Legacy,
+    pub thread: StoppedThread,
+    /// Where the program wants the child's id.
+    pub own_id_at: Option<GuestAddr>,
+    pub actions: Actions,
+    pub image: Image,
+    pub program_break: GuestAddr,
+    pub opened_sysfs_folders: Vec<Vec<String>>,
+    /// Pages for which the origin had no room, and the socket on which their contents come.
+    pub overflow: Option<(Vec<PageRange>, File)>,
+}
+
+impl Offspring {
+    pub fn receive_overflow(memory: &'static Memory, (runs, mut socket): (Vec<PageRange>, File)) -> io::Result<()> {
+        let mut guest = GuestMemory::new(memory);
+        for run in runs {
+            let mut bytes = vec![0; byte_len(&run)];
+            socket.read_exact(&mut bytes)?;
+            let (_, region) = memory.with_space(|space| space.find(run.start)).ok_or(Errno::EFAULT)?;
+            memory.change().protect(&run, Protection::READ_WRITE)?;
+            guest.write(run.start.addr(), &bytes).or(Err(Errno::EFAULT))?;
+            memory.change().protect(&run, region.protection)?;
+        }
+        Ok(())
+    }
+}
+
+impl Job {
+    fn settings_for_child(&self) -> Settings {
+        let mut settings = Settings { is_quiet: true, ..(*self.settings).clone() };
+        settings.tracing.leave_file_behind();
+        let resumed = self.node.is_resumed.then_some(Persona { pid: 0, machine: self.node.machine });
+        Settings { checkpoints: CheckpointSettings { resumed, ..CheckpointSettings::default() }, ..settings }
+    }
+
+    /// The family's, and then the one for dexrun's own lines.
+    fn descriptors_for_child(&self) -> (Vec<RawFd>, Option<RawFd>) {
+        (
+            self.family.get().expect("only a family keeps its children").descriptors(None),
+            error_stream().map(File::as_raw_fd),
+        )
+    }
+
+    /// In a vfork child, which has descriptors and limits of its own, but allocates in its parent's memory.
+    pub fn start_child(&self, program: Program, inherited: Inherited) -> ! {
+        launch(self.settings_for_child(), Beginning::Program(program), self.descriptors_for_child(), inherited)
+            .hand_over()
+    }
+
+    /// `thread` is the child's, which has yet to get its id.
+    pub fn fork_child(&self, thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult {
+        let (process, memory): (&Process, _) = (&self.process, self.node.memory);
+        let _not_joining = self.node.endpoint.prevent_joining();
+        let program_break = process.program_break.lock();
+        let (frozen, _paused) = match memory.freeze_for_fork(true) {
+            Err(Errno::ENOMEM) => {
+                let paused = Standstill::begin(process);
+                (memory.freeze_for_fork(false)?, Some(paused))
+            }
+            frozen => (frozen?, None),
+        };
+        let left = frozen.left_elsewhere();
+        let (sender, receiver) = (!left.is_empty()).then(UnixStream::pair).transpose()?.unzip();
+        let (settings, descriptors) = (self.settings_for_child(), self.descriptors_for_child());
+        let (actions, image, folders) =
+            (process.actions.copy(), process.image.clone(), process.opened_sysfs_folders.lock().clone());
+        let inherited = Inherited::of_limits(*process.limits.mapping.lock(), thread.binding);
+
+        let mask = set_host_mask(SigSet::ALL);
+        // SAFETY: the child uses only what has been copied for it here.
+        let fork = || Errno::result(unsafe { libc::fork() }).unwrap_or_else(|errno| -(errno as i32));
+        let pid = frozen.fork(fork, |legacy| {
+            let is_kept = |number: &RawFd| descriptors.0.contains(number) || descriptors.1 == Some(*number);
+            let unwanted = process.descriptors.of_runtime().iter().copied().filter(|number| !is_kept(number));
+            // SAFETY: the child never uses or drops the parent's runtime.
+            unwanted
+                .chain(sender.as_ref().map(AsRawFd::as_raw_fd))
+                .for_each(|number| _ = unsafe { libc::close(number) });
+            let offspring = Offspring {
+                legacy,
+                thread,
+                own_id_at,
+                actions,
+                image,
+                program_break: *program_break,
+                opened_sysfs_folders: folders,
+                overflow: receiver.map(|socket| (left.clone(), std::os::fd::OwnedFd::from(socket).into())),
+            };
+            become_child(launch(settings, Beginning::Fork(Box::new(offspring)), descriptors, inherited))
+        });
+        if let Some(sender) = sender.filter(|_| pid > 0) {
+            // A child that has been killed needs no more.
+            let _ = left.iter().try_for_each(|run| send_all(&sender, &frozen.read(run)));
+        }
+        drop(frozen);
+        set_host_mask(mask);
+        if pid > 0 { Ok(pid as u64) } else { Err(Errno::from_raw(-pid).into()) }
+    }
+}
+
+fn send_all(socket: &UnixStream, mut bytes: &[u8]) -> nix::Result<()> {
+    while !bytes.is_empty() {
+        bytes = &bytes[send(socket.as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL)?..];
+    }
+    Ok(())
+}
+
+fn launch(
+    settings: Settings,
+    beginning: Beginning,
+    (family, errors): (Vec<RawFd>, Option<RawFd>),
+    inherited: Inherited,
+) -> Launch {
+    unpin();
+    // SAFETY: the child has a table of its own, in which nothing else uses these.
+    let adopt = |descriptor| unsafe { File::from_raw_fd(descriptor) };
+    Launch {
+        settings,
+        beginning,
+        plan: None,
+        family: family.into_iter().map(adopt).collect(),
+        inherited,
+        stats_file: None,
+        errors: errors.map(adopt),
+        earlier: Stats::default(),
+        was_handed_over: true,
+        soft_limits: SoftLimits::borrow(),
+    }
+}
+
+fn become_child(launch: Launch) -> ! {
+    let offsets = TIME_BASE.offsets.each_ref().map(|offset| offset.load(Relaxed));
+    forget_frame_stacks();
+    let life = move || {
+        TIME_BASE.offsets.iter().zip(offsets).for_each(|(clock, offset)| clock.store(offset, Relaxed));
+        start(launch)
+    };
+    // SAFETY: this is the child of `libc::fork`, and the launch shares nothing with the parent's runtime.
+    unsafe { start_afresh(life) }
+}

@@ -1,0 +1,90 @@
+//! A process starts alone, and joins the other nodes when it first needs them.
+
+use std::net::TcpListener;
+use std::os::fd::{OwnedFd, RawFd};
+use std::sync::atomic::Ordering::Relaxed;
+
+use dex_comm::{Builder, Invitation, LocalMesh, Options, Transport};
+use dex_dsm::{Legacy, ORIGIN, PAGE_BYTES};
+
+use super::Family;
+use crate::cluster::{Knock, Settings, Welcome, listen};
+use crate::host::{SigSet, SoftLimits, datagram_pair, fail, receive_datagram, send_datagram, set_host_mask};
+use crate::job::assembly;
+use crate::job::ending::Job;
+use crate::job::join::{self, Identity};
+use crate::job::start::{Started, connect_origin, start_timer};
+use crate::origin::{DescriptorTable, DescriptorWindow};
+
+/// A process that `is_founder` joins at once, so that a job whose hosts cannot meet fails at its start.
+pub fn start_alone(
+    job: &'static Job,
+    settings: Settings,
+    window: DescriptorWindow,
+    legacy: Option<&Legacy>,
+    is_founder: bool,
+) -> Started {
+    let (settings, family) = (job.settings.set(settings), job.family.get().expect("the job has a family"));
+    let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
+    let known_cap = (!is_founder).then(|| family.ledger.caps[0].load(Relaxed) * PAGE_BYTES as u64);
+    let memory = join::reserve_memory(&identity, settings, 1, known_cap, legacy);
+    let options = Options { lowest_descriptor: window.lowest, ..Options::default() };
+    let endpoint = LocalMesh::new(1, Transport::Shm, options).and_then(|mesh| mesh.into_builder(ORIGIN).connect());
+    memory.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));
+    let node = join::make_node(&identity, settings, memory, job.node);
+    let descriptors = window.close(memory);
+    if settings.topology.nodes > 1 {
+        memory.set_connector(move || join_nodes(job, family, descriptors));
+    }
+    if is_founder {
+        node.endpoint.join();
+        family.ledger.caps.iter().zip(memory.shares()).for_each(|(known, share)| known.store(share.cap, Relaxed));
+    }
+    Started { node, addresses: Vec::new(), descriptors }
+}
+
+/// It runs on whichever thread needs the nodes, while the program's others go on.
+fn join_nodes(job: &'static Job, family: &Family, descriptors: DescriptorTable) {
+    let (settings, mask, limits) = (job.settings.expect(), set_host_mask(SigSet::ALL), SoftLimits::borrow());
+    let window = DescriptorWindow::beside_all(settings.descriptors_needed() + 1);
+    if let Some(builder) = ask_for_nodes(settings, family, &window) {
+        let (endpoint, watch, readiness) = connect_origin(job, builder, job.node.memory);
+        descriptors.extend(&window);
+        readiness.wait(&endpoint);
+        job.node.memory.attach_peers(endpoint);
+        watch.start(job.node.expect(), settings);
+        start_timer(job.node.expect());
+    }
+    limits.give_back();
+    set_host_mask(mask);
+}
+
+/// `None` if the job is over.
+fn ask_for_nodes(settings: &Settings, family: &Family, window: &DescriptorWindow) -> Option<Builder> {
+    let listening = settings.cluster.as_ref().map(|cluster| {
+        let address = cluster.origin_address.expect("the supervisor has told it");
+        let (listener, port) = listen(cluster, ORIGIN, address).unwrap_or_else(|line| fail(format_args!("{line}")));
+        (TcpListener::from(lift(window, listener)), port)
+    });
+    let (session, brokers_end) =
+        datagram_pair().unwrap_or_else(|errno| fail(format_args!("cannot make a socket: {errno}")));
+    let (session, pid) = (lift(window, session).into(), std::process::id() as i32);
+    let knock =
+        Knock::Join { settings: Box::new(settings.clone()), pid, port: listening.as_ref().map_or(0, |it| it.1) };
+    send_datagram(&family.door, &knock, &[brokers_end.into()]).ok()?;
+    let (welcome, descriptors) = receive_datagram(&session)?;
+    family.session.get_or_init(|| session);
+    let lowest: RawFd = window.lowest;
+    Some(match (welcome, listening) {
+        (Welcome::Network(start), Some((listener, _))) => assembly::builder(&start, ORIGIN, listener, lowest),
+        (Welcome::Local(description), _) => {
+            Invitation { description, descriptors }.into_builder(join::mesh_options(settings, ORIGIN, lowest))
+        }
+        (Welcome::Refusal(cause), _) => fail(format_args!("{cause}")),
+        (Welcome::Network(_), None) => unreachable!("only a job with several hosts is given addresses"),
+    })
+}
+
+fn lift(window: &DescriptorWindow, descriptor: impl Into<OwnedFd>) -> OwnedFd {
+    window.lift(descriptor).unwrap_or_else(|error| fail(format_args!("{error}; raise `ulimit -n`"))).into()
+}

@@ -1,0 +1,88 @@
+//! The thread that keeps a process in touch with its family: it reports, shares the nodes' memory, and obeys the job's end.
+
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use dex_comm::NodeId;
+
+use super::Family;
+use crate::host::{abandon, error_stream, halt_if_closing, schedule_as_urgent, spawn};
+use crate::job::ending::Job;
+use crate::origin::Process;
+
+/// A child that ends within this time never starts the runtime's other threads, and is never moved.
+const INFANCY: Duration = Duration::from_millis(20);
+const PAUSE: Duration = Duration::from_millis(50);
+/// Under `--node-memory`, a node can be over its cap for this long.
+const PAUSE_WHEN_CAPPED: Duration = Duration::from_millis(5);
+/// 8 MiB, below which a process could not make progress.
+const SMALLEST_SHARE_PAGES: u64 = 2048;
+
+/// `grow_up` starts the threads that a short process does without.
+pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl FnOnce() + Send + 'static) {
+    let is_capped = job.settings.node_memory.is_some();
+    spawn("dexrun-family", move || {
+        if !family.is_root && !is_capped {
+            std::thread::sleep(INFANCY);
+        }
+        halt_if_closing();
+        grow_up();
+        schedule_as_urgent();
+        loop {
+            if family.ledger.has_failed.load(SeqCst) && !family.is_root {
+                family.ledger.withdraw();
+                abandon();
+            }
+            halt_if_closing();
+            if family.ledger.is_over.load(SeqCst) {
+                return outlive_the_job(&job.process, family);
+            }
+            share_memory(&job.process, family, is_capped);
+            std::thread::sleep(if is_capped { PAUSE_WHEN_CAPPED } else { PAUSE });
+        }
+    });
+}
+
+/// On each node a process may have what the others leave, and can always claim an equal share from those that have more.
+fn share_memory(process: &Process, family: &Family, is_capped: bool) {
+    let (memory, ledger) = (process.node.memory, family.ledger);
+    if !is_capped {
+        return ledger.report_resident([memory.usage().resident_bytes / dex_dsm::PAGE_BYTES as u64].into_iter());
+    }
+    let shares = memory.shares();
+    ledger.report_resident(shares.iter().map(|share| share.resident));
+    for (node, share) in shares.iter().enumerate() {
+        let (cap, others) = (ledger.caps[node].load(Relaxed), Vec::from_iter(ledger.others_resident(node)));
+        let rivals = others.iter().filter(|pages| **pages > SMALLEST_SHARE_PAGES / 2).count() as u64;
+        let small: u64 = others.iter().filter(|pages| **pages <= SMALLEST_SHARE_PAGES / 2).sum();
+        let allowed = cap.saturating_sub(others.iter().sum()).max(cap.saturating_sub(small) / (rivals + 1));
+        if allowed.max(SMALLEST_SHARE_PAGES) != share.cap {
+            memory.set_cap_of(NodeId::new(node), allowed.max(SMALLEST_SHARE_PAGES));
+        }
+    }
+}
+
+/// Brings the threads and pages to the origin, and gives the nodes up.
+fn outlive_the_job(process: &Process, family: &Family) {
+    let (memory, link) = (process.node.memory, process.node.endpoint);
+    link.begin_leaving();
+    loop {
+        let threads = process.threads.all();
+        threads.iter().for_each(|thread| thread.confine());
+        if !link.accepts_threads() && link.nodes() == 1 || threads.iter().all(|thread| thread.is_at_origin()) {
+            let used_elsewhere = process.remote_cpu();
+            if memory.leave_peers() {
+                *process.unclocked_cpu.lock() += used_elsewhere;
+                break;
+            }
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    family.end_session();
+    // Whoever reads the job's standard error must not have to wait for a daemon that has closed its own.
+    if let Some(errors) = error_stream() {
+        // SAFETY: both descriptors are the runtime's, and stay open. Nobody reads the tally any more.
+        unsafe { libc::dup3(family.tally.as_raw_fd(), errors.as_raw_fd(), libc::O_CLOEXEC) };
+    }
+}

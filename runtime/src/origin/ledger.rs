@@ -1,0 +1,153 @@
+//! What the processes of a job with `--children spread` know of each other. All are on the origin, and share this memory.
+//!
+//! Any of them may be killed or stopped at any instant. So each writes only its own entry, a load counts only while it
+//! is fresh, and the one lock lapses by itself.
+
+use std::fs::File;
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
+
+use dex_comm::MAX_NODES;
+use dex_dsm::host_clock;
+use memmap2::MmapRaw;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+
+/// Further processes run too, but the others do not see them.
+const MOST_MEMBERS: usize = 4096;
+/// Several of a process's reports, even on a busy core.
+const FRESH_NANOS: i64 = 250_000_000;
+/// Far longer than a decision takes.
+const LOCK_NANOS: i64 = 5_000_000;
+
+#[repr(C)]
+struct Entry {
+    /// Zero while it is free.
+    pid: AtomicI32,
+    updated: AtomicI64,
+    /// For each node, the cores that the process's threads want there, as the bits of an `f32`.
+    loads: [AtomicU32; MAX_NODES],
+    resident_pages: [AtomicU64; MAX_NODES],
+}
+
+#[repr(C)]
+pub struct Ledger {
+    /// The program has ended, so those that are left must go to the origin.
+    pub is_over: AtomicBool,
+    /// The job has lost a node, so all must end.
+    pub has_failed: AtomicBool,
+    /// In pages, for each node.
+    pub caps: [AtomicU64; MAX_NODES],
+    locked_until: AtomicI64,
+    entries_used: AtomicUsize,
+    entries: [Entry; MOST_MEMBERS],
+}
+
+fn now() -> i64 {
+    host_clock(libc::CLOCK_MONOTONIC).unwrap_or(0)
+}
+
+impl Entry {
+    fn is_fresh(&self) -> bool {
+        now() - self.updated.load(Relaxed) < FRESH_NANOS
+    }
+
+    fn is_alive(&self) -> bool {
+        matches!(self.pid.load(SeqCst), pid @ 1.. if self.is_fresh() || kill(Pid::from_raw(pid), None).is_ok())
+    }
+}
+
+impl Ledger {
+    pub fn create() -> io::Result<File> {
+        let file = File::from(memfd_create(c"dexrun-ledger", MFdFlags::MFD_CLOEXEC)?);
+        file.set_len(size_of::<Self>() as u64).map(|()| file)
+    }
+
+    pub fn map(file: &File) -> io::Result<&'static Self> {
+        let memory = Box::leak(Box::new(MmapRaw::map_raw(file)?));
+        // SAFETY: `create` has sized it, and it is made of atomics for which zeros are valid.
+        Ok(unsafe { &*memory.as_ptr().cast() })
+    }
+
+    fn used(&self) -> &[Entry] {
+        &self.entries[..self.entries_used.load(SeqCst)]
+    }
+
+    fn others(&self) -> impl Iterator<Item = &Entry> {
+        let own = std::process::id() as i32;
+        self.used().iter().filter(move |entry| entry.pid.load(SeqCst) != own && entry.is_alive())
+    }
+
+    /// This process's, which it takes if it has none.
+    fn own(&self) -> Option<&Entry> {
+        let own = std::process::id() as i32;
+        self.used().iter().find(|entry| entry.pid.load(SeqCst) == own).or_else(|| {
+            let claim = |entry: &Entry| {
+                let holder = entry.pid.load(SeqCst);
+                !entry.is_alive() && entry.pid.compare_exchange(holder, own, SeqCst, SeqCst).is_ok()
+            };
+            let index = self.entries.iter().position(claim)?;
+            let entry = &self.entries[index];
+            entry.loads.iter().for_each(|load| load.store(0, Relaxed));
+            entry.resident_pages.iter().for_each(|pages| pages.store(0, Relaxed));
+            self.entries_used.fetch_max(index + 1, SeqCst);
+            Some(entry)
+        })
+    }
+
+    pub fn report_resident(&self, pages: impl Iterator<Item = u64>) {
+        if let Some(entry) = self.own() {
+            entry.resident_pages.iter().zip(pages).for_each(|(known, pages)| known.store(pages, Relaxed));
+            entry.updated.store(now(), Relaxed);
+        }
+    }
+
+    /// The process is ending, or starting another program.
+    pub fn withdraw(&self) {
+        let own = std::process::id() as i32;
+        self.used().iter().for_each(|entry| _ = entry.pid.compare_exchange(own, 0, SeqCst, SeqCst));
+    }
+
+    pub fn other_pids(&self) -> Vec<i32> {
+        self.others().map(|entry| entry.pid.load(SeqCst)).collect()
+    }
+
+    pub fn has_running_others(&self) -> bool {
+        self.others().any(Entry::is_fresh)
+    }
+
+    /// The pages that each of the other processes has on a node.
+    pub fn others_resident(&self, node: usize) -> impl Iterator<Item = u64> {
+        self.others().map(move |entry| entry.resident_pages[node].load(Relaxed))
+    }
+
+    /// `decide` is given the others' load on each node, and gives this process's. Processes take turns, or all would
+    /// move to the same empty node.
+    pub fn place<T>(&self, nodes: usize, decide: impl FnOnce(Vec<f64>) -> (T, Vec<f64>)) -> T {
+        let deadline = loop {
+            let (held_until, now) = (self.locked_until.load(SeqCst), now());
+            if held_until < now
+                && self.locked_until.compare_exchange(held_until, now + LOCK_NANOS, SeqCst, SeqCst).is_ok()
+            {
+                break now + LOCK_NANOS;
+            }
+            std::thread::yield_now();
+        };
+        let mut background = vec![0.0; nodes];
+        for entry in self.others().filter(|entry| entry.is_fresh()) {
+            background
+                .iter_mut()
+                .zip(&entry.loads)
+                .for_each(|(sum, load)| *sum += f64::from(f32::from_bits(load.load(Relaxed))));
+        }
+        let (decision, loads) = decide(background);
+        if let Some(entry) = self.own() {
+            entry.loads.iter().zip(loads).for_each(|(known, load)| known.store((load as f32).to_bits(), Relaxed));
+            entry.updated.store(now(), Relaxed);
+        }
+        let _ = self.locked_until.compare_exchange(deadline, 0, SeqCst, SeqCst);
+        decision
+    }
+}
