@@ -29,7 +29,9 @@ LAYOUTS = {"one node": ["-n", "1"], "two nodes": ["-n", "2", "--node-memory", "6
 
 def time_dd(folder: Path) -> float:
     started = time.monotonic()
-    subprocess.run(["dd", "if=/dev/zero", f"of={folder}/dd", "bs=1M", "count=1024", "conv=fsync", "status=none"], check=True)
+    subprocess.run(
+        ["dd", "if=/dev/zero", f"of={folder}/dd", "bs=1M", "count=1024", "conv=fsync", "status=none"], check=True
+    )
     seconds = time.monotonic() - started
     (folder / "dd").unlink()
     return seconds
@@ -53,7 +55,10 @@ def time_checkpoints(folder: Path, layout: list[str]) -> list[float]:
 
 
 def writing(folder: Path, runs: int) -> str:
-    samples = [[time_dd(folder), *(it for layout in LAYOUTS.values() for it in time_checkpoints(folder, layout))] for _ in range(runs)]
+    samples = [
+        [time_dd(folder), *(it for layout in LAYOUTS.values() for it in time_checkpoints(folder, layout))]
+        for _ in range(runs)
+    ]
     names = ["`dd conv=fsync` of 1 GiB", *(f"{change}, {layout}" for layout in LAYOUTS for change in CHANGES)]
     medians = [statistics.median(column) for column in zip(*samples, strict=True)]
     lines = [[name, f"{median:.3f}", f"{median / medians[0]:.2f}"] for name, median in zip(names, medians, strict=True)]

@@ -19,20 +19,20 @@ TIMEOUT = 120
 ONE_CORE, TWO_CORES, SPREAD = "one core", "two cores", "spread"
 SUMMING = shlex.quote("BEGIN { for (i = 0; i < ARGV[1]; i++) sum += i % 7; print sum }")
 TASK = "def task(n):\n    return sum(i * i % 7 for i in range(n))\n"
-POOL = f"import multiprocessing\n{TASK}print(multiprocessing.Pool(2).map(task, [4_000_000] * 20))"
-JOBLIB = f"from joblib import *\n{TASK}print(Parallel(2)(delayed(task)(4_000_000) for _ in range(20)))"
+POOL = f"import multiprocessing\n{TASK}print(multiprocessing.Pool(2).map(task, [3_000_000] * 20))"
+JOBLIB = f"from joblib import *\n{TASK}print(Parallel(2)(delayed(task)(3_000_000) for _ in range(20)))"
 
 
 def scripts() -> dict[str, str]:
     kmeans = next(workload for workload in WORKLOADS if workload.name == "kmeans").words(Way.TWO_CORES)
     guests = shlex.quote(str(ROOT / "tests" / "guests"))
     return {
-        "`xargs -P 2` over two runs of awk": f"echo 60000000 60000000 | xargs -P 2 -n 1 awk {SUMMING}",
+        "`xargs -P 2` over two runs of awk": f"echo 15000000 15000000 | xargs -P 2 -n 1 awk {SUMMING}",
         "`multiprocessing.Pool(2)`, 20 tasks": shlex.join([sys.executable, "-c", POOL]),
         "joblib, 20 tasks": shlex.join([str(PYTHON), "-c", JOBLIB]),
-        "GNU parallel, 12 runs of awk": f"yes 10000000 | head -12 | parallel --will-cite -j 2 -q awk {SUMMING}",
+        "GNU parallel, 12 runs of awk": f"yes 3000000 | head -12 | parallel --will-cite -j 2 -q awk {SUMMING}",
         "A script that starts k-means": f"{shlex.join(kmeans)}; exit",
-        "`make -j2` of tests/guests": f'make -s -j2 -C {guests} OUT="$PWD/out" && cat out/*.pie | cksum',
+        "`make -j2` of two test programs": f'make -s -j2 -C {guests} OUT="$PWD" "$PWD/threads.pie" "$PWD/signals.pie" && cksum *.pie',
         "1,000 times `/bin/true`": "for i in $(seq 1000); do /bin/true; done",
     }
 

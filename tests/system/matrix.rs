@@ -70,6 +70,7 @@ impl Configuration {
             (1, ""),
             (1, "--seed 7"),
             (1, "--children spread"),
+            (1, "--children spread --checkpoint @/saved --checkpoint-drill"),
             (6, "--children spread --node-memory 64M"),
             (1, DRILL_OPTIONS),
             (1, "--checkpoint @/saved --checkpoint-drill --seed 5"),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::ORIGIN;
 
-use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING};
+use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, WORK_BEFORE_YIELDING};
 use super::{Balancer, Cause, Profile, SlotIndex};
 
 impl Balancer {
@@ -76,7 +76,7 @@ impl Balancer {
     /// Moves units off crowded nodes. A move must leave its target clearly emptier than its source was, so no later
     /// move can undo it.
     pub(super) fn balance(&mut self, cause: Cause) {
-        let mut loads = self.loads();
+        let mut loads = if self.recent_work < WORK_BEFORE_YIELDING { self.own_loads() } else { self.loads() };
         let mut units = self.units();
         units.retain(|unit| {
             self.demand(unit) > IDLE_DEMAND

@@ -30,6 +30,7 @@ use sharing::SharingGraph;
 use trials::TrialBudget;
 use tuning::{
     AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING, THREADS_OF_A_CROWD,
+    WORK_BEFORE_YIELDING,
 };
 
 type SlotIndex = usize;
@@ -96,6 +97,8 @@ pub struct Balancer {
     recent_loads: Vec<f64>,
     /// What the job's other processes want of each node.
     background: Vec<f64>,
+    /// How long the process has computed, less a share of the time that it has since been idle.
+    recent_work: Duration,
     sharing: SharingGraph,
     groups_made: u64,
     /// The whole job's, since it was last gathered.
@@ -124,6 +127,7 @@ impl Balancer {
             free_slots: BTreeSet::new(),
             recent_loads: vec![0.0; topology.nodes],
             background: vec![0.0; topology.nodes],
+            recent_work: Duration::ZERO,
             sharing: SharingGraph::default(),
             groups_made: 0,
             account: Account::default(),
@@ -178,6 +182,8 @@ impl Balancer {
         }
         let before: Vec<_> = self.slot_of.iter().map(|(tid, slot)| (*tid, *slot, self.node_of(*slot))).collect();
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
+        let idle = Duration::from_secs_f64(window).saturating_sub(total.runnable + total.overhead());
+        self.recent_work = (self.recent_work + total.computing).saturating_sub(idle / 4).min(2 * WORK_BEFORE_YIELDING);
         let was_gathered = self.phase != Phase::Spread;
         if self.keeps_busy_threads_together() {
             self.gathered_time += Duration::from_secs_f64(window);

@@ -37,6 +37,9 @@ pub const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// Runnable threads beyond its cores, above which a node counts as crowded.
 pub const CROWDING: f64 = 0.3;
+/// A process makes way for others only once it has computed for about as long as joining a node and fetching its pages
+/// would take. Most of a build's or a script's processes have ended by then.
+pub const WORK_BEFORE_YIELDING: Duration = Duration::from_millis(80);
 /// A thread that wants less of a core than this is not worth moving.
 pub const IDLE_DEMAND: f64 = 0.15;
 /// With this many threads for each CPU, of which less than this share wants a core, the next will probably sleep too.

@@ -125,9 +125,9 @@ pub(super) fn restore_limits(process: &Process, saved: &format::Process) {
         let hard = limit(process, resource).map_or(hard, |[_, now]| hard.min(now));
         match emulated_limit(&mut process.limits.mapping.lock(), resource) {
             Some(limit) => *limit = [soft.min(hard), hard],
-            // SAFETY: the call only reads the limit.
             None => {
-                _ = unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: hard }) }
+                // SAFETY: the call only reads the limit.
+                unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: hard }) };
             }
         }
     }

@@ -135,6 +135,6 @@ pub(super) fn restore(saved: &Descriptors, streams: &Streams, home: &Home) -> Re
 
 fn copy_flag(stream: &Stream, saved: i32, flag: OFlag) -> nix::Result<()> {
     let now = OFlag::from_bits_retain(fcntl(&stream.file, FcntlArg::F_GETFL)?);
-    let wanted = now - flag | OFlag::from_bits_retain(saved) & flag;
+    let wanted = (now - flag) | (OFlag::from_bits_retain(saved) & flag);
     if wanted == now { Ok(()) } else { fcntl(&stream.file, FcntlArg::F_SETFL(wanted)).map(drop) }
 }

@@ -88,11 +88,11 @@ pub(super) fn restore(process: &'static Process, saved: &format::Process) -> Res
     for timer in &saved.timers {
         let made = process.create_timer(timer.clock, Some(timer.event), Some(timer.id));
         match made.and_then(|id| process.posix_timers.get(id)) {
-            // SAFETY: the call reads four words.
             Ok(made) => {
-                _ = unsafe {
+                // SAFETY: the call reads four words.
+                unsafe {
                     libc::syscall(libc::SYS_timer_settime, made.real_id, 0, &for_kernel(timer.expiry, 1), 0usize)
-                }
+                };
             }
             Err(failure) => {
                 // One whose thread or clock has gone could never expire.

@@ -23,7 +23,8 @@ static long now(void) {
 
 /* Later releases must go on serving the vDSO that the checkpoint holds. */
 static void find_clock(long *word) {
-    for (word += *word + 2; *word++;) {}
+    for (word += *word + 2; *word++;) {
+    }
     while (*word != AT_SYSINFO_EHDR) word += 2;
     char *base = (char *)word[1];
     Elf64_Shdr *sections = (Elf64_Shdr *)(base + ((Elf64_Ehdr *)base)->e_shoff), *table = sections;

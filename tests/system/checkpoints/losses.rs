@@ -9,6 +9,7 @@ use crate::stage::Stage;
 
 crate::tests![
     a_job_goes_on_and_repeats_no_output,
+    so_does_one_that_spreads_its_children,
     a_job_gives_up_after_its_limit_of_losses,
     a_job_gives_up_if_its_memory_no_longer_fits,
     a_job_gives_up_if_it_has_consumed_input,
@@ -21,8 +22,16 @@ fn kill_node(job: &Job, node: usize) {
 }
 
 fn a_job_goes_on_and_repeats_no_output(stage: &Stage) {
+    lose_two_nodes(stage, "--transport tcp");
+}
+
+fn so_does_one_that_spreads_its_children(stage: &Stage) {
+    lose_two_nodes(stage, "--children spread");
+}
+
+fn lose_two_nodes(stage: &Stage, options: &str) {
     let site = Site::new(stage, "write_in_every_way");
-    let job = site.start_script(&format!("exec $DEXRUN {ON_SIGNALS} -n 3 --transport tcp $FIXTURE > >(cat >out)"));
+    let job = site.start_script(&format!("exec $DEXRUN {ON_SIGNALS} -n 3 {options} $FIXTURE > >(cat >out)"));
     site.open_gates([1]);
     site.await_gate(&job, 2);
     kill_node(&job, 1);

@@ -99,10 +99,10 @@ impl Job {
         let pid = frozen.fork(fork, |legacy| {
             let is_kept = |number: &RawFd| descriptors.0.contains(number) || descriptors.1 == Some(*number);
             let unwanted = process.descriptors.of_runtime().iter().copied().filter(|number| !is_kept(number));
-            // SAFETY: the child never uses or drops the parent's runtime.
-            unwanted
-                .chain(sender.as_ref().map(AsRawFd::as_raw_fd))
-                .for_each(|number| _ = unsafe { libc::close(number) });
+            for number in unwanted.chain(sender.as_ref().map(AsRawFd::as_raw_fd)) {
+                // SAFETY: the child never uses or drops the parent's runtime.
+                unsafe { libc::close(number) };
+            }
             let offspring = Offspring {
                 legacy,
                 thread,
