@@ -45,7 +45,7 @@ bench-apps: build c-apps mpi-apps
 	/usr/bin/python3 bench/run.py $(BENCH)
 
 bench-children: setup-bench build $(APP_DIR)/kmeans
-	/usr/bin/python3 bench/children.py
+	/usr/bin/python3 bench/processes.py
 
 bench-checkpoints: build $(APP_DIR)/kmeans
 	/usr/bin/python3 bench/checkpoints.py
