@@ -6,6 +6,7 @@
 //! Any other thread that fails is halted, perhaps with a lock held. So the thread with the last word runs no message
 //! handler, and waits for others only through [`wait_unless_failing`].
 
+use std::cell::Cell;
 use std::fmt::Arguments;
 use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -35,6 +36,10 @@ use crate::tracing::Collector;
 const CANNOT_RUN: i32 = 126;
 const NOT_FOUND: i32 = 127;
 const AGENT_TIMEOUT: Duration = Duration::from_millis(250);
+
+thread_local! {
+    static HAS_LAST_WORD: Cell<bool> = const { Cell::new(false) };
+}
 
 /// What this process does once its nodes have ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -138,6 +143,7 @@ impl Job {
         if !self.claim_last_word() {
             halt();
         }
+        HAS_LAST_WORD.set(true);
         set_host_mask(SigSet::ALL);
     }
 
@@ -189,6 +195,11 @@ impl Job {
 
     fn end_abnormally(&self, status: i32, cause: Arguments<'_>) -> ! {
         note_failure();
+        if HAS_LAST_WORD.get() {
+            // No other thread will end the job.
+            say(cause);
+            abandon();
+        }
         self.take_last_word();
         self.finish_abnormally(status, &cause.to_string())
     }
@@ -215,6 +226,7 @@ impl Job {
     }
 
     fn finish_abnormally(&self, status: i32, cause: &str) -> ! {
+        HAS_LAST_WORD.set(true);
         let is_loss = self.settings.get().is_some_and(|settings| settings.after_loss(cause).is_some());
         match self.family.get() {
             Some(family) if family.is_root => family.end_children(),

@@ -87,7 +87,8 @@ impl Job {
 
     /// The program has ended. Its checkpoints go, unless something else has ended it.
     pub(super) fn retire_checkpoints(&self, ending: Ending) {
-        let Some((plan, checkpointing)) = self.plan.get().zip(self.process.checkpointing) else { return };
+        let checkpointing = self.process.get().and_then(|process| process.checkpointing);
+        let Some((plan, checkpointing)) = self.plan.get().zip(checkpointing) else { return };
         match ending {
             Ending::Signal(signal) if !CRASHES.contains(signal) => {}
             Ending::Exit(status) if checkpointing.was_told_to_end() || STATUSES_AFTER_SIGNALS.contains(&status) => {
