@@ -53,6 +53,8 @@ struct Broker {
 }
 
 pub fn broker_locally(origin: File, door: File, ledger: &Ledger, maker: &NodeMaker) {
+    // Not a session: the scheduler would group the nodes apart, and a yield on a shared core would not reach them.
+    let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
     let mut broker = Broker { entrances: Some([origin, door]), sessions: Vec::new() };
     while broker.entrances.is_some() || !broker.sessions.is_empty() {
         let sockets = broker.sessions.iter().map(|(session, _)| session).chain(broker.entrances.iter().flatten());

@@ -54,6 +54,7 @@ pub(super) struct Startup<'a> {
 
 /// The supervisor's whole life. With a `door` it is a broker.
 pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32, door: Option<(File, &Ledger)>) {
+    let _ = nix::unistd::setsid();
     let (sender, news) = channel();
     let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
     let Err(stop) = startup.run(&sender, origin_pid, door);

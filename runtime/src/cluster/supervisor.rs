@@ -48,12 +48,11 @@ impl Supervisor {
         }
     }
 
-    /// A supervisor that runs `life` in a session of its own, out of reach of the terminal's signals.
+    /// A supervisor that runs `life`, which must first get out of reach of the terminal's signals.
     pub fn detached(window: &DescriptorWindow, unwanted: &[RawFd], life: impl FnOnce(File)) -> io::Result<Self> {
         match split(window, unwanted)? {
             Side::Origin(supervisor) => Ok(supervisor),
             Side::Supervisor(to_origin) => {
-                let _ = nix::unistd::setsid();
                 // A pipe for a child must not get the number of a standard stream.
                 let null = || File::options().read(true).write(true).open("/dev/null").ok();
                 while let Some(filler) = null().filter(|file| file.as_raw_fd() <= libc::STDERR_FILENO) {
