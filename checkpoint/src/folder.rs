@@ -1,34 +1,56 @@
 //! The folder of a job's checkpoints: private, locked, and with nothing of anybody else's ever touched.
+#![expect(clippy::disallowed_methods, reason = "it makes, moves and removes only dexrun's own files")]
 
-use std::fs::{DirBuilder, File, Permissions};
-use std::io;
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, FcntlArg, OFlag, fcntl, openat};
 use nix::sys::stat::{Mode, fstatat};
-use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+use nix::unistd::geteuid;
 
 use crate::Error;
+use crate::undo::{Stamps, make_room_for_cell, remove_tree};
 
 pub(crate) const STATE: &str = "dexrun-checkpoint.state";
 pub(crate) const NEXT_STATE: &str = "dexrun-checkpoint.next";
-const JOURNAL: &str = "dexrun-checkpoint.journal";
-/// It is made first and removed last, and its first bytes vouch for the other three.
+pub(crate) const JOURNAL: &str = "dexrun-checkpoint.journal";
+pub(crate) const LOG: &str = "dexrun-checkpoint.undo";
+pub(crate) const NEXT_LOG: &str = "dexrun-checkpoint.next-undo";
+pub(crate) const BYTES: &str = "dexrun-checkpoint.bytes";
+pub(crate) const OUTPUT: &str = "dexrun-checkpoint.output";
+const STAMPS: &str = "dexrun-checkpoint.stamps";
+/// It is made first and removed last, and its first bytes vouch for the others.
 const PAGES: &str = "dexrun-checkpoint.pages";
+/// In the order in which they are removed.
+const FILES: [&str; 9] = [STATE, NEXT_STATE, JOURNAL, LOG, NEXT_LOG, BYTES, OUTPUT, STAMPS, PAGES];
+/// Folders: of files that the job has deleted, of what setting back has taken out, and of a failed job's checkpoint.
+pub(crate) const KEPT: &str = "dexrun-kept";
+pub(crate) const REMOVED: &str = "dexrun-removed";
+const FAILED: &str = "dexrun-failed";
+
 const PAGES_MAGIC: &[u8] = b"dexrun checkpoint pages\n";
 /// A job that has just been killed holds the lock until the kernel has freed its memory.
 const TIME_TO_DIE: Duration = Duration::from_secs(2);
+/// For the recorder of a job that has gone to end what is left of that, and to finish its log.
+const TIME_TO_RESIGN: Duration = Duration::from_secs(20);
+const WHOLE_FILE: libc::flock =
+    libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
 
 /// Descriptors and not paths, since the program may change its working folder.
 pub struct Folder {
     pub directory: File,
-    /// Locked for as long as any duplicate is open.
+    /// Locked by the job, for as long as any duplicate is open.
     pub pages: File,
-    pub journal: File,
+    /// Locked by the job's recorder, which lives as long as any of the job's processes.
+    pub stamps: File,
 }
 
 impl Folder {
@@ -46,8 +68,42 @@ impl Folder {
         }
         let pages = lock_pages(&directory)?;
         claim(&directory, &pages)?;
-        let journal = open_in(&directory, JOURNAL, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_APPEND)?;
-        Ok((Self { directory, pages, journal }, was_open))
+        let stamps = open_in(&directory, STAMPS, OFlag::O_RDWR | OFlag::O_CREAT)?;
+        make_room_for_cell(&stamps, stamps.metadata()?.len(), 0)?;
+        Ok((Self { directory, pages, stamps }, was_open))
+    }
+
+    /// Has the recorder of an earlier run end, and with it every process that is left of that run.
+    pub fn dismiss_recorder(&self) -> Result<(), Error> {
+        let (stamps, started) = (Stamps::map(&self.stamps)?, Instant::now());
+        loop {
+            let mut lock = WHOLE_FILE;
+            fcntl(&self.stamps, FcntlArg::F_OFD_GETLK(&mut lock))?;
+            let is_there = lock.l_type != libc::F_UNLCK as i16;
+            stamps.header().is_dismissed.store(is_there, SeqCst);
+            match is_there {
+                false => return Ok(()),
+                true if started.elapsed() > TIME_TO_RESIGN => return Err(Error::Locked),
+                true => sleep(Duration::from_millis(1)),
+            }
+        }
+    }
+
+    /// The same folder with the recorder's lock in place of the job's.
+    pub fn for_recorder(&self) -> io::Result<Self> {
+        let stamps = self.open_file(STAMPS, OFlag::O_RDWR)?;
+        fcntl(&stamps, FcntlArg::F_OFD_SETLK(&WHOLE_FILE))?;
+        Ok(Self { directory: self.directory.try_clone()?, pages: self.open_file(PAGES, OFlag::O_RDONLY)?, stamps })
+    }
+
+    pub fn is_own_name(name: &OsStr) -> bool {
+        let prefixes = ["dexrun-checkpoint.", KEPT, REMOVED, FAILED];
+        prefixes.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+    }
+
+    /// It holds wherever the folder is moved.
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        format!("/proc/thread-self/fd/{}/{name}", self.directory.as_raw_fd()).into()
     }
 
     pub(crate) fn open_file(&self, name: &str, flags: OFlag) -> io::Result<File> {
@@ -55,16 +111,62 @@ impl Folder {
     }
 
     pub(crate) fn remove_file(&self, name: &str) -> io::Result<()> {
-        match unlinkat(&self.directory, name, UnlinkatFlags::NoRemoveDir) {
-            Ok(()) | Err(Errno::ENOENT) => Ok(()),
-            Err(errno) => Err(errno.into()),
-        }
+        unless_missing(fs::remove_file(self.path(name)))
     }
 
-    /// Removes dexrun's files, so that the same command starts afresh.
-    pub fn clear(&self) -> io::Result<()> {
-        [STATE, NEXT_STATE, JOURNAL, PAGES].iter().try_for_each(|name| self.remove_file(name))
+    /// Lets go of the files that the job has deleted.
+    pub(crate) fn drop_kept(&self) -> io::Result<()> {
+        let is_numbered = |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().iter().all(u8::is_ascii_digit);
+        for entry in fs::read_dir(self.path(KEPT)).into_iter().flatten().flatten().filter(is_numbered) {
+            fs::remove_file(entry.path())?;
+        }
+        // It stays if somebody has put something there.
+        let _ = fs::remove_dir(self.path(KEPT));
+        Ok(())
     }
+
+    /// Removes the checkpoint, so that the same command starts afresh.
+    pub fn clear(&self) -> io::Result<()> {
+        FILES.iter().try_for_each(|name| self.remove_file(name))?;
+        self.drop_kept()
+    }
+
+    /// The job has ended well, so nothing that setting back took out is needed.
+    pub fn drop_removed(&self) -> io::Result<()> {
+        unless_missing(remove_tree(&self.path(REMOVED)))
+    }
+
+    /// What was taken out for another job must outlast this one. Gives its old name and its new one, if there is any.
+    pub fn disown_removed(&self) -> io::Result<Option<(&'static str, String)>> {
+        if fs::symlink_metadata(self.path(REMOVED)).is_err() {
+            return Ok(None);
+        }
+        let name = self.free_name(REMOVED);
+        fs::rename(self.path(REMOVED), self.path(&name)).map(|()| Some((REMOVED, name)))
+    }
+
+    /// Moves the checkpoint to a folder within this one, and gives its name. A kill leaves it whole in one of the two.
+    pub fn set_aside(&self) -> io::Result<String> {
+        let name = self.free_name(FAILED);
+        let aside = self.path(&name);
+        DirBuilder::new().mode(0o700).create(&aside)?;
+        for file in FILES.iter().rev() {
+            let (from, to) = (self.path(file), aside.join(file));
+            unless_missing(fs::hard_link(&from, &to).or_else(|_| fs::rename(&from, &to)))?;
+        }
+        self.remove_file(STATE)?;
+        unless_missing(fs::rename(self.path(KEPT), aside.join(KEPT)))?;
+        self.clear().map(|()| name)
+    }
+
+    fn free_name(&self, stem: &str) -> String {
+        let mut names = (1u64..).map(|number| format!("{stem}.{number}"));
+        names.find(|name| fs::symlink_metadata(self.path(name)).is_err()).expect("the range has no end")
+    }
+}
+
+fn unless_missing(result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
 fn open_in(directory: &File, name: &str, flags: OFlag) -> io::Result<File> {
@@ -73,11 +175,10 @@ fn open_in(directory: &File, name: &str, flags: OFlag) -> io::Result<File> {
 }
 
 fn lock_pages(directory: &File) -> Result<File, Error> {
-    let whole = libc::flock { l_type: libc::F_WRLCK as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     let started = Instant::now();
     loop {
         let pages = open_in(directory, PAGES, OFlag::O_RDWR | OFlag::O_CREAT)?;
-        match fcntl(&pages, FcntlArg::F_OFD_SETLK(&whole)) {
+        match fcntl(&pages, FcntlArg::F_OFD_SETLK(&WHOLE_FILE)) {
             Err(Errno::EAGAIN | Errno::EACCES) if started.elapsed() < TIME_TO_DIE => sleep(TIME_TO_DIE / 100),
             Err(Errno::EAGAIN | Errno::EACCES) => return Err(Error::Locked),
             Err(errno) => return Err(errno.into()),
@@ -94,8 +195,8 @@ fn claim(directory: &File, pages: &File) -> Result<(), Error> {
         let is_ours = pages.read_exact_at(&mut magic, 0).is_ok() && magic == PAGES_MAGIC;
         return if is_ours { Ok(()) } else { Err(Error::ForeignFile(PAGES)) };
     }
-    let exists = |name: &&str| fstatat(directory, *name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok();
-    if let Some(name) = [STATE, NEXT_STATE, JOURNAL].into_iter().find(exists) {
+    let exists = |name: &&str| *name != PAGES && fstatat(directory, *name, AtFlags::AT_SYMLINK_NOFOLLOW).is_ok();
+    if let Some(name) = FILES.into_iter().find(exists) {
         return Err(Error::ForeignFile(name));
     }
     pages.write_all_at(PAGES_MAGIC, 0)?;

@@ -1,11 +1,12 @@
-//! What a checkpoint of format 1 holds. docs/checkpoint-format.md describes the files.
+//! What a checkpoint of format 2 holds. Format 1 is the same without the [`Supplement`].
+//! docs/checkpoint-format.md describes the files.
 //!
 //! These types are the format: fields and variants are stored in this order. So they use no type of another crate, and
 //! any change to them is a new format, beside which this one must stay readable. Plain numbers are Linux's on x86-64.
 
 use bincode::{Decode, Encode};
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// One that lies under the job's first working folder is relative to it.
 pub type Path = Vec<u8>;
@@ -28,6 +29,72 @@ pub struct Checkpoint {
     pub mappings: Vec<Mapping>,
     /// In ascending order. A page that is in none is zeros, or shows its file.
     pub pages: Vec<Run>,
+    pub supplement: Supplement,
+}
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct Supplement {
+    /// Those of the process, and then of each thread by its id, that differ from how dexrun was started.
+    pub settings: Vec<Setting>,
+    pub thread_settings: Vec<(i32, Vec<Setting>)>,
+    /// By indices into the files, in ascending order.
+    pub unnamed_files: Vec<(u32, UnnamedFile)>,
+    /// By indices into the descriptions, in ascending order.
+    pub description_options: Vec<(u32, DescriptionOption)>,
+    /// The length of the file of kept output, if that has all that the job has written to pipes.
+    pub kept_output: Option<u64>,
+}
+
+/// Something that Linux keeps for a process or a thread, with the numbers that describe it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Setting {
+    pub name: SettingName,
+    pub value: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum SettingName {
+    Nice,
+    /// The policy and its priority.
+    Scheduler,
+    IoPriority,
+    TimerSlack,
+    Personality,
+    BoundingCapabilities,
+    SecureBits,
+    Groups,
+    /// The real, effective, saved and file-system id.
+    GroupIds,
+    UserIds,
+    /// The effective, permitted and inheritable set.
+    Capabilities,
+    AmbientCapabilities,
+    NoNewPrivileges,
+    ParentDeathSignal,
+    Dumpable,
+    ChildSubreaper,
+    HugePagesDisabled,
+    OomScoreAdjustment,
+    CoreDumpFilter,
+    /// Whether the process leads its session, and its group.
+    Leadership,
+}
+
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct UnnamedFile {
+    pub mode: u32,
+    /// `F_SEAL_` bits.
+    pub seals: i32,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub enum DescriptionOption {
+    /// The name and value of one at the level `SOL_SOCKET`.
+    Socket(i32, Vec<u8>),
+    /// Who is told of I/O, as `struct f_owner_ex` says it with the program's ids, and by which signal.
+    Owner { kind: i32, id: i32, signal: i32 },
+    /// A timer that is set for this time of day, with these flags.
+    Deadline { at: Nanos, flags: i32 },
 }
 
 #[derive(Clone, Debug, Default, Encode, Decode)]

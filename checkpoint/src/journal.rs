@@ -1,20 +1,17 @@
-//! What the program has done to files since the last checkpoint, so that resuming can undo it.
-//!
-//! An entry is written before the change that it describes. It is not synced, since a program may open thousands of
-//! files.
+//! The journal of format 1, which came before the undo log and is only read. It knows which files the program made or
+//! opened for writing, but not whether it wrote them.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::io::{self, ErrorKind, Read};
 
-use bincode::{Decode, Encode};
-use nix::sys::resource::{Resource, getrlimit};
+use bincode::Decode;
+use nix::fcntl::OFlag;
 
-use crate::checksum;
+use crate::folder::JOURNAL;
 use crate::format::Path;
+use crate::{Folder, framing};
 
 /// Part of the format, like the types of [`crate::format`].
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Decode)]
 pub struct Entry {
     /// The number of the checkpoint that it follows.
     pub checkpoint: u64,
@@ -23,51 +20,23 @@ pub struct Entry {
     pub change: Change,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Decode)]
 pub enum Change {
     /// It was opened for writing when it had this size.
     Opened(u64),
-    /// It was made with `O_EXCL`, which would fail a second time.
     Created,
     /// It was emptied, or another file took its name. That cannot be undone.
     Replaced,
 }
 
-#[derive(Clone, Copy)]
-pub struct Journal<'a>(pub &'a File);
-
-impl Journal<'_> {
-    /// The callers take turns.
-    pub fn append(self, entry: &Entry) -> io::Result<()> {
-        let body = bincode::encode_to_vec(entry, bincode::config::standard()).map_err(io::Error::other)?;
-        let record = [&(body.len() as u32).to_le_bytes()[..], &body, &checksum(&body).to_le_bytes()].concat();
-        let (mut file, end) = (self.0, self.0.metadata()?.len());
-        // The caller is a thread of the program, which must not get a SIGXFSZ for this.
-        if end + record.len() as u64 > getrlimit(Resource::RLIMIT_FSIZE)?.0 {
-            return Err(io::ErrorKind::FileTooLarge.into());
+impl Folder {
+    /// Oldest first.
+    pub fn journal_after(&self, checkpoint: u64) -> io::Result<Vec<Entry>> {
+        let mut bytes = Vec::new();
+        match self.open_file(JOURNAL, OFlag::O_RDONLY) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            opened => _ = opened?.read_to_end(&mut bytes)?,
         }
-        // A part of a record would hide all later ones.
-        file.write_all(&record).inspect_err(|_| drop(file.set_len(end)))
-    }
-
-    /// Oldest first. A record that a crash has torn ends the list.
-    pub fn entries_after(self, checkpoint: u64) -> io::Result<Vec<Entry>> {
-        let mut bytes = vec![0; self.0.metadata()?.len() as usize];
-        self.0.read_exact_at(&mut bytes, 0)?;
-        let mut rest = &bytes[..];
-        let next = || {
-            let (len, after) = rest.split_first_chunk()?;
-            let (body, after) = after.split_at_checked(u32::from_le_bytes(*len) as usize)?;
-            let (_, after) =
-                after.split_first_chunk().filter(|(sum, _)| u64::from_le_bytes(**sum) == checksum(body))?;
-            rest = after;
-            bincode::decode_from_slice::<Entry, _>(body, bincode::config::standard()).ok().map(|(entry, _)| entry)
-        };
-        Ok(std::iter::from_fn(next).filter(|entry| entry.checkpoint == checkpoint).collect())
-    }
-
-    /// Its entries have been undone.
-    pub fn clear(self) -> io::Result<()> {
-        self.0.set_len(0)
+        Ok(framing::unframe::<Entry>(&bytes).0.into_iter().filter(|entry| entry.checkpoint == checkpoint).collect())
     }
 }

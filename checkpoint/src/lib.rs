@@ -1,19 +1,25 @@
 //! Checkpoints: when the program stands still, what is saved of it, and how that is kept safe on a disk.
 //!
 //! [`Cut`] is the protocol that stops the threads, [`format`] is what a checkpoint holds, and a [`Store`] is the folder.
-//! Reading and rebuilding a real process is the runtime's part. docs/checkpoints.md is the user's view.
-#![forbid(unsafe_code)]
+//! [`undo`] takes the user's files back to a checkpoint. Reading and rebuilding a real process is the runtime's part.
+//! docs/checkpoints.md is the user's view.
+#![deny(unsafe_code)]
+#![deny(clippy::disallowed_methods, reason = "only `undo::set_back` may change users' files")]
 
 mod cut;
 mod folder;
 pub mod format;
+mod framing;
 mod journal;
+mod output;
 mod pages;
 mod store;
+pub mod undo;
 
 pub use cut::{Cut, Order, Phase};
 pub use folder::Folder;
-pub use journal::{Change, Entry, Journal};
+pub use journal::{Change, Entry};
+pub use output::KeptOutput;
 pub use pages::{Draft, PAGE_BYTES};
 pub use store::Store;
 
@@ -29,8 +35,20 @@ pub enum Error {
     ForeignFile(&'static str),
     #[error("its checkpoint is damaged ({0}); remove its files dexrun-checkpoint.* to start afresh")]
     Damaged(String),
-    #[error("its checkpoint has format {0}, and this dexrun knows only 1; use the dexrun that wrote it")]
+    #[error("its checkpoint has format {0}, and this dexrun knows only 1 and 2; use the dexrun that wrote it")]
     Version(u32),
+    #[error(
+        "its undo log is missing or incomplete, so the job's files cannot be set back; nothing has been changed; \
+         remove its files dexrun-checkpoint.* to start afresh"
+    )]
+    IncompleteLog,
+    #[error(
+        "{0}; nothing has been changed; put that right, or give --set-back-anyway to set it back too and keep what is \
+         taken out, or remove the folder's files dexrun-checkpoint.* to start afresh"
+    )]
+    Conflict(#[from] undo::Conflict),
+    #[error("cannot set {0:?} back: {1}; mend that, and give the same command again")]
+    SetBack(std::path::PathBuf, std::io::Error),
 }
 
 impl From<nix::errno::Errno> for Error {

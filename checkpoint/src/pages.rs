@@ -1,4 +1,5 @@
 //! The file of pages. A new checkpoint writes only to slots that the last one does not use, and shares all the others.
+#![expect(clippy::disallowed_methods, reason = "it writes only dexrun's own file of pages")]
 
 use std::fs::File;
 use std::io;

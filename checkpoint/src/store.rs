@@ -1,11 +1,12 @@
 //! The last checkpoint of a folder, and replacing it so that a kill at any instant leaves one that is whole.
+#![expect(clippy::disallowed_methods, reason = "it writes only dexrun's own files in the checkpoint's folder")]
 
 use std::io::{self, Read, Write};
 
 use nix::fcntl::{OFlag, renameat};
 
 use crate::folder::{NEXT_STATE, STATE};
-use crate::format::{Checkpoint, Run, VERSION};
+use crate::format::{Checkpoint, Run, Supplement, VERSION};
 use crate::pages::{self, Draft, Slots};
 use crate::{Error, Folder, checksum};
 
@@ -14,27 +15,33 @@ const STATE_MAGIC: &[u8] = b"dexrun checkpoint state\n";
 pub struct Store<'a> {
     folder: &'a Folder,
     last: Option<Checkpoint>,
+    version: u32,
     /// By any checkpoint that the disk might show after a crash.
     taken: Slots,
 }
 
 impl<'a> Store<'a> {
     pub fn open(folder: &'a Folder) -> Result<Self, Error> {
-        let last = match folder.open_file(STATE, OFlag::O_RDONLY) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        let (last, version) = match folder.open_file(STATE, OFlag::O_RDONLY) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (None, VERSION),
             opened => {
                 let mut bytes = Vec::new();
                 opened?.read_to_end(&mut bytes)?;
-                Some(decode(&bytes)?)
+                decode(&bytes).map(|(last, version)| (Some(last), version))?
             }
         };
         let mut taken = Slots::default();
         last.iter().for_each(|last| taken.add(&last.pages));
-        Ok(Self { folder, last, taken })
+        Ok(Self { folder, last, version, taken })
     }
 
     pub fn last(&self) -> Option<&Checkpoint> {
         self.last.as_ref()
+    }
+
+    /// The format that the last checkpoint was written in.
+    pub fn version(&self) -> u32 {
+        self.version
     }
 
     /// The contents of a run of the last checkpoint, if its checksums are right.
@@ -59,18 +66,19 @@ impl<'a> Store<'a> {
     }
 
     fn commit(&mut self, checkpoint: Checkpoint) -> io::Result<()> {
-        let Folder { directory, pages, journal } = self.folder;
+        let Folder { directory, pages, .. } = self.folder;
         let mut next = self.folder.open_file(NEXT_STATE, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_TRUNC)?;
         next.write_all(&encode(&checkpoint)?)?;
         pages.sync_data()?;
         next.sync_data()?;
         renameat(directory, NEXT_STATE, directory, STATE)?;
+        self.version = VERSION;
         let last = self.last.insert(checkpoint);
         self.taken.add(&last.pages);
         directory.sync_all()?;
         self.taken = Slots::default();
         self.taken.add(&last.pages);
-        journal.set_len(0)
+        Ok(())
     }
 }
 
@@ -81,15 +89,18 @@ fn encode(checkpoint: &Checkpoint) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<Checkpoint, Error> {
+fn decode(bytes: &[u8]) -> Result<(Checkpoint, u32), Error> {
     let damaged = || Error::Damaged(format!("{STATE} has a wrong checksum"));
     let whole = bytes.split_last_chunk().filter(|(rest, sum)| checksum(rest) == u64::from_le_bytes(**sum));
     let (version, body) =
         whole.and_then(|(rest, _)| rest.strip_prefix(STATE_MAGIC)?.split_first_chunk()).ok_or_else(damaged)?;
-    match u32::from_le_bytes(*version) {
-        VERSION => bincode::decode_from_slice(body, bincode::config::standard())
-            .map(|(checkpoint, _)| checkpoint)
-            .map_err(|error| Error::Damaged(error.to_string())),
-        other => Err(Error::Version(other)),
-    }
+    let (version, config) = (u32::from_le_bytes(*version), bincode::config::standard());
+    let lacking = match version {
+        1 => bincode::encode_to_vec(Supplement::default(), config).map_err(io::Error::other)?,
+        VERSION => Vec::new(),
+        other => return Err(Error::Version(other)),
+    };
+    bincode::decode_from_std_read(&mut body.chain(&lacking[..]), config)
+        .map(|checkpoint| (checkpoint, version))
+        .map_err(|error| Error::Damaged(error.to_string()))
 }

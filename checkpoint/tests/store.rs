@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
 use dex_checkpoint::format::{Checkpoint, Run};
-use dex_checkpoint::{Change, Entry, Error, Folder, Journal, PAGE_BYTES, Store};
+use dex_checkpoint::{Error, Folder, PAGE_BYTES, Store};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -101,11 +101,14 @@ fn the_folder_is_private_and_locked_and_keeps_other_files() {
 }
 
 #[test]
-fn the_journal_ends_at_a_torn_record() {
+fn a_checkpoint_that_is_set_aside_opens_in_its_new_folder() {
     let home = tempfile::tempdir().unwrap();
-    let folder = open(home.path());
-    let entry = |checkpoint| Entry { checkpoint, path: b"log".into(), inode: 7, change: Change::Opened(3) };
-    [1, 2, 2].into_iter().for_each(|checkpoint| Journal(&folder.journal).append(&entry(checkpoint)).unwrap());
-    folder.journal.set_len(folder.journal.metadata().unwrap().len() - 1).unwrap();
-    assert_eq!(Journal(&folder.journal).entries_after(2).unwrap(), [entry(2)]);
+    for name in ["dexrun-failed.1", "dexrun-failed.2"] {
+        let folder = open(home.path());
+        assert!(Store::open(&folder).unwrap().last().is_none());
+        save(&mut Store::open(&folder).unwrap(), &[(5, vec![7])].into(), false).unwrap();
+        assert_eq!(folder.set_aside().unwrap(), name);
+        drop(folder);
+        assert!(load(&open(&home.path().join(name))).unwrap() == [(5, contents(&[7]))]);
+    }
 }

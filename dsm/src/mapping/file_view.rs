@@ -115,6 +115,13 @@ impl FileView {
         self.identity.as_ref().map(|identity| (identity.device, identity.inode))
     }
 
+    pub(crate) fn current_identity(&self) -> Option<FileIdentity> {
+        let first = self.identity.clone()?;
+        let link = format!("/proc/{}/map_files/{:x}-{:x}", nix::unistd::gettid(), self.base, self.base + self.len());
+        // It fails if the kernel has merged this mapping with the next.
+        Some(FileIdentity { path: std::fs::read_link(link).unwrap_or(first.path), ..first })
+    }
+
     pub(crate) fn shows(&self, file: Inode) -> bool {
         self.inode() == Some(file)
     }

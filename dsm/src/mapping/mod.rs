@@ -44,6 +44,21 @@ impl Memory {
     pub fn identity(&self, file: FileId) -> Option<FileIdentity> {
         self.map.read().files.get(&file)?.identity.clone()
     }
+
+    /// The same, with the path that the kernel shows now.
+    pub fn current_identity(&self, file: FileId) -> Option<FileIdentity> {
+        self.map.read().files.get(&file)?.current_identity()
+    }
+
+    /// The same for a regular file that the program may store to through the mapping.
+    pub fn writable_file(&self, file: FileId) -> Option<FileIdentity> {
+        let map = self.map.read();
+        map.files
+            .get(&file)
+            .filter(|view| view.shared && view.may_write)?
+            .current_identity()
+            .filter(|it| !it.is_segment())
+    }
 }
 
 impl<'a> Change<'a> {

@@ -1,23 +1,22 @@
-//! The regular files that the program has open, has mapped or has read: telling whether they are still the same, and
-//! setting back those that it writes.
+//! The regular files that the program has open, has mapped or has read, and telling whether they are still the same.
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use dex_checkpoint::format::{self, Fingerprint, Role};
-use dex_checkpoint::{Change, Entry, checksum};
+use dex_checkpoint::checksum;
+use dex_checkpoint::format::{self, Backing, Checkpoint, Fingerprint, Object, Role};
+use dex_checkpoint::undo::{FormerFile, SetBack, Stamp, Target, Undo, open_despite_mode};
 use dex_dsm::{Inode, PAGE_BYTES};
 use nix::fcntl::OFlag;
 use nix::sys::stat::Mode;
 use parking_lot::Mutex;
 
-use super::{Result, obstacle, unnamed};
-use crate::host::warn_once;
-use crate::origin::Home;
+use super::{Plan, Result, obstacle, unnamed};
+use crate::origin::{Home, Reply, Request, UndoLink};
 
 /// An input up to this size is known by its contents, and so may be copied or touched. A larger one goes by its time.
 const MOST_COMPARED_BYTES: u64 = 64 << 20;
@@ -35,15 +34,8 @@ fn describe(status: &Metadata) -> Fingerprint {
 }
 
 /// Of the `len` bytes before `end`. `None` if they cannot be read.
-fn checksum_before(path: &Path, end: u64, len: u64) -> Option<u64> {
-    let mut bytes = vec![0; len as usize];
-    File::open(path).and_then(|file| file.read_exact_at(&mut bytes, end - len)).ok().map(|()| checksum(&bytes))
-}
-
-/// It does nothing unless `path` is a regular file that can be opened.
-pub(super) fn sync(path: &Path) -> Result<()> {
-    let file = path.is_file().then(|| File::open(path).ok()).flatten();
-    file.map_or(Ok(()), |file| file.sync_data()).map_err(|error| obstacle!("cannot sync {path:?}: {error}"))
+fn checksum_before(file: &FormerFile<'_>, end: u64, len: u64) -> Option<u64> {
+    file.read(&(end - len..end)).ok().map(|bytes| checksum(&bytes))
 }
 
 /// Fingerprints, which are made again only when a file has changed.
@@ -61,28 +53,36 @@ impl Fingerprints {
         }
         let len = if is_output { Some(now.size.min(COMPARED_OUTPUT_BYTES)) } else { Some(now.size) };
         let tail = len.filter(|len| *len <= MOST_COMPARED_BYTES && status.is_file());
-        let made = Fingerprint { tail: tail.and_then(|len| Some((len, checksum_before(path, now.size, len)?))), ..now };
+        let made = Fingerprint {
+            tail: tail.and_then(|len| Some((len, checksum_before(&FormerFile::as_it_is(path).ok()?, now.size, len)?))),
+            ..now
+        };
         self.0.lock().insert(key, made);
         Ok(made)
     }
 }
 
 /// Whether what the file had before its saved size is still there, as far as that can be told.
-pub(super) fn has_same_tail(path: &Path, saved: &Fingerprint) -> bool {
-    saved.tail.is_none_or(|(len, sum)| checksum_before(path, saved.size, len).is_none_or(|now| now == sum))
+pub(super) fn has_same_tail(file: &FormerFile<'_>, saved: &Fingerprint) -> bool {
+    saved.tail.is_none_or(|(len, sum)| checksum_before(file, saved.size, len).is_none_or(|now| now == sum))
 }
 
-pub(super) fn is_unchanged(path: &Path, status: &Metadata, saved: &Fingerprint) -> bool {
-    let now = Fingerprint { tail: saved.tail, ..describe(status) };
-    now == *saved
-        || now.size == saved.size
-            && if saved.tail.is_some() { has_same_tail(path, saved) } else { now.modified == saved.modified }
+fn has_same_stamp(file: &FormerFile<'_>, saved: &Fingerprint) -> bool {
+    Stamp::new(saved.size, saved.modified).is_kept_in(file.stamp)
+}
+
+pub(super) fn is_unchanged(file: &FormerFile<'_>, saved: &Fingerprint) -> bool {
+    let is_untouched = |status: Metadata| Fingerprint { tail: saved.tail, ..describe(&status) } == *saved;
+    fs::metadata(&file.path).is_ok_and(is_untouched)
+        || file.stamp.size == saved.size
+            && if saved.tail.is_some() { has_same_tail(file, saved) } else { has_same_stamp(file, saved) }
 }
 
 /// The files of a checkpoint that is being taken.
 pub(super) struct FileTable<'a> {
     pub home: &'a Home,
     pub fingerprints: &'a Fingerprints,
+    undo: &'a UndoLink,
     pub files: Vec<format::File>,
     indices: HashMap<Inode, u32>,
     /// For the contents of unnamed files.
@@ -90,8 +90,8 @@ pub(super) struct FileTable<'a> {
 }
 
 impl<'a> FileTable<'a> {
-    pub fn new(home: &'a Home, fingerprints: &'a Fingerprints) -> Self {
-        Self { home, fingerprints, files: Vec::new(), indices: HashMap::new(), room: unnamed::MOST_BYTES }
+    pub fn new(home: &'a Home, fingerprints: &'a Fingerprints, undo: &'a UndoLink) -> Self {
+        Self { home, fingerprints, undo, files: Vec::new(), indices: HashMap::new(), room: unnamed::MOST_BYTES }
     }
 
     fn add(&mut self, inode: Inode, file: impl FnOnce() -> Result<format::File>) -> Result<u32> {
@@ -102,11 +102,21 @@ impl<'a> FileTable<'a> {
         Ok(self.indices[&inode])
     }
 
-    /// `None` if `path` no longer names the file. Of several roles, the last in their order holds.
-    pub fn add_named(&mut self, inode: Inode, path: &Path, wanted: Role) -> Result<Option<u32>> {
-        if !fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode) {
-            return Ok(None);
+    /// A name of a file whose `path` may be of one that has been deleted, and whether the undo log has a link to it.
+    pub fn name_of(&self, inode: Inode, path: &Path) -> (Option<PathBuf>, bool) {
+        if fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode) {
+            return (Some(path.into()), false);
+        } else if !unnamed::was_on_disk(path) {
+            return (None, false);
         }
+        match self.undo.ask(&Request::FindName(Target { inode, path: path.into() })) {
+            Reply::Name(name, is_kept) => (name, is_kept),
+            _ => (None, false),
+        }
+    }
+
+    /// Of several roles, the last in their order holds.
+    pub fn add_named(&mut self, inode: Inode, path: &Path, wanted: Role) -> Result<u32> {
         let (fingerprints, short) = (self.fingerprints, self.home.shorten(path));
         let examine = || fingerprints.of(path, wanted >= Role::Output);
         let index =
@@ -116,7 +126,7 @@ impl<'a> FileTable<'a> {
         {
             (*role, *fingerprint) = (wanted, examine()?);
         }
-        Ok(Some(index))
+        Ok(index)
     }
 
     /// An unnamed file that is open, which `link` leads to.
@@ -143,55 +153,49 @@ impl<'a> FileTable<'a> {
     }
 }
 
-/// Changes nothing. The `journal` tells which differences are the program's own doing.
-pub(super) fn check(files: &[format::File], home: &Home, journal: &[Entry], checks_past_inputs: bool) -> Result<()> {
-    for file in files {
-        let format::File::Named { path: short, role, fingerprint: saved } = file else { continue };
-        let (path, change) = (home.expand(short), journal.iter().find(|it| it.path == *short).map(|it| it.change));
-        let status = match (fs::metadata(&path), role) {
-            (Err(_), Role::PastInput | Role::MappedOutput) => continue,
-            (Err(error), _) => return Err(obstacle!("the program needs {path:?}: {error}; put it back")),
-            (Ok(status), _) => status,
-        };
-        let is_intact = || status.len() >= saved.size && has_same_tail(&path, saved);
-        match role {
-            Role::PastInput if change.is_some() || !checks_past_inputs => {}
-            Role::Input if matches!(change, Some(Change::Opened(_))) && is_intact() => {}
-            Role::PastInput | Role::Input if is_unchanged(&path, &status, saved) => {}
-            Role::PastInput | Role::Input => return Err(obstacle!("{path:?} has changed; put it back as it was")),
-            Role::MappedOutput => {}
-            Role::Output if is_intact() => {}
-            Role::Output if status.len() < saved.size || status.ino() != saved.inode => {
-                return Err(obstacle!(
-                    "{path:?} no longer has the {} bytes that the program wrote; put it back",
-                    saved.size
-                ));
-            }
-            Role::Output => {
-                warn_once(format!("{path:?} has been overwritten in place since the checkpoint, and stays so"))
-            }
+/// Changes nothing. The files are judged as `undo` would leave them.
+pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<()> {
+    let (mut is_mapped, mut is_only_appended) = (vec![false; saved.files.len()], vec![true; saved.files.len()]);
+    for mapping in &saved.mappings {
+        if let Backing::File { index, may_write: true, .. } = mapping.backing {
+            is_mapped[index as usize] = true;
         }
     }
-    Ok(())
-}
-
-/// Removes the files that the program has made since the checkpoint, and what it has added to others.
-pub(super) fn undo(journal: &[Entry], home: &Home) -> Result<()> {
-    for Entry { path, inode, change, .. } in journal.iter().rev() {
-        let path = home.expand(path);
-        let is_meant =
-            |status: &Metadata| status.ino() == *inode || *inode == 0 && (status.is_dir() || status.len() == 0);
-        let Some(status) = fs::symlink_metadata(&path).ok().filter(is_meant) else { continue };
-        let undone = match *change {
-            // It stays if somebody else has put something there.
-            Change::Created if status.is_dir() => fs::remove_dir(&path).or(Ok(())),
-            Change::Created => fs::remove_file(&path),
-            Change::Opened(size) if status.len() > size => {
-                File::options().write(true).open(&path).and_then(|it| it.set_len(size))
-            }
-            Change::Opened(_) | Change::Replaced => Ok(()),
+    for description in &saved.descriptors.descriptions {
+        if let Object::File(index) = description.object {
+            is_only_appended[index as usize] &= description.flags & libc::O_APPEND != 0;
+        }
+    }
+    for (index, file) in saved.files.iter().enumerate() {
+        let format::File::Named { path, role, fingerprint: saved } = file else { continue };
+        let path = plan.home.expand(path);
+        let file = match (undo.former(&path), role) {
+            (Err(_), Role::PastInput) | (_, Role::MappedOutput) => continue,
+            (Err(error), _) => return Err(obstacle!("the program needs {path:?}: {error}; put it back")),
+            (Ok(file), _) => file,
         };
-        undone.map_err(|error| obstacle!("cannot set {path:?} back: {error}"))?;
+        let is_same_output = || {
+            // Only the end of a large one is compared. Its time tells of the rest, unless it is a copy.
+            let is_copy = || !fs::metadata(&file.path).is_ok_and(|status| status.ino() == saved.inode);
+            let is_start_trusted = saved.size <= COMPARED_OUTPUT_BYTES || has_same_stamp(&file, saved) || is_copy();
+            let has_its_size = file.stamp.size == saved.size;
+            is_mapped[index] && has_its_size
+                || (has_its_size && is_start_trusted || is_only_appended[index] && file.stamp.size >= saved.size)
+                    && has_same_tail(&file, saved)
+        };
+        match role {
+            Role::PastInput if plan.rollback.is_some() => {}
+            Role::PastInput | Role::Input if is_unchanged(&file, saved) => {}
+            Role::PastInput | Role::Input => return Err(obstacle!("{path:?} has changed; put it back as it was")),
+            _ if is_same_output() || plan.schedule.sets_back_anyway && file.stamp.size >= saved.size => {}
+            _ => {
+                return Err(obstacle!(
+                    "somebody else has changed {path:?}, which the program has open; nothing has been changed; put it back as \
+                     it was, or give --set-back-anyway to go on with it as it is, or remove the folder's files \
+                     dexrun-checkpoint.* to start afresh"
+                ));
+            }
+        }
     }
     Ok(())
 }
@@ -200,7 +204,7 @@ pub(super) fn undo(journal: &[Entry], home: &Home) -> Result<()> {
 pub(super) struct Restored {
     pub path: PathBuf,
     /// What keeps an unnamed one in being.
-    _holder: Option<File>,
+    pub holder: Option<File>,
 }
 
 impl Restored {
@@ -211,32 +215,30 @@ impl Restored {
 
 pub(super) fn open_as_before(path: &Path, flags: i32) -> Result<File> {
     let flags = flags & !(libc::O_CREAT | libc::O_EXCL | libc::O_TRUNC | libc::O_NOFOLLOW | libc::O_TMPFILE);
-    let opened =
-        nix::fcntl::open(path, OFlag::from_bits_retain(flags | libc::O_CLOEXEC | libc::O_NOCTTY), Mode::empty());
-    opened.map(File::from).map_err(|errno| obstacle!("cannot open {path:?} again: {}", errno.desc()))
+    let flags = OFlag::from_bits_retain(flags | libc::O_CLOEXEC | libc::O_NOCTTY);
+    let opened = open_despite_mode(path, || Ok(nix::fcntl::open(path, flags, Mode::empty())?));
+    opened.map(File::from).map_err(|error| obstacle!("cannot open {path:?} again: {error}"))
 }
 
-/// Cuts the outputs back, and makes the unnamed files. `lift` moves a descriptor out of the program's way.
+/// Makes the unnamed files, and gives those that are mapped whole their sizes.
+/// `lift` moves a descriptor out of the program's way.
 pub(super) fn restore(
     files: &[format::File],
     home: &Home,
+    steps: &mut SetBack<'_>,
     lift: impl Fn(File) -> Result<File>,
 ) -> Result<Vec<Restored>> {
     let restore = |file: &format::File| match file {
         format::File::Named { path, role, fingerprint } => {
             let path = home.expand(path);
-            if *role >= Role::Output && !fs::metadata(&path).is_ok_and(|status| status.len() == fingerprint.size) {
-                let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
-                let file = folder
-                    .and_then(|()| File::options().write(true).create(true).truncate(false).mode(0o600).open(&path));
-                file.and_then(|it| it.set_len(fingerprint.size))
-                    .map_err(|error| obstacle!("cannot set {path:?} back: {error}"))?;
+            if *role == Role::MappedOutput {
+                steps.resize(&path, fingerprint.size)?;
             }
-            Ok(Restored { path, _holder: None })
+            Ok(Restored { path, holder: None })
         }
         format::File::Unnamed { name, folder, size, extents } => {
             let holder = lift(unnamed::restore(name, folder.as_ref().map(|it| home.expand(it)), *size, extents)?)?;
-            Ok(Restored { path: link_to(&holder), _holder: Some(holder) })
+            Ok(Restored { path: link_to(&holder), holder: Some(holder) })
         }
     };
     files.iter().map(restore).collect()

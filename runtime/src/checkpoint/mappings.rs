@@ -1,11 +1,10 @@
 //! The program's mappings and their pages.
 
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dex_checkpoint::format::{self, Backing, Checkpoint, Mapping, Role, Run};
+use dex_checkpoint::undo::SetBack;
 use dex_checkpoint::{Draft, Store};
 use dex_dsm::space::{FileBacking, Inheritance, Protection, Region, Sharing};
 use dex_dsm::{
@@ -14,7 +13,7 @@ use dex_dsm::{
 
 use super::files::{FileTable, Restored};
 use super::threads::{restore_policy, save_policy};
-use super::{Result, obstacle};
+use super::{Result, obstacle, unnamed};
 use crate::host::{SigSet, set_host_mask};
 use crate::node::GuestMemory;
 use crate::origin::DescriptorTable;
@@ -72,7 +71,7 @@ fn save_backing(
 ) -> Result<(Backing, Option<PageRange>)> {
     let (first_page, is_shared) = (backing.file_page(range.start), backing.sharing != Sharing::Private);
     let may_write = is_shared && frozen.may_write(range);
-    let identity = match memory.identity(backing.file) {
+    let identity = match memory.current_identity(backing.file) {
         Some(identity) if identity.is_segment() => {
             return Err(obstacle!("the program has attached System V shared memory"));
         }
@@ -82,40 +81,18 @@ fn save_backing(
     };
     let (inode, backing) =
         ((identity.device, identity.inode), |index| Backing::File { index, first_page, is_shared, may_write });
-    let mut add_named = |path: &PathBuf| {
+    if let (Some(path), _) = files.name_of(inode, &identity.path) {
         let is_whole = first_page == 0 && path.metadata().is_ok_and(|it| it.len() <= dex_dsm::byte_len(range) as u64);
-        files.add_named(
-            inode,
-            path,
-            if !may_write {
-                Role::Input
-            } else if is_whole {
-                Role::MappedOutput
-            } else {
-                Role::Output
-            },
-        )
-    };
-    let named = match add_named(&identity.path)? {
-        None if may_write && let Some(renamed) = current_path(identity.inode) => add_named(&renamed)?,
-        named => named,
-    };
-    if let Some(index) = named {
-        return Ok((backing(index), may_write.then(|| frozen.within_file(range))));
+        let role = match (may_write, is_whole) {
+            (false, _) => Role::Input,
+            (true, false) => Role::Output,
+            (true, true) => Role::MappedOutput,
+        };
+        return Ok((backing(files.add_named(inode, &path, role)?), may_write.then(|| frozen.within_file(range))));
     }
     let whole = frozen.within_file(range);
     let size = if whole.is_empty() { 0 } else { (first_page + (whole.end - whole.start)) * PAGE_BYTES as u64 };
     Ok((backing(files.add_mapped(inode, &identity.path, size)?), Some(whole)))
-}
-
-/// What the kernel now calls a mapped file.
-fn current_path(inode: u64) -> Option<PathBuf> {
-    let maps = std::fs::read_to_string("/proc/thread-self/maps").ok()?;
-    let path = |line: &str| {
-        let mut fields = line.splitn(6, ' ').skip(4);
-        (fields.next()?.parse() == Ok(inode)).then(|| fields.next().map(|path| path.trim_start().into()))?
-    };
-    maps.lines().find_map(path)
 }
 
 /// `go_on` is asked all the time, and may end it.
@@ -179,11 +156,10 @@ pub(super) fn restore(
             Backing::Zeros => None,
             Backing::SharedZeros => Some(FileView::shared_anonymous(range.end - range.start)?),
             Backing::File { index, first_page, is_shared, may_write } => {
-                let file = &files[index as usize];
-                if is_shared && !runs.is_empty() {
-                    write_to_file(store, std::mem::take(&mut runs), file, first_page.wrapping_sub(range.start.0))?;
+                if is_shared {
+                    runs = &[];
                 }
-                let file = file.open(if may_write { libc::O_RDWR } else { libc::O_RDONLY })?;
+                let file = files[index as usize].open(if may_write { libc::O_RDWR } else { libc::O_RDONLY })?;
                 let identity =
                     descriptors.identify(file.as_raw_fd()).map_err(|_| obstacle!("cannot examine a mapped file"))?;
                 Some(FileView::open(file.as_raw_fd(), identity, first_page, range.end - range.start, 0, is_shared)?)
@@ -236,18 +212,22 @@ fn load(guest: &mut GuestMemory, run: &Run, mut bytes: &[u8], needs_zeros: bool)
     Ok(())
 }
 
-/// `bias` is added to a page of the guest, and gives that of the file. Pages that are right are left alone, so that
-/// holes stay holes.
-fn write_to_file(store: &Store<'_>, runs: &[Run], file: &Restored, bias: u64) -> Result<()> {
-    let file = file.open(libc::O_RDWR)?;
-    let size = file.metadata()?.len();
-    for run in runs {
-        let (offset, mut wanted) = (run.first_page.wrapping_add(bias) * PAGE_BYTES as u64, store.read(run)?);
-        wanted.truncate(size.saturating_sub(offset) as usize);
-        let mut found = vec![0; wanted.len()];
-        file.read_exact_at(&mut found, offset)?;
-        if found != wanted {
-            file.write_all_at(&wanted, offset)?;
+/// Gives the files behind shared mappings what those showed.
+pub(super) fn restore_files(
+    saved: &Checkpoint,
+    store: &Store<'_>,
+    files: &[Restored],
+    steps: &mut SetBack<'_>,
+) -> Result<()> {
+    for mapping in &saved.mappings {
+        let Backing::File { index, first_page, is_shared: true, .. } = mapping.backing else { continue };
+        let (file, runs) = (&files[index as usize], runs_in(saved, mapping));
+        let offset = |run: &Run| (run.first_page - mapping.pages.0 + first_page) * PAGE_BYTES as u64;
+        let contents = || runs.iter().map(|run| Ok((offset(run), store.read(run)?)));
+        match &file.holder {
+            _ if runs.is_empty() => {}
+            Some(unnamed) => unnamed::fill(unnamed, contents())?,
+            None => steps.overwrite(&file.path, contents)?,
         }
     }
     Ok(())

@@ -1,18 +1,22 @@
 //! `--checkpoint`: reading the whole of a stopped program, and building it again. docs/checkpoints.md is the user's view.
 //!
 //! All of it runs at the origin. [`saving`] is the thread that takes checkpoints, and [`resuming`] goes the other way.
-//! Each of the other modules has both directions for one part of the program.
+//! Each of the other modules has both directions for one part of the program. The [`recorder`] keeps the undo log.
+#![deny(clippy::disallowed_methods, reason = "only `dex_checkpoint::undo::SetBack` may change users' files")]
 
 mod children;
 mod clocks;
 mod descriptors;
 mod files;
+mod journal;
 mod mappings;
 mod options;
 mod plan;
 mod process;
+mod recorder;
 mod resuming;
 mod saving;
+mod setting_back;
 mod streams;
 mod threads;
 mod timers;
@@ -20,6 +24,7 @@ mod unnamed;
 
 pub use options::CheckpointOptions;
 pub use plan::{Plan, PlanHandover, Schedule};
+pub use recorder::start_recorder;
 pub use resuming::{Resumption, finds_checkpoint};
 pub use saving::start_saving;
 

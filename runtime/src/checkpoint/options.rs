@@ -6,7 +6,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use super::Schedule;
-use crate::host::SigSet;
+use crate::host::{SigSet, parse_size};
 use crate::origin::Triggers;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
@@ -46,6 +46,18 @@ pub struct CheckpointOptions {
     #[arg(long, value_name = "N", requires = "checkpoint", default_value_t = 3)]
     max_losses: u8,
 
+    /// Most disk space for what the job has deleted or overwritten since the last checkpoint [default: 16G, or a quarter of what is free]
+    #[arg(long, value_name = "SIZE", requires = "checkpoint", allow_hyphen_values = true, value_parser = parse_size)]
+    undo_limit: Option<u64>,
+
+    /// Keep what the job writes to pipes, and write it again when it is resumed
+    #[arg(long, requires = "checkpoint")]
+    replay_output: bool,
+
+    /// Resume even if somebody else has changed the job's files; their changes are taken out too, and kept
+    #[arg(long, requires = "checkpoint")]
+    set_back_anyway: bool,
+
     /// For testing: take checkpoints at random system calls, and resume from them at once
     #[arg(long, requires = "checkpoint")]
     checkpoint_drill: bool,
@@ -58,6 +70,9 @@ impl CheckpointOptions {
             interval: self.checkpoint_every.or((triggers.signals() == SigSet(0)).then_some(USUAL_INTERVAL)),
             triggers,
             most_losses: self.max_losses,
+            undo_limit: self.undo_limit,
+            replays_output: self.replay_output,
+            sets_back_anyway: self.set_back_anyway,
             drill_seed: self.checkpoint_drill.then_some(seed),
         }
     }

@@ -20,6 +20,9 @@ pub struct Schedule {
     pub interval: Option<Duration>,
     pub triggers: Triggers,
     pub most_losses: u8,
+    pub undo_limit: Option<u64>,
+    pub replays_output: bool,
+    pub sets_back_anyway: bool,
     pub drill_seed: Option<u64>,
 }
 
@@ -30,6 +33,8 @@ pub struct Plan<F = File> {
     pub name: PathBuf,
     pub schedule: Schedule,
     pub losses: u8,
+    /// The checkpoint that the user's command has found.
+    pub resumed_from: Option<u64>,
     /// The job is going back to its last checkpoint, and this is the line that says why. A drill has an empty one.
     pub rollback: Option<String>,
     pub(super) home: Home,
@@ -45,10 +50,29 @@ pub struct Plan<F = File> {
 pub type PlanHandover = Plan<RawFd>;
 
 impl<F> Plan<F> {
-    pub fn map_files<G>(self, convert: impl FnMut(F) -> io::Result<G>) -> io::Result<Plan<G>> {
-        let Self { name, schedule, losses, rollback, home, command, foreign_children, files, streams } = self;
-        let files = files.into_iter().map(convert).collect::<io::Result<_>>()?;
-        Ok(Plan { name, schedule, losses, rollback, home, command, foreign_children, files, streams })
+    pub fn map_files<G>(mut self, convert: impl FnMut(F) -> io::Result<G>) -> io::Result<Plan<G>> {
+        let files = std::mem::take(&mut self.files).into_iter().map(convert).collect::<io::Result<_>>()?;
+        Ok(self.with_files(files))
+    }
+
+    fn with_files<G>(&self, files: Vec<G>) -> Plan<G> {
+        Plan {
+            name: self.name.clone(),
+            schedule: self.schedule,
+            losses: self.losses,
+            resumed_from: self.resumed_from,
+            rollback: self.rollback.clone(),
+            home: self.home.clone(),
+            command: self.command.clone(),
+            foreign_children: self.foreign_children.clone(),
+            files,
+            streams: self.streams.clone(),
+        }
+    }
+
+    /// It ties an undo log to its job.
+    pub(super) fn command_checksum(&self) -> u64 {
+        dex_checkpoint::checksum(&self.command.join(&0))
     }
 }
 
@@ -56,23 +80,22 @@ impl Plan {
     /// In the program's first working folder. `path` leads from there to the folder that `options` name.
     pub fn new(options: &CheckpointOptions, path: &Path, command: &[CString], seed: u64) -> Result<Self> {
         let numbers = inherited_descriptors();
-        let (Folder { directory, pages, journal }, was_open) = Folder::open(path)?;
+        let (Folder { directory, pages, stamps }, was_open) = Folder::open(path)?;
         // A duplicate never takes the number of a closed standard descriptor.
-        let own = [directory, pages, journal].into_iter().map(|file| file.try_clone());
+        let own = [directory, pages, stamps].into_iter().map(|file| file.try_clone());
         // SAFETY: they were open just now, and this process has one thread.
         let inherited =
             numbers.iter().map(|it| unsafe { BorrowedFd::borrow_raw(*it) }.try_clone_to_owned().map(File::from));
         let files = own.chain(inherited).collect::<io::Result<_>>()?;
         let name = options.checkpoint.clone().unwrap_or_default();
-        let is_ours =
-            |entry: &std::fs::DirEntry| entry.file_name().as_encoded_bytes().starts_with(b"dexrun-checkpoint.");
-        if was_open && !std::fs::read_dir(path)?.flatten().all(|entry| is_ours(&entry)) {
+        if was_open && !std::fs::read_dir(path)?.flatten().all(|entry| Folder::is_own_name(&entry.file_name())) {
             say(format_args!("{name:?} is now private to you, since checkpoints hold all of the program's memory"));
         }
         Ok(Self {
             name,
             schedule: options.schedule(seed),
             losses: 0,
+            resumed_from: None,
             rollback: None,
             home: Home(std::env::current_dir()?),
             command: command.iter().map(|word| word.as_bytes().to_vec()).collect(),
@@ -97,38 +120,33 @@ impl Plan {
 
     fn split(&self, mut files: Vec<File>) -> io::Result<(Folder, Streams)> {
         let inherited = files.split_off(3);
-        let [directory, pages, journal] = files.try_into().expect("a folder has three files");
+        let [directory, pages, stamps] = files.try_into().expect("a folder has three files");
         let streams = Streams::new(self.streams.iter().map(|(number, ..)| *number).zip(inherited).collect())?;
         for (stream, (_, traffic, passed)) in streams.iter().zip(&self.streams) {
             (*stream.traffic.lock(), *stream.bytes_passed.lock()) = (*traffic, *passed);
         }
-        Ok((Folder { directory, pages, journal }, streams))
+        Ok((Folder { directory, pages, stamps }, streams))
     }
 
     /// Gives the files to the running program's side. What is left of the plan has none.
     pub fn enact(mut self) -> io::Result<(Self, &'static Checkpointing)> {
         let files = std::mem::take(&mut self.files);
         let (folder, streams) = self.split(files)?;
-        let checkpointing =
-            Checkpointing::new(Box::leak(Box::new(folder)), self.home.clone(), self.schedule.triggers, streams);
+        let checkpointing = Checkpointing::new(
+            Box::leak(Box::new(folder)),
+            self.home.clone(),
+            self.schedule.triggers,
+            streams,
+            self.foreign_children.clone(),
+        );
         Ok((self, Box::leak(Box::new(checkpointing))))
     }
 
     /// The reverse of [`Self::enact`], for the next dexrun.
     pub fn retract(&self, checkpointing: &Checkpointing) -> PlanHandover {
-        let Folder { directory, pages, journal } = checkpointing.folder;
-        let files = [directory, pages, journal].into_iter().chain(checkpointing.streams.iter().map(|it| &it.file));
+        let Folder { directory, pages, stamps } = checkpointing.folder;
+        let files = [directory, pages, stamps].into_iter().chain(checkpointing.streams.iter().map(|it| &it.file));
         let streams = checkpointing.streams.iter().map(|it| (it.number, *it.traffic.lock(), *it.bytes_passed.lock()));
-        Plan {
-            name: self.name.clone(),
-            schedule: self.schedule,
-            losses: self.losses,
-            rollback: None,
-            home: self.home.clone(),
-            command: self.command.clone(),
-            foreign_children: self.foreign_children.clone(),
-            files: files.map(File::as_raw_fd).collect(),
-            streams: streams.collect(),
-        }
+        Plan { rollback: None, streams: streams.collect(), ..self.with_files(files.map(File::as_raw_fd).collect()) }
     }
 }

@@ -1,13 +1,16 @@
 //! Going on from a checkpoint. Everything that can be checked is, before any file is changed.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ffi::CString;
 use std::time::{Duration, SystemTime};
 
 use dex_checkpoint::format::Checkpoint;
-use dex_checkpoint::{Entry, Journal, Store};
+use dex_checkpoint::{KeptOutput, Store};
 use dex_migrate::{MigrationReason, Topology};
 
+use super::saving::begin_log;
+use super::setting_back::SettingBack;
 use super::{
     Plan, Result, children, clocks, descriptors, files, mappings, obstacle, process, streams, threads, timers,
 };
@@ -20,12 +23,14 @@ use crate::origin::{Checkpointing, DescriptorTable, Image, MemoryLimits, Process
 const OUTSIDE_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP]);
 
 /// For a command that the user has just given. If there is a checkpoint to resume, it sets the job's clocks by it.
-pub fn finds_checkpoint(plan: &Plan) -> Result<bool> {
+/// Otherwise it sets back what the same command has done in a run that was killed before its first checkpoint.
+pub fn finds_checkpoint(plan: &mut Plan) -> Result<bool> {
     let (folder, own_streams) = plan.duplicate()?;
-    let (store, journal) = (Store::open(&folder)?, Journal(&folder.journal));
-    match store.last() {
+    let (store, nothing) = (Store::open(&folder)?, Checkpoint::default());
+    let start = match store.last() {
         Some(last) if last.number > 0 && last.command == plan.command => {
             clocks::set(&last.process.clocks);
+            plan.resumed_from = Some(last.number);
             return Ok(true);
         }
         Some(last) if last.number > 0 => {
@@ -34,28 +39,32 @@ pub fn finds_checkpoint(plan: &Plan) -> Result<bool> {
                 "it has a checkpoint of another command, {words:?}; give that command, or another folder"
             ));
         }
-        Some(start) if start.command == plan.command => {
-            files::undo(&journal.entries_after(0)?, &plan.home)?;
-            streams::cut_outputs_back(&start.descriptors, &own_streams, &plan.home)?;
-        }
-        _ => {}
+        last => last.filter(|start| start.command == plan.command),
+    };
+    let setting_back = SettingBack::plan(plan, &folder, &store, start.unwrap_or(&nothing), &own_streams)?;
+    if let Some((old, new)) = if start.is_none() { folder.disown_removed()? } else { None } {
+        let [old, new] = [old, &new].map(|name| plan.name.join(name));
+        say(format_args!("{old:?} is of an earlier job, and is now {new:?}; remove it when you no longer need it"));
     }
-    Ok(journal.clear().map(|()| false)?)
+    setting_back.carry_out(|_| Ok(()))?;
+    streams::position_outputs(&start.unwrap_or(&nothing).descriptors, &own_streams, &plan.home)?;
+    Ok(false)
 }
 
 pub struct Resumption<'a> {
     plan: &'a Plan,
     checkpointing: &'a Checkpointing,
     store: &'a Store<'a>,
-    saved: &'a Checkpoint,
-    journal: Vec<Entry>,
+    pub saved: &'a Checkpoint,
+    /// Until it has been done.
+    setting_back: Cell<Option<SettingBack<'a>>>,
 }
 
 impl<'a> Resumption<'a> {
     /// Before the nodes start, while this process has one thread.
     pub fn check(plan: &'a Plan, checkpointing: &'a Checkpointing, store: &'a Store<'a>) -> Result<Self> {
-        let (home, is_rollback) = (&plan.home, plan.rollback.is_some());
-        if is_rollback {
+        let Checkpointing { folder, streams: own_streams, .. } = checkpointing;
+        if plan.rollback.is_some() {
             forget_the_abandoned_run(plan)?;
         }
         let saved = store
@@ -63,16 +72,20 @@ impl<'a> Resumption<'a> {
             .filter(|last| last.command == plan.command)
             .ok_or_else(|| obstacle!("it has no checkpoint"))?;
         check_processor(saved)?;
-        let journal = Journal(&checkpointing.folder.journal).entries_after(saved.number)?;
-        files::check(&saved.files, home, &journal, !is_rollback)?;
-        streams::check(&saved.descriptors, &checkpointing.streams, home)?;
+        let setting_back = SettingBack::plan(plan, folder, store, saved, own_streams)?;
+        setting_back.check()?;
         saved.pages.iter().try_for_each(|run| store.read(run).map(drop))?;
-        match is_rollback {
-            true => streams::note_repeats(&saved.descriptors, &checkpointing.streams)?,
-            false => streams::skip_consumed(&saved.descriptors, &checkpointing.streams)?,
+        if plan.rollback.is_some() {
+            streams::note_repeats(&saved.descriptors, own_streams)?;
+        } else {
+            streams::skip_consumed(&saved.descriptors, own_streams)?;
+            match saved.supplement.kept_output.filter(|_| plan.schedule.replays_output) {
+                Some(len) => streams::replay(&KeptOutput::open(folder, len)?, own_streams)?,
+                None => streams::warn_of_missing_starts(&saved.descriptors, own_streams),
+            }
         }
         clocks::keep_ahead_of(&saved.process.clocks);
-        Ok(Self { plan, checkpointing, store, saved, journal })
+        Ok(Self { plan, checkpointing, store, saved, setting_back: Cell::new(Some(setting_back)) })
     }
 
     pub fn persona(&self) -> Persona {
@@ -96,10 +109,12 @@ impl<'a> Resumption<'a> {
         }
         // SAFETY: the runtime has duplicates of those that it needs.
         inherited.iter().for_each(|number| _ = unsafe { libc::close(*number) });
-        files::undo(&self.journal, &checkpointing.home)?;
-        let files = files::restore(&saved.files, &checkpointing.home, descriptors::lifter(&saved.descriptors))?;
+        let files = self.setting_back.take().expect("a job is loaded once").carry_out(|steps| {
+            let files =
+                files::restore(&saved.files, &checkpointing.home, steps, descriptors::lifter(&saved.descriptors))?;
+            mappings::restore_files(saved, self.store, &files, steps).map(|()| files)
+        })?;
         streams::restore(&saved.descriptors, &checkpointing.streams, &checkpointing.home)?;
-        Journal(&checkpointing.folder.journal).clear()?;
         mappings::restore(saved, self.store, &files, node.memory, own)?;
         let image = process::image(&saved.process.layout, &checkpointing.home);
         std::fs::File::open(&image.executable).iter().for_each(map_marker);
@@ -107,7 +122,6 @@ impl<'a> Resumption<'a> {
         Ok(image)
     }
 
-    /// After [`Self::load`], which may have cut the file that this goes to.
     pub fn announce(&self, nodes: usize) {
         let (Checkpoint { number, taken_at, .. }, name) = (self.saved, &self.plan.name);
         let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_secs(*taken_at));
@@ -125,6 +139,7 @@ impl<'a> Resumption<'a> {
     }
 
     pub fn restore_process(&self, process: &Process) -> Result<Vec<(StoppedThread, MigrationReason)>> {
+        begin_log(process.undo.expect("the job has a plan"), process.node.memory, self.saved.number);
         process::restore(process, &self.saved.process, &self.checkpointing.home)?;
         let has_same_nodes = process.node.topology == process.node.machine;
         Ok(self.saved.threads.iter().map(|thread| threads::restore(process.node, thread, has_same_nodes)).collect())

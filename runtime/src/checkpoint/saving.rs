@@ -1,21 +1,24 @@
 //! The thread that takes checkpoints. Nothing that goes wrong here ends the job.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use dex_checkpoint::Store;
-use dex_checkpoint::format::{self, Checkpoint, Machine, Role};
+use dex_checkpoint::format::{self, Checkpoint, Machine, Role, Supplement};
+use dex_checkpoint::undo::Alteration;
+use dex_checkpoint::{KeptOutput, Store};
 use dex_comm::NodeSet;
+use dex_dsm::Memory;
 use dex_migrate::Chaos;
 
-use super::files::{self, FileTable, Fingerprints};
+use super::files::{FileTable, Fingerprints};
 use super::timers::Timers;
 use super::{Plan, Result, children, descriptors, mappings, obstacle, process, threads};
 use crate::cluster::Processor;
 use crate::host::{
     SigSet, await_signal, halt_if_closing, is_closing, pending_signals, say, set_host_mask, spawn, warn_once,
 };
-use crate::origin::{Checkpointing, Process, Sequel};
+use crate::origin::{Checkpointing, Process, Reply, Request, Sequel, UndoLink};
+use crate::syscall::hold_shared_mappings;
 
 /// A thread stops within microseconds, unless it is in a call that cannot be interrupted.
 const TIME_TO_STOP: Duration = Duration::from_secs(30);
@@ -23,10 +26,14 @@ const TIME_TO_STOP: Duration = Duration::from_secs(30);
 const IMPATIENT_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT]);
 /// The most calls before the first drill. It grows with each, so that a long program gets some work done.
 const CALLS_BEFORE_FIRST_DRILL: usize = 16;
+/// After an early checkpoint that did no good, the job runs for so many times as long before the next.
+const RESPITE_FACTOR: u32 = 10;
+const SHORTEST_RESPITE: Duration = Duration::from_secs(1);
 
 struct Saver {
     process: &'static Process,
     checkpointing: &'static Checkpointing,
+    undo: &'static UndoLink,
     plan: &'static Plan,
     store: Store<'static>,
     fingerprints: Fingerprints,
@@ -37,17 +44,19 @@ struct Saver {
 pub fn start_saving(process: &'static Process, plan: &'static Plan, store: Store<'static>, is_new: bool) {
     let checkpointing = process.checkpointing.expect("the job has a plan");
     let last = store.last().filter(|_| !is_new);
-    checkpointing.history.note_checkpoint(last.map_or(0, |last| last.number));
+    checkpointing.last_number.store(last.map_or(0, |last| last.number), Relaxed);
     for file in last.iter().flat_map(|last| &last.files) {
-        if let format::File::Named { path, role: Role::PastInput, fingerprint } = file {
-            checkpointing.history.note_input(checkpointing.home.expand(path), Some(*fingerprint));
+        if let format::File::Named { path, role: Role::PastInput, .. } = file {
+            checkpointing.history.note_input(checkpointing.home.expand(path));
         }
     }
-    checkpointing.history.note_input(process.image.executable.clone(), None);
+    checkpointing.history.note_input(process.image.executable.clone());
+    let undo = process.undo.expect("the job has a plan");
     let next_number = if is_new { 0 } else { last.map_or(1, |last| last.number + 1) };
-    let saver = Saver { process, checkpointing, plan, store, fingerprints: Fingerprints::default(), next_number };
+    let saver = Saver { process, checkpointing, undo, plan, store, fingerprints: Fingerprints::default(), next_number };
     saver.plan_drill();
     if is_new {
+        undo.ask(&Request::Begin(0));
         checkpointing.cut.begin(&process.threads);
         checkpointing.request(Sequel::GoOn);
     }
@@ -62,19 +71,33 @@ pub fn start_saving(process: &'static Process, plan: &'static Plan, store: Store
     }
 }
 
+/// The program stands at this checkpoint, and so do its files.
+pub(super) fn begin_log(undo: &UndoLink, memory: &Memory, checkpoint: u64) {
+    undo.ask(&Request::Begin(checkpoint));
+    hold_shared_mappings(undo, memory, &Alteration::SavedMapping);
+}
+
 impl Saver {
     fn run(mut self) {
         set_host_mask(SigSet::ALL);
         loop {
             let request = self.checkpointing.await_request(self.plan.schedule.interval.unwrap_or(Duration::MAX));
             halt_if_closing();
-            // A program that is shutting down would do so again.
-            if request.is_none() && self.checkpointing.was_told_to_end() {
+            let is_needless = match request {
+                None => self.checkpointing.was_told_to_end(),
+                Some(Sequel::MakeRoom) => !self.undo.header().wants_checkpoint.load(Relaxed),
+                Some(_) => false,
+            };
+            if is_needless {
+                self.go_on(Duration::ZERO);
                 continue;
             }
+            let (started, was_recording) = (Instant::now(), self.undo.is_recording());
             let is_drill = request == Some(Sequel::Resume);
             // Some drills only go on, so that the next has an earlier checkpoint to build on.
-            let sequel = request.filter(|_| !is_drill || self.chaos().below(3) != 0).unwrap_or(Sequel::GoOn);
+            let sequel = request
+                .filter(|it| *it != Sequel::MakeRoom && (!is_drill || self.chaos().below(3) != 0))
+                .unwrap_or(Sequel::GoOn);
             let (result, name) = (self.take(sequel), &self.plan.name);
             halt_if_closing();
             match (&result, sequel) {
@@ -89,7 +112,7 @@ impl Saver {
                 (Ok(()), Sequel::GoOn) if request == Some(Sequel::GoOn) && self.next_number > 0 => {
                     say(format_args!("took checkpoint {} in {name:?}", self.next_number));
                 }
-                (Ok(()), Sequel::GoOn) => {}
+                (Ok(()), _) => {}
                 (Err(obstacle), Sequel::Stop) => {
                     say(format_args!("warning: no checkpoint, so the job goes on: {obstacle}"))
                 }
@@ -99,8 +122,20 @@ impl Saver {
             if is_drill {
                 self.plan_drill();
             }
-            self.checkpointing.cut.end();
+            // Whatever has kept the log from being written, or the checkpoint, may well do so again.
+            let is_futile = result.is_err() || !was_recording;
+            self.go_on(if is_futile {
+                SHORTEST_RESPITE.max(started.elapsed() * RESPITE_FACTOR)
+            } else {
+                Duration::ZERO
+            });
         }
+    }
+
+    /// The undo log may ask for another checkpoint after the `respite`.
+    fn go_on(&self, respite: Duration) {
+        *self.checkpointing.may_make_room_from.lock() = Some(Instant::now() + respite);
+        self.checkpointing.cut.end();
     }
 
     fn chaos(&self) -> Chaos {
@@ -128,19 +163,23 @@ impl Saver {
         })?;
         let saved = with_own_descriptors(|| self.save(sequel));
         // It may have been saved in spite of an error.
-        self.store.last().inspect(|last| {
-            if last.number == self.next_number {
-                checkpointing.history.note_checkpoint(last.number);
-            }
-        });
+        if self.next_number > 0 && self.store.last().is_some_and(|last| last.number == self.next_number) {
+            checkpointing.last_number.store(self.next_number, Relaxed);
+            begin_log(self.undo, process.node.memory, self.next_number);
+        }
         saved
     }
 
     fn save(&mut self, sequel: Sequel) -> Result<()> {
         let Self { process, checkpointing, plan, .. } = *self;
         children::require_none(&plan.foreign_children)?;
+        // It would go on shutting down whenever it was resumed.
+        if checkpointing.was_told_to_end() {
+            return Err(obstacle!("the program has just been told to end"));
+        }
         let mut timers = Timers::read(process)?;
-        let (stopped, pending) = checkpointing.cut.collect(plan.schedule.triggers.signals());
+        let (mut stopped, mut pending) = checkpointing.cut.collect(plan.schedule.triggers.signals());
+        threads::leave_out_outside_signals(process, &mut stopped, &mut pending);
         let all_pending = stopped.iter().flat_map(|thread| &thread.pending).chain(&pending);
         timers.settle(Timers::read(process)?, all_pending.map(|info| info.signal).collect());
         let impatient = IMPATIENT_SIGNALS.without(pending_signals()).without(plan.schedule.triggers.signals());
@@ -151,7 +190,7 @@ impl Saver {
 
         let (memory, machine, processor) = (process.node.memory, process.node.machine, Processor::own());
         let process_state = process::save(process, &checkpointing.home, timers, &pending)?;
-        let mut files = FileTable::new(&checkpointing.home, &self.fingerprints);
+        let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, self.undo);
         let descriptors = descriptors::save(process, checkpointing, &mut files)?;
         let frozen = memory.freeze();
         let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
@@ -159,7 +198,13 @@ impl Saver {
             files.add_past_input(&path, fingerprint);
         }
         // Files that the program has finished must be as safe as the checkpoint that says so.
-        checkpointing.history.changed_files().iter().try_for_each(|path| files::sync(path))?;
+        if let Reply::Failed(cause) = self.undo.ask(&Request::SyncChanges) {
+            return Err(obstacle!("{cause}"));
+        }
+        let output = self.undo.output.as_ref().filter(|_| !self.undo.header().has_lost_output.load(Relaxed));
+        if output.is_none() && self.undo.output.is_some() {
+            warn_once("--replay-output could not keep all of the output, so it will not be written again".into());
+        }
         let checkpoint = Checkpoint {
             number: self.next_number,
             taken_at: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
@@ -175,6 +220,7 @@ impl Saver {
             descriptors,
             mappings,
             pages: Vec::new(),
+            supplement: Supplement { kept_output: output.map(KeptOutput::sync).transpose()?, ..Supplement::default() },
         };
         let written = self.store.replace(|draft| -> Result<_> {
             Ok(Checkpoint { pages: mappings::write_pages(&frozen, &wanted, draft, go_on)?, ..checkpoint })

@@ -2,12 +2,17 @@
 
 use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
-use dex_checkpoint::format::{self, Descriptors, Fingerprint, Target, Traffic};
+use dex_checkpoint::KeptOutput;
+use dex_checkpoint::format::{self, Checkpoint, Descriptors, Fingerprint, Target, Traffic};
+use dex_checkpoint::undo::{FormerFile, Undo};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::files::{FileTable, has_same_tail, is_unchanged, link_to};
 use super::{Result, obstacle};
+use crate::host::say;
 use crate::origin::{Home, Stream, Streams};
 
 fn name(number: i32) -> String {
@@ -19,56 +24,103 @@ fn is_output(flags: i32) -> bool {
     flags & libc::O_ACCMODE != libc::O_RDONLY
 }
 
+fn may_have_written(saved: &format::Stream) -> bool {
+    is_output(saved.flags) && (saved.traffic.bytes_written > 0 || saved.traffic.was_shared)
+}
+
 pub(super) fn save(stream: &Stream, table: &FileTable<'_>) -> Result<format::Stream> {
     let (flags, link) = (fcntl(&stream.file, FcntlArg::F_GETFL)?, link_to(&stream.file));
     let mut file = None;
     if stream.is_rewound {
-        if is_output(flags) {
-            stream.file.sync_data()?;
-        }
         let path = table.home.shorten(&fs::read_link(&link)?);
         file = Some((path, (&stream.file).stream_position()?, table.fingerprints.of(&link, is_output(flags))?));
     }
     Ok(format::Stream { number: stream.number, flags, traffic: *stream.traffic.lock(), file })
 }
 
-/// Whether the stream is the very file that was saved, with all that it had.
-fn is_continued(stream: &Stream, home: &Home, path: &[u8], saved: &Fingerprint) -> bool {
-    let link = link_to(&stream.file);
-    let is_same_file = stream.inode.1 == saved.inode || fs::read_link(&link).is_ok_and(|now| now == home.expand(path));
-    let is_long_enough = stream.file.metadata().is_ok_and(|status| status.len() >= saved.size);
-    stream.is_rewound && is_same_file && is_long_enough && has_same_tail(&link, saved)
+/// An output that was a regular file at the checkpoint.
+struct SavedOutput<'a> {
+    saved: &'a format::Stream,
+    path: PathBuf,
+    offset: u64,
+    fingerprint: &'a Fingerprint,
+    /// What has its number now, unless that is another file.
+    stream: Option<&'a Stream>,
+}
+
+impl<'a> SavedOutput<'a> {
+    fn all(saved: &'a Descriptors, streams: &'a Streams, home: &Home) -> impl Iterator<Item = Self> {
+        saved.streams.iter().filter(|saved| is_output(saved.flags)).filter_map(|saved| {
+            let (path, offset, fingerprint) =
+                saved.file.as_ref().map(|(path, at, known)| (home.expand(path), *at, known))?;
+            let is_same = |stream: &&Stream| fs::read_link(link_to(&stream.file)).is_ok_and(|now| now == path);
+            Some(Self { stream: streams.numbered(saved.number).filter(is_same), saved, path, offset, fingerprint })
+        })
+    }
+
+    fn has_output(&self) -> bool {
+        self.fingerprint.size > 0 && may_have_written(self.saved)
+    }
+
+    fn is_all_in(&self, file: io::Result<FormerFile<'_>>) -> bool {
+        file.is_ok_and(|file| file.stamp.size >= self.fingerprint.size && has_same_tail(&file, self.fingerprint))
+    }
+
+    fn is_continued(&self) -> bool {
+        self.stream.is_some() && self.is_all_in(FormerFile::as_it_is(&self.path))
+    }
+}
+
+/// The files that the job will not go on with, since it has been given a new or an emptied one.
+pub(super) fn superseded(saved: &Descriptors, streams: &Streams, home: &Home) -> Vec<PathBuf> {
+    SavedOutput::all(saved, streams, home).filter(|output| !output.is_continued()).map(|output| output.path).collect()
+}
+
+/// Those that the job goes on with, each with its size at the checkpoint.
+pub(super) fn continued_outputs(saved: &Descriptors, streams: &Streams, home: &Home) -> Vec<(PathBuf, u64)> {
+    let is_used =
+        |output: &SavedOutput<'_>| output.saved.number == libc::STDOUT_FILENO || may_have_written(output.saved);
+    let outputs = SavedOutput::all(saved, streams, home).filter(|output| output.is_continued() && is_used(output));
+    outputs
+        .filter(|it| it.stream.is_some_and(|stream| stream.is_rewound))
+        .map(|it| (it.path, it.fingerprint.size))
+        .collect()
 }
 
 /// Changes no file.
-pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home) -> Result<()> {
+pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home, undo: &Undo<'_>) -> Result<()> {
+    let is_emptied =
+        |it: &SavedOutput<'_>| it.stream.is_some() && it.has_output() && !it.is_all_in(undo.former(&it.path));
+    if let Some(SavedOutput { saved, path, fingerprint, .. }) = SavedOutput::all(saved, streams, home).find(is_emptied)
+    {
+        return Err(obstacle!(
+            "{} is {path:?}, which has lost the {} bytes that it had; put them back, or name a new file; \
+             always redirect with >> and not with > (in Slurm, give --open-mode=append)",
+            name(saved.number),
+            fingerprint.size
+        ));
+    }
     for format::Stream { number, flags, traffic, file } in &saved.streams {
         let (stream, name) = (streams.numbered(*number), name(*number));
         let is_open = saved.table.iter().any(|descriptor| descriptor.target == Target::Stream(*number));
-        match file {
-            Some((path, _, saved)) if is_output(*flags) => {
-                let has_output = saved.size > 0 && (traffic.bytes_written > 0 || traffic.was_shared);
-                if has_output && !stream.is_some_and(|stream| is_continued(stream, home, path, saved)) {
-                    return Err(obstacle!(
-                        "{name} must be {:?} with the {} bytes that it had, but is not, or has been emptied; \
-                         always redirect with >> and not with > (in Slurm, give --open-mode=append)",
-                        home.expand(path),
-                        saved.size
-                    ));
-                }
-            }
-            Some((path, _, saved)) => {
-                let is_same = |it: &Stream| {
-                    it.file.metadata().is_ok_and(|now| now.is_file() && is_unchanged(&link_to(&it.file), &now, saved))
+        if let Some((path, _, saved)) = file.as_ref().filter(|_| !is_output(*flags)) {
+            let path = home.expand(path);
+            let is_same = |stream: &Stream| {
+                let is_open = |file: &FormerFile<'_>| {
+                    fs::metadata(&file.path).is_ok_and(|it| (it.dev(), it.ino()) == stream.inode)
                 };
-                if !stream.is_some_and(is_same) {
-                    return Err(obstacle!("{name} is not what {:?} was; give the same input", home.expand(path)));
-                }
+                let file = undo
+                    .former(&path)
+                    .ok()
+                    .filter(is_open)
+                    .or_else(|| FormerFile::as_it_is(&link_to(&stream.file)).ok());
+                stream.is_rewound && file.is_some_and(|file| is_unchanged(&file, saved))
+            };
+            if !stream.is_some_and(is_same) {
+                return Err(obstacle!("{name} is not what {path:?} was; give the same input"));
             }
-            None if stream.is_none() && (traffic.bytes_read > 0 || is_open && traffic.bytes_written > 0) => {
-                return Err(obstacle!("{name} is not open; redirect it as before"));
-            }
-            None => {}
+        } else if stream.is_none() && (traffic.bytes_read > 0 || is_open && traffic.bytes_written > 0) {
+            return Err(obstacle!("{name} is not open; redirect it as before"));
         }
     }
     Ok(())
@@ -93,6 +145,35 @@ pub(super) fn skip_consumed(saved: &Descriptors, streams: &Streams) -> Result<()
     Ok(())
 }
 
+/// How much of the kept output a job can go on from, if it goes on keeping the streams that are `is_kept`.
+pub(super) fn kept_output_len(saved: &Checkpoint, is_kept: impl Fn(i32) -> bool) -> Option<u64> {
+    let mut piped = saved.descriptors.streams.iter().filter(|it| it.number != libc::STDERR_FILENO && it.file.is_none());
+    match saved.supplement.kept_output {
+        Some(len) => (len == 0 || piped.any(|saved| is_kept(saved.number))).then_some(len),
+        None => (!piped.any(|saved| is_kept(saved.number) && may_have_written(saved))).then_some(0),
+    }
+}
+
+/// For a job that starts over from a new command, whose pipes have new readers.
+#[expect(clippy::disallowed_methods, reason = "it goes on with the job's output, and displaces nothing")]
+pub(super) fn replay(output: &KeptOutput, streams: &Streams) -> Result<()> {
+    let write =
+        |number, bytes: &[u8]| streams.numbered(number).map_or(Ok(()), |it| io::Write::write_all(&mut &it.file, bytes));
+    output.replay(write).map_err(|error| obstacle!("cannot write its output again: {error}"))
+}
+
+/// The same without a copy of the output.
+pub(super) fn warn_of_missing_starts(saved: &Descriptors, streams: &Streams) {
+    let is_new_pipe = |saved: &&format::Stream| streams.numbered(saved.number).is_some_and(Stream::is_piped_output);
+    for saved in saved.streams.iter().filter(|saved| may_have_written(saved)).filter(is_new_pipe) {
+        say(format_args!(
+            "warning: {} is a pipe, and its reader gets nothing from before the checkpoint; \
+             with --replay-output in every run of a job, dexrun keeps that and writes it again",
+            name(saved.number)
+        ));
+    }
+}
+
 /// For a job that has lost a node: what it has passed on is not passed on again, and what it has read is gone.
 pub(super) fn note_repeats(saved: &Descriptors, streams: &Streams) -> Result<()> {
     for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {
@@ -108,21 +189,26 @@ pub(super) fn note_repeats(saved: &Descriptors, streams: &Streams) -> Result<()>
     Ok(())
 }
 
-pub(super) fn cut_outputs_back(saved: &Descriptors, streams: &Streams, home: &Home) -> io::Result<()> {
-    for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {
-        if let Some((path, offset, fingerprint)) = saved.file.as_ref().filter(|_| is_output(saved.flags))
-            && is_continued(stream, home, path, fingerprint)
-        {
-            stream.file.set_len(fingerprint.size)?;
-            (&stream.file).seek(SeekFrom::Start(*offset))?;
-            copy_flag(stream, saved.flags, OFlag::O_APPEND)?;
+/// Once the files have been set back.
+pub(super) fn position_outputs(saved: &Descriptors, streams: &Streams, home: &Home) -> io::Result<()> {
+    for output in SavedOutput::all(saved, streams, home).filter(SavedOutput::is_continued) {
+        let Some(stream) = output.stream.filter(|stream| stream.is_rewound) else { continue };
+        // If it is longer, somebody else has added to it, and the job has not.
+        let has_its_size = stream.file.metadata()?.len() == output.fingerprint.size;
+        if has_its_size {
+            (&stream.file).seek(SeekFrom::Start(output.offset))?;
+        }
+        if output.has_output() && has_its_size {
+            copy_flag(stream, output.saved.flags, OFlag::O_APPEND)?;
+        } else if output.has_output() {
+            (&stream.file).seek(SeekFrom::End(0))?;
         }
     }
     Ok(())
 }
 
 pub(super) fn restore(saved: &Descriptors, streams: &Streams, home: &Home) -> Result<()> {
-    cut_outputs_back(saved, streams, home)?;
+    position_outputs(saved, streams, home)?;
     for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {
         *stream.traffic.lock() = saved.traffic;
         copy_flag(stream, saved.flags, OFlag::O_NONBLOCK)?;

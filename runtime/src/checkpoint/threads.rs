@@ -14,6 +14,27 @@ use crate::node::Node;
 use crate::origin::{Binding, Process, StoppedThread};
 
 const RESTARTS: [Restart; 3] = [Restart::Always, Restart::IfAsked, Restart::Never];
+/// By these a user, a terminal or a batch system ends or stops a job.
+const ORDERS: SigSet =
+    SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP, libc::SIGXCPU]);
+
+/// What has come from outside during a checkpoint is meant for this run. A resumed program would get it every time.
+pub(super) fn leave_out_outside_signals(
+    process: &Process,
+    threads: &mut [StoppedThread],
+    for_anyone: &mut Vec<SigInfo>,
+) {
+    let blocked_by_all = threads.iter().fold(SigSet::ALL, |all, thread| SigSet(all.0 & thread.mask.0));
+    let stays = |info: &SigInfo| match info.sender() {
+        Some(_) if !process.is_from_outside(info) => true,
+        // It may be waiting for a thread that takes its signals with `sigwait`.
+        _ if ORDERS.contains(info.signal) && (info.sender().is_some() || info.code == libc::SI_KERNEL) => false,
+        Some(_) => blocked_by_all.contains(info.signal),
+        None => true,
+    };
+    for_anyone.retain(stays);
+    threads.iter_mut().for_each(|thread| thread.pending.retain(stays));
+}
 
 pub(super) fn save_signals(process: &Process, pending: &[SigInfo]) -> Vec<format::SigInfo> {
     pending.iter().map(|info| bytemuck::cast(process.guest_info(*info))).collect()

@@ -1,4 +1,5 @@
 //! Files that have no name to be opened by: deleted ones, memory files, and those that the kernel makes up.
+#![expect(clippy::disallowed_methods, reason = "it writes only files that it has made, and that have no name")]
 
 use std::ffi::CString;
 use std::fs::File;
@@ -20,11 +21,18 @@ const MEMORY_FILE_PREFIX: &[u8] = b"/memfd:";
 const LONGEST_MEMORY_FILE_NAME: usize = 249;
 
 type Extents = Vec<(u64, Vec<u8>)>;
+/// An offset and the contents there.
+type Piece = std::result::Result<(u64, Vec<u8>), dex_checkpoint::Error>;
 
 fn name_of(path: &Path) -> Vec<u8> {
     let name = path.as_os_str().as_bytes();
     let name = name.strip_prefix(MEMORY_FILE_PREFIX).unwrap_or(name);
     name.strip_suffix(b" (deleted)").unwrap_or(name).to_vec()
+}
+
+/// Whether the kernel's name for a file is that of a path.
+pub(super) fn was_on_disk(path: &Path) -> bool {
+    path.is_absolute() && !path.as_os_str().as_bytes().starts_with(MEMORY_FILE_PREFIX)
 }
 
 pub(super) fn empty(path: &Path, size: u64) -> format::File {
@@ -47,8 +55,7 @@ pub(super) fn save(
         }
         _ => obstacle!("cannot read {path:?}, which the program has open: {error}"),
     })?;
-    let was_on_disk = !is_the_kernels && !path.as_os_str().as_bytes().starts_with(MEMORY_FILE_PREFIX);
-    let folder = path.parent().filter(|_| was_on_disk).map(|folder| home.shorten(folder));
+    let folder = path.parent().filter(|_| !is_the_kernels && was_on_disk(path)).map(|folder| home.shorten(folder));
     Ok(format::File::Unnamed { name: name_of(path), folder, size, extents })
 }
 
@@ -86,4 +93,19 @@ pub(super) fn restore(name: &[u8], folder: Option<PathBuf>, size: u64, extents: 
     };
     extents.iter().try_for_each(|(offset, contents)| file.write_all_at(contents, *offset))?;
     Ok(file.set_len(size).map(|()| file)?)
+}
+
+/// Pieces that are right are left alone, so that holes stay holes.
+pub(super) fn fill(file: &File, contents: impl Iterator<Item = Piece>) -> Result<()> {
+    let size = file.metadata()?.len();
+    for piece in contents {
+        let (offset, mut wanted) = piece?;
+        wanted.truncate(size.saturating_sub(offset) as usize);
+        let mut found = vec![0; wanted.len()];
+        file.read_exact_at(&mut found, offset)?;
+        if found != wanted {
+            file.write_all_at(&wanted, offset)?;
+        }
+    }
+    Ok(())
 }

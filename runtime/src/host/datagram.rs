@@ -7,7 +7,8 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use bincode::{Decode, Encode};
 use nix::errno::Errno;
 use nix::sys::socket::{
-    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, recvmsg, sendmsg, socketpair,
+    AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType, recv, recvmsg, sendmsg,
+    socketpair,
 };
 
 const MOST_BYTES: usize = 128 << 10;
@@ -23,13 +24,38 @@ pub fn send_datagram(socket: &File, message: &impl Encode, descriptors: &[OwnedF
     let bytes = bincode::encode_to_vec(message, bincode::config::standard()).or(Err(Errno::EINVAL))?;
     let numbers: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
     let rights = [ControlMessage::ScmRights(&numbers)];
-    sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(&bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None).map(drop)
+    let rights = if numbers.is_empty() { &[][..] } else { &rights };
+    loop {
+        match sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(&bytes)], rights, MsgFlags::MSG_NOSIGNAL, None) {
+            Err(Errno::EINTR) => {}
+            sent => return sent.map(drop),
+        }
+    }
 }
 
 /// `None` once the other end is closed.
 pub fn receive_datagram<T: Decode<()>>(socket: &File) -> Option<(T, Vec<OwnedFd>)> {
-    let (mut bytes, mut control) = (vec![0; MOST_BYTES], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
-    let (len, numbers) = loop {
+    let (bytes, descriptors) = receive_bytes(socket)?;
+    Some((decode_datagram(&bytes)?, descriptors))
+}
+
+pub fn decode_datagram<T: Decode<()>>(bytes: &[u8]) -> Option<T> {
+    bincode::decode_from_slice(bytes, bincode::config::standard().with_limit::<MOST_BYTES>())
+        .ok()
+        .map(|(message, _)| message)
+}
+
+/// `None` once the other end is closed.
+pub fn receive_bytes(socket: &File) -> Option<(Vec<u8>, Vec<OwnedFd>)> {
+    // Clearing a buffer for the largest message would cost more than asking for this one's length.
+    let len = loop {
+        match recv(socket.as_raw_fd(), &mut [], MsgFlags::MSG_PEEK | MsgFlags::MSG_TRUNC) {
+            Err(Errno::EINTR) => {}
+            peeked => break peeked.ok().filter(|len| *len > 0)?,
+        }
+    };
+    let (mut bytes, mut control) = (vec![0; len], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
+    let numbers = loop {
         match recvmsg::<()>(
             socket.as_raw_fd(),
             &mut [IoSliceMut::new(&mut bytes)],
@@ -41,13 +67,11 @@ pub fn receive_datagram<T: Decode<()>>(socket: &File) -> Option<(T, Vec<OwnedFd>
                 let received = received.ok()?;
                 let rights =
                     |control| if let ControlMessageOwned::ScmRights(numbers) = control { numbers } else { Vec::new() };
-                break (received.bytes, received.cmsgs().ok()?.flat_map(rights).collect::<Vec<_>>());
+                break received.cmsgs().into_iter().flatten().flat_map(rights).collect::<Vec<_>>();
             }
         }
     };
     // SAFETY: the kernel has just made them.
     let descriptors = numbers.into_iter().map(|number| unsafe { OwnedFd::from_raw_fd(number) }).collect();
-    let (message, _) =
-        bincode::decode_from_slice(&bytes[..len], bincode::config::standard().with_limit::<MOST_BYTES>()).ok()?;
-    Some((message, descriptors))
+    Some((bytes, descriptors))
 }

@@ -19,7 +19,7 @@ mod table;
 
 pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
-pub use datagram::{datagram_pair, receive_datagram, send_datagram};
+pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram};
 pub use descriptor_info::DescriptorInfo;
 pub use errno::*;
 pub use exit::{
@@ -31,7 +31,7 @@ pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, 
 pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
-pub use process::{set_process_name, spawn};
+pub use process::{close_all_but, set_process_name, spawn};
 pub use scheduling::{
     pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,
 };

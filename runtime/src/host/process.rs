@@ -1,6 +1,7 @@
-//! The runtime's own threads, and its name.
+//! The runtime's own threads, its name, and its helper processes.
 
 use std::ffi::CStr;
+use std::os::fd::RawFd;
 
 use crate::host::{SigSet, fail, set_host_mask};
 
@@ -17,4 +18,17 @@ pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
 pub fn set_process_name(name: &CStr) {
     // SAFETY: the name is a C string.
     unsafe { libc::prctl(libc::PR_SET_NAME, name.as_ptr()) };
+}
+
+/// For a helper that has just been forked, and never uses or drops any other descriptor.
+pub fn close_all_but(mut kept: Vec<RawFd>) {
+    kept.sort_unstable();
+    let mut first = 0;
+    for stop in kept.into_iter().chain([RawFd::MAX]) {
+        if first < stop {
+            // SAFETY: the caller has no use for them.
+            unsafe { libc::syscall(libc::SYS_close_range, first, stop - 1, 0) };
+        }
+        first = stop.saturating_add(1);
+    }
 }

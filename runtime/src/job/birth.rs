@@ -4,6 +4,7 @@ use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
+use dex_checkpoint::undo::Alteration;
 use dex_dsm::host_clock;
 use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 
@@ -19,6 +20,7 @@ use crate::origin::{
     Actions, Allocator, DescriptorTable, Image, Inherited, MemoryLimits, Process, Program, StoppedThread, Ties,
     load_program,
 };
+use crate::syscall::hold_shared_mappings;
 use crate::tracing::Collector;
 
 /// The calling thread occupies the `Cpu`. Each of the threads comes with the reason that takes it to its node.
@@ -129,6 +131,9 @@ impl Birth {
         self.soft_limits.give_back();
         let process = self.make_process(limits, actions, image);
         (*process.program_break.lock(), *process.opened_sysfs_folders.lock()) = (program_break, opened_sysfs_folders);
+        if let Some(undo) = process.undo {
+            hold_shared_mappings(undo, memory, &Alteration::Contents(0..0));
+        }
         thread.state.tid = Tid(job.node.pid);
         own_id_at.inspect(|addr| _ = GuestMemory::new(memory).put(*addr, &job.node.pid));
         (cpu, process, vec![(thread, MigrationReason::Placed)])

@@ -240,7 +240,7 @@ fn launch(options: Options) -> Launch {
     }
     let planned = folder.map(|folder| {
         let plan = Plan::new(&options.checkpoints, &folder, &command, options.seed);
-        plan.and_then(|plan| Ok((finds_checkpoint(&plan)?, plan)))
+        plan.and_then(|mut plan| Ok((finds_checkpoint(&mut plan)?, plan)))
             .unwrap_or_else(|cause| fail(format_args!("cannot use the --checkpoint folder {folder:?}: {cause}")))
     });
     let (resumes, plan) = planned.unzip();

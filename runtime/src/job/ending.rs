@@ -25,12 +25,14 @@ use super::verdict::SHORTEST_JUDGED_SECONDS;
 use crate::checkpoint::{Plan, PlanHandover, SUSPENDED};
 use crate::cluster::{Settings, Supervisor};
 use crate::host::{
-    Ending, OWN_FAILURE, SigInfo, SigSet, SoftLimits, SysResult, abandon, begin_closing, error_stream, fail, halt,
-    note_failure, on_failure, say, set_error_stream, set_host_mask, unpin,
+    Ending, MappingLimits, OWN_FAILURE, SigInfo, SigSet, SoftLimits, SysResult, abandon, begin_closing, error_stream,
+    fail, halt, note_failure, on_failure, say, set_error_stream, set_host_mask, unpin,
 };
 use crate::inspect::explain_death;
 use crate::node::{Late, Node};
-use crate::origin::{Inherited, Lifecycle, LoadError, Process, Program, StoppedThread};
+use crate::origin::{
+    Checkpointing, Inherited, Lifecycle, LoadError, Process, Program, Request, StoppedThread, UndoLink,
+};
 use crate::tracing::Collector;
 
 const CANNOT_RUN: i32 = 126;
@@ -57,7 +59,10 @@ pub(super) struct Job {
     pub process: Late<Process>,
     pub collector: OnceLock<&'static Collector>,
     pub reports: Reports,
-    pub plan: OnceLock<Plan>,
+    pub plan: OnceLock<(Plan, &'static Checkpointing)>,
+    pub undo: OnceLock<&'static UndoLink>,
+    /// The limits of a job that starts from a checkpoint, which it can go back to even before it has a process.
+    pub resumed_with: OnceLock<MappingLimits>,
     pub family: OnceLock<Family>,
     helpers: Once,
     /// A vfork child that fails comes here too.
@@ -85,6 +90,8 @@ impl Job {
             collector: OnceLock::new(),
             reports: Reports::default(),
             plan: OnceLock::new(),
+            undo: OnceLock::new(),
+            resumed_with: OnceLock::new(),
             family: OnceLock::new(),
             helpers: Once::new(),
             pid: std::process::id(),
@@ -259,17 +266,20 @@ impl Job {
         let [stats_file, errors] =
             [self.stats_file.as_ref(), error_stream()].map(|it| it.map(File::as_raw_fd).map(adopt));
         let plan = plan.and_then(|plan| plan.map_files(|descriptor| Ok(adopt(descriptor))).ok());
-        if self.node.endpoint.nodes() > 1 {
-            settings.network.transport = self.node.endpoint.transport();
+        if let Some(node) = self.node.get().filter(|node| node.endpoint.nodes() > 1) {
+            settings.network.transport = node.endpoint.transport();
         }
         let family = self.family.get().filter(|_| program.is_some());
         let family = family.iter().flat_map(|it| it.descriptors(self.supervisor.get())).map(adopt).collect();
+        let undo = self.undo.get().filter(|_| program.is_some());
+        let undo = undo.and_then(|undo| undo.access().map_files(|descriptor| Ok(adopt(descriptor))).ok());
         let beginning = program.map_or(Beginning::Checkpoint, Beginning::Program);
         Launch {
             settings,
             beginning,
             plan,
             family,
+            undo,
             inherited,
             stats_file,
             errors,
@@ -319,7 +329,9 @@ impl Lifecycle for Job {
 
     fn suspend(&self) -> ! {
         close();
-        self.conclude(&self.wind_down(Afterwards::Nothing), Ending::Exit(SUSPENDED))
+        let stats = self.wind_down(Afterwards::Nothing);
+        self.leave_recorder(&Request::Farewell);
+        self.conclude(&stats, Ending::Exit(SUSPENDED))
     }
 
     fn roll_back(&self) -> ! {

@@ -21,7 +21,7 @@ use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::Settings;
 use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, memory_file, say, set_host_mask};
-use crate::origin::{Actions, Binding, Inherited, Program};
+use crate::origin::{Actions, Binding, Inherited, Program, UndoAccess};
 
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
@@ -40,6 +40,8 @@ pub struct Launch {
     pub plan: Option<Plan>,
     /// The descriptors of the family that it belongs to, if that exists already.
     pub family: Vec<File>,
+    /// If the job has a recorder already.
+    pub undo: Option<UndoAccess>,
     pub inherited: Inherited,
     pub stats_file: Option<File>,
     /// Where dexrun's own messages go, whatever the program does with its descriptor 2.
@@ -57,6 +59,7 @@ struct Handover {
     program: Option<(RawFd, CString, Vec<CString>)>,
     plan: Option<PlanHandover>,
     family: Vec<RawFd>,
+    undo: Option<UndoAccess<RawFd>>,
     clock_offsets: [i64; 12],
     inherited: Inherited,
     stats_file: Option<RawFd>,
@@ -99,6 +102,7 @@ impl Launch {
             beginning,
             plan,
             family,
+            undo: None,
             inherited,
             stats_file,
             errors,
@@ -123,7 +127,7 @@ impl Launch {
         let handover: Handover =
             bincode::decode_from_std_read(&mut io::BufReader::new(adopt(descriptor)?), config).ok()?;
         let adopt_program = |(file, name, arguments)| adopt(file).map(|file| Program { file, name, arguments });
-        let adopt_plan = |plan: PlanHandover| plan.map_files(|file| adopt(file).ok_or(io::ErrorKind::NotFound.into()));
+        let require = |file| adopt(file).ok_or(io::ErrorKind::NotFound.into());
         TIME_BASE.offsets.iter().zip(handover.clock_offsets).for_each(|(clock, offset)| clock.store(offset, Relaxed));
         Some(Self {
             settings: handover.settings,
@@ -131,7 +135,8 @@ impl Launch {
                 .program
                 .map_or(Some(Beginning::Checkpoint), |it| adopt_program(it).map(Beginning::Program))?,
             family: handover.family.into_iter().map(adopt).collect::<Option<_>>()?,
-            plan: handover.plan.map(adopt_plan).transpose().ok()?,
+            plan: handover.plan.map(|plan| plan.map_files(require)).transpose().ok()?,
+            undo: handover.undo.map(|undo| undo.map_files(require)).transpose().ok()?,
             inherited: handover.inherited,
             stats_file: handover.stats_file.and_then(adopt),
             errors: handover.errors.and_then(adopt),
@@ -160,6 +165,7 @@ impl Launch {
             },
             family: self.family.into_iter().map(keep_open).collect::<Result<_, _>>()?,
             plan: self.plan.map(|plan| plan.map_files(|file| Ok(keep_open(file)?))).transpose()?,
+            undo: self.undo.map(|undo| undo.map_files(|file| Ok(keep_open(file)?))).transpose()?,
             clock_offsets: TIME_BASE.offsets.each_ref().map(|offset| offset.load(Relaxed)),
             inherited: self.inherited,
             stats_file: self.stats_file.map(keep_open).transpose()?,

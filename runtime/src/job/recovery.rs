@@ -1,15 +1,17 @@
 //! What checkpoints change about a job's life: it may start from one, a lost node does not end it, and its end may
 //! remove them.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use dex_checkpoint::Store;
 
 use super::ending::{Afterwards, Job};
 use super::join::FATAL_LOSS;
 use crate::arch::Attention;
-use crate::checkpoint::{Obstacle, Plan, PlanHandover, Resumption};
+use crate::checkpoint::{Obstacle, Plan, PlanHandover, Resumption, start_recorder};
 use crate::cluster::Settings;
-use crate::host::{Ending, SigSet, fail, say, set_host_mask};
-use crate::origin::{Binding, Checkpointing, Inherited};
+use crate::host::{Ending, MappingLimits, SigSet, fail, say, set_host_mask};
+use crate::origin::{Binding, Checkpointing, DescriptorWindow, Inherited, Request, UndoAccess};
 
 /// A program that dies of one of these would do so again.
 const CRASHES: SigSet =
@@ -28,7 +30,7 @@ pub(super) struct Checkpoints {
 impl Checkpoints {
     pub fn open(job: &'static Job, plan: Plan, settings: &mut Settings) -> Self {
         let (plan, checkpointing) = plan.enact().unwrap_or_else(|error| fail(format_args!("{error}")));
-        let plan = job.plan.get_or_init(|| plan);
+        let (plan, _) = job.plan.get_or_init(|| (plan, checkpointing));
         settings.checkpoints.are_taken = true;
         settings.checkpoints.takes_sigusr1 = plan.schedule.triggers.signals().contains(libc::SIGUSR1);
         Self { job, plan, checkpointing, store: resumed(job, Store::open(checkpointing.folder).map_err(Into::into)) }
@@ -43,12 +45,18 @@ impl Checkpoints {
         settings.keep_cpus();
         resumption
     }
+
+    pub fn start_recorder(&self, resumption: Option<&Resumption<'_>>, window: &DescriptorWindow) -> UndoAccess {
+        start_recorder(self.plan, self.checkpointing, resumption.map(|it| it.saved), window).unwrap_or_else(
+            |obstacle| fail(format_args!("cannot use the --checkpoint folder {:?}: {obstacle}", self.plan.name)),
+        )
+    }
 }
 
 /// Ends the job if a step of resuming has failed.
 pub(super) fn resumed<T>(job: &Job, step: Result<T, Obstacle>) -> T {
     step.unwrap_or_else(|obstacle| {
-        let plan = job.plan.get().expect("only a job with a plan resumes");
+        let (plan, _) = job.plan.get().expect("only a job with a plan resumes");
         plan.rollback.iter().filter(|loss| !loss.is_empty()).for_each(|loss| say(format_args!("{loss}")));
         fail(format_args!("cannot resume from {:?}: {obstacle}", plan.name))
     })
@@ -56,24 +64,36 @@ pub(super) fn resumed<T>(job: &Job, step: Result<T, Obstacle>) -> T {
 
 impl Job {
     pub(super) fn retract_plan(&self) -> Option<PlanHandover> {
-        Some(self.plan.get()?.retract(self.process.get()?.checkpointing?))
+        self.plan.get().map(|(plan, checkpointing)| plan.retract(checkpointing))
     }
 
     /// For the thread that has the last word. It returns only if the job must end, with any further line for the user.
     pub(super) fn recover(&self, cause: &str) -> Option<String> {
-        let process = self.process.get().filter(|_| std::process::id() == self.pid)?;
-        let (plan, checkpointing) = (self.plan.get()?, process.checkpointing?);
-        let settings = self.settings.after_loss(cause)?;
+        let (plan, checkpointing) =
+            self.plan.get().filter(|_| std::process::id() == self.pid && self.mapping_limits().is_some())?;
+        let settings = self.settings.get()?.after_loss(cause)?;
+        if let Some(earlier_loss) =
+            plan.rollback.as_ref().filter(|loss| !loss.is_empty() && self.process.get().is_none())
+        {
+            say(format_args!("{earlier_loss}"));
+        }
         let cure = "the same command resumes the job";
         if plan.losses >= plan.schedule.most_losses {
             return Some(format!("giving up, since --max-losses is {}; {cure}", plan.schedule.most_losses));
         }
         // Without the records' locks, which a thread that has been halted may hold.
-        process.threads.all().iter().for_each(|thread| thread.block.demand(Attention::Signal, true));
+        for thread in self.process.get().map(|process| process.threads.all()).unwrap_or_default() {
+            thread.block.demand(Attention::Signal, true);
+        }
         if !checkpointing.streams.close() {
             return Some(format!("giving up, since it is unknown how much output has been passed on; {cure}"));
         }
         self.go_back(settings, cause.strip_suffix(FATAL_LOSS).unwrap_or(cause).into())
+    }
+
+    /// `None` for a new job that has yet to run.
+    fn mapping_limits(&self) -> Option<MappingLimits> {
+        self.process.get().map(|process| *process.limits.mapping.lock()).or(self.resumed_with.get().copied())
     }
 
     /// Starts over from the last checkpoint. `loss` is the line about a lost node, and is empty for a drill.
@@ -81,24 +101,51 @@ impl Job {
         let mut plan = self.retract_plan().expect("the job takes checkpoints");
         plan.losses += u8::from(!loss.is_empty());
         plan.rollback = Some(loss);
-        let inherited = Inherited::of_limits(*self.process.limits.mapping.lock(), Binding::anywhere(settings.topology));
+        let inherited = Inherited::of_limits(
+            self.mapping_limits().expect("the job has begun"),
+            Binding::anywhere(settings.topology),
+        );
         self.start_over(settings, None, Some(plan), inherited, self.end_nodes(Afterwards::Rollback))
     }
 
-    /// The program has ended. Its checkpoints go, unless something else has ended it.
+    pub(super) fn leave_recorder(&self, request: &Request) {
+        if let Some(undo) = self.undo.get() {
+            undo.take_leave(request);
+        }
+    }
+
+    /// The program has ended. Its checkpoint goes if it has ended well, and stays if the same command is to resume it.
     pub(super) fn retire_checkpoints(&self, ending: Ending) {
-        let checkpointing = self.process.get().and_then(|process| process.checkpointing);
-        let Some((plan, checkpointing)) = self.plan.get().zip(checkpointing) else { return };
-        match ending {
-            Ending::Signal(signal) if !CRASHES.contains(signal) => {}
+        let Some((Plan { name, resumed_from, .. }, checkpointing)) = self.plan.get() else { return };
+        let (folder, last) = (checkpointing.folder, checkpointing.last_number.load(Relaxed));
+        let reason_to_keep = match ending {
+            Ending::Signal(signal) if !CRASHES.contains(signal) => return self.leave_recorder(&Request::Farewell),
             Ending::Exit(status) if checkpointing.was_told_to_end() || STATUSES_AFTER_SIGNALS.contains(&status) => {
-                say(format_args!("the program was told to end, so {:?} keeps its checkpoint", plan.name));
+                Some("was told to end")
             }
-            _ => {
-                if let Err(error) = checkpointing.folder.clear() {
-                    say(format_args!("warning: cannot remove the checkpoint in {:?}: {error}", plan.name));
-                }
-            }
+            Ending::Exit(0) => None,
+            _ => (*resumed_from == Some(last)).then_some("has failed before it took a new checkpoint"),
+        };
+        if let Some(reason) = reason_to_keep {
+            self.leave_recorder(&Request::Farewell);
+            return say(format_args!(
+                "the program {reason}, so {name:?} keeps its checkpoint; remove its files dexrun-checkpoint.* to start afresh"
+            ));
+        }
+        self.leave_recorder(&Request::Stop);
+        let retired = match ending {
+            Ending::Exit(0) => folder.clear().and_then(|()| folder.drop_removed()),
+            _ if last == 0 => folder.clear(),
+            _ => folder.set_aside().map(|aside| {
+                say(format_args!(
+                    "the program has failed, so the same command starts afresh; to resume from checkpoint {last} instead, \
+                     give --checkpoint {:?}, and otherwise remove that",
+                    name.join(aside)
+                ));
+            }),
+        };
+        if let Err(error) = retired {
+            say(format_args!("warning: cannot remove the checkpoint in {name:?}: {error}"));
         }
     }
 }

@@ -24,7 +24,7 @@ use crate::host::{
 };
 use crate::inspect;
 use crate::node::{Node, sent};
-use crate::origin::{Binding, DescriptorTable, DescriptorWindow, Process, Ties, start_placer};
+use crate::origin::{Binding, DescriptorTable, DescriptorWindow, Process, Ties, UndoAccess, UndoLink, start_placer};
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_threads;
 
@@ -52,6 +52,7 @@ pub(super) fn start(launch: Launch) -> ! {
         mut beginning,
         plan,
         family,
+        undo,
         mut inherited,
         stats_file,
         errors,
@@ -68,10 +69,12 @@ pub(super) fn start(launch: Launch) -> ! {
     keep_malloc_from_opening_files();
     let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
     let for_status = 1;
-    let needed = needed + for_status + if keeps_children { family::DESCRIPTORS } else { 0 };
+    let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };
+    let needed = needed + for_status + for_undo + if keeps_children { family::DESCRIPTORS } else { 0 };
     settings.tracing.set_close_on_exec(true);
     let window = match beginning {
-        Beginning::Fork(_) => DescriptorWindow::beside_all(needed).without(family.iter().chain(&errors)),
+        Beginning::Fork(_) => DescriptorWindow::beside_all(needed)
+            .without(family.iter().chain(&errors).chain(undo.iter().flat_map(UndoAccess::files))),
         _ => DescriptorWindow::with_room_for(needed),
     };
     let lift = |file: File| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}")));
@@ -82,13 +85,23 @@ pub(super) fn start(launch: Launch) -> ! {
     let program_file = if let Beginning::Program(program) = &beginning { Some(program.file.as_raw_fd()) } else { None };
     let askers = inspect::listen().map(|listener| lift(OwnedFd::from(listener).into()));
     let own_files = program_file.into_iter().chain(askers.iter().map(File::as_raw_fd));
-    let unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
+    let mut unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
     let checkpoints = plan.map(|plan| Checkpoints::open(job, plan, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
     // Across an exec, signals stay pending for the new program.
     let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask).without(triggers) } else { SigSet(0) };
     let resumed_from = checkpoints.as_ref().filter(|_| matches!(beginning, Beginning::Checkpoint));
     let resumption = resumed_from.map(|it| it.check(&mut settings, interrupts));
+    let undo = undo.or_else(|| checkpoints.as_ref().map(|it| it.start_recorder(resumption.as_ref(), &window)));
+    let undo = undo.map(|access| {
+        let connected = access.map_files(|file| Ok(lift(file))).and_then(|access| UndoLink::connect(access, &window));
+        *job.undo
+            .get_or_init(|| connected.unwrap_or_else(|error| fail(format_args!("cannot reach the undo log: {error}"))))
+    });
+    unwanted.extend(undo.iter().flat_map(|undo| undo.descriptors()));
+    if resumption.is_some() {
+        job.resumed_with.get_or_init(|| inherited.mapping_limits);
+    }
 
     let in_the_way = window.inherited.clone();
     let Started { node, descriptors, .. } = if keeps_children {
@@ -106,6 +119,7 @@ pub(super) fn start(launch: Launch) -> ! {
     }
     let ties = Ties {
         checkpointing: checkpoints.as_ref().map(|it| it.checkpointing),
+        undo,
         ledger: job.family.get().map(|family| family.ledger),
         is_child: job.is_child(),
     };

@@ -52,10 +52,15 @@ impl DescriptorTable {
         }
     }
 
+    /// It may have one too many, which is not open.
+    pub fn of_program(&self) -> Vec<RawFd> {
+        let listed = list("/proc/thread-self/fd").unwrap_or_default().into_iter();
+        listed.filter(|number| !self.is_runtime(*number)).collect()
+    }
+
     /// One more than the program's highest descriptor.
     pub fn end(&self) -> RawFd {
-        let listed = list("/proc/thread-self/fd").unwrap_or_default().into_iter();
-        listed.filter(|number| !self.is_runtime(*number)).max().map_or(RawFd::MAX, |highest| highest + 1)
+        self.of_program().into_iter().max().map_or(RawFd::MAX, |highest| highest + 1)
     }
 
     pub fn status(&self, descriptor: RawFd) -> SysResult<FileStat> {

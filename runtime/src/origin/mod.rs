@@ -18,6 +18,7 @@ mod reserved;
 mod shadow;
 mod signals;
 mod threads;
+mod undo;
 mod visits;
 
 pub use actions::Actions;
@@ -37,3 +38,4 @@ pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};
 pub use threads::ThreadTable;
+pub use undo::{Clearance, Hello, Reply, Request, UndoAccess, UndoLink};

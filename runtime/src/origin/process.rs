@@ -18,7 +18,7 @@ use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSe
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
     Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Ledger, MemoryLimits, PosixTimers, Program,
-    Record, ReservedSignals, StoppedThread, ThreadTable,
+    Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
 };
 
 /// What the program can do to the job that runs it.
@@ -67,6 +67,7 @@ impl Inherited {
 #[derive(Clone, Copy, Default)]
 pub struct Ties {
     pub checkpointing: Option<&'static Checkpointing>,
+    pub undo: Option<&'static UndoLink>,
     /// With `--children spread`.
     pub ledger: Option<&'static Ledger>,
     pub is_child: bool,
@@ -89,7 +90,9 @@ pub struct Process {
     pub posix_timers: PosixTimers,
     /// See [`Inherited::unclocked_cpu`].
     pub unclocked_cpu: Mutex<Duration>,
+    /// With `--checkpoint`: the first in the program alone, and the second in its children too.
     pub checkpointing: Option<&'static Checkpointing>,
+    pub undo: Option<&'static UndoLink>,
     pub(super) cpu_limit_watcher: Once,
     pub(super) visit_alarms: VisitAlarms,
     pub limits: MemoryLimits,
@@ -110,12 +113,13 @@ impl Process {
         limits: MemoryLimits,
         actions: Actions,
         image: Image,
-        Ties { checkpointing, ledger, is_child }: Ties,
+        Ties { checkpointing, undo, ledger, is_child }: Ties,
     ) -> Self {
         Self {
             ledger,
             is_child,
             checkpointing,
+            undo,
             posix_timers: PosixTimers::default(),
             unclocked_cpu: Mutex::default(),
             node,

@@ -1,10 +1,12 @@
 //! `execve`. The program's own stays distributed. That of a vfork child is native, unless the job has `--children spread`.
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
+use std::os::unix::ffi::OsStrExt;
 
 use dex_dsm::{GuestAddr, PAGE_BYTES, byte_len};
 use nix::errno::Errno;
 
+use super::file_effects::note_going_native;
 use crate::arch::{Syscall, catch_reserved_signals};
 use crate::host::{
     E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require, set_host_mask,
@@ -80,6 +82,7 @@ fn replace_natively(
 ) -> SysResult {
     let (process, mask) = (shadow.process, shadow.mask());
     shadow.set_mask(SigSet::ALL)?;
+    note_going_native(process, path.as_bytes());
     process.threads.end_all();
     process.lifecycle.exec_natively(&mut || {
         prepare_for_native_program(shadow);
@@ -147,6 +150,10 @@ fn exec_natively(
     arguments: Vec<CString>,
     environment: Vec<CString>,
 ) -> SysResult {
+    // A search of `PATH` tries many that are not there.
+    if std::path::Path::new(OsStr::from_bytes(path.as_bytes())).is_file() || call.int(0) != libc::AT_FDCWD {
+        note_going_native(shadow.process, path.as_bytes());
+    }
     let arrays = [pointers(&arguments), pointers(&environment)].concat();
     let real = call
         .with(1, path.as_ptr() as u64)

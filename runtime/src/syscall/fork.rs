@@ -12,6 +12,7 @@ use dex_migrate::{Context, Placement, ThreadState, Tid};
 use nix::errno::Errno;
 use nix::sys::prctl;
 
+use super::file_effects::note_going_native;
 use super::threads::CloneRequest;
 use crate::host::{ENOSYS, Failure, MappingLimits, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
 use crate::origin::{Actions, Image, Process, StoppedThread};
@@ -68,6 +69,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
     }
     check_layout_can_be_set()?;
+    note_going_native(process, process.image.executable.as_os_str().as_encoded_bytes());
     let real_mask = set_host_mask(SigSet::ALL);
     let program_break = process.program_break.lock();
     let inheritance = Inheritance {

@@ -11,7 +11,7 @@ mod cpus;
 mod descriptors;
 mod exec;
 mod file_contents;
-mod file_history;
+mod file_effects;
 mod fork;
 mod forward;
 mod futex;
@@ -32,6 +32,7 @@ mod time;
 mod timers;
 mod vfork;
 
+pub use file_effects::hold_shared_mappings;
 pub use table::compatibility_page;
 
 use shape::Arg;
@@ -70,7 +71,15 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),
     };
-    file_history::record(shadow, call, |shadow| file_contents::keep_mappings_true(shadow, call, row.args, make))
+    if let Some(checkpointing) = shadow.process.checkpointing
+        && call.number == libc::SYS_eventfd2
+        && call.int(1) & libc::EFD_SEMAPHORE != 0
+    {
+        checkpointing.history.note_semaphore();
+    }
+    file_effects::record(shadow, call, row.effect, |shadow| {
+        file_contents::keep_mappings_true(shadow, call, row.args, make)
+    })
 }
 
 impl Shadow {

@@ -7,6 +7,7 @@ use std::sync::mpsc::{channel, sync_channel};
 
 use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::{MigrationReason, Tid};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 
 use super::HOST_STACK_BYTES;
 use crate::arch::{Attention, Cpu, HostBlock};
@@ -99,7 +100,7 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         Ask::Syscall(call, headway) => {
             shadow.headway = headway;
             let result = (calls.run_at_origin)(shadow, call);
-            drill_if_due(shadow.process);
+            checkpoint_if_due(shadow);
             (result, None)
         }
         Ask::ReviewSignals => (Ok(0), None),
@@ -117,12 +118,20 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
     shadow.answer(result, delivery)
 }
 
-/// The cut begins here, so that even a short program meets it.
-fn drill_if_due(process: &Process) {
-    if let Some(checkpointing) = process.checkpointing.filter(|it| it.is_drill_due()) {
-        checkpointing.cut.begin(&process.threads);
-        checkpointing.request(Sequel::Resume);
-    }
+/// The cut begins here, so that even a short program meets a drill, and the undo log does not grow meanwhile.
+fn checkpoint_if_due(shadow: &Shadow) {
+    let Some((checkpointing, undo)) = shadow.process.checkpointing.zip(shadow.process.undo) else { return };
+    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    let may_be_childless = || {
+        shadow.vfork_child.is_none() && (!checkpointing.foreign_children.is_empty() || waitid(Id::All, flags).is_err())
+    };
+    let sequel = match undo.header().wants_checkpoint.load(Relaxed) {
+        _ if checkpointing.is_drill_due() => Sequel::Resume,
+        true if checkpointing.claim_making_room(may_be_childless) => Sequel::MakeRoom,
+        _ => return,
+    };
+    checkpointing.cut.begin(&shadow.process.threads);
+    checkpointing.request(sequel);
 }
 
 /// The new shadow inherits what a new thread would from its `parent`.

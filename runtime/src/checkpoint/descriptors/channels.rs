@@ -1,4 +1,5 @@
 //! Pipes and socket pairs of which no other process has an end, with what is in them.
+#![expect(clippy::disallowed_methods, reason = "it writes only to objects that it has made, and that are no files")]
 
 use std::fs::File;
 use std::io::{IoSliceMut, Read, Write};

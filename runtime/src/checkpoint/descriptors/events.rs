@@ -1,4 +1,5 @@
 //! Eventfds, epoll sets, timerfds and signalfds.
+#![expect(clippy::disallowed_methods, reason = "it writes only to objects that it has made, and that are no files")]
 
 use std::fs::File;
 use std::io::Write;

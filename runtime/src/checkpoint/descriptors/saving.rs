@@ -159,13 +159,12 @@ fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Resul
         return Err(open.refusal(&format!("{path:?}, which could not be opened again as it is now")));
     }
     let role = if open.can_write() { Role::Output } else { Role::Input };
-    match if is_the_kernels { None } else { files.add_named(open.inode(), path, role)? } {
-        Some(index) if open.can_write() => open
-            .file
-            .sync_data()
-            .map(|()| Object::File(index))
-            .map_err(|error| obstacle!("cannot sync {path:?}: {error}")),
-        Some(index) => Ok(Object::File(index)),
-        None => files.add_open(open.inode(), path, &link_to(&*open.file), is_the_kernels).map(Object::File),
+    let links = open.status.nlink();
+    match if is_the_kernels || links == 0 { (None, false) } else { files.name_of(open.inode(), path) } {
+        (Some(name), _) => files.add_named(open.inode(), &name, role).map(Object::File),
+        (None, is_kept) if !is_the_kernels && links > u64::from(is_kept) => {
+            Err(open.refusal(&format!("{path:?}, whose other name cannot be found")))
+        }
+        (None, _) => files.add_open(open.inode(), path, &link_to(&*open.file), is_the_kernels).map(Object::File),
     }
 }

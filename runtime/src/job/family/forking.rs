@@ -21,7 +21,7 @@ use crate::job::launch::{Beginning, Launch};
 use crate::job::start::start;
 use crate::job::stats::Stats;
 use crate::node::{CheckpointSettings, GuestMemory, Persona};
-use crate::origin::{Actions, Image, Inherited, Process, Program, StoppedThread};
+use crate::origin::{Actions, Image, Inherited, Process, Program, StoppedThread, UndoAccess};
 
 /// What a forked child has of its parent, besides what the kernel gives it.
 pub struct Offspring {
@@ -52,6 +52,23 @@ impl Offspring {
     }
 }
 
+/// Those of the runtime's that a child takes with it.
+struct ChildDescriptors {
+    family: Vec<RawFd>,
+    undo: Option<UndoAccess<RawFd>>,
+    errors: Option<RawFd>,
+}
+
+impl ChildDescriptors {
+    fn contains(&self, number: &RawFd) -> bool {
+        self.family
+            .iter()
+            .chain(self.undo.iter().flat_map(UndoAccess::files))
+            .chain(&self.errors)
+            .any(|own| own == number)
+    }
+}
+
 impl Job {
     fn settings_for_child(&self) -> Settings {
         let mut settings = Settings { is_quiet: true, ..(*self.settings).clone() };
@@ -60,12 +77,12 @@ impl Job {
         Settings { checkpoints: CheckpointSettings { resumed, ..CheckpointSettings::default() }, ..settings }
     }
 
-    /// The family's, and then the one for dexrun's own lines.
-    fn descriptors_for_child(&self) -> (Vec<RawFd>, Option<RawFd>) {
-        (
-            self.family.get().expect("only a family keeps its children").descriptors(None),
-            error_stream().map(File::as_raw_fd),
-        )
+    fn descriptors_for_child(&self) -> ChildDescriptors {
+        ChildDescriptors {
+            family: self.family.get().expect("only a family keeps its children").descriptors(None),
+            undo: self.undo.get().map(|undo| undo.access_for_child()),
+            errors: error_stream().map(File::as_raw_fd),
+        }
     }
 
     /// In a vfork child, which has descriptors and limits of its own, but allocates in its parent's memory.
@@ -97,8 +114,8 @@ impl Job {
         // SAFETY: the child uses only what has been copied for it here.
         let fork = || Errno::result(unsafe { libc::fork() }).unwrap_or_else(|errno| -(errno as i32));
         let pid = frozen.fork(fork, |legacy| {
-            let is_kept = |number: &RawFd| descriptors.0.contains(number) || descriptors.1 == Some(*number);
-            let unwanted = process.descriptors.of_runtime().iter().copied().filter(|number| !is_kept(number));
+            let unwanted =
+                process.descriptors.of_runtime().iter().copied().filter(|number| !descriptors.contains(number));
             for number in unwanted.chain(sender.as_ref().map(AsRawFd::as_raw_fd)) {
                 // SAFETY: the child never uses or drops the parent's runtime.
                 unsafe { libc::close(number) };
@@ -135,7 +152,7 @@ fn send_all(socket: &UnixStream, mut bytes: &[u8]) -> nix::Result<()> {
 fn launch(
     settings: Settings,
     beginning: Beginning,
-    (family, errors): (Vec<RawFd>, Option<RawFd>),
+    ChildDescriptors { family, undo, errors }: ChildDescriptors,
     inherited: Inherited,
 ) -> Launch {
     unpin();
@@ -146,6 +163,7 @@ fn launch(
         beginning,
         plan: None,
         family: family.into_iter().map(adopt).collect(),
+        undo: undo.and_then(|undo| undo.map_files(|descriptor| Ok(adopt(descriptor))).ok()),
         inherited,
         stats_file: None,
         errors: errors.map(adopt),

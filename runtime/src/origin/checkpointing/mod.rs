@@ -6,7 +6,7 @@ mod streams;
 
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bincode::{Decode, Encode};
@@ -26,6 +26,8 @@ const REQUESTS_TO_END: SigSet = SigSet::of(&[libc::SIGTERM, libc::SIGINT, libc::
 /// What follows a checkpoint. A later one overrides an earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sequel {
+    /// The job goes on, with an undo log that has room again.
+    MakeRoom,
     GoOn,
     /// For tests: the job is resumed from it at once.
     Resume,
@@ -67,23 +69,38 @@ pub struct Checkpointing {
     pub cut: CutShell,
     pub history: FileHistory,
     pub streams: Streams,
+    /// Those that dexrun had before the program ran, as after a shell's `>(tee log)`.
+    pub foreign_children: Vec<i32>,
     /// Calls at the origin until the next drill. It is not positive if there is to be none.
     pub calls_until_drill: AtomicI64,
+    /// The number of the last checkpoint.
+    pub last_number: AtomicU64,
+    /// From when the undo log may ask for a checkpoint. `None` while it has.
+    pub may_make_room_from: Mutex<Option<Instant>>,
     request: Mutex<Option<Sequel>>,
     was_requested: Condvar,
     told_to_end: Mutex<Option<Instant>>,
 }
 
 impl Checkpointing {
-    pub fn new(folder: &'static Folder, home: Home, triggers: Triggers, streams: Streams) -> Self {
+    pub fn new(
+        folder: &'static Folder,
+        home: Home,
+        triggers: Triggers,
+        streams: Streams,
+        foreign_children: Vec<i32>,
+    ) -> Self {
         Self {
-            history: FileHistory::new(folder, home.clone()),
+            history: FileHistory::default(),
             folder,
             home,
             triggers,
             cut: CutShell::default(),
             streams,
+            foreign_children,
             calls_until_drill: AtomicI64::new(0),
+            last_number: AtomicU64::new(0),
+            may_make_room_from: Mutex::new(Some(Instant::now())),
             request: Mutex::default(),
             was_requested: Condvar::new(),
             told_to_end: Mutex::default(),
@@ -122,6 +139,11 @@ impl Checkpointing {
 
     pub fn was_told_to_end(&self) -> bool {
         self.told_to_end.lock().is_some_and(|when| when.elapsed() < TIME_TO_OBEY)
+    }
+
+    /// For an undo log that wants a checkpoint. Says whether the caller is to begin one, which it does only if that `is_possible`.
+    pub fn claim_making_room(&self, is_possible: impl FnOnce() -> bool) -> bool {
+        self.may_make_room_from.lock().take_if(|from| *from <= Instant::now() && is_possible()).is_some()
     }
 
     /// Says whether the call that has just been made is the one after which to drill.

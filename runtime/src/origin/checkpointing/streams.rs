@@ -2,13 +2,14 @@
 //!
 //! dexrun keeps a duplicate of each, because a program that goes back to a checkpoint needs those that it has closed since.
 
-use std::fs::File;
-use std::os::fd::RawFd;
+use std::fs::{self, File, Metadata};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Duration;
 
 use dex_checkpoint::format::Traffic;
 use dex_dsm::Inode;
+use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 /// A call that has been interrupted takes far less to return.
@@ -18,10 +19,12 @@ pub struct Stream {
     pub number: RawFd,
     pub file: File,
     pub inode: Inode,
-    /// It is a regular file that resuming sets back. Standard error never is, since dexrun writes there too.
+    /// It is a regular file that resuming sets back. Standard error never is, since dexrun writes there too, and nor is
+    /// an output that no path leads to.
     pub is_rewound: bool,
     /// What is read from it is gone, as with a pipe. A terminal will have something else to say.
     pub is_consumed: bool,
+    is_output: bool,
     pub traffic: Mutex<Traffic>,
     /// How much has been passed on, which after the loss of a node is more than the program knows.
     pub bytes_passed: Mutex<u64>,
@@ -35,13 +38,21 @@ pub struct Streams {
 
 impl Streams {
     pub fn new(files: Vec<(RawFd, File)>) -> std::io::Result<Self> {
+        let inode_of = |status: Metadata| (status.dev(), status.ino());
+        let errors = files.iter().find(|(number, _)| *number == libc::STDERR_FILENO).map(|(_, file)| file.metadata());
+        let errors = errors.transpose()?.map(inode_of);
         let stream = |(number, file): (RawFd, File)| {
-            let status = file.metadata()?;
+            let (status, is_output) =
+                (file.metadata()?, fcntl(&file, FcntlArg::F_GETFL)? & libc::O_ACCMODE != libc::O_RDONLY);
+            let named =
+                fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).and_then(fs::metadata).map(inode_of);
+            let inode = (status.dev(), status.ino());
             Ok(Stream {
                 number,
                 file,
-                inode: (status.dev(), status.ino()),
-                is_rewound: status.is_file() && number != libc::STDERR_FILENO,
+                inode,
+                is_output,
+                is_rewound: status.is_file() && Some(inode) != errors && (!is_output || named.ok() == Some(inode)),
                 is_consumed: status.file_type().is_fifo() || status.file_type().is_socket(),
                 traffic: Mutex::default(),
                 bytes_passed: Mutex::default(),
@@ -79,6 +90,10 @@ impl Streams {
 }
 
 impl Stream {
+    pub fn is_piped_output(&self) -> bool {
+        self.is_consumed && self.is_output && self.number != libc::STDERR_FILENO
+    }
+
     /// How many of the next `len` bytes have been passed on before.
     pub fn skip_repeated(&self, len: u64) -> u64 {
         let mut traffic = self.traffic.lock();

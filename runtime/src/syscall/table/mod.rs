@@ -1,6 +1,9 @@
-//! The system-call table: for each call, where it runs, what its arguments point to, and how it differs from Linux.
+//! The system-call table: for each call, where it runs, what its arguments point to, what it does to files,
+//! and how it differs from Linux.
 //! Dispatch and docs/compatibility.md both come from it. A call that is not listed fails with ENOSYS and a warning.
 
+#[cfg(test)]
+mod effects_test;
 mod files;
 mod page;
 mod process;
@@ -11,6 +14,7 @@ use syscalls::Sysno;
 
 pub use page::compatibility_page;
 
+use super::file_effects::FileEffect;
 use super::shape::Arg;
 use crate::arch::Syscall;
 use crate::host::{Failure, SysResult};
@@ -40,12 +44,14 @@ pub struct Row {
     pub here: Option<Here>,
     /// Runs at the origin. Without it, the call is forwarded as `args` describe.
     pub there: Option<There>,
+    /// What it can do to files, for the undo log.
+    pub effect: Option<FileEffect>,
     /// How it differs from Linux, and what to do about that.
     note: &'static str,
 }
 
 const fn origin(call: Sysno, args: &'static [Arg]) -> Row {
-    Row { call, class: Class::Origin, args, here: None, there: None, note: "" }
+    Row { call, class: Class::Origin, args, here: None, there: None, effect: None, note: "" }
 }
 
 const fn runtime(call: Sysno, args: &'static [Arg]) -> Row {
@@ -67,6 +73,10 @@ impl Row {
 
     const fn there(self, handler: There) -> Self {
         Self { there: Some(handler), ..self }
+    }
+
+    const fn does(self, effect: FileEffect) -> Self {
+        Self { effect: Some(effect), ..self }
     }
 
     const fn note(self, note: &'static str) -> Self {

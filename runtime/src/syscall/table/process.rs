@@ -4,6 +4,7 @@ use syscalls::Sysno as S;
 
 use super::{Row, local, origin, refused, runtime};
 use crate::host::{EINVAL, ENOSYS};
+use crate::syscall::file_effects::FileEffect::{Mapping, Sync};
 use crate::syscall::shape::Arg::{self, Clock, Fd, Filled, Id, In, InOut, Int, Mask, Out, Text, Timeout};
 use crate::syscall::shape::Len::{Bytes, Items};
 use crate::syscall::{control, cpus, exec, futex, limits, locking, memory, numa, signals, threads, time, timers};
@@ -23,16 +24,16 @@ const CPU_TIMERS: &str =
     "A timer on CPU time counts only node 0's, and warns. Use `setitimer`, which counts all nodes.";
 
 pub const MEMORY: &[Row] = &[
-    runtime(S::mmap, &[]).there(memory::mmap).note(
+    runtime(S::mmap, &[]).does(Mapping).there(memory::mmap).note(
         "Addresses end at 0x500000000000 and are not randomised. `MAP_HUGETLB` gives ENOMEM, devices give ENODEV, and \
          `MAP_GROWSDOWN` mappings do not grow: map their full size.",
     ),
-    runtime(S::munmap, &[]).there(memory::munmap),
-    runtime(S::mprotect, &[]).there(memory::mprotect),
-    runtime(S::pkey_mprotect, &[]).there(memory::mprotect),
-    runtime(S::mremap, &[]).there(memory::mremap),
-    runtime(S::madvise, &[]).there(memory::madvise),
-    runtime(S::msync, &[]).there(memory::msync),
+    runtime(S::munmap, &[]).does(Mapping).there(memory::munmap),
+    runtime(S::mprotect, &[]).does(Mapping).there(memory::mprotect),
+    runtime(S::pkey_mprotect, &[]).does(Mapping).there(memory::mprotect),
+    runtime(S::mremap, &[]).does(Mapping).there(memory::mremap),
+    runtime(S::madvise, &[]).does(Mapping).there(memory::madvise),
+    runtime(S::msync, &[]).does(Sync).there(memory::msync),
     runtime(S::mincore, &[]).there(memory::mincore).note("Pages fetched ahead of a scan count as resident."),
     runtime(S::brk, &[]).there(memory::brk),
     runtime(S::mlock, &[]).there(locking::lock).note(NOT_LOCKED),
