@@ -115,6 +115,11 @@ impl FileView {
         self.identity.as_ref().map(|identity| (identity.device, identity.inode))
     }
 
+    /// The file of a shared mapping, and whether the program may store to it.
+    pub fn shared_file(&self) -> Option<(Inode, bool)> {
+        self.inode().filter(|_| self.shared).map(|file| (file, self.may_write))
+    }
+
     pub(crate) fn current_identity(&self) -> Option<FileIdentity> {
         let first = self.identity.clone()?;
         let link = format!("/proc/{}/map_files/{:x}-{:x}", nix::unistd::gettid(), self.base, self.base + self.len());

@@ -30,6 +30,11 @@ impl Memory {
         self.map.read().has_writable_files
     }
 
+    /// On the origin: the files of the shared mappings.
+    pub fn shared_files(&self) -> Vec<Inode> {
+        self.map.read().files.values().filter_map(FileView::shared_file).map(|(file, _)| file).collect()
+    }
+
     /// Writes those of the dirtied pages that differ from the file. All are present here.
     fn flush(&self, map: &Map, range: &PageRange, dirtied: &Dirtied) -> Result<(), Errno> {
         let (view, backing) = map.file_at(range);

@@ -213,9 +213,15 @@ impl Cpu {
         self.block.frame.store(self.frame_stack.as_ptr() as u64 + offset as u64, Release);
     }
 
-    /// Goes on with the guest natively in a forked child. The caller has set the frame's mask and alternate stack.
-    pub fn leave_runtime(&mut self) -> ! {
+    /// For a forked child, which has no other thread.
+    pub fn unmap_other_stacks(&self) {
         self.frame_stack.unmap_all_others();
+    }
+
+    /// Goes on with the guest natively. The caller has set the frame's mask and alternate stack.
+    pub fn leave_runtime(&mut self) -> ! {
+        // SAFETY: turning dispatch off takes no pointer.
+        unsafe { libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 0u64, 0u64, 0u64, 0u64) };
         self.frame_stack.header().cpu.store(-1, Relaxed);
         let gs_base = self.frame_stack.header().guest_gs.load(Relaxed);
         // SAFETY: the frame is complete, and nothing of the runtime runs afterwards.

@@ -31,11 +31,17 @@ fn emulated_limit(limits: &mut MappingLimits, resource: u32) -> Option<&mut [u64
 }
 
 fn limit(process: &Process, resource: u32) -> Option<[u64; 2]> {
-    emulated_limit(&mut process.limits.mapping.lock(), resource).copied().or_else(|| {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: the call writes only `limit`.
-        (unsafe { libc::getrlimit(resource, &mut limit) } == 0).then_some([limit.rlim_cur, limit.rlim_max])
+    let mut limits = *process.limits.mapping.lock();
+    emulated_limit(&mut limits, resource).copied().or_else(|| {
+        let [soft, hard] = real_limit(resource)?;
+        Some([soft, limits.hard_limit(resource).map_or(hard, |most| hard.min(*most))])
     })
+}
+
+fn real_limit(resource: u32) -> Option<[u64; 2]> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the call writes only `limit`.
+    (unsafe { libc::getrlimit(resource, &mut limit) } == 0).then_some([limit.rlim_cur, limit.rlim_max])
 }
 
 /// All threads have stopped.
@@ -123,12 +129,14 @@ pub(super) fn restore_limits(process: &Process, saved: &format::Process) {
     for &(resource, soft, hard) in &saved.limits {
         process.limits.set_by_program.fetch_or(1 << resource, Relaxed);
         let hard = limit(process, resource).map_or(hard, |[_, now]| hard.min(now));
-        match emulated_limit(&mut process.limits.mapping.lock(), resource) {
-            Some(limit) => *limit = [soft.min(hard), hard],
-            None => {
-                // SAFETY: the call only reads the limit.
-                unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: hard }) };
-            }
+        let (mut limits, mut real_hard) = (process.limits.mapping.lock(), hard);
+        if let Some(limit) = emulated_limit(&mut limits, resource) {
+            *limit = [soft.min(hard), hard];
+            continue;
+        } else if let Some((most, [_, real])) = limits.hard_limit(resource).zip(real_limit(resource)) {
+            (*most, real_hard) = (hard, real);
         }
+        // SAFETY: the call only reads the limit.
+        unsafe { libc::setrlimit(resource, &libc::rlimit { rlim_cur: soft.min(hard), rlim_max: real_hard }) };
     }
 }

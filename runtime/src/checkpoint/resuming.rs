@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ffi::CString;
+use std::fs::File;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, SystemTime};
 
 use dex_checkpoint::format::Checkpoint;
@@ -98,7 +100,15 @@ impl<'a> Resumption<'a> {
     }
 
     /// Sets the files back, and builds the memory and the descriptors. `inherited` are the descriptors that are in the way.
-    pub fn load(&self, node: &Node, own: &DescriptorTable, limits: &MemoryLimits, inherited: &[i32]) -> Result<Image> {
+    /// The program's file is opened at `executable`, if it still exists.
+    pub fn load(
+        &self,
+        node: &Node,
+        own: &DescriptorTable,
+        limits: &MemoryLimits,
+        inherited: &[i32],
+        executable: &mut Option<RawFd>,
+    ) -> Result<Image> {
         let Self { saved, checkpointing, .. } = *self;
         let (needed, pool) = (mappings::bytes_needed(saved), limits.pool().total);
         if needed > pool {
@@ -117,7 +127,10 @@ impl<'a> Resumption<'a> {
         streams::restore(&saved.descriptors, &checkpointing.streams, &checkpointing.home)?;
         mappings::restore(saved, self.store, &files, node.memory, own)?;
         let image = process::image(&saved.process.layout, &checkpointing.home);
-        std::fs::File::open(&image.executable).iter().for_each(map_marker);
+        let program = File::open(&image.executable).inspect(map_marker);
+        // SAFETY: the number has been kept for this.
+        let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
+        *executable = executable.filter(|place| program.is_ok_and(|file| put(file, *place)));
         descriptors::restore(&saved.descriptors, files, checkpointing, own)?;
         Ok(image)
     }

@@ -9,15 +9,19 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::host::{SigSet, set_host_mask, take_default_action};
+use crate::host::{
+    LIBC_CANCEL, SA_RESTORER, SigAction, SigSet, await_signal, host_action, set_host_mask, signal_self,
+    take_default_action,
+};
 
 pub const OWN_FAILURE: i32 = 125;
 /// After a failure a node may never answer, and the job must still end promptly.
 const TIMEOUT_AFTER_FAILURE: Duration = Duration::from_millis(400);
+const TIME_FOR_THREADS_TO_END: Duration = Duration::from_secs(5);
 /// A program that tries every call number must not fill the screen.
 const MOST_WARNINGS: usize = 50;
 
@@ -28,6 +32,8 @@ static WARNINGS_GIVEN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 static FAILURE_HANDLER: Mutex<Option<FailureHandler>> = Mutex::new(None);
 static IS_CLOSING: AtomicBool = AtomicBool::new(false);
 static HAS_FAILED: AtomicBool = AtomicBool::new(false);
+static IS_GOING_NATIVE: AtomicBool = AtomicBool::new(false);
+static FAILURE_FLAG: OnceLock<&AtomicBool> = OnceLock::new();
 
 /// How the program ended.
 #[derive(Clone, Copy, Debug)]
@@ -96,8 +102,22 @@ pub fn fail(cause: Arguments<'_>) -> ! {
     abandon()
 }
 
+/// The `flag` lies in memory that the job's processes share, and is raised when dexrun itself ends one of them.
+pub fn set_failure_flag(flag: &'static AtomicBool) {
+    FAILURE_FLAG.get_or_init(|| flag);
+}
+
+pub fn raise_failure_flag() {
+    FAILURE_FLAG.get().inspect(|flag| flag.store(true, SeqCst));
+}
+
+pub fn is_failure_flag_raised() -> bool {
+    FAILURE_FLAG.get().is_some_and(|flag| flag.load(SeqCst))
+}
+
 /// Ends this process at once.
 pub fn abandon() -> ! {
+    raise_failure_flag();
     Ending::Exit(OWN_FAILURE).take_effect()
 }
 
@@ -121,9 +141,39 @@ pub fn note_failure() {
 /// Stops the calling thread for good, while another ends the process.
 pub fn halt() -> ! {
     set_host_mask(SigSet::ALL);
+    if IS_GOING_NATIVE.load(SeqCst) {
+        end_thread();
+    }
     loop {
         std::thread::park();
     }
+}
+
+/// The process is going to close without ending, so a thread that is halted must go.
+pub fn expect_going_native() {
+    IS_GOING_NATIVE.store(true, SeqCst);
+}
+
+extern "C" fn end_thread() -> ! {
+    loop {
+        // SAFETY: nothing waits for the runtime's threads, or uses what they leave.
+        unsafe { libc::syscall(libc::SYS_exit, 0) };
+    }
+}
+
+/// Ends the runtime's own threads wherever they are, until only so many are `left`. Those block every signal, and the
+/// others cannot block libc's. It allocates nothing.
+pub fn end_other_threads(left: usize) {
+    let count = || nix::sys::stat::stat(c"/proc/self/task").map_or(0, |status| status.st_nlink as usize - 2);
+    let handler = end_thread as *const () as u64;
+    host_action(LIBC_CANCEL, Some(&SigAction { handler, flags: SA_RESTORER, restorer: handler, mask: SigSet::ALL }));
+    let started = Instant::now();
+    // One that stays matters only to calls that want a process with one thread, and the kernel refuses those.
+    while count() > left && started.elapsed() < TIME_FOR_THREADS_TO_END {
+        signal_self(LIBC_CANCEL);
+        std::thread::sleep(Duration::from_micros(100));
+    }
+    while await_signal(SigSet::of(&[LIBC_CANCEL]), Some(libc::timespec { tv_sec: 0, tv_nsec: 0 })).is_some() {}
 }
 
 pub fn is_closing() -> bool {

@@ -36,11 +36,15 @@ impl SoftLimits {
     }
 }
 
-/// The program's soft and hard limits on what it maps. The real ones would count the runtime's memory too.
+/// The limits that the runtime keeps in the kernel's place. The real ones on what the program maps would count the
+/// runtime's memory too.
 #[derive(Clone, Copy, Encode, Decode)]
 pub struct MappingLimits {
     pub address_space: [u64; 2],
     pub data: [u64; 2],
+    /// The hard limits on descriptors and on the size of files, as far as the program has lowered them.
+    most_descriptors: u64,
+    largest_file: u64,
 }
 
 impl MappingLimits {
@@ -51,7 +55,16 @@ impl MappingLimits {
             setrlimit(resource, hard, hard).expect("any soft limit up to the hard one is allowed");
             [soft, hard]
         });
-        Self { address_space, data }
+        Self { address_space, data, most_descriptors: libc::RLIM_INFINITY, largest_file: libc::RLIM_INFINITY }
+    }
+
+    /// `None` unless only the hard limit of this resource is kept here.
+    pub fn hard_limit(&mut self, resource: u32) -> Option<&mut u64> {
+        match resource {
+            libc::RLIMIT_NOFILE => Some(&mut self.most_descriptors),
+            libc::RLIMIT_FSIZE => Some(&mut self.largest_file),
+            _ => None,
+        }
     }
 
     pub fn are_lifted(self) -> bool {
@@ -65,6 +78,11 @@ impl MappingLimits {
             if soft != libc::RLIM_INFINITY {
                 let _ = setrlimit(resource, soft, hard);
             }
+        }
+        for (resource, most) in
+            [(Resource::RLIMIT_NOFILE, self.most_descriptors), (Resource::RLIMIT_FSIZE, self.largest_file)]
+        {
+            let _ = getrlimit(resource).and_then(|(soft, hard)| setrlimit(resource, soft, hard.min(most)));
         }
     }
 }

@@ -23,8 +23,9 @@ pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagr
 pub use descriptor_info::DescriptorInfo;
 pub use errno::*;
 pub use exit::{
-    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, error_stream, fail, halt, halt_if_closing, is_closing,
-    note_failure, on_failure, say, set_error_stream, wait_unless_failing, warn_once,
+    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, end_other_threads, error_stream, expect_going_native,
+    fail, halt, halt_if_closing, is_closing, is_failure_flag_raised, note_failure, on_failure, raise_failure_flag, say,
+    set_error_stream, set_failure_flag, wait_unless_failing, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
 pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit};

@@ -104,11 +104,12 @@ impl Birth {
     }
 
     /// `in_the_way` are the descriptors that this process has inherited.
-    pub fn of_checkpoint(self, resumption: &Resumption<'_>, in_the_way: &[i32]) -> Newborn {
+    pub fn of_checkpoint(mut self, resumption: &Resumption<'_>, in_the_way: &[i32]) -> Newborn {
         let job = self.job;
         let (cpu, actions, limits) = self.prepare(&resumption.program_name(), || self.default_actions());
         job.start_helpers();
-        let image = resumed(job, resumption.load(&job.node, &self.descriptors, &limits, in_the_way));
+        let image =
+            resumed(job, resumption.load(&job.node, &self.descriptors, &limits, in_the_way, &mut self.ties.executable));
         resumption.announce(job.node.topology.nodes);
         self.soft_limits.give_back();
         let process = self.make_process(limits, actions, image);
@@ -116,8 +117,17 @@ impl Birth {
     }
 
     pub fn of_fork(self, offspring: Offspring) -> Newborn {
-        let Offspring { legacy, mut thread, own_id_at, actions, image, program_break, opened_sysfs_folders, overflow } =
-            offspring;
+        let Offspring {
+            legacy,
+            mut thread,
+            own_id_at,
+            actions,
+            image,
+            program_break,
+            opened_sysfs_folders,
+            overflow,
+            ..
+        } = offspring;
         let (job, memory) = (self.job, self.job.node.memory);
         let name = CString::new(image.executable.as_os_str().as_bytes()).unwrap_or_default();
         let (cpu, actions, limits) = self.prepare(&name, || actions);

@@ -24,7 +24,7 @@ pub fn check(mut settings: Settings) -> ! {
     let interrupts = INTERRUPTS.without(set_host_mask(SigSet::ALL));
     let window = DescriptorWindow::with_room_for(settings.descriptors_needed());
     let errors = std::os::fd::AsFd::as_fd(&std::io::stderr()).try_clone_to_owned().and_then(|copy| window.lift(copy));
-    let job = Job::begin(errors.ok(), None, Stats::default());
+    let job = Job::begin(errors.ok(), None, Stats::default(), false);
     match &mut settings.cluster {
         Some(cluster) => cluster.is_check = true,
         None => show_hosts(&settings, &[Ok(Facts::gather(&settings))]),

@@ -26,7 +26,8 @@ use crate::checkpoint::{Plan, PlanHandover, SUSPENDED};
 use crate::cluster::{Settings, Supervisor};
 use crate::host::{
     Ending, MappingLimits, OWN_FAILURE, SigInfo, SigSet, SoftLimits, SysResult, abandon, begin_closing, error_stream,
-    fail, halt, note_failure, on_failure, say, set_error_stream, set_host_mask, unpin,
+    expect_going_native, fail, halt, is_failure_flag_raised, note_failure, on_failure, raise_failure_flag, say,
+    set_error_stream, set_host_mask, unpin,
 };
 use crate::inspect::explain_death;
 use crate::node::{Late, Node};
@@ -64,6 +65,7 @@ pub(super) struct Job {
     /// The limits of a job that starts from a checkpoint, which it can go back to even before it has a process.
     pub resumed_with: OnceLock<MappingLimits>,
     pub family: OnceLock<Family>,
+    pub is_child: bool,
     helpers: Once,
     /// A vfork child that fails comes here too.
     pub pid: u32,
@@ -81,7 +83,12 @@ pub(super) struct Job {
 
 impl Job {
     /// From now on, a failure ends this job.
-    pub(super) fn begin(errors: Option<File>, stats_file: Option<File>, earlier: Stats) -> &'static Self {
+    pub(super) fn begin(
+        errors: Option<File>,
+        stats_file: Option<File>,
+        earlier: Stats,
+        is_child: bool,
+    ) -> &'static Self {
         let job: &Self = Box::leak(Box::new(Self {
             settings: Late::unset(),
             supervisor: OnceLock::new(),
@@ -93,6 +100,7 @@ impl Job {
             undo: OnceLock::new(),
             resumed_with: OnceLock::new(),
             family: OnceLock::new(),
+            is_child,
             helpers: Once::new(),
             pid: std::process::id(),
             thread_limit: OnceLock::new(),
@@ -105,10 +113,6 @@ impl Job {
         set_error_stream(errors);
         on_failure(|cause| job.end_abnormally(OWN_FAILURE, cause));
         job
-    }
-
-    pub(super) fn is_child(&self) -> bool {
-        self.family.get().is_some_and(|family| !family.is_root)
     }
 
     pub(super) fn start_helpers(&self) {
@@ -166,10 +170,18 @@ impl Job {
         stats
     }
 
-    fn finish(&self, ending: Ending) -> ! {
+    fn finish(&self, mut ending: Ending) -> ! {
         let restriction = self.restriction();
         let mut stats = self.wind_down(Afterwards::Nothing);
-        self.retire_checkpoints(ending);
+        if !self.is_child && is_failure_flag_raised() {
+            self.leave_recorder(&Request::Farewell);
+            say(format_args!("dexrun itself has ended one of the job's processes, so the results may be incomplete"));
+            if let Ending::Exit(status @ 0) = &mut ending {
+                *status = OWN_FAILURE;
+            }
+        } else {
+            self.retire_checkpoints(ending);
+        }
         let evidence = stats.evidence(restriction, self.family.get().is_none());
         // A user who has asked for one node needs no explanation.
         stats.verdict = evidence.judge().filter(|_| self.settings.placement.policy != Policy::Origin);
@@ -234,6 +246,9 @@ impl Job {
 
     fn finish_abnormally(&self, status: i32, cause: &str) -> ! {
         HAS_LAST_WORD.set(true);
+        if self.is_child && status == OWN_FAILURE {
+            raise_failure_flag();
+        }
         let is_loss = self.settings.get().is_some_and(|settings| settings.after_loss(cause).is_some());
         match self.family.get() {
             Some(family) if family.is_root => family.end_children(),
@@ -263,8 +278,11 @@ impl Job {
         unpin();
         // SAFETY: this is the last use of these descriptors in this program.
         let adopt = |descriptor| unsafe { File::from_raw_fd(descriptor) };
-        let [stats_file, errors] =
-            [self.stats_file.as_ref(), error_stream()].map(|it| it.map(File::as_raw_fd).map(adopt));
+        let [stats_file, errors] = [
+            self.stats_file.as_ref(),
+            error_stream().filter(|_| !self.process.get().is_some_and(Process::is_confined)),
+        ]
+        .map(|it| it.map(File::as_raw_fd).map(adopt));
         let plan = plan.and_then(|plan| plan.map_files(|descriptor| Ok(adopt(descriptor))).ok());
         if let Some(node) = self.node.get().filter(|node| node.endpoint.nodes() > 1) {
             settings.network.transport = node.endpoint.transport();
@@ -280,6 +298,7 @@ impl Job {
             plan,
             family,
             undo,
+            is_child: self.is_child,
             inherited,
             stats_file,
             errors,
@@ -325,6 +344,16 @@ impl Lifecycle for Job {
 
     fn fork(&self, thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult {
         self.fork_child(thread, own_id_at)
+    }
+
+    fn give_up_nodes(&self) {
+        self.node.endpoint.begin_leaving();
+        while !self.node.memory.leave_peers() {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        expect_going_native();
+        close();
+        self.wind_down(Afterwards::Nothing);
     }
 
     fn suspend(&self) -> ! {

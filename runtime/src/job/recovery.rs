@@ -31,7 +31,7 @@ impl Checkpoints {
     pub fn open(job: &'static Job, plan: Plan, settings: &mut Settings) -> Self {
         let (plan, checkpointing) = plan.enact().unwrap_or_else(|error| fail(format_args!("{error}")));
         let (plan, _) = job.plan.get_or_init(|| (plan, checkpointing));
-        settings.checkpoints.are_taken = true;
+        settings.checkpoints.may_be_cut = true;
         settings.checkpoints.takes_sigusr1 = plan.schedule.triggers.signals().contains(libc::SIGUSR1);
         Self { job, plan, checkpointing, store: resumed(job, Store::open(checkpointing.folder).map_err(Into::into)) }
     }

@@ -2,9 +2,10 @@
 
 use std::fs::File;
 use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use dex_checkpoint::undo::Stamps;
 use dex_comm::{Builder, Endpoint, Event, LocalMesh, Mode};
 use dex_dsm::{Frames, Memory, ORIGIN};
 
@@ -20,7 +21,8 @@ use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, start_saving};
 use crate::cluster::{Children, PeerWatch, Settings, Supervisor, fallback_line};
 use crate::host::{
-    SigSet, check_layout, check_overcommit, fail, keep_malloc_from_opening_files, say, schedule_as_urgent, spawn,
+    SigSet, check_layout, check_overcommit, fail, keep_malloc_from_opening_files, say, schedule_as_urgent,
+    set_failure_flag, spawn,
 };
 use crate::inspect;
 use crate::node::{Node, sent};
@@ -53,6 +55,7 @@ pub(super) fn start(launch: Launch) -> ! {
         plan,
         family,
         undo,
+        is_child,
         mut inherited,
         stats_file,
         errors,
@@ -60,7 +63,10 @@ pub(super) fn start(launch: Launch) -> ! {
         soft_limits,
         ..
     } = launch;
-    let (keeps_children, is_founder) = (settings.children == Children::Spread, family.is_empty());
+    let (has_family, is_founder) = (settings.children == Children::Spread, family.is_empty() && !is_child);
+    if is_child {
+        share_failure_flag(&family, undo.as_ref());
+    }
     let is_first_program = earlier.is_empty() && is_founder;
     if is_founder {
         probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
@@ -68,23 +74,38 @@ pub(super) fn start(launch: Launch) -> ! {
     }
     keep_malloc_from_opening_files();
     let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
-    let for_status = 1;
+    let (for_status, for_executable) = (1, 1);
     let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };
-    let needed = needed + for_status + for_undo + if keeps_children { family::DESCRIPTORS } else { 0 };
+    let needed = needed + for_status + for_executable + for_undo + if has_family { family::DESCRIPTORS } else { 0 };
     settings.tracing.set_close_on_exec(true);
-    let window = match beginning {
-        Beginning::Fork(_) => DescriptorWindow::beside_all(needed)
-            .without(family.iter().chain(&errors).chain(undo.iter().flat_map(UndoAccess::files))),
+    let window = match &beginning {
+        Beginning::Fork(offspring) => {
+            let own = family
+                .iter()
+                .chain(&errors)
+                .chain(&offspring.executable)
+                .chain(undo.iter().flat_map(UndoAccess::files));
+            DescriptorWindow::beside_all(needed, &Vec::from_iter(own.map(File::as_raw_fd)))
+        }
         _ => DescriptorWindow::with_room_for(needed),
     };
     let lift = |file: File| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}")));
-    let job = Job::begin(errors.map(lift), stats_file.map(lift), earlier);
+    let is_confined = is_child && !has_family;
+    let errors = if is_confined { undo.as_ref().and_then(|undo| undo.door.try_clone().ok()) } else { errors };
+    let job = Job::begin(errors.map(lift), stats_file.map(lift), earlier, is_child);
     settings.tracing.create_file_for_child();
     settings.tracing.relocate(|file| file.map(lift));
     let plan = plan.and_then(|plan| plan.map_files(|file| Ok(lift(file))).ok());
     let program_file = if let Beginning::Program(program) = &beginning { Some(program.file.as_raw_fd()) } else { None };
-    let askers = inspect::listen().map(|listener| lift(OwnedFd::from(listener).into()));
-    let own_files = program_file.into_iter().chain(askers.iter().map(File::as_raw_fd));
+    let executable = match &mut beginning {
+        Beginning::Program(program) => program.file.try_clone().ok(),
+        Beginning::Fork(offspring) => offspring.executable.take(),
+        // It holds the place until the files have been set back.
+        Beginning::Checkpoint => File::open("/").ok(),
+    };
+    let executable = executable.map(|file| lift(file).into_raw_fd());
+    let askers = (!is_confined).then(inspect::listen).flatten().map(|listener| lift(OwnedFd::from(listener).into()));
+    let own_files = program_file.into_iter().chain(executable).chain(askers.iter().map(File::as_raw_fd));
     let mut unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
     let checkpoints = plan.map(|plan| Checkpoints::open(job, plan, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
@@ -104,16 +125,24 @@ pub(super) fn start(launch: Launch) -> ! {
     }
 
     let in_the_way = window.inherited.clone();
-    let Started { node, descriptors, .. } = if keeps_children {
+    if has_family {
         job.family.get_or_init(|| match is_founder {
             true => Family::found(job, &mut settings, &window, &unwanted, interrupts),
             false => Family::rejoin(job, family.into_iter().map(lift).collect()),
         });
+    }
+    let Started { node, descriptors, .. } = if has_family || is_child {
         let legacy = if let Beginning::Fork(offspring) = &mut beginning { Some(&offspring.legacy) } else { None };
         start_alone(job, settings, window, legacy, is_founder)
     } else {
         start_nodes(job, settings, window, &unwanted, interrupts)
     };
+    // Only now, so that the nodes do not inherit it.
+    match (job.family.get(), undo) {
+        (Some(family), _) => set_failure_flag(&family.ledger.has_ended_a_child),
+        (None, Some(undo)) => set_failure_flag(&undo.header().has_ended_a_child),
+        (None, None) => {}
+    }
     if is_first_program {
         inherited.binding = Binding::anywhere(node.topology);
     }
@@ -121,7 +150,8 @@ pub(super) fn start(launch: Launch) -> ! {
         checkpointing: checkpoints.as_ref().map(|it| it.checkpointing),
         undo,
         ledger: job.family.get().map(|family| family.ledger),
-        is_child: job.is_child(),
+        is_child,
+        executable,
     };
     let birth = Birth { job, descriptors, inherited, soft_limits, ties, triggers };
     let (cpu, process, threads) = match (beginning, &resumption) {
@@ -143,11 +173,21 @@ pub(super) fn start(launch: Launch) -> ! {
         };
         match job.family.get() {
             Some(family) => start_upkeep(job, family, grow_up),
+            None if is_confined => {}
             None => grow_up(),
         }
         last_step.into_iter().for_each(|step| resumed(job, step(process)));
         process.enforce_cpu_limit();
     })
+}
+
+/// A child may fail long before it has joined its family or reached the recorder.
+fn share_failure_flag(family: &[File], undo: Option<&UndoAccess>) {
+    let stamps = || Stamps::map(&undo?.stamps).ok().map(|stamps| &*Box::leak(Box::new(stamps)));
+    match Family::ledger_among(family) {
+        Some(ledger) => set_failure_flag(&ledger.has_ended_a_child),
+        None => _ = stamps().inspect(|stamps| set_failure_flag(&stamps.header().has_ended_a_child)),
+    }
 }
 
 /// The supervisor closes `unwanted`, and `interrupts` may end the wait for other hosts.
@@ -206,7 +246,7 @@ pub(super) fn connect_origin(
         job.reports.note_lost(peer);
         job.fail_soon(cause);
     });
-    if let Some((culprit, cause)) = endpoint.fallback_cause().filter(|_| !job.is_child()) {
+    if let Some((culprit, cause)) = endpoint.fallback_cause().filter(|_| !job.is_child) {
         say(format_args!("{}", fallback_line(&settings.describe(culprit), cause)));
     }
     (endpoint, watch, readiness)

@@ -60,7 +60,8 @@ pub struct Persona {
 /// What checkpoints mean for every node.
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
 pub struct CheckpointSettings {
-    pub are_taken: bool,
+    /// The origin may have to stop all threads, for a checkpoint or so that a child can go on natively.
+    pub may_be_cut: bool,
     /// Whether SIGUSR1 asks for one.
     pub takes_sigusr1: bool,
     pub resumed: Option<Persona>,
@@ -76,7 +77,8 @@ pub struct Node {
     /// The program's process id. That is the origin's, unless it has been resumed.
     pub pid: i32,
     pub is_resumed: bool,
-    pub takes_checkpoints: bool,
+    /// See [`CheckpointSettings::may_be_cut`].
+    pub may_be_cut: bool,
     pub endpoint: &'static Link,
     pub memory: &'static Memory,
     pub futexes: FutexQueues,
@@ -102,7 +104,7 @@ impl Node {
         let pid = if pid == 0 { origin_pid } else { pid };
         Self {
             is_resumed: checkpoints.resumed.is_some(),
-            takes_checkpoints: checkpoints.are_taken,
+            may_be_cut: checkpoints.may_be_cut,
             machine,
             id: endpoint.node(),
             futexes: FutexQueues::new(endpoint, futex_homes),

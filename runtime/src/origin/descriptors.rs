@@ -12,6 +12,7 @@ use dex_dsm::{FileIdentity, Inode, Memory};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{FileStat, fstat};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::host::{EBADF, SysResult, fail, require};
 
@@ -25,9 +26,35 @@ pub struct DescriptorTable {
     /// From the start, and once a process that was alone has joined the other nodes. Each is in ascending order.
     runtime: &'static (Vec<RawFd>, OnceLock<Vec<RawFd>>),
     memory: &'static Memory,
+    gate: &'static CallGate,
+}
+
+/// Keeps the program's calls out while the runtime opens descriptors, which for a moment have the lowest free numbers.
+#[derive(Default)]
+pub struct CallGate {
+    turnstile: Mutex<()>,
+    calls: RwLock<()>,
+}
+
+impl CallGate {
+    pub fn enter(&self) -> RwLockReadGuard<'_, ()> {
+        let _turn = self.turnstile.lock();
+        self.calls.read()
+    }
+
+    /// `interrupt` gets the calls that are under way to return.
+    pub fn close(&self, interrupt: impl FnOnce()) -> impl Sized {
+        let turn = self.turnstile.lock();
+        interrupt();
+        (self.calls.write(), turn)
+    }
 }
 
 impl DescriptorTable {
+    pub fn gate(&self) -> &'static CallGate {
+        self.gate
+    }
+
     /// In ascending order.
     pub fn of_runtime(&self) -> &[RawFd] {
         self.runtime.1.get().unwrap_or(&self.runtime.0)
@@ -121,39 +148,52 @@ impl DescriptorWindow {
         Self::beside(inherited_descriptors(), needed)
     }
 
-    /// For a process whose program has been running, and so has descriptors that are closed on exec.
-    pub fn beside_all(needed: RawFd) -> Self {
-        Self::beside(open_descriptors(), needed)
+    /// For a process whose program has been running, and so has descriptors that are closed on exec. Those that are the
+    /// runtime's `own` are about to be lifted, so their numbers count as free.
+    pub fn beside_all(needed: RawFd, own: &[RawFd]) -> Self {
+        Self::beside(open_descriptors().into_iter().filter(|number| !own.contains(number)).collect(), needed)
+    }
+
+    /// The same, or `None` if the program has left no room.
+    pub fn beside_all_if_free(needed: RawFd) -> Option<Self> {
+        list("/proc/self/fd").ok()?;
+        Self::among_free(open_descriptors(), needed)
     }
 
     fn beside(inherited: Vec<RawFd>, needed: RawFd) -> Self {
-        let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
-        let mut free =
-            (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev().filter(|number| !inherited.contains(number));
-        let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| {
+        Self::among_free(inherited, needed).unwrap_or_else(|| {
+            let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
             fail(format_args!(
                 "{needed} file descriptors are needed beside the program's, and the limit is {hard}; raise `ulimit -n`"
             ))
-        });
-        Self { lowest, inherited }
+        })
     }
 
-    /// These are not the program's.
-    #[must_use]
-    pub fn without<'a>(mut self, own: impl Iterator<Item = &'a File>) -> Self {
-        own.for_each(|file| self.inherited.retain(|number| *number != file.as_raw_fd()));
-        self
+    /// `inherited` is in ascending order.
+    fn among_free(inherited: Vec<RawFd>, needed: RawFd) -> Option<Self> {
+        let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
+        let numbers = (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev();
+        let lowest = numbers.filter(|number| inherited.binary_search(number).is_err()).nth(needed as usize - 1)?;
+        Some(Self { lowest, inherited })
     }
 
     pub fn lift(&self, descriptor: impl Into<OwnedFd>) -> io::Result<File> {
-        let lifted = fcntl(descriptor.into(), FcntlArg::F_DUPFD_CLOEXEC(self.lowest))?;
+        let descriptor = descriptor.into();
+        if descriptor.as_raw_fd() >= self.lowest {
+            return Ok(descriptor.into());
+        }
+        let lifted = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(self.lowest))?;
         // SAFETY: the descriptor is new.
         Ok(unsafe { File::from_raw_fd(lifted) })
     }
 
     /// From now on, everything that has been opened in the window is hidden from the program.
     pub fn close(self, memory: &'static Memory) -> DescriptorTable {
-        DescriptorTable { runtime: Box::leak(Box::new((self.opened(), OnceLock::new()))), memory }
+        DescriptorTable {
+            runtime: Box::leak(Box::new((self.opened(), OnceLock::new()))),
+            memory,
+            gate: Box::leak(Box::default()),
+        }
     }
 
     fn opened(&self) -> Vec<RawFd> {

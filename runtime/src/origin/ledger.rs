@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
 
 use dex_comm::MAX_NODES;
-use dex_dsm::host_clock;
+use dex_dsm::{Inode, host_clock};
 use memmap2::MmapRaw;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::kill;
@@ -17,6 +17,7 @@ use nix::unistd::Pid;
 
 /// Further processes run too, but the others do not see them.
 const MOST_MEMBERS: usize = 4096;
+const FILE_MARKS: usize = 1 << 16;
 /// Several of a process's reports, even on a busy core.
 const FRESH_NANOS: i64 = 250_000_000;
 /// Far longer than a decision takes.
@@ -27,13 +28,26 @@ struct Entry {
     /// Zero while it is free.
     pid: AtomicI32,
     updated: AtomicI64,
+    /// The latest recall that it has acted on.
+    heeded_recall: AtomicU32,
     /// For each node, the cores that the process's threads want there, as the bits of an `f32`.
     loads: [AtomicU32; MAX_NODES],
     resident_pages: [AtomicU64; MAX_NODES],
 }
 
+/// What is known of the files whose numbers share a hash. A collision only anchors a mapping that need not be.
+#[repr(C)]
+struct FileMarks {
+    /// Some process may have a shared mapping that it only reads, and whose pages are copies.
+    has_readers: AtomicBool,
+    was_mapped_writable: AtomicBool,
+    last_recall: AtomicU32,
+}
+
 #[repr(C)]
 pub struct Ledger {
+    /// dexrun itself has ended one of the processes.
+    pub has_ended_a_child: AtomicBool,
     /// The program has ended, so those that are left must go to the origin.
     pub is_over: AtomicBool,
     /// The job has lost a node, so all must end.
@@ -43,6 +57,8 @@ pub struct Ledger {
     locked_until: AtomicI64,
     entries_used: AtomicUsize,
     entries: [Entry; MOST_MEMBERS],
+    latest_recall: AtomicU32,
+    files: [FileMarks; FILE_MARKS],
 }
 
 fn now() -> i64 {
@@ -101,6 +117,59 @@ impl Ledger {
         if let Some(entry) = self.own() {
             entry.resident_pages.iter().zip(pages).for_each(|(known, pages)| known.store(pages, Relaxed));
             entry.updated.store(now(), Relaxed);
+        }
+    }
+
+    fn marks(&self, (device, inode): Inode) -> &FileMarks {
+        &self.files[(inode ^ device.rotate_left(9)) as usize % FILE_MARKS]
+    }
+
+    /// From now on the others wait for this process when they recall a file.
+    fn show_presence(&self) {
+        self.own().inspect(|entry| entry.updated.store(now(), SeqCst));
+    }
+
+    /// Says whether some process may have the file mapped for writing.
+    pub fn note_reader(&self, file: Inode) -> bool {
+        self.show_presence();
+        self.marks(file).has_readers.store(true, SeqCst);
+        self.marks(file).was_mapped_writable.load(SeqCst)
+    }
+
+    pub fn note_writable_mapping(&self, file: Inode) {
+        self.show_presence();
+        self.marks(file).was_mapped_writable.store(true, SeqCst);
+        self.recall_readers(file);
+    }
+
+    /// Returns once every other process that is running has anchored its mappings of the file.
+    pub fn recall_readers(&self, file: Inode) {
+        let marks = self.marks(file);
+        if marks.has_readers.load(SeqCst) {
+            // The mark comes first, so that whoever sees the number sees that too. It stays if this process is killed.
+            marks.last_recall.store(u32::MAX, SeqCst);
+            marks.has_readers.store(false, SeqCst);
+            marks.last_recall.store(self.latest_recall.fetch_add(1, SeqCst) + 1, SeqCst);
+        }
+        let wanted = marks.last_recall.load(SeqCst).min(self.latest_recall());
+        let lags = |entry: &Entry| entry.heeded_recall.load(SeqCst) < wanted && entry.is_fresh();
+        while wanted > 0 && self.others().any(lags) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+
+    pub fn latest_recall(&self) -> u32 {
+        self.latest_recall.load(SeqCst)
+    }
+
+    pub fn last_recall_of(&self, file: Inode) -> u32 {
+        self.marks(file).last_recall.load(SeqCst)
+    }
+
+    pub fn acknowledge_recalls(&self, latest: u32) {
+        if let Some(entry) = self.own() {
+            entry.heeded_recall.store(latest, SeqCst);
+            entry.updated.store(now(), SeqCst);
         }
     }
 

@@ -16,13 +16,14 @@ mod record;
 mod relay;
 mod reserved;
 mod shadow;
+mod shared_files;
 mod signals;
 mod threads;
 mod undo;
 mod visits;
 
 pub use actions::Actions;
-pub use checkpointing::{Checkpointing, FileHistory, Home, Sequel, StoppedThread, Stream, Streams, Triggers};
+pub use checkpointing::{Checkpointing, FileHistory, Home, Leaving, Sequel, StoppedThread, Stream, Streams, Triggers};
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
 pub use ledger::Ledger;
@@ -37,5 +38,6 @@ pub use process::{Inherited, Lifecycle, Process, Ties, is_own_executable, own_pr
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};
+pub use shared_files::has_children;
 pub use threads::ThreadTable;
 pub use undo::{Clearance, Hello, Reply, Request, UndoAccess, UndoLink};

@@ -1,7 +1,9 @@
 //! What the origin keeps for the program as a whole.
 
 use std::ffi::{CStr, CString};
+use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -11,14 +13,15 @@ use dex_dsm::GuestAddr;
 use dex_migrate::Tid;
 use parking_lot::Mutex;
 
+use super::checkpointing::CutShell;
 use super::relay::SignalRelay;
 use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
 use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, SysResult, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Ledger, MemoryLimits, PosixTimers, Program,
-    Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
+    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Leaving, Ledger, MemoryLimits, PosixTimers,
+    Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
 };
 
 /// What the program can do to the job that runs it.
@@ -35,6 +38,8 @@ pub trait Lifecycle: Sync {
     fn exec_in_child(&self, program: Program, inherited: Inherited) -> !;
     /// `fork` of a child that stays under dexrun, and starts with this thread. It is to store its id at `own_id_at`.
     fn fork(&self, thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult;
+    /// For a child that is to go on natively, and whose threads have stopped: brings its pages here, and ends its nodes.
+    fn give_up_nodes(&self);
     /// Ends the job after a checkpoint, from which it is to be resumed later.
     fn suspend(&self) -> !;
     /// Ends the nodes, and starts over from the last checkpoint.
@@ -71,12 +76,18 @@ pub struct Ties {
     /// With `--children spread`.
     pub ledger: Option<&'static Ledger>,
     pub is_child: bool,
+    /// The runtime's descriptor for the program's file.
+    pub executable: Option<RawFd>,
 }
 
 pub struct Process {
     /// With `--children spread`.
     pub ledger: Option<&'static Ledger>,
     pub is_child: bool,
+    /// In a child.
+    pub leaving: Option<Leaving>,
+    /// See [`Ties::executable`].
+    pub executable: Option<RawFd>,
     pub node: &'static Node,
     pub lifecycle: &'static dyn Lifecycle,
     pub threads: ThreadTable,
@@ -113,11 +124,13 @@ impl Process {
         limits: MemoryLimits,
         actions: Actions,
         image: Image,
-        Ties { checkpointing, undo, ledger, is_child }: Ties,
+        Ties { checkpointing, undo, ledger, is_child, executable }: Ties,
     ) -> Self {
         Self {
             ledger,
             is_child,
+            leaving: is_child.then(Leaving::default),
+            executable,
             checkpointing,
             undo,
             posix_timers: PosixTimers::default(),
@@ -156,12 +169,33 @@ impl Process {
     /// Places a new thread, whose shadow has this block. Its id is `wanted`, if that is given.
     pub fn add_thread(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
         let record = self.threads.add(block, binding, wanted);
-        self.checkpointing.inspect(|it| it.cut.note_birth(record.tid()));
+        self.cut().inspect(|cut| cut.note_birth(record.tid()));
         record
     }
 
     pub fn note_gone(&self, tid: Tid) {
-        self.checkpointing.inspect(|it| it.cut.note_exit(tid));
+        self.cut().inspect(|cut| cut.note_exit(tid));
+    }
+
+    pub(super) fn cut(&self) -> Option<&CutShell> {
+        self.checkpointing.map(|it| &it.cut).or(self.leaving.as_ref().map(|it| &it.cut))
+    }
+
+    /// Whether its children run under dexrun: to spread over the nodes, or only so that the undo log has their changes.
+    pub fn keeps_children(&self) -> bool {
+        self.ledger.is_some() || self.undo.is_some_and(UndoLink::is_part_of_the_job)
+    }
+
+    /// Whether it is a child that stays on the origin, and sees that machine as a native one would.
+    pub fn is_confined(&self) -> bool {
+        self.is_child && self.ledger.is_none()
+    }
+
+    /// The program's file as the kernel names it now.
+    pub fn executable_path(&self) -> PathBuf {
+        let shown =
+            self.executable.and_then(|number| std::fs::read_link(format!("/proc/thread-self/fd/{number}")).ok());
+        shown.unwrap_or_else(|| self.image.executable.clone())
     }
 
     /// The program is getting this signal, and is to see it as this gives it.
@@ -200,9 +234,10 @@ impl Process {
     /// The program's file for /proc/self/exe, and any other path as the kernel knows it.
     pub fn redirect(&self, path: CString) -> CString {
         let path = self.real_proc_path(path);
-        match is_own_executable(&path) {
-            true => CString::new(self.image.executable.as_os_str().as_bytes()).unwrap_or(path),
-            false => path,
+        match (is_own_executable(&path), self.executable) {
+            (true, Some(number)) => CString::new(format!("/proc/thread-self/fd/{number}")).unwrap_or(path),
+            (true, None) => CString::new(self.image.executable.as_os_str().as_bytes()).unwrap_or(path),
+            (false, _) => path,
         }
     }
 }

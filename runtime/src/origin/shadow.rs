@@ -20,6 +20,8 @@ use crate::origin::{Actions, Process, Record};
 pub struct VforkChild {
     pub actions: Actions,
     pub mapping_limits: MappingLimits,
+    /// It has made a call that dexrun would not survive.
+    pub must_exec_natively: bool,
     /// The path, arguments and environment of its exec, and the arrays that point to them.
     pub exec_strings: (Vec<CString>, Vec<u64>),
 }
@@ -127,6 +129,11 @@ impl Shadow {
         // SAFETY: a shadow is used only by its own thread; the rest is the caller's promise.
         let call = || unsafe { interruptible_syscall(&self.record.block, number, args) };
         // A vfork child's exec does not return, and the thread that it counts as would stay asleep for good.
-        if self.vfork_child.is_some() { call() } else { counted_as_calling(call) }
+        if self.vfork_child.is_some() {
+            return call();
+        }
+        let may_join = self.process.ledger.is_some() && self.node.endpoint.nodes() < self.node.topology.nodes;
+        let _admitted = may_join.then(|| self.process.descriptors.gate().enter());
+        counted_as_calling(call)
     }
 }

@@ -3,7 +3,7 @@
 use super::shape::Arg::{self, Id, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
 use crate::arch::Syscall;
-use crate::host::{EINVAL, SysResult, warn_once};
+use crate::host::{EINVAL, SysResult};
 use crate::origin::Shadow;
 use crate::thread::Thread;
 
@@ -38,8 +38,8 @@ pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
         | libc::PR_SET_TSC
         | PR_SET_SYSCALL_USER_DISPATCH
         | PR_SET_MDWE) => {
-            warn_once(format!("prctl option {option} would apply to dexrun itself, so it fails with EINVAL"));
-            return Err(EINVAL);
+            let warning = format!("prctl option {option} would apply to dexrun itself, so it fails with EINVAL");
+            return Err(shadow.lack(EINVAL, warning));
         }
         _ => Int,
     };

@@ -3,7 +3,7 @@
 use super::shape::Arg::{Fd, In, InOut, Int, Out};
 use super::shape::Len::{Bits, Bytes};
 use crate::arch::Syscall;
-use crate::host::{EBADF, EINVAL, SigSet, SysResult, require, warn_once};
+use crate::host::{EBADF, EINVAL, SigSet, SysResult, require};
 use crate::origin::Shadow;
 
 const F_SETOWN_EX: i32 = 15;
@@ -16,11 +16,10 @@ const FLOCK_BYTES: usize = 32;
 /// `dup2` and `dup3`.
 pub fn duplicate(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if shadow.process.descriptors.is_runtime(call.int(1)) {
-        warn_once(format!(
-            "descriptors from {} up are dexrun's, so dup2 to them fails with EBADF",
-            shadow.process.descriptors.of_runtime()[0]
-        ));
-        return Err(EBADF);
+        let lowest = shadow.process.descriptors.of_runtime()[0];
+        return Err(
+            shadow.lack(EBADF, format!("descriptors from {lowest} up are dexrun's, so dup2 to them fails with EBADF"))
+        );
     }
     shadow.forward_as_listed(call)
 }

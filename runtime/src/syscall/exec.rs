@@ -1,7 +1,6 @@
-//! `execve`. The program's own stays distributed. That of a vfork child is native, unless the job has `--children spread`.
+//! `execve`. The program's own stays distributed. That of a vfork child is native, unless the job keeps its children.
 
-use std::ffi::{CString, OsStr};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::CString;
 
 use dex_dsm::{GuestAddr, PAGE_BYTES, byte_len};
 use nix::errno::Errno;
@@ -30,16 +29,29 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let arguments = read_strings(&mut shadow.memory, call.addr(2), &mut room)?;
     let environment = read_strings(&mut shadow.memory, call.addr(3), &mut room)?;
     let (process, is_vfork_child) = (shadow.process, shadow.vfork_child.is_some());
-    if is_vfork_child && process.ledger.is_none() {
+    if is_vfork_child && !process.keeps_children() {
         return exec_natively(shadow, call, process.redirect(name), arguments, environment);
     }
-    let program = match open_program(process, &call, name.clone(), arguments.clone()) {
-        Ok(program) if !(is_vfork_child || process.is_child) || !program.must_run_natively() => program,
-        Err(failure) if !is_vfork_child => return Err(failure),
-        // The kernel may be able to run what dexrun cannot, and if not it gives the error.
-        _ if is_vfork_child => return exec_natively(shadow, call, process.redirect(name), arguments, environment),
-        _ => return replace_natively(shadow, call, process.redirect(name), &arguments, &environment),
-    };
+    let (is_child, path) = (is_vfork_child || process.is_child, process.redirect(name.clone()));
+    let opened = open_program(process, &call, name, arguments.clone());
+    let needs_the_kernel = is_child
+        && match &opened {
+            Ok(_) if shadow.vfork_child.as_ref().is_some_and(|child| child.must_exec_natively) => true,
+            Ok(program) => !process.keeps_children() || program.must_run_natively(&environment),
+            Err(_) => Program::may_run_natively(&path),
+        };
+    if needs_the_kernel && is_vfork_child {
+        drop(opened);
+        note_going_native(process, path.as_bytes());
+        return exec_natively(shadow, call, path, arguments, environment);
+    } else if needs_the_kernel && opened.is_ok() {
+        drop(opened);
+        return replace_natively(shadow, call, path, &arguments, &environment);
+    } else if needs_the_kernel {
+        // The exec may still fail, and the process must then go on.
+        shadow.leave_if_child()?;
+    }
+    let program = opened?;
     let (mask, ignored) = (shadow.mask(), shadow.actions().signals_with(|handler| handler == libc::SIG_IGN));
     // A signal that has been caught is handled first, and the exec starts over. Later ones stay pending.
     shadow.set_mask(SigSet::ALL)?;
@@ -51,7 +63,7 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     };
     if is_vfork_child {
         // What is still allocated at the exec stays so in the parent.
-        drop((name, arguments));
+        drop((path, arguments));
         set_host_mask(SigSet::ALL);
         process.lifecycle.exec_in_child(program, inherited)
     }
@@ -150,10 +162,6 @@ fn exec_natively(
     arguments: Vec<CString>,
     environment: Vec<CString>,
 ) -> SysResult {
-    // A search of `PATH` tries many that are not there.
-    if std::path::Path::new(OsStr::from_bytes(path.as_bytes())).is_file() || call.int(0) != libc::AT_FDCWD {
-        note_going_native(shadow.process, path.as_bytes());
-    }
     let arrays = [pointers(&arguments), pointers(&environment)].concat();
     let real = call
         .with(1, path.as_ptr() as u64)

@@ -1,45 +1,31 @@
-//! `fork`. Without `--children spread` the child is a native process on the origin, with a copy of all of the program's
-//! memory.
+//! `fork`. Unless the job keeps its children under dexrun, the child is a native process on the origin, with a copy of all
+//! of the program's memory.
 //!
 //! Between the real fork and the return to guest code the child has one thread, and locks that others held stay held
 //! for ever. So it takes no lock that could be, and allocates nothing.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use dex_dsm::space::Touch;
-use dex_dsm::{GuestAddr, Snapshot, TIME_BASE};
+use dex_dsm::{GuestAddr, Snapshot};
 use dex_migrate::{Context, Placement, ThreadState, Tid};
 use nix::errno::Errno;
 use nix::sys::prctl;
 
 use super::file_effects::note_going_native;
+use super::native::{NativeProcess, can_set_layout};
 use super::threads::CloneRequest;
-use crate::host::{ENOSYS, Failure, MappingLimits, SigSet, SysResult, abandon_child, set_host_mask, unpin, warn_once};
-use crate::origin::{Actions, Image, Process, StoppedThread};
-use crate::thread::Thread;
+use crate::host::{ENOSYS, Failure, SigSet, SysResult, set_host_mask, unpin, warn_once};
+use crate::origin::StoppedThread;
+use crate::thread::{Thread, prepare_native_frame};
 
 /// With any other, a child is more than a copy.
 const ID_FLAGS: i32 = libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID | libc::CLONE_PARENT_SETTID;
 
-/// `struct prctl_mm_map`.
-#[repr(C)]
-struct Layout {
-    /// Code, data, heap, stack, arguments and environment.
-    bounds: [u64; 11],
-    auxiliary: *const u64,
-    auxiliary_bytes: u32,
-    executable: i32,
-}
-
 /// What the child needs, made ready by the parent.
 struct Inheritance<'a> {
-    process: &'a Process,
+    process: NativeProcess<'a>,
     request: &'a CloneRequest,
     context: Context,
-    actions: Actions,
     mask: SigSet,
-    layout: Layout,
-    mapping_limits: MappingLimits,
     stores_own_id: bool,
 }
 
@@ -51,7 +37,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let (process, mask, actions) = (shadow.process, shadow.mask(), shadow.actions().copy());
     // A signal that has been caught is handled first, and the fork starts over.
     shadow.set_mask(mask)?;
-    if process.ledger.is_some() && request.flags & !ID_FLAGS == libc::SIGCHLD {
+    if process.keeps_children() && request.flags & !ID_FLAGS == libc::SIGCHLD {
         let (binding, clears_id) = (shadow.record.binding(), request.has(libc::CLONE_CHILD_CLEARTID));
         let clear_child_tid = if clears_id { request.child_tid } else { GuestAddr(0) };
         let state = ThreadState {
@@ -68,20 +54,17 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     } else if process.ledger.is_some() {
         warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
     }
-    check_layout_can_be_set()?;
+    if !can_set_layout() {
+        warn_once(
+            "fork needs a kernel with CONFIG_CHECKPOINT_RESTORE, and fails with ENOSYS; posix_spawn works".into(),
+        );
+        return Err(ENOSYS);
+    }
     note_going_native(process, process.image.executable.as_os_str().as_encoded_bytes());
     let real_mask = set_host_mask(SigSet::ALL);
     let program_break = process.program_break.lock();
-    let inheritance = Inheritance {
-        process,
-        request,
-        context,
-        actions,
-        mask,
-        layout: layout(&process.image, program_break.0),
-        mapping_limits: *process.limits.mapping.lock(),
-        stores_own_id,
-    };
+    let native = NativeProcess::new(process, actions, program_break.0);
+    let inheritance = Inheritance { process: native, request, context, mask, stores_own_id };
     // The kernel cannot be trusted to reach guest memory, so the ids are stored by hand.
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID);
     let mut for_parent = 0i32;
@@ -104,70 +87,16 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     Ok(pid as u64)
 }
 
-/// The child's `brk` is the kernel's, which must therefore be told where the guest's heap is.
-fn check_layout_can_be_set() -> SysResult<()> {
-    let mut size = 0u32;
-    // SAFETY: the call writes only `size`.
-    if unsafe { libc::prctl(libc::PR_SET_MM, libc::PR_SET_MM_MAP_SIZE as u64, &raw mut size, 0u64, 0u64) } == 0 {
-        return Ok(());
-    }
-    warn_once("fork needs a kernel with CONFIG_CHECKPOINT_RESTORE, and fails with ENOSYS; posix_spawn works".into());
-    Err(ENOSYS)
-}
-
-fn layout(image: &Image, program_break: u64) -> Layout {
-    let (stack, heap) = (&image.stack, image.heap_start.0);
-    let (arguments, environment) = (&stack.arguments, &stack.environment);
-    let bounds = [
-        image.code.start.0,
-        image.code.end.0,
-        // Linux 5.14 wants the data to end strictly before the heap.
-        heap - 1,
-        heap - 1,
-        heap,
-        program_break,
-        stack.pointer.0,
-        arguments.start.0,
-        arguments.end.0,
-        environment.start.0,
-        environment.end.0,
-    ];
-    Layout {
-        bounds,
-        auxiliary: stack.auxiliary.as_ptr(),
-        auxiliary_bytes: size_of_val(&stack.auxiliary[..]) as u32,
-        executable: -1,
-    }
-}
-
 fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: &Inheritance<'_>) -> ! {
-    let set_layout = || {
-        // SAFETY: the call only reads the layout and the vector that it points to.
-        Errno::result(unsafe {
-            libc::prctl(
-                libc::PR_SET_MM,
-                libc::PR_SET_MM_MAP as u64,
-                &raw const inheritance.layout,
-                size_of::<Layout>(),
-                0u64,
-            )
-        })
-    };
-    if snapshot.become_ordinary_memory().and_then(|()| set_layout()).is_err() {
-        abandon_child("dexrun: cannot give a forked child its memory; raise vm.max_map_count\n");
-    }
-    inheritance.process.descriptors.close_those_of_runtime();
-    inheritance.mapping_limits.make_real();
+    inheritance.process.take_effect(snapshot);
     unpin();
-    // Its deadlines go straight to the kernel, so it must read the kernel's clocks.
-    TIME_BASE.offsets.iter().for_each(|offset| offset.store(0, Relaxed));
-    inheritance.actions.make_real();
     let request = inheritance.request;
     if inheritance.stores_own_id {
         // SAFETY: guest memory is ordinary memory now, and the word is writable.
         unsafe { (request.child_tid.0 as *mut i32).write_unaligned(libc::gettid()) };
     }
     thread.cpu.load(&inheritance.context);
-    thread.prepare_native_frame(inheritance.mask);
+    prepare_native_frame(thread.cpu, thread.state.alt_stack, inheritance.mask);
+    thread.cpu.unmap_other_stacks();
     thread.cpu.leave_runtime()
 }

@@ -50,6 +50,12 @@ pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
         shadow.node.memory.change().write_back(&GUEST_PAGES)?;
     }
     let argument = argument_of(request);
+    if shadow.process.is_child
+        && matches!(argument, Argument::In(GUESSED_BYTES))
+        && is_driven_device(shadow, call.int(0))
+    {
+        shadow.leave_if_child()?;
+    }
     let wanted = match argument {
         Argument::Int => 0,
         Argument::In(len) | Argument::Out(len) => len,
@@ -75,6 +81,15 @@ pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
             result
         }
     }
+}
+
+/// The drivers of GPUs and their like follow pointers inside an argument.
+fn is_driven_device(shadow: &Shadow, descriptor: i32) -> bool {
+    const MEMORY_DEVICES: u32 = 1;
+    let is_device =
+        |it: libc::stat| it.st_mode & libc::S_IFMT == libc::S_IFCHR && libc::major(it.st_rdev) != MEMORY_DEVICES;
+    // SAFETY: the call takes no pointer.
+    shadow.process.descriptors.status(descriptor).is_ok_and(is_device) && unsafe { libc::isatty(descriptor) } == 0
 }
 
 fn through(copy: &mut [u8], shadow: &mut Shadow, call: Syscall, is_output: bool) -> SysResult {

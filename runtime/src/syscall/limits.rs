@@ -14,8 +14,10 @@ pub fn sysinfo(shadow: &mut Shadow, call: Syscall) -> SysResult {
     // SAFETY: the buffer is a `struct sysinfo`.
     unsafe { shadow.syscall(call.number, call.with(0, &raw mut words as u64).args) }?;
     // Total, free, shared and buffer memory, in bytes on a 64-bit machine.
-    let pool = shadow.process.limits.pool();
-    words[4..8].copy_from_slice(&[pool.total, pool.free, 0, 0]);
+    if !shadow.process.is_confined() {
+        let pool = shadow.process.limits.pool();
+        words[4..8].copy_from_slice(&[pool.total, pool.free, 0, 0]);
+    }
     shadow.memory.put(call.addr(0), &words).map(|()| 0)
 }
 
@@ -36,6 +38,8 @@ pub fn prlimit(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     if [libc::RLIMIT_AS, libc::RLIMIT_DATA].contains(&resource) {
         return mapping_limit(shadow, call);
+    } else if shadow.mapping_limits().hard_limit(resource).is_some() {
+        return borrowed_limit(shadow, call);
     }
     shadow.forward_as_listed(call)?;
     match resource {
@@ -57,6 +61,24 @@ fn mapping_limit(shadow: &mut Shadow, call: Syscall) -> SysResult {
         SysResult::Ok(std::mem::replace(limit, [soft, hard]))
     })?;
     shadow.memory.put_optional(call.addr(3), &old).map(|()| 0)
+}
+
+/// The soft limit is real. The hard one only seems lower, since the runtime needs room when it forks or joins the nodes.
+fn borrowed_limit(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let (resource, new) = (call.args[1] as u32, shadow.memory.get_optional::<[u64; 2]>(call.addr(2))?);
+    let real_limit = |shadow: &mut Shadow, new: *const [u64; 2]| {
+        let mut old = [0u64; 2];
+        shadow.forward(call.with(0, 0).with(2, new as u64).with(3, &raw mut old as u64), &[]).map(|_| old)
+    };
+    let [old_soft, real_hard] = real_limit(shadow, std::ptr::null())?;
+    let old_hard = shadow.mapping_limits().hard_limit(resource).map_or(real_hard, |hard| real_hard.min(*hard));
+    if let Some([soft, hard]) = new {
+        require(soft <= hard, EINVAL)?;
+        require(hard <= old_hard || Capability::SysResource.is_held(), EPERM)?;
+        real_limit(shadow, &[soft, hard.max(real_hard)])?;
+        shadow.edit_mapping_limits(|limits| limits.hard_limit(resource).map(|limit| *limit = hard));
+    }
+    shadow.memory.put_optional(call.addr(3), &[old_soft, old_hard]).map(|()| 0)
 }
 
 /// A program that raises its stack limit expects its first thread to be able to use it.

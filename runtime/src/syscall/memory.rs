@@ -7,9 +7,8 @@ use super::locking;
 use crate::arch::Syscall;
 use crate::host::{
     EAGAIN, EBUSY, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, Failure, SysResult, require,
-    warn_once,
 };
-use crate::origin::{DescriptorTable, Shadow};
+use crate::origin::Shadow;
 
 const ACCESS_BITS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
 /// Where Linux puts `MAP_32BIT` mappings.
@@ -49,7 +48,11 @@ pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     };
     // What a machine with no huge pages set aside says.
     require(flags & libc::MAP_HUGETLB == 0, ENOMEM)?;
-    let view = open_view(&shadow.process.descriptors, &call, count, shared)?;
+    let view = open_view(shadow, &call, count, shared)?;
+    let shared_file = view.as_ref().and_then(FileView::shared_file);
+    if flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) != 0 {
+        warn_if_beyond_guest_range(shadow, &(call.addr(0).page()..call.addr(0).page() + count))?;
+    }
     let is_committed =
         protection.0 & libc::PROT_WRITE != 0 && flags & libc::MAP_NORESERVE == 0 && flags & libc::MAP_ANONYMOUS != 0;
     let is_data = !shared && protection.0 & libc::PROT_WRITE != 0;
@@ -65,12 +68,16 @@ pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if flags & libc::MAP_LOCKED != 0 || shadow.process.limits.locks_new_mappings() {
         change.set_locked(&range, true)?;
     }
+    drop(change);
+    if let Some((file, may_write)) = shared_file {
+        shadow.process.share_mapped_file(file, may_write)?;
+    }
     Ok(range.start.addr().0)
 }
 
-fn open_view(descriptors: &DescriptorTable, call: &Syscall, count: u64, shared: bool) -> SysResult<Option<FileView>> {
+fn open_view(shadow: &Shadow, call: &Syscall, count: u64, shared: bool) -> SysResult<Option<FileView>> {
     if call.int(3) & libc::MAP_ANONYMOUS == 0 {
-        let (descriptor, first_page) = (call.int(4), call.addr(5).page().0);
+        let (descriptors, descriptor, first_page) = (&shadow.process.descriptors, call.int(4), call.addr(5).page().0);
         require(
             (first_page + count).checked_mul(PAGE_BYTES as u64).is_some_and(|end| end <= i64::MAX as u64),
             EOVERFLOW,
@@ -98,8 +105,7 @@ fn open_view(descriptors: &DescriptorTable, call: &Syscall, count: u64, shared: 
             _ => {
                 // Most fail natively too, with an error of their own.
                 open()?;
-                warn_once("devices cannot be mapped, so mmap of one fails with ENODEV".into());
-                return Err(ENODEV);
+                return Err(shadow.lack(ENODEV, "devices cannot be mapped, so mmap of one fails with ENODEV".into()));
             }
         }
     }
@@ -121,13 +127,16 @@ pub(super) fn choose_address(space: &AddressSpace, hint: GuestAddr, count: u64, 
 
 fn check_in_guest_range(range: &PageRange) -> SysResult<()> {
     require(range.start >= GUEST_PAGES.start, EPERM)?;
-    if range.end > GUEST_PAGES.end && range.end.0 < GuestAddr(1 << 47).page().0 {
-        warn_once(format!(
-            "addresses from {:?} up are dexrun's, so a fixed mapping there fails with ENOMEM",
-            GUEST_PAGES.end.addr()
-        ));
-    }
     require(range.end <= GUEST_PAGES.end, ENOMEM)
+}
+
+fn warn_if_beyond_guest_range(shadow: &Shadow, range: &PageRange) -> SysResult<()> {
+    if range.end <= GUEST_PAGES.end || range.end >= GuestAddr(1 << 47).page() {
+        return Ok(());
+    }
+    let first = GUEST_PAGES.end.addr();
+    Err(shadow
+        .lack(ENOMEM, format!("addresses from {first:?} up are dexrun's, so a fixed mapping there fails with ENOMEM")))
 }
 
 pub fn munmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -218,6 +227,7 @@ pub fn mremap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let target = fixed.then(|| aligned_range(call.addr(4), call.args[2], EINVAL)).transpose()?;
     if let Some(target) = &target {
         require(overlap(target, &old).is_empty(), EINVAL)?;
+        warn_if_beyond_guest_range(shadow, target)?;
         check_in_guest_range(target)?;
     }
     let is_data = mapped_pages(shadow, &old, Region::is_data) > 0;

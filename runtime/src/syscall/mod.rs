@@ -19,6 +19,7 @@ mod ioctl;
 mod limits;
 mod locking;
 mod memory;
+mod native;
 mod numa;
 mod procfs;
 mod shape;
@@ -38,12 +39,13 @@ pub use table::compatibility_page;
 use shape::Arg;
 use table::Class;
 
-use crate::arch::{Syscall, syscall_name};
-use crate::host::{EBADF, ENOSYS, SysResult, require, warn_once};
+use crate::arch::Syscall;
+use crate::host::{EBADF, ENOSYS, SysResult, require};
 use crate::origin::Shadow;
 use crate::thread::{SystemCalls, Thread};
 
-pub const SYSTEM_CALLS: SystemCalls = SystemCalls { run, run_at_origin, gather_inputs: shape::gather_inputs };
+pub const SYSTEM_CALLS: SystemCalls =
+    SystemCalls { run, run_at_origin, gather_inputs: shape::gather_inputs, go_native: native::become_thread };
 
 /// Runs a call that `thread` has made.
 fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
@@ -55,11 +57,11 @@ fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 
 /// The origin's part of a call.
 fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let Some(row) = table::row(call.number) else {
-        warn_once(format!("system call {} is not supported, and fails with ENOSYS", syscall_name(call.number)));
-        return Err(ENOSYS);
-    };
+    let Some(row) = table::row(call.number) else { return native::unlisted(shadow, call) };
     if let Class::Refused(errno) = row.class {
+        if row.is_indispensable {
+            shadow.leave_if_child()?;
+        }
         return Err(errno);
     }
     for (index, shape) in row.args.iter().enumerate() {

@@ -5,7 +5,7 @@ use dex_migrate::{MigrationReason, ThreadState, Tid};
 
 use super::{fork, futex, vfork};
 use crate::arch::{Register, Syscall};
-use crate::host::{EINVAL, EPERM, Ending, Failure, SysResult, require, warn_once};
+use crate::host::{EINVAL, EPERM, Ending, Failure, SysResult, require};
 use crate::node::{Ask, Migration};
 use crate::origin::Shadow;
 use crate::thread::{Departure, Thread};
@@ -73,12 +73,12 @@ pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 }
 
 /// The origin's part of `clone` is only to say what cannot be done.
-pub fn refuse_clone(_: &mut Shadow, call: Syscall) -> SysResult {
-    warn_once(format!(
-        "clone with flags {:#x} is neither a thread, a fork nor a vfork, and fails with EINVAL",
-        call.int(0)
-    ));
-    Err(EINVAL)
+pub fn refuse_clone(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let flags = call.int(0);
+    Err(shadow.lack(
+        EINVAL,
+        format!("clone with flags {flags:#x} is neither a thread, a fork nor a vfork, and fails with EINVAL"),
+    ))
 }
 
 fn start_thread(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {

@@ -1,8 +1,8 @@
 //! `vfork` and `posix_spawn`: a child that shares the program's memory until it execs or ends.
 //!
 //! That memory may be anywhere, so the child runs under the runtime too: it is a real vfork child of the shadow, and
-//! a shadow itself, with its own descriptors and signal actions. Its exec is a real one, and it runs natively from
-//! there. Everything that it allocates belongs to the parent, which frees it afterwards.
+//! a shadow itself, with its own descriptors and signal actions. Its exec is a real one, of the program or of a new
+//! dexrun. Everything that it allocates belongs to the parent, which frees it afterwards.
 
 use std::ffi::c_void;
 use std::sync::Arc;
@@ -35,8 +35,12 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         parent.mask(),
     );
     let mapping_limits = parent.mapping_limits();
-    shadow.vfork_child =
-        Some(VforkChild { actions: parent.actions().copy(), mapping_limits, exec_strings: Default::default() });
+    shadow.vfork_child = Some(VforkChild {
+        actions: parent.actions().copy(),
+        mapping_limits,
+        must_exec_natively: false,
+        exec_strings: Default::default(),
+    });
     let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
     let mut child = Thread::new(thread.node, thread.calls, &mut cpu, Some(&mut shadow), state);
 

@@ -85,7 +85,7 @@ impl<'host> Thread<'host> {
                 here.hosts.remove(thread.state.tid, None);
                 match &thread.shadow {
                     Some(shadow) => shadow.process.note_gone(thread.state.tid),
-                    None if here.takes_checkpoints => here.post(ORIGIN, &ThreadGone(thread.state.tid)),
+                    None if here.may_be_cut => here.post(ORIGIN, &ThreadGone(thread.state.tid)),
                     None => {}
                 }
             }

@@ -14,7 +14,7 @@ mod tracing;
 use std::time::Instant;
 
 use dex_dsm::Faulter;
-use dex_migrate::{CallProgress, Chaos, MigrationReason, ThreadState};
+use dex_migrate::{CallProgress, Chaos, Context, MigrationReason, ThreadState};
 
 use crate::arch::{Attention, Cpu, Syscall};
 use crate::host::{SigSet, SysResult};
@@ -23,6 +23,8 @@ use crate::origin::Shadow;
 
 pub use host_loop::accept_threads;
 pub use shadow_loop::run_threads;
+pub use signal_frame::prepare_native_frame;
+pub use system_call::SYSCALL_INSTRUCTION_BYTES;
 pub use tracing::stopwatch;
 
 /// The runtime keeps its large buffers on the heap; only what is touched takes memory.
@@ -38,6 +40,8 @@ pub struct SystemCalls {
     pub run_at_origin: fn(&mut Shadow, Syscall) -> SysResult,
     /// What the origin will want to read for a call.
     pub gather_inputs: fn(&mut GuestMemory, Syscall) -> InlineBuffers,
+    /// For a thread that has stopped so that its process can go on natively.
+    pub go_native: fn(&mut Shadow, ThreadState, Context) -> !,
 }
 
 /// Why the thread stops running here.

@@ -7,7 +7,6 @@ use std::sync::mpsc::{channel, sync_channel};
 
 use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::{MigrationReason, Tid};
-use nix::sys::wait::{Id, WaitPidFlag, waitid};
 
 use super::HOST_STACK_BYTES;
 use crate::arch::{Attention, Cpu, HostBlock};
@@ -16,7 +15,7 @@ use crate::host::{
     set_urgent,
 };
 use crate::node::{Answer, Ask, CallReply, InlineBuffers, Migration, counted_as_awake, sent};
-use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work};
+use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work, has_children};
 use crate::thread::{SystemCalls, Thread};
 
 /// Starts a program's first thread, or all those of a checkpoint. The calling thread, which occupies `cpu` and is the
@@ -110,6 +109,7 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         Ask::RestoreMask(mask) => (shadow.set_mask(mask).map(|()| 0), None),
         Ask::Spawn => (start_child_shadow(shadow, calls).map(|tid| tid.0 as u64), None),
         Ask::Exit(status) => (shadow.exit_thread(status).map(|()| 0), None),
+        Ask::Stop(thread) if shadow.process.leaving.is_some() => (calls.go_native)(shadow, thread.0, thread.1),
         Ask::Stop(thread) => {
             shadow.stop_for_cut(thread.0, thread.1);
             (Ok(0), None)
@@ -121,10 +121,8 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
 /// The cut begins here, so that even a short program meets a drill, and the undo log does not grow meanwhile.
 fn checkpoint_if_due(shadow: &Shadow) {
     let Some((checkpointing, undo)) = shadow.process.checkpointing.zip(shadow.process.undo) else { return };
-    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-    let may_be_childless = || {
-        shadow.vfork_child.is_none() && (!checkpointing.foreign_children.is_empty() || waitid(Id::All, flags).is_err())
-    };
+    let may_be_childless =
+        || shadow.vfork_child.is_none() && (!checkpointing.foreign_children.is_empty() || !has_children());
     let sequel = match undo.header().wants_checkpoint.load(Relaxed) {
         _ if checkpointing.is_drill_due() => Sequel::Resume,
         true if checkpointing.claim_making_room(may_be_childless) => Sequel::MakeRoom,

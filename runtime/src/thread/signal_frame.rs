@@ -8,7 +8,7 @@ use dex_dsm::GuestAddr;
 use dex_migrate::AltStack;
 
 use super::Thread;
-use crate::arch::{Register, SignalContext};
+use crate::arch::{Cpu, Register, SignalContext};
 use crate::host::{EFAULT, EINVAL, ENOMEM, EPERM, SA_RESTORER, SigInfo, SigSet, SysResult, require};
 use crate::node::{Ask, Delivery};
 
@@ -131,12 +131,12 @@ impl Thread<'_> {
         let (alt, stack_pointer) = (self.state.alt_stack, self.cpu.frame()[Register::Rsp]);
         !alt.auto_disarm && stack_pointer > alt.base.0 && stack_pointer - alt.base.0 <= alt.size
     }
+}
 
-    /// Makes the frame restore the guest's own mask and alternate stack, for a child that goes on natively.
-    pub fn prepare_native_frame(&mut self, mask: SigSet) {
-        describe_alt_stack(self.state.alt_stack, self.cpu.frame_mut());
-        self.cpu.frame_mut().mask = mask;
-    }
+/// Makes the frame restore the guest's own mask and alternate stack, for a thread that goes on natively.
+pub fn prepare_native_frame(cpu: &mut Cpu, alt: AltStack, mask: SigSet) {
+    describe_alt_stack(alt, cpu.frame_mut());
+    cpu.frame_mut().mask = mask;
 }
 
 fn alt_stack_flags(alt: AltStack) -> u64 {

@@ -10,7 +10,7 @@ use crate::arch::Register;
 use crate::host::{ENOSYS, Failure, Restart, SigInfo};
 use crate::node::Headway;
 
-const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
 
 pub(super) fn fresh_progress() -> CallProgress {

@@ -5,11 +5,11 @@ use std::os::fd::{OwnedFd, RawFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::{Builder, Invitation, LocalMesh, Options, Transport};
-use dex_dsm::{Legacy, ORIGIN, PAGE_BYTES};
+use dex_dsm::{GUEST_PAGES, Legacy, ORIGIN, PAGE_BYTES};
 
 use super::Family;
 use crate::cluster::{Knock, Settings, Welcome, listen};
-use crate::host::{SigSet, SoftLimits, datagram_pair, fail, receive_datagram, send_datagram, set_host_mask};
+use crate::host::{SigSet, SoftLimits, datagram_pair, fail, receive_datagram, send_datagram, set_host_mask, warn_once};
 use crate::job::assembly;
 use crate::job::ending::Job;
 use crate::job::join::{self, Identity};
@@ -24,38 +24,51 @@ pub fn start_alone(
     legacy: Option<&Legacy>,
     is_founder: bool,
 ) -> Started {
-    let (settings, family) = (job.settings.set(settings), job.family.get().expect("the job has a family"));
+    let (settings, family) = (job.settings.set(settings), job.family.get());
     let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
-    let known_cap = (!is_founder).then(|| family.ledger.caps[0].load(Relaxed) * PAGE_BYTES as u64);
+    // A child without a family has no cap, as a native one has none.
+    let cap_pages = family.map_or(GUEST_PAGES.end.0, |family| family.ledger.caps[0].load(Relaxed));
+    let known_cap = (!is_founder).then_some(cap_pages * PAGE_BYTES as u64);
     let memory = join::reserve_memory(&identity, settings, 1, known_cap, legacy);
     let options = Options { lowest_descriptor: window.lowest, ..Options::default() };
     let endpoint = LocalMesh::new(1, Transport::Shm, options).and_then(|mesh| mesh.into_builder(ORIGIN).connect());
     memory.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));
     let node = join::make_node(&identity, settings, memory, job.node);
     let descriptors = window.close(memory);
-    if settings.topology.nodes > 1 {
+    if let Some(family) = family.filter(|_| settings.topology.nodes > 1) {
         memory.set_connector(move || join_nodes(job, family, descriptors));
     }
-    if is_founder {
+    if let Some(family) = family.filter(|_| is_founder) {
         node.endpoint.join();
         family.ledger.caps.iter().zip(memory.shares()).for_each(|(known, share)| known.store(share.cap, Relaxed));
     }
     Started { node, addresses: Vec::new(), descriptors }
 }
 
-/// It runs on whichever thread needs the nodes, while the program's others go on.
+/// It runs on whichever thread needs the nodes. The program's others go on computing, but their calls wait.
 fn join_nodes(job: &'static Job, family: &Family, descriptors: DescriptorTable) {
-    let (settings, mask, limits) = (job.settings.expect(), set_host_mask(SigSet::ALL), SoftLimits::borrow());
-    let window = DescriptorWindow::beside_all(settings.descriptors_needed() + 1);
-    if let Some(builder) = ask_for_nodes(settings, family, &window) {
+    let (settings, mask) = (job.settings.expect(), set_host_mask(SigSet::ALL));
+    let threads = || job.process.get().map(|process| process.threads.all()).unwrap_or_default();
+    let no_calls = descriptors.gate().close(|| threads().iter().for_each(|thread| thread.interrupt()));
+    let (limits, window) =
+        (SoftLimits::borrow(), DescriptorWindow::beside_all_if_free(settings.descriptors_needed() + 1));
+    if window.is_none() {
+        warn_once("a process stays on the origin, since it has left no descriptors free; raise `ulimit -n`".into());
+    }
+    if let Some((builder, window)) = window.and_then(|window| Some((ask_for_nodes(settings, family, &window)?, window)))
+    {
         let (endpoint, watch, readiness) = connect_origin(job, builder, job.node.memory);
         descriptors.extend(&window);
         readiness.wait(&endpoint);
+        limits.give_back();
+        // A thread at the gate may hold a lock that the rest needs.
+        drop(no_calls);
         job.node.memory.attach_peers(endpoint);
         watch.start(job.node.expect(), settings);
         start_timer(job.node.expect());
+    } else {
+        limits.give_back();
     }
-    limits.give_back();
     set_host_mask(mask);
 }
 

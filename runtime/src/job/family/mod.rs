@@ -94,6 +94,11 @@ impl Family {
         Self { ledger, is_root, door, ledger_file, tally, session: OnceLock::new() }
     }
 
+    /// For the same files.
+    pub fn ledger_among(files: &[File]) -> Option<&'static Ledger> {
+        Ledger::map(files.get(1)?).ok()
+    }
+
     /// A child is given no `supervisor`.
     pub fn descriptors(&self, supervisor: Option<&Supervisor>) -> Vec<RawFd> {
         let to_supervisor = supervisor.into_iter().flat_map(|it| [&it.pidfd, &it.socket]);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dex_comm::NodeId;
 
 use super::Family;
-use crate::host::{abandon, error_stream, halt_if_closing, schedule_as_urgent, spawn};
+use crate::host::{abandon, error_stream, fail, halt_if_closing, schedule_as_urgent, spawn};
 use crate::job::ending::Job;
 use crate::origin::Process;
 
@@ -22,6 +22,12 @@ const SMALLEST_SHARE_PAGES: u64 = 2048;
 /// `grow_up` starts the threads that a short process does without.
 pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl FnOnce() + Send + 'static) {
     let is_capped = job.settings.node_memory.is_some();
+    // A forked child has mappings that may have been recalled while it was being born.
+    let heed = move |seen| {
+        let heeded = job.process.heed_recalls(family.ledger, seen);
+        heeded.unwrap_or_else(|failure| fail(format_args!("cannot anchor a shared mapping: {failure:?}")))
+    };
+    let mut last_recall = heed(0);
     spawn("dexrun-family", move || {
         if !family.is_root && !is_capped {
             std::thread::sleep(INFANCY);
@@ -38,6 +44,7 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
             if family.ledger.is_over.load(SeqCst) {
                 return outlive_the_job(&job.process, family);
             }
+            last_recall = heed(last_recall);
             share_memory(&job.process, family, is_capped);
             std::thread::sleep(if is_capped { PAUSE_WHEN_CAPPED } else { PAUSE });
         }

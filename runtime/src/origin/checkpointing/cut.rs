@@ -32,6 +32,15 @@ pub struct CutShell {
     has_advanced: Condvar,
 }
 
+/// A child's way to go on natively. Its cut never ends.
+#[derive(Default)]
+pub struct Leaving {
+    pub cut: CutShell,
+    /// Some thread has stopped, and will do the work.
+    pub has_leader: AtomicBool,
+    pub is_done: AtomicBool,
+}
+
 impl CutShell {
     pub fn is_stopping(&self) -> bool {
         self.is_stopping.load(SeqCst)
@@ -83,6 +92,11 @@ impl CutShell {
         self.drive(&mut self.state.lock().0, Cut::end);
     }
 
+    /// For a thread that waits in its own way.
+    pub fn note_stop(&self, tid: Tid) {
+        self.drive(&mut self.state.lock().0, |cut| cut.handle_stop(tid));
+    }
+
     fn stop(&self, tid: Tid, report: impl FnOnce() -> StoppedThread) {
         let (mut state, mut report) = (self.state.lock(), Some(report));
         self.drive(&mut state.0, |cut| cut.handle_stop(tid));
@@ -101,7 +115,15 @@ impl CutShell {
 
 impl Shadow {
     pub fn must_stop(&self) -> bool {
-        self.vfork_child.is_none() && self.process.checkpointing.is_some_and(|it| it.cut.is_stopping())
+        self.vfork_child.is_none() && self.process.cut().is_some_and(CutShell::is_stopping)
+    }
+
+    /// Makes the signals that the runtime has taken for this thread pending in the kernel. All are blocked.
+    pub fn give_signals_back(&mut self) {
+        let taken = self.accepted.take().into_iter().chain(self.record.block.caught());
+        let reserved =
+            self.record.block.take_reserved().chain(self.process.reserved_signals.queued_for(Some(self.tid())));
+        taken.chain(reserved).for_each(|info| _ = info.queue_for_thread(self.record.host_tid()));
     }
 
     /// Returns when the cut has ended.

@@ -13,7 +13,7 @@ use bincode::{Decode, Encode};
 use dex_checkpoint::Folder;
 use parking_lot::{Condvar, Mutex};
 
-pub use cut::{CutShell, StoppedThread};
+pub use cut::{CutShell, Leaving, StoppedThread};
 pub use history::FileHistory;
 pub use streams::{Stream, Streams};
 

@@ -32,6 +32,8 @@ pub struct Elf {
     pub alignment: u64,
     pub interpreter: Option<CString>,
     pub executable_stack: bool,
+    /// The offset and size of the dynamic section.
+    dynamic: (u64, u64),
 }
 
 /// Reads into words, since the headers are to be used in place.
@@ -77,6 +79,7 @@ impl Elf {
             alignment: PAGE_BYTES as u64,
             interpreter: None,
             executable_stack: false,
+            dynamic: (0, 0),
         };
         headers.iter().try_for_each(|header| elf.note(header, table_offset))?;
         if elf.segments.is_empty() { Err(DAMAGED) } else { Ok(elf) }
@@ -86,6 +89,7 @@ impl Elf {
         let (offset, file_size, flags) = (header.p_offset.get(LE), header.p_filesz.get(LE), header.p_flags.get(LE));
         match header.p_type.get(LE) {
             elf::PT_GNU_STACK => self.executable_stack = flags & elf::PF_X != 0,
+            elf::PT_DYNAMIC => self.dynamic = (offset, file_size),
             elf::PT_INTERP if file_size > PAGE_BYTES as u64 => return Err(DAMAGED),
             elf::PT_INTERP => {
                 let words = read_aligned(&self.file, offset, file_size as usize)?;
@@ -119,6 +123,20 @@ impl Elf {
             _ => {}
         }
         Ok(())
+    }
+
+    /// The names of the libraries and symbols that it needs or offers, each with a NUL.
+    pub fn dynamic_strings(&self) -> Vec<u8> {
+        const MOST_BYTES: u64 = 64 << 20;
+        let read =
+            |offset, len: u64| read_aligned(&self.file, offset, len.min(MOST_BYTES) as usize).unwrap_or_default();
+        let entries = read(self.dynamic.0, self.dynamic.1);
+        let value = |tag: u32| entries.chunks_exact(2).find(|entry| entry[0] == u64::from(tag)).map(|entry| entry[1]);
+        let place = value(elf::DT_STRTAB).zip(value(elf::DT_STRSZ)).and_then(|(addr, len)| {
+            let segment = self.segments.iter().find(|it| (it.addr..it.addr + it.file_size).contains(&addr))?;
+            Some((addr - segment.addr + segment.offset, len))
+        });
+        place.map_or(Vec::new(), |(offset, len)| bytemuck::cast_slice(&read(offset, len)).to_vec())
     }
 
     /// The pages from the first segment to the last, before relocation.

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, CString, OsStr};
 use std::fmt;
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 
@@ -14,6 +15,17 @@ use crate::host::Failure;
 /// Linux's limits: interpreters of interpreters, and the length of a `#!` line.
 const MOST_SCRIPT_LEVELS: usize = 5;
 const SCRIPT_LINE_BYTES: usize = 256;
+/// How the names of their libraries begin, and those of their entry points where they are linked in.
+const SANITIZERS: [&[u8]; 8] = [
+    b"libasan.so",
+    b"libtsan.so",
+    b"liblsan.so",
+    b"libclang_rt.",
+    b"__asan_init",
+    b"__tsan_init",
+    b"__msan_init",
+    b"__lsan_init",
+];
 
 /// Why a program cannot be run.
 #[derive(Debug)]
@@ -102,11 +114,33 @@ impl Program {
         Ok((elf, interpreter.map_err(|error| error.of_interpreter(&self.name))?))
     }
 
-    /// Whether a child must run it natively. dexrun itself needs the guest range for its own guest.
-    pub fn must_run_natively(&self) -> bool {
+    /// Whether a child must run it natively. dexrun itself needs the guest range for its own guest, and a sanitizer wants
+    /// addresses beyond it.
+    pub fn must_run_natively(&self, environment: &[CString]) -> bool {
         let identity = |status: std::fs::Metadata| (status.dev(), status.ino());
+        let names_a_sanitizer = |text: &[u8]| {
+            text.split(|byte| b"\0/=: ".contains(byte)).any(|word| SANITIZERS.iter().any(|name| word.starts_with(name)))
+        };
+        // SAFETY: with no buffer, the call only gives a length.
+        let has_capabilities = unsafe {
+            libc::fgetxattr(self.file.as_raw_fd(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) > 0
+        };
         self.is_privileged()
+            || has_capabilities
             || self.file.metadata().map(identity).ok() == std::fs::metadata("/proc/self/exe").map(identity).ok()
+            || environment
+                .iter()
+                .any(|entry| entry.as_bytes().strip_prefix(b"LD_PRELOAD=").is_some_and(names_a_sanitizer))
+            || self.read_headers().is_ok_and(|(elf, _)| names_a_sanitizer(&elf.dynamic_strings()))
+    }
+
+    /// Whether the kernel might run a file that dexrun cannot open as a program: one that cannot be read, or is no text.
+    pub fn may_run_natively(path: &CStr) -> bool {
+        let mut start = [0; SCRIPT_LINE_BYTES];
+        match open_executable(path) {
+            Ok(file) => file.read_at(&mut start, 0).is_ok_and(|len| start[..len].contains(&0)),
+            Err(_) => std::fs::metadata(as_os_str(path)).is_ok_and(|status| status.is_file()) && is_executable(path),
+        }
     }
 
     /// Whether the kernel would run it with its owner's or group's rights, which dexrun cannot.
@@ -117,6 +151,11 @@ impl Program {
 
 fn as_os_str(text: &CStr) -> &OsStr {
     OsStr::from_bytes(text.to_bytes())
+}
+
+fn is_executable(path: &CStr) -> bool {
+    // SAFETY: the path is a C string.
+    unsafe { libc::faccessat(libc::AT_FDCWD, path.as_ptr(), libc::X_OK, libc::AT_EACCESS) == 0 }
 }
 
 fn open_executable(path: &CStr) -> Result<File, LoadError> {
@@ -130,8 +169,7 @@ fn open_executable(path: &CStr) -> Result<File, LoadError> {
     if !std::fs::metadata(as_os_str(path)).map_err(refuse)?.is_file() {
         return Err(LoadError::new(path, Errno::EACCES, "not a regular file; name the program itself"));
     }
-    // SAFETY: the path is a C string.
-    if unsafe { libc::faccessat(libc::AT_FDCWD, path.as_ptr(), libc::X_OK, libc::AT_EACCESS) } != 0 {
+    if !is_executable(path) {
         return Err(LoadError::new(
             path,
             Errno::EACCES,

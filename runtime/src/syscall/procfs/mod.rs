@@ -63,12 +63,14 @@ pub fn readlink(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.int(3) > 0, EINVAL)?;
     let path = shadow.memory.read_string(call.addr(1), PATH_MAX)?;
     let found = find_in_sysfs(shadow, call.int(0), &path, false).map(|found| found.entry);
+    let executable;
     let own_id = shadow.node.pid.to_string();
     let target = match &found {
         Some(Entry::Link(target)) => target.as_bytes(),
         _ if path.as_c_str() == c"/proc/self" && shadow.vfork_child.is_none() => own_id.as_bytes(),
         _ if is_own_executable(&shadow.process.real_proc_path(path)) => {
-            shadow.process.image.executable.as_os_str().as_bytes()
+            executable = shadow.process.executable_path();
+            executable.as_os_str().as_bytes()
         }
         _ => return shadow.forward(call, &[Fd, Link, Filled(Items(3, 1))]),
     };
@@ -135,6 +137,7 @@ fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
             let tid = Tid(real.map_or(shadow.node.pid, |real| shadow.process.guest_id(real)));
             own::contents(shadow, tid, real.is_none(), entry, path)
         }
+        None if shadow.process.is_confined() => None,
         None => machine::contents(shadow.process, path).map(String::into_bytes),
     }
 }

@@ -46,12 +46,14 @@ pub struct Row {
     pub there: Option<There>,
     /// What it can do to files, for the undo log.
     pub effect: Option<FileEffect>,
+    /// It is refused, but few programs can do without it, so a child makes it natively.
+    pub is_indispensable: bool,
     /// How it differs from Linux, and what to do about that.
     note: &'static str,
 }
 
 const fn origin(call: Sysno, args: &'static [Arg]) -> Row {
-    Row { call, class: Class::Origin, args, here: None, there: None, effect: None, note: "" }
+    Row { call, class: Class::Origin, args, here: None, there: None, effect: None, is_indispensable: false, note: "" }
 }
 
 const fn runtime(call: Sysno, args: &'static [Arg]) -> Row {
@@ -77,6 +79,10 @@ impl Row {
 
     const fn does(self, effect: FileEffect) -> Self {
         Self { effect: Some(effect), ..self }
+    }
+
+    const fn indispensable(self) -> Self {
+        Self { is_indispensable: true, ..self }
     }
 
     const fn note(self, note: &'static str) -> Self {
