@@ -1,9 +1,9 @@
 /* A malloc for a process whose pages move between machines. install.c puts it in the place of glibc's.
  *
  * Each thread has a heap, which owns whole segments. A segment is cut into runs of pages. A run is free, or a slab of
- * small blocks of one size, or one "paged" block. Only the owner writes a heap or its segments' bookkeeping, so there
- * are no locks, and no bookkeeping shares a page with the program's data. Other threads send what they free to the
- * owner's inbox. Blocks that are too large for a segment are mappings of their own. */
+ * small blocks of one size, or one "paged" block. No bookkeeping shares a page with the program's data. Other threads
+ * send what they free to the owner's inbox, and write a heap only to help an owner that leaves its inbox full. Blocks
+ * that are too large for a segment are mappings of their own. */
 #pragma once
 
 #include <stdatomic.h>
@@ -28,6 +28,9 @@
 #define SIZE_CLASSES 72
 /* Two of these fit in a segment. It is close to the size from which glibc always maps. */
 #define LARGEST_PAGED (31 * MEBIBYTE)
+
+/* Free pages that a heap may always keep. */
+#define LEAST_DIRTY_PAGES (4 * MEBIBYTE / PAGE)
 
 #define RUN_BINS 128
 #define SITE_BITS 13
@@ -68,8 +71,15 @@ typedef struct {
 typedef struct Batch Batch;
 typedef struct Segment Segment;
 
+/* What a heap's owner has done since the last help. */
+typedef enum { OWNER_IDLE, OWNER_INSIDE, OWNER_HAS_LEFT } OwnerState;
+
+/* Its caches and `traced` are the owner's alone. The rest is used between `enter` and `leave`, or by a helper. */
 typedef struct Heap {
     Cache caches[SIZE_CLASSES];
+    _Atomic OwnerState owner_state;
+    /* The id of the process in which another thread is helping, or zero. */
+    _Atomic int helper;
     Run *slabs[SIZE_CLASSES];
     /* What `segment_owners` says of its segments. */
     uint32_t id;
@@ -95,6 +105,8 @@ typedef struct Heap {
     struct {
         Batch *_Atomic batches;
         Block *_Atomic blocks;
+        /* Roughly. */
+        _Atomic size_t bytes;
     } inbox OWN_PAGE;
 } Heap;
 
@@ -110,6 +122,8 @@ struct Segment {
     uint64_t dirty[SEGMENT_PAGES / 64];
     Segment *next;
     size_t never_used_from;
+    /* The pages from here on are inaccessible, and so count against no limit. */
+    size_t reserved_from;
     /* By first page. */
     Run runs[SEGMENT_PAGES];
     /* In a heap's first segment only. */
@@ -206,6 +220,7 @@ bool purge(Heap *heap, size_t pages_to_leave);
 /* slabs.c */
 void *allocate_small(Heap *heap, unsigned size_class);
 void free_small(Heap *heap, Block *block);
+void empty_caches(Heap *heap);
 void release_idle_slabs(Heap *heap);
 
 /* paged.c */
@@ -222,6 +237,7 @@ void free_paged(Heap *heap, void *block);
 
 /* remote.c */
 void free_remote(void *block);
+void send_kept(Heap *heap);
 void *reuse_remote(Heap *heap, size_t size, size_t alignment);
 void send_outboxes(Heap *heap);
 void drain_inbox(Heap *heap);
@@ -230,8 +246,24 @@ static inline bool has_mail(Heap *heap) {
     return atomic_load(&heap->inbox.batches) || atomic_load(&heap->inbox.blocks);
 }
 
+/* helping.c */
+bool wait_for_helper(Heap *heap);
+bool help(Heap *heap, bool trims);
+
+/* For the owner. It fails if the heap is beyond use, and the thread then has none. */
+static inline bool enter(Heap *heap) {
+    atomic_store_explicit(&heap->owner_state, OWNER_INSIDE, memory_order_relaxed);
+    /* A helper's `membarrier` stands in for a fence. */
+    atomic_signal_fence(memory_order_seq_cst);
+    return LIKELY(!atomic_load_explicit(&heap->helper, memory_order_acquire)) || wait_for_helper(heap);
+}
+
+static inline void leave(Heap *heap) {
+    atomic_store_explicit(&heap->owner_state, OWNER_HAS_LEFT, memory_order_release);
+}
+
 /* owners.c */
-Heap *acquire_heap(void);
+Heap *enter_own_heap(void);
 void note_growth(Heap *heap, size_t pages);
 bool trim_heaps(void);
 Heap *next_heap(size_t *index);

@@ -34,14 +34,20 @@ static void *allocate_in(Heap *heap, size_t size, size_t alignment, bool zeroed,
     return block && zeroed ? glibc.fill(block, 0, size) : block;
 }
 
+static void *allocate_anywhere(size_t size, size_t alignment, bool zeroed, uintptr_t caller) {
+    Heap *heap = size + alignment > LARGEST_PAGED ? NULL : enter_own_heap();
+    void *block = heap ? allocate_in(heap, size, alignment, zeroed, caller) : NULL;
+    if (heap) leave(heap);
+    /* Where there is no room for a segment, there may be for one block. */
+    return block ? block : allocate_mapped(size, alignment);
+}
+
 __attribute__((noinline)) static void *allocate_uncached(size_t size, size_t alignment, bool zeroed, uintptr_t caller) {
     if (size >= LARGEST_REQUEST || alignment >= LARGEST_REQUEST) return fail_with(ENOMEM);
     size_t asked = size;
     size = padded(size);
-    Heap *heap = size + alignment > LARGEST_PAGED ? NULL : own_heap ? own_heap : acquire_heap();
-    void *block = heap ? allocate_in(heap, size, alignment, zeroed, caller) : NULL;
-    /* Where there is no room for a segment, there may be for one block. */
-    if (!block) block = allocate_mapped(size, alignment);
+    void *block = allocate_anywhere(size, alignment, zeroed, caller);
+    if (!block && trim_heaps()) block = allocate_anywhere(size, alignment, zeroed, caller);
     if (block && apart.fast_from == NEVER_FAST) trace_block(block, asked, caller);
     return block ? block : fail_with(ENOMEM);
 }
@@ -56,8 +62,9 @@ static inline void *allocate(size_t size, bool zeroed, uintptr_t caller) {
             if (LIKELY(block)) {
                 cache->first = block->next;
                 cache->count--;
-            } else {
+            } else if (enter(heap)) {
                 block = allocate_small(heap, size_class);
+                leave(heap);
             }
             if (LIKELY(block)) return zeroed ? glibc.fill(block, 0, size) : block;
         }
@@ -77,14 +84,23 @@ static inline bool is_own(const void *block) {
     return own_heap && owner_of(block) == own_heap->id;
 }
 
+static void free_uncached(Heap *heap, void *block, unsigned shape) {
+    if (!enter(heap)) return free_remote(block);
+    if (shape >= SIZE_CLASSES)
+        free_paged(heap, block);
+    else
+        free_small(heap, block);
+    leave(heap);
+}
+
 void dex_free(void *block) {
     if ((uintptr_t)block % LEAST_ALIGNMENT) report_misuse("free(): invalid pointer\n");
     if (LIKELY(is_own(block))) {
         unsigned shape = shape_of(block);
-        if (shape >= SIZE_CLASSES) return free_paged(own_heap, block);
+        if (shape >= SIZE_CLASSES) return free_uncached(own_heap, block, shape);
         Cache *cache = &own_heap->caches[shape];
         if (cache->first == block) report_misuse("free(): double free detected\n");
-        if (cache->count == CACHED_BLOCKS) return free_small(own_heap, block);
+        if (cache->count == CACHED_BLOCKS) return free_uncached(own_heap, block, shape);
         ((Block *)block)->next = cache->first;
         cache->first = block;
         cache->count++;
@@ -103,8 +119,11 @@ size_t dex_malloc_usable_size(void *block) {
 static void *resize(void *block, size_t size, size_t usable) {
     if (!owner_of(block)) return resize_mapped(block, size);
     bool may_change_run = is_own(block) && shape_of(block) >= SHAPE_PAGED && size <= LARGEST_PAGED;
-    if (may_change_run && (size > LARGEST_SMALL || usable <= LARGEST_SMALL) && resize_paged(own_heap, block, size))
-        return block;
+    if (may_change_run && (size > LARGEST_SMALL || usable <= LARGEST_SMALL) && enter(own_heap)) {
+        bool is_resized = resize_paged(own_heap, block, size);
+        leave(own_heap);
+        if (is_resized) return block;
+    }
     return size <= usable && size >= usable / 2 ? block : NULL;
 }
 

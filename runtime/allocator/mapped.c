@@ -29,7 +29,7 @@ static Header header_of(const void *block) {
 void *allocate_mapped(size_t size, size_t alignment) {
     size_t length = round_up(size + (alignment > LEAST_OFFSET ? alignment : LEAST_OFFSET), PAGE);
     if (own_heap) note_growth(own_heap, length / PAGE);
-    char *start = map_zeros(0, length, 0);
+    char *start = map_zeros(length);
     if (!start) return NULL;
     mapped_blocks++;
     mapped_bytes += length;

@@ -81,7 +81,7 @@ static Entry *enrol(void) {
     return entry;
 }
 
-Heap *acquire_heap(void) {
+static Heap *acquire_heap(void) {
     unsigned cpu = 0;
     glibc.getcpu(&cpu, NULL);
     Entry *entry = adopt(cpu);
@@ -90,11 +90,25 @@ Heap *acquire_heap(void) {
     return own_heap = entry->heap;
 }
 
+/* The calling thread's, which it gets if it has none. */
+Heap *enter_own_heap(void) {
+    Heap *heap;
+    do heap = own_heap ? own_heap : acquire_heap();
+    while (heap && !enter(heap));
+    return heap;
+}
+
+/* For its owner, or for a thread that has claimed it. */
 static bool trim(Heap *heap, size_t pages_to_leave) {
+    if (!enter(heap)) return false;
     drain_inbox(heap);
+    send_kept(heap);
     send_outboxes(heap);
+    empty_caches(heap);
     release_idle_slabs(heap);
-    return purge(heap, pages_to_leave);
+    bool has_purged = purge(heap, pages_to_leave);
+    leave(heap);
+    return has_purged;
 }
 
 static bool trim_ended_heaps(size_t first, size_t length, size_t pages_to_leave) {
@@ -102,7 +116,8 @@ static bool trim_ended_heaps(size_t first, size_t length, size_t pages_to_leave)
     for (Entry *entry = &registry.entries[first]; length--; entry++) {
         /* A word of zero means that it has been trimmed since its thread ended. */
         bool is_trimmed = pages_to_leave && entry->heap && lock_word(entry) == 0 && !has_mail(entry->heap);
-        if (!is_trimmed && claim(entry)) {
+        /* One that is being helped needs no more, and waiting for its helper could mean waiting for oneself. */
+        if (!is_trimmed && entry->heap && !entry->heap->helper && claim(entry)) {
             has_purged |= trim(entry->heap, pages_to_leave);
             glibc.mutex_unlock(&entry->lock);
         }
@@ -117,10 +132,16 @@ void note_growth(Heap *heap, size_t pages) {
     trim_ended_heaps(first, length, ENDED_HEAP_DIRTY_PAGES);
 }
 
-/* The caller's, and those of ended threads. Says whether any memory was given back. */
+/* All of them. Says whether any memory was given back. */
 bool trim_heaps(void) {
-    bool has_purged = own_heap && trim(own_heap, 0);
-    return trim_ended_heaps(0, heap_count(), 0) || has_purged;
+    bool has_purged = false;
+    /* In the first round, each heap also sends the others what it has of theirs. */
+    for (int round = 0; round < 2; round++) {
+        has_purged |= (own_heap && trim(own_heap, 0)) | trim_ended_heaps(0, heap_count(), 0);
+        for (Entry *entry = registry.entries; entry < &registry.entries[heap_count()]; entry++)
+            if (entry->heap && lock_word(entry) & FUTEX_TID_MASK) has_purged |= help(entry->heap, true);
+    }
+    return has_purged;
 }
 
 /* Goes through all heaps, from an index of zero. */

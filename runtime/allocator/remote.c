@@ -6,6 +6,8 @@
 /* The most memory that waits in one batch, and in all of a thread's. */
 #define BATCH_BYTES MEBIBYTE
 #define OUTBOX_BYTES (4 * MEBIBYTE)
+/* A thread that fills an inbox beyond this empties it too. */
+#define INBOX_BYTES (4 * MEBIBYTE)
 #define LARGEST_KEPT MEBIBYTE
 /* Many threads only ever free their arguments, which is not worth a heap. */
 #define FREES_WITHOUT_HEAP 16
@@ -19,17 +21,26 @@ struct Batch {
 
 static __thread unsigned frees_without_heap;
 
+static void note_mail(Heap *owner, size_t bytes) {
+    if (atomic_fetch_add(&owner->inbox.bytes, bytes) + bytes > INBOX_BYTES) help(owner, false);
+}
+
 static void send_alone(Block *block) {
-    Block *_Atomic *inbox = &heap_with_id(owner_of(block))->inbox.blocks;
+    Heap *owner = heap_with_id(owner_of(block));
+    size_t bytes = usable_size_in_segment(block);
     block->next = NULL;
-    while (!atomic_compare_exchange_strong(inbox, &block->next, block)) continue;
+    while (!atomic_compare_exchange_strong(&owner->inbox.blocks, &block->next, block)) continue;
+    note_mail(owner, bytes);
 }
 
 static void send_batch(Heap *heap, Batch **outbox) {
-    Batch *batch = *outbox, *_Atomic *inbox = &heap_with_id(batch->owner)->inbox.batches;
+    Batch *batch = *outbox;
+    Heap *owner = heap_with_id(batch->owner);
+    size_t bytes = batch->bytes;
     *outbox = NULL;
-    heap->outbox_bytes -= batch->bytes;
-    while (!atomic_compare_exchange_strong(inbox, &batch->next, batch)) continue;
+    heap->outbox_bytes -= bytes;
+    while (!atomic_compare_exchange_strong(&owner->inbox.batches, &batch->next, batch)) continue;
+    note_mail(owner, bytes);
 }
 
 static void post(Heap *heap, void *block) {
@@ -53,8 +64,8 @@ static void post(Heap *heap, void *block) {
 }
 
 void free_remote(void *block) {
-    Heap *heap = own_heap;
-    if (!heap && (frees_without_heap++ < FREES_WITHOUT_HEAP || !(heap = acquire_heap()))) return send_alone(block);
+    Heap *heap = own_heap || frees_without_heap++ >= FREES_WITHOUT_HEAP ? enter_own_heap() : NULL;
+    if (!heap) return send_alone(block);
     size_t size = usable_size_in_segment(block);
     /* This node has probably just used the block's pages, so it keeps the latest few for itself. */
     if (size > LARGEST_SMALL && size <= LARGEST_KEPT) {
@@ -65,6 +76,15 @@ void free_remote(void *block) {
         }
     }
     if (block) post(heap, block);
+    leave(heap);
+}
+
+void send_kept(Heap *heap) {
+    for (int index = 0; index < KEPT_BLOCKS; index++) {
+        void *block = heap->kept[index];
+        heap->kept[index] = NULL;
+        if (block) post(heap, block);
+    }
 }
 
 void *reuse_remote(Heap *heap, size_t size, size_t alignment) {
@@ -92,6 +112,7 @@ static void take_back(Heap *heap, void *block) {
 }
 
 void drain_inbox(Heap *heap) {
+    heap->inbox.bytes = 0;
     for (Block *block = atomic_exchange(&heap->inbox.blocks, NULL), *next; block; block = next) {
         next = block->next;
         take_back(heap, block);

@@ -1,14 +1,16 @@
 /* Runs of pages: cutting them from segments, joining free ones, and giving their memory back. */
 #include "heap.h"
 
-/* Far from where programs and their mappings go. It is only a hint. */
+/* Far from where programs and their mappings go. It is only a hint, but dexrun knows reservations by it. */
 #define FIRST_SEGMENT 0x300000000000UL
 /* Free pages are kept, since a purge must reach every node and the pages must be faulted in again. A heap may keep the
  * least of these, or a share of what it uses, and more each time that it needs purged pages again. */
-#define LEAST_DIRTY_PAGES (4 * MEBIBYTE / PAGE)
 #define MOST_DIRTY_PAGES (64 * MEBIBYTE / PAGE)
 #define DIRTY_SHARE 16
 #define SMALLEST_PURGED_RUN 16
+/* A segment becomes accessible by a huge page or by a quarter at a time, since each step must reach every node. */
+#define STEP_PAGES (2 * MEBIBYTE / PAGE)
+#define STEP_SHARE 4
 /* A bin has runs of somewhat different lengths, and this many are tried before a longer one is cut. */
 #define FITS_TRIED 8
 
@@ -58,16 +60,49 @@ static size_t set_dirty(Segment *segment, size_t page, size_t pages, bool dirty)
     return were_dirty;
 }
 
-static Segment *map_segment(void) {
+static char *reserve_segment(void) {
     static _Atomic uintptr_t next_hint OWN_PAGE = FIRST_SEGMENT;
-    char *start = map_zeros(atomic_fetch_add(&next_hint, SEGMENT_BYTES), SEGMENT_BYTES, MAP_NORESERVE);
-    if ((uintptr_t)start % SEGMENT_BYTES == 0) return (Segment *)start;
+    char *start = reserve(atomic_fetch_add(&next_hint, SEGMENT_BYTES), SEGMENT_BYTES, 0);
+    if ((uintptr_t)start % SEGMENT_BYTES == 0) return start;
     unmap(start, SEGMENT_BYTES);
-    if (!(start = map_zeros(0, 2 * SEGMENT_BYTES, MAP_NORESERVE))) return NULL;
+    if (!(start = reserve(0, 2 * SEGMENT_BYTES, 0))) return NULL;
     size_t before = -(uintptr_t)start % SEGMENT_BYTES;
     unmap(start, before);
     unmap(start + before + SEGMENT_BYTES, SEGMENT_BYTES - before);
-    return (Segment *)(start + before);
+    return start + before;
+}
+
+static bool make_accessible(void *segment, size_t first, size_t end) {
+    return !system_call(SYS_mprotect, (long)segment + first * PAGE, (end - first) * PAGE, PROT_READ | PROT_WRITE, 0);
+}
+
+/* The pages before `end`, and one more for programs that read a little beyond a block. */
+static size_t whole_steps(size_t end) {
+    return end < SEGMENT_PAGES ? round_up(end + 1, STEP_PAGES) : SEGMENT_PAGES;
+}
+
+/* It has room for a run of so many pages. */
+static Segment *map_segment(size_t pages) {
+    Segment *segment = (Segment *)reserve_segment();
+    if (segment && make_accessible(segment, 0, whole_steps(FIRST_DATA_PAGE + pages))) {
+        segment->reserved_from = whole_steps(FIRST_DATA_PAGE + pages);
+        return segment;
+    }
+    unmap(segment, segment ? SEGMENT_BYTES : 0);
+    return NULL;
+}
+
+/* It fails at the program's limit on its size. */
+static bool prepare_to_cut(const Run *run, size_t pages) {
+    Segment *segment = segment_of(run);
+    size_t from = segment->reserved_from, end = first_page_of(run) + pages, ample = from + from / STEP_SHARE;
+    if (end < from) return true;
+    if (ample > end && make_accessible(segment, from, whole_steps(ample)))
+        end = ample;
+    else if (!make_accessible(segment, from, whole_steps(end)))
+        return false;
+    segment->reserved_from = whole_steps(end);
+    return true;
 }
 
 static Run *add_segment(Heap *heap, Segment *segment) {
@@ -80,7 +115,7 @@ static Run *add_segment(Heap *heap, Segment *segment) {
 }
 
 Heap *create_heap(void) {
-    Segment *segment = map_segment();
+    Segment *segment = map_segment(0);
     if (!segment) return NULL;
     segment->heap.id = (uintptr_t)segment >> SEGMENT_BITS;
     segment->heap.dirty_allowance = LEAST_DIRTY_PAGES;
@@ -127,10 +162,11 @@ static void clear_dirty_pages(Run *run, size_t pages) {
 Run *take_run(Heap *heap, size_t pages, bool zeroed) {
     Run *run = find_free_run(heap, pages);
     if (!run) {
-        Segment *segment = map_segment();
+        Segment *segment = map_segment(pages);
         if (!segment) return NULL;
         run = add_segment(heap, segment);
     }
+    if (!prepare_to_cut(run, pages)) return NULL;
     if (zeroed) clear_dirty_pages(run, pages);
     cut(heap, run, pages);
     mark_run(run, pages, RUN_PAGED);
@@ -169,7 +205,7 @@ bool resize_run(Heap *heap, Run *run, size_t pages) {
     size_t before = run->pages;
     if (pages > before) {
         Run *after = free_run_after(run, before);
-        if (!after || after->pages < pages - before) return false;
+        if (!after || after->pages < pages - before || !prepare_to_cut(after, pages - before)) return false;
         cut(heap, after, pages - before);
     }
     mark_run(run, pages, run->state);
@@ -180,9 +216,19 @@ bool resize_run(Heap *heap, Run *run, size_t pages) {
     return true;
 }
 
+/* The end of a segment no longer counts against the program's limits. */
+static void reserve_again(Heap *heap, Segment *segment, size_t from) {
+    size_t pages = segment->reserved_from - from;
+    if (from >= segment->reserved_from || !reserve((uintptr_t)segment + from * PAGE, pages * PAGE, MAP_FIXED)) return;
+    heap->dirty_pages -= set_dirty(segment, from, pages, false);
+    segment->reserved_from = from;
+}
+
 static void purge_run(Heap *heap, const Run *run) {
     Segment *segment = segment_of(run);
     size_t first = first_page_of(run), end = first + run->pages;
+    if (end == END_DATA_PAGE) reserve_again(heap, segment, whole_steps(first));
+    if (end > segment->reserved_from) end = segment->reserved_from;
     while (first < end && !is_dirty(segment, first)) first += segment->dirty[first / 64] ? 1 : 64 - first % 64;
     if (end > segment->never_used_from) end = segment->never_used_from;
     if (first >= end) return;

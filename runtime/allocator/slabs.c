@@ -56,14 +56,18 @@ void free_small(Heap *heap, Block *block) {
     }
 }
 
-/* Gives up the cached blocks, and the empty slab that each class keeps. */
-void release_idle_slabs(Heap *heap) {
-    for (unsigned size_class = 0; size_class < SIZE_CLASSES; size_class++) {
+void empty_caches(Heap *heap) {
+    for (unsigned size_class = 0; size_class < SIZE_CLASSES; size_class++)
         for (Cache *cache = &heap->caches[size_class]; cache->count; cache->count--) {
             Block *block = cache->first;
             cache->first = block->next;
             free_small(heap, block);
         }
+}
+
+/* Gives up the empty slab that each class keeps. */
+void release_idle_slabs(Heap *heap) {
+    for (unsigned size_class = 0; size_class < SIZE_CLASSES; size_class++) {
         Run *slab = heap->slabs[size_class];
         if (slab && !slab->used) {
             ring_remove(&heap->slabs[size_class], slab);

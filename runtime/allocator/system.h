@@ -35,9 +35,17 @@ static inline long system_call(long number, long first, long second, long third,
     return number;
 }
 
-static inline char *map_zeros(uintptr_t hint, size_t length, int flags) {
-    long start = system_call(SYS_mmap, hint, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | flags);
+static inline char *map_anonymous(uintptr_t hint, size_t length, int protection, int flags) {
+    long start = system_call(SYS_mmap, hint, length, protection, MAP_PRIVATE | MAP_ANONYMOUS | flags);
     return start < 0 ? NULL : (char *)start;
+}
+
+static inline char *map_zeros(size_t length) {
+    return map_anonymous(0, length, PROT_READ | PROT_WRITE, 0);
+}
+
+static inline char *reserve(uintptr_t hint, size_t length, int flags) {
+    return map_anonymous(hint, length, PROT_NONE, MAP_NORESERVE | flags);
 }
 
 static inline void unmap(void *start, size_t length) {
