@@ -41,6 +41,10 @@ pub struct Supplement {
     pub unnamed_files: Vec<(u32, UnnamedFile)>,
     /// By indices into the descriptions, in ascending order.
     pub description_options: Vec<(u32, DescriptionOption)>,
+    /// POSIX timers that are set for a time of day, by their ids.
+    pub timer_deadlines: Vec<(i32, Nanos)>,
+    /// The user and system time of the children that have been waited for.
+    pub cpu_time_of_children: [Nanos; 2],
     /// The length of the file of kept output, if that has all that the job has written to pipes.
     pub kept_output: Option<u64>,
 }

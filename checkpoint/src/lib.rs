@@ -20,7 +20,7 @@ pub use cut::{Cut, Order, Phase};
 pub use folder::Folder;
 pub use journal::{Change, Entry};
 pub use output::KeptOutput;
-pub use pages::{Draft, PAGE_BYTES};
+pub use pages::{Draft, PAGE_BYTES, ZEROS};
 pub use store::Store;
 
 #[derive(Debug, thiserror::Error)]

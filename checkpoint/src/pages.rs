@@ -12,7 +12,7 @@ use crate::format::{Run, StoredPage};
 use crate::{Error, checksum};
 
 pub const PAGE_BYTES: usize = 4096;
-const ZEROS: StoredPage = StoredPage { slot: 0, checksum: 0 };
+pub const ZEROS: StoredPage = StoredPage { slot: 0, checksum: 0 };
 /// The disk is set to work after so many pages, so that it need not wait for the sync.
 const PAGES_PER_WRITEBACK: u64 = 4096;
 

@@ -28,6 +28,7 @@ mod set_back;
 mod stamps;
 mod verify;
 
+pub use disk::data_in;
 pub use former::FormerFile;
 pub use record::{Id, Inode, Kind, Stamp};
 pub use recorder::{Alteration, Leave, NameChange, Permit, Recorder, Target, Ticket, Trouble};

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Message, Mode, NodeId, Request};
 
-use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages};
+use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Holding};
 use crate::mapping::Change;
 use crate::mapping::broadcast::{Fence, messages};
@@ -135,7 +135,34 @@ impl<'a> Frozen<'a> {
     pub fn within_file(&self, range: &PageRange) -> PageRange {
         let map = self.memory.map.read();
         let (view, backing) = map.file_at(range);
-        range.start..range.start + view.readable_pages(backing.file_page(range.start), range.end - range.start)
+        // A search looks at few pages. Looking at one in shared memory allocates it.
+        let (mut within, mut beyond) = (range.start.0, range.end.0);
+        while within < beyond {
+            let page = if beyond == range.end.0 { beyond - 1 } else { within.midpoint(beyond) };
+            match view.readable_pages(backing.file_page(PageNumber(page)), 1) {
+                0 => beyond = page,
+                _ => within = page + 1,
+            }
+        }
+        range.start..PageNumber(within)
+    }
+
+    /// The pages of `range`, which lies in one mapping of a file, that the origin's kernel has in memory.
+    pub fn cached(&self, range: &PageRange) -> Vec<PageRange> {
+        const PAGES_AT_ONCE: u64 = 1 << 16;
+        let (map, mut cached) = (self.memory.map.read(), rangemap::RangeSet::new());
+        let (view, backing) = map.file_at(range);
+        for start in (range.start.0..range.end.0).step_by(PAGES_AT_ONCE as usize).map(PageNumber) {
+            let mut page = start;
+            for run in view
+                .residency(backing.file_page(start), PAGES_AT_ONCE.min(range.end - start))
+                .chunk_by(|one, next| (one ^ next) & 1 == 0)
+            {
+                cached.extend((run[0] & 1 == 1).then(|| page..page + run.len() as u64));
+                page = page + run.len() as u64;
+            }
+        }
+        cached.into_iter().collect()
     }
 
     /// Whether the program may make `range`, which lies in one mapping of a file, writable.

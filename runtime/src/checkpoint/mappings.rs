@@ -1,17 +1,19 @@
 //! The program's mappings and their pages.
 
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dex_checkpoint::format::{self, Backing, Checkpoint, Mapping, Role, Run};
-use dex_checkpoint::undo::SetBack;
-use dex_checkpoint::{Draft, Store};
+use dex_checkpoint::undo::{SetBack, data_in};
+use dex_checkpoint::{Draft, Store, ZEROS};
 use dex_dsm::space::{FileBacking, Inheritance, Protection, Region, Sharing};
 use dex_dsm::{
     FileIdentity, FileView, Frozen, GUEST_PAGES, Memory, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages,
 };
+use rangemap::RangeSet;
 
-use super::files::{FileTable, Restored};
+use super::files::{FileTable, Restored, open_as_before};
 use super::threads::{restore_policy, save_policy};
 use super::{Result, obstacle, unnamed};
 use crate::host::{SigSet, set_host_mask};
@@ -23,29 +25,48 @@ const WRITERS: usize = 4;
 const FORK_ADVICE: [(Inheritance, i32); 3] =
     [(Inheritance::Copy, 0), (Inheritance::Zeros, libc::MADV_WIPEONFORK), (Inheritance::Nothing, libc::MADV_DONTFORK)];
 
-/// Pages to be saved that lie in one chunk and one mapping, and those of them that have not changed.
-pub(super) type Wanted = (PageRange, PageMask);
+/// Pages to be saved that lie in one chunk and one mapping.
+pub(super) enum Wanted {
+    /// With those of them that have not changed.
+    Contents(PageRange, PageMask),
+    /// A hole in a file, which reading might fill.
+    Hole(PageRange),
+}
+
+/// The pages of a mapping that have something in them, and those that must be known to have nothing.
+struct Extent {
+    filled: RangeSet<PageNumber>,
+    with_holes: Option<PageRange>,
+}
+
+impl Extent {
+    fn wanted(&self) -> impl Iterator<Item = Wanted> {
+        let runs = |range: PageRange| Pages::split(range).flat_map(Pages::runs);
+        let holes = self.with_holes.iter().flat_map(|whole| self.filled.gaps(whole)).flat_map(runs).map(Wanted::Hole);
+        self.filled.iter().cloned().flat_map(runs).map(|run| Wanted::Contents(run, PageMask::NONE)).chain(holes)
+    }
+}
 
 pub(super) fn save(
     memory: &Memory,
     frozen: &Frozen<'_>,
     files: &mut FileTable<'_>,
 ) -> Result<(Vec<Mapping>, Vec<Wanted>)> {
-    let (mut mappings, mut wanted) = (Vec::new(), Vec::new());
+    let (mut mappings, mut wanted, may_be_swapped) = (Vec::new(), Vec::new(), may_have_swapped_pages());
     for (range, region) in memory.with_space(|space| space.regions(&GUEST_PAGES)) {
         let (backing, whole) = match region.backing {
-            Some(backing) => save_backing(memory, frozen, &range, backing, files)?,
+            Some(backing) => save_backing(memory, frozen, &range, backing, files, may_be_swapped)?,
             None => (Backing::Zeros, None),
         };
         match whole {
-            Some(whole) => wanted.extend(Pages::split(whole).flat_map(Pages::runs).map(|run| (run, PageMask::NONE))),
+            Some(extent) => wanted.extend(extent.wanted()),
             None => wanted.extend(frozen.presence(&range).flat_map(|presence| {
                 let mask = if region.backing.is_some() {
                     presence.present.mask & presence.dirtied
                 } else {
                     presence.present.mask
                 };
-                Pages { mask, ..presence.present }.runs().map(move |run| (run, presence.saved))
+                Pages { mask, ..presence.present }.runs().map(move |run| Wanted::Contents(run, presence.saved))
             })),
         }
         mappings.push(Mapping {
@@ -58,7 +79,17 @@ pub(super) fn save(
             is_left_out_of_cores: region.is_secret,
         });
     }
+    if !may_be_swapped && may_have_swapped_pages() {
+        return Err(obstacle!("some of the program's memory was being swapped out"));
+    }
     Ok((mappings, wanted))
+}
+
+/// If not, a page of shared memory that is not resident is a hole.
+fn may_have_swapped_pages() -> bool {
+    let is_none = |line: &str| line.split_whitespace().take(2).eq(["Swap:", "0"]);
+    nix::sys::sysinfo::sysinfo().is_ok_and(|machine| machine.swap_free() < machine.swap_total())
+        && !std::fs::read_to_string("/proc/thread-self/smaps_rollup").is_ok_and(|totals| totals.lines().any(is_none))
 }
 
 /// It also gives the pages to save, if those are not just the ones that the program has written.
@@ -68,7 +99,8 @@ fn save_backing(
     range: &PageRange,
     backing: FileBacking,
     files: &mut FileTable<'_>,
-) -> Result<(Backing, Option<PageRange>)> {
+    may_be_swapped: bool,
+) -> Result<(Backing, Option<Extent>)> {
     let (first_page, is_shared) = (backing.file_page(range.start), backing.sharing != Sharing::Private);
     let may_write = is_shared && frozen.may_write(range);
     let identity = match memory.current_identity(backing.file) {
@@ -88,11 +120,28 @@ fn save_backing(
             (true, false) => Role::Output,
             (true, true) => Role::MappedOutput,
         };
-        return Ok((backing(files.add_named(inode, &path, role)?), may_write.then(|| frozen.within_file(range))));
+        let extent = may_write.then(|| extent_in_file(frozen, range, first_page, &path)).transpose()?;
+        return Ok((backing(files.add_named(inode, &path, role)?), extent));
     }
     let whole = frozen.within_file(range);
     let size = if whole.is_empty() { 0 } else { (first_page + (whole.end - whole.start)) * PAGE_BYTES as u64 };
-    Ok((backing(files.add_mapped(inode, &identity.path, size)?), Some(whole)))
+    let filled = match is_shared && !may_be_swapped && !unnamed::was_on_disk(&identity.path) {
+        _ if whole.is_empty() => RangeSet::new(),
+        true => frozen.cached(&whole).into_iter().chain(frozen.held(&whole)).collect(),
+        false => RangeSet::from([whole]),
+    };
+    Ok((backing(files.add_mapped(inode, &identity.path, size)?), Some(Extent { filled, with_holes: None })))
+}
+
+fn extent_in_file(frozen: &Frozen<'_>, range: &PageRange, first_page: u64, path: &Path) -> Result<Extent> {
+    let (file, page_bytes) = (open_as_before(path, libc::O_RDONLY)?, PAGE_BYTES as u64);
+    let page_at = |file_page: u64| range.start + (file_page - first_page);
+    let end = file.metadata()?.len().div_ceil(page_bytes).clamp(first_page, first_page + (range.end - range.start));
+    let (whole, data) = (range.start..page_at(end), data_in(&file, &(first_page * page_bytes..end * page_bytes))?);
+    let in_file =
+        data.into_iter().map(|bytes| page_at(bytes.start / page_bytes)..page_at(bytes.end.div_ceil(page_bytes)));
+    let on_nodes = if whole.is_empty() { Vec::new() } else { frozen.held(&whole) };
+    Ok(Extent { filled: in_file.chain(on_nodes).collect(), with_holes: (!whole.is_empty()).then_some(whole) })
 }
 
 /// `go_on` is asked all the time, and may end it.
@@ -102,7 +151,13 @@ pub(super) fn write_pages(
     draft: &Draft<'_>,
     go_on: impl Fn() -> Result<()> + Sync,
 ) -> Result<Vec<Run>> {
-    let write_run = |(range, unchanged): &Wanted| -> Result<Run> {
+    let write_run = |wanted: &Wanted| -> Result<Run> {
+        let (range, unchanged) = match wanted {
+            Wanted::Contents(range, unchanged) => (range, unchanged),
+            Wanted::Hole(range) => {
+                return Ok(Run { first_page: range.start.0, pages: vec![ZEROS; (range.end - range.start) as usize] });
+            }
+        };
         let known = |page: u64| draft.previous(page).filter(|_| unchanged.meets(PageNumber(page).mask()));
         let pages = match (range.start.0..range.end.0).map(known).collect() {
             Some(pages) => pages,

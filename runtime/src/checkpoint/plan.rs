@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_checkpoint::Folder;
-use dex_checkpoint::format::Traffic;
+use dex_checkpoint::format::{Setting, Traffic};
 
 use super::{CheckpointOptions, Result, children};
-use crate::host::say;
+use crate::host::{PROCESS_SETTINGS, THREAD_SETTINGS, read_settings, say};
 use crate::origin::{Checkpointing, Home, Streams, Triggers, inherited_descriptors};
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -41,6 +41,8 @@ pub struct Plan<F = File> {
     pub(super) command: Vec<Vec<u8>>,
     /// Those that dexrun had before the program ran, as after a shell's `>(tee log)`.
     pub(super) foreign_children: Vec<i32>,
+    /// What dexrun was started with. Only what differs from this is the program's doing.
+    pub(super) baseline: Vec<Setting>,
     /// The folder's, in the order of its fields, and then the streams'.
     pub(super) files: Vec<F>,
     /// The number of each stream, its traffic and the bytes that it has passed on.
@@ -65,6 +67,7 @@ impl<F> Plan<F> {
             home: self.home.clone(),
             command: self.command.clone(),
             foreign_children: self.foreign_children.clone(),
+            baseline: self.baseline.clone(),
             files,
             streams: self.streams.clone(),
         }
@@ -100,6 +103,7 @@ impl Plan {
             home: Home(std::env::current_dir()?),
             command: command.iter().map(|word| word.as_bytes().to_vec()).collect(),
             foreign_children: children::all(),
+            baseline: [PROCESS_SETTINGS, THREAD_SETTINGS].map(|knobs| read_settings(knobs, &[])).concat(),
             files,
             streams: numbers.into_iter().map(|number| (number, Traffic::default(), 0)).collect(),
         })

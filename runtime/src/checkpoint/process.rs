@@ -48,6 +48,13 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
 pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[SigInfo]) -> Result<format::Process> {
     let (image, bounds) = (&process.image, |range: &Range<GuestAddr>| (range.start.0, range.end.0));
     let folder = std::env::current_dir().map_err(|_| obstacle!("the program's working folder has been removed"))?;
+    // SAFETY: the call takes no pointer.
+    let exists = |set: &i32| unsafe { libc::semctl(*set, 0, libc::GETVAL) } >= 0;
+    if let Some(set) =
+        process.checkpointing.and_then(|it| it.history.adjusted_semaphore_sets().into_iter().find(exists))
+    {
+        return Err(obstacle!("the program holds a semaphore of the System V set {set} with SEM_UNDO"));
+    }
     let mask = umask(Mode::S_IRWXG | Mode::S_IRWXO);
     umask(mask);
     let set_limits = (0..u32::BITS).filter(|resource| process.limits.set_by_program.load(Relaxed) >> resource & 1 == 1);

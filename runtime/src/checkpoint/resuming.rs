@@ -1,13 +1,13 @@
 //! Going on from a checkpoint. Everything that can be checked is, before any file is changed.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::CString;
 use std::fs::File;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, SystemTime};
 
-use dex_checkpoint::format::Checkpoint;
+use dex_checkpoint::format::{self, Checkpoint, Setting};
 use dex_checkpoint::{KeptOutput, Store};
 use dex_migrate::{MigrationReason, Topology};
 
@@ -17,7 +17,7 @@ use super::{
     Plan, Result, children, clocks, descriptors, files, mappings, obstacle, process, streams, threads, timers,
 };
 use crate::cluster::Processor;
-use crate::host::{SigSet, say, take_pending};
+use crate::host::{PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
 use crate::node::{Node, Persona};
 use crate::origin::{Checkpointing, DescriptorTable, Image, MemoryLimits, Process, StoppedThread, map_marker};
 
@@ -131,7 +131,7 @@ impl<'a> Resumption<'a> {
         // SAFETY: the number has been kept for this.
         let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
         *executable = executable.filter(|place| program.is_ok_and(|file| put(file, *place)));
-        descriptors::restore(&saved.descriptors, files, checkpointing, own)?;
+        descriptors::restore(saved, files, checkpointing, own)?;
         Ok(image)
     }
 
@@ -154,14 +154,28 @@ impl<'a> Resumption<'a> {
     pub fn restore_process(&self, process: &Process) -> Result<Vec<(StoppedThread, MigrationReason)>> {
         begin_log(process.undo.expect("the job has a plan"), process.node.memory, self.saved.number);
         process::restore(process, &self.saved.process, &self.checkpointing.home)?;
+        let Checkpoint { supplement, threads: saved_threads, .. } = self.saved;
+        process.set_cpu_of_children(supplement.cpu_time_of_children.map(Duration::from_nanos));
+        let with_baseline = |changed: &[Setting]| [changed, &self.plan.baseline].concat();
+        apply_settings(PROCESS_SETTINGS, &with_baseline(&supplement.settings)).map_err(|line| obstacle!("{line}"))?;
+        let changed: HashMap<_, _> =
+            supplement.thread_settings.iter().map(|(id, changed)| (*id, &changed[..])).collect();
         let has_same_nodes = process.node.topology == process.node.machine;
-        Ok(self.saved.threads.iter().map(|thread| threads::restore(process.node, thread, has_same_nodes)).collect())
+        let restore = |thread: &format::Thread| {
+            let settings = with_baseline(changed.get(&thread.id).copied().unwrap_or_default());
+            threads::restore(process.node, thread, settings, has_same_nodes)
+        };
+        Ok(saved_threads.iter().map(restore).collect())
     }
 
     /// What is left to do once all threads have their shadows.
     pub fn last_step(&self) -> impl FnOnce(&'static Process) -> Result<()> + use<> {
-        let saved = self.saved.process.clone();
-        move |process| timers::restore(process, &saved).map(|()| process::restore_limits(process, &saved))
+        let (saved, deadlines) = (self.saved.process.clone(), self.saved.supplement.timer_deadlines.clone());
+        let restore_options = descriptors::option_restorer(self.saved);
+        move |process| {
+            restore_options(process)?;
+            timers::restore(process, &saved, &deadlines).map(|()| process::restore_limits(process, &saved))
+        }
     }
 }
 

@@ -15,7 +15,8 @@ use super::timers::Timers;
 use super::{Plan, Result, children, descriptors, mappings, obstacle, process, threads};
 use crate::cluster::Processor;
 use crate::host::{
-    SigSet, await_signal, halt_if_closing, is_closing, pending_signals, say, set_host_mask, spawn, warn_once,
+    PROCESS_SETTINGS, SigSet, await_signal, halt_if_closing, is_closing, pending_signals, read_settings, say,
+    set_host_mask, spawn, warn_once,
 };
 use crate::origin::{Checkpointing, Process, Reply, Request, Sequel, UndoLink};
 use crate::syscall::hold_shared_mappings;
@@ -189,9 +190,16 @@ impl Saver {
         };
 
         let (memory, machine, processor) = (process.node.memory, process.node.machine, Processor::own());
+        let mut supplement = Supplement {
+            settings: read_settings(PROCESS_SETTINGS, &plan.baseline),
+            thread_settings: threads::save_settings(&stopped, &plan.baseline),
+            timer_deadlines: timers.deadlines(process),
+            cpu_time_of_children: process.cpu_of_children().map(|time| time.as_nanos() as u64),
+            ..Supplement::default()
+        };
         let process_state = process::save(process, &checkpointing.home, timers, &pending)?;
         let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, self.undo);
-        let descriptors = descriptors::save(process, checkpointing, &mut files)?;
+        let descriptors = descriptors::save(process, checkpointing, &mut files, &mut supplement)?;
         let frozen = memory.freeze();
         let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
         for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of(path, false).ok()) {
@@ -220,7 +228,7 @@ impl Saver {
             descriptors,
             mappings,
             pages: Vec::new(),
-            supplement: Supplement { kept_output: output.map(KeptOutput::sync).transpose()?, ..Supplement::default() },
+            supplement: Supplement { kept_output: output.map(KeptOutput::sync).transpose()?, ..supplement },
         };
         let written = self.store.replace(|draft| -> Result<_> {
             Ok(Checkpoint { pages: mappings::write_pages(&frozen, &wanted, draft, go_on)?, ..checkpoint })

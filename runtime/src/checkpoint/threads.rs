@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::time::Duration;
 
-use dex_checkpoint::format::{self, Call};
+use dex_checkpoint::format::{self, Call, Setting};
 use dex_comm::NodeId;
 use dex_dsm::space::MemoryPolicy;
 use dex_dsm::{GuestAddr, Stamp};
@@ -53,8 +53,20 @@ pub(super) fn restore_policy(saved: &format::MemoryPolicy) -> MemoryPolicy {
     MemoryPolicy { mode: saved.mode, flags: saved.flags, nodes }
 }
 
+/// Those that the program has changed, for each thread that has any.
+pub(super) fn save_settings(threads: &[StoppedThread], baseline: &[Setting]) -> Vec<(i32, Vec<Setting>)> {
+    let changed = |thread: &StoppedThread| {
+        thread.settings.iter().filter(|it| !baseline.contains(it)).cloned().collect::<Vec<_>>()
+    };
+    threads
+        .iter()
+        .map(|thread| (thread.state.tid.0, changed(thread)))
+        .filter(|(_, changed)| !changed.is_empty())
+        .collect()
+}
+
 pub(super) fn save(process: &Process, thread: StoppedThread) -> format::Thread {
-    let StoppedThread { state, context, name, binding, mask, pending } = thread;
+    let StoppedThread { state, context, name, binding, mask, pending, .. } = thread;
     let call = |progress: CallProgress| Call {
         started: progress.started.0 as u64,
         bytes_done: progress.bytes_done,
@@ -82,7 +94,12 @@ pub(super) fn save(process: &Process, thread: StoppedThread) -> format::Thread {
 }
 
 /// With the reason that takes it to its node. `has_same_nodes` says whether the job has as many as it had.
-pub(super) fn restore(node: &Node, saved: &format::Thread, has_same_nodes: bool) -> (StoppedThread, MigrationReason) {
+pub(super) fn restore(
+    node: &Node,
+    saved: &format::Thread,
+    settings: Vec<Setting>,
+    has_same_nodes: bool,
+) -> (StoppedThread, MigrationReason) {
     let (base, size, auto_disarm) = saved.signal_stack;
     let call = |call: Call| CallProgress {
         started: Stamp(call.started as i64),
@@ -108,6 +125,7 @@ pub(super) fn restore(node: &Node, saved: &format::Thread, has_same_nodes: bool)
         },
         mask: SigSet(saved.signal_mask),
         pending: restore_signals(&saved.pending_signals),
+        settings,
     };
     let former = NodeId::new(usize::from(saved.node) % node.topology.nodes);
     let reason = match node.placement.policy {

@@ -1,8 +1,9 @@
-//! Interval timers and POSIX timers. Each keeps the time that it had left.
+//! Interval timers and POSIX timers. Each keeps the time that it had left, unless it is set for a time of day.
 
 use std::time::Duration;
 
-use dex_checkpoint::format::{self, Expiry};
+use dex_checkpoint::format::{self, Expiry, Nanos};
+use dex_dsm::host_clock;
 use nix::errno::Errno;
 
 use super::{Result, obstacle};
@@ -59,6 +60,14 @@ impl Timers {
         Ok(Self { interval: [interval(0)?, interval(1)?, interval(2)?], posix })
     }
 
+    /// The times of day that some are set for, by their ids.
+    pub fn deadlines(&self, process: &Process) -> Vec<(i32, Nanos)> {
+        let is_absolute = |timer: &&format::Timer| process.posix_timers.get(timer.id).is_ok_and(|it| it.is_absolute);
+        let armed = self.posix.iter().filter(|timer| timer.clock == libc::CLOCK_REALTIME && timer.expiry.left > 0);
+        let now = host_clock(libc::CLOCK_REALTIME).unwrap_or(0) as u64;
+        armed.filter(is_absolute).map(|timer| (timer.id, now.saturating_add(timer.expiry.left))).collect()
+    }
+
     /// These were read before the `pending` signals, and the `later` ones after. A timer that has expired in between
     /// must either have its signal among them, or expire again.
     pub fn settle(&mut self, later: Self, pending: SigSet) {
@@ -77,7 +86,7 @@ impl Timers {
 }
 
 /// Once all threads have their shadows.
-pub(super) fn restore(process: &'static Process, saved: &format::Process) -> Result<()> {
+pub(super) fn restore(process: &'static Process, saved: &format::Process, deadlines: &[(i32, Nanos)]) -> Result<()> {
     for (which, expiry) in saved.interval_timers.into_iter().enumerate().filter(|(_, expiry)| expiry.left > 0) {
         if let Some(index) = emulated(process, which) {
             process.exchange_cpu_timer(index, Some([expiry.interval, expiry.left].map(Duration::from_nanos)));
@@ -89,10 +98,12 @@ pub(super) fn restore(process: &'static Process, saved: &format::Process) -> Res
         let made = process.create_timer(timer.clock, Some(timer.event), Some(timer.id));
         match made.and_then(|id| process.posix_timers.get(id)) {
             Ok(made) => {
+                let deadline = deadlines.binary_search_by_key(&timer.id, |(id, _)| *id).ok().map(|at| deadlines[at].1);
+                let flags = deadline.map_or(0, |_| libc::TIMER_ABSTIME);
+                let times = for_kernel(Expiry { left: deadline.unwrap_or(timer.expiry.left), ..timer.expiry }, 1);
+                process.posix_timers.note_setting(timer.id, deadline.is_some());
                 // SAFETY: the call reads four words.
-                unsafe {
-                    libc::syscall(libc::SYS_timer_settime, made.real_id, 0, &for_kernel(timer.expiry, 1), 0usize)
-                };
+                unsafe { libc::syscall(libc::SYS_timer_settime, made.real_id, flags, &times, 0usize) };
             }
             Err(failure) => {
                 // One whose thread or clock has gone could never expire.

@@ -2,13 +2,14 @@
 #![expect(clippy::disallowed_methods, reason = "it writes only files that it has made, and that have no name")]
 
 use std::ffi::CString;
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use dex_checkpoint::format;
+use dex_checkpoint::format::{self, UnnamedFile};
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{Whence, lseek};
 
@@ -106,6 +107,17 @@ pub(super) fn fill(file: &File, contents: impl Iterator<Item = Piece>) -> Result
         if found != wanted {
             file.write_all_at(&wanted, offset)?;
         }
+    }
+    Ok(())
+}
+
+/// Last of all, since they may forbid opening or mapping it.
+pub(super) fn give_traits(file: &File, &UnnamedFile { mode, seals }: &UnnamedFile) -> Result<()> {
+    if file.metadata()?.mode() & !libc::S_IFMT != mode {
+        file.set_permissions(Permissions::from_mode(mode))?;
+    }
+    if fcntl(file, FcntlArg::F_GET_SEALS).is_ok_and(|has| seals & !has != 0) {
+        fcntl(file, FcntlArg::F_ADD_SEALS(SealFlag::from_bits_retain(seals)))?;
     }
     Ok(())
 }

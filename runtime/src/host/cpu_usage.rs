@@ -34,8 +34,11 @@ pub fn own_cpu_usage() -> CpuUsage {
     CpuUsage { total: Duration::from_nanos(total as u64), system: Duration::from_micros(system as u64) }
 }
 
-/// Of the children that have ended and been waited for.
-pub fn cpu_of_children() -> Duration {
-    let total = |usage: nix::sys::resource::Usage| (usage.user_time() + usage.system_time()).num_microseconds();
-    Duration::from_micros(getrusage(UsageWho::RUSAGE_CHILDREN).map_or(0, total) as u64)
+/// The user and system time of the children that have ended and been waited for.
+pub fn cpu_of_children() -> [Duration; 2] {
+    let times = getrusage(UsageWho::RUSAGE_CHILDREN).map(|usage| [usage.user_time(), usage.system_time()]);
+    times.map_or_else(
+        |_| Default::default(),
+        |times| times.map(|time| Duration::from_micros(time.num_microseconds() as u64)),
+    )
 }

@@ -13,6 +13,7 @@ mod memory_file;
 mod meter;
 mod process;
 mod scheduling;
+mod settings;
 mod signal;
 mod statics;
 mod table;
@@ -36,6 +37,7 @@ pub use process::{close_all_but, set_process_name, spawn};
 pub use scheduling::{
     pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,
 };
+pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
 pub use signal::{
     Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
     await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,

@@ -99,6 +99,7 @@ impl Birth {
             binding: inherited.binding,
             mask: inherited.mask,
             pending: Vec::new(),
+            settings: Vec::new(),
         };
         (cpu, process, vec![(thread, MigrationReason::Placed)])
     }

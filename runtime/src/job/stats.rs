@@ -174,7 +174,11 @@ impl Stats {
         Evidence {
             elapsed: self.elapsed_seconds,
             cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(),
-            cpu_of_children: if are_children_native { cpu_of_children().as_secs_f64() } else { 0.0 },
+            cpu_of_children: if are_children_native {
+                cpu_of_children().iter().map(Duration::as_secs_f64).sum()
+            } else {
+                0.0
+            },
             gathered: self.gathered_seconds,
             needed_memory: self.nodes.first().is_some_and(overflows),
             restriction,

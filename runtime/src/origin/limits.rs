@@ -4,14 +4,16 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use dex_dsm::{Memory, PAGE_BYTES, PageNumber, Share, byte_len};
+use dex_dsm::{GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange, Share, byte_len, overlap};
 use parking_lot::Mutex;
 
 use crate::host::{ENOMEM, MappingLimits, SysResult, require};
-use crate::origin::{Ledger, stack_pages};
+use crate::origin::{Ledger, Preload, stack_pages};
 
 /// The first thread's stack is mapped whole. It counts as this much, which is what Linux starts with.
 const STACK_BYTES: u64 = 132 << 10;
+/// Where dexrun's allocator puts its segments. It begins at `FIRST_SEGMENT` in allocator/runs.c.
+const ALLOCATOR_SEGMENTS: PageRange = GuestAddr(0x3000_0000_0000).page()..GuestAddr(0x4000_0000_0000).page();
 /// Some runtimes ask for the free memory all the time, and counting it disturbs every node.
 const CENSUS_LIFE: Duration = Duration::from_millis(10);
 /// A smaller mapping needs no census of the pool.
@@ -50,6 +52,8 @@ pub struct MemoryLimits {
     /// The user has given `--node-memory`.
     is_capped: bool,
     always_overcommits: bool,
+    /// With dexrun's allocator: the size of its tables, of which little is ever used.
+    allocator_tables: Option<u64>,
     largest_commitment: OnceLock<u64>,
     pub mapping: Mutex<MappingLimits>,
     /// A bit for each resource whose limit the program has set.
@@ -73,6 +77,7 @@ impl MemoryLimits {
             family,
             is_capped,
             always_overcommits: mode.is_ok_and(|mode| mode.starts_with(b"1")),
+            allocator_tables: None,
             largest_commitment: OnceLock::new(),
             mapping: Mutex::new(mapping),
             set_by_program: AtomicU32::new(0),
@@ -124,14 +129,39 @@ impl MemoryLimits {
         }
     }
 
+    /// What dexrun's allocator has only reserved is no part of the program's size.
+    pub(super) fn exempt_reservations_of(&mut self, preload: &Preload) {
+        self.allocator_tables = preload.table_bytes();
+    }
+
+    /// Whether inaccessible memory from this page on is such a reservation.
+    pub fn is_reserving(&self, page: PageNumber) -> bool {
+        self.allocator_tables.is_some() && ALLOCATOR_SEGMENTS.contains(&page)
+    }
+
+    pub fn reserved_pages(&self, range: &PageRange) -> u64 {
+        let range = overlap(range, &ALLOCATOR_SEGMENTS);
+        if range.is_empty() || self.allocator_tables.is_none() {
+            return 0;
+        }
+        let regions = self.memory.with_space(|space| space.regions(&range)).into_iter();
+        regions
+            .filter(|(_, region)| region.protection.0 == libc::PROT_NONE)
+            .map(|(part, _)| part.end - part.start)
+            .sum()
+    }
+
     pub fn sizes(&self) -> Sizes {
         let top = PageNumber(stack_pages().end.0 - 1);
         let (totals, stack) = self.memory.with_space(|space| (space.totals(), space.find(top)));
-        let stack = stack.map_or(0, |(extent, _)| byte_len(&extent) as u64);
+        let unused = stack.map_or(0, |(extent, _)| byte_len(&extent) as u64) + self.allocator_tables.unwrap_or(0);
+        let in_use = |pages: u64| {
+            bytes(pages).saturating_sub(unused + bytes(self.reserved_pages(&ALLOCATOR_SEGMENTS))) + STACK_BYTES
+        };
         Sizes {
-            mapped: bytes(totals.mapped) - stack + STACK_BYTES,
-            most_mapped: bytes(totals.most_mapped) - stack + STACK_BYTES,
-            data: bytes(totals.data).saturating_sub(stack),
+            mapped: in_use(totals.mapped),
+            most_mapped: in_use(totals.most_mapped),
+            data: bytes(totals.data).saturating_sub(unused),
         }
     }
 
@@ -139,7 +169,8 @@ impl MemoryLimits {
     pub fn check_growth(&self, pages: u64, is_committed: bool, is_data: bool) -> SysResult<()> {
         let (bytes, limits) = (bytes(pages), *self.mapping.lock());
         require(!is_committed || bytes < LARGE_MAPPING_BYTES || bytes <= self.largest_commitment(), ENOMEM)?;
-        require(limits.are_lifted() || self.sizes().mapped.saturating_add(bytes) <= limits.address_space[0], ENOMEM)?;
+        let is_free = pages == 0 || limits.are_lifted();
+        require(is_free || self.sizes().mapped.saturating_add(bytes) <= limits.address_space[0], ENOMEM)?;
         self.check_data_growth(if is_data { pages } else { 0 })
     }
 

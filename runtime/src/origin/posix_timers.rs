@@ -14,6 +14,8 @@ pub struct PosixTimer {
     pub clock: i32,
     /// `struct sigevent`, with the program's id of any thread.
     pub event: [u64; 8],
+    /// It was last set for a reading of its clock.
+    pub is_absolute: bool,
 }
 
 #[derive(Default)]
@@ -22,6 +24,10 @@ pub struct PosixTimers(Mutex<BTreeMap<i32, PosixTimer>>);
 impl PosixTimers {
     pub fn get(&self, id: i32) -> SysResult<PosixTimer> {
         self.0.lock().get(&id).copied().ok_or(EINVAL)
+    }
+
+    pub fn note_setting(&self, id: i32, is_absolute: bool) {
+        self.0.lock().entry(id).and_modify(|timer| timer.is_absolute = is_absolute);
     }
 
     pub fn remove(&self, id: i32) {
@@ -48,7 +54,7 @@ impl Process {
         Errno::result(unsafe {
             libc::syscall(libc::SYS_timer_create, self.real_clock(clock), &raw const real_event, &raw mut real_id)
         })?;
-        timers.insert(id, PosixTimer { real_id, clock, event });
+        timers.insert(id, PosixTimer { real_id, clock, event, is_absolute: false });
         Ok(id)
     }
 }

@@ -9,15 +9,18 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
-use dex_dsm::GuestAddr;
+use dex_dsm::{GuestAddr, PageNumber};
 use dex_migrate::Tid;
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 
 use super::checkpointing::CutShell;
 use super::relay::SignalRelay;
 use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
-use crate::host::{CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, SysResult, own_cpu_usage};
+use crate::host::{
+    CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, SysResult, cpu_of_children, own_cpu_usage,
+};
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
     Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Leaving, Ledger, MemoryLimits, PosixTimers,
@@ -101,6 +104,10 @@ pub struct Process {
     pub posix_timers: PosixTimers,
     /// See [`Inherited::unclocked_cpu`].
     pub unclocked_cpu: Mutex<Duration>,
+    /// Nanoseconds of user and system time that a resumed program adds to what the kernel says of its children.
+    children_cpu_offset: Mutex<[i64; 2]>,
+    /// Pages that the program has moved against their range's policy.
+    pub moved_pages: Mutex<RangeSet<PageNumber>>,
     /// With `--checkpoint`: the first in the program alone, and the second in its children too.
     pub checkpointing: Option<&'static Checkpointing>,
     pub undo: Option<&'static UndoLink>,
@@ -121,11 +128,12 @@ impl Process {
         node: &'static Node,
         lifecycle: &'static dyn Lifecycle,
         descriptors: DescriptorTable,
-        limits: MemoryLimits,
+        mut limits: MemoryLimits,
         actions: Actions,
         image: Image,
         Ties { checkpointing, undo, ledger, is_child, executable }: Ties,
     ) -> Self {
+        limits.exempt_reservations_of(&image.preload);
         Self {
             ledger,
             is_child,
@@ -135,6 +143,8 @@ impl Process {
             undo,
             posix_timers: PosixTimers::default(),
             unclocked_cpu: Mutex::default(),
+            children_cpu_offset: Mutex::default(),
+            moved_pages: Mutex::default(),
             node,
             lifecycle,
             threads: ThreadTable::new(node),
@@ -224,6 +234,18 @@ impl Process {
             .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
         self.node.memory.note_others_cpu(all.total - own.total);
         all
+    }
+
+    /// User and system time, of those that have been waited for.
+    pub fn cpu_of_children(&self) -> [Duration; 2] {
+        let (real, offset) = (cpu_of_children(), *self.children_cpu_offset.lock());
+        [0, 1].map(|part| Duration::from_nanos((real[part].as_nanos() as u64).saturating_add_signed(offset[part])))
+    }
+
+    pub fn set_cpu_of_children(&self, wanted: [Duration; 2]) {
+        let real = cpu_of_children();
+        *self.children_cpu_offset.lock() =
+            [0, 1].map(|part| wanted[part].as_nanos() as i64 - real[part].as_nanos() as i64);
     }
 
     /// What the other nodes have spent on this program.

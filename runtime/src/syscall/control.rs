@@ -97,6 +97,20 @@ pub fn shmctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::shmid_ds>())?])
 }
 
+/// `semop` and `semtimedop`.
+pub fn semop(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let result = shadow.forward_as_listed(call)?;
+    if let Some(checkpointing) = shadow.process.checkpointing.filter(|_| shadow.vfork_child.is_none()) {
+        for index in 0..u64::from(call.args[2] as u32) {
+            let [number, amount, flags] = shadow.memory.get::<[i16; 3]>(call.addr(1) + 6 * index)?;
+            if i32::from(flags) & libc::SEM_UNDO != 0 {
+                checkpointing.history.note_undoable((call.int(0), number as u16), amount);
+            }
+        }
+    }
+    Ok(result)
+}
+
 pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let argument = match call.int(2) {
         libc::GETALL | libc::SETALL => {

@@ -45,7 +45,15 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
             clear_child_tid,
             ..ThreadState::new(Tid(0), Placement::UNDECIDED)
         };
-        let child = StoppedThread { state, context, name: prctl::get_name()?, binding, mask, pending: Vec::new() };
+        let child = StoppedThread {
+            state,
+            context,
+            name: prctl::get_name()?,
+            binding,
+            mask,
+            pending: Vec::new(),
+            settings: Vec::new(),
+        };
         let pid = process.lifecycle.fork(child, stores_own_id.then_some(request.child_tid))?;
         if request.has(libc::CLONE_PARENT_SETTID) {
             let _ = thread.memory.put(request.parent_tid, &(pid as i32));

@@ -58,7 +58,12 @@ pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let is_data = !shared && protection.0 & libc::PROT_WRITE != 0;
     let replaced =
         if flags & libc::MAP_FIXED == 0 { 0 } else { mapped_pages(shadow, &call.addr(0).pages(len), |_| true) };
-    shadow.process.limits.check_growth(count - replaced.min(count), is_committed, is_data)?;
+    let is_reservation = protection.0 == libc::PROT_NONE && shadow.process.limits.is_reserving(call.addr(0).page());
+    shadow.process.limits.check_growth(
+        if is_reservation { 0 } else { count - replaced.min(count) },
+        is_committed,
+        is_data,
+    )?;
     if flags & libc::MAP_LOCKED != 0 {
         locking::check_limit(shadow, len, EAGAIN)?;
     }
@@ -158,6 +163,7 @@ pub fn mprotect(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     if call.int(2) & libc::PROT_WRITE != 0 {
         let becomes_data = |region: &Region| region.sharing() == Sharing::Private && !region.is_data();
+        shadow.process.limits.check_growth(shadow.process.limits.reserved_pages(&range), false, false)?;
         shadow.process.limits.check_data_growth(mapped_pages(shadow, &range, becomes_data))?;
     }
     let mut change = shadow.node.memory.change();

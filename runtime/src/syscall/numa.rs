@@ -112,6 +112,7 @@ pub fn bind(shadow: &mut Shadow, call: Syscall) -> SysResult {
         }
     }
     memory.change().set_policy(&range, policy)?;
+    shadow.process.moved_pages.lock().remove(range);
     Ok(0)
 }
 
@@ -178,13 +179,16 @@ fn locate(shadow: &Shadow, page: PageNumber, target: Option<NodeId>) -> SysResul
     let (holders, own) = (memory.holders(page), shadow.record.placement().node);
     let Some(holder) = holders.iter().min_by_key(|holder| *holder != own) else { return Ok(None) };
     let holder = shadow.node.numa_node_of(holder);
-    let node = target.unwrap_or_else(|| region.policy.node_for(page, holder));
+    let was_moved = shadow.process.moved_pages.lock().contains(&page);
+    let node = target.unwrap_or_else(|| if was_moved { holder } else { region.policy.node_for(page, holder) });
     if node != holder {
         memory.send_to(shadow.node.host_of(node), &[Pages::one(page)]);
     }
-    // The page would otherwise go back at the next question.
+    // The page would otherwise go back at the next question. A policy of its own would split the mapping.
     if target.is_some() && region.policy.node_for(page, node) != node {
-        memory.change().set_policy(&(page..page + 1), MemoryPolicy::DEFAULT)?;
+        shadow.process.moved_pages.lock().insert(page..page + 1);
+    } else if target.is_some() {
+        shadow.process.moved_pages.lock().remove(page..page + 1);
     }
     Ok(Some(node))
 }

@@ -6,7 +6,7 @@ use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::Tid;
 
 use crate::arch::{Syscall, interruptible_syscall};
-use crate::host::{EINVAL, Failure, Restart, SysResult, require};
+use crate::host::{CpuUsage, EINVAL, Failure, Restart, SysResult, require};
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
@@ -111,7 +111,8 @@ pub fn getrusage(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::RUSAGE_THREAD if shadow.vfork_child.is_none() => Some([shadow.record.cpu_time(), Duration::ZERO]),
         _ => None,
     };
-    if let Some(times) = times {
+    let is_of_children = call.int(0) == libc::RUSAGE_CHILDREN && shadow.vfork_child.is_none();
+    if let Some(times) = times.or(is_of_children.then(|| shadow.process.cpu_of_children())) {
         usage[..4].copy_from_slice(times.map(timeval).as_flattened());
     }
     if times.is_some() {
@@ -124,7 +125,9 @@ pub fn times(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut ticks = [0u64; 4];
     // SAFETY: the buffer is a `struct tms`.
     let now = unsafe { shadow.syscall(call.number, call.with(0, &raw mut ticks as u64).args) }?;
+    let [user, system] = shadow.process.cpu_of_children();
     ticks[..2].copy_from_slice(&shadow.process.cpu_usage().in_ticks());
+    ticks[2..].copy_from_slice(&CpuUsage { total: user + system, system }.in_ticks());
     shadow.memory.put_optional(call.addr(0), &ticks).map(|()| now)
 }
 

@@ -40,7 +40,8 @@ pub fn use_timer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let timer = shadow.process.posix_timers.get(call.int(0))?;
     let real = call.with(0, timer.real_id as u64);
     match call.number {
-        libc::SYS_timer_settime => set_time(shadow, real, timer.clock),
+        libc::SYS_timer_settime => set_time(shadow, real, timer.clock)
+            .inspect(|_| shadow.process.posix_timers.note_setting(call.int(0), call.int(1) & libc::TIMER_ABSTIME != 0)),
         libc::SYS_timer_delete => {
             shadow.forward(real, &[]).inspect(|_| shadow.process.posix_timers.remove(call.int(0)))
         }

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{channel, sync_channel};
 
+use dex_checkpoint::format::Setting;
 use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::{MigrationReason, Tid};
 
 use super::HOST_STACK_BYTES;
 use crate::arch::{Attention, Cpu, HostBlock};
 use crate::host::{
-    EAGAIN, EINVAL, SigInfo, SigSet, SysResult, fail, halt_if_closing, require, set_host_mask, set_process_name,
-    set_urgent,
+    EAGAIN, EINVAL, SigInfo, SigSet, SysResult, THREAD_SETTINGS, apply_settings, fail, halt_if_closing, require,
+    set_host_mask, set_process_name, set_urgent,
 };
 use crate::node::{Answer, Ask, CallReply, InlineBuffers, Migration, counted_as_awake, sent};
 use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work, has_children};
@@ -28,17 +29,26 @@ pub fn run_threads(
     threads: Vec<(StoppedThread, MigrationReason)>,
     before_running: impl FnOnce(),
 ) -> ! {
-    let (mut own_shadow, mut migrations) = (None, Vec::new());
+    let (mut own_shadow, mut own_settings, mut migrations) = (None, Vec::new(), Vec::new());
+    let apply = |settings: &[Setting]| {
+        apply_settings(THREAD_SETTINGS, settings).unwrap_or_else(|line| fail(format_args!("{line}")))
+    };
     let (adopted, all_adopted) = channel::<()>();
-    for (StoppedThread { state, context, name, binding, mask, pending }, reason) in threads {
-        let (tid, adopted) = (state.tid, adopted.clone());
+    for (StoppedThread { state, context, name, binding, mask, pending, settings }, reason) in threads {
+        let (tid, adopted, is_first) = (state.tid, adopted.clone(), state.tid.0 == process.node.pid);
+        if is_first {
+            own_settings.clone_from(&settings);
+        }
         let adopt = move |shadow: &Shadow| {
             set_process_name(&name);
             pending.into_iter().for_each(|info| shadow.make_pending(info));
+            if !is_first {
+                apply(&settings);
+            }
             drop(adopted);
         };
         let shadow_for = |block| Shadow::new(process, process.add_thread(block, binding, Some(tid)), mask);
-        if tid.0 == process.node.pid {
+        if is_first {
             adopt(own_shadow.insert(shadow_for(Arc::clone(&cpu.block))));
         } else if start_shadow(calls, shadow_for, adopt).is_err() {
             fail(format_args!("cannot start the program's threads; raise `ulimit -u`"));
@@ -48,6 +58,8 @@ pub fn run_threads(
     drop(adopted);
     all_adopted.iter().for_each(drop);
     before_running();
+    // Last, or the threads that this one starts would inherit them.
+    apply(&own_settings);
     for (reason, state, context) in migrations {
         process.threads.route(Migration::new(reason, state, context));
     }

@@ -1,12 +1,14 @@
 //! Pipes and socket pairs of which no other process has an end, with what is in them.
 #![expect(clippy::disallowed_methods, reason = "it writes only to objects that it has made, and that are no files")]
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{IoSliceMut, Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use dex_checkpoint::format::{Channel, Object};
+use dex_dsm::Inode;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -16,6 +18,7 @@ use nix::sys::socket::{
 };
 use nix::unistd::pipe2;
 
+use super::options::socket_option;
 use super::saving::Open;
 use crate::checkpoint::files::{link_to, open_as_before};
 use crate::checkpoint::{Obstacle, Result};
@@ -25,17 +28,29 @@ use crate::origin::FileHistory;
 const READ_HANG_UP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 
 pub(super) struct Table<'a> {
-    all: &'a [Open],
-    pairs: Vec<[u64; 2]>,
-    /// The inode of each channel's first end.
-    inodes: Vec<(bool, u64)>,
+    /// The open ends of pipes, by their inodes and whether they write, and those of sockets.
+    pipe_ends: HashMap<(Inode, bool), &'a Open>,
+    sockets: HashMap<u64, &'a Open>,
+    /// By the inode of either end.
+    pairs: HashMap<u64, [u64; 2]>,
+    /// By whether a channel is a pipe, and the inode of its first end.
+    indices: HashMap<(bool, u64), u32>,
     pub channels: Vec<Channel>,
 }
 
 impl<'a> Table<'a> {
     pub fn new(all: &'a [Open], history: &FileHistory) -> Self {
-        let pairs = history.socket_pairs(|inode| socket(all, *inode).is_some());
-        Self { all, pairs, inodes: Vec::new(), channels: Vec::new() }
+        let pipes = all.iter().filter(|open| open.status.file_type().is_fifo());
+        let sockets: HashMap<_, _> =
+            all.iter().filter(|open| open.is_socket()).map(|open| (open.status.ino(), open)).collect();
+        let pairs = history.socket_pairs(|inode| sockets.contains_key(inode));
+        Self {
+            pipe_ends: pipes.map(|open| ((open.inode(), open.can_write()), open)).collect(),
+            pairs: pairs.into_iter().flat_map(|pair| pair.map(|end| (end, pair))).collect(),
+            sockets,
+            indices: HashMap::new(),
+            channels: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, open: &Open) -> Result<Object> {
@@ -43,18 +58,18 @@ impl<'a> Table<'a> {
         let pair = match is_pipe {
             true if open.path.is_absolute() => return Err(open.refusal(&format!("the named pipe {:?}", open.path))),
             true => [inode; 2],
-            false => *self.pairs.iter().find(|pair| pair.contains(&inode)).ok_or_else(|| refuse_socket(open))?,
+            false => *self.pairs.get(&inode).ok_or_else(|| refuse_socket(open))?,
         };
-        if !self.inodes.contains(&(is_pipe, pair[0])) {
+        if !self.indices.contains_key(&(is_pipe, pair[0])) {
             self.channels.push(if is_pipe { self.save_pipe(open)? } else { self.save_pair(open, pair)? });
-            self.inodes.push((is_pipe, pair[0]));
+            self.indices.insert((is_pipe, pair[0]), self.channels.len() as u32 - 1);
         }
-        let index = self.inodes.iter().take_while(|known| **known != (is_pipe, pair[0])).count();
-        Ok(Object::ChannelEnd(index as u32, u8::from(if is_pipe { open.can_write() } else { inode != pair[0] })))
+        let index = self.indices[&(is_pipe, pair[0])];
+        Ok(Object::ChannelEnd(index, u8::from(if is_pipe { open.can_write() } else { inode != pair[0] })))
     }
 
     fn save_pipe(&self, open: &Open) -> Result<Channel> {
-        let end = |writes: bool| self.all.iter().find(|it| it.inode() == open.inode() && it.can_write() == writes);
+        let end = |writes: bool| self.pipe_ends.get(&(open.inode(), writes));
         if open.flags & libc::O_DIRECT != 0 {
             return Err(open.refusal("a pipe of packets"));
         } else if end(!open.can_write()).is_none() && !has_event(open, PollFlags::POLLHUP | PollFlags::POLLERR)? {
@@ -77,7 +92,8 @@ impl<'a> Table<'a> {
     }
 
     fn save_pair(&self, open: &Open, pair: [u64; 2]) -> Result<Channel> {
-        let (kind, ends) = (getsockopt(&*open.file, sockopt::SockType)?, pair.map(|inode| socket(self.all, inode)));
+        let (kind, ends) =
+            (getsockopt(&*open.file, sockopt::SockType)?, pair.map(|inode| self.sockets.get(&inode).copied()));
         if ends.iter().any(Option::is_none) && !has_event(open, PollFlags::POLLHUP)? {
             return Err(open.refusal("a socket to another process"));
         }
@@ -88,15 +104,14 @@ impl<'a> Table<'a> {
     }
 }
 
-fn socket(all: &[Open], inode: u64) -> Option<&Open> {
-    all.iter().find(|open| open.status.file_type().is_socket() && open.status.ino() == inode)
-}
-
-fn has_event(open: &Open, events: PollFlags) -> Result<bool> {
+pub(super) fn has_event(open: &Open, events: PollFlags) -> Result<bool> {
     Ok(poll(&mut [PollFd::new(open.file.as_fd(), events)], PollTimeout::ZERO)? > 0)
 }
 
 fn peek(end: &Open, kind: SockType) -> Result<Vec<u8>> {
+    if socket_option(end.file.as_raw_fd(), libc::SO_PEEK_OFF).is_some_and(|offset| offset != (-1i32).to_ne_bytes()) {
+        return Err(end.refusal("a socket with SO_PEEK_OFF"));
+    }
     let mut queued = 0i32;
     // SAFETY: the call writes only `queued`.
     Errno::result(unsafe { libc::ioctl(end.file.as_raw_fd(), libc::FIONREAD, &raw mut queued) })?;

@@ -3,8 +3,9 @@
 mod channels;
 mod events;
 mod locks;
+mod options;
 mod restoring;
 mod saving;
 
-pub(super) use restoring::{lifter, restore};
+pub(super) use restoring::{lifter, option_restorer, restore};
 pub(super) use saving::{require_no_connection, save};

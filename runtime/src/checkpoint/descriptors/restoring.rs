@@ -5,19 +5,20 @@ use std::io::{Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
 
-use dex_checkpoint::format::{Channel, Description, Descriptors, Object, Target};
+use dex_checkpoint::format::{Channel, Checkpoint, Description, DescriptionOption, Descriptors, Object, Target};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use super::{channels, events, locks};
+use super::{channels, events, locks, options};
 use crate::checkpoint::files::{Restored, open_as_before};
-use crate::checkpoint::{Result, obstacle};
-use crate::origin::{Checkpointing, DescriptorTable};
+use crate::checkpoint::{Result, obstacle, unnamed};
+use crate::origin::{Checkpointing, DescriptorTable, Process};
 
 /// Moves a descriptor to a number that the program has no use for.
 pub fn lifter(saved: &Descriptors) -> impl Fn(File) -> Result<File> + Copy {
+    let first_gap = saved.table.iter().zip(0..).take_while(|(descriptor, number)| descriptor.number == *number).count();
     move |file| {
-        let mut lowest = 0;
+        let mut lowest = first_gap as i32;
         loop {
             let lifted = fcntl(&file, FcntlArg::F_DUPFD_CLOEXEC(lowest)).map_err(|errno| {
                 obstacle!("the program's descriptors do not fit ({}); raise `ulimit -n`", errno.desc())
@@ -37,7 +38,7 @@ pub fn lifter(saved: &Descriptors) -> impl Fn(File) -> Result<File> + Copy {
 
 /// `files` are closed before any lock is taken, since closing one would release it.
 pub fn restore(
-    saved: &Descriptors,
+    Checkpoint { descriptors: saved, supplement, .. }: &Checkpoint,
     files: Vec<Restored>,
     checkpointing: &Checkpointing,
     own: &DescriptorTable,
@@ -104,12 +105,41 @@ pub fn restore(
             libc::dup3(source, descriptor.number, if descriptor.closes_on_exec { libc::O_CLOEXEC } else { 0 })
         })?;
     }
+    for (index, traits) in &supplement.unnamed_files {
+        files[*index as usize].holder.iter().try_for_each(|file| unnamed::give_traits(file, traits))?;
+    }
     drop((files, ends));
+    let is_own_pipe = |number| {
+        let target =
+            saved.table.binary_search_by_key(&number, |descriptor| descriptor.number).map(|at| saved.table[at].target);
+        let Ok(Target::Description(index)) = target else { return false };
+        let Object::ChannelEnd(channel, 0) = saved.descriptions[index as usize].object else { return false };
+        matches!(saved.channels[channel as usize], Channel::Pipe { .. })
+    };
     for (description, number) in saved.descriptions.iter().zip(numbers.into_iter().flatten()) {
         if let Object::Epoll(members) = &description.object {
-            events::fill_epoll(number, members)?;
+            events::fill_epoll(number, members, is_own_pipe)?;
         }
         description.locks.iter().try_for_each(|lock| locks::restore(number, lock))?;
     }
     Ok(())
+}
+
+/// Gives what is left to do once all threads have their shadows.
+pub fn option_restorer(
+    Checkpoint { descriptors, supplement, .. }: &Checkpoint,
+) -> impl FnOnce(&Process) -> Result<()> + use<> {
+    let mut numbers = vec![0; descriptors.descriptions.len()];
+    for descriptor in &descriptors.table {
+        if let Target::Description(index) = descriptor.target {
+            numbers[index as usize] = descriptor.number;
+        }
+    }
+    let locate = |(index, option): &(u32, DescriptionOption)| {
+        (numbers[*index as usize], descriptors.descriptions[*index as usize].object.clone(), option.clone())
+    };
+    let all: Vec<_> = supplement.description_options.iter().map(locate).collect();
+    move |process| {
+        all.iter().try_for_each(|(number, object, option)| options::restore(process, *number, object, option))
+    }
 }

@@ -5,12 +5,13 @@ use std::ffi::CString;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use dex_checkpoint::format::Setting;
 use dex_checkpoint::{Cut, Order, Phase};
 use dex_migrate::{Context, ThreadState, Tid};
 use parking_lot::{Condvar, Mutex};
 
 use crate::arch::Attention;
-use crate::host::{SigInfo, SigSet, set_host_mask, take_pending};
+use crate::host::{SigInfo, SigSet, THREAD_SETTINGS, read_settings, set_host_mask, take_pending};
 use crate::origin::{Binding, Shadow, ThreadTable};
 
 /// All that there is of one thread.
@@ -21,6 +22,8 @@ pub struct StoppedThread {
     pub binding: Binding,
     pub mask: SigSet,
     pub pending: Vec<SigInfo>,
+    /// Those of its shadow. A thread that is started gets the first value of each.
+    pub settings: Vec<Setting>,
 }
 
 #[derive(Default)]
@@ -142,6 +145,7 @@ impl Shadow {
                 binding: self.record.binding(),
                 mask: self.mask,
                 pending: taken.chain(queued).chain(reserved).collect(),
+                settings: read_settings(THREAD_SETTINGS, &[]),
             }
         });
         // The next review unblocks the guest's signals.

@@ -1,6 +1,6 @@
 //! What the program has done to files, pipes and sockets that the kernel does not remember for it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -16,6 +16,8 @@ struct State {
     /// The inodes of their ends.
     socket_pairs: Vec<[u64; 2]>,
     has_semaphores: bool,
+    /// What Linux will add to System V semaphores when the process ends, by set and number.
+    adjustments: BTreeMap<(i32, u16), i64>,
 }
 
 #[derive(Default)]
@@ -54,6 +56,18 @@ impl FileHistory {
     /// Before Linux 6.5, nothing shows whether an eventfd is one.
     pub fn note_semaphore(&self) {
         self.state.lock().has_semaphores = true;
+    }
+
+    /// The program has added `amount` to a System V semaphore, with `SEM_UNDO`.
+    pub fn note_undoable(&self, semaphore: (i32, u16), amount: i16) {
+        let adjustments = &mut self.state.lock().adjustments;
+        let total = adjustments.remove(&semaphore).unwrap_or(0) - i64::from(amount);
+        adjustments.extend((total != 0).then_some((semaphore, total)));
+    }
+
+    /// The sets of those whose changes do not add up to zero.
+    pub fn adjusted_semaphore_sets(&self) -> Vec<i32> {
+        self.state.lock().adjustments.keys().map(|(set, _)| *set).collect()
     }
 
     pub fn has_semaphores(&self) -> bool {

@@ -4,9 +4,11 @@
 //! allocator. Unlike `LD_PRELOAD`, that leaves the environment alone, and so does not reach child processes.
 
 use std::ffi::{CStr, CString};
+use std::mem::offset_of;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
+use dex_dsm::PAGE_BYTES;
 use nix::sys::resource::{Resource, getrlimit};
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/allocator.so"));
@@ -58,6 +60,18 @@ impl Preload {
     /// What [`Self::for_resumed`] takes.
     pub fn state(&self) -> (bool, bool) {
         (self.is_wanted, self.is_list_unread.load(Relaxed))
+    }
+
+    /// The memory that the library has besides its file, if the program gets it.
+    pub fn table_bytes(&self) -> Option<u64> {
+        let word = |at: usize| bytemuck::pod_read_unaligned::<u64>(&LIBRARY[at..][..8]);
+        let (first, count) =
+            (word(offset_of!(libc::Elf64_Ehdr, e_phoff)), word(offset_of!(libc::Elf64_Ehdr, e_phnum)) as u16);
+        let headers = (0..usize::from(count)).map(|index| first as usize + index * size_of::<libc::Elf64_Phdr>());
+        let zeros = |at: usize| {
+            word(at + offset_of!(libc::Elf64_Phdr, p_memsz)) - word(at + offset_of!(libc::Elf64_Phdr, p_filesz))
+        };
+        self.is_wanted.then(|| headers.map(zeros).sum::<u64>() / PAGE_BYTES as u64 * PAGE_BYTES as u64)
     }
 
     /// The library, if `path` is what the kernel calls the memory file that it was loaded from.
