@@ -238,7 +238,12 @@ pub(super) fn connect_origin(
         readiness.1.notify();
     });
     builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| sent(responder.reply(&clocks::read())));
-    builder.on::<Failed>(Mode::Inline, |_, incoming| job.fail_soon(incoming.message.0));
+    builder.on::<Failed>(Mode::Inline, |_, incoming| {
+        // Nodes that have been left are ended one by one, and the last may see the first go.
+        if !memory.link().has_left() {
+            job.fail_soon(incoming.message.0);
+        }
+    });
     job.reports.register(&mut builder);
     Process::register_handlers(&mut builder, job.process);
     dump::register(&mut builder, job.node, Some(job.process));
