@@ -90,7 +90,7 @@ impl Job<'_> {
 
     fn alter(&mut self, path: &Path, alteration: Alteration, make: impl FnOnce()) {
         let (status, look) = (path.metadata().unwrap(), || path.metadata().ok().as_ref().map(Stamp::of));
-        let target = Target { inode: (status.dev(), status.ino()), path: path.into() };
+        let target = Target { inode: (status.dev(), status.ino()), path: path.into(), is_linked: true };
         let Leave::Granted(permit) = self.recorder.alter(&target, &alteration).unwrap() else { panic!("{path:?}") };
         let reach = |size: u64| match &alteration {
             Alteration::Contents(range) if range.end == u64::MAX => range.start.max(size),

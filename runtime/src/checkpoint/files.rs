@@ -103,13 +103,13 @@ impl<'a> FileTable<'a> {
     }
 
     /// A name of a file whose `path` may be of one that has been deleted, and whether the undo log has a link to it.
-    pub fn name_of(&self, inode: Inode, path: &Path) -> (Option<PathBuf>, bool) {
+    pub fn name_of(&self, inode: Inode, path: &Path, is_linked: bool) -> (Option<PathBuf>, bool) {
         if fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode) {
             return (Some(path.into()), false);
         } else if !unnamed::was_on_disk(path) {
             return (None, false);
         }
-        match self.undo.ask(&Request::FindName(Target { inode, path: path.into() })) {
+        match self.undo.ask(&Request::FindName(Target { inode, path: path.into(), is_linked })) {
             Reply::Name(name, is_kept) => (name, is_kept),
             _ => (None, false),
         }

@@ -113,7 +113,7 @@ fn save_backing(
     };
     let (inode, backing) =
         ((identity.device, identity.inode), |index| Backing::File { index, first_page, is_shared, may_write });
-    if let (Some(path), _) = files.name_of(inode, &identity.path) {
+    if let (Some(path), _) = files.name_of(inode, &identity.path, false) {
         let is_whole = first_page == 0 && path.metadata().is_ok_and(|it| it.len() <= dex_dsm::byte_len(range) as u64);
         let role = match (may_write, is_whole) {
             (false, _) => Role::Input,

@@ -1,5 +1,6 @@
 //! Recording what changes an object's contents or attributes.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
@@ -8,17 +9,23 @@ use std::path::{Path, PathBuf};
 use bincode::{Decode, Encode};
 use rangemap::RangeSet;
 
-use super::{Recorder, Scribe, Trouble};
+use super::{Recorder, Scribe, Surroundings, Trouble};
+use crate::Folder;
 use crate::undo::disk::{Disk, PIECE_BYTES, RealDisk, data_in};
 use crate::undo::log::BLOCK_BYTES;
 use crate::undo::record::{Id, Inode, KEPT, Kind, Place, Record, Status};
 use crate::undo::stamps::Writing;
+
+/// In one search for a file's other name.
+const MOST_SEARCHED_NAMES: usize = 100_000;
 
 /// An object, with the path that the kernel shows for it. That may be of a name that has since been deleted.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Target {
     pub inode: Inode,
     pub path: PathBuf,
+    /// It is known to have some name.
+    pub is_linked: bool,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
@@ -88,18 +95,48 @@ impl Recorder {
     pub fn other_name(&mut self, target: &Target) -> (Option<PathBuf>, bool) {
         let known = self.interval.as_ref().and_then(|it| Some((&it.history, *it.by_inode.get(&target.inode)?)));
         let is_kept = known.is_some_and(|(history, id)| history[id].names.iter().any(|name| name.folder == KEPT));
+        let kept_links =
+            known.and_then(|(history, id)| RealDisk.status(&history.path_of(id, &self.around.anchors)?).ok()?);
+        let may_have_another = !is_kept || kept_links.is_some_and(|status| status.links > 1);
         let logged = known.filter(|_| !is_kept).and_then(|(history, id)| history.path_of(id, &self.around.anchors));
-        (search(target, logged.iter().chain(self.around.linked.get(&target.inode))), is_kept)
+        let name = logged.filter(|path| leads_to(path, target)).or_else(|| {
+            self.around.search(&Target { is_linked: target.is_linked && may_have_another, ..target.clone() })
+        });
+        (name, is_kept)
     }
 }
 
-/// Tries the `likely` paths, and then the folder in which the file was.
-fn search<'a>(target: &Target, mut likely: impl Iterator<Item = &'a PathBuf>) -> Option<PathBuf> {
-    let is_it = |path: &PathBuf| fs::symlink_metadata(path).is_ok_and(|it| (it.dev(), it.ino()) == target.inode);
-    likely.find(|path| is_it(path)).cloned().or_else(|| {
-        let siblings = fs::read_dir(target.path.parent()?).ok()?.flatten();
-        siblings.filter(|entry| entry.ino() == target.inode.1).map(|entry| entry.path()).find(is_it)
-    })
+fn leads_to(path: &Path, target: &Target) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == target.inode)
+}
+
+impl Surroundings {
+    /// The kernel cannot tell a file's other names. This tries the likely ones, the folder that the file was in, and then the
+    /// job's home.
+    fn search(&mut self, target: &Target) -> Option<PathBuf> {
+        if let Some(known) =
+            [&target.path].into_iter().chain(self.linked.get(&target.inode)).find(|it| leads_to(it, target))
+        {
+            return Some(known.clone());
+        }
+        let mut folders = VecDeque::from_iter(target.path.parent().map(|folder| (folder.to_owned(), false)));
+        folders.extend(target.is_linked.then(|| (self.anchors.home.clone(), true)));
+        let mut allowed = 0..MOST_SEARCHED_NAMES;
+        while let Some((folder, descends)) = folders.pop_front() {
+            for (entry, _) in fs::read_dir(folder).into_iter().flatten().flatten().zip(&mut allowed) {
+                if entry.ino() == target.inode.1 && leads_to(&entry.path(), target) {
+                    self.linked.insert(target.inode, entry.path());
+                    return Some(entry.path());
+                } else if descends
+                    && entry.file_type().is_ok_and(|kind| kind.is_dir())
+                    && !Folder::is_own_name(&entry.file_name())
+                {
+                    folders.push_back((entry.path(), true));
+                }
+            }
+        }
+        None
+    }
 }
 
 impl Scribe<'_> {
@@ -124,7 +161,7 @@ impl Scribe<'_> {
             self.refresh(id, &status);
             return Ok(Some((id, path, status)));
         }
-        let Some(path) = search(target, [&target.path].into_iter().chain(self.around.linked.get(&target.inode))) else {
+        let Some(path) = self.around.search(target) else {
             // It may be on its way to another name.
             return if self.interval.open_changes.is_empty() { Ok(None) } else { Err(Trouble::Busy) };
         };

@@ -218,7 +218,7 @@ fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Resul
     }
     let role = if open.can_write() { Role::Output } else { Role::Input };
     let links = open.status.nlink();
-    match if is_the_kernels || links == 0 { (None, false) } else { files.name_of(open.inode(), path) } {
+    match if is_the_kernels || links == 0 { (None, false) } else { files.name_of(open.inode(), path, true) } {
         (Some(name), _) => files.add_named(open.inode(), &name, role).map(Object::File),
         (None, is_kept) if !is_the_kernels && links > u64::from(is_kept) => {
             Err(open.refusal(&format!("{path:?}, whose other name cannot be found")))

@@ -215,9 +215,9 @@ impl UndoLink {
         self.recall(inode, |known| offset < known.former_size).unwrap_or(true)
     }
 
-    /// Whether the log has all that changing these bytes would displace.
+    /// For a file that has just been cleared: whether the log has all that it needs of these bytes.
     pub fn covers(&self, inode: Inode, bytes: &Range<u64>) -> bool {
-        self.recall(inode, |known| known.covers(bytes)) == Some(true)
+        self.recall(inode, |known| known.covers(bytes)) != Some(false)
     }
 
     /// Returns once what the `alteration` displaces is safe. `target` is called only if the recorder must be asked.

@@ -23,7 +23,7 @@ fn shared_files(memory: &Memory, pages: &PageRange) -> Vec<(Target, Range<u64>, 
         let file = memory.writable_file(backing.file)?;
         let bytes = backing.file_page(part.start) * PAGE_BYTES as u64..backing.file_page(part.end) * PAGE_BYTES as u64;
         Some((
-            Target { inode: (file.device, file.inode), path: file.path },
+            Target { inode: (file.device, file.inode), path: file.path, is_linked: false },
             bytes,
             region.protection.permits(Touch::Write),
         ))

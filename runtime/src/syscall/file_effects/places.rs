@@ -69,7 +69,7 @@ impl Handle {
     }
 
     pub fn target(&self, inode: Inode) -> Target {
-        Target { inode, path: self.name().unwrap_or_default() }
+        Target { inode, path: self.name().unwrap_or_default(), is_linked: true }
     }
 }
 
