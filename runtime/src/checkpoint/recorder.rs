@@ -27,6 +27,8 @@ use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, Undo
 
 /// Between two heartbeats, and two looks at whether another dexrun wants the folder.
 const TICK: Duration = Duration::from_millis(50);
+/// Changes come in bursts, so the recorder does not go to sleep straight after one.
+const TIME_ALERT: Duration = Duration::from_micros(100);
 const TIME_BETWEEN_SYNCS: Duration = Duration::from_secs(1);
 /// For digests, while the program waits to end.
 const TIME_TO_FINISH: Duration = Duration::from_secs(1);
@@ -123,11 +125,16 @@ impl Server {
     }
 
     fn run(mut self) -> io::Result<()> {
-        let (mut last_tick, mut last_sync) = (Instant::now(), Instant::now());
+        let [mut last_work, mut last_tick, mut last_sync] = [Instant::now(); 3];
         while !self.is_over {
-            let has_worked = self.take_events(TICK)?;
+            let is_alert = last_work.elapsed() < TIME_ALERT;
+            let has_worked = self.take_events(if is_alert { Duration::ZERO } else { TICK })?;
             self.answer_waiting();
-            if !has_worked {
+            if has_worked {
+                last_work = Instant::now();
+            } else if is_alert {
+                std::thread::yield_now();
+            } else {
                 let events = &self.events;
                 self.recorder.digest_while(|| events.wait(&mut [EpollEvent::empty()], 0u8) == Ok(0));
             }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::time::{Duration, Instant};
 
 use bincode::{Decode, Encode};
 use nix::errno::Errno;
@@ -30,6 +31,14 @@ pub fn send_datagram(socket: &File, message: &impl Encode, descriptors: &[OwnedF
             Err(Errno::EINTR) => {}
             sent => return sent.map(drop),
         }
+    }
+}
+
+/// Returns when something has come, or after `patience`. Waking a thread that has slept costs more than a quick answer.
+pub fn spin_for_datagram(socket: &File, patience: Duration) {
+    let (started, flags) = (Instant::now(), MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT);
+    while recv(socket.as_raw_fd(), &mut [], flags) == Err(Errno::EAGAIN) && started.elapsed() < patience {
+        std::thread::yield_now();
     }
 }
 

@@ -20,7 +20,7 @@ mod table;
 
 pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
-pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram};
+pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram, spin_for_datagram};
 pub use descriptor_info::DescriptorInfo;
 pub use errno::*;
 pub use exit::{

@@ -5,11 +5,14 @@
 //! guest thread is at the origin, it runs on its shadow. While it is away, the shadow makes its calls and catches its
 //! signals.
 
+use std::cell::Cell;
 use std::ffi::CString;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dex_migrate::Tid;
+use nix::sys::stat::FileStat;
 
 use crate::arch::{Attention, interruptible_syscall};
 use crate::host::{Ending, MappingLimits, SigInfo, SigSet, SysResult};
@@ -39,6 +42,8 @@ pub struct Shadow {
     pub(super) accepted: Option<SigInfo>,
     /// Of the call that is being served.
     pub headway: Headway,
+    /// The last descriptor that was looked at for that call. Several layers ask about the same one.
+    pub last_status: Cell<Option<(RawFd, FileStat)>>,
     pub vfork_child: Option<VforkChild>,
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
@@ -58,6 +63,7 @@ impl Shadow {
             temporary_mask: None,
             accepted: None,
             headway: Headway::default(),
+            last_status: Cell::new(None),
             vfork_child: None,
             is_urgent: false,
             last_visit: None,
@@ -86,6 +92,14 @@ impl Shadow {
             Some(child) => edit(&mut child.mapping_limits),
             None => edit(&mut self.process.limits.mapping.lock()),
         }
+    }
+
+    /// Of a descriptor, as it was before the call that is being served.
+    pub fn status_before_call(&self, descriptor: RawFd) -> Option<FileStat> {
+        let known = self.last_status.get().filter(|(known, _)| *known == descriptor).map(|(_, status)| status);
+        let status = known.or_else(|| self.process.descriptors.status(descriptor).ok())?;
+        self.last_status.set(Some((descriptor, status)));
+        Some(status)
     }
 
     pub fn has_exited(&self) -> bool {

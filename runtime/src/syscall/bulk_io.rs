@@ -14,7 +14,6 @@ use memmap2::Mmap;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::stat::fstat;
 use nix::unistd::{Whence, lseek};
 
 use super::forward::Bounce;
@@ -34,7 +33,7 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (buffer, len) = (call.addr(1), Len::Size(2).of(&call));
     let touch = if writes_file(&call) { Touch::Read } else { Touch::Write };
     let smallest = if shadow.memory.remote.is_some() { INLINE_BYTES + 1 } else { SMALLEST_BYTES };
-    let expected = if len < smallest { 0 } else { expected_bytes(&call, len, writes_file(&call)).unwrap_or(0) };
+    let expected = if len < smallest { 0 } else { expected_bytes(shadow, &call, len, writes_file(&call)).unwrap_or(0) };
     if expected < smallest || shadow.memory.accessible(buffer, expected, touch) < expected {
         return shadow.forward_as_listed(call);
     }
@@ -135,10 +134,11 @@ fn copy_to_a_file(shadow: &mut Shadow, call: Syscall) -> SysResult<Mmap> {
 }
 
 /// How much the call should move, if it is on a regular file that goes through the page cache.
-fn expected_bytes(call: &Syscall, len: usize, writes_file: bool) -> Option<usize> {
+fn expected_bytes(shadow: &Shadow, call: &Syscall, len: usize, writes_file: bool) -> Option<usize> {
     // SAFETY: if another thread closes it, these calls only fail.
     let file = (call.int(0) >= 0).then(|| unsafe { BorrowedFd::borrow_raw(call.int(0)) })?;
-    let status = fstat(file).ok().filter(|status| status.st_mode & libc::S_IFMT == libc::S_IFREG)?;
+    let status =
+        shadow.status_before_call(call.int(0)).filter(|status| status.st_mode & libc::S_IFMT == libc::S_IFREG)?;
     // A device would go on using the pages after their protection has changed.
     fcntl(file, FcntlArg::F_GETFL).ok().filter(|flags| flags & libc::O_DIRECT == 0)?;
     let position = match call.number {

@@ -76,7 +76,7 @@ fn position(descriptor: RawFd) -> u64 {
 }
 
 fn watch(shadow: &Shadow, descriptor: RawFd, path: CString) -> Option<Watched> {
-    let status = status(descriptor, &path)?;
+    let status = if path.is_empty() { shadow.status_before_call(descriptor) } else { status(descriptor, &path) }?;
     let (inode, size) = ((status.st_dev, status.st_ino), status.st_size as u64);
     if status.st_mode & libc::S_IFMT == libc::S_IFREG {
         shadow.process.announce_write(inode);

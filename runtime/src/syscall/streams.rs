@@ -8,12 +8,7 @@ use crate::origin::{Shadow, Stream};
 /// The stream that a descriptor leads to, if the job takes checkpoints.
 pub fn stream_of(shadow: &Shadow, descriptor: i32) -> Option<&'static Stream> {
     let streams = &shadow.process.checkpointing.filter(|_| shadow.vfork_child.is_none())?.streams;
-    shadow
-        .process
-        .descriptors
-        .status(descriptor)
-        .ok()
-        .and_then(|status| streams.of_file((status.st_dev, status.st_ino)))
+    shadow.status_before_call(descriptor).and_then(|status| streams.of_file((status.st_dev, status.st_ino)))
 }
 
 /// Runs `make`, which makes the real call. `data` is the copy that its second argument points to.
@@ -26,6 +21,7 @@ pub fn count(shadow: &Shadow, call: &Syscall, data: Option<&Bounce>, make: impl 
         libc::SYS_splice | libc::SYS_copy_file_range => (Some(0), Some(2), None),
         _ => return make(),
     };
+    let source = source.filter(|_| checkpointing.streams.iter().any(Stream::is_piped_input));
     let [source, sink] = [source, sink].map(|index| stream_of(shadow, call.int(index?)));
     if source.is_none() && sink.is_none() {
         return make();

@@ -109,7 +109,7 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
     }
     let (result, delivery) = match ask {
         Ask::Syscall(call, headway) => {
-            shadow.headway = headway;
+            (shadow.headway, shadow.last_status) = (headway, None.into());
             let result = (calls.run_at_origin)(shadow, call);
             checkpoint_if_due(shadow);
             (result, None)

@@ -24,6 +24,7 @@ pub struct Stream {
     pub is_rewound: bool,
     /// What is read from it is gone, as with a pipe. A terminal will have something else to say.
     pub is_consumed: bool,
+    is_input: bool,
     is_output: bool,
     pub traffic: Mutex<Traffic>,
     /// How much has been passed on, which after the loss of a node is more than the program knows.
@@ -42,8 +43,8 @@ impl Streams {
         let errors = files.iter().find(|(number, _)| *number == libc::STDERR_FILENO).map(|(_, file)| file.metadata());
         let errors = errors.transpose()?.map(inode_of);
         let stream = |(number, file): (RawFd, File)| {
-            let (status, is_output) =
-                (file.metadata()?, fcntl(&file, FcntlArg::F_GETFL)? & libc::O_ACCMODE != libc::O_RDONLY);
+            let (status, access) = (file.metadata()?, fcntl(&file, FcntlArg::F_GETFL)? & libc::O_ACCMODE);
+            let is_output = access != libc::O_RDONLY;
             let named =
                 fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).and_then(fs::metadata).map(inode_of);
             let inode = (status.dev(), status.ino());
@@ -51,6 +52,7 @@ impl Streams {
                 number,
                 file,
                 inode,
+                is_input: access != libc::O_WRONLY,
                 is_output,
                 is_rewound: status.is_file() && Some(inode) != errors && (!is_output || named.ok() == Some(inode)),
                 is_consumed: status.file_type().is_fifo() || status.file_type().is_socket(),
@@ -90,6 +92,10 @@ impl Streams {
 }
 
 impl Stream {
+    pub fn is_piped_input(&self) -> bool {
+        self.is_consumed && self.is_input
+    }
+
     pub fn is_piped_output(&self) -> bool {
         self.is_consumed && self.is_output && self.number != libc::STDERR_FILENO
     }

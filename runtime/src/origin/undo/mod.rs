@@ -21,10 +21,11 @@ use rangemap::RangeSet;
 pub use protocol::{Hello, Reply, Request};
 
 use super::DescriptorWindow;
-use crate::host::{datagram_pair, fail, receive_datagram, send_datagram};
+use crate::host::{datagram_pair, fail, receive_datagram, send_datagram, spin_for_datagram};
 
 /// Beyond this many files, a process forgets what it knows and asks again.
 const MOST_KNOWN_FILES: usize = 1 << 16;
+const USUAL_ANSWER_TIME: Duration = Duration::from_micros(50);
 const TIME_TO_BE_ANSWERED: Duration = Duration::from_secs(1);
 
 /// What a process needs in order to reach the recorder. `F` is an open file, or its number while it is handed over.
@@ -161,6 +162,7 @@ impl UndoLink {
     /// `None` if the recorder has gone.
     fn exchange(&self, request: &Request, _asking: MutexGuard<'_, ()>) -> Option<Reply> {
         send_datagram(&self.connection, request, &[]).ok()?;
+        spin_for_datagram(&self.connection, USUAL_ANSWER_TIME);
         receive_datagram(&self.connection).map(|(reply, _)| reply)
     }
 

@@ -95,7 +95,7 @@ impl Change<'_> {
 
     pub(super) fn write(&mut self, descriptor: RawFd, offset: Offset, length: Length) -> SysResult {
         let handle = Handle::Descriptor(descriptor);
-        let Some(seen) = self.look(&handle) else { return self.make() };
+        let Some(seen) = self.shadow.status_before_call(descriptor).map(Seen::from) else { return self.make() };
         match seen.kind {
             libc::S_IFREG if self.undo.is_recording() => {}
             libc::S_IFBLK => return self.make_unlogged(|| "written to a block device".into()),

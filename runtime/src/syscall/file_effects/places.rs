@@ -35,6 +35,17 @@ pub struct Seen {
     pub stamp: Stamp,
 }
 
+impl From<libc::stat> for Seen {
+    fn from(status: libc::stat) -> Self {
+        Self {
+            inode: (status.st_dev, status.st_ino),
+            kind: status.st_mode & libc::S_IFMT,
+            links: status.st_nlink,
+            stamp: Stamp::new(status.st_size as u64, (status.st_mtime, status.st_mtime_nsec)),
+        }
+    }
+}
+
 pub fn link_to(descriptor: RawFd) -> PathBuf {
     format!("/proc/thread-self/fd/{descriptor}").into()
 }
@@ -42,12 +53,7 @@ pub fn link_to(descriptor: RawFd) -> PathBuf {
 impl Handle {
     pub fn look(&self, descriptors: &DescriptorTable) -> Option<Seen> {
         match self {
-            Self::Descriptor(number) => descriptors.status(*number).ok().map(|status| Seen {
-                inode: (status.st_dev, status.st_ino),
-                kind: status.st_mode & libc::S_IFMT,
-                links: status.st_nlink,
-                stamp: Stamp::new(status.st_size as u64, (status.st_mtime, status.st_mtime_nsec)),
-            }),
+            Self::Descriptor(number) => descriptors.status(*number).ok().map(Seen::from),
             Self::Path { path, follows } => {
                 let status = if *follows { fs::metadata(path) } else { fs::symlink_metadata(path) }.ok()?;
                 let (inode, kind) = ((status.dev(), status.ino()), status.mode() & libc::S_IFMT);

@@ -36,7 +36,7 @@ pub fn compatibility_page() -> String {
     let _ = write!(
         page,
         "\n### Not supported\n\nThese fail with ENOSYS, and dexrun warns once by name. Make them in a child process, which \
-         runs natively.\n\n{unlisted}\n"
+         runs natively from then on at the latest.\n\n{unlisted}\n"
     );
     page
 }
