@@ -16,7 +16,7 @@ $(OUT)/objects/openmp/%: private FLAGS += -fopenmp
 $(OUT)/openmp.%: private FLAGS += -fopenmp
 $(OUT)/cpp.%: private CC = $(CXX)
 
-$(OUT)/objects/%.c.o: %.c support/case.h
+$(OUT)/objects/%.c.o: %.c $(wildcard */*.h)
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) -c -o $@ $<
 

@@ -8,6 +8,7 @@ crate::tests![
     a_program_keeps_its_own_malloc,
     a_deeply_bound_plugin_shares_the_heap,
     the_allocator_leaves_no_trace_in_the_environment_or_in_children,
+    blocks_that_another_thread_frees_go_back_while_their_owner_waits,
     a_work_counter_stays_on_one_node,
     nodes_of_64_threads_give_the_native_result,
 ];
@@ -26,6 +27,15 @@ fn blocks_for_workers_lie_apart_unless_the_system_allocator_is_chosen(stage: &St
     assert!(output(stage, "-n 2 --allocator system", &command).starts_with("together\n"));
     let checked = with_variable("MALLOC_PERTURB_=7".into(), command);
     assert!(output(stage, "-n 2", &checked).starts_with("together\n"));
+}
+
+/// Six threads hand on 48 MiB each. docs/sharing.md allows one that waits 16 MiB.
+fn blocks_that_another_thread_frees_go_back_while_their_owner_waits(stage: &Stage) {
+    for options in ["-n 1", "-n 2 --placement spread --node-memory 128M"] {
+        let printed = output(stage, options, &stage.fixture("free_blocks_of_waiting_threads"));
+        let mebibytes = Vec::from_iter(printed.lines().take(2).map(|line| line.parse::<i64>().unwrap()));
+        assert!(mebibytes[0] <= 7 * 16 && mebibytes[1] <= 24, "{options}: {mebibytes:?}");
+    }
 }
 
 fn a_program_keeps_its_own_malloc(stage: &Stage) {

@@ -225,3 +225,41 @@ CASE_ENDING(freeing_twice_aborts, -SIGABRT) {
     free(block);
     free(again);
 }
+
+static size_t allocate_until_refused(size_t size) {
+    void **last = NULL;
+    size_t total = 0;
+    for (void **block; total < 1000 * MEBIBYTE && (block = hide(malloc(size))); last = block, total += size)
+        *block = last;
+    for (void **block; (block = last); free(block)) last = *block;
+    return total;
+}
+
+static void allocate_a_little(long id UNUSED) {
+    CHECK(hide(malloc(1000)));
+    meet();
+}
+
+/* The limit counts what is in use, and not what the allocator has reserved. */
+static void live_within_a_limit(int resource, const char *figure) {
+    long used = 1024 * atol(strstr(read_file("/proc/self/status", NULL), figure) + strlen(figure));
+    struct rlimit before;
+    CHECK_OK(getrlimit(resource, &before));
+    CHECK_OK(setrlimit(resource, &(struct rlimit){used + 100 * MEBIBYTE, before.rlim_max}));
+    for (int round = 0; round < 2; round++) {
+        size_t total = allocate_until_refused(round ? 100000 : 50000);
+        CHECK(total > 85 * MEBIBYTE && total < 175 * MEBIBYTE);
+    }
+    CHECK_OK(setrlimit(resource, &before));
+}
+
+CASE(reservations_count_against_no_limit) {
+    CHECK(hide(malloc(1)));
+    live_within_a_limit(RLIMIT_DATA, "VmData:");
+    live_within_a_limit(RLIMIT_AS, "VmSize:");
+}
+
+CASE(the_heaps_of_many_threads_fit_a_limit_on_data) {
+    CHECK_OK(setrlimit(RLIMIT_DATA, &(struct rlimit){150 * MEBIBYTE, 150 * MEBIBYTE}));
+    team(8, allocate_a_little);
+}

@@ -115,6 +115,14 @@ CASE(a_ranges_policy_places_its_pages) {
     CHECK_EQ(memory[0], 1);
 }
 
+CASE(a_page_that_is_moved_against_its_policy_splits_no_mapping) {
+    char *pages = memset(map_anonymous(4 * PAGE, READ_WRITE), 1, 4 * PAGE), *second = pages + PAGE;
+    int node = last_node(), status;
+    CHECK_OK(syscall(SYS_mbind, pages, 4 * PAGE, MPOL_PREFERRED, &(unsigned long){1}, 65, 0));
+    CHECK_OK(syscall(SYS_move_pages, 0, 1, &second, &node, &status, MPOL_MF_MOVE));
+    CHECK(mremap(pages, 4 * PAGE, 64 * PAGE, MREMAP_MAYMOVE) != MAP_FAILED);
+}
+
 CASE(pages_move_where_they_are_told) {
     char *page = memset(map_anonymous(PAGE, READ_WRITE), 1, PAGE);
     int status = -1;

@@ -108,6 +108,26 @@ CASE(the_program_runs_itself_through_proc) {
     CHECK_OK(execl("/proc/self/exe", "again", "run_threads", NULL));
 }
 
+STAGE(replace_own_file) {
+    char start[4];
+    char link[PATH_MAX] = "";
+    CHECK_OK(unlink("copy"));
+    write_file("copy", "another", 0700);
+    CHECK(readlink("/proc/self/exe", link, sizeof link - 1) > 0 && strstr(link, "/copy (deleted)"));
+    CHECK(read(open("/proc/self/exe", O_RDONLY), start, 4) == 4 && !memcmp(start, "\177ELF", 4));
+    CHECK_OK(execl("/proc/self/exe", "again", "run_threads", NULL));
+}
+
+static void run_a_copy(void) {
+    int own = open(program_path, O_RDONLY), copy = creat("copy", 0700);
+    while (copy_file_range(own, NULL, copy, NULL, 1 << 20, 0) > 0) continue;
+    CHECK_OK(close(copy) | execl("./copy", "copy", "replace_own_file", NULL));
+}
+
+CASE(the_link_in_proc_is_the_running_image_after_its_file_is_replaced) {
+    run_a_copy();
+}
+
 static void run_itself_through_proc(void) {
     CHECK_OK(execl("/proc/self/exe", "/proc/self/exe", "run_threads", NULL));
 }
