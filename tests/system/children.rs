@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::debugging::status;
-use crate::job::{Job, Launch, timeout};
+use crate::job::{End, Job, Launch, timeout};
 use crate::process::within;
 use crate::stage::Stage;
 use crate::stats::Stats;
@@ -24,6 +24,10 @@ crate::tests![
     a_child_that_outlives_the_program_goes_on_at_the_origin,
     a_childs_lost_node_ends_the_job,
     stats_and_traces_cover_the_children,
+    a_mapped_file_is_coherent_whenever_each_has_mapped_it,
+    joining_neither_disturbs_descriptors_nor_needs_a_free_one,
+    a_child_that_needs_the_kernel_goes_on_natively,
+    a_job_in_which_dexrun_ends_a_child_does_not_succeed,
 ];
 
 const MEBIBYTE: u64 = 1 << 20;
@@ -144,4 +148,27 @@ fn stats_and_traces_cover_the_children(stage: &Stage) {
     let report = dextrace(stage, "report", &ended).run().expect_success();
     let is_listed = |line: &str| line.contains("kmeans (") && line.contains("run.trace.children/");
     assert!(report.text().lines().any(is_listed), "{}", report.text());
+}
+
+fn a_mapped_file_is_coherent_whenever_each_has_mapped_it(stage: &Stage) {
+    spread(stage, "-n 2", &stage.fixture("share_a_file_with_children")).run().expect_success();
+}
+
+fn joining_neither_disturbs_descriptors_nor_needs_a_free_one(stage: &Stage) {
+    let ended = spread(stage, "-n 2 --placement origin", &stage.fixture("join_while_descriptors_are_in_use")).run();
+    assert_eq!(ended.expect_success().stderr, "");
+}
+
+fn a_child_that_needs_the_kernel_goes_on_natively(stage: &Stage) {
+    let sanitized = "echo 'int main() {}' | gcc -fsanitize=address -x c - && ./a.out; exit";
+    for options in ["--children spread --cpus-per-node 1 -n 2", "--checkpoint saved -n 2"] {
+        stage.dexrun(options, &stage.fixture("go_native_with_threads")).run().expect_success();
+        assert_eq!(stage.dexrun(options, &["sh", "-c", sanitized]).run().expect_success().stderr, "");
+    }
+}
+
+fn a_job_in_which_dexrun_ends_a_child_does_not_succeed(stage: &Stage) {
+    let script = format!("{}; exit 0", stage.fixture("hold_56_mib").join(" "));
+    let lines = spread(stage, "--node-memory 32M", &["sh", "-c", &script]).run().expect(End::Status(125)).stderr;
+    assert!(lines.contains("has ended one of the job's processes"), "{lines}");
 }
