@@ -4,7 +4,8 @@
 #              one part of them: bench-gains (other people's programs) or bench-apps (ours)
 # make apps    the example programs, in target/apps/
 # make deb     a Debian package, in target/deb/
-# make soak    200 killed nodes, 200 killed and resumed jobs, and 30 minutes of random guest programs; needs root
+# make soak    200 killed nodes, killed and resumed jobs, 1,000 histories of changed files,
+#              and 30 minutes of random guest programs; needs root
 # make lint    formatters and linters
 #
 # Each installs what it needs and the machine lacks (see scripts/setup).

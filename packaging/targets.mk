@@ -8,4 +8,7 @@ soak: setup-test build
 	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/killed_
+	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/programs/
+	DEX_TEST_HISTORIES=1000 cargo test --release --package dex-tests --test system -- checkpoints/every_history
+	DEX_TEST_HISTORIES=10000 cargo test --release --package dex-checkpoint --test undo
 	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/

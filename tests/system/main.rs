@@ -12,7 +12,8 @@
 //! | `DEX_TEST_ALL` | when set, every case runs in every configuration |
 //! | `DEX_TEST_TIMEOUT` | seconds that one run may take (60) |
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
-//! | `DEX_TEST_KILLS` | kills of the six programs in `checkpoints/killed_` together (18) |
+//! | `DEX_TEST_KILLS` | kills of the six programs in `checkpoints/killed_` together, and a sixth of that for each of those that change files (18) |
+//! | `DEX_TEST_HISTORIES` | histories in `checkpoints/every_history` (25) |
 //! | `DEX_SOAK_MINUTES`, `DEX_SOAK_SEED` | how long `soak/` runs random cases in random configurations (0), and their seed (1) |
 
 mod bad_input;
@@ -49,7 +50,11 @@ fn main() -> ExitCode {
     let mut trials = Vec::new();
     for (group, tests) in [
         ("bad_input", bad_input::TESTS),
+        ("checkpoints", checkpoints::endings::TESTS),
         ("checkpoints", checkpoints::files::TESTS),
+        ("checkpoints", checkpoints::histories::TESTS),
+        ("checkpoints/programs", checkpoints::programs::TESTS),
+        ("checkpoints", checkpoints::undo::TESTS),
         ("checkpoints", checkpoints::folder::TESTS),
         ("checkpoints", checkpoints::losses::TESTS),
         ("checkpoints", checkpoints::state::TESTS),

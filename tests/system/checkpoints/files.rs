@@ -43,7 +43,7 @@ fn outputs_are_set_back_when_there_is_no_checkpoint_yet(stage: &Stage) {
     site.open_gates([1, 2]);
     site.kill_at(site.start("-n 2"), 3);
     site.open_gates([3, 4]);
-    assert_eq!(site.start("-n 2").wait().expect_success().stderr, "");
+    site.start("-n 2").wait().expect_complaint(0, "files are set back");
     expect_native_outputs(&site, "");
 }
 

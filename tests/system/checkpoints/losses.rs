@@ -10,6 +10,7 @@ use crate::stage::Stage;
 crate::tests![
     a_job_goes_on_and_repeats_no_output,
     so_does_one_that_spreads_its_children,
+    a_second_loss_while_resuming_is_one_like_any_other,
     a_job_gives_up_after_its_limit_of_losses,
     a_job_gives_up_if_its_memory_no_longer_fits,
     a_job_gives_up_if_it_has_consumed_input,
@@ -52,6 +53,23 @@ fn lose_two_nodes(stage: &Stage, options: &str) {
     );
 }
 
+fn a_second_loss_while_resuming_is_one_like_any_other(stage: &Stage) {
+    let site = Site::new(stage, "change_a_little_of_96_mib");
+    let job = site.start("-n 4");
+    site.checkpoint_at(&job, 1);
+    let node_one =
+        || job.processes().into_iter().find(|process| process.name == "dexrun-node-1" && process.threads > 2);
+    let first = node_one().expect("the node exists");
+    first.signal(Signal::SIGKILL);
+    within(timeout(), || node_one().filter(|next| next.pid != first.pid))
+        .expect("it starts again")
+        .signal(Signal::SIGKILL);
+    await_line(&job, "on 2 nodes");
+    site.open_gates([1, 2]);
+    assert_eq!(job.wait().expect_success().stderr.matches("lost node 1").count(), 2);
+    assert_eq!(site.read("out"), site.native("").read("out"));
+}
+
 /// The job ends with 125 when it loses a node at the second gate.
 #[track_caller]
 fn expect_giving_up(site: &Site, job: Job, reason: &str) {
@@ -60,7 +78,7 @@ fn expect_giving_up(site: &Site, job: Job, reason: &str) {
     kill_node(&job, 1);
     let lines = job.wait().expect(crate::job::End::Status(125)).stderr;
     assert!(lines.contains("dexrun: lost node 1") && lines.contains(reason), "{lines}");
-    assert_eq!(site.saved_files(), 3);
+    assert!(site.path("saved/dexrun-checkpoint.state").exists());
 }
 
 fn a_job_gives_up_after_its_limit_of_losses(stage: &Stage) {

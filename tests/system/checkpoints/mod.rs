@@ -1,10 +1,14 @@
 //! `--checkpoint`. The guest cases are also resumed at random calls, in their `@drill` configuration.
 
+pub mod endings;
 pub mod files;
 pub mod folder;
+pub mod histories;
 pub mod kills;
 pub mod losses;
+pub mod programs;
 pub mod state;
+pub mod undo;
 
 use std::fs;
 use std::path::PathBuf;
@@ -93,6 +97,24 @@ impl<'a> Site<'a> {
         self.await_gate(&job, gate);
         job.signal(Signal::SIGKILL);
         job.wait().expect(End::Signal(libc::SIGKILL));
+    }
+
+    /// The job is a shell that runs `steps`, in which `gate N` is that of the fixtures, and starts no child. Later runs
+    /// have the steps of the first.
+    fn start_steps(&self, options: &str, steps: &str) -> Job {
+        let script = format!("gate() {{ : >at-$1; until [ -e go-$1 ]; do :; done; }}\n{steps}\n");
+        if !self.path("steps").exists() {
+            std::fs::write(self.path("steps"), script).unwrap();
+        }
+        self.start_script(&format!("exec $DEXRUN -q {ON_SIGNALS} {options} bash steps >>out"))
+    }
+
+    /// It takes a checkpoint at the first gate, and is killed at the second.
+    fn interrupt(&self, job: Job) {
+        self.checkpoint_at(&job, 1);
+        self.open_gates([1]);
+        self.kill_at(job, 2);
+        self.shell("rm go-1");
     }
 
     fn saved_files(&self) -> usize {

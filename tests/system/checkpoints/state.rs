@@ -3,8 +3,12 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
 
-use super::{ON_SIGNALS, Site};
+use nix::sys::signal::Signal;
+
+use super::{ON_SIGNALS, Site, await_line};
 use crate::stage::Stage;
 
 crate::tests![
@@ -14,7 +18,14 @@ crate::tests![
     checkpoints_neither_shorten_nor_restart_a_sleep,
     a_job_larger_than_a_node_writes_only_what_has_changed,
     the_program_that_a_script_execs_is_resumed,
+    rights_and_settings_come_back_for_each_thread,
+    descriptor_options_and_other_names_come_back,
+    duplicates_are_told_apart_among_many_descriptors,
+    a_sparse_mapping_stays_sparse,
+    a_semaphore_that_linux_would_give_back_is_named,
     a_checkpoint_of_format_1_is_resumed,
+    one_with_a_journal_keeps_what_it_takes_out,
+    a_checkpoint_of_format_2_is_resumed_with_its_undo_log,
 ];
 
 fn blocked_threads_keep_their_ids_and_cpus_on_any_nodes(stage: &Stage) {
@@ -86,15 +97,86 @@ fn the_program_that_a_script_execs_is_resumed(stage: &Stage) {
     assert_eq!(site.read("out"), "once\ndone\n");
 }
 
-fn a_checkpoint_of_format_1_is_resumed(stage: &Stage) {
-    let (site, sample) = (Site::new(stage, ""), Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/checkpoint-1"));
-    for entry in fs::read_dir(sample).unwrap().map(Result::unwrap) {
-        fs::write(site.path(&format!("sample-{}", entry.file_name().display())), fs::read(entry.path()).unwrap())
-            .unwrap();
-    }
-    site.shell(
-        "mkdir saved; for f in state pages; do cp sample-$f saved/dexrun-checkpoint.$f; done; cp sample-relay relay",
+/// The fixture checks itself after its gate.
+fn stop_and_resume(stage: &Stage, fixture: &str, prefix: &str, pause: Duration) {
+    let site = Site::new(stage, fixture);
+    let start = || site.start_script(&format!("exec {prefix} $DEXRUN {ON_SIGNALS} -n 2 $FIXTURE >>out"));
+    site.stop_at(start(), 1);
+    std::thread::sleep(pause);
+    site.open_gates([1]);
+    start().wait().expect_complaint(0, "resuming");
+    assert_eq!(site.read("out"), site.native(prefix).read("out"));
+}
+
+fn rights_and_settings_come_back_for_each_thread(stage: &Stage) {
+    stop_and_resume(stage, "hold_settings", "unshare --map-root-user", Duration::ZERO);
+}
+
+/// A timer that is set for a time of day counts the pause.
+fn descriptor_options_and_other_names_come_back(stage: &Stage) {
+    stop_and_resume(stage, "hold_descriptor_options", "", Duration::from_secs(1));
+}
+
+fn duplicates_are_told_apart_among_many_descriptors(stage: &Stage) {
+    stop_and_resume(stage, "hold_many_duplicates", "", Duration::ZERO);
+}
+
+fn a_sparse_mapping_stays_sparse(stage: &Stage) {
+    let site = Site::new(stage, "hold_sparse_mappings");
+    let job = site.start("-n 2");
+    site.checkpoint_at(&job, 1);
+    let origin = job.processes().into_iter().find(|process| process.pid == job.pid()).unwrap();
+    assert!(origin.resident_pages < 30_000, "{origin:?}");
+    site.open_gates([1]);
+    site.kill_at(job, 2);
+    site.open_gates([2]);
+    site.start("-n 2").wait().expect_success();
+    assert!(fs::metadata(site.path("sparse")).unwrap().blocks() < 20_000);
+}
+
+fn a_semaphore_that_linux_would_give_back_is_named(stage: &Stage) {
+    let site = Site::new(stage, "hold_a_semaphore");
+    let job = site.start("");
+    site.await_gate(&job, 1);
+    job.signal(Signal::SIGUSR1);
+    await_line(&job, "with SEM_UNDO");
+    site.open_gates([1]);
+    site.checkpoint_at(&job, 2);
+    site.open_gates([2]);
+    job.wait().expect_success();
+}
+
+/// With the user's own copy of a folder of tests/samples.
+fn site_with_sample<'a>(stage: &'a Stage, name: &str) -> Site<'a> {
+    let (site, samples) = (Site::new(stage, ""), Path::new(env!("CARGO_MANIFEST_DIR")).join("samples"));
+    let packed = Command::new("tar").arg("cf").arg(site.path("sample.tar")).arg("-C").arg(samples).arg(name).status();
+    assert!(packed.unwrap().success());
+    site.shell("tar xf sample.tar --strip-components=1 --touch; : >go");
+    site
+}
+
+fn one_with_a_journal_keeps_what_it_takes_out(stage: &Stage) {
+    let site = site_with_sample(stage, "checkpoint-1-journal");
+    // Without this it kills itself at its end, which leaves what was taken out.
+    site.shell("rm go; $DEXRUN --checkpoint saved ./tidy; : >go");
+    assert_eq!(
+        ["made", "log.from-byte-7"].map(|name| site.read(&format!("saved/dexrun-removed/1/{name}"))),
+        ["new\n", "after\n"]
     );
+    site.shell("$DEXRUN --checkpoint saved ./tidy");
+    assert_eq!(site.read("log"), "before\nafter\n");
+}
+
+fn a_checkpoint_of_format_2_is_resumed_with_its_undo_log(stage: &Stage) {
+    let site = site_with_sample(stage, "checkpoint-2");
+    let lines = site.start_script("exec $DEXRUN -n 2 --checkpoint saved ./tidy all").wait().expect_success().stderr;
+    assert!(lines.contains("from checkpoint 1"), "{lines}");
+    assert_eq!(["log", "counter", "final"].map(|name| site.read(name)), ["before\nafter\n", "2\n", "draft\n"]);
+}
+
+fn a_checkpoint_of_format_1_is_resumed(stage: &Stage) {
+    let site = site_with_sample(stage, "checkpoint-1");
+    site.shell("mkdir saved; for f in state pages; do mv $f saved/dexrun-checkpoint.$f; done");
     site.shell("echo before >out; $DEXRUN -n 2 --checkpoint saved ./relay >>out");
     assert_eq!(site.read("out"), "before\nthread\npipe\nafter\n");
 }
