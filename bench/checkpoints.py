@@ -24,6 +24,19 @@ for turn, line in enumerate(sys.stdin):
     print(flush=True)
 """
 CHANGES = {"First checkpoint": 0, "Then 10% changed": 10, "Then 1% changed": 1, "Then nothing changed": 0}
+GIBIBYTE = ["dd", "if=/dev/zero", "of=out", "iflag=count_bytes", "count=1G", "conv=notrunc", "status=none"]
+SMALL_FILES = "for n in range(100_000):\n    with open(f'out/{n}', 'wb') as file: file.write(bytes(100))"
+# A virtual machine's host may have taken free memory back, which makes the first to use it several times slower.
+WARM_UP = "dd if=/dev/zero of=warm bs=1M count=2048 status=none && rm warm"
+# How to prepare for each job, and its command.
+CHANGERS = {
+    "Writing 1 GiB in sequence, 1 MiB at a time": ("true", [*GIBIBYTE, "bs=1M"]),
+    "The same, 64 KiB at a time": ("true", [*GIBIBYTE, "bs=64K"]),
+    "The same, 4 KiB at a time": ("true", [*GIBIBYTE, "bs=4K"]),
+    "Overwriting 1 GiB, 64 KiB at a time": (" ".join([*GIBIBYTE, "bs=1M"]), [*GIBIBYTE, "bs=64K"]),
+    "Making 100,000 files of 100 bytes": ("mkdir out", [sys.executable, "-c", SMALL_FILES]),
+    "A script of 500 short children": ("true", ["sh", "-c", "for n in $(seq 500); do /bin/echo $n >>out; done"]),
+}
 LAYOUTS = {"one node": ["-n", "1"], "two nodes": ["-n", "2", "--node-memory", "600M"]}
 
 
@@ -76,7 +89,24 @@ def running(folder: Path, runs: int) -> str:
     return compare(commands, runs)
 
 
-PARTS = {part.__name__: part for part in (writing, running)}
+def logging(folder: Path, runs: int) -> str:
+    """Each job starts from the same files, which are synced, and ends well."""
+    lines = []
+    for name, (prepare, command) in CHANGERS.items():
+        times: dict[bool, list[float]] = {False: [], True: []}
+        for run in range(runs):
+            for logs in [False, True][:: 1 if run % 2 else -1]:
+                subprocess.run(f"rm -rf out && {prepare} && sync && {WARM_UP}", shell=True, cwd=folder, check=True)
+                options = ["--quiet", "-n", "2", *(["--checkpoint", "saved"] if logs else [])]
+                started = time.monotonic()
+                subprocess.run([DEXRUN, *options, *command], cwd=folder, stdin=subprocess.DEVNULL, check=True)
+                times[logs].append(time.monotonic() - started)
+        without, logged = (statistics.median(seconds) for seconds in times.values())
+        lines.append([name, f"{without:.2f}", f"{logged:.2f}", f"{logged / without:.2f}"])
+    return markdown_table([f"Median of {runs} runs", "Seconds without", "With `--checkpoint`", "Ratio"], lines)
+
+
+PARTS = {part.__name__: part for part in (writing, running, logging)}
 
 
 def measure(part: str, runs: int) -> None:
