@@ -55,11 +55,11 @@ pub const THREADS: &[Row] = &[
         "Makes threads, forks and vforks. Other mixtures of shared resources give EINVAL and a warning.",
     ),
     runtime(S::fork, &[]).here(threads::clone).note(
-        "Without [`--children spread`](children.md) the child runs natively on the origin, which must have room for all of the program's memory. It sees that \
+        "Without [`--children spread`](children.md) or `--checkpoint` the child runs natively on the origin, which must have room for all of the program's memory. It sees that \
          machine's CPUs, and dexrun as /proc/self/exe, so read that link before the fork. An exec of the link itself \
          does run the program, as long as the parent still does. To start another program, `posix_spawn` costs far less.",
     ),
-    runtime(S::vfork, &[]).here(threads::clone).note("The child runs on the origin, and natively once it has called exec, unless children are spread."),
+    runtime(S::vfork, &[]).here(threads::clone).note("The child runs on the origin, and natively once it has called exec, unless children are spread or the job takes checkpoints."),
     refused(S::clone3, ENOSYS, "C libraries fall back to `clone`."),
     runtime(S::execve, &[Text]).there(exec::execve).note(
         "The new program is distributed too, on fresh nodes. It must be readable and x86-64, and gets no set-user-ID \
