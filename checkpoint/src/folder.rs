@@ -136,7 +136,7 @@ impl Folder {
         unless_missing(remove_tree(&self.path(REMOVED)))
     }
 
-    /// What was taken out for another job must outlast this one. Gives its old name and its new one, if there is any.
+    /// Lets what has been taken out outlast this job. Gives its old name and its new one, if there is any.
     pub fn disown_removed(&self) -> io::Result<Option<(&'static str, String)>> {
         if fs::symlink_metadata(self.path(REMOVED)).is_err() {
             return Ok(None);

@@ -10,6 +10,7 @@ use crate::origin::Streams;
 
 pub(super) struct SettingBack<'a> {
     plan: &'a Plan,
+    folder: &'a Folder,
     streams: &'a Streams,
     saved: &'a Checkpoint,
     undo: Undo<'a>,
@@ -37,7 +38,7 @@ impl<'a> SettingBack<'a> {
             None if saved.number == 0 => (Undo::empty(folder, &home.0), None),
             None => return Err(Error::IncompleteLog.into()),
         };
-        Ok(Self { plan, streams, saved, undo, journal })
+        Ok(Self { plan, folder, streams, saved, undo, journal })
     }
 
     /// Whether the program will find its files as it had them.
@@ -52,7 +53,8 @@ impl<'a> SettingBack<'a> {
 
     /// `more` may take further steps. Afterwards the user is told where all that was taken out is.
     pub fn carry_out<T>(self, more: impl FnOnce(&mut SetBack<'_>) -> Result<T>) -> Result<T> {
-        let Self { plan, streams, saved, undo, journal } = self;
+        let Self { plan, folder, streams, saved, undo, journal } = self;
+        let may_take_others_bytes = journal.is_some() || plan.schedule.sets_back_anyway && plan.rollback.is_none();
         let natives = Vec::from_iter(undo.natives().iter().cloned());
         let mut steps = undo.carry_out(&mut || Ok(()))?;
         let result =
@@ -63,7 +65,14 @@ impl<'a> SettingBack<'a> {
                 "warning: {natives:?} ran natively since the checkpoint, so any changes that they made to files stay"
             ));
         }
-        if let Some(removed) = steps.finish().filter(|_| plan.rollback.as_deref() != Some("")) {
+        let removed = steps.finish();
+        if may_take_others_bytes && let Some((_, kept)) = folder.disown_removed()? {
+            let kept = plan.name.join(kept);
+            say(format_args!(
+                "the job's files are set back; what was taken out is in {kept:?}, and may not all be the job's; \
+                 remove it when you no longer need it"
+            ));
+        } else if let Some(removed) = removed.filter(|_| plan.rollback.as_deref() != Some("")) {
             let removed = plan.name.join(removed);
             say(format_args!(
                 "the job's files are set back; what was taken out is in {removed:?} until the job ends well"

@@ -157,13 +157,11 @@ fn site_with_sample<'a>(stage: &'a Stage, name: &str) -> Site<'a> {
 
 fn one_with_a_journal_keeps_what_it_takes_out(stage: &Stage) {
     let site = site_with_sample(stage, "checkpoint-1-journal");
-    // Without this it kills itself at its end, which leaves what was taken out.
-    site.shell("rm go; $DEXRUN --checkpoint saved ./tidy; : >go");
+    site.shell("$DEXRUN --checkpoint saved ./tidy");
     assert_eq!(
-        ["made", "log.from-byte-7"].map(|name| site.read(&format!("saved/dexrun-removed/1/{name}"))),
+        ["made", "log.from-byte-7"].map(|name| site.read(&format!("saved/dexrun-removed.1/1/{name}"))),
         ["new\n", "after\n"]
     );
-    site.shell("$DEXRUN --checkpoint saved ./tidy");
     assert_eq!(site.read("log"), "before\nafter\n");
 }
 

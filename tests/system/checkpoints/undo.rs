@@ -56,7 +56,10 @@ fn somebody_elses_change_is_refused_or_set_back_on_request(stage: &Stage) {
         site.shell("tar df before.tar");
         let job = site.start_steps("--set-back-anyway", "");
         await_line(&job, "resuming");
-        site.shell("grep -rq theirs saved/dexrun-removed draft; test ! -e made");
+        site.shell("test ! -e made");
+        site.open_gates([1, 2]);
+        job.wait().expect_success();
+        site.shell("grep -rq theirs saved/dexrun-removed.1 final");
     }
 }
 
