@@ -40,23 +40,23 @@ bench:
 	$(MAKE) -j1 $(if $(BENCH),,bench-gains bench-children bench-checkpoints bench-growth bench-tracing) bench-apps
 
 bench-gains: setup-bench build
-	/usr/bin/python3 bench/gains.py $(BENCH)
+	/usr/bin/python3 apps/bench/gains.py $(BENCH)
 
 bench-apps: build c-apps mpi-apps
-	/usr/bin/python3 bench/run.py $(BENCH)
+	/usr/bin/python3 apps/bench/run.py $(BENCH)
 
 bench-children: setup-bench build $(APP_DIR)/kmeans
-	/usr/bin/python3 bench/processes.py
+	/usr/bin/python3 apps/bench/processes.py
 
 bench-checkpoints: build $(APP_DIR)/kmeans
-	/usr/bin/python3 bench/checkpoints.py
+	/usr/bin/python3 apps/bench/checkpoints.py
 
 bench-growth: build c-apps
-	/usr/bin/python3 bench/growth.py
+	/usr/bin/python3 apps/bench/growth.py
 
 bench-tracing: build $(APP_DIR)/kmeans
 	cargo build --release --workspace --examples
-	/usr/bin/python3 bench/tracing.py
+	/usr/bin/python3 apps/bench/tracing.py
 
 apps: c-apps setup
 	cargo build --release --package pagerank
@@ -75,7 +75,7 @@ setup:
 setup-test setup-bench setup-lint: setup
 	@scripts/setup $(@:setup-%=%)
 
-include packaging/targets.mk
+include scripts/packaging/targets.mk
 
 clean:
 	rm -rf target

@@ -21,7 +21,7 @@ fn expect_native_kmeans(stage: &Stage, dexrun: &str, launch: impl Fn(&[&str]) ->
 }
 
 fn the_deb_installs_a_working_dexrun(stage: &Stage) {
-    let deb = succeed(&mut Command::new(checkout().join("packaging/build-deb")));
+    let deb = succeed(&mut Command::new(checkout().join("scripts/packaging/build-deb")));
     let lab = Lab::new(stage, 1);
     // What dpkg writes stays in the host's own mounts.
     let script = format!(

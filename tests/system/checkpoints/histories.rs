@@ -1,7 +1,7 @@
 //! The rule, for whole jobs: seeded histories of a program and its children, checkpoints, kills and a bystander.
 
 #[allow(dead_code, reason = "the library's own test uses the rest")]
-#[path = "../../../checkpoint/tests/undo/tree.rs"]
+#[path = "../../../runtime/checkpoint/tests/undo/tree.rs"]
 mod tree;
 
 use std::fs::{self, File};

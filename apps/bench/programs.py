@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from workloads import DATA, ROOT
 
-BENCH = ROOT / "bench"
+BENCH = ROOT / "apps" / "bench"
 INPUTS = DATA / "programs"
 PYTHON = INPUTS / "venv" / "bin" / "python"
 

@@ -1,7 +1,7 @@
 .PHONY: deb soak
 
 deb: build
-	packaging/build-deb
+	scripts/packaging/build-deb
 
 # The hosts of these tests are network namespaces, which only root can make.
 soak: setup-test build

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT / "target" / "bench-data"
 DEXRUN = os.environ.get("DEXRUN", str(ROOT / "target" / "release" / "dexrun"))
 MEBIBYTE = 1 << 20
