@@ -72,7 +72,7 @@ pub(crate) struct Burst {
 }
 
 impl Burst {
-    /// Gives the spin for the spell of service that begins.
+    /// Gives the spin for the period of service that begins.
     pub fn begin_service(&mut self, now: Instant, options: &Options) -> Duration {
         let was_short = self.rests_since.is_some_and(|since| now - since < options.service_spin + WAKE_TIME);
         self.short_rests = if was_short { self.short_rests.saturating_add(1) } else { 0 };
@@ -88,7 +88,7 @@ impl Burst {
     }
 }
 
-/// One thread's spell of polling.
+/// One thread's period of polling.
 pub(crate) struct Pace<'a> {
     options: &'a Options,
     allowance: &'a Allowance,

@@ -40,7 +40,7 @@ impl Memory {
                 self.restore_code(shard, |page| pages.contains(page));
             }
             if action.gains() {
-                self.note_news();
+                self.note_acquire();
             }
             match action {
                 Action::Load { to, data } if to == self.node => own_loads.push(data),

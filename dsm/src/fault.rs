@@ -44,12 +44,12 @@ pub enum Fault {
 pub struct Resolved {
     /// Run one instruction only, then call [`Memory::retire`].
     pub single_step: bool,
-    pub nature: Nature,
+    pub kind: FaultKind,
 }
 
 /// What a fault says about whether the thread is in the right place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Nature {
+pub enum FaultKind {
     /// Nothing: one node would have had it too, or it is the price of memory that does not fit on one.
     #[default]
     Local,
@@ -118,7 +118,7 @@ impl Memory {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
         let pages_in = self.counters.pages_in.load(Relaxed);
-        let nature = loop {
+        let kind = loop {
             self.await_room();
             let map = self.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
@@ -153,11 +153,11 @@ impl Memory {
                     prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances)
                 }
             };
-            let nature = match shard.history.was_lost(page) {
-                _ if !self.has_room() && !shard.history.is_contested(page) => Nature::Local,
-                false if want.along != page.mask() => Nature::Load,
-                false => Nature::FirstNeed,
-                true => Nature::Return,
+            let kind = match shard.history.was_lost(page) {
+                _ if !self.has_room() && !shard.history.is_contested(page) => FaultKind::Local,
+                false if want.along != page.mask() => FaultKind::Load,
+                false => FaultKind::FirstNeed,
+                true => FaultKind::Return,
             };
             drop(shard);
             if access == Access::Write && window.end - window.start >= crate::CHUNK_PAGES {
@@ -176,16 +176,16 @@ impl Memory {
             }
             drop(map);
             match self.await_outcome(faulter) {
-                Outcome::Ready if nature == Nature::Return => break nature,
-                Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break Nature::Local,
-                Outcome::Ready => break nature,
+                Outcome::Ready if kind == FaultKind::Return => break kind,
+                Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break FaultKind::Local,
+                Outcome::Ready => break kind,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         };
         let lease = faulter.progress.obtain(faulted, self.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
-        Ok(Resolved { single_step: faulter.progress.is_stuck(), nature })
+        Ok(Resolved { single_step: faulter.progress.is_stuck(), kind })
     }
 
     /// The step that [`Resolved::single_step`] asked for is done.

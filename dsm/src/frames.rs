@@ -16,7 +16,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
-use crate::mapping::legacy::Legacy;
+use crate::mapping::forked_memory::ForkedMemory;
 use crate::space::Protection;
 
 const HUGE_PAGE_MODE: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
@@ -92,9 +92,13 @@ impl Frames {
     }
 
     /// Takes over the guest range that a fork has left.
-    pub fn inherit(lowest_descriptor: RawFd, legacy: &Legacy) -> Result<Self, SetupError> {
-        let frames = Self { must_protect_copies: legacy.must_protect_copies, ..Self::open(lowest_descriptor)? };
-        legacy.reserved().iter().try_for_each(|part| frames.register(part)).map_err(SetupError::NoAddressSpace)?;
+    pub fn inherit(lowest_descriptor: RawFd, forked_memory: &ForkedMemory) -> Result<Self, SetupError> {
+        let frames = Self { must_protect_copies: forked_memory.must_protect_copies, ..Self::open(lowest_descriptor)? };
+        forked_memory
+            .reserved()
+            .iter()
+            .try_for_each(|part| frames.register(part))
+            .map_err(SetupError::NoAddressSpace)?;
         Ok(frames)
     }
 

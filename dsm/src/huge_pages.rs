@@ -76,7 +76,7 @@ impl Memory {
             return false;
         }
         let (mut backoff, started) = (self.huge_page_backoff.lock(), Instant::now());
-        self.note_news();
+        self.note_acquire();
         if backoff.skips(block) || !self.must("map a huge page", self.frames.zero_huge(block)) {
             return false;
         }

@@ -37,15 +37,15 @@ pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
-pub use fault::{Attempt, Fault, Faulter, Nature, Resolved};
+pub use fault::{Attempt, Fault, FaultKind, Faulter, Resolved};
 pub use frames::{Frames, SetupError};
 pub use hot_words::{Delegated, Operation, Update};
 pub use link::Link;
 pub use mapping::Change;
 pub use mapping::file_view::{FileIdentity, FileView, Inode};
 pub use mapping::fork::Snapshot;
+pub use mapping::forked_memory::ForkedMemory;
 pub use mapping::frozen::{Frozen, Presence};
-pub use mapping::legacy::Legacy;
 pub use memory::{Memory, Usage};
 pub use pool::Share;
 pub use shards::Sharding;

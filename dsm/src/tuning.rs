@@ -30,9 +30,9 @@ pub const DENSE_ACCESS_WITHIN: Duration = Duration::from_micros(12);
 pub const MOST_DENSITY: u32 = 12;
 /// After this many copies in which the holder has changed nothing, it has no more use for the page.
 pub const MOST_QUIET_REPLIES: u32 = 8;
-/// The pause after a spell of delegation that did not pay.
-pub const SHORTEST_BAR: Duration = Duration::from_millis(2);
-pub const LONGEST_BAR: Duration = Duration::from_millis(500);
+/// The pause after a period of delegation that did not pay.
+pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(2);
+pub const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 
 /// Code and constants are used in clusters, and a read-only copy too many harms nobody.
 pub const FILE_CLUSTER_PAGES: u64 = 16;

@@ -6,7 +6,7 @@ use dex_comm::NodeId;
 
 use crate::{FutexAddr, Message, Ticket};
 
-/// News about a request made on this node.
+/// The outcome of a request made on this node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Outcome {
     /// The waiter is in the queue: now read the word, then sleep or withdraw.

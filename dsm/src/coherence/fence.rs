@@ -33,7 +33,7 @@ pub struct Holding {
     pub saved: PageMask,
 }
 
-/// News for a home: `holder` has these pages.
+/// For a home: `holder` has these pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Adoption {
     pub holder: NodeId,

@@ -95,7 +95,7 @@ impl<W> Action<W> {
         }
     }
 
-    /// Whether it gives this node a right to a page, which is news for [`Staleness`].
+    /// Whether it gives this node a right to a page, which is an acquire for [`Staleness`].
     pub fn gains(&self) -> bool {
         matches!(self, Self::Install { .. } | Self::Zero { .. } | Self::Unprotect(_))
     }

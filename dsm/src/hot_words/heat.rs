@@ -10,12 +10,12 @@ use dex_comm::NodeId;
 use crate::address::PageNumber;
 use crate::coherence::Time;
 use crate::tuning::{
-    FAULTS_OF_A_FIGHT, FIGHT_WITHIN, LONGEST_BAR, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES, SHORTEST_BAR,
-    SHORTEST_STALENESS, WATCHED_PAGES,
+    FAULTS_OF_A_FIGHT, FIGHT_WITHIN, LONGEST_BACKOFF, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES,
+    SHORTEST_BACKOFF, SHORTEST_STALENESS, WATCHED_PAGES,
 };
 
-/// A spell during which accesses are sent.
-struct Spell {
+/// A period during which accesses are sent.
+struct Period {
     since: Time,
     /// Rises with accesses that follow each other at once, and falls with the others.
     density: u32,
@@ -29,9 +29,9 @@ struct Heat {
     last_event: Time,
     /// In a row, each soon after the one before.
     faults: u32,
-    spell: Option<Spell>,
-    barred_until: Time,
-    bar: Time,
+    period: Option<Period>,
+    backoff_until: Time,
+    backoff: Time,
 }
 
 /// What one access that was sent has shown.
@@ -60,7 +60,8 @@ impl HotPages {
             heat.taker = taker;
             return;
         }
-        let fresh = Heat { page, taker, last_event: now, faults: 0, spell: None, barred_until: now, bar: Time::ZERO };
+        let fresh =
+            Heat { page, taker, last_event: now, faults: 0, period: None, backoff_until: now, backoff: Time::ZERO };
         if self.0.len() < WATCHED_PAGES {
             self.0.push(fresh);
         } else if let Some(coldest) = self.0.iter_mut().min_by_key(|heat| (heat.faults > 0, heat.last_event)) {
@@ -73,50 +74,51 @@ impl HotPages {
         self.0.iter_mut().filter(|heat| now > heat.last_event + FIGHT_WITHIN).for_each(Heat::cool);
         let heat = self.find(page)?;
         (heat.last_event, heat.faults) = (now, heat.faults.saturating_add(1));
-        (heat.faults > FAULTS_OF_A_FIGHT && now >= heat.barred_until).then(|| {
-            heat.spell.get_or_insert(Spell { since: now, density: 0, quiet_replies: 0, last_copy: Vec::new() });
+        (heat.faults > FAULTS_OF_A_FIGHT && now >= heat.backoff_until).then(|| {
+            heat.period.get_or_insert(Period { since: now, density: 0, quiet_replies: 0, last_copy: Vec::new() });
             heat.taker
         })
     }
 
     /// The page is to be fetched after all.
     pub(super) fn give_up(&mut self, now: Time, page: PageNumber) {
-        self.find(page).into_iter().for_each(|heat| heat.end_spell(now));
+        self.find(page).into_iter().for_each(|heat| heat.end_period(now));
     }
 
     /// Gives the time until which the copy may be kept, or `None` if the page should be fetched from now on.
     pub(super) fn note_reply(&mut self, now: Time, page: PageNumber, seen: Observation<'_>) -> Option<Time> {
         let heat = self.find(page)?;
-        let spell = heat.spell.as_mut()?;
+        let period = heat.period.as_mut()?;
         let word = seen.offset & !7..(seen.offset & !7) + 8;
         let mut found = seen.copy.to_vec();
         seen.overwritten.inspect(|old| found[word.clone()].copy_from_slice(&old.to_ne_bytes()));
-        let has_changed = spell.last_copy.get(word.clone()).is_some_and(|before| *before != found[word]);
-        spell.quiet_replies = if spell.last_copy == found { spell.quiet_replies + 1 } else { 0 };
-        spell.density = if seen.is_dense { spell.density + 2 } else { spell.density.saturating_sub(3) };
-        seen.copy.clone_into(&mut spell.last_copy);
+        let has_changed = period.last_copy.get(word.clone()).is_some_and(|before| *before != found[word]);
+        period.quiet_replies = if period.last_copy == found { period.quiet_replies + 1 } else { 0 };
+        period.density = if seen.is_dense { period.density + 2 } else { period.density.saturating_sub(3) };
+        seen.copy.clone_into(&mut period.last_copy);
         if has_changed && seen.overwritten.is_none()
-            || spell.density > MOST_DENSITY
-            || spell.quiet_replies > MOST_QUIET_REPLIES
+            || period.density > MOST_DENSITY
+            || period.quiet_replies > MOST_QUIET_REPLIES
         {
-            heat.end_spell(now);
+            heat.end_period(now);
             return None;
         }
-        // A thread that starts to wait for a word of the page is then delayed by less than the spell has lasted.
-        Some(now + ((now - spell.since) / 2).clamp(SHORTEST_STALENESS, LONGEST_STALENESS))
+        // A thread that starts to wait for a word of the page is then delayed by less than the period has lasted.
+        Some(now + ((now - period.since) / 2).clamp(SHORTEST_STALENESS, LONGEST_STALENESS))
     }
 }
 
 impl Heat {
     fn cool(&mut self) {
-        (self.faults, self.spell) = (0, None);
+        (self.faults, self.period) = (0, None);
     }
 
-    /// The pause doubles after a spell that was shorter than the pause before it.
-    fn end_spell(&mut self, now: Time) {
-        let lasted = self.spell.take().map_or(Time::ZERO, |spell| now.saturating_sub(spell.since));
-        self.bar = if lasted > self.bar { self.bar / 4 } else { self.bar * 2 }.clamp(SHORTEST_BAR, LONGEST_BAR);
-        self.barred_until = now + self.bar;
+    /// The pause doubles after a period that was shorter than the pause before it.
+    fn end_period(&mut self, now: Time) {
+        let lasted = self.period.take().map_or(Time::ZERO, |period| now.saturating_sub(period.since));
+        self.backoff = if lasted > self.backoff { self.backoff / 4 } else { self.backoff * 2 }
+            .clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF);
+        self.backoff_until = now + self.backoff;
     }
 }
 

@@ -58,8 +58,8 @@ pub enum Delegated {
 #[derive(Default)]
 pub(crate) struct StaleCopy {
     state: Mutex<Staleness>,
-    /// Spares most news the lock.
-    awaits_news: AtomicBool,
+    /// Spares most acquires the lock.
+    awaits_acquire: AtomicBool,
 }
 
 pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
@@ -170,21 +170,21 @@ impl Memory {
     /// For a message through which a thread can learn of another node's work, before the message takes effect.
     pub fn observe(&self, sent: Stamp) {
         TIME_BASE.observe(sent);
-        self.note_news();
+        self.note_acquire();
     }
 
     /// The same for anything else that can tell a thread so.
-    pub fn note_news(&self) {
-        if self.stale_copy.awaits_news.load(SeqCst) {
-            self.edit_staleness(|staleness| self.drop_stale_copy(staleness.handle_news()));
+    pub fn note_acquire(&self) {
+        if self.stale_copy.awaits_acquire.load(SeqCst) {
+            self.edit_staleness(|staleness| self.drop_stale_copy(staleness.handle_acquire()));
         }
     }
 
     /// Says whether there was one. Its page is fetched from now on.
     pub(crate) fn give_up_stale_copy(&self) -> bool {
         let take =
-            |staleness: &mut Staleness| staleness.handle_news().inspect(|page| self.drop_stale_copy(Some(*page)));
-        let page = self.stale_copy.awaits_news.load(SeqCst).then(|| self.edit_staleness(take)).flatten();
+            |staleness: &mut Staleness| staleness.handle_acquire().inspect(|page| self.drop_stale_copy(Some(*page)));
+        let page = self.stale_copy.awaits_acquire.load(SeqCst).then(|| self.edit_staleness(take)).flatten();
         page.inspect(|page| self.shard(page.chunk()).lock().hot_pages.give_up(self.now(), *page)).is_some()
     }
 
@@ -199,7 +199,7 @@ impl Memory {
     fn edit_staleness<T>(&self, edit: impl FnOnce(&mut Staleness) -> T) -> T {
         let mut staleness = self.stale_copy.state.lock();
         let result = edit(&mut staleness);
-        self.stale_copy.awaits_news.store(!staleness.is_idle(), SeqCst);
+        self.stale_copy.awaits_acquire.store(!staleness.is_idle(), SeqCst);
         result
     }
 

@@ -36,7 +36,7 @@ impl Change<'_> {
         fence.close();
         // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
         let map = self.memory.map.write();
-        self.memory.note_news();
+        self.memory.note_acquire();
         self.memory.clear_breakpoints_in(&GUEST_PAGES);
         Ok(fork(&self.plan(&map)))
     }

@@ -26,7 +26,7 @@ pub(crate) enum Edit {
 
 impl Memory {
     pub(crate) fn apply(&self, map: &mut Map, edit: &Edit) -> Result<(), Errno> {
-        self.note_news();
+        self.note_acquire();
         if self.node == ORIGIN {
             tracing::edit(map, edit);
         }

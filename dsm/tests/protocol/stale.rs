@@ -31,8 +31,8 @@ type Outcome = Vec<Vec<bool>>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Bug {
-    GainIsNoNews,
-    DelegationIsNoNews,
+    GainIsNoAcquire,
+    DelegationIsNoAcquire,
     LateCopyIsMapped,
 }
 
@@ -80,8 +80,8 @@ struct Litmus {
 }
 
 impl Node {
-    fn note_news(&mut self) {
-        assert_eq!(self.staleness.handle_news(), self.copy.take().map(|(page, _)| page));
+    fn note_acquire(&mut self) {
+        assert_eq!(self.staleness.handle_acquire(), self.copy.take().map(|(page, _)| page));
     }
 
     fn retire(&mut self, loaded: Option<bool>) {
@@ -122,8 +122,8 @@ impl Litmus {
                     world.access(holder, page, access);
                 }
                 node.phase = Phase::Answered(ticket, is_served.then(|| world.written.contains(&page)));
-                if self.bug != Some(Bug::DelegationIsNoNews) {
-                    nodes[holder.index()].note_news();
+                if self.bug != Some(Bug::DelegationIsNoAcquire) {
+                    nodes[holder.index()].note_acquire();
                 }
             }
             Phase::Answered(mut ticket, value) => {
@@ -214,9 +214,9 @@ impl Model for Litmus {
         }
         for node in std::mem::replace(&mut next.world.gainers, NodeSet::EMPTY)
             .iter()
-            .filter(|_| self.bug != Some(Bug::GainIsNoNews))
+            .filter(|_| self.bug != Some(Bug::GainIsNoAcquire))
         {
-            next.nodes[node.index()].note_news();
+            next.nodes[node.index()].note_acquire();
         }
         next.world.network.sort();
         if self.is_finished(&next) {
@@ -275,7 +275,7 @@ fn stale_copies_give_only_the_outcomes_of_some_interleaving() {
 
 #[test]
 fn planted_bugs_are_found() {
-    for bug in [Bug::GainIsNoNews, Bug::DelegationIsNoNews, Bug::LateCopyIsMapped] {
+    for bug in [Bug::GainIsNoAcquire, Bug::DelegationIsNoAcquire, Bug::LateCopyIsMapped] {
         assert!(PROGRAMS.iter().any(|threads| !is_sequentially_consistent(threads, Some(bug))), "{bug:?}");
     }
 }

@@ -105,8 +105,8 @@ impl Balancer {
         let mut others = self.loads();
         self.profiles(cluster).for_each(|thread| others[thread.node.index()] -= thread.demand);
         let rank = |node: &NodeId| {
-            let barred = self.profiles(cluster).filter(|thread| !thread.allowed.contains(*node)).count();
-            (barred, (others[node.index()].round() - self.cores(*node)) as i64, *node)
+            let excluded = self.profiles(cluster).filter(|thread| !thread.allowed.contains(*node)).count();
+            (excluded, (others[node.index()].round() - self.cores(*node)) as i64, *node)
         };
         self.nodes_of(cluster).iter().min_by_key(rank).expect("a cluster has a thread")
     }

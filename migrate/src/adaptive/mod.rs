@@ -149,7 +149,7 @@ impl Balancer {
             self.slots[slot].group = None;
         }
         if self.phase != Phase::Spread {
-            self.budget.pardon();
+            self.budget.write_off_debt();
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
         self.slots[slot].thread =

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::account::Account;
 use super::tuning::{
-    EARLY_INVESTMENT_SHARE, EARLY_TIME, FIRST_INVESTMENT, FIRST_TRIAL_BUDGET, LONGEST_PAUSE, PARDONS, REINVESTED_SHARE,
-    SHORTEST_PAUSE, SMALLEST_WARMING_LOSS, TRIAL_SHARE,
+    EARLY_INVESTMENT_SHARE, EARLY_TIME, FIRST_INVESTMENT, FIRST_TRIAL_BUDGET, LONGEST_PAUSE, REINVESTED_SHARE,
+    SHORTEST_PAUSE, SMALLEST_WARMING_LOSS, TRIAL_SHARE, WRITE_OFFS,
 };
 
 /// Two token buckets of time that trials may lose, filled as the program runs.
@@ -19,8 +19,8 @@ pub struct TrialBudget {
     /// What the last trial took from the balance, and so what the next is expected to.
     last_cost: f64,
     /// The last trial was of another phase of the program, so the next need not wait until it is paid for.
-    is_pardoned: bool,
-    pardons_left: u32,
+    is_written_off: bool,
+    write_offs_left: u32,
     /// Most of the last trial's cost was investment.
     was_investment: bool,
 }
@@ -33,8 +33,8 @@ impl TrialBudget {
             investment: FIRST_INVESTMENT * investment_scale,
             investment_scale,
             last_cost: 0.0,
-            is_pardoned: false,
-            pardons_left: PARDONS,
+            is_written_off: false,
+            write_offs_left: WRITE_OFFS,
             was_investment: false,
         }
     }
@@ -58,11 +58,11 @@ impl TrialBudget {
         let invested = account.invested().min(self.investment.max(0.0));
         self.investment -= invested;
         self.balance += REINVESTED_SHARE * account.profit();
-        (self.last_cost, self.was_investment, self.is_pardoned) = (0.0, false, false);
+        (self.last_cost, self.was_investment, self.is_written_off) = (0.0, false, false);
         self.charge(account.cost() - invested);
         // Threads first part because they start, mostly in a phase that says little about the rest of the run.
-        if self.pardons_left == PARDONS {
-            self.pardon();
+        if self.write_offs_left == WRITE_OFFS {
+            self.write_off_debt();
         }
         self.was_investment = invested > account.cost() / 2.0;
     }
@@ -71,17 +71,17 @@ impl TrialBudget {
     pub fn charge(&mut self, cost: f64) {
         if self.was_investment {
             self.investment -= cost;
-        } else if !self.is_pardoned {
+        } else if !self.is_written_off {
             self.balance -= cost;
             self.last_cost += cost;
         }
     }
 
     /// The program seems to have begun another phase.
-    pub fn pardon(&mut self) {
-        if self.pardons_left > 0 && !self.is_pardoned {
+    pub fn write_off_debt(&mut self) {
+        if self.write_offs_left > 0 && !self.is_written_off {
             (self.balance, self.last_cost) = (self.balance.max(0.0), self.last_cost.min(FIRST_TRIAL_BUDGET / 2.0));
-            (self.is_pardoned, self.pardons_left) = (true, self.pardons_left - 1);
+            (self.is_written_off, self.write_offs_left) = (true, self.write_offs_left - 1);
         }
     }
 }

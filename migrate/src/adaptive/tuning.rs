@@ -20,7 +20,7 @@ pub const TRIAL_SHARE: f64 = 0.015;
 /// A program may spend this much before it has earned any, or a short one would never be tried twice.
 pub const FIRST_TRIAL_BUDGET: f64 = 0.015;
 /// Debts are cancelled this many times: after the first trial, and when gathered threads are joined by new ones.
-pub const PARDONS: u32 = 3;
+pub const WRITE_OFFS: u32 = 3;
 /// What a trial may lose while its threads fetch their pages, even with nothing in the budget.
 pub const SMALLEST_WARMING_LOSS: f64 = 0.015;
 /// Threads that would gain if they had their pages may lose more while they fetch them. Programs make most of their data

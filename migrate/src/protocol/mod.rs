@@ -3,8 +3,8 @@
 //! The origin has a [`Tracker`] for each thread, and every other node has its [`Residents`]. A thread that leaves a
 //! node goes to the origin, whose tracker says where it goes on to. The origin therefore always knows the last node
 //! that a thread was sent to, and sends it a **notice** there when it has a signal or a new placement. A notice carries
-//! nothing: it makes the thread call the origin, and the answer has the news. A notice that misses a thread that has
-//! just left is dropped, since the thread passes through the origin and is given the same news there.
+//! nothing: it makes the thread call the origin, and the answer has the change. A notice that misses a thread that has
+//! just left is dropped, since the thread passes through the origin and is given the same orders there.
 //!
 //! The shell must send threads and notices to each node in the order in which the machines ask for them. Calls and
 //! their answers may overtake either. A thread must clear a notice before it makes the call that the notice asks for.

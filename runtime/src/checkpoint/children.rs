@@ -4,7 +4,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 use nix::unistd::Pid;
 
-use super::{Result, obstacle};
+use super::{Result, checkpoint_error};
 
 /// It leaves out the supervisor of a process 1, whose end sends no signal.
 fn is_waitable(id: Id<'_>) -> bool {
@@ -31,7 +31,7 @@ pub(super) fn all() -> Vec<i32> {
 pub(super) fn require_none(foreign: &[i32]) -> Result<()> {
     let Some(child) = all().into_iter().find(|child| !foreign.contains(child)) else { return Ok(()) };
     let name = std::fs::read(format!("/proc/{child}/comm")).unwrap_or_default();
-    Err(obstacle!("the program has a child process, {:?}", String::from_utf8_lossy(name.trim_ascii_end())))
+    Err(checkpoint_error!("the program has a child process, {:?}", String::from_utf8_lossy(name.trim_ascii_end())))
 }
 
 /// A program that goes back to a checkpoint will start them again. Their own children end with them.

@@ -15,7 +15,7 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::Mode;
 use parking_lot::Mutex;
 
-use super::{Plan, Result, obstacle, unnamed};
+use super::{Plan, Result, checkpoint_error, unnamed};
 use crate::origin::{Home, Reply, Request, UndoLink};
 
 /// An input up to this size is known by its contents, and so may be copied or touched. A larger one goes by its time.
@@ -171,7 +171,7 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
         let path = plan.home.expand(path);
         let file = match (undo.former(&path), role) {
             (Err(_), Role::PastInput) | (_, Role::MappedOutput) => continue,
-            (Err(error), _) => return Err(obstacle!("the program needs {path:?}: {error}; put it back")),
+            (Err(error), _) => return Err(checkpoint_error!("the program needs {path:?}: {error}; put it back")),
             (Ok(file), _) => file,
         };
         let is_same_output = || {
@@ -186,10 +186,12 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
         match role {
             Role::PastInput if plan.rollback.is_some() => {}
             Role::PastInput | Role::Input if is_unchanged(&file, saved) => {}
-            Role::PastInput | Role::Input => return Err(obstacle!("{path:?} has changed; put it back as it was")),
+            Role::PastInput | Role::Input => {
+                return Err(checkpoint_error!("{path:?} has changed; put it back as it was"));
+            }
             _ if is_same_output() || plan.schedule.sets_back_anyway && file.stamp.size >= saved.size => {}
             _ => {
-                return Err(obstacle!(
+                return Err(checkpoint_error!(
                     "somebody else has changed {path:?}, which the program has open; nothing has been changed; put it back as \
                      it was, or give --set-back-anyway to go on with it as it is, or remove the folder's files \
                      dexrun-checkpoint.* to start afresh"
@@ -217,7 +219,7 @@ pub(super) fn open_as_before(path: &Path, flags: i32) -> Result<File> {
     let flags = flags & !(libc::O_CREAT | libc::O_EXCL | libc::O_TRUNC | libc::O_NOFOLLOW | libc::O_TMPFILE);
     let flags = OFlag::from_bits_retain(flags | libc::O_CLOEXEC | libc::O_NOCTTY);
     let opened = open_despite_mode(path, || Ok(nix::fcntl::open(path, flags, Mode::empty())?));
-    opened.map(File::from).map_err(|error| obstacle!("cannot open {path:?} again: {error}"))
+    opened.map(File::from).map_err(|error| checkpoint_error!("cannot open {path:?} again: {error}"))
 }
 
 /// Makes the unnamed files, and gives those that are mapped whole their sizes.

@@ -9,7 +9,7 @@ use dex_checkpoint::undo::{FormerFile, SetBack};
 use dex_checkpoint::{Change, Entry};
 
 use super::files::{has_same_tail, is_unchanged};
-use super::{Result, obstacle};
+use super::{Result, checkpoint_error};
 use crate::host::say;
 use crate::origin::{Home, Streams};
 
@@ -20,7 +20,7 @@ pub(super) fn check(saved: &Checkpoint, home: &Home, journal: &[Entry], override
         let (path, change) = (home.expand(short), journal.iter().find(|it| it.path == *short).map(|it| it.change));
         let file = match (FormerFile::as_it_is(&path), role) {
             (Err(_), Role::PastInput) | (_, Role::MappedOutput) => continue,
-            (Err(error), _) => return Err(obstacle!("the program needs {path:?}: {error}; put it back")),
+            (Err(error), _) => return Err(checkpoint_error!("the program needs {path:?}: {error}; put it back")),
             (Ok(file), _) => file,
         };
         let is_long_enough = file.stamp.size >= fingerprint.size;
@@ -30,14 +30,18 @@ pub(super) fn check(saved: &Checkpoint, home: &Home, journal: &[Entry], override
                 if matches!(change, Some(Change::Opened(_))) && is_long_enough && has_same_tail(&file, fingerprint) => {
             }
             Role::PastInput | Role::Input if is_unchanged(&file, fingerprint) => {}
-            Role::PastInput | Role::Input => return Err(obstacle!("{path:?} has changed; put it back as it was")),
+            Role::PastInput | Role::Input => {
+                return Err(checkpoint_error!("{path:?} has changed; put it back as it was"));
+            }
             _ if !is_long_enough => {
                 let size = fingerprint.size;
-                return Err(obstacle!("{path:?} no longer has the {size} bytes that the program wrote; put it back"));
+                return Err(checkpoint_error!(
+                    "{path:?} no longer has the {size} bytes that the program wrote; put it back"
+                ));
             }
             _ if overrides || has_same_tail(&file, fingerprint) => {}
             _ => {
-                return Err(obstacle!(
+                return Err(checkpoint_error!(
                     "{path:?} has been overwritten since, and a checkpoint of format 1 lacks its old bytes; \
                      put it back, or give --set-back-anyway to go on with it as it is"
                 ));

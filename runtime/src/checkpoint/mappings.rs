@@ -15,7 +15,7 @@ use rangemap::RangeSet;
 
 use super::files::{FileTable, Restored, open_as_before};
 use super::threads::{restore_policy, save_policy};
-use super::{Result, obstacle, unnamed};
+use super::{Result, checkpoint_error, unnamed};
 use crate::host::{SigSet, set_host_mask};
 use crate::node::GuestMemory;
 use crate::origin::DescriptorTable;
@@ -80,7 +80,7 @@ pub(super) fn save(
         });
     }
     if !may_be_swapped && may_have_swapped_pages() {
-        return Err(obstacle!("some of the program's memory was being swapped out"));
+        return Err(checkpoint_error!("some of the program's memory was being swapped out"));
     }
     Ok((mappings, wanted))
 }
@@ -105,7 +105,7 @@ fn save_backing(
     let may_write = is_shared && frozen.may_write(range);
     let identity = match memory.current_identity(backing.file) {
         Some(identity) if identity.is_segment() => {
-            return Err(obstacle!("the program has attached System V shared memory"));
+            return Err(checkpoint_error!("the program has attached System V shared memory"));
         }
         Some(identity) => identity,
         None if backing.sharing == Sharing::WriteBack => return Ok((Backing::SharedZeros, None)),
@@ -215,8 +215,9 @@ pub(super) fn restore(
                     runs = &[];
                 }
                 let file = files[index as usize].open(if may_write { libc::O_RDWR } else { libc::O_RDONLY })?;
-                let identity =
-                    descriptors.identify(file.as_raw_fd()).map_err(|_| obstacle!("cannot examine a mapped file"))?;
+                let identity = descriptors
+                    .identify(file.as_raw_fd())
+                    .map_err(|_| checkpoint_error!("cannot examine a mapped file"))?;
                 Some(FileView::open(file.as_raw_fd(), identity, first_page, range.end - range.start, 0, is_shared)?)
             }
         };
@@ -260,7 +261,7 @@ fn load(guest: &mut GuestMemory, run: &Run, mut bytes: &[u8], needs_zeros: bool)
         if needs_zeros || part[0].slot != 0 {
             guest
                 .write(page.addr(), contents)
-                .map_err(|_| obstacle!("the page at {:?} has no file behind it", page.addr()))?;
+                .map_err(|_| checkpoint_error!("the page at {:?} has no file behind it", page.addr()))?;
         }
         page = page + part.len() as u64;
     }

@@ -33,24 +33,24 @@ pub const SUSPENDED: i32 = 75;
 
 /// Why a checkpoint cannot be taken or resumed, in words for the user.
 #[derive(Debug)]
-pub struct Obstacle(String);
+pub struct CheckpointError(String);
 
-type Result<T> = std::result::Result<T, Obstacle>;
+type Result<T> = std::result::Result<T, CheckpointError>;
 
-impl<E: std::error::Error> From<E> for Obstacle {
+impl<E: std::error::Error> From<E> for CheckpointError {
     fn from(error: E) -> Self {
         Self(error.to_string())
     }
 }
 
-impl std::fmt::Display for Obstacle {
+impl std::fmt::Display for CheckpointError {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(&self.0)
     }
 }
 
-macro_rules! obstacle {
-    ($($text:tt)*) => { $crate::checkpoint::Obstacle(format!($($text)*)) };
+macro_rules! checkpoint_error {
+    ($($text:tt)*) => { $crate::checkpoint::CheckpointError(format!($($text)*)) };
 }
 
-use obstacle;
+use checkpoint_error;

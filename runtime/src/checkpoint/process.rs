@@ -9,7 +9,7 @@ use dex_dsm::GuestAddr;
 use nix::sys::stat::{Mode, umask};
 
 use super::timers::Timers;
-use super::{Result, clocks, obstacle, threads};
+use super::{Result, checkpoint_error, clocks, threads};
 use crate::host::{Disposition, LAST_SIGNAL, MappingLimits, SigAction, SigInfo, SigSet};
 use crate::origin::{Home, Image, Preload, Process, StackLayout};
 
@@ -47,13 +47,14 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
 /// All threads have stopped.
 pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[SigInfo]) -> Result<format::Process> {
     let (image, bounds) = (&process.image, |range: &Range<GuestAddr>| (range.start.0, range.end.0));
-    let folder = std::env::current_dir().map_err(|_| obstacle!("the program's working folder has been removed"))?;
+    let folder =
+        std::env::current_dir().map_err(|_| checkpoint_error!("the program's working folder has been removed"))?;
     // SAFETY: the call takes no pointer.
     let exists = |set: &i32| unsafe { libc::semctl(*set, 0, libc::GETVAL) } >= 0;
     if let Some(set) =
         process.checkpointing.and_then(|it| it.history.adjusted_semaphore_sets().into_iter().find(exists))
     {
-        return Err(obstacle!("the program holds a semaphore of the System V set {set} with SEM_UNDO"));
+        return Err(checkpoint_error!("the program holds a semaphore of the System V set {set} with SEM_UNDO"));
     }
     let mask = umask(Mode::S_IRWXG | Mode::S_IRWXO);
     umask(mask);
@@ -104,7 +105,7 @@ pub(super) fn image(saved: &Layout, home: &Home) -> Image {
 pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home) -> Result<()> {
     let folder = home.expand(&saved.folder);
     std::env::set_current_dir(&folder)
-        .map_err(|error| obstacle!("cannot enter the program's folder {folder:?}: {error}"))?;
+        .map_err(|error| checkpoint_error!("cannot enter the program's folder {folder:?}: {error}"))?;
     umask(Mode::from_bits_truncate(saved.umask));
     *process.program_break.lock() = GuestAddr(saved.layout.heap.1);
     *process.unclocked_cpu.lock() = Duration::from_nanos(saved.cpu_time).saturating_sub(process.cpu_usage().total);

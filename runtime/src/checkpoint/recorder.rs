@@ -17,7 +17,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Plan, obstacle, streams};
+use super::{Plan, checkpoint_error, streams};
 use crate::cluster::Supervisor;
 use crate::host::{
     close_all_but, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram, say,
@@ -32,7 +32,7 @@ const TIME_ALERT: Duration = Duration::from_micros(100);
 const TIME_BETWEEN_SYNCS: Duration = Duration::from_secs(1);
 /// For digests, while the program waits to end.
 const TIME_TO_FINISH: Duration = Duration::from_secs(1);
-const DOOR: u64 = 0;
+const CONTROL_SOCKET: u64 = 0;
 
 struct Client {
     connection: File,
@@ -47,7 +47,7 @@ struct Server {
     never_set_back: Vec<Inode>,
     events: Epoll,
     /// Until no process has its other end.
-    door: Option<File>,
+    control_socket: Option<File>,
     clients: HashMap<u64, Client>,
     last_client: u64,
     /// Requests that have yet to be answered, oldest first.
@@ -74,10 +74,11 @@ pub fn start_recorder(
     Stamps::map(&folder.stamps)?.header().forget_the_last_run();
 
     let never_set_back = streams.iter().filter(|stream| !stream.is_rewound).map(|stream| stream.inode).collect();
-    let door = start(plan, folder, never_set_back, window)
-        .map_err(|error| obstacle!("cannot start the process that keeps the undo log ({error}); raise `ulimit -u`"))?;
+    let control_socket = start(plan, folder, never_set_back, window).map_err(|error| {
+        checkpoint_error!("cannot start the process that keeps the undo log ({error}); raise `ulimit -u`")
+    })?;
     Ok(UndoAccess {
-        door,
+        control_socket,
         stamps: folder.stamps.try_clone()?,
         output: output.map(|it| it.0),
         kept_streams,
@@ -85,9 +86,9 @@ pub fn start_recorder(
     })
 }
 
-/// Gives the door.
+/// Gives the control socket.
 fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &DescriptorWindow) -> io::Result<File> {
-    let ((door, inside), folder) = (datagram_pair()?, folder.for_recorder()?);
+    let ((control_socket, inside), folder) = (datagram_pair()?, folder.for_recorder()?);
     Supervisor::detached(window, &[], |to_origin| {
         drop(to_origin);
         set_process_name(c"dexrun-undo");
@@ -101,13 +102,13 @@ fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &Desc
             say(format_args!("cannot keep the undo log: {error}"));
         }
     })?;
-    Ok(door)
+    Ok(control_socket)
 }
 
 impl Server {
-    fn new(plan: &Plan, folder: Folder, never_set_back: Vec<Inode>, door: File) -> io::Result<Self> {
+    fn new(plan: &Plan, folder: Folder, never_set_back: Vec<Inode>, control_socket: File) -> io::Result<Self> {
         let (events, (syncer, unsynced)) = (Epoll::new(EpollCreateFlags::empty())?, sync_channel::<Vec<File>>(1));
-        events.add(&door, EpollEvent::new(EpollFlags::EPOLLIN, DOOR))?;
+        events.add(&control_socket, EpollEvent::new(EpollFlags::EPOLLIN, CONTROL_SOCKET))?;
         // A file that cannot be synced now is no worse off than before.
         spawn("dexrun-syncer", move || unsynced.into_iter().flatten().for_each(|file| _ = file.sync_data()));
         Ok(Self {
@@ -115,9 +116,9 @@ impl Server {
             command: plan.command_checksum(),
             never_set_back,
             events,
-            door: Some(door),
+            control_socket: Some(control_socket),
             clients: HashMap::new(),
-            last_client: DOOR,
+            last_client: CONTROL_SOCKET,
             waiting: VecDeque::new(),
             syncer,
             is_over: false,
@@ -153,7 +154,7 @@ impl Server {
                 let members = self.clients.values().filter(|client| self.is_member(client));
                 members.for_each(|client| _ = kill(Pid::from_raw(client.hello.pid), Signal::SIGKILL));
             }
-            if !self.has_members() && (self.door.is_none() || self.is_dismissed()) {
+            if !self.has_members() && (self.control_socket.is_none() || self.is_dismissed()) {
                 self.finish(Duration::MAX);
             }
         }
@@ -190,16 +191,16 @@ impl Server {
         };
         for event in &events[..count] {
             match event.data() {
-                DOOR => self.answer_door()?,
+                CONTROL_SOCKET => self.accept_client()?,
                 client => self.hear(client),
             }
         }
         Ok(count > 0)
     }
 
-    fn answer_door(&mut self) -> io::Result<()> {
-        let Some((bytes, mut descriptors)) = self.door.as_ref().and_then(receive_bytes) else {
-            self.door = None;
+    fn accept_client(&mut self) -> io::Result<()> {
+        let Some((bytes, mut descriptors)) = self.control_socket.as_ref().and_then(receive_bytes) else {
+            self.control_socket = None;
             return Ok(());
         };
         match descriptors.pop().map(File::from).zip(decode_datagram(&bytes)) {
@@ -269,7 +270,7 @@ impl Server {
 
     fn bid_farewell(&mut self, key: u64) {
         let connection = self.part_with(key);
-        if self.door.is_none() && !self.has_members() {
+        if self.control_socket.is_none() && !self.has_members() {
             self.finish(TIME_TO_FINISH);
         }
         if let Some((errors, null)) = error_stream().zip(File::open("/dev/null").ok()) {

@@ -14,11 +14,11 @@ use dex_migrate::{MigrationReason, Topology};
 use super::saving::begin_log;
 use super::setting_back::SettingBack;
 use super::{
-    Plan, Result, children, clocks, descriptors, files, mappings, obstacle, process, streams, threads, timers,
+    Plan, Result, checkpoint_error, children, clocks, descriptors, files, mappings, process, streams, threads, timers,
 };
 use crate::cluster::Processor;
 use crate::host::{PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
-use crate::node::{Node, Persona};
+use crate::node::{GuestIdentity, Node};
 use crate::origin::{Checkpointing, DescriptorTable, Image, MemoryLimits, Process, StoppedThread, map_marker};
 
 /// What a user or a batch system sends, and the kernel too for a terminal.
@@ -37,7 +37,7 @@ pub fn finds_checkpoint(plan: &mut Plan) -> Result<bool> {
         }
         Some(last) if last.number > 0 => {
             let words: Vec<_> = last.command.iter().map(|word| String::from_utf8_lossy(word)).collect();
-            return Err(obstacle!(
+            return Err(checkpoint_error!(
                 "it has a checkpoint of another command, {words:?}; give that command, or another folder"
             ));
         }
@@ -72,7 +72,7 @@ impl<'a> Resumption<'a> {
         let saved = store
             .last()
             .filter(|last| last.command == plan.command)
-            .ok_or_else(|| obstacle!("it has no checkpoint"))?;
+            .ok_or_else(|| checkpoint_error!("it has no checkpoint"))?;
         check_processor(saved)?;
         let setting_back = SettingBack::plan(plan, folder, store, saved, own_streams)?;
         setting_back.check()?;
@@ -90,9 +90,9 @@ impl<'a> Resumption<'a> {
         Ok(Self { plan, checkpointing, store, saved, setting_back: Cell::new(Some(setting_back)) })
     }
 
-    pub fn persona(&self) -> Persona {
+    pub fn guest_identity(&self) -> GuestIdentity {
         let cpus: Vec<_> = self.saved.machine.cpus.iter().map(|cpus| usize::from(*cpus)).collect();
-        Persona { pid: self.saved.process.id, machine: Topology::new(&cpus) }
+        GuestIdentity { pid: self.saved.process.id, machine: Topology::new(&cpus) }
     }
 
     pub fn program_name(&self) -> CString {
@@ -113,7 +113,7 @@ impl<'a> Resumption<'a> {
         let (needed, pool) = (mappings::bytes_needed(saved), limits.pool().total);
         if needed > pool {
             let (needed, pool) = (needed.div_ceil(1 << 20), pool >> 20);
-            return Err(obstacle!(
+            return Err(checkpoint_error!(
                 "its {needed} MiB do not fit in the {pool} MiB of the nodes; add nodes or raise --node-memory"
             ));
         }
@@ -157,7 +157,8 @@ impl<'a> Resumption<'a> {
         let Checkpoint { supplement, threads: saved_threads, .. } = self.saved;
         process.set_cpu_of_children(supplement.cpu_time_of_children.map(Duration::from_nanos));
         let with_baseline = |changed: &[Setting]| [changed, &self.plan.baseline].concat();
-        apply_settings(PROCESS_SETTINGS, &with_baseline(&supplement.settings)).map_err(|line| obstacle!("{line}"))?;
+        apply_settings(PROCESS_SETTINGS, &with_baseline(&supplement.settings))
+            .map_err(|line| checkpoint_error!("{line}"))?;
         let changed: HashMap<_, _> =
             supplement.thread_settings.iter().map(|(id, changed)| (*id, &changed[..])).collect();
         let has_same_nodes = process.node.topology == process.node.machine;
@@ -196,9 +197,9 @@ fn check_processor(saved: &Checkpoint) -> Result<()> {
     let own = Processor::own();
     let missing = Vec::from_iter(saved.machine.features.iter().filter(|it| !own.features.contains(*it)).cloned());
     if !missing.is_empty() {
-        return Err(obstacle!("this processor lacks {}; resume on one like the first", missing.join(", ")));
+        return Err(checkpoint_error!("this processor lacks {}; resume on one like the first", missing.join(", ")));
     } else if !BTreeSet::from_iter(saved.machine.register_layout.iter().copied()).is_subset(&own.layout) {
-        return Err(obstacle!("this processor saves its registers differently; resume on one like the first"));
+        return Err(checkpoint_error!("this processor saves its registers differently; resume on one like the first"));
     }
     Ok(())
 }

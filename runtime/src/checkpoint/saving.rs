@@ -12,7 +12,7 @@ use dex_migrate::Chaos;
 
 use super::files::{FileTable, Fingerprints};
 use super::timers::Timers;
-use super::{Plan, Result, children, descriptors, mappings, obstacle, process, threads};
+use super::{Plan, Result, checkpoint_error, children, descriptors, mappings, process, threads};
 use crate::cluster::Processor;
 use crate::host::{
     PROCESS_SETTINGS, SigSet, await_signal, halt_if_closing, is_closing, pending_signals, read_settings, say,
@@ -114,10 +114,8 @@ impl Saver {
                     say(format_args!("took checkpoint {} in {name:?}", self.next_number));
                 }
                 (Ok(()), _) => {}
-                (Err(obstacle), Sequel::Stop) => {
-                    say(format_args!("warning: no checkpoint, so the job goes on: {obstacle}"))
-                }
-                (Err(obstacle), _) => warn_once(format!("skipped a checkpoint: {obstacle}")),
+                (Err(error), Sequel::Stop) => say(format_args!("warning: no checkpoint, so the job goes on: {error}")),
+                (Err(error), _) => warn_once(format!("skipped a checkpoint: {error}")),
             }
             self.next_number += u64::from(result.is_ok() || self.next_number == 0 || is_drill);
             if is_drill {
@@ -160,7 +158,7 @@ impl Saver {
         checkpointing.cut.begin(&process.threads);
         let stopped = checkpointing.cut.await_stop(TIME_TO_STOP);
         stopped.map_err(|tid| {
-            obstacle!("thread {} has been in a call that cannot be interrupted for {TIME_TO_STOP:?}", tid.0)
+            checkpoint_error!("thread {} has been in a call that cannot be interrupted for {TIME_TO_STOP:?}", tid.0)
         })?;
         let saved = with_own_descriptors(|| self.save(sequel));
         // It may have been saved in spite of an error.
@@ -176,7 +174,7 @@ impl Saver {
         children::require_none(&plan.foreign_children)?;
         // It would go on shutting down whenever it was resumed.
         if checkpointing.was_told_to_end() {
-            return Err(obstacle!("the program has just been told to end"));
+            return Err(checkpoint_error!("the program has just been told to end"));
         }
         let mut timers = Timers::read(process)?;
         let (mut stopped, mut pending) = checkpointing.cut.collect(plan.schedule.triggers.signals());
@@ -185,7 +183,7 @@ impl Saver {
         timers.settle(Timers::read(process)?, all_pending.map(|info| info.signal).collect());
         let impatient = IMPATIENT_SIGNALS.without(pending_signals()).without(plan.schedule.triggers.signals());
         let go_on = || match pending_signals().0 & impatient.0 != 0 || is_closing() {
-            true => Err(obstacle!("it was interrupted")),
+            true => Err(checkpoint_error!("it was interrupted")),
             false => Ok(()),
         };
 
@@ -207,7 +205,7 @@ impl Saver {
         }
         // Files that the program has finished must be as safe as the checkpoint that says so.
         if let Reply::Failed(cause) = self.undo.ask(&Request::SyncChanges) {
-            return Err(obstacle!("{cause}"));
+            return Err(checkpoint_error!("{cause}"));
         }
         let output = self.undo.output.as_ref().filter(|_| !self.undo.header().has_lost_output.load(Relaxed));
         if output.is_none() && self.undo.output.is_some() {
@@ -233,7 +231,7 @@ impl Saver {
         let written = self.store.replace(|draft| -> Result<_> {
             Ok(Checkpoint { pages: mappings::write_pages(&frozen, &wanted, draft, go_on)?, ..checkpoint })
         });
-        written.map_err(|cause| obstacle!("cannot write to {:?}: {cause}", plan.name))?;
+        written.map_err(|cause| checkpoint_error!("cannot write to {:?}: {cause}", plan.name))?;
         if sequel == Sequel::GoOn && self.next_number > 0 {
             frozen.mark_saved();
         }

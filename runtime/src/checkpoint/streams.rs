@@ -11,7 +11,7 @@ use dex_checkpoint::undo::{FormerFile, Undo};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::files::{FileTable, has_same_tail, is_unchanged, link_to};
-use super::{Result, obstacle};
+use super::{Result, checkpoint_error};
 use crate::host::say;
 use crate::origin::{Home, Stream, Streams};
 
@@ -93,7 +93,7 @@ pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home, undo: &
         |it: &SavedOutput<'_>| it.stream.is_some() && it.has_output() && !it.is_all_in(undo.former(&it.path));
     if let Some(SavedOutput { saved, path, fingerprint, .. }) = SavedOutput::all(saved, streams, home).find(is_emptied)
     {
-        return Err(obstacle!(
+        return Err(checkpoint_error!(
             "{} is {path:?}, which has lost the {} bytes that it had; put them back, or name a new file; \
              always redirect with >> and not with > (in Slurm, give --open-mode=append)",
             name(saved.number),
@@ -117,10 +117,10 @@ pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home, undo: &
                 stream.is_rewound && file.is_some_and(|file| is_unchanged(&file, saved))
             };
             if !stream.is_some_and(is_same) {
-                return Err(obstacle!("{name} is not what {path:?} was; give the same input"));
+                return Err(checkpoint_error!("{name} is not what {path:?} was; give the same input"));
             }
         } else if stream.is_none() && (traffic.bytes_read > 0 || is_open && traffic.bytes_written > 0) {
-            return Err(obstacle!("{name} is not open; redirect it as before"));
+            return Err(checkpoint_error!("{name} is not open; redirect it as before"));
         }
     }
     Ok(())
@@ -137,7 +137,7 @@ pub(super) fn skip_consumed(saved: &Descriptors, streams: &Streams) -> Result<()
         let Traffic { bytes_read, digest, .. } = *stream.traffic.lock();
         if bytes_read != traffic.bytes_read || !traffic.was_spliced && digest != traffic.digest {
             let (name, bytes) = (name(*number), traffic.bytes_read);
-            return Err(obstacle!(
+            return Err(checkpoint_error!(
                 "{name} does not begin with the {bytes} bytes that the program has read; give the same input"
             ));
         }
@@ -159,7 +159,7 @@ pub(super) fn kept_output_len(saved: &Checkpoint, is_kept: impl Fn(i32) -> bool)
 pub(super) fn replay(output: &KeptOutput, streams: &Streams) -> Result<()> {
     let write =
         |number, bytes: &[u8]| streams.numbered(number).map_or(Ok(()), |it| io::Write::write_all(&mut &it.file, bytes));
-    output.replay(write).map_err(|error| obstacle!("cannot write its output again: {error}"))
+    output.replay(write).map_err(|error| checkpoint_error!("cannot write its output again: {error}"))
 }
 
 /// The same without a copy of the output.
@@ -180,7 +180,7 @@ pub(super) fn note_repeats(saved: &Descriptors, streams: &Streams) -> Result<()>
         let (now, mut passed) = (*stream.traffic.lock(), stream.bytes_passed.lock());
         if now.bytes_read != saved.traffic.bytes_read {
             let name = name(saved.number);
-            return Err(obstacle!(
+            return Err(checkpoint_error!(
                 "the program has read from {name} since, which cannot be read twice; run the command again"
             ));
         }

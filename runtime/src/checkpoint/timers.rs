@@ -6,7 +6,7 @@ use dex_checkpoint::format::{self, Expiry, Nanos};
 use dex_dsm::host_clock;
 use nix::errno::Errno;
 
-use super::{Result, obstacle};
+use super::{Result, checkpoint_error};
 use crate::host::SigSet;
 use crate::origin::Process;
 
@@ -109,7 +109,9 @@ pub(super) fn restore(process: &'static Process, saved: &format::Process, deadli
                 // One whose thread or clock has gone could never expire.
                 let silent = [0, (libc::SIGEV_NONE as u64) << 32, 0, 0, 0, 0, 0, 0];
                 let made = process.create_timer(libc::CLOCK_MONOTONIC, Some(silent), Some(timer.id));
-                made.map_err(|_| obstacle!("cannot make the program's timers ({failure:?}); raise `ulimit -i`"))?;
+                made.map_err(|_| {
+                    checkpoint_error!("cannot make the program's timers ({failure:?}); raise `ulimit -i`")
+                })?;
             }
         }
     }

@@ -13,7 +13,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{Whence, lseek};
 
-use super::{Result, obstacle};
+use super::{Result, checkpoint_error};
 use crate::origin::Home;
 
 /// In all. Their contents are part of the checkpoint's state, which is written whole.
@@ -52,9 +52,9 @@ pub(super) fn save(
     let read = opened.and_then(|file| if is_the_kernels { read_whole(&file) } else { read_extents(&file, room) });
     let (size, extents) = read.map_err(|error| match error.kind() {
         io::ErrorKind::FileTooLarge => {
-            obstacle!("{path:?} takes the program's unnamed files past {} MiB", MOST_BYTES >> 20)
+            checkpoint_error!("{path:?} takes the program's unnamed files past {} MiB", MOST_BYTES >> 20)
         }
-        _ => obstacle!("cannot read {path:?}, which the program has open: {error}"),
+        _ => checkpoint_error!("cannot read {path:?}, which the program has open: {error}"),
     })?;
     let folder = path.parent().filter(|_| !is_the_kernels && was_on_disk(path)).map(|folder| home.shorten(folder));
     Ok(format::File::Unnamed { name: name_of(path), folder, size, extents })

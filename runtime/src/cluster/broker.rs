@@ -1,6 +1,6 @@
 //! With `--children spread` the supervisor is a broker: any process of the job may ask it for nodes of its own.
 //!
-//! All of them hold one end of a socket, the **door**. A request comes with a **session** socket, on which the answer goes
+//! All of them hold one end of a socket, the **control socket**. A request comes with a **session** socket, on which the answer goes
 //! and whose end says that the nodes are no longer needed. The supervisor stays until the program and all sessions
 //! have ended. This is the broker for one machine; [`super::startup`] has the one for several.
 
@@ -20,20 +20,20 @@ use super::Settings;
 use super::supervisor::fork_node;
 use super::wire::{self, Order, Start};
 use crate::host::{receive_datagram, send_datagram};
-use crate::origin::Ledger;
+use crate::origin::ProcessTable;
 
-/// From a process, through the door.
+/// From a process, through the control socket.
 #[derive(Encode, Decode)]
-pub enum Knock {
+pub enum BrokerRequest {
     /// `port` is where it listens, if the job has several hosts.
     Join { settings: Box<Settings>, pid: i32, port: u16 },
     /// It has lost a node, and this is the line for the user.
     Fail(String),
 }
 
-/// The answer to [`Knock::Join`]. Without one, the job is over.
+/// The answer to [`BrokerRequest::Join`]. Without one, the job is over.
 #[derive(Encode, Decode)]
-pub enum Welcome {
+pub enum BrokerReply {
     /// The description of an invitation, whose descriptors come with it.
     Local(Vec<u8>),
     Network(Box<Start>),
@@ -47,15 +47,15 @@ pub struct NodeMaker {
 }
 
 struct Broker {
-    /// The program's socket and the door, until the program has ended.
+    /// The program's socket and the control socket, until the program has ended.
     entrances: Option<[File; 2]>,
     sessions: Vec<(File, Vec<Pid>)>,
 }
 
-pub fn broker_locally(origin: File, door: File, ledger: &Ledger, maker: &NodeMaker) {
+pub fn broker_locally(origin: File, control_socket: File, process_table: &ProcessTable, maker: &NodeMaker) {
     // Not a session: the scheduler would group the nodes apart, and a yield on a shared core would not reach them.
     let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
-    let mut broker = Broker { entrances: Some([origin, door]), sessions: Vec::new() };
+    let mut broker = Broker { entrances: Some([origin, control_socket]), sessions: Vec::new() };
     while broker.entrances.is_some() || !broker.sessions.is_empty() {
         let sockets = broker.sessions.iter().map(|(session, _)| session).chain(broker.entrances.iter().flatten());
         let mut watched: Vec<_> = sockets.map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
@@ -63,13 +63,15 @@ pub fn broker_locally(origin: File, door: File, ledger: &Ledger, maker: &NodeMak
         let Some(ready) = watched.iter().position(|socket| socket.any() == Some(true)) else { continue };
         match (ready.checked_sub(broker.sessions.len()), &broker.entrances) {
             (None, _) => end(&broker.sessions.swap_remove(ready).1),
-            (Some(1), Some([origin, door])) => match receive_datagram(door) {
-                Some((Knock::Fail(line), _)) => wire::send(origin, &Order::Fail(line)),
-                Some((Knock::Join { settings, pid, .. }, session)) => broker.admit(&settings, pid, session, maker),
+            (Some(1), Some([origin, control_socket])) => match receive_datagram(control_socket) {
+                Some((BrokerRequest::Fail(line), _)) => wire::send(origin, &Order::Fail(line)),
+                Some((BrokerRequest::Join { settings, pid, .. }, session)) => {
+                    broker.admit(&settings, pid, session, maker)
+                }
                 None => {}
             },
             _ => {
-                ledger.is_over.store(true, SeqCst);
+                process_table.is_over.store(true, SeqCst);
                 broker.entrances = None;
             }
         }
@@ -85,10 +87,10 @@ impl Broker {
     fn admit(&mut self, settings: &Settings, pid: i32, mut descriptors: Vec<OwnedFd>, maker: &NodeMaker) {
         let Some(session) = descriptors.pop() else { return };
         self.sessions.push((session.into(), Vec::new()));
-        let (welcome, descriptors) =
-            self.fork_nodes(settings, pid, maker).unwrap_or_else(|cause| (Welcome::Refusal(cause), Vec::new()));
+        let (reply, descriptors) =
+            self.fork_nodes(settings, pid, maker).unwrap_or_else(|cause| (BrokerReply::Refusal(cause), Vec::new()));
         // If the process is gone, the session's end shows that.
-        self.sessions.last().inspect(|(session, _)| _ = send_datagram(session, &welcome, &descriptors));
+        self.sessions.last().inspect(|(session, _)| _ = send_datagram(session, &reply, &descriptors));
     }
 
     fn fork_nodes(
@@ -96,7 +98,7 @@ impl Broker {
         settings: &Settings,
         pid: i32,
         maker: &NodeMaker,
-    ) -> Result<(Welcome, Vec<OwnedFd>), String> {
+    ) -> Result<(BrokerReply, Vec<OwnedFd>), String> {
         let mesh = LocalMesh::new(settings.topology.nodes, settings.network.transport, (maker.options)(settings));
         let mut mesh = Some(mesh.map_err(|error| error.to_string())?);
         for id in (1..settings.topology.nodes).map(NodeId::new) {
@@ -115,6 +117,6 @@ impl Broker {
         }
         let invitation =
             mesh.expect("the parent keeps its copy").into_invitation(ORIGIN).map_err(|error| error.to_string())?;
-        Ok((Welcome::Local(invitation.description), invitation.descriptors))
+        Ok((BrokerReply::Local(invitation.description), invitation.descriptors))
     }
 }

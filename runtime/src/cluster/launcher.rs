@@ -22,9 +22,9 @@ use super::{Cluster, Starter, slurm};
 use crate::host::{SigSet, set_host_mask};
 
 /// How long a launcher's error output may lag behind the end of its standard output.
-const LAST_WORDS_TIMEOUT: Duration = Duration::from_millis(200);
-const LAST_WORDS_LINES: usize = 2;
-const LAST_WORDS_CHARACTERS: usize = 200;
+const STDERR_TAIL_TIMEOUT: Duration = Duration::from_millis(200);
+const STDERR_TAIL_LINES: usize = 2;
+const STDERR_TAIL_CHARACTERS: usize = 200;
 /// How long launchers have to end by themselves. One whose host is cut off never does.
 const DISMISSAL_TIMEOUT: Duration = Duration::from_millis(800);
 const IMAGE_PIECE_BYTES: usize = 64 << 10;
@@ -188,12 +188,12 @@ fn listen(output: &File, complaints: &Receiver<Vec<String>>, notify: impl Fn(Eve
             None => keep_last(&mut chatter, &line),
         }
     }
-    let complaints = complaints.recv_timeout(LAST_WORDS_TIMEOUT).ok().filter(|lines| !lines.is_empty());
+    let complaints = complaints.recv_timeout(STDERR_TAIL_TIMEOUT).ok().filter(|lines| !lines.is_empty());
     notify(Event::Ended(complaints.unwrap_or(chatter).join(" ")));
 }
 
 fn keep_last(kept: &mut Vec<String>, line: &str) {
     let printable = line.trim().chars().filter(|character| !character.is_control());
-    kept.extend(Some(printable.take(LAST_WORDS_CHARACTERS).collect::<String>()).filter(|line| !line.is_empty()));
-    kept.drain(..kept.len().saturating_sub(LAST_WORDS_LINES));
+    kept.extend(Some(printable.take(STDERR_TAIL_CHARACTERS).collect::<String>()).filter(|line| !line.is_empty()));
+    kept.drain(..kept.len().saturating_sub(STDERR_TAIL_LINES));
 }

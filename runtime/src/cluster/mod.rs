@@ -35,7 +35,7 @@ use dex_comm::NodeId;
 
 pub use agent::{serve_if_asked, tell_supervisor};
 pub use agreement::fallback_line;
-pub use broker::{Knock, NodeMaker, Welcome, broker_locally};
+pub use broker::{BrokerReply, BrokerRequest, NodeMaker, broker_locally};
 pub use facts::{Facts, HostVerdict};
 use host::Host;
 use network::Network;

@@ -61,8 +61,8 @@ impl Settings {
 
     /// Deals the CPUs that a resumed program knows to the nodes that it has now.
     pub fn keep_cpus(&mut self) {
-        if let Some(persona) = self.checkpoints.resumed {
-            self.topology = self.topology.with_cpus(persona.machine.cpus());
+        if let Some(guest_identity) = self.checkpoints.resumed {
+            self.topology = self.topology.with_cpus(guest_identity.machine.cpus());
         }
     }
 

@@ -8,25 +8,25 @@ use std::time::{Duration, Instant};
 
 use dex_comm::Secret;
 
-use super::broker::Knock;
+use super::broker::BrokerRequest;
 use super::facts::Facts;
 use super::image::Image;
 use super::launcher::{self, Event, Launcher};
 use super::wire::{self, Lines, Order, Report, Start};
 use super::{Cluster, Starter, agreement, network};
 use crate::cluster::Settings;
-use crate::origin::Ledger;
+use crate::origin::ProcessTable;
 
 /// Silence is counted in these, so that time during which the supervisor was stopped does not count.
 const START_TICK: Duration = Duration::from_millis(50);
 /// A user who has waited this long is told what for.
 const REMARK_AFTER: Duration = Duration::from_secs(5);
 
-pub(super) enum News {
+pub(super) enum Input {
     Host(usize, Event),
     OriginListens(u16),
     /// With its session.
-    Knock(Knock, Option<File>),
+    BrokerRequest(BrokerRequest, Option<File>),
     SessionEnded,
     /// The origin has ended the job, or died.
     Dismissed,
@@ -47,22 +47,28 @@ pub(super) struct Startup<'a> {
     settings: &'a Settings,
     cluster: &'a Cluster,
     pub origin: &'static File,
-    pub news: Receiver<News>,
+    pub inputs: Receiver<Input>,
     /// For each host. The origin's has one only if it has more nodes than the origin.
     pub launchers: Vec<Option<Launcher>>,
 }
 
-/// The supervisor's whole life. With a `door` it is a broker.
-pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pid: i32, door: Option<(File, &Ledger)>) {
+/// The supervisor's whole life. With a `control_socket` it is a broker.
+pub fn supervise(
+    settings: &Settings,
+    cluster: &Cluster,
+    origin: File,
+    origin_pid: i32,
+    control_socket: Option<(File, &ProcessTable)>,
+) {
     let _ = nix::unistd::setsid();
-    let (sender, news) = channel();
-    let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), news, launchers: Vec::new() };
-    let Err(stop) = startup.run(&sender, origin_pid, door);
+    let (sender, inputs) = channel();
+    let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), inputs, launchers: Vec::new() };
+    let Err(stop) = startup.run(&sender, origin_pid, control_socket);
     if let Stop::Failed(line) = stop {
         wire::send(startup.origin, &Order::Fail(line));
         // The nodes that are left still have their statistics to give.
         drop(sender);
-        startup.news.iter().find(|news| matches!(news, News::Dismissed));
+        startup.inputs.iter().find(|input| matches!(input, Input::Dismissed));
     }
     launcher::dismiss(startup.launchers.into_iter().flatten());
 }
@@ -70,9 +76,9 @@ pub fn supervise(settings: &Settings, cluster: &Cluster, origin: File, origin_pi
 impl Startup<'_> {
     fn run(
         &mut self,
-        sender: &Sender<News>,
+        sender: &Sender<Input>,
         origin_pid: i32,
-        door: Option<(File, &Ledger)>,
+        control_socket: Option<(File, &ProcessTable)>,
     ) -> Result<std::convert::Infallible, Stop> {
         self.launch(sender)?;
         let facts = self.survey()?;
@@ -81,10 +87,10 @@ impl Startup<'_> {
             wire::send(self.origin, &Order::Remark(line));
         }
         let ips = network::choose_addresses(self.cluster, &facts)?;
-        if let Some((door, ledger)) = door {
+        if let Some((control_socket, process_table)) = control_socket {
             settings.cluster.iter_mut().for_each(|cluster| cluster.origin_address = Some(ips[0]));
             wire::send(self.origin, &Order::Settled(Box::new(settings)));
-            return Err(self.broker(door, ledger, &ips, sender));
+            return Err(self.broker(control_socket, process_table, &ips, sender));
         }
         let addresses = self.open_ports(&ips)?;
         let secret = Secret::generate().map_err(|error| error.to_string())?;
@@ -92,9 +98,9 @@ impl Startup<'_> {
         self.launchers.iter().flatten().for_each(|launcher| launcher.send(start.clone()));
         wire::send(self.origin, &start);
         loop {
-            match self.news.recv().unwrap_or(News::Dismissed) {
-                News::Host(host, event) => self.on_event_while_running(host, event)?,
-                News::Dismissed => return Err(Stop::Dismissed),
+            match self.inputs.recv().unwrap_or(Input::Dismissed) {
+                Input::Host(host, event) => self.on_event_while_running(host, event)?,
+                Input::Dismissed => return Err(Stop::Dismissed),
                 _ => {}
             }
         }
@@ -119,19 +125,19 @@ impl Startup<'_> {
         }
     }
 
-    fn launch(&mut self, sender: &Sender<News>) -> Result<(), String> {
+    fn launch(&mut self, sender: &Sender<Input>) -> Result<(), String> {
         let (origin, from_origin) = (self.origin, sender.clone());
         launcher::in_background(move || {
             let mut lines = Lines::new(origin);
             while let Some(port) = lines.wait().and_then(|line| wire::decode(&line)) {
-                let _ = from_origin.send(News::OriginListens(port));
+                let _ = from_origin.send(Input::OriginListens(port));
             }
-            let _ = from_origin.send(News::Dismissed);
+            let _ = from_origin.send(Input::Dismissed);
         })?;
         let image = &*Box::leak(Image::own()?.into());
         for host in 0..self.cluster.hosts.len() {
             let sender = sender.clone();
-            let notify = move |event| drop(sender.send(News::Host(host, event)));
+            let notify = move |event| drop(sender.send(Input::Host(host, event)));
             let is_needed = host > 0 || self.settings.topology.nodes > self.cluster.hosts.len();
             self.launchers.push(is_needed.then(|| Launcher::start(self.cluster, host, image, notify)).transpose()?);
         }
@@ -164,10 +170,10 @@ impl Startup<'_> {
     fn open_ports(&self, ips: &[IpAddr]) -> Result<Vec<SocketAddr>, Stop> {
         wire::send(self.origin, &Order::Listen(ips[0]));
         let origins_port = loop {
-            match self.news.recv().unwrap_or(News::Dismissed) {
-                News::OriginListens(port) => break port,
-                News::Host(host, Event::Ended(words)) => return Err(self.cannot_start(host, &words).into()),
-                News::Dismissed => return Err(Stop::Dismissed),
+            match self.inputs.recv().unwrap_or(Input::Dismissed) {
+                Input::OriginListens(port) => break port,
+                Input::Host(host, Event::Ended(words)) => return Err(self.cannot_start(host, &words).into()),
+                Input::Dismissed => return Err(Stop::Dismissed),
                 _ => {}
             }
         };
@@ -192,8 +198,8 @@ impl Startup<'_> {
             let (host, answer) = if silence[slowest] >= self.cluster.start_timeout {
                 (slowest, Some(Err(self.silent(slowest))))
             } else {
-                match self.news.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
-                    Ok(News::Host(host, event)) => {
+                match self.inputs.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
+                    Ok(Input::Host(host, event)) => {
                         silence[host] = Duration::ZERO;
                         (host, self.interpret(host, event, &take))
                     }
@@ -231,19 +237,23 @@ impl Startup<'_> {
         }
     }
 
-    fn ended(&self, host: usize, last_words: &str) -> String {
+    fn ended(&self, host: usize, stderr_tail: &str) -> String {
         let program = self.launchers[host].as_ref().map_or("", |launcher| &launcher.program);
-        if last_words.is_empty() { format!("{program} ended") } else { format!("{program} ended with {last_words:?}") }
+        if stderr_tail.is_empty() {
+            format!("{program} ended")
+        } else {
+            format!("{program} ended with {stderr_tail:?}")
+        }
     }
 
-    fn cannot_start(&self, index: usize, last_words: &str) -> String {
+    fn cannot_start(&self, index: usize, stderr_tail: &str) -> String {
         let host = &self.cluster.hosts[index];
         let cure = match &self.cluster.starter {
             Starter::Ssh => format!("`ssh {} true` must work without asking anything", host.destination()),
             Starter::Rsh(_) => "the --rsh command must run `sh` there, pass input on and ask nothing".into(),
             Starter::Srun => format!("`srun --overlap -N1 -n1 -w {} true` must work", host.name),
         };
-        format!("cannot start a node on {}: {}; {cure}", host.name, self.ended(index, last_words))
+        format!("cannot start a node on {}: {}; {cure}", host.name, self.ended(index, stderr_tail))
     }
 
     fn still_waiting(&self, slowest: usize, hosts: impl Iterator<Item = usize>) -> String {

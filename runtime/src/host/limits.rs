@@ -93,7 +93,8 @@ pub fn check_layout() -> Result<(), String> {
     let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
     if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
         return Err(
-            "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()
+            "the forked_memory address-space layout leaves no room for the program; set vm.legacy_va_layout to 0"
+                .into(),
         );
     }
     Ok(())

@@ -99,12 +99,12 @@ pub fn threads(process: &Process) -> BTreeMap<Tid, Sighting> {
 }
 
 /// Keeps all threads from computing until it is dropped. Calls that are blocked stay undisturbed.
-pub struct Standstill<'a> {
+pub struct StopTheWorld<'a> {
     origin: &'a Node,
     pub threads: BTreeMap<Tid, Sighting>,
 }
 
-impl<'a> Standstill<'a> {
+impl<'a> StopTheWorld<'a> {
     pub fn begin(process: &'a Process) -> Self {
         let (origin, started) = (process.node, Instant::now());
         origin.hosts.set_paused(true);
@@ -123,7 +123,7 @@ impl<'a> Standstill<'a> {
     }
 }
 
-impl Drop for Standstill<'_> {
+impl Drop for StopTheWorld<'_> {
     fn drop(&mut self) {
         self.origin.request_others(&Pause(false));
         self.origin.hosts.set_paused(false);

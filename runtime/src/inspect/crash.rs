@@ -5,7 +5,7 @@ use dex_migrate::{Context, Tid};
 use nix::sys::signal::Signal;
 
 use super::backtrace::{MOST_FRAMES, Unwinder};
-use super::census::Standstill;
+use super::census::StopTheWorld;
 use super::modules::Modules;
 use super::{aside, core_file, core_name};
 use crate::arch::Register;
@@ -34,7 +34,7 @@ pub fn explain_death(
         if let Err(errno) = aside(process) {
             return say(format_args!("cannot examine the program's death: close_range failed ({errno})"));
         }
-        let still = Standstill::begin(process);
+        let still = StopTheWorld::begin(process);
         let (memory, victim) = (process.node.memory, still.threads.get(&tid));
         let frozen = memory.freeze();
         if tells {

@@ -14,7 +14,7 @@ mod screen;
 mod socket;
 mod status;
 
-pub use census::{Standstill, register};
+pub use census::{StopTheWorld, register};
 pub use crash::explain_death;
 pub use socket::{Query, ask, listen, serve};
 

@@ -17,7 +17,7 @@ use nix::unistd::geteuid;
 use super::status::Status;
 use super::{aside, screen};
 use crate::host::{spawn, warn_once};
-use crate::origin::{Ledger, Process};
+use crate::origin::{Process, ProcessTable};
 
 /// For an asker to send its byte or take the answer. The origin serves one at a time.
 const ASKER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -95,7 +95,8 @@ fn answer(process: &Process, mut asker: UnixStream) -> io::Result<()> {
     asker.set_read_timeout(Some(ASKER_TIMEOUT)).and(asker.set_write_timeout(Some(ASKER_TIMEOUT)))?;
     let mut wants_stacks = [0];
     asker.read_exact(&mut wants_stacks)?;
-    let children = process.ledger.filter(|_| !process.is_child).map(Ledger::other_pids).unwrap_or_default();
+    let children =
+        process.process_table.filter(|_| !process.is_child).map(ProcessTable::other_pids).unwrap_or_default();
     asker.write_all(&serde_json::to_vec(&(Status::of(process, wants_stacks == [1]), children))?)
 }
 

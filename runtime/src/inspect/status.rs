@@ -8,7 +8,7 @@ use dex_migrate::Tid;
 use serde::{Deserialize, Serialize};
 
 use super::backtrace::Unwinder;
-use super::census::{self, Gauges, Sighting, Standstill};
+use super::census::{self, Gauges, Sighting, StopTheWorld};
 use super::core_name::thread_name;
 use super::modules::{Frame, Modules};
 use crate::arch::{Occupation, Syscall, syscall_name};
@@ -169,7 +169,7 @@ fn is_futex_wait(call: &Syscall) -> bool {
 }
 
 fn add_stacks(process: &Process, modules: &Modules, threads: &mut [ThreadStatus]) {
-    let (memory, still) = (process.node.memory, Standstill::begin(process));
+    let (memory, still) = (process.node.memory, StopTheWorld::begin(process));
     let frozen = memory.freeze();
     let mut unwinder = Unwinder::new(memory, &frozen, modules);
     let mut walk = |thread: &mut ThreadStatus| {

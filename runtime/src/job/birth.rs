@@ -9,7 +9,7 @@ use dex_dsm::host_clock;
 use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 
 use super::ending::Job;
-use super::family::Offspring;
+use super::family::ForkedChild;
 use super::recovery::resumed;
 use super::verdict;
 use crate::arch::{Cpu, HostBlock};
@@ -17,7 +17,7 @@ use crate::checkpoint::Resumption;
 use crate::host::{SigSet, SoftLimits, fail, set_host_mask, warn_once};
 use crate::node::GuestMemory;
 use crate::origin::{
-    Actions, Allocator, DescriptorTable, Image, Inherited, MemoryLimits, Process, Program, StoppedThread, Ties,
+    Actions, Allocator, DescriptorTable, Image, Inherited, JobHandles, MemoryLimits, Process, Program, StoppedThread,
     load_program,
 };
 use crate::syscall::hold_shared_mappings;
@@ -32,7 +32,7 @@ pub(super) struct Birth {
     pub descriptors: DescriptorTable,
     pub inherited: Inherited,
     pub soft_limits: SoftLimits,
-    pub ties: Ties,
+    pub handles: JobHandles,
     /// The signals that ask for a checkpoint.
     pub triggers: SigSet,
 }
@@ -50,7 +50,7 @@ impl Birth {
         cpu.occupy();
         let actions = actions();
         set_host_mask(SigSet::ORDINARY);
-        let family = self.ties.ledger.map(|ledger| (ledger, node.topology.nodes));
+        let family = self.handles.process_table.map(|process_table| (process_table, node.topology.nodes));
         (
             cpu,
             actions,
@@ -64,7 +64,7 @@ impl Birth {
 
     fn make_process(&self, limits: MemoryLimits, actions: Actions, image: Image) -> &'static Process {
         let job = self.job;
-        job.process.set(Process::new(job.node.expect(), job, self.descriptors, limits, actions, image, self.ties))
+        job.process.set(Process::new(job.node.expect(), job, self.descriptors, limits, actions, image, self.handles))
     }
 
     pub fn of_program(self, program: Program) -> Newborn {
@@ -109,17 +109,19 @@ impl Birth {
         let job = self.job;
         let (cpu, actions, limits) = self.prepare(&resumption.program_name(), || self.default_actions());
         job.start_helpers();
-        let image =
-            resumed(job, resumption.load(&job.node, &self.descriptors, &limits, in_the_way, &mut self.ties.executable));
+        let image = resumed(
+            job,
+            resumption.load(&job.node, &self.descriptors, &limits, in_the_way, &mut self.handles.executable),
+        );
         resumption.announce(job.node.topology.nodes);
         self.soft_limits.give_back();
         let process = self.make_process(limits, actions, image);
         (cpu, process, resumed(job, resumption.restore_process(process)))
     }
 
-    pub fn of_fork(self, offspring: Offspring) -> Newborn {
-        let Offspring {
-            legacy,
+    pub fn of_fork(self, child: ForkedChild) -> Newborn {
+        let ForkedChild {
+            forked_memory,
             mut thread,
             own_id_at,
             actions,
@@ -128,15 +130,15 @@ impl Birth {
             opened_sysfs_folders,
             overflow,
             ..
-        } = offspring;
+        } = child;
         let (job, memory) = (self.job, self.job.node.memory);
         let name = CString::new(image.executable.as_os_str().as_bytes()).unwrap_or_default();
         let (cpu, actions, limits) = self.prepare(&name, || actions);
-        let inherited = memory.inherit(legacy).map_err(Into::into).and_then(|()| {
+        let inherited = memory.inherit(forked_memory).map_err(Into::into).and_then(|()| {
             if overflow.is_some() || !memory.has_room_for(0) {
                 job.start_helpers();
             }
-            overflow.map_or(Ok(()), |overflow| Offspring::receive_overflow(memory, overflow))
+            overflow.map_or(Ok(()), |overflow| ForkedChild::receive_overflow(memory, overflow))
         });
         inherited.unwrap_or_else(|error| fail(format_args!("cannot give a forked child its memory: {error}")));
         self.soft_limits.give_back();

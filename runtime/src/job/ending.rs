@@ -132,7 +132,7 @@ impl Job {
         }
         self.collector.get().inspect(|collector| collector.finish());
         match family {
-            Some(family) if sequel == Afterwards::NextProgram => family.ledger.withdraw(),
+            Some(family) if sequel == Afterwards::NextProgram => family.process_table.withdraw(),
             Some(family) => family.part(self, &mut stats),
             None => _ = self.supervisor.get().inspect(|supervisor| supervisor.end_nodes(None)),
         }
@@ -253,7 +253,7 @@ impl Job {
         match self.family.get() {
             Some(family) if family.is_root => family.end_children(),
             Some(family) if is_loss && family.report_loss(cause) => {
-                family.ledger.withdraw();
+                family.process_table.withdraw();
                 abandon()
             }
             _ => {}

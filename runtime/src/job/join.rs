@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
-use dex_dsm::{Frames, Legacy, Memory, ORIGIN, Sharding};
+use dex_dsm::{ForkedMemory, Frames, Memory, ORIGIN, Sharding};
 
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
@@ -49,13 +49,13 @@ pub(super) struct Identity {
 }
 
 /// Takes the node's cores and the guest range, for a process that starts with so many `nodes`. A forked child has a
-/// `legacy` there.
+/// `forked_memory` there.
 pub(super) fn reserve_memory(
     &Identity { id, lowest_descriptor, .. }: &Identity,
     settings: &Settings,
     nodes: usize,
     cap: Option<u64>,
-    legacy: Option<&Legacy>,
+    forked_memory: Option<&ForkedMemory>,
 ) -> &'static Memory {
     // A machine's nodes take its cores in turn.
     let count = |node| settings.topology.cpus_of(node).len();
@@ -66,8 +66,10 @@ pub(super) fn reserve_memory(
         clocks::use_stand_ins();
     }
     settings.tracing.install_log(id);
-    let frames =
-        legacy.map_or_else(|| Frames::new(lowest_descriptor), |legacy| Frames::inherit(lowest_descriptor, legacy));
+    let frames = forked_memory.map_or_else(
+        || Frames::new(lowest_descriptor),
+        |forked_memory| Frames::inherit(lowest_descriptor, forked_memory),
+    );
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
     let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail);

@@ -16,7 +16,7 @@ use bincode::{Decode, Encode};
 use dex_dsm::TIME_BASE;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
-use super::family::Offspring;
+use super::family::ForkedChild;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::Settings;
@@ -31,7 +31,7 @@ pub enum Beginning {
     Program(Program),
     /// The plan's.
     Checkpoint,
-    Fork(Box<Offspring>),
+    Fork(Box<ForkedChild>),
 }
 
 pub struct Launch {

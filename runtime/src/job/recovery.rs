@@ -8,7 +8,7 @@ use dex_checkpoint::Store;
 use super::ending::{Afterwards, Job};
 use super::join::FATAL_LOSS;
 use crate::arch::Attention;
-use crate::checkpoint::{Obstacle, Plan, PlanHandover, Resumption, start_recorder};
+use crate::checkpoint::{CheckpointError, Plan, PlanHandover, Resumption, start_recorder};
 use crate::cluster::Settings;
 use crate::host::{Ending, MappingLimits, SigSet, fail, say, set_host_mask};
 use crate::origin::{Binding, Checkpointing, DescriptorWindow, Inherited, Request, UndoAccess};
@@ -41,24 +41,24 @@ impl Checkpoints {
         set_host_mask(SigSet::ALL.without(interrupts));
         let resumption = resumed(self.job, Resumption::check(self.plan, self.checkpointing, &self.store));
         set_host_mask(SigSet::ALL);
-        settings.checkpoints.resumed = Some(resumption.persona());
+        settings.checkpoints.resumed = Some(resumption.guest_identity());
         settings.keep_cpus();
         resumption
     }
 
     pub fn start_recorder(&self, resumption: Option<&Resumption<'_>>, window: &DescriptorWindow) -> UndoAccess {
-        start_recorder(self.plan, self.checkpointing, resumption.map(|it| it.saved), window).unwrap_or_else(
-            |obstacle| fail(format_args!("cannot use the --checkpoint folder {:?}: {obstacle}", self.plan.name)),
-        )
+        start_recorder(self.plan, self.checkpointing, resumption.map(|it| it.saved), window).unwrap_or_else(|error| {
+            fail(format_args!("cannot use the --checkpoint folder {:?}: {error}", self.plan.name))
+        })
     }
 }
 
 /// Ends the job if a step of resuming has failed.
-pub(super) fn resumed<T>(job: &Job, step: Result<T, Obstacle>) -> T {
-    step.unwrap_or_else(|obstacle| {
+pub(super) fn resumed<T>(job: &Job, step: Result<T, CheckpointError>) -> T {
+    step.unwrap_or_else(|error| {
         let (plan, _) = job.plan.get().expect("only a job with a plan resumes");
         plan.rollback.iter().filter(|loss| !loss.is_empty()).for_each(|loss| say(format_args!("{loss}")));
-        fail(format_args!("cannot resume from {:?}: {obstacle}", plan.name))
+        fail(format_args!("cannot resume from {:?}: {error}", plan.name))
     })
 }
 

@@ -26,7 +26,9 @@ use crate::host::{
 };
 use crate::inspect;
 use crate::node::{Node, sent};
-use crate::origin::{Binding, DescriptorTable, DescriptorWindow, Process, Ties, UndoAccess, UndoLink, start_placer};
+use crate::origin::{
+    Binding, DescriptorTable, DescriptorWindow, JobHandles, Process, UndoAccess, UndoLink, start_placer,
+};
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_threads;
 
@@ -79,19 +81,16 @@ pub(super) fn start(launch: Launch) -> ! {
     let needed = needed + for_status + for_executable + for_undo + if has_family { family::DESCRIPTORS } else { 0 };
     settings.tracing.set_close_on_exec(true);
     let window = match &beginning {
-        Beginning::Fork(offspring) => {
-            let own = family
-                .iter()
-                .chain(&errors)
-                .chain(&offspring.executable)
-                .chain(undo.iter().flat_map(UndoAccess::files));
+        Beginning::Fork(child) => {
+            let own =
+                family.iter().chain(&errors).chain(&child.executable).chain(undo.iter().flat_map(UndoAccess::files));
             DescriptorWindow::beside_all(needed, &Vec::from_iter(own.map(File::as_raw_fd)))
         }
         _ => DescriptorWindow::with_room_for(needed),
     };
     let lift = |file: File| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}")));
     let is_confined = is_child && !has_family;
-    let errors = if is_confined { undo.as_ref().and_then(|undo| undo.door.try_clone().ok()) } else { errors };
+    let errors = if is_confined { undo.as_ref().and_then(|undo| undo.control_socket.try_clone().ok()) } else { errors };
     let job = Job::begin(errors.map(lift), stats_file.map(lift), earlier, is_child);
     settings.tracing.create_file_for_child();
     settings.tracing.relocate(|file| file.map(lift));
@@ -99,7 +98,7 @@ pub(super) fn start(launch: Launch) -> ! {
     let program_file = if let Beginning::Program(program) = &beginning { Some(program.file.as_raw_fd()) } else { None };
     let executable = match &mut beginning {
         Beginning::Program(program) => program.file.try_clone().ok(),
-        Beginning::Fork(offspring) => offspring.executable.take(),
+        Beginning::Fork(child) => child.executable.take(),
         // It holds the place until the files have been set back.
         Beginning::Checkpoint => File::open("/").ok(),
     };
@@ -132,31 +131,31 @@ pub(super) fn start(launch: Launch) -> ! {
         });
     }
     let Started { node, descriptors, .. } = if has_family || is_child {
-        let legacy = if let Beginning::Fork(offspring) = &mut beginning { Some(&offspring.legacy) } else { None };
-        start_alone(job, settings, window, legacy, is_founder)
+        let forked_memory = if let Beginning::Fork(child) = &mut beginning { Some(&child.forked_memory) } else { None };
+        start_alone(job, settings, window, forked_memory, is_founder)
     } else {
         start_nodes(job, settings, window, &unwanted, interrupts)
     };
     // Only now, so that the nodes do not inherit it.
     match (job.family.get(), undo) {
-        (Some(family), _) => set_failure_flag(&family.ledger.has_ended_a_child),
+        (Some(family), _) => set_failure_flag(&family.process_table.has_ended_a_child),
         (None, Some(undo)) => set_failure_flag(&undo.header().has_ended_a_child),
         (None, None) => {}
     }
     if is_first_program {
         inherited.binding = Binding::anywhere(node.topology);
     }
-    let ties = Ties {
+    let handles = JobHandles {
         checkpointing: checkpoints.as_ref().map(|it| it.checkpointing),
         undo,
-        ledger: job.family.get().map(|family| family.ledger),
+        process_table: job.family.get().map(|family| family.process_table),
         is_child,
         executable,
     };
-    let birth = Birth { job, descriptors, inherited, soft_limits, ties, triggers };
+    let birth = Birth { job, descriptors, inherited, soft_limits, handles, triggers };
     let (cpu, process, threads) = match (beginning, &resumption) {
         (Beginning::Program(program), _) => birth.of_program(program),
-        (Beginning::Fork(offspring), _) => birth.of_fork(*offspring),
+        (Beginning::Fork(child), _) => birth.of_fork(*child),
         (Beginning::Checkpoint, resumption) => {
             birth.of_checkpoint(resumption.as_ref().expect("it has a plan"), &in_the_way)
         }
@@ -184,8 +183,8 @@ pub(super) fn start(launch: Launch) -> ! {
 /// A child may fail long before it has joined its family or reached the recorder.
 fn share_failure_flag(family: &[File], undo: Option<&UndoAccess>) {
     let stamps = || Stamps::map(&undo?.stamps).ok().map(|stamps| &*Box::leak(Box::new(stamps)));
-    match Family::ledger_among(family) {
-        Some(ledger) => set_failure_flag(&ledger.has_ended_a_child),
+    match Family::process_table_among(family) {
+        Some(process_table) => set_failure_flag(&process_table.has_ended_a_child),
         None => _ = stamps().inspect(|stamps| set_failure_flag(&stamps.header().has_ended_a_child)),
     }
 }

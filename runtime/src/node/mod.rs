@@ -51,7 +51,7 @@ pub struct NodeCores {
 
 /// What a program has been told, and is still told after it has been resumed.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
-pub struct Persona {
+pub struct GuestIdentity {
     /// Zero for a child, which has its real one.
     pub pid: i32,
     pub machine: Topology,
@@ -64,7 +64,7 @@ pub struct CheckpointSettings {
     pub may_be_cut: bool,
     /// Whether SIGUSR1 asks for one.
     pub takes_sigusr1: bool,
-    pub resumed: Option<Persona>,
+    pub resumed: Option<GuestIdentity>,
 }
 
 pub struct Node {
@@ -100,7 +100,7 @@ impl Node {
         memory: &'static Memory,
     ) -> Self {
         let endpoint = memory.link();
-        let Persona { pid, machine } = checkpoints.resumed.unwrap_or(Persona { pid: 0, machine: topology });
+        let GuestIdentity { pid, machine } = checkpoints.resumed.unwrap_or(GuestIdentity { pid: 0, machine: topology });
         let pid = if pid == 0 { origin_pid } else { pid };
         Self {
             is_resumed: checkpoints.resumed.is_some(),
@@ -160,7 +160,7 @@ impl Node {
     /// Every handler is short and never waits, so all run on whichever thread is polling.
     pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
         builder.on::<Futex>(Mode::Inline, move |_, incoming| {
-            node.memory.note_news();
+            node.memory.note_acquire();
             node.futexes.receive(incoming.from, incoming.message.0);
         });
         builder.on::<SignalNotice>(Mode::Inline, move |_, incoming| {

@@ -8,7 +8,7 @@ use dex_dsm::{GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange, Share, byte_
 use parking_lot::Mutex;
 
 use crate::host::{ENOMEM, MappingLimits, SysResult, require};
-use crate::origin::{Ledger, Preload, stack_pages};
+use crate::origin::{Preload, ProcessTable, stack_pages};
 
 /// The first thread's stack is mapped whole. It counts as this much, which is what Linux starts with.
 const STACK_BYTES: u64 = 132 << 10;
@@ -48,7 +48,7 @@ fn bytes(pages: u64) -> u64 {
 pub struct MemoryLimits {
     memory: &'static Memory,
     /// With `--children spread`, and the number of nodes.
-    family: Option<(&'static Ledger, usize)>,
+    family: Option<(&'static ProcessTable, usize)>,
     /// The user has given `--node-memory`.
     is_capped: bool,
     always_overcommits: bool,
@@ -67,7 +67,7 @@ impl MemoryLimits {
     /// Before the program runs, while opening a file cannot disturb its descriptors.
     pub fn new(
         memory: &'static Memory,
-        family: Option<(&'static Ledger, usize)>,
+        family: Option<(&'static ProcessTable, usize)>,
         is_capped: bool,
         mapping: MappingLimits,
     ) -> Self {
@@ -101,10 +101,11 @@ impl MemoryLimits {
     /// In node order, with all processes of the job.
     pub fn job_shares(&self) -> Vec<Share> {
         let own = self.recent_shares();
-        let Some((ledger, nodes)) = self.family else { return own };
+        let Some((process_table, nodes)) = self.family else { return own };
         let of_node = |node: usize| {
-            let mut share = Share::unused(ledger.caps[node].load(Relaxed));
-            share.resident = own.get(node).map_or(0, |own| own.resident) + ledger.others_resident(node).sum::<u64>();
+            let mut share = Share::unused(process_table.caps[node].load(Relaxed));
+            share.resident =
+                own.get(node).map_or(0, |own| own.resident) + process_table.others_resident(node).sum::<u64>();
             share
         };
         (0..nodes).map(of_node).collect()

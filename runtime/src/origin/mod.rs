@@ -6,12 +6,12 @@ mod cpu_limit;
 mod cpu_timers;
 mod descriptors;
 mod ids;
-mod ledger;
 mod limits;
 mod loader;
 mod placement;
 mod posix_timers;
 mod process;
+mod process_table;
 mod record;
 mod relay;
 mod reserved;
@@ -26,7 +26,6 @@ pub use actions::Actions;
 pub use checkpointing::{Checkpointing, FileHistory, Home, Leaving, Sequel, StoppedThread, Stream, Streams, Triggers};
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
-pub use ledger::Ledger;
 pub use limits::MemoryLimits;
 pub use loader::{
     Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, StackLayout, exec_program_if_meant,
@@ -34,7 +33,8 @@ pub use loader::{
 };
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
-pub use process::{Inherited, Lifecycle, Process, Ties, is_own_executable, own_proc_entry};
+pub use process::{Inherited, JobHandles, Lifecycle, Process, is_own_executable, own_proc_entry};
+pub use process_table::ProcessTable;
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};

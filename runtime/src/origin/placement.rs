@@ -72,8 +72,8 @@ fn adapt(process: &Process) {
             placer.set_background(background);
             (placer.rebalance(started.elapsed(), &samples, rest), placer.own_loads())
         };
-        let moves = match process.ledger {
-            Some(ledger) => ledger.place(node.topology.nodes, decide),
+        let moves = match process.process_table {
+            Some(process_table) => process_table.place(node.topology.nodes, decide),
             None => decide(vec![0.0; node.topology.nodes]).0,
         };
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;

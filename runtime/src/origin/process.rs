@@ -23,8 +23,8 @@ use crate::host::{
 };
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Leaving, Ledger, MemoryLimits, PosixTimers,
-    Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
+    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Leaving, MemoryLimits, PosixTimers,
+    ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
 };
 
 /// What the program can do to the job that runs it.
@@ -71,13 +71,13 @@ impl Inherited {
     }
 }
 
-/// What ties a process to the rest of its job.
+/// What a process has of the rest of its job.
 #[derive(Clone, Copy, Default)]
-pub struct Ties {
+pub struct JobHandles {
     pub checkpointing: Option<&'static Checkpointing>,
     pub undo: Option<&'static UndoLink>,
     /// With `--children spread`.
-    pub ledger: Option<&'static Ledger>,
+    pub process_table: Option<&'static ProcessTable>,
     pub is_child: bool,
     /// The runtime's descriptor for the program's file.
     pub executable: Option<RawFd>,
@@ -85,11 +85,11 @@ pub struct Ties {
 
 pub struct Process {
     /// With `--children spread`.
-    pub ledger: Option<&'static Ledger>,
+    pub process_table: Option<&'static ProcessTable>,
     pub is_child: bool,
     /// In a child.
     pub leaving: Option<Leaving>,
-    /// See [`Ties::executable`].
+    /// See [`JobHandles::executable`].
     pub executable: Option<RawFd>,
     pub node: &'static Node,
     pub lifecycle: &'static dyn Lifecycle,
@@ -131,11 +131,11 @@ impl Process {
         mut limits: MemoryLimits,
         actions: Actions,
         image: Image,
-        Ties { checkpointing, undo, ledger, is_child, executable }: Ties,
+        JobHandles { checkpointing, undo, process_table, is_child, executable }: JobHandles,
     ) -> Self {
         limits.exempt_reservations_of(&image.preload);
         Self {
-            ledger,
+            process_table,
             is_child,
             leaving: is_child.then(Leaving::default),
             executable,
@@ -193,12 +193,12 @@ impl Process {
 
     /// Whether its children run under dexrun: to spread over the nodes, or only so that the undo log has their changes.
     pub fn keeps_children(&self) -> bool {
-        self.ledger.is_some() || self.undo.is_some_and(UndoLink::is_part_of_the_job)
+        self.process_table.is_some() || self.undo.is_some_and(UndoLink::is_part_of_the_job)
     }
 
     /// Whether it is a child that stays on the origin, and sees that machine as a native one would.
     pub fn is_confined(&self) -> bool {
-        self.is_child && self.ledger.is_none()
+        self.is_child && self.process_table.is_none()
     }
 
     /// The program's file as the kernel names it now.

@@ -106,7 +106,7 @@ impl Shadow {
         self.has_exited
     }
 
-    /// The answer to a call that has been served, with the latest news for the thread.
+    /// The answer to a call that has been served, with the latest orders for the thread.
     pub fn answer(&mut self, result: SysResult, delivery: Option<Delivery>) -> Answer {
         let signal_waiting = !self.has_exited && self.has_handler_due();
         let placement = self.record.note_answer(signal_waiting, self.mask);
@@ -146,7 +146,7 @@ impl Shadow {
         if self.vfork_child.is_some() {
             return call();
         }
-        let may_join = self.process.ledger.is_some() && self.node.endpoint.nodes() < self.node.topology.nodes;
+        let may_join = self.process.process_table.is_some() && self.node.endpoint.nodes() < self.node.topology.nodes;
         let _admitted = may_join.then(|| self.process.descriptors.gate().enter());
         counted_as_calling(call)
     }

@@ -7,7 +7,7 @@ use dex_dsm::Inode;
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 
 use crate::host::SysResult;
-use crate::origin::{Ledger, Process};
+use crate::origin::{Process, ProcessTable};
 
 /// Also one that has ended, until it is waited for.
 pub fn has_children() -> bool {
@@ -17,13 +17,13 @@ pub fn has_children() -> bool {
 impl Process {
     /// The process has just mapped this file, and the program does not know that yet.
     pub fn share_mapped_file(&self, file: Inode, may_write: bool) -> SysResult<()> {
-        let must_anchor = match self.ledger {
+        let must_anchor = match self.process_table {
             None => self.is_child || may_write && has_children(),
-            Some(ledger) if may_write => {
-                ledger.note_writable_mapping(file);
-                self.is_child || has_children() || ledger.has_running_others()
+            Some(process_table) if may_write => {
+                process_table.note_writable_mapping(file);
+                self.is_child || has_children() || process_table.has_running_others()
             }
-            Some(ledger) => ledger.note_reader(file) && is_mapped_writable_elsewhere(ledger, file),
+            Some(process_table) => process_table.note_reader(file) && is_mapped_writable_elsewhere(process_table, file),
         };
         if must_anchor {
             self.node.memory.change().anchor_file(file)?;
@@ -33,32 +33,34 @@ impl Process {
 
     /// Returns once no other process has copies of the file's pages.
     pub fn announce_write(&self, file: Inode) {
-        if let Some(ledger) = self.ledger {
-            ledger.recall_readers(file);
+        if let Some(process_table) = self.process_table {
+            process_table.recall_readers(file);
         }
     }
 
     /// Anchors the mappings of files that others have announced since the recall numbered `seen`. Gives the latest.
-    pub fn heed_recalls(&self, ledger: &Ledger, seen: u32) -> SysResult<u32> {
-        let latest = ledger.latest_recall();
+    pub fn heed_recalls(&self, process_table: &ProcessTable, seen: u32) -> SysResult<u32> {
+        let latest = process_table.latest_recall();
         if latest != seen {
-            for file in self.node.memory.shared_files().into_iter().filter(|file| ledger.last_recall_of(*file) > seen) {
+            for file in
+                self.node.memory.shared_files().into_iter().filter(|file| process_table.last_recall_of(*file) > seen)
+            {
                 self.node.memory.change().anchor_file(file)?;
             }
         }
-        ledger.acknowledge_recalls(latest);
+        process_table.acknowledge_recalls(latest);
         Ok(latest)
     }
 }
 
 /// A process that cannot be looked at counts as one that has such a mapping.
-fn is_mapped_writable_elsewhere(ledger: &Ledger, (_, inode): Inode) -> bool {
+fn is_mapped_writable_elsewhere(process_table: &ProcessTable, (_, inode): Inode) -> bool {
     let shows_it = |line: &str| {
         let mut fields = line.split_whitespace().skip(1);
         fields.next().is_some_and(|rights| rights.starts_with("rw") && rights.ends_with('s'))
             && fields.nth(2).and_then(|number| number.parse().ok()) == Some(inode)
     };
-    ledger.other_pids().into_iter().any(|pid| match std::fs::read(format!("/proc/{pid}/maps")) {
+    process_table.other_pids().into_iter().any(|pid| match std::fs::read(format!("/proc/{pid}/maps")) {
         Ok(maps) => String::from_utf8_lossy(&maps).lines().any(shows_it),
         Err(error) => error.kind() != std::io::ErrorKind::NotFound,
     })

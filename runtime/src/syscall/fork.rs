@@ -59,7 +59,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
             let _ = thread.memory.put(request.parent_tid, &(pid as i32));
         }
         return Ok(pid);
-    } else if process.ledger.is_some() {
+    } else if process.process_table.is_some() {
         warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
     }
     if !can_set_layout() {

@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use dex_dsm::space::Touch;
-use dex_dsm::{Attempt, Delegated, Fault, GuestAddr, Nature, Resolved};
+use dex_dsm::{Attempt, Delegated, Fault, FaultKind, GuestAddr, Resolved};
 
 use super::Thread;
 use super::stepping::{Step, ends_a_step};
@@ -47,17 +47,17 @@ impl Thread<'_> {
             Attempt { addr: info.addr(), touch, instruction: Some(instruction), fingerprint: fingerprint.finish() };
         let started = std::time::Instant::now();
         let outcome = match self.delegate(attempt) {
-            true => Ok(Resolved { single_step: false, nature: Nature::Return }),
+            true => Ok(Resolved { single_step: false, kind: FaultKind::Return }),
             false => self.node.memory.fault(&mut self.faulter, attempt),
         };
         let (signal, code) = match outcome {
             Ok(resolved) => {
                 let (meter, time) = (&self.cpu.block.meter, started.elapsed());
-                match resolved.nature {
-                    Nature::Local => meter.was_in_kernel(time),
-                    Nature::Load => meter.waited(Wait::Loading, time),
-                    Nature::FirstNeed => meter.waited(Wait::Warming, time),
-                    Nature::Return => {
+                match resolved.kind {
+                    FaultKind::Local => meter.was_in_kernel(time),
+                    FaultKind::Load => meter.waited(Wait::Loading, time),
+                    FaultKind::FirstNeed => meter.waited(Wait::Warming, time),
+                    FaultKind::Return => {
                         meter.waited(Wait::Stalled, time);
                         meter.stalled_on(info.addr().page(), time);
                     }

@@ -125,7 +125,7 @@ impl Thread<'_> {
             self.cpu.block.meter.note_sample(true);
         }
         match point {
-            Some(point) if spinning.points.is_barred(&point) => {}
+            Some(point) if spinning.points.is_backing_off(&point) => {}
             Some(point) if self.should_listen(spinning) && spinning.points.arm(point, &code) => {}
             _ if !spinning.queue.is_crowded() => spinning.sampler.hurry(),
             Some(point) if spinning.points.arm(point, &code) => {}

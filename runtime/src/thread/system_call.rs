@@ -41,7 +41,7 @@ impl Thread<'_> {
     }
 
     fn finish_call(&mut self, result: Result<u64, Failure>) {
-        self.node.memory.note_news();
+        self.node.memory.note_acquire();
         match result {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_done,
             Err(Failure::Errno(errno)) => self.fail_call(errno),

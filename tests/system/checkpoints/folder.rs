@@ -68,14 +68,14 @@ fn a_checkpoint_that_cannot_be_written_leaves_the_job_and_the_last_one(stage: &S
 fn what_cannot_be_saved_is_named_once(stage: &Stage) {
     let site = Site::new(stage, "hold_what_cannot_be_saved");
     let job = site.start("-n 2 --checkpoint-every 10ms");
-    let obstacles = ["descriptor 3 is a network socket on 127.0.0.1", "has a child process, \"fixtures.pie\""];
-    for (gate, obstacle) in (1..).zip(obstacles) {
+    let causes = ["descriptor 3 is a network socket on 127.0.0.1", "has a child process, \"fixtures.pie\""];
+    for (gate, cause) in (1..).zip(causes) {
         site.await_gate(&job, gate);
-        await_line(&job, obstacle);
+        await_line(&job, cause);
         site.open_gates([gate]);
     }
     let lines = site.stop_at(job, 3).stderr;
-    assert_eq!(obstacles.map(|obstacle| lines.matches(obstacle).count()), [1, 1], "{lines}");
+    assert_eq!(causes.map(|cause| lines.matches(cause).count()), [1, 1], "{lines}");
 }
 
 fn a_program_that_is_told_to_end_keeps_its_checkpoint(stage: &Stage) {

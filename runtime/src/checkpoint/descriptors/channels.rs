@@ -21,7 +21,7 @@ use nix::unistd::pipe2;
 use super::options::socket_option;
 use super::saving::Open;
 use crate::checkpoint::files::{link_to, open_as_before};
-use crate::checkpoint::{Obstacle, Result};
+use crate::checkpoint::{CheckpointError, Result};
 use crate::origin::FileHistory;
 
 /// Nothing more can come.
@@ -128,7 +128,7 @@ fn peek(end: &Open, kind: SockType) -> Result<Vec<u8>> {
     if is_plain { Ok(contents) } else { Err(end.refusal("a socket with datagrams or descriptors in it")) }
 }
 
-pub(super) fn refuse_socket(open: &Open) -> Obstacle {
+pub(super) fn refuse_socket(open: &Open) -> CheckpointError {
     let (descriptor, peer) = (open.file.as_raw_fd(), nix::sys::socket::getpeername::<SockaddrStorage>);
     let is_network =
         |address: &SockaddrStorage| matches!(address.family(), Some(AddressFamily::Inet | AddressFamily::Inet6));

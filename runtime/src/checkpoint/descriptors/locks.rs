@@ -5,7 +5,7 @@ use std::os::fd::RawFd;
 use dex_checkpoint::format::Lock;
 
 use super::saving::Open;
-use crate::checkpoint::{Result, obstacle};
+use crate::checkpoint::{Result, checkpoint_error};
 use crate::host::DescriptorInfo;
 
 pub(super) fn save(open: &Open, info: &DescriptorInfo) -> Result<Vec<Lock>> {
@@ -41,6 +41,6 @@ pub(super) fn restore(descriptor: RawFd, &Lock { command, is_exclusive, start, l
     };
     nix::errno::Errno::result(result).map(drop).map_err(|errno| {
         let path = std::fs::read_link(format!("/proc/thread-self/fd/{descriptor}")).unwrap_or_default();
-        obstacle!("cannot lock {path:?} again ({}); end the process that has it locked", errno.desc())
+        checkpoint_error!("cannot lock {path:?} again ({}); end the process that has it locked", errno.desc())
     })
 }

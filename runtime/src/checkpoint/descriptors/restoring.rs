@@ -11,7 +11,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::{channels, events, locks, options};
 use crate::checkpoint::files::{Restored, open_as_before};
-use crate::checkpoint::{Result, obstacle, unnamed};
+use crate::checkpoint::{Result, checkpoint_error, unnamed};
 use crate::origin::{Checkpointing, DescriptorTable, Process};
 
 /// Moves a descriptor to a number that the program has no use for.
@@ -21,7 +21,7 @@ pub fn lifter(saved: &Descriptors) -> impl Fn(File) -> Result<File> + Copy {
         let mut lowest = first_gap as i32;
         loop {
             let lifted = fcntl(&file, FcntlArg::F_DUPFD_CLOEXEC(lowest)).map_err(|errno| {
-                obstacle!("the program's descriptors do not fit ({}); raise `ulimit -n`", errno.desc())
+                checkpoint_error!("the program's descriptors do not fit ({}); raise `ulimit -n`", errno.desc())
             })?;
             // SAFETY: the descriptor is new.
             let lifted = unsafe { File::from_raw_fd(lifted) };
@@ -45,7 +45,7 @@ pub fn restore(
 ) -> Result<()> {
     let lift = lifter(saved);
     if let Some(taken) = saved.table.iter().find(|descriptor| own.is_runtime(descriptor.number)) {
-        return Err(obstacle!(
+        return Err(checkpoint_error!(
             "the program's descriptor {} is among dexrun's own here; raise `ulimit -n`",
             taken.number
         ));

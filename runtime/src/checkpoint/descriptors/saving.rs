@@ -16,7 +16,7 @@ use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 
 use super::{channels, events, locks, options};
 use crate::checkpoint::files::{FileTable, link_to};
-use crate::checkpoint::{Obstacle, Result, obstacle, streams};
+use crate::checkpoint::{CheckpointError, Result, checkpoint_error, streams};
 use crate::host::DescriptorInfo;
 use crate::origin::{Checkpointing, Process};
 
@@ -58,8 +58,8 @@ impl Open {
         self.status.file_type().is_socket()
     }
 
-    pub fn refusal(&self, what: &str) -> Obstacle {
-        obstacle!("the program's descriptor {} is {what}", self.file.as_raw_fd())
+    pub fn refusal(&self, what: &str) -> CheckpointError {
+        checkpoint_error!("the program's descriptor {} is {what}", self.file.as_raw_fd())
     }
 
     fn shares_description_with(&self, other: &File) -> bool {

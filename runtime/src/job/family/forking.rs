@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::Transport;
 use dex_dsm::space::Protection;
-use dex_dsm::{GuestAddr, Legacy, Memory, PageRange, TIME_BASE, byte_len};
+use dex_dsm::{ForkedMemory, GuestAddr, Memory, PageRange, TIME_BASE, byte_len};
 use dex_migrate::{MAX_CPUS, Policy, Topology};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, send};
@@ -17,18 +17,18 @@ use nix::sys::socket::{MsgFlags, send};
 use crate::arch::forget_frame_stacks;
 use crate::cluster::{NetworkSettings, Settings};
 use crate::host::{SigSet, SoftLimits, SysResult, error_stream, set_host_mask, start_afresh, unpin, usable_cpus};
-use crate::inspect::Standstill;
+use crate::inspect::StopTheWorld;
 use crate::job::ending::Job;
 use crate::job::launch::{Beginning, Launch};
 use crate::job::start::start;
 use crate::job::stats::Stats;
-use crate::node::{CheckpointSettings, GuestMemory, Persona, PlacementSettings};
+use crate::node::{CheckpointSettings, GuestIdentity, GuestMemory, PlacementSettings};
 use crate::origin::{Actions, Allocator, Binding, Image, Inherited, Process, Program, StoppedThread, UndoAccess};
 use crate::tracing::Tracing;
 
 /// What a forked child has of its parent, besides what the kernel gives it.
-pub struct Offspring {
-    pub legacy: Legacy,
+pub struct ForkedChild {
+    pub forked_memory: ForkedMemory,
     pub thread: StoppedThread,
     /// Where the program wants the child's id.
     pub own_id_at: Option<GuestAddr>,
@@ -41,7 +41,7 @@ pub struct Offspring {
     pub overflow: Option<(Vec<PageRange>, File)>,
 }
 
-impl Offspring {
+impl ForkedChild {
     pub fn receive_overflow(memory: &'static Memory, (runs, mut socket): (Vec<PageRange>, File)) -> io::Result<()> {
         let mut guest = GuestMemory::new(memory);
         for run in runs {
@@ -76,7 +76,7 @@ impl ChildDescriptors {
 
 impl Job {
     fn settings_for_child(&self) -> Settings {
-        let resumed = self.node.is_resumed.then_some(Persona { pid: 0, machine: self.node.machine });
+        let resumed = self.node.is_resumed.then_some(GuestIdentity { pid: 0, machine: self.node.machine });
         let checkpoints = CheckpointSettings { may_be_cut: true, takes_sigusr1: false, resumed };
         let mut settings = Settings { is_quiet: true, checkpoints, ..(*self.settings).clone() };
         settings.tracing.leave_file_behind();
@@ -125,7 +125,7 @@ impl Job {
         let program_break = process.program_break.lock();
         let (frozen, _paused) = match memory.freeze_for_fork(true) {
             Err(Errno::ENOMEM) => {
-                let paused = Standstill::begin(process);
+                let paused = StopTheWorld::begin(process);
                 (memory.freeze_for_fork(false)?, Some(paused))
             }
             frozen => (frozen?, None),
@@ -141,7 +141,7 @@ impl Job {
         let mask = set_host_mask(SigSet::ALL);
         // SAFETY: the child uses only what has been copied for it here.
         let fork = || Errno::result(unsafe { libc::fork() }).unwrap_or_else(|errno| -(errno as i32));
-        let pid = frozen.fork(fork, |legacy| {
+        let pid = frozen.fork(fork, |forked_memory| {
             let unwanted = process
                 .descriptors
                 .of_runtime()
@@ -152,8 +152,8 @@ impl Job {
                 // SAFETY: the child never uses or drops the parent's runtime.
                 unsafe { libc::close(number) };
             }
-            let offspring = Offspring {
-                legacy,
+            let child = ForkedChild {
+                forked_memory,
                 thread,
                 own_id_at,
                 actions,
@@ -164,7 +164,7 @@ impl Job {
                 opened_sysfs_folders: folders,
                 overflow: receiver.map(|socket| (left.clone(), std::os::fd::OwnedFd::from(socket).into())),
             };
-            become_child(launch(settings, Beginning::Fork(Box::new(offspring)), descriptors, inherited))
+            become_child(launch(settings, Beginning::Fork(Box::new(child)), descriptors, inherited))
         });
         if let Some(sender) = sender.filter(|_| pid > 0) {
             // A child that has been killed needs no more.

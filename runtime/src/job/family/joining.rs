@@ -5,10 +5,10 @@ use std::os::fd::{OwnedFd, RawFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::{Builder, Invitation, LocalMesh, Options, Transport};
-use dex_dsm::{GUEST_PAGES, Legacy, ORIGIN, PAGE_BYTES};
+use dex_dsm::{ForkedMemory, GUEST_PAGES, ORIGIN, PAGE_BYTES};
 
 use super::Family;
-use crate::cluster::{Knock, Settings, Welcome, listen};
+use crate::cluster::{BrokerReply, BrokerRequest, Settings, listen};
 use crate::host::{SigSet, SoftLimits, datagram_pair, fail, receive_datagram, send_datagram, set_host_mask, warn_once};
 use crate::job::assembly;
 use crate::job::ending::Job;
@@ -21,15 +21,15 @@ pub fn start_alone(
     job: &'static Job,
     settings: Settings,
     window: DescriptorWindow,
-    legacy: Option<&Legacy>,
+    forked_memory: Option<&ForkedMemory>,
     is_founder: bool,
 ) -> Started {
     let (settings, family) = (job.settings.set(settings), job.family.get());
     let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
     // A child without a family has no cap, as a native one has none.
-    let cap_pages = family.map_or(GUEST_PAGES.end.0, |family| family.ledger.caps[0].load(Relaxed));
+    let cap_pages = family.map_or(GUEST_PAGES.end.0, |family| family.process_table.caps[0].load(Relaxed));
     let known_cap = (!is_founder).then_some(cap_pages * PAGE_BYTES as u64);
-    let memory = join::reserve_memory(&identity, settings, 1, known_cap, legacy);
+    let memory = join::reserve_memory(&identity, settings, 1, known_cap, forked_memory);
     let options = Options { lowest_descriptor: window.lowest, ..Options::default() };
     let endpoint = LocalMesh::new(1, Transport::Shm, options).and_then(|mesh| mesh.into_builder(ORIGIN).connect());
     memory.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));
@@ -40,7 +40,12 @@ pub fn start_alone(
     }
     if let Some(family) = family.filter(|_| is_founder) {
         node.endpoint.join();
-        family.ledger.caps.iter().zip(memory.shares()).for_each(|(known, share)| known.store(share.cap, Relaxed));
+        family
+            .process_table
+            .caps
+            .iter()
+            .zip(memory.shares())
+            .for_each(|(known, share)| known.store(share.cap, Relaxed));
     }
     Started { node, addresses: Vec::new(), descriptors }
 }
@@ -82,19 +87,22 @@ fn ask_for_nodes(settings: &Settings, family: &Family, window: &DescriptorWindow
     let (session, brokers_end) =
         datagram_pair().unwrap_or_else(|errno| fail(format_args!("cannot make a socket: {errno}")));
     let (session, pid) = (lift(window, session).into(), std::process::id() as i32);
-    let knock =
-        Knock::Join { settings: Box::new(settings.clone()), pid, port: listening.as_ref().map_or(0, |it| it.1) };
-    send_datagram(&family.door, &knock, &[brokers_end.into()]).ok()?;
-    let (welcome, descriptors) = receive_datagram(&session)?;
+    let request = BrokerRequest::Join {
+        settings: Box::new(settings.clone()),
+        pid,
+        port: listening.as_ref().map_or(0, |it| it.1),
+    };
+    send_datagram(&family.control_socket, &request, &[brokers_end.into()]).ok()?;
+    let (reply, descriptors) = receive_datagram(&session)?;
     family.session.get_or_init(|| session);
     let lowest: RawFd = window.lowest;
-    Some(match (welcome, listening) {
-        (Welcome::Network(start), Some((listener, _))) => assembly::builder(&start, ORIGIN, listener, lowest),
-        (Welcome::Local(description), _) => {
+    Some(match (reply, listening) {
+        (BrokerReply::Network(start), Some((listener, _))) => assembly::builder(&start, ORIGIN, listener, lowest),
+        (BrokerReply::Local(description), _) => {
             Invitation { description, descriptors }.into_builder(join::mesh_options(settings, ORIGIN, lowest))
         }
-        (Welcome::Refusal(cause), _) => fail(format_args!("{cause}")),
-        (Welcome::Network(_), None) => unreachable!("only a job with several hosts is given addresses"),
+        (BrokerReply::Refusal(cause), _) => fail(format_args!("{cause}")),
+        (BrokerReply::Network(_), None) => unreachable!("only a job with several hosts is given addresses"),
     })
 }
 

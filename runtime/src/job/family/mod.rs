@@ -2,7 +2,7 @@
 //! user's view.
 //!
 //! Each process starts alone at the origin, and gets nodes from the supervisor when it first needs them ([`joining`]).
-//! It tells the others of its load and memory through the [`Ledger`] ([`upkeep`]). A child comes to be by [`forking`], or by
+//! It tells the others of its load and memory through the [`ProcessTable`] ([`upkeep`]). A child comes to be by [`forking`], or by
 //! the exec of a vfork child.
 
 mod forking;
@@ -21,16 +21,16 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{Shutdown, shutdown};
 
-pub(super) use forking::Offspring;
+pub(super) use forking::ForkedChild;
 pub(super) use joining::start_alone;
 pub(super) use upkeep::start_upkeep;
 
 use super::ending::Job;
 use super::stats::Stats;
 use super::{assembly, join};
-use crate::cluster::{Knock, NodeMaker, Settings, Supervisor, broker_locally, supervise};
+use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, supervise};
 use crate::host::{SigSet, datagram_pair, fail, send_datagram};
-use crate::origin::{DescriptorWindow, Ledger};
+use crate::origin::{DescriptorWindow, ProcessTable};
 
 /// The most that a process holds: the three of a [`Family`] and its session, and the program's two to the supervisor.
 pub(super) const DESCRIPTORS: RawFd = 6;
@@ -42,11 +42,11 @@ const TIME_TO_COME_HOME: Duration = Duration::from_secs(10);
 const SHORTEST_TRACED_SECONDS: f64 = 0.1;
 
 pub(super) struct Family {
-    pub ledger: &'static Ledger,
+    pub process_table: &'static ProcessTable,
     /// This is the program itself, and no child.
     pub is_root: bool,
-    door: File,
-    ledger_file: File,
+    control_socket: File,
+    process_table_file: File,
     /// The statistics of the children that have ended.
     tally: File,
     /// While the process has nodes.
@@ -63,17 +63,29 @@ impl Family {
         interrupts: SigSet,
     ) -> Self {
         let started = || -> io::Result<_> {
-            let ((door, inside), ledger_file) = (datagram_pair()?, window.lift(Ledger::create()?)?);
-            let (door, ledger) = (window.lift(door)?, Ledger::map(&ledger_file)?);
-            let unwanted = [unwanted, &[door.as_raw_fd()]].concat();
+            let ((control_socket, inside), process_table_file) =
+                (datagram_pair()?, window.lift(ProcessTable::create()?)?);
+            let (control_socket, process_table) =
+                (window.lift(control_socket)?, ProcessTable::map(&process_table_file)?);
+            let unwanted = [unwanted, &[control_socket.as_raw_fd()]].concat();
             let maker =
                 NodeMaker { options: |settings| join::mesh_options(settings, dex_dsm::ORIGIN, 0), run: join::run_node };
             let supervisor = Supervisor::detached(window, &unwanted, |origin| match &settings.cluster {
-                Some(cluster) => supervise(settings, cluster, origin, 0, Some((inside, ledger))),
-                None => broker_locally(origin, inside, ledger, &maker),
+                Some(cluster) => supervise(settings, cluster, origin, 0, Some((inside, process_table))),
+                None => broker_locally(origin, inside, process_table, &maker),
             })?;
             let tally = window.lift(memfd_create(c"dexrun-tally", MFdFlags::MFD_CLOEXEC)?)?;
-            Ok((supervisor, Self { ledger, is_root: true, door, ledger_file, tally, session: OnceLock::new() }))
+            Ok((
+                supervisor,
+                Self {
+                    process_table,
+                    is_root: true,
+                    control_socket,
+                    process_table_file,
+                    tally,
+                    session: OnceLock::new(),
+                },
+            ))
         };
         let (supervisor, family) =
             started().unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
@@ -84,25 +96,29 @@ impl Family {
     /// From what [`Self::descriptors`] gave in the process's last program, or in its parent.
     pub fn rejoin(job: &'static Job, mut files: Vec<File>) -> Self {
         let to_supervisor = <[File; 2]>::try_from(files.split_off(3)).ok();
-        let [door, ledger_file, tally] = files.try_into().expect("a family has three files");
-        let ledger =
-            Ledger::map(&ledger_file).unwrap_or_else(|error| fail(format_args!("cannot map the ledger: {error}")));
+        let [control_socket, process_table_file, tally] = files.try_into().expect("a family has three files");
+        let process_table = ProcessTable::map(&process_table_file)
+            .unwrap_or_else(|error| fail(format_args!("cannot map the process_table: {error}")));
         let is_root = to_supervisor.is_some();
         to_supervisor
             .into_iter()
             .for_each(|[pidfd, socket]| assembly::follow_broker(job, Supervisor { pidfd, socket }, None));
-        Self { ledger, is_root, door, ledger_file, tally, session: OnceLock::new() }
+        Self { process_table, is_root, control_socket, process_table_file, tally, session: OnceLock::new() }
     }
 
     /// For the same files.
-    pub fn ledger_among(files: &[File]) -> Option<&'static Ledger> {
-        Ledger::map(files.get(1)?).ok()
+    pub fn process_table_among(files: &[File]) -> Option<&'static ProcessTable> {
+        ProcessTable::map(files.get(1)?).ok()
     }
 
     /// A child is given no `supervisor`.
     pub fn descriptors(&self, supervisor: Option<&Supervisor>) -> Vec<RawFd> {
         let to_supervisor = supervisor.into_iter().flat_map(|it| [&it.pidfd, &it.socket]);
-        [&self.door, &self.ledger_file, &self.tally].into_iter().chain(to_supervisor).map(File::as_raw_fd).collect()
+        [&self.control_socket, &self.process_table_file, &self.tally]
+            .into_iter()
+            .chain(to_supervisor)
+            .map(File::as_raw_fd)
+            .collect()
     }
 
     /// Runs `work` on the children's statistics. A process that dies meanwhile gives the lock up.
@@ -119,7 +135,7 @@ impl Family {
 
     /// The process is ending. A child adds its `stats` to the tally. The program ends the job, and adds the tally to its own.
     pub fn part(&self, job: &Job, stats: &mut Stats) {
-        self.ledger.withdraw();
+        self.process_table.withdraw();
         self.end_session();
         job.supervisor.get().inspect(|supervisor| supervisor.end_nodes(Some(TIME_TO_COME_HOME)));
         if !self.is_root && stats.elapsed_seconds() < SHORTEST_TRACED_SECONDS && !stats.has_left_the_origin() {
@@ -144,19 +160,19 @@ impl Family {
 
     /// For a child that has lost a node: has the program end the job with this line. Says whether it has.
     pub fn report_loss(&self, line: &str) -> bool {
-        let is_told =
-            !self.ledger.is_over.load(SeqCst) && send_datagram(&self.door, &Knock::Fail(line.into()), &[]).is_ok();
-        is_told && waits_for(|| self.ledger.has_failed.load(SeqCst))
+        let is_told = !self.process_table.is_over.load(SeqCst)
+            && send_datagram(&self.control_socket, &BrokerRequest::Fail(line.into()), &[]).is_ok();
+        is_told && waits_for(|| self.process_table.has_failed.load(SeqCst))
     }
 
     /// For the program, when the job has failed.
     pub fn end_children(&self) {
-        self.ledger.has_failed.store(true, SeqCst);
-        waits_for(|| !self.ledger.has_running_others());
+        self.process_table.has_failed.store(true, SeqCst);
+        waits_for(|| !self.process_table.has_running_others());
     }
 }
 
-/// The ledger wakes nobody.
+/// The process table wakes nobody.
 fn waits_for(condition: impl Fn() -> bool) -> bool {
     let started = Instant::now();
     while !condition() && started.elapsed() < TIME_TO_END {

@@ -24,7 +24,7 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
     let is_capped = job.settings.node_memory.is_some();
     // A forked child has mappings that may have been recalled while it was being born.
     let heed = move |seen| {
-        let heeded = job.process.heed_recalls(family.ledger, seen);
+        let heeded = job.process.heed_recalls(family.process_table, seen);
         heeded.unwrap_or_else(|failure| fail(format_args!("cannot anchor a shared mapping: {failure:?}")))
     };
     let mut last_recall = heed(0);
@@ -36,12 +36,12 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
         grow_up();
         schedule_as_urgent();
         loop {
-            if family.ledger.has_failed.load(SeqCst) && !family.is_root {
-                family.ledger.withdraw();
+            if family.process_table.has_failed.load(SeqCst) && !family.is_root {
+                family.process_table.withdraw();
                 abandon();
             }
             halt_if_closing();
-            if family.ledger.is_over.load(SeqCst) {
+            if family.process_table.is_over.load(SeqCst) {
                 return outlive_the_job(&job.process, family);
             }
             last_recall = heed(last_recall);
@@ -53,14 +53,15 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
 
 /// On each node a process may have what the others leave, and can always claim an equal share from those that have more.
 fn share_memory(process: &Process, family: &Family, is_capped: bool) {
-    let (memory, ledger) = (process.node.memory, family.ledger);
+    let (memory, process_table) = (process.node.memory, family.process_table);
     if !is_capped {
-        return ledger.report_resident([memory.usage().resident_bytes / dex_dsm::PAGE_BYTES as u64].into_iter());
+        return process_table.report_resident([memory.usage().resident_bytes / dex_dsm::PAGE_BYTES as u64].into_iter());
     }
     let shares = memory.shares();
-    ledger.report_resident(shares.iter().map(|share| share.resident));
+    process_table.report_resident(shares.iter().map(|share| share.resident));
     for (node, share) in shares.iter().enumerate() {
-        let (cap, others) = (ledger.caps[node].load(Relaxed), Vec::from_iter(ledger.others_resident(node)));
+        let (cap, others) =
+            (process_table.caps[node].load(Relaxed), Vec::from_iter(process_table.others_resident(node)));
         let rivals = others.iter().filter(|pages| **pages > SMALLEST_SHARE_PAGES / 2).count() as u64;
         let small: u64 = others.iter().filter(|pages| **pages <= SMALLEST_SHARE_PAGES / 2).sum();
         let allowed = cap.saturating_sub(others.iter().sum()).max(cap.saturating_sub(small) / (rivals + 1));

@@ -18,7 +18,7 @@ struct Entry {
     point: SpinPoint,
     /// The byte that the breakpoint replaces.
     first_byte: u8,
-    barred_until: Option<Instant>,
+    backoff_until: Option<Instant>,
 }
 
 pub struct SpinPoints {
@@ -55,9 +55,9 @@ impl SpinPoints {
         self.confirmed.contains_key(&point.addr()) && !self.is_confirmed(point)
     }
 
-    pub fn is_barred(&self, point: &SpinPoint) -> bool {
-        let barred_until = self.entries.read().get(&point.addr()).and_then(|entry| entry.barred_until);
-        barred_until.is_some_and(|until| Instant::now() < until)
+    pub fn is_backing_off(&self, point: &SpinPoint) -> bool {
+        let backoff_until = self.entries.read().get(&point.addr()).and_then(|entry| entry.backoff_until);
+        backoff_until.is_some_and(|until| Instant::now() < until)
     }
 
     /// Says whether the point, which was found in `code`, now has a breakpoint.
@@ -68,15 +68,15 @@ impl SpinPoints {
         let is_in_one_page = (addr + (bytes.len() as u64 - 1)).page() == addr.page();
         self.memory.has_breakpoint(addr)
             || self.may_patch && is_in_one_page && self.memory.set_breakpoint(addr, bytes) && {
-                entries.insert(addr, Entry { point, first_byte: bytes[0], barred_until: None });
+                entries.insert(addr, Entry { point, first_byte: bytes[0], backoff_until: None });
                 true
             }
     }
 
-    /// With `is_barred`, it is not armed again at once.
-    pub fn disarm(&self, point: &SpinPoint, is_barred: bool) {
+    /// With `backs_off`, it is not armed again at once.
+    pub fn disarm(&self, point: &SpinPoint, backs_off: bool) {
         if let Some(entry) = self.entries.write().get_mut(&point.addr()) {
-            entry.barred_until = is_barred.then(|| Instant::now() + GRACE);
+            entry.backoff_until = backs_off.then(|| Instant::now() + GRACE);
             self.memory.clear_breakpoints(point.addr().page());
         }
     }

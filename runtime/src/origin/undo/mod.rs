@@ -32,7 +32,7 @@ const TIME_TO_BE_ANSWERED: Duration = Duration::from_secs(1);
 #[derive(Encode, Decode)]
 pub struct UndoAccess<F = File> {
     /// A socket that all processes share, on which each sends its [`Hello`].
-    pub door: F,
+    pub control_socket: F,
     pub stamps: F,
     /// With `--replay-output`.
     pub output: Option<F>,
@@ -44,13 +44,14 @@ pub struct UndoAccess<F = File> {
 
 impl<F> UndoAccess<F> {
     pub fn map_files<G>(self, mut convert: impl FnMut(F) -> io::Result<G>) -> io::Result<UndoAccess<G>> {
-        let Self { door, stamps, output, kept_streams, epoch } = self;
-        let (door, stamps, output) = (convert(door)?, convert(stamps)?, output.map(&mut convert).transpose()?);
-        Ok(UndoAccess { door, stamps, output, kept_streams, epoch })
+        let Self { control_socket, stamps, output, kept_streams, epoch } = self;
+        let (control_socket, stamps, output) =
+            (convert(control_socket)?, convert(stamps)?, output.map(&mut convert).transpose()?);
+        Ok(UndoAccess { control_socket, stamps, output, kept_streams, epoch })
     }
 
     pub fn files(&self) -> impl Iterator<Item = &F> {
-        [&self.door, &self.stamps].into_iter().chain(&self.output)
+        [&self.control_socket, &self.stamps].into_iter().chain(&self.output)
     }
 }
 
@@ -106,13 +107,19 @@ impl UndoLink {
         let (connection, recorders_end) = datagram_pair()?;
         let hello = Hello { pid: std::process::id() as i32, epoch: access.epoch };
         // If the recorder has gone, the first request shows that.
-        let _ = send_datagram(&access.door, &hello, &[recorders_end.into()]);
+        let _ = send_datagram(&access.control_socket, &hello, &[recorders_end.into()]);
         let (stamps, connection) = (Stamps::map(&access.stamps)?, window.lift(connection)?);
-        let UndoAccess { door, stamps: stamps_file, output, kept_streams, epoch } = access;
+        let UndoAccess { control_socket, stamps: stamps_file, output, kept_streams, epoch } = access;
         let leak = |file: File| Box::leak(Box::new(file)).as_raw_fd();
-        let (door, output_number) = (leak(door), output.as_ref().map(File::as_raw_fd));
+        let (control_socket, output_number) = (leak(control_socket), output.as_ref().map(File::as_raw_fd));
         Ok(Box::leak(Box::new(Self {
-            access: UndoAccess { door, stamps: leak(stamps_file), output: output_number, kept_streams, epoch },
+            access: UndoAccess {
+                control_socket,
+                stamps: leak(stamps_file),
+                output: output_number,
+                kept_streams,
+                epoch,
+            },
             output: output.map(KeptOutput),
             connection,
             stamps,
@@ -184,7 +191,7 @@ impl UndoLink {
     /// when the log is final.
     pub fn take_leave(&self, request: &Request) {
         // SAFETY: no child is started any more.
-        unsafe { libc::close(self.access.door) };
+        unsafe { libc::close(self.access.control_socket) };
         // A thread that has been halted may be in the middle of a change. The recorder then finishes alone.
         self.asking.try_lock_for(TIME_TO_BE_ANSWERED).and_then(|asking| self.exchange(request, asking));
     }

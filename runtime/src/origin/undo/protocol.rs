@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 use dex_checkpoint::undo::{Alteration, Id, Leave, NameChange, Target, Ticket};
 use dex_dsm::Inode;
 
-/// It comes through the door with the recorder's end of a new connection. Anything that comes without one is a line for
+/// It comes through the control socket with the recorder's end of a new connection. Anything that comes without one is a line for
 /// the user.
 #[derive(Encode, Decode)]
 pub struct Hello {

@@ -45,7 +45,7 @@ struct FileMarks {
 }
 
 #[repr(C)]
-pub struct Ledger {
+pub struct ProcessTable {
     /// dexrun itself has ended one of the processes.
     pub has_ended_a_child: AtomicBool,
     /// The program has ended, so those that are left must go to the origin.
@@ -75,9 +75,9 @@ impl Entry {
     }
 }
 
-impl Ledger {
+impl ProcessTable {
     pub fn create() -> io::Result<File> {
-        let file = File::from(memfd_create(c"dexrun-ledger", MFdFlags::MFD_CLOEXEC)?);
+        let file = File::from(memfd_create(c"dexrun-process_table", MFdFlags::MFD_CLOEXEC)?);
         file.set_len(size_of::<Self>() as u64).map(|()| file)
     }
 

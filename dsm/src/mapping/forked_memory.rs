@@ -12,7 +12,7 @@ use crate::space::{Inheritance, Region, Sharing};
 use crate::tracing;
 
 /// What a child has of its parent's memory.
-pub struct Legacy {
+pub struct ForkedMemory {
     map: Map,
     last_id: u64,
     pub(crate) must_protect_copies: bool,
@@ -20,7 +20,7 @@ pub struct Legacy {
     frames: Vec<(Pages, bool)>,
 }
 
-impl Legacy {
+impl ForkedMemory {
     /// The parts of the guest range that are not real mappings of files.
     pub(crate) fn reserved(&self) -> Vec<PageRange> {
         let regions = self.map.space.regions(&GUEST_PAGES).into_iter();
@@ -51,7 +51,7 @@ impl Memory {
     }
 
     /// In the child, before its thread runs.
-    pub fn inherit(&self, Legacy { map, last_id, frames, .. }: Legacy) -> Result<(), Errno> {
+    pub fn inherit(&self, ForkedMemory { map, last_id, frames, .. }: ForkedMemory) -> Result<(), Errno> {
         let regions = map.space.regions(&GUEST_PAGES);
         regions.iter().for_each(|(range, region)| tracing::edit(&map, &Edit::Describe(range.clone(), *region)));
         (*self.map.write(), *self.changing.lock()) = (map, last_id);
@@ -101,7 +101,7 @@ impl Frozen<'_> {
     }
 
     /// Calls `fork`, which gives 0 in the child. That calls `continue_as_child`, and must use no lock that exists now.
-    pub fn fork(&self, fork: impl FnOnce() -> i32, continue_as_child: impl FnOnce(Legacy) -> i32) -> i32 {
+    pub fn fork(&self, fork: impl FnOnce() -> i32, continue_as_child: impl FnOnce(ForkedMemory) -> i32) -> i32 {
         let (memory, mut frames) = (self.memory(), Vec::new());
         self.split(|(_, here, needed)| {
             let parts = [(here.mask & needed.mask, true), (here.mask - needed.mask, false)];
@@ -110,10 +110,10 @@ impl Frozen<'_> {
         });
         // The write lock keeps every protocol action out until the fork is done.
         let mut map = memory.map.write();
-        memory.note_news();
+        memory.note_acquire();
         memory.clear_breakpoints_in(&GUEST_PAGES);
         match fork() {
-            0 => continue_as_child(Legacy {
+            0 => continue_as_child(ForkedMemory {
                 map: std::mem::take(&mut *map),
                 last_id: self.last_id(),
                 must_protect_copies: memory.frames.must_protect_copies,
