@@ -85,20 +85,22 @@ pub fn restore(
     for descriptor in &saved.table {
         let opened;
         let source = match descriptor.target {
-            Target::Stream(number) if let Some(stream) = checkpointing.streams.numbered(number) => {
-                stream.file.as_raw_fd()
-            }
-            Target::Description(index) if let Some(number) = numbers[index as usize] => number,
-            Target::Description(index) => {
-                opened = open(&saved.descriptions[index as usize])?;
-                numbers[index as usize] = Some(descriptor.number);
-                opened.as_raw_fd()
-            }
-            // The program has never used it.
-            Target::Stream(_) => {
-                opened = lift(open_as_before("/dev/null".as_ref(), libc::O_RDWR)?)?;
-                opened.as_raw_fd()
-            }
+            Target::Stream(number) => match checkpointing.streams.numbered(number) {
+                Some(stream) => stream.file.as_raw_fd(),
+                // The program has never used it.
+                None => {
+                    opened = lift(open_as_before("/dev/null".as_ref(), libc::O_RDWR)?)?;
+                    opened.as_raw_fd()
+                }
+            },
+            Target::Description(index) => match numbers[index as usize] {
+                Some(number) => number,
+                None => {
+                    opened = open(&saved.descriptions[index as usize])?;
+                    numbers[index as usize] = Some(descriptor.number);
+                    opened.as_raw_fd()
+                }
+            },
         };
         // SAFETY: nothing of the runtime's has this number.
         Errno::result(unsafe {

@@ -39,8 +39,10 @@ pub(super) enum Entry {
 /// `None` for a path outside these trees. It is absolute, and has no link but perhaps its last part.
 pub(super) fn entry(process: &Process, path: &[&str]) -> Option<Entry> {
     let topology = process.node.machine;
+    if let Some(target) = link_target(topology, path) {
+        return Some(Entry::Link(target));
+    }
     let found = match path {
-        _ if let Some(target) = link_target(topology, path) => Some(Entry::Link(target)),
         ["sys", "devices", "system", "cpu", rest @ ..] => in_cpus(topology, rest),
         ["sys", "devices", "system", "node", rest @ ..] => in_nodes(process, rest),
         ["sys", "bus", "cpu", "devices"] => folder(numbered("cpu", 0..topology.cpus()), &[]),
