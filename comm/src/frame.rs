@@ -13,11 +13,9 @@
 
 #![forbid(unsafe_code)]
 
-use bincode::config::{self, Config};
-use bincode::enc::write::SizeWriter;
 use bincode::{Decode, Encode};
 
-use crate::{Error, FrameError};
+use crate::{Error, FrameError, encoding};
 
 /// The most that an encoded message and its payload may take together.
 pub const MAX_MESSAGE_BYTES: usize = (256 + 16) << 10;
@@ -32,10 +30,6 @@ const ALIGNED_PAYLOAD_BYTES: usize = 512;
 /// Bounds what a decoder may allocate. bincode counts a value's size in memory, which can be many
 /// times its encoding.
 const DECODE_LIMIT: usize = 32 * MAX_MESSAGE_BYTES;
-
-fn codec() -> impl Config {
-    config::standard().with_limit::<DECODE_LIMIT>()
-}
 
 /// What the receiver owes in return for a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,13 +58,12 @@ impl Header {
     /// The header of a frame that carries `message`.
     #[inline]
     pub fn new(class: Class, kind: u16, call: u32, message: &impl Encode, payload_len: usize) -> Result<Self, Error> {
-        let mut size = SizeWriter::default();
-        bincode::encode_into_writer(message, &mut size, codec()).map_err(|cause| Error::Encode(cause.to_string()))?;
-        let bytes = size.bytes_written.saturating_add(payload_len);
+        let message_len = encoding::encoded_len(message).map_err(Error::Encode)?;
+        let bytes = message_len.saturating_add(payload_len);
         if bytes > MAX_MESSAGE_BYTES {
             return Err(Error::TooLarge { bytes });
         }
-        Ok(Self { class, kind, call, message_len: size.bytes_written as u32, payload_len: payload_len as u32 })
+        Ok(Self { class, kind, call, message_len: message_len as u32, payload_len: payload_len as u32 })
     }
 
     /// Reads the header at the start of `bytes`.
@@ -106,7 +99,7 @@ impl Header {
         header[8..12].copy_from_slice(&self.call.to_le_bytes());
         header[12..14].copy_from_slice(&self.kind.to_le_bytes());
         header[14..16].copy_from_slice(&[self.class as u8, 0]);
-        let written = bincode::encode_into_slice(message, body, codec()).ok();
+        let written = encoding::encode_into(message, body);
         assert_eq!(written, Some(self.message_len as usize), "a message changed while it was being sent");
     }
 
@@ -149,8 +142,5 @@ impl<'a> Frame<'a> {
 /// Decodes a message that must fill `bytes`.
 #[inline]
 pub fn decode<T: Decode<()>>(bytes: &[u8], name: &'static str) -> Result<T, FrameError> {
-    match bincode::decode_from_slice(bytes, codec()) {
-        Ok((message, used)) if used == bytes.len() => Ok(message),
-        _ => Err(FrameError::Malformed(name)),
-    }
+    encoding::decode::<T, DECODE_LIMIT>(bytes).ok_or(FrameError::Malformed(name))
 }

@@ -52,6 +52,7 @@ mod calls;
 mod counts;
 mod credit;
 mod dispatch;
+mod encoding;
 mod endpoint;
 mod error;
 mod event;

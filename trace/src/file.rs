@@ -4,9 +4,9 @@
 
 use std::io::{self, Read, Write};
 
-use bincode::config::{Config, standard};
 use bincode::{Decode, Encode};
 
+use crate::encoding::{append, decode_first};
 use crate::{Categories, Record};
 
 pub const SIGNATURE: [u8; 8] = *b"DEXTRACE";
@@ -17,10 +17,6 @@ const BLOCK_BYTES: usize = 64 << 10;
 /// A reader refuses a larger one, packed or not.
 const MOST_BLOCK_BYTES: usize = 1 << 20;
 const MOST_NODES: u8 = 64;
-
-fn encoding() -> impl Config {
-    standard().with_limit::<MOST_BLOCK_BYTES>()
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Header {
@@ -45,7 +41,8 @@ pub enum Error {
 
 /// Begins a file.
 pub fn write_header(out: &mut impl Write, header: Header) -> io::Result<()> {
-    let contents = bincode::encode_to_vec(header, encoding()).map_err(io::Error::other)?;
+    let mut contents = Vec::new();
+    append(header, &mut contents)?;
     out.write_all(&[&SIGNATURE[..], &VERSION.to_le_bytes(), &pack(&contents)].concat())
 }
 
@@ -70,7 +67,7 @@ impl<W: Write> Writer<W> {
 
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
         let entry = (record.time_ns.saturating_sub(self.latest_ns), record.node, record.thread, &record.event);
-        bincode::encode_into_std_write(entry, &mut self.block, encoding()).map_err(io::Error::other)?;
+        append(entry, &mut self.block)?;
         self.latest_ns = self.latest_ns.max(record.time_ns);
         if self.block.len() >= BLOCK_BYTES { self.flush() } else { Ok(()) }
     }
@@ -107,7 +104,7 @@ impl<R: Read> Reader<R> {
             version => return Err(Error::Version(version)),
         }
         let block = blocks.next()?.ok_or(Error::CutShort(blocks.offset))?;
-        let (header, _) = bincode::decode_from_slice(&block, encoding()).map_err(|_| blocks.damaged())?;
+        let (header, _) = decode_first::<_, MOST_BLOCK_BYTES>(&block).ok_or_else(|| blocks.damaged())?;
         Ok(Self { header, blocks, block: Vec::new(), position: 0, stated_ns: 0, latest_ns: 0 })
     }
 
@@ -118,7 +115,7 @@ impl<R: Read> Reader<R> {
             (self.block, self.position, self.stated_ns) = (block, 0, 0);
         }
         let ((delta, node, thread, event), len): ((u64, _, _, _), _) =
-            bincode::decode_from_slice(&self.block[self.position..], encoding()).map_err(|_| self.blocks.damaged())?;
+            decode_first::<_, MOST_BLOCK_BYTES>(&self.block[self.position..]).ok_or_else(|| self.blocks.damaged())?;
         self.position += len;
         self.stated_ns = self.stated_ns.saturating_add(delta);
         // After an exec the job's clock has forgotten what it had caught up, and may be slightly behind.

@@ -4,6 +4,7 @@
 
 mod category;
 pub mod children;
+mod encoding;
 mod event;
 mod facts;
 pub mod file;

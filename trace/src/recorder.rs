@@ -8,10 +8,10 @@ use std::collections::VecDeque;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use bincode::config::standard;
 use bincode::{Decode, Encode};
 use parking_lot::Mutex;
 
+use crate::encoding::{self, decode_first};
 use crate::{Categories, Category, Event, Record};
 
 /// A batch ends once it has this much, so that it fits one message.
@@ -118,8 +118,7 @@ impl Buffer {
             self.batches.push_back(Batch { bytes: Vec::with_capacity(BATCH_BYTES + USUAL_EVENT_BYTES), until_ns: 0 });
         }
         let batch = self.batches.back_mut().expect("one has just been made");
-        bincode::encode_into_std_write((time_ns, thread, event), &mut batch.bytes, standard())
-            .expect("a vector takes any write");
+        encoding::append((time_ns, thread, event), &mut batch.bytes).expect("a vector takes any write");
         batch.until_ns = time_ns;
     }
 
@@ -146,9 +145,9 @@ impl Batch {
     }
 
     pub fn into_records(self, node: u8) -> impl Iterator<Item = Record> {
-        let (mut offset, encoding) = (0, standard().with_limit::<BATCH_BYTES>());
+        let mut offset = 0;
         std::iter::from_fn(move || {
-            let ((time_ns, thread, event), len) = bincode::decode_from_slice(&self.bytes[offset..], encoding).ok()?;
+            let ((time_ns, thread, event), len) = decode_first::<_, BATCH_BYTES>(&self.bytes[offset..])?;
             offset += len;
             Some(Record { time_ns, node, thread, event })
         })

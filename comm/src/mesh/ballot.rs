@@ -41,16 +41,13 @@ impl Ballot<'_> {
         say: impl Fn(&S, NodeId) -> T,
     ) -> Result<(S, PerPeer<T>), Setback> {
         let Site { node, nodes, .. } = *self.site;
-        let codec = bincode::config::standard().with_limit::<MOST_VOTE_BYTES>();
         let outcome = outcome.map_err(|error| if let Error::Rdma(cause) = error { cause } else { error.to_string() });
         PerPeer::try_new(node, nodes, |peer| {
-            let vote = bincode::encode_to_vec(outcome.as_ref().map(|state| say(state, peer)), codec);
-            self.blocking(peer, |mut socket| socket.write_all(&vote.map_err(io::Error::other)?))
+            let vote = crate::encoding::encode(&outcome.as_ref().map(|state| say(state, peer)));
+            self.blocking(peer, |mut socket| socket.write_all(&vote?))
         })?;
         let votes: PerPeer<Result<T, String>> = PerPeer::try_new(node, nodes, |peer| {
-            self.blocking(peer, |mut socket| {
-                bincode::decode_from_std_read(&mut socket, codec).map_err(io::Error::other)
-            })
+            self.blocking(peer, |socket| crate::encoding::read::<_, MOST_VOTE_BYTES>(socket))
         })?;
         let objection = |voter| if voter == node { outcome.as_ref().err() } else { votes[voter].as_ref().err() };
         if let Some(declined) = (0..nodes).map(NodeId::new).find_map(|voter| Some((voter, objection(voter)?))) {

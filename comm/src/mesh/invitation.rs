@@ -33,7 +33,7 @@ impl Invitation {
             Route::Network { config, listener, lifelines } => (Some(config), vec![listener.into()], lifelines),
         };
         let description = Description { node: site.node, nodes: site.nodes, config };
-        let description = bincode::encode_to_vec(description, bincode::config::standard()).expect("it always encodes");
+        let description = crate::encoding::encode(&description).expect("it always encodes");
         Ok(Self {
             description,
             descriptors: lifelines.into_iter().flat_map(Lifelines::into_descriptors).chain(medium).collect(),
@@ -47,8 +47,7 @@ impl Invitation {
     }
 
     fn plan(self, options: Options) -> Option<Plan> {
-        let limited = bincode::config::standard().with_limit::<{ 1 << 16 }>();
-        let (Description { node, nodes, config }, _) = bincode::decode_from_slice(&self.description, limited).ok()?;
+        let Description { node, nodes, config } = crate::encoding::decode::<_, { 1 << 16 }>(&self.description)?;
         super::check_membership(node, nodes).ok()?;
         let mut descriptors = self.descriptors.into_iter();
         let lifelines = Lifelines::from_descriptors(node, nodes, &mut descriptors)?;

@@ -4,10 +4,10 @@ use std::io::Read;
 
 use bincode::{Decode, Encode};
 
-use crate::checksum;
+use crate::{checksum, encoding};
 
 pub(crate) fn frame(record: &impl Encode) -> Vec<u8> {
-    let body = bincode::encode_to_vec(record, bincode::config::standard()).expect("a record can be encoded");
+    let body = encoding::encode(record).expect("a record can be encoded");
     [&(body.len() as u32).to_le_bytes()[..], &body, &checksum(&body).to_le_bytes()].concat()
 }
 
@@ -17,7 +17,7 @@ pub(crate) fn read_one<T: Decode<()>>(from: &mut impl Read) -> Option<T> {
     from.read_exact(&mut len).ok()?;
     from.take(u32::from_le_bytes(len).into()).read_to_end(&mut body).ok()?;
     from.read_exact(&mut sum).ok().filter(|()| u64::from_le_bytes(sum) == checksum(&body))?;
-    bincode::decode_from_slice(&body, bincode::config::standard()).ok().map(|(record, _)| record)
+    encoding::decode(&body[..]).ok()
 }
 
 /// The records up to one that a crash has torn, and the bytes that they take.

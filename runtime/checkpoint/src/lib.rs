@@ -7,6 +7,7 @@
 #![deny(clippy::disallowed_methods, reason = "only `undo::set_back` may change users' files")]
 
 mod cut;
+mod encoding;
 mod folder;
 pub mod format;
 mod framing;

@@ -8,7 +8,7 @@ use nix::fcntl::{OFlag, renameat};
 use crate::folder::{NEXT_STATE, STATE};
 use crate::format::{Checkpoint, Run, Supplement, VERSION};
 use crate::pages::{self, Draft, Slots};
-use crate::{Error, Folder, checksum};
+use crate::{Error, Folder, checksum, encoding};
 
 const STATE_MAGIC: &[u8] = b"dexrun checkpoint state\n";
 
@@ -83,8 +83,7 @@ impl<'a> Store<'a> {
 }
 
 fn encode(checkpoint: &Checkpoint) -> io::Result<Vec<u8>> {
-    let mut bytes = [STATE_MAGIC, &VERSION.to_le_bytes()].concat();
-    bincode::encode_into_std_write(checkpoint, &mut bytes, bincode::config::standard()).map_err(io::Error::other)?;
+    let mut bytes = [STATE_MAGIC, &VERSION.to_le_bytes(), &encoding::encode(checkpoint)?].concat();
     bytes.extend(checksum(&bytes).to_le_bytes());
     Ok(bytes)
 }
@@ -94,13 +93,13 @@ fn decode(bytes: &[u8]) -> Result<(Checkpoint, u32), Error> {
     let whole = bytes.split_last_chunk().filter(|(rest, sum)| checksum(rest) == u64::from_le_bytes(**sum));
     let (version, body) =
         whole.and_then(|(rest, _)| rest.strip_prefix(STATE_MAGIC)?.split_first_chunk()).ok_or_else(damaged)?;
-    let (version, config) = (u32::from_le_bytes(*version), bincode::config::standard());
+    let version = u32::from_le_bytes(*version);
     let lacking = match version {
-        1 => bincode::encode_to_vec(Supplement::default(), config).map_err(io::Error::other)?,
+        1 => encoding::encode(&Supplement::default())?,
         VERSION => Vec::new(),
         other => return Err(Error::Version(other)),
     };
-    bincode::decode_from_std_read(&mut body.chain(&lacking[..]), config)
+    encoding::decode(body.chain(&lacking[..]))
         .map(|checkpoint| (checkpoint, version))
         .map_err(|error| Error::Damaged(error.to_string()))
 }

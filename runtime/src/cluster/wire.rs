@@ -15,6 +15,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::facts::Facts;
 use crate::cluster::Settings;
+use crate::host;
 
 const MARK: &str = "dexrun-says:";
 pub const MOST_LINE_BYTES: usize = 4 << 20;
@@ -64,19 +65,15 @@ pub enum Report {
     Failed(String),
 }
 
-fn codec() -> impl bincode::config::Config {
-    bincode::config::standard().with_limit::<MOST_LINE_BYTES>()
-}
-
 pub fn encode(message: &impl Encode) -> String {
-    let bytes = bincode::encode_to_vec(message, codec()).expect("these types always encode");
+    let bytes = host::encode(message).expect("these types always encode");
     format!("{MARK}{}\n", hex::encode(bytes))
 }
 
 /// `None` for a line that is no message.
 pub fn decode<T: Decode<()>>(line: &str) -> Option<T> {
     let bytes = hex::decode(line.split_once(MARK)?.1.trim_end()).ok()?;
-    bincode::decode_from_slice(&bytes, codec()).ok().map(|(message, _)| message)
+    host::decode::<T, MOST_LINE_BYTES>(&bytes[..])
 }
 
 /// A reader that has gone shows as the end of its own stream, so an error here needs no handling.

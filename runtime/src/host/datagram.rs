@@ -12,6 +12,8 @@ use nix::sys::socket::{
     socketpair,
 };
 
+use super::encoding::{decode, encode};
+
 const MOST_BYTES: usize = 128 << 10;
 /// Linux's limit.
 const MOST_DESCRIPTORS: usize = 253;
@@ -22,7 +24,7 @@ pub fn datagram_pair() -> nix::Result<(File, File)> {
 }
 
 pub fn send_datagram(socket: &File, message: &impl Encode, descriptors: &[OwnedFd]) -> nix::Result<()> {
-    let bytes = bincode::encode_to_vec(message, bincode::config::standard()).or(Err(Errno::EINVAL))?;
+    let bytes = encode(message).ok_or(Errno::EINVAL)?;
     let numbers: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
     let rights = [ControlMessage::ScmRights(&numbers)];
     let rights = if numbers.is_empty() { &[][..] } else { &rights };
@@ -49,9 +51,7 @@ pub fn receive_datagram<T: Decode<()>>(socket: &File) -> Option<(T, Vec<OwnedFd>
 }
 
 pub fn decode_datagram<T: Decode<()>>(bytes: &[u8]) -> Option<T> {
-    bincode::decode_from_slice(bytes, bincode::config::standard().with_limit::<MOST_BYTES>())
-        .ok()
-        .map(|(message, _)| message)
+    decode::<T, MOST_BYTES>(bytes)
 }
 
 /// `None` once the other end is closed.

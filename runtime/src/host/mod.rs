@@ -4,6 +4,7 @@ mod capability;
 mod cpu_usage;
 mod datagram;
 mod descriptor_info;
+mod encoding;
 mod errno;
 mod exit;
 mod guarded_buffer;
@@ -22,6 +23,7 @@ pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
 pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram, spin_for_datagram};
 pub use descriptor_info::DescriptorInfo;
+pub use encoding::{decode, encode};
 pub use errno::*;
 pub use exit::{
     Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, end_other_threads, error_stream, expect_going_native,

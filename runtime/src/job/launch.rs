@@ -20,7 +20,7 @@ use super::family::ForkedChild;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::Settings;
-use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, fail, memory_file, say, set_host_mask};
+use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, decode, encode, fail, memory_file, say, set_host_mask};
 use crate::origin::{Actions, Binding, Inherited, Program, UndoAccess};
 
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
@@ -126,9 +126,7 @@ impl Launch {
                 (libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| File::from_raw_fd(descriptor))
             }
         };
-        let config = bincode::config::standard().with_limit::<MOST_HANDOVER_BYTES>();
-        let handover: Handover =
-            bincode::decode_from_std_read(&mut io::BufReader::new(adopt(descriptor)?), config).ok()?;
+        let handover = decode::<Handover, MOST_HANDOVER_BYTES>(io::BufReader::new(adopt(descriptor)?))?;
         let adopt_program = |(file, name, arguments)| adopt(file).map(|file| Program { file, name, arguments });
         let require = |file| adopt(file).ok_or(io::ErrorKind::NotFound.into());
         TIME_BASE.offsets.iter().zip(handover.clock_offsets).for_each(|(clock, offset)| clock.store(offset, Relaxed));
@@ -178,10 +176,10 @@ impl Launch {
             earlier: self.earlier,
             soft_limits: self.soft_limits,
         };
-        let letter = bincode::encode_to_vec(handover, bincode::config::standard()).map_err(io::Error::other)?;
+        let letter = encode(&handover).ok_or(io::ErrorKind::InvalidData)?;
         let descriptor = keep_open(memory_file(c"dexrun-handover", &letter)?)?;
         // A vfork child would leave its parent whatever is still allocated.
-        drop(letter);
+        drop((letter, handover));
         let mut number = [0; 16];
         write!(&mut number[..], "{descriptor}")?;
         let arguments = [c"dexrun".as_ptr(), RESUME_FLAG.as_ptr(), number.as_ptr().cast(), std::ptr::null()];

@@ -29,7 +29,7 @@ use super::ending::Job;
 use super::stats::Stats;
 use super::{assembly, join};
 use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, supervise};
-use crate::host::{SigSet, datagram_pair, fail, send_datagram};
+use crate::host::{SigSet, datagram_pair, decode, encode, fail, send_datagram};
 use crate::origin::{DescriptorWindow, ProcessTable};
 
 /// The most that a process holds: the three of a [`Family`] and its session, and the program's two to the supervisor.
@@ -40,6 +40,7 @@ const TIME_TO_END: Duration = Duration::from_secs(2);
 const TIME_TO_COME_HOME: Duration = Duration::from_secs(10);
 /// A script's thousands of short commands would bury the traces that matter.
 const SHORTEST_TRACED_SECONDS: f64 = 0.1;
+const MOST_TALLY_BYTES: usize = 1 << 20;
 
 pub(super) struct Family {
     pub process_table: &'static ProcessTable,
@@ -127,7 +128,7 @@ impl Family {
         fcntl(&self.tally, FcntlArg::F_SETLKW(&lock(libc::F_WRLCK)))?;
         let (mut file, mut bytes) = (&self.tally, Vec::new());
         let read = file.rewind().and_then(|()| file.read_to_end(&mut bytes));
-        let so_far = bincode::decode_from_slice(&bytes, bincode::config::standard()).map(|(stats, _)| stats);
+        let so_far = decode::<Stats, MOST_TALLY_BYTES>(&bytes[..]);
         let result = read.map(|_| work(so_far.unwrap_or_default()));
         fcntl(&self.tally, FcntlArg::F_SETLK(&lock(libc::F_UNLCK)))?;
         result
@@ -147,7 +148,7 @@ impl Family {
             false => {
                 stats.count_as_child();
                 tally.add_children(stats);
-                let bytes = bincode::encode_to_vec(tally, bincode::config::standard()).unwrap_or_default();
+                let bytes = encode(&tally).unwrap_or_default();
                 let _ = self.tally.write_all_at(&bytes, 0);
             }
         });
