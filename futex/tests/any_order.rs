@@ -2,13 +2,12 @@
 
 mod world;
 
+use dex_model_check::{World as _, assert_no_seed_fails, assert_seeds_expose};
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use stateright::{Checker, Model, Property};
 use world::{Bug, Role, Step, Violation, World};
 
-const SEEDS: u64 = 20_000;
 /// Hundreds of times the longest correct run.
 const STEP_LIMIT: usize = 1_000_000;
 
@@ -41,9 +40,9 @@ fn simulate(seed: u64, bug: Option<Bug>) -> Option<Violation> {
     let favours_threads = random.random();
     for _ in 0..STEP_LIMIT {
         let step = match (random.random_bool(unfairness), favours_threads) {
-            (true, true) => world.steps().next(),
-            (true, false) => world.steps().last(),
-            (false, _) => world.steps().choose(&mut random),
+            (true, true) => world.steps().first().copied(),
+            (true, false) => world.steps().pop(),
+            (false, _) => world.steps().choose(&mut random).copied(),
         };
         world.take(step?);
         if let Some(violation) = world.violation() {
@@ -55,60 +54,26 @@ fn simulate(seed: u64, bug: Option<Bug>) -> Option<Violation> {
 
 #[test]
 fn random_orders_keep_every_promise() {
-    for seed in 0..SEEDS {
-        assert_eq!(simulate(seed, None), None, "seed {seed}");
-    }
+    assert_no_seed_fails(|seed| simulate(seed, None));
 }
 
 #[test]
 fn random_orders_expose_planted_bugs() {
-    for (bug, violation) in PLANTED {
-        assert!((0..SEEDS).any(|seed| simulate(seed, Some(bug)) == Some(violation)), "{bug:?} went unnoticed");
-    }
+    assert_seeds_expose(&PLANTED, simulate);
 }
 
 /// Three nodes and two addresses: two listeners, one requeuer and one timeout.
-struct SmallWorld {
-    homes: [usize; 2],
-    bug: Option<Bug>,
-}
-
-impl Model for SmallWorld {
-    type State = World;
-    type Action = Step;
-
-    fn init_states(&self) -> Vec<World> {
-        let mut world = World::new(3, self.homes, 1, self.bug);
-        for (node, role) in [Role::Listener, Role::Listener, Role::Requeuer].into_iter().enumerate() {
-            world.spawn(node, role, 1);
-        }
-        // Both listeners have been through the mutex and are about to wait. Starting earlier multiplies the states
-        // with orders of plain locking, which the end of the run covers again.
-        for listener in [0, 0, 1, 1] {
-            world.take(Step::Run(listener));
-        }
-        vec![world]
-    }
-
-    fn actions(&self, world: &World, steps: &mut Vec<Step>) {
-        steps.extend(world.steps());
-    }
-
-    fn next_state(&self, world: &World, step: Step) -> Option<World> {
-        let mut next = world.clone();
-        next.take(step);
-        Some(next)
-    }
-
-    fn properties(&self) -> Vec<Property<Self>> {
-        vec![Property::always("correct", |_, world: &World| world.violation().is_none())]
-    }
-}
-
 fn check_exhaustively(homes: [usize; 2], bug: Option<Bug>) -> Option<Violation> {
-    let checker = SmallWorld { homes, bug }.checker().spawn_dfs().join();
-    println!("homes {homes:?}, {bug:?}: {} states", checker.unique_state_count());
-    checker.discovery("correct").and_then(|path| path.last_state().violation())
+    let mut world = World::new(3, homes, 1, bug);
+    for (node, role) in [Role::Listener, Role::Listener, Role::Requeuer].into_iter().enumerate() {
+        world.spawn(node, role, 1);
+    }
+    // Both listeners have been through the mutex and are about to wait. Starting earlier multiplies the states
+    // with orders of plain locking, which the end of the run covers again.
+    for listener in [0, 0, 1, 1] {
+        world.take(Step::Run(listener));
+    }
+    world.search(None)
 }
 
 #[test]

@@ -91,65 +91,6 @@ impl World {
         self.threads.push(Thread { node, program: Program::new(role, rounds), status: Status::Running, ticket: None });
     }
 
-    pub fn steps(&self) -> impl Iterator<Item = Step> {
-        let of_threads = self.threads.iter().enumerate().filter_map(|(index, thread)| match thread.status {
-            Status::Running if !thread.program.is_finished() => Some(Step::Run(index)),
-            Status::AboutToEnqueue(_) | Status::AboutToRead(..) => Some(Step::Run(index)),
-            Status::Asleep if self.timeouts_left > 0 => Some(Step::TimeOut(index)),
-            _ => None,
-        });
-        of_threads.chain((0..self.in_flight.len()).map(Step::Deliver))
-    }
-
-    pub fn take(&mut self, step: Step) {
-        let node = match step {
-            Step::Run(index) => {
-                self.run(index);
-                self.threads[index].node
-            }
-            Step::TimeOut(index) => {
-                self.timeouts_left -= 1;
-                self.withdraw(index);
-                self.threads[index].node
-            }
-            Step::Deliver(index) => {
-                let (to, message, from) = self.in_flight.remove(index);
-                self.machines[to.index()].handle_message(from, message);
-                to.index()
-            }
-        };
-        while let Some(action) = self.machines[node].poll_action() {
-            match action {
-                Action::Send(to, message) => self.send(NodeId::new(node), to, message),
-                Action::Notify(ticket, outcome) => self.notify(ticket, outcome),
-            }
-        }
-        self.in_flight.sort_unstable();
-    }
-
-    pub fn violation(&self) -> Option<Violation> {
-        if self.saw_unexpected_outcome {
-            return Some(Violation::UnexpectedOutcome);
-        }
-        if !self.in_flight.is_empty() {
-            return None;
-        }
-        let any = |wanted: fn(Status) -> bool| self.threads.iter().any(|thread| wanted(thread.status));
-        // A timeout must never be what rescues a sleeper, so it does not count as a way forward.
-        let can_run = self.steps().any(|step| matches!(step, Step::Run(_)));
-        if any(|status| matches!(status, Status::Enqueuing(..) | Status::Withdrawing | Status::Waking { .. })) {
-            Some(Violation::RequestNeverEnds)
-        } else if self.wake_balance != 0 {
-            Some(Violation::WrongWakeCount)
-        } else if can_run {
-            None
-        } else if any(|status| status == Status::Asleep) {
-            Some(Violation::LostWakeUp)
-        } else {
-            (!self.machines.iter().all(Machine::is_idle)).then_some(Violation::StateLeftOver)
-        }
-    }
-
     fn run(&mut self, index: usize) {
         let thread = &mut self.threads[index];
         let machine = &mut self.machines[thread.node];
@@ -228,5 +169,69 @@ impl World {
             _ => self.saw_unexpected_outcome = true,
         }
         (thread.status, thread.ticket) = (Status::Running, None);
+    }
+}
+
+impl dex_model_check::World for World {
+    type Step = Step;
+    type Violation = Violation;
+
+    fn steps(&self) -> Vec<Step> {
+        let of_threads = self.threads.iter().enumerate().filter_map(|(index, thread)| match thread.status {
+            Status::Running if !thread.program.is_finished() => Some(Step::Run(index)),
+            Status::AboutToEnqueue(_) | Status::AboutToRead(..) => Some(Step::Run(index)),
+            Status::Asleep if self.timeouts_left > 0 => Some(Step::TimeOut(index)),
+            _ => None,
+        });
+        of_threads.chain((0..self.in_flight.len()).map(Step::Deliver)).collect()
+    }
+
+    fn take(&mut self, step: Step) {
+        let node = match step {
+            Step::Run(index) => {
+                self.run(index);
+                self.threads[index].node
+            }
+            Step::TimeOut(index) => {
+                self.timeouts_left -= 1;
+                self.withdraw(index);
+                self.threads[index].node
+            }
+            Step::Deliver(index) => {
+                let (to, message, from) = self.in_flight.remove(index);
+                self.machines[to.index()].handle_message(from, message);
+                to.index()
+            }
+        };
+        while let Some(action) = self.machines[node].poll_action() {
+            match action {
+                Action::Send(to, message) => self.send(NodeId::new(node), to, message),
+                Action::Notify(ticket, outcome) => self.notify(ticket, outcome),
+            }
+        }
+        self.in_flight.sort_unstable();
+    }
+
+    fn violation(&self) -> Option<Violation> {
+        if self.saw_unexpected_outcome {
+            return Some(Violation::UnexpectedOutcome);
+        }
+        if !self.in_flight.is_empty() {
+            return None;
+        }
+        let any = |wanted: fn(Status) -> bool| self.threads.iter().any(|thread| wanted(thread.status));
+        // A timeout must never be what rescues a sleeper, so it does not count as a way forward.
+        let can_run = self.steps().into_iter().any(|step| matches!(step, Step::Run(_)));
+        if any(|status| matches!(status, Status::Enqueuing(..) | Status::Withdrawing | Status::Waking { .. })) {
+            Some(Violation::RequestNeverEnds)
+        } else if self.wake_balance != 0 {
+            Some(Violation::WrongWakeCount)
+        } else if can_run {
+            None
+        } else if any(|status| status == Status::Asleep) {
+            Some(Violation::LostWakeUp)
+        } else {
+            (!self.machines.iter().all(Machine::is_idle)).then_some(Violation::StateLeftOver)
+        }
     }
 }

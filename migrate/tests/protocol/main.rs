@@ -4,13 +4,12 @@ mod world;
 
 use dex_comm::NodeId;
 use dex_migrate::MigrationReason::{Policy, Program};
+use dex_model_check::{World as _, assert_no_seed_fails, assert_seeds_expose};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use stateright::{Checker, Model, Property};
 use world::{Bug, Event, Step, VISIT, Violation, World};
 
-const SEEDS: u64 = 20_000;
 /// Many times the longest correct run.
 const STEP_LIMIT: usize = 10_000;
 
@@ -62,58 +61,19 @@ fn simulate(seed: u64, bug: Option<Bug>) -> Option<Violation> {
 
 #[test]
 fn random_orders_keep_every_promise() {
-    for seed in 0..SEEDS {
-        assert_eq!(simulate(seed, None), None, "seed {seed}");
-    }
+    assert_no_seed_fails(|seed| simulate(seed, None));
 }
 
 #[test]
 fn random_orders_expose_planted_bugs() {
-    for (bug, violation) in PLANTED {
-        assert!((0..SEEDS).any(|seed| simulate(seed, Some(bug)) == Some(violation)), "{bug:?} went unnoticed");
-    }
-}
-
-struct SmallWorld {
-    bug: Option<Bug>,
-    /// The violation to search for; any, if `None`.
-    sought: Option<Violation>,
-}
-
-impl Model for SmallWorld {
-    type State = World;
-    type Action = Step;
-
-    fn init_states(&self) -> Vec<World> {
-        let [origin, second, third] = [0, 1, 2].map(NodeId::new);
-        let moves = [Event::Move(Policy(third)), Event::SetAffinity(origin), Event::Leave(Program(second))];
-        let rest = [Event::Signal, Event::Signal, Event::Call, Event::Leave(VISIT), Event::Exit, Event::Exec];
-        vec![World::new(3, &[&moves[..], &rest].concat(), self.bug)]
-    }
-
-    fn actions(&self, world: &World, steps: &mut Vec<Step>) {
-        if world.violation().is_none() {
-            steps.extend(world.steps());
-        }
-    }
-
-    fn next_state(&self, world: &World, step: Step) -> Option<World> {
-        let mut next = world.clone();
-        next.take(step);
-        Some(next)
-    }
-
-    fn properties(&self) -> Vec<Property<Self>> {
-        vec![Property::always("correct", |model: &Self, world: &World| {
-            world.violation().is_none_or(|found| model.sought.is_some_and(|sought| sought != found))
-        })]
-    }
+    assert_seeds_expose(&PLANTED, simulate);
 }
 
 fn check_exhaustively(bug: Option<Bug>, sought: Option<Violation>) -> Option<Violation> {
-    let checker = SmallWorld { bug, sought }.checker().spawn_bfs().join();
-    println!("{bug:?}: {} states", checker.unique_state_count());
-    checker.discovery("correct").and_then(|path| path.last_state().violation())
+    let [origin, second, third] = [0, 1, 2].map(NodeId::new);
+    let moves = [Event::Move(Policy(third)), Event::SetAffinity(origin), Event::Leave(Program(second))];
+    let rest = [Event::Signal, Event::Signal, Event::Call, Event::Leave(VISIT), Event::Exit, Event::Exec];
+    World::new(3, &[&moves[..], &rest].concat(), bug).search(sought)
 }
 
 #[test]

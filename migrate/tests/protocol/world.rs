@@ -151,59 +151,6 @@ impl World {
         thread.notices != Notices::default() || self.is_at_origin() && self.pending_signals > 0
     }
 
-    pub fn steps(&self) -> Vec<Step> {
-        let is_computing = self.thread.is_some_and(|it| it.phase == Phase::Computing && !self.has_notice(it));
-        let may_happen = |event: Event| is_computing || !matches!(event, Event::Call | Event::Leave(_) | Event::Exit);
-        let mut steps: Vec<_> =
-            (0..self.events.len()).filter(|index| may_happen(self.events[*index])).map(Step::Happen).collect();
-        let reach = if self.bug == Some(Bug::NoticeOvertakesThread) { usize::MAX } else { 1 };
-        for (node, queue) in self.queues.iter().enumerate() {
-            steps.extend((0..queue.len().min(reach)).map(|index| Step::Deliver(node, index)));
-        }
-        steps.extend(self.departure.map(|_| Step::Route));
-        steps.extend((self.needs_review && !self.is_at_origin()).then_some(Step::Review));
-        let is_served = !self.tracker.has_ended() || self.bug == Some(Bug::AnswerAfterExec);
-        steps.extend(self.thread.and_then(|thread| match thread.phase {
-            Phase::Computing if self.has_notice(thread) => Some(Step::Attend),
-            Phase::Computing => thread.is_visiting.then_some(Step::EndVisit),
-            Phase::Calling(_) => is_served.then_some(Step::Serve),
-            Phase::Answered { .. } => Some(Step::TakeAnswer),
-        }));
-        steps
-    }
-
-    pub fn take(&mut self, step: Step) {
-        match step {
-            Step::Happen(index) => {
-                let event = self.events.remove(index);
-                self.happen(event);
-            }
-            Step::Deliver(node, index) => {
-                let message = self.queues[node].remove(index).unwrap();
-                self.receive(NodeId::new(node), message);
-            }
-            Step::Route => {
-                let reason = self.departure.take().unwrap();
-                self.route(reason);
-            }
-            Step::Review => {
-                self.needs_review = false;
-                if self.pending_signals > 0
-                    && let Some(node) = self.tracker.handle_signal()
-                {
-                    self.queues[node.index()].push_back(Message::SignalNotice);
-                }
-            }
-            Step::Attend => self.attend(),
-            Step::Serve => self.serve(),
-            Step::TakeAnswer => self.take_answer(),
-            Step::EndVisit => {
-                self.thread.as_mut().unwrap().is_visiting = false;
-                self.call(Call::Ordinary);
-            }
-        }
-    }
-
     fn happen(&mut self, event: Event) {
         match event {
             Event::Signal => {
@@ -319,8 +266,66 @@ impl World {
         // A shadow that its thread has left looks at its signals before it sleeps.
         self.needs_review |= node == ORIGIN;
     }
+}
 
-    pub fn violation(&self) -> Option<Violation> {
+impl dex_model_check::World for World {
+    type Step = Step;
+    type Violation = Violation;
+
+    fn steps(&self) -> Vec<Step> {
+        let is_computing = self.thread.is_some_and(|it| it.phase == Phase::Computing && !self.has_notice(it));
+        let may_happen = |event: Event| is_computing || !matches!(event, Event::Call | Event::Leave(_) | Event::Exit);
+        let mut steps: Vec<_> =
+            (0..self.events.len()).filter(|index| may_happen(self.events[*index])).map(Step::Happen).collect();
+        let reach = if self.bug == Some(Bug::NoticeOvertakesThread) { usize::MAX } else { 1 };
+        for (node, queue) in self.queues.iter().enumerate() {
+            steps.extend((0..queue.len().min(reach)).map(|index| Step::Deliver(node, index)));
+        }
+        steps.extend(self.departure.map(|_| Step::Route));
+        steps.extend((self.needs_review && !self.is_at_origin()).then_some(Step::Review));
+        let is_served = !self.tracker.has_ended() || self.bug == Some(Bug::AnswerAfterExec);
+        steps.extend(self.thread.and_then(|thread| match thread.phase {
+            Phase::Computing if self.has_notice(thread) => Some(Step::Attend),
+            Phase::Computing => thread.is_visiting.then_some(Step::EndVisit),
+            Phase::Calling(_) => is_served.then_some(Step::Serve),
+            Phase::Answered { .. } => Some(Step::TakeAnswer),
+        }));
+        steps
+    }
+
+    fn take(&mut self, step: Step) {
+        match step {
+            Step::Happen(index) => {
+                let event = self.events.remove(index);
+                self.happen(event);
+            }
+            Step::Deliver(node, index) => {
+                let message = self.queues[node].remove(index).unwrap();
+                self.receive(NodeId::new(node), message);
+            }
+            Step::Route => {
+                let reason = self.departure.take().unwrap();
+                self.route(reason);
+            }
+            Step::Review => {
+                self.needs_review = false;
+                if self.pending_signals > 0
+                    && let Some(node) = self.tracker.handle_signal()
+                {
+                    self.queues[node.index()].push_back(Message::SignalNotice);
+                }
+            }
+            Step::Attend => self.attend(),
+            Step::Serve => self.serve(),
+            Step::TakeAnswer => self.take_answer(),
+            Step::EndVisit => {
+                self.thread.as_mut().unwrap().is_visiting = false;
+                self.call(Call::Ordinary);
+            }
+        }
+    }
+
+    fn violation(&self) -> Option<Violation> {
         let is_thread = |message: &&Message| matches!(message, Message::Thread(..));
         let copies = self.residents.iter().filter(|node| node.host_of(TID).is_some()).count()
             + self.queues.iter().flatten().filter(is_thread).count()

@@ -2,13 +2,12 @@
 
 mod world;
 
+use dex_model_check::{World as _, assert_no_seed_fails, assert_seeds_expose};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use stateright::{Checker, Model, Property};
-use world::{Bug, Step, Violation, World};
+use world::{Bug, Violation, World};
 
-const SEEDS: u64 = 20_000;
 const PLANTED: [(Bug, Violation); 5] = [
     (Bug::EarlyExit, Violation::EffectDuringCut),
     (Bug::EarlyReport, Violation::WrongReport),
@@ -19,62 +18,33 @@ const PLANTED: [(Bug, Violation); 5] = [
 
 fn simulate(seed: u64, bug: Option<Bug>) -> Option<Violation> {
     let mut random = SmallRng::seed_from_u64(seed);
-    let mut world =
-        World::new(random.random_range(2..10), random.random_range(1..6), 6, random.random_range(0..3), bug);
-    while world.violation().is_none() {
-        world.take(*world.steps().choose(&mut random)?);
-    }
-    world.violation()
+    World::new(random.random_range(2..10), random.random_range(1..6), 6, random.random_range(0..3), bug)
+        .run(|world| world.steps().choose(&mut random).copied())
 }
 
 #[test]
 fn random_orders_give_consistent_cuts() {
-    for seed in 0..SEEDS {
-        assert_eq!(simulate(seed, None), None, "seed {seed}");
-    }
+    assert_no_seed_fails(|seed| simulate(seed, None));
 }
 
 #[test]
 fn random_orders_expose_planted_bugs() {
-    for (bug, violation) in PLANTED {
-        assert!((0..SEEDS).any(|seed| simulate(seed, Some(bug)) == Some(violation)), "{bug:?} went unnoticed");
-    }
+    assert_seeds_expose(&PLANTED, simulate);
 }
 
 /// Three threads with two deeds each, and two cuts of which one may be given up.
-struct Small(Option<Bug>);
-
-impl Model for Small {
-    type State = World;
-    type Action = Step;
-
-    fn init_states(&self) -> Vec<World> {
-        vec![World::new(3, 2, 2, 1, self.0)]
-    }
-
-    fn actions(&self, world: &World, actions: &mut Vec<Step>) {
-        actions.extend(world.steps());
-    }
-
-    fn next_state(&self, world: &World, step: Step) -> Option<World> {
-        let mut next = world.clone();
-        next.take(step);
-        Some(next)
-    }
-
-    fn properties(&self) -> Vec<Property<Self>> {
-        vec![Property::always("sound", |_, world: &World| world.violation().is_none())]
-    }
+fn small_world(bug: Option<Bug>) -> World {
+    World::new(3, 2, 2, 1, bug)
 }
 
 #[test]
 fn every_order_gives_a_consistent_cut() {
-    Small(None).checker().spawn_bfs().join().assert_properties();
+    assert_eq!(small_world(None).search(None), None);
 }
 
 #[test]
 fn the_search_exposes_planted_bugs() {
     for (bug, _) in PLANTED {
-        assert!(Small(Some(bug)).checker().spawn_bfs().join().discovery("sound").is_some(), "{bug:?} went unnoticed");
+        assert!(small_world(Some(bug)).search(None).is_some(), "{bug:?} went unnoticed");
     }
 }

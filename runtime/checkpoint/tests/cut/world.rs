@@ -86,7 +86,30 @@ impl World {
         (0..self.threads.len()).filter(|id| lives.contains(&self.threads[*id].life))
     }
 
-    pub fn steps(&self) -> Vec<Step> {
+    fn order(&self, id: usize) -> Order {
+        match self.cut.poll_order(id) {
+            Order::Go if self.bug == Some(Bug::NoAbandoning) && self.threads[id].report.is_none() => Order::Wait,
+            order => order,
+        }
+    }
+
+    fn save(&mut self) {
+        for thread in self.threads.iter().filter(|thread| ![Life::Unborn, Life::Gone].contains(&thread.life)) {
+            if thread.life != Life::Stopped {
+                self.violation.get_or_insert(Violation::ThreadLeftOut);
+            } else if thread.report != Some(thread.pending) {
+                self.violation.get_or_insert(Violation::WrongReport);
+            }
+        }
+        self.cut.end();
+    }
+}
+
+impl dex_model_check::World for World {
+    type Step = Step;
+    type Violation = Violation;
+
+    fn steps(&self) -> Vec<Step> {
         let mut steps = Vec::new();
         for (id, thread) in self.threads.iter().enumerate() {
             match thread.life {
@@ -116,14 +139,7 @@ impl World {
         steps
     }
 
-    fn order(&self, id: usize) -> Order {
-        match self.cut.poll_order(id) {
-            Order::Go if self.bug == Some(Bug::NoAbandoning) && self.threads[id].report.is_none() => Order::Wait,
-            order => order,
-        }
-    }
-
-    pub fn take(&mut self, step: Step) {
+    fn take(&mut self, step: Step) {
         if let Step::Signal(id, _) | Step::Spawn(id, _) | Step::Exit(id) = step {
             self.threads[id].deeds_left -= 1;
         }
@@ -187,18 +203,7 @@ impl World {
         }
     }
 
-    fn save(&mut self) {
-        for thread in self.threads.iter().filter(|thread| ![Life::Unborn, Life::Gone].contains(&thread.life)) {
-            if thread.life != Life::Stopped {
-                self.violation.get_or_insert(Violation::ThreadLeftOut);
-            } else if thread.report != Some(thread.pending) {
-                self.violation.get_or_insert(Violation::WrongReport);
-            }
-        }
-        self.cut.end();
-    }
-
-    pub fn violation(&self) -> Option<Violation> {
+    fn violation(&self) -> Option<Violation> {
         let is_waiting = self.cut.phase() != Phase::Idle || self.with_life(&[Life::Stopped]).next().is_some();
         self.violation.or((is_waiting && self.steps().is_empty()).then_some(Violation::NeverEnds))
     }
