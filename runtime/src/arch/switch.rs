@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use super::block::{Attention, HostBlock};
 use super::cpu::SignalContext;
 use super::frame_stack::{HEADER_BYTES, Header, SLOT_BYTES};
-use crate::host::{EINTR, Failure, Restart, SigInfo, SysResult};
+use crate::host::{EINTR, SysError, Restart, SigInfo, SysResult};
 
 /// The kernel's own numbers for the same ideas; it never returns them.
 pub(super) const NOT_STARTED: i64 = -513;
@@ -217,10 +217,10 @@ pub unsafe fn interruptible_syscall(block: &HostBlock, number: i64, args: [u64; 
     }
     // SAFETY: as the caller promises.
     match unsafe { dex_syscall(number, &args) } {
-        NOT_STARTED => Err(Failure::Interrupted(Restart::Always)),
-        RESTARTABLE => Err(Failure::Interrupted(Restart::IfAsked)),
-        error @ -4095..0 => match Failure::Errno(-error as i32) {
-            EINTR if block.wants(Attention::Signal) => Err(Failure::Interrupted(Restart::Never)),
+        NOT_STARTED => Err(SysError::Interrupted(Restart::Always)),
+        RESTARTABLE => Err(SysError::Interrupted(Restart::IfAsked)),
+        error @ -4095..0 => match SysError::Errno(-error as i32) {
+            EINTR if block.wants(Attention::Signal) => Err(SysError::Interrupted(Restart::Never)),
             failure => Err(failure),
         },
         value => Ok(value as u64),

@@ -4,10 +4,10 @@ use bincode::{Decode, Encode};
 pub use dex_migrate::Restart;
 use nix::errno::Errno;
 
-pub type SysResult<T = u64> = Result<T, Failure>;
+pub type SysResult<T = u64> = Result<T, SysError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub enum Failure {
+pub enum SysError {
     Errno(i32),
     /// A signal has come. If no handler runs for it, the call is made again.
     Interrupted(Restart),
@@ -17,20 +17,20 @@ pub enum Failure {
     NeedsOrigin,
 }
 
-impl From<Errno> for Failure {
+impl From<Errno> for SysError {
     fn from(errno: Errno) -> Self {
         Self::Errno(errno as i32)
     }
 }
 
-impl From<std::io::Error> for Failure {
+impl From<std::io::Error> for SysError {
     fn from(error: std::io::Error) -> Self {
         Self::Errno(error.raw_os_error().unwrap_or(libc::EIO))
     }
 }
 
 macro_rules! errnos {
-    ($($name:ident)*) => { $(pub const $name: Failure = Failure::Errno(libc::$name);)* };
+    ($($name:ident)*) => { $(pub const $name: SysError = SysError::Errno(libc::$name);)* };
 }
 
 errnos! {
@@ -39,6 +39,6 @@ errnos! {
 }
 
 /// `Ok` if `condition` holds.
-pub fn require(condition: bool, otherwise: Failure) -> SysResult<()> {
+pub fn require(condition: bool, otherwise: SysError) -> SysResult<()> {
     if condition { Ok(()) } else { Err(otherwise) }
 }

@@ -8,7 +8,7 @@ use dex_dsm::space::{Sharing, Touch};
 use dex_dsm::{Access, Attempt, Fault, Faulter, GUEST_PAGES, GuestAddr, Memory, PAGE_BYTES};
 
 use crate::arch::Guarded;
-use crate::host::{EFAULT, EINVAL, ENAMETOOLONG, Failure, SysResult, require};
+use crate::host::{EFAULT, EINVAL, ENAMETOOLONG, SysError, SysResult, require};
 
 pub const PATH_MAX: usize = 4096;
 /// What a call or its answer carries at most. Larger buffers move as pages.
@@ -179,7 +179,7 @@ impl GuestMemory {
                 Attempt { addr: GuestAddr(fault), touch, instruction: None, fingerprint: value },
             ) {
                 Ok(_) => {}
-                Err(Fault::Anchored) => break Err(Failure::NeedsOrigin),
+                Err(Fault::Anchored) => break Err(SysError::NeedsOrigin),
                 Err(_) => break Err(EFAULT),
             }
         };

@@ -5,7 +5,7 @@
 //! the first is waiting, nor block one that has already been taken from the kernel.
 
 use crate::arch::Attention;
-use crate::host::{Disposition, Ending, Failure, Restart, SigAction, SigInfo, SigSet, SysResult, take_default_action};
+use crate::host::{Disposition, Ending, SysError, Restart, SigAction, SigInfo, SigSet, SysResult, take_default_action};
 use crate::node::{Delivery, Pause};
 use crate::origin::Shadow;
 
@@ -55,9 +55,9 @@ impl Shadow {
     ) -> SysResult {
         let result = match self.pending_reserved().without(mask) {
             SigSet(0) => call(self, mask.without(SigSet::RESERVED)),
-            _ => Err(Failure::Interrupted(Restart::Never)),
+            _ => Err(SysError::Interrupted(Restart::Never)),
         };
-        if result == Err(Failure::Interrupted(Restart::Never)) {
+        if result == Err(SysError::Interrupted(Restart::Never)) {
             self.temporary_mask = Some(mask);
             self.record.block.note(Attention::Signal);
         }

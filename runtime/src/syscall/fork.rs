@@ -13,7 +13,7 @@ use nix::sys::prctl;
 use super::file_effects::note_going_native;
 use super::native::{NativeProcess, can_set_layout};
 use super::threads::CloneRequest;
-use crate::host::{ENOSYS, Failure, SigSet, SysResult, set_host_mask, unpin, warn_once};
+use crate::host::{ENOSYS, SysError, SigSet, SysResult, set_host_mask, unpin, warn_once};
 use crate::origin::StoppedThread;
 use crate::thread::{Thread, prepare_native_frame};
 
@@ -33,7 +33,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let context = request.child_context(thread);
     let stores_own_id =
         request.has(libc::CLONE_CHILD_SETTID) && thread.memory.accessible(request.child_tid, 4, Touch::Write) == 4;
-    let shadow = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
+    let shadow = thread.shadow.as_deref_mut().ok_or(SysError::NeedsOrigin)?;
     let (process, mask, actions) = (shadow.process, shadow.mask(), shadow.actions().copy());
     // A signal that has been caught is handled first, and the fork starts over.
     shadow.set_mask(mask)?;

@@ -11,7 +11,7 @@ use super::shape::{Arg, Len, Piece, read_pieces, without_first};
 use super::time::{Timespec, duration, timespec};
 use super::{procfs, streams};
 use crate::arch::{Attention, Syscall};
-use crate::host::{EFAULT, Failure, SigSet, SysResult, require};
+use crate::host::{EFAULT, SysError, SigSet, SysResult, require};
 use crate::node::{GuestMemory, PATH_MAX};
 use crate::origin::Shadow;
 
@@ -168,7 +168,7 @@ impl Shadow {
         }
         let flags = match call.number {
             libc::SYS_write | libc::SYS_writev | libc::SYS_sendto | libc::SYS_sendmsg => {
-                return Err(Failure::PartlyDone(count));
+                return Err(SysError::PartlyDone(count));
             }
             libc::SYS_recvfrom => call.int(3),
             libc::SYS_recvmsg => call.int(2),
@@ -178,7 +178,7 @@ impl Shadow {
         let is_stream =
             || getsockopt(&unsafe { BorrowedFd::borrow_raw(call.int(0)) }, sockopt::SockType) == Ok(SockType::Stream);
         let waits_for_all = flags & (libc::MSG_WAITALL | libc::MSG_PEEK) == libc::MSG_WAITALL && is_stream();
-        if waits_for_all { Err(Failure::PartlyDone(count)) } else { Ok(count) }
+        if waits_for_all { Err(SysError::PartlyDone(count)) } else { Ok(count) }
     }
 
     fn stage(&mut self, call: &Syscall, shapes: &[Arg], index: usize) -> SysResult<Staged> {

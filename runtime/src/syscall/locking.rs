@@ -5,7 +5,7 @@ use dex_dsm::{Access, GUEST_PAGES, PageRange, byte_len};
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::arch::Syscall;
-use crate::host::{Capability, EINVAL, ENOMEM, EPERM, Failure, SysResult, require};
+use crate::host::{Capability, EINVAL, ENOMEM, EPERM, SysError, SysResult, require};
 use crate::origin::Shadow;
 
 /// `mlock` and `mlock2`.
@@ -60,12 +60,12 @@ fn range_of(call: &Syscall) -> SysResult<PageRange> {
 }
 
 /// Whether the program may lock `bytes` more.
-pub fn check_limit(shadow: &Shadow, bytes: u64, over_limit: Failure) -> SysResult<()> {
+pub fn check_limit(shadow: &Shadow, bytes: u64, over_limit: SysError) -> SysResult<()> {
     let locked = shadow.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES));
     check_total(if bytes == 0 { 0 } else { locked.saturating_add(bytes) }, over_limit)
 }
 
-fn check_total(bytes: u64, over_limit: Failure) -> SysResult<()> {
+fn check_total(bytes: u64, over_limit: SysError) -> SysResult<()> {
     let limit = getrlimit(Resource::RLIMIT_MEMLOCK)?.0;
     require(limit != 0 && bytes <= limit || Capability::IpcLock.is_held(), if limit == 0 { EPERM } else { over_limit })
 }

@@ -6,7 +6,7 @@ use dex_dsm::{FileView, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageNumber, PageRang
 use super::locking;
 use crate::arch::Syscall;
 use crate::host::{
-    EAGAIN, EBUSY, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, Failure, SysResult, require,
+    EAGAIN, EBUSY, EEXIST, EFAULT, EINVAL, ENODEV, ENOMEM, EOPNOTSUPP, EOVERFLOW, EPERM, SysError, SysResult, require,
 };
 use crate::origin::Shadow;
 
@@ -16,7 +16,7 @@ const SECOND_GIGABYTE: PageRange = GuestAddr(1 << 30).page()..GuestAddr(2 << 30)
 const DEV_ZERO: u64 = libc::makedev(1, 5);
 
 /// The pages from an aligned address on.
-pub(super) fn aligned_range(addr: GuestAddr, len: u64, on_overflow: Failure) -> SysResult<PageRange> {
+pub(super) fn aligned_range(addr: GuestAddr, len: u64, on_overflow: SysError) -> SysResult<PageRange> {
     require(addr.page_offset() == 0, EINVAL)?;
     require(addr.0.checked_add(len).is_some_and(|end| end < 1 << 47), on_overflow)?;
     Ok(addr.pages(len))

@@ -16,7 +16,7 @@ use super::file_effects::note_going_native;
 use super::shape::Arg::{self, Int, Text};
 use crate::arch::{Cpu, HostBlock, Register, Syscall, syscall_name};
 use crate::host::{
-    ENOSYS, Failure, KICK, MappingLimits, Restart, SigSet, SysResult, abandon_child, await_signal, end_other_threads,
+    ENOSYS, SysError, KICK, MappingLimits, Restart, SigSet, SysResult, abandon_child, await_signal, end_other_threads,
     fail, set_host_mask, unpin, warn_once,
 };
 use crate::origin::{Actions, Image, Process, Shadow};
@@ -106,11 +106,11 @@ impl Shadow {
             Some(leaving) => leaving.cut.begin(&self.process.threads),
             None => return Ok(()),
         }
-        Err(Failure::Interrupted(Restart::Always))
+        Err(SysError::Interrupted(Restart::Always))
     }
 
     /// The same, where the program itself gets a `warning` and this `failure`.
-    pub(super) fn lack(&self, failure: Failure, warning: String) -> Failure {
+    pub(super) fn lack(&self, failure: SysError, warning: String) -> SysError {
         self.leave_if_child().err().unwrap_or_else(|| {
             warn_once(warning);
             failure

@@ -5,7 +5,7 @@ use dex_migrate::Tid;
 use super::shape::Arg::{Int, Timeout};
 use crate::arch::{Attention, Syscall};
 use crate::host::{
-    Disposition, EAGAIN, EINVAL, ESRCH, Failure, KICK, LAST_SIGNAL, Restart, SigAction, SigInfo, SigSet, SysResult,
+    Disposition, EAGAIN, EINVAL, ESRCH, SysError, KICK, LAST_SIGNAL, Restart, SigAction, SigInfo, SigSet, SysResult,
     require,
 };
 use crate::origin::Shadow;
@@ -90,7 +90,7 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut info: SigInfo = bytemuck::Zeroable::zeroed();
     let signal =
         shadow.forward(call.with(0, &raw const real as u64).with(1, &raw mut info as u64), &[Int, Int, Timeout])?;
-    require(!shadow.process.intercept_signal(&info), Failure::Interrupted(Restart::Never))?;
+    require(!shadow.process.intercept_signal(&info), SysError::Interrupted(Restart::Never))?;
     let info = shadow.process.hand_over_signal(info);
     shadow.memory.put_optional(call.addr(1), &info).map(|()| signal)
 }

@@ -10,7 +10,7 @@ use dex_dsm::space::Touch;
 use super::forward::Bounce;
 use super::shape::{Piece, read_pieces, without_first};
 use crate::arch::Syscall;
-use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, Failure, SysResult, require};
+use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, SysError, SysResult, require};
 use crate::origin::Shadow;
 
 const LONGEST_ADDRESS: usize = 128;
@@ -156,13 +156,13 @@ pub fn recvmmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
 fn batch(
     shadow: &mut Shadow,
     call: Syscall,
-    mut one: impl FnMut(&mut Shadow, u64, GuestAddr) -> Result<Option<u64>, Failure>,
+    mut one: impl FnMut(&mut Shadow, u64, GuestAddr) -> Result<Option<u64>, SysError>,
 ) -> SysResult {
     let count = u64::from(call.args[2] as u32).min(MOST_MESSAGES);
     for index in 0..count {
         let header = call.addr(1) + index * BATCH_STRIDE;
         match one(shadow, index, header) {
-            Ok(Some(len)) | Err(Failure::PartlyDone(len)) => {
+            Ok(Some(len)) | Err(SysError::PartlyDone(len)) => {
                 shadow.memory.put(header + size_of::<Header>() as u64, &(len as u32))?
             }
             Err(failure) if index == 0 => return Err(failure),

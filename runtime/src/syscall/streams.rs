@@ -2,7 +2,7 @@
 
 use super::forward::Bounce;
 use crate::arch::Syscall;
-use crate::host::{EINVAL, Failure, SysResult, require};
+use crate::host::{EINVAL, SysError, SysResult, require};
 use crate::origin::{Shadow, Stream};
 
 /// The stream that a descriptor leads to, if the job takes checkpoints.
@@ -31,7 +31,7 @@ pub fn count(shadow: &Shadow, call: &Syscall, data: Option<&Bounce>, make: impl 
         (Some(sink), Some(len)) => match sink.skip_repeated(len) {
             0 => {}
             repeated if repeated == len => return Ok(len),
-            repeated => return Err(Failure::PartlyDone(repeated)),
+            repeated => return Err(SysError::PartlyDone(repeated)),
         },
         // On this error programs fall back to `write`.
         (Some(sink), None) => require(!sink.is_repeating(), EINVAL)?,

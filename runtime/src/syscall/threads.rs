@@ -5,7 +5,7 @@ use dex_migrate::{MigrationReason, ThreadState, Tid};
 
 use super::{fork, futex, vfork};
 use crate::arch::{Register, Syscall};
-use crate::host::{EINVAL, EPERM, Ending, Failure, SysResult, require};
+use crate::host::{EINVAL, EPERM, Ending, SysError, SysResult, require};
 use crate::node::{Ask, Migration};
 use crate::origin::Shadow;
 use crate::thread::{Departure, Thread};
@@ -103,8 +103,8 @@ pub fn exit(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     futex::release_robust_list(thread)?;
     let joiners = thread.state.clear_child_tid;
     // Past the next step the thread can no longer go to the origin, so find out now whether it must.
-    if !joiners.is_null() && thread.memory.load_word(joiners) == Err(Failure::NeedsOrigin) {
-        return Err(Failure::NeedsOrigin);
+    if !joiners.is_null() && thread.memory.load_word(joiners) == Err(SysError::NeedsOrigin) {
+        return Err(SysError::NeedsOrigin);
     }
     thread.ask(Ask::Exit(call.int(0))).result?;
     if !joiners.is_null() && thread.memory.update_word(joiners, |_| Some(0)).is_ok() {

@@ -6,7 +6,7 @@ use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::Tid;
 
 use crate::arch::{Syscall, interruptible_syscall};
-use crate::host::{CpuUsage, EINVAL, Failure, Restart, SysResult, require};
+use crate::host::{CpuUsage, EINVAL, SysError, Restart, SysResult, require};
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
@@ -178,7 +178,7 @@ fn sleep_until(thread: &mut Thread<'_>, deadline: Deadline, remaining: GuestAddr
     while let Some(look) = deadline.next_look() {
         if thread.has_handler_due() {
             thread.memory.put_optional(remaining, &timespec(deadline.remaining()))?;
-            return Err(Failure::Interrupted(Restart::Never));
+            return Err(SysError::Interrupted(Restart::Never));
         }
         thread.sleep(Some(look));
     }

@@ -15,14 +15,14 @@ use nix::errno::Errno;
 
 use super::threads::CloneRequest;
 use crate::arch::{Attention, Cpu, HostBlock};
-use crate::host::{Failure, SigSet, SysResult, set_host_mask, unpin};
+use crate::host::{SysError, SigSet, SysResult, set_host_mask, unpin};
 use crate::origin::{Record, Shadow, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
 
 pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     thread.node.memory.change().anchor_for_child(false)?;
     let context = request.child_context(thread);
-    let parent = thread.shadow.as_deref_mut().ok_or(Failure::NeedsOrigin)?;
+    let parent = thread.shadow.as_deref_mut().ok_or(SysError::NeedsOrigin)?;
     // A signal that has been caught is handled first, and the vfork starts over.
     parent.set_mask(parent.mask())?;
 

@@ -7,7 +7,7 @@ use dex_migrate::{Chaos, Context, MigrationReason, Policy};
 
 use super::{Departure, Thread};
 use crate::arch::{Cpu, Register};
-use crate::host::{Failure, SysResult};
+use crate::host::{SysError, SysResult};
 use crate::node::{Migration, Node, ThreadGone};
 use crate::origin::Shadow;
 use crate::thread::SystemCalls;
@@ -123,7 +123,7 @@ impl<'host> Thread<'host> {
     pub fn require_origin_briefly(&mut self) -> SysResult<()> {
         if self.shadow.is_none() {
             self.departure = Some(Departure::Migrate(MigrationReason::Visit(Duration::ZERO)));
-            return Err(Failure::NeedsOrigin);
+            return Err(SysError::NeedsOrigin);
         }
         Ok(())
     }

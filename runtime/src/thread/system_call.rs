@@ -7,7 +7,7 @@ use dex_migrate::CallProgress;
 
 use super::Thread;
 use crate::arch::Register;
-use crate::host::{ENOSYS, Failure, Restart, SigInfo};
+use crate::host::{ENOSYS, SysError, Restart, SigInfo};
 use crate::node::Headway;
 
 pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
@@ -40,17 +40,17 @@ impl Thread<'_> {
         Headway { waited: Duration::from_nanos(waited), bytes_done: self.call.bytes_done }
     }
 
-    fn finish_call(&mut self, result: Result<u64, Failure>) {
+    fn finish_call(&mut self, result: Result<u64, SysError>) {
         self.node.memory.note_acquire();
         match result {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_done,
-            Err(Failure::Errno(errno)) => self.fail_call(errno),
-            Err(Failure::Interrupted(restart)) => self.on_interruption(restart),
-            Err(Failure::PartlyDone(bytes)) => {
+            Err(SysError::Errno(errno)) => self.fail_call(errno),
+            Err(SysError::Interrupted(restart)) => self.on_interruption(restart),
+            Err(SysError::PartlyDone(bytes)) => {
                 self.call.bytes_done += bytes;
                 self.on_interruption(Restart::Never);
             }
-            Err(Failure::NeedsOrigin) => {
+            Err(SysError::NeedsOrigin) => {
                 self.rewind_call();
                 return self.visit_origin();
             }

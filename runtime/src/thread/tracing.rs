@@ -9,7 +9,7 @@ use dex_trace::{Category, Event, Reason, is_on, record};
 
 use super::{Departure, Thread};
 use crate::arch::Register;
-use crate::host::{Failure, SysResult};
+use crate::host::{SysError, SysResult};
 
 /// Enough for the frames of malloc or of a condition variable, and their stale words.
 const SEARCHED_STACK_WORDS: u64 = 128;
@@ -76,7 +76,7 @@ impl Thread<'_> {
     pub fn record_futex_wait(&mut self, addr: GuestAddr, result: SysResult, start: Instant) {
         let result = match result {
             Ok(_) => 0,
-            Err(Failure::Errno(errno)) => -errno,
+            Err(SysError::Errno(errno)) => -errno,
             Err(_) => -libc::EINTR,
         };
         let (tid, wait_ns) = (self.state.tid.0, nanos_since(start));

@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use nix::errno::Errno;
 
 use super::elf::Elf;
-use crate::host::Failure;
+use crate::host::SysError;
 
 /// Linux's limits: interpreters of interpreters, and the length of a `#!` line.
 const MOST_SCRIPT_LEVELS: usize = 5;
@@ -40,8 +40,8 @@ impl LoadError {
         Self { errno, message: format!("{}: {reason}", name.to_string_lossy().escape_debug()) }
     }
 
-    pub(super) fn from_failure(name: &CStr, failure: Failure) -> Self {
-        let errno = if let Failure::Errno(number) = failure { Errno::from_raw(number) } else { Errno::EIO };
+    pub(super) fn from_failure(name: &CStr, failure: SysError) -> Self {
+        let errno = if let SysError::Errno(number) = failure { Errno::from_raw(number) } else { Errno::EIO };
         Self::new(name, errno, format_args!("cannot be loaded: {}", errno.desc()))
     }
 

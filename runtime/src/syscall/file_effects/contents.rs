@@ -9,7 +9,7 @@ use nix::unistd::{Whence, lseek};
 
 use super::places::{Handle, Seen};
 use super::{Change, Length, Offset, Subject};
-use crate::host::{EINVAL, Failure, SysResult};
+use crate::host::{EINVAL, SysError, SysResult};
 use crate::origin::{Clearance, Process, Request};
 use crate::syscall::shape::{MOST_BYTES, Piece, read_pieces, without_first};
 
@@ -164,7 +164,7 @@ impl Change<'_> {
             return Err(EINVAL);
         }
         let result = self.make();
-        let (Ok(mut left) | Err(Failure::PartlyDone(mut left))) = result else { return result };
+        let (Ok(mut left) | Err(SysError::PartlyDone(mut left))) = result else { return result };
         for piece in self.pieces(length) {
             let len = left.min(piece.len as u64);
             left -= len;

@@ -8,7 +8,7 @@ use dex_futex::MATCH_ANY;
 use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use super::{wait, wake};
-use crate::host::{EAGAIN, EDEADLK, EINVAL, EPERM, Failure, Restart, SysResult, require};
+use crate::host::{EAGAIN, EDEADLK, EINVAL, EPERM, SysError, Restart, SysResult, require};
 use crate::syscall::time::Deadline;
 use crate::thread::Thread;
 
@@ -34,7 +34,7 @@ pub(super) fn lock(thread: &mut Thread<'_>, word: GuestAddr, deadline: Option<De
     while let Some(held) = attempt(thread, word, FUTEX_WAITERS)? {
         match wait(thread, word, held, MATCH_ANY, deadline) {
             Ok(_) | Err(EAGAIN) => {}
-            Err(Failure::Interrupted(_)) => return Err(Failure::Interrupted(Restart::Always)),
+            Err(SysError::Interrupted(_)) => return Err(SysError::Interrupted(Restart::Always)),
             Err(failure) => return Err(failure),
         }
     }
@@ -59,10 +59,10 @@ pub(super) fn wait_then_lock(
 ) -> SysResult {
     require(word != mutex, EINVAL)?;
     match wait(thread, word, expected, MATCH_ANY, deadline) {
-        Err(Failure::Interrupted(_)) => Err(Failure::Interrupted(Restart::Always)),
+        Err(SysError::Interrupted(_)) => Err(SysError::Interrupted(Restart::Always)),
         Err(failure) => Err(failure),
         // The wake has been used up, so the wait cannot start over. Linux says the same here.
         Ok(_) => lock(thread, mutex, deadline)
-            .map_err(|failure| if matches!(failure, Failure::Interrupted(_)) { EAGAIN } else { failure }),
+            .map_err(|failure| if matches!(failure, SysError::Interrupted(_)) { EAGAIN } else { failure }),
     }
 }

@@ -12,7 +12,7 @@ pub use robust::{get_robust_list, release_robust_list, set_robust_list};
 use super::shape::Arg::{Int, Timeout};
 use super::time::{Deadline, duration, on_host_clock};
 use crate::arch::Syscall;
-use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Failure, Restart, SysResult, require};
+use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, SysError, Restart, SysResult, require};
 use crate::node::Node;
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
@@ -161,7 +161,7 @@ fn queue_and_sleep(
             Some(None) => giving_up = Some(ETIMEDOUT),
             _ if thread.has_handler_due() => {
                 giving_up =
-                    Some(Failure::Interrupted(if deadline.is_some() { Restart::Never } else { Restart::IfAsked }));
+                    Some(SysError::Interrupted(if deadline.is_some() { Restart::Never } else { Restart::IfAsked }));
             }
             look => thread.sleep(look.flatten()),
         }

@@ -5,7 +5,7 @@ use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use super::wake_after_exit;
 use crate::arch::Syscall;
-use crate::host::{EINVAL, EPERM, Failure, SysResult, require};
+use crate::host::{EINVAL, EPERM, SysError, SysResult, require};
 use crate::thread::{ROBUST_LIST_HEAD_BYTES, Thread};
 
 /// Linux's guard against a list that is a circle.
@@ -27,7 +27,7 @@ pub fn get_robust_list(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 /// Fails only if a lock cannot be reached from this node. Doing it all again then does no harm.
 pub fn release_robust_list(thread: &mut Thread<'_>) -> SysResult<()> {
     match walk(thread) {
-        Err(Failure::NeedsOrigin) => Err(Failure::NeedsOrigin),
+        Err(SysError::NeedsOrigin) => Err(SysError::NeedsOrigin),
         // As in Linux, a damaged list just ends the walk.
         _ => Ok(()),
     }

@@ -17,7 +17,7 @@ pub use page::compatibility_page;
 use super::file_effects::FileEffect;
 use super::shape::Arg;
 use crate::arch::Syscall;
-use crate::host::{Failure, SysResult};
+use crate::host::{SysError, SysResult};
 use crate::origin::Shadow;
 use crate::thread::Thread;
 
@@ -33,7 +33,7 @@ pub enum Class {
     /// Made for real at the origin.
     Origin,
     /// Fails quietly, in the way that makes libraries fall back.
-    Refused(Failure),
+    Refused(SysError),
 }
 
 pub struct Row {
@@ -64,7 +64,7 @@ const fn local(call: Sysno, args: &'static [Arg], handler: Here) -> Row {
     Row { class: Class::Local, ..origin(call, args).here(handler) }
 }
 
-const fn refused(call: Sysno, errno: Failure, note: &'static str) -> Row {
+const fn refused(call: Sysno, errno: SysError, note: &'static str) -> Row {
     Row { class: Class::Refused(errno), ..origin(call, &[]).note(note) }
 }
 

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use syscalls::Sysno;
 
 use super::{Class, FAMILIES, Row, row};
-use crate::host::Failure;
+use crate::host::SysError;
 
 const INTRODUCTION: &str = include_str!("introduction.md");
 
@@ -50,7 +50,7 @@ fn place(class: Class) -> String {
         Class::Local => "local".into(),
         Class::Runtime => "runtime".into(),
         Class::Origin => "origin".into(),
-        Class::Refused(Failure::Errno(errno)) => format!("refused ({:?})", Errno::from_raw(errno)),
+        Class::Refused(SysError::Errno(errno)) => format!("refused ({:?})", Errno::from_raw(errno)),
         Class::Refused(_) => "refused".into(),
     }
 }
