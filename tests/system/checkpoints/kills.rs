@@ -23,6 +23,8 @@ const PROGRAMS: [(&str, &str); 6] = [
     ("go", "seqkit sliding -j 2 -s 2 -W 20 @reads.fa @reads.fa @reads.fa @reads.fa @reads.fa @reads.fa"),
     ("java", "java -Xmx128m -cp @ Primes 150"),
 ];
+/// For a moment seqkit has a child, and Java a socket and a file in /proc. A checkpoint is skipped then.
+const PASSING: [&str; 3] = ["a child", "a socket", "coredump_filter"];
 /// Of the runs that are killed, and then of the one that ends.
 const NODES: [usize; 4] = [2, 3, 1, 2];
 
@@ -60,9 +62,7 @@ fn torment(stage: &Stage, command: &str, wanted_kills: u64) {
             }
             let ended = job.wait();
             resumptions += ended.stderr.matches("dexrun: resuming").count();
-            // For a moment, seqkit has a child and Java has a socket.
-            let is_complaint =
-                |line: &str| line.contains("warning") && !line.contains("a child") && !line.ends_with("a socket");
+            let is_complaint = |line: &str| line.contains("warning") && !PASSING.iter().any(|it| line.contains(it));
             assert!(!ended.stderr.lines().any(is_complaint), "{}", ended.stderr);
             // A job that has removed its checkpoint is done, even if the kill has still caught it.
             let is_done =
