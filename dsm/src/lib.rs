@@ -10,6 +10,7 @@ mod address;
 mod breakpoints;
 pub mod coherence;
 mod effects;
+mod error;
 mod fault;
 mod frames;
 mod hot_words;
@@ -37,6 +38,7 @@ pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
+pub use error::Error;
 pub use fault::{Attempt, Fault, FaultKind, Faulter, Resolved};
 pub use frames::{Frames, SetupError};
 pub use hot_words::{Delegated, Operation, Update};

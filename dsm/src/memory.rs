@@ -12,6 +12,7 @@ use crate::address::{Chunk, PAGE_BYTES, PageRange};
 use crate::coherence::ORIGIN;
 use crate::coherence::{Access, Machine, Message, Time};
 use crate::effects::Payload;
+use crate::error::Error;
 use crate::fault::Waiter;
 use crate::frames::Frames;
 use crate::hot_words::{self, StaleCopy};
@@ -87,7 +88,7 @@ pub struct Memory {
     pub(crate) has_saved_pages: AtomicBool,
     pub(crate) is_centralized: AtomicBool,
     pub(crate) centralization: Mutex<Centralization>,
-    fail: fn(Arguments<'_>) -> !,
+    fail: fn(Error) -> !,
 }
 
 impl Memory {
@@ -98,7 +99,7 @@ impl Memory {
         sharding: Sharding,
         node: NodeId,
         nodes: usize,
-        fail: fn(Arguments<'_>) -> !,
+        fail: fn(Error) -> !,
     ) -> &'static Self {
         let is_centralized = node == ORIGIN && nodes > 1;
         Box::leak(Box::new(Self {
@@ -190,7 +191,7 @@ impl Memory {
     }
 
     pub(crate) fn fail(&self, cause: Arguments<'_>) -> ! {
-        (self.fail)(cause)
+        self.fail_with(Error::Other(cause.to_string()))
     }
 
     pub(crate) fn must<T>(&self, what: &str, result: Result<T, impl Display>) -> T {
@@ -198,7 +199,15 @@ impl Memory {
     }
 
     pub(crate) fn sent(&self, result: Result<(), dex_comm::Error>) {
-        self.must("send", result.or_else(dex_comm::Error::excuse_peer_failure));
+        self.reached(result.or_else(dex_comm::Error::excuse_peer_failure));
+    }
+
+    pub(crate) fn reached<T>(&self, result: Result<T, dex_comm::Error>) -> T {
+        result.unwrap_or_else(|error| self.fail_with(Error::Mesh(error)))
+    }
+
+    pub(crate) fn fail_with(&self, error: Error) -> ! {
+        (self.fail)(error)
     }
 
     pub(crate) fn now(&self) -> Time {

@@ -40,7 +40,7 @@ impl Memory {
         }
         // A process that has outlived its job keeps its pages.
         for batch in pages.chunks(BATCH).take_while(|_| self.link.join()) {
-            self.must("reach a node", self.endpoint().request(node, &Pull(batch.to_vec()), None));
+            self.reached(self.endpoint().request(node, &Pull(batch.to_vec()), None));
         }
     }
 

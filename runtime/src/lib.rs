@@ -15,7 +15,7 @@
 //! - [`host`]: thin wrappers of the host's kernel.
 //!
 //! Three calls go upward, each through something that `job` hands down: [`thread::SystemCalls`],
-//! [`origin::Lifecycle`] and [`host::on_failure`].
+//! [`origin::JobControl`] and [`host::on_failure`].
 //!
 //! Two rules hold for all code that runs on behalf of a guest thread. It holds no lock of this crate while it touches
 //! guest memory, and a signal that lands in it only sets a flag.
@@ -26,6 +26,7 @@
 mod arch;
 mod checkpoint;
 mod cluster;
+mod durations;
 mod host;
 mod inspect;
 mod job;

@@ -118,7 +118,7 @@ impl Memory {
         self.pause(faulter);
         let ticket = self.edit_staleness(Staleness::take_ticket);
         let reply = self.endpoint().request(holder, &Delegate { sent: TIME_BASE.stamp(), addr, update }, None);
-        let served = self.must("reach a page", reply);
+        let served = self.reached(reply);
         if served.as_ref().is_some_and(|served| served.copy.len() != PAGE_BYTES) {
             self.fail(format_args!("node {holder} sent a damaged page message"));
         }

@@ -126,7 +126,7 @@ impl Memory {
     pub fn holders(&self, page: PageNumber) -> NodeSet {
         match home_of(page.chunk(), self.endpoint().nodes()) {
             home if home == self.node || self.is_centralized() => self.holders_here(page),
-            home => self.must("reach a node", self.endpoint().request(home, &Locate(page), None)),
+            home => self.reached(self.endpoint().request(home, &Locate(page), None)),
         }
     }
 
@@ -156,7 +156,7 @@ impl Memory {
     }
 
     pub(crate) fn ask<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
-        self.must("reach a node", self.endpoint().request_all(nodes, request, None))
+        self.reached(self.endpoint().request_all(nodes, request, None))
     }
 
     /// Applies edits here first. If the kernel refuses one, the other nodes get only those before it.
@@ -204,7 +204,7 @@ impl Memory {
                 all.extend(batch.into_iter().map(|holding| (node, holding)));
                 batch = match rest.is_empty() {
                     true => Vec::new(),
-                    false => self.must("reach a node", self.endpoint().request(node, &Survey(rest), None)),
+                    false => self.reached(self.endpoint().request(node, &Survey(rest), None)),
                 };
             }
             all.extend(batch.into_iter().map(|holding| (node, holding)));

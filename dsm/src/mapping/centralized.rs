@@ -102,7 +102,7 @@ impl Memory {
         match self.node {
             _ if !is_dormant => {}
             ORIGIN => self.change().distribute(),
-            _ => self.must("reach a node", self.endpoint().request(ORIGIN, &Distribute, None)),
+            _ => self.reached(self.endpoint().request(ORIGIN, &Distribute, None)),
         }
     }
 

@@ -192,7 +192,7 @@ impl<'a> Frozen<'a> {
             let contents = match *node {
                 _ if pages.mask.is_empty() => continue,
                 own if own == memory.node => memory.peek(pages),
-                other => memory.must("reach a node", memory.endpoint().request(other, &Peek(pages), None)),
+                other => memory.reached(memory.endpoint().request(other, &Peek(pages), None)),
             };
             if contents.len() == bytes.len() {
                 return contents;

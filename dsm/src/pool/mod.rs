@@ -269,7 +269,7 @@ impl Memory {
                 format!("node {node} has {} of {} MiB", mebibytes(share.resident), mebibytes(share.cap))
             };
             let uses = shares.iter().enumerate().map(describe).collect::<Vec<_>>().join(", ");
-            self.fail(format_args!("out of memory: {uses}; add nodes or raise --node-memory"));
+            self.fail_with(crate::Error::FullPool(format!("out of memory: {uses}; add nodes or raise --node-memory")));
         }
     }
 }

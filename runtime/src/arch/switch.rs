@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use super::block::{Attention, HostBlock};
 use super::cpu::SignalContext;
 use super::frame_stack::{HEADER_BYTES, Header, SLOT_BYTES};
-use crate::host::{EINTR, SysError, Restart, SigInfo, SysResult};
+use crate::host::{EINTR, Restart, SigInfo, SysError, SysResult};
 
 /// The kernel's own numbers for the same ideas; it never returns them.
 pub(super) const NOT_STARTED: i64 = -513;

@@ -28,9 +28,6 @@ pub use recorder::start_recorder;
 pub use resuming::{Resumption, finds_checkpoint};
 pub use saving::start_saving;
 
-/// dexrun's exit status after a checkpoint that stops the job: `EX_TEMPFAIL`.
-pub const SUSPENDED: i32 = 75;
-
 /// Why a checkpoint cannot be taken or resumed, in words for the user.
 #[derive(Debug)]
 pub struct CheckpointError(String);

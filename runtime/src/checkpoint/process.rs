@@ -1,7 +1,6 @@
 //! What the program has as a whole, apart from its memory and descriptors.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dex_checkpoint::format::{self, Layout};
@@ -10,8 +9,8 @@ use nix::sys::stat::{Mode, umask};
 
 use super::timers::Timers;
 use super::{Result, checkpoint_error, clocks, threads};
-use crate::host::{Disposition, LAST_SIGNAL, MappingLimits, SigAction, SigInfo, SigSet};
-use crate::origin::{Home, Image, Preload, Process, StackLayout};
+use crate::host::{MappingLimits, SigInfo, SigSet};
+use crate::origin::{Home, Image, MemoryState, Preload, Process, ProcessState, StackLayout};
 
 /// Each of these barriers works only after the registration whose number is twice its own.
 const BARRIERS: [i32; 2] = [libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED, libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE];
@@ -46,7 +45,21 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
 
 /// All threads have stopped.
 pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[SigInfo]) -> Result<format::Process> {
-    let (image, bounds) = (&process.image, |range: &Range<GuestAddr>| (range.start.0, range.end.0));
+    // Limits, clocks and timers are saved as the program reads them, and open folders with the descriptors.
+    let ProcessState {
+        actions,
+        pending_signals,
+        mapping_limits: _,
+        limits_set,
+        unclocked_cpu: _,
+        children_cpu_offset: _,
+        cpu_timers: _,
+        opened_sysfs_folders: _,
+    } = process.state();
+    // Pages are dealt to the nodes anew.
+    let MemoryState { image, program_break, locks_new_mappings, moved_pages: _ } =
+        process.memory_state(*process.program_break.lock());
+    let bounds = |range: &Range<GuestAddr>| (range.start.0, range.end.0);
     let folder =
         std::env::current_dir().map_err(|_| checkpoint_error!("the program's working folder has been removed"))?;
     // SAFETY: the call takes no pointer.
@@ -58,8 +71,8 @@ pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[Si
     }
     let mask = umask(Mode::S_IRWXG | Mode::S_IRWXO);
     umask(mask);
-    let set_limits = (0..u32::BITS).filter(|resource| process.limits.set_by_program.load(Relaxed) >> resource & 1 == 1);
-    let pending = [pending, &process.reserved_signals.queued_for(None)].concat();
+    let set_limits = (0..u32::BITS).filter(|resource| limits_set >> resource & 1 == 1);
+    let pending = [pending, &pending_signals].concat();
     Ok(format::Process {
         id: process.node.pid,
         folder: home.shorten(&folder),
@@ -67,26 +80,47 @@ pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[Si
         clocks: clocks::save(),
         cpu_time: process.cpu_usage().total.as_nanos() as u64,
         limits: set_limits.filter_map(|it| limit(process, it).map(|[soft, hard]| (it, soft, hard))).collect(),
-        actions: (1..=LAST_SIGNAL).map(|signal| bytemuck::cast(process.actions.get(signal))).collect(),
+        actions: actions.map(bytemuck::cast).into(),
         pending_signals: threads::save_signals(process, &pending),
         interval_timers: timers.interval,
         timers: timers.posix,
         layout: Layout {
             executable: home.shorten(&image.executable),
             code: bounds(&image.code),
-            heap: (image.heap_start.0, process.program_break.lock().0),
+            heap: (image.heap_start.0, program_break.0),
             first_stack_pointer: image.stack.pointer.0,
             arguments: bounds(&image.stack.arguments),
             environment: bounds(&image.stack.environment),
             auxiliary: image.stack.auxiliary.clone(),
             preload: image.preload.state(),
         },
-        locks_new_mappings: process.limits.locks_new_mappings(),
+        locks_new_mappings,
         barrier_registrations: BARRIERS.into_iter().filter(|it| membarrier(*it)).map(|barrier| 2 * barrier).sum(),
     })
 }
 
-pub(super) fn image(saved: &Layout, home: &Home) -> Image {
+/// The `mapping_limits` are dexrun's own, until [`restore_limits`]. [`restore`] sets the clocks.
+pub(super) fn state(saved: &format::Process, mapping_limits: MappingLimits) -> ProcessState {
+    let pending = threads::restore_signals(&saved.pending_signals).into_iter();
+    ProcessState {
+        actions: std::array::from_fn(|index| {
+            saved.actions.get(index).map(|it| bytemuck::cast(*it)).unwrap_or_default()
+        }),
+        pending_signals: pending.filter(|info| SigSet::RESERVED.contains(info.signal)).collect(),
+        limits_set: saved.limits.iter().fold(0, |set, (resource, ..)| set | 1 << resource),
+        ..ProcessState::new(SigSet(0), mapping_limits)
+    }
+}
+
+pub(super) fn memory_state(saved: &format::Process, home: &Home) -> MemoryState {
+    MemoryState {
+        program_break: GuestAddr(saved.layout.heap.1),
+        locks_new_mappings: saved.locks_new_mappings,
+        ..MemoryState::new(image(&saved.layout, home))
+    }
+}
+
+fn image(saved: &Layout, home: &Home) -> Image {
     let range = |(start, end): (u64, u64)| GuestAddr(start)..GuestAddr(end);
     Image {
         executable: home.expand(&saved.executable),
@@ -107,27 +141,17 @@ pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home) -
     std::env::set_current_dir(&folder)
         .map_err(|error| checkpoint_error!("cannot enter the program's folder {folder:?}: {error}"))?;
     umask(Mode::from_bits_truncate(saved.umask));
-    *process.program_break.lock() = GuestAddr(saved.layout.heap.1);
     *process.unclocked_cpu.lock() = Duration::from_nanos(saved.cpu_time).saturating_sub(process.cpu_usage().total);
     process.cpu_usage();
-    process.limits.set_locks_new_mappings(saved.locks_new_mappings);
     for registration in
         BARRIERS.map(|barrier| 2 * barrier).into_iter().filter(|it| saved.barrier_registrations & it != 0)
     {
         membarrier(registration);
     }
-    for (signal, action) in (1..).zip(&saved.actions).filter(|(signal, _)| !SigSet::UNBLOCKABLE.contains(*signal)) {
-        let action: SigAction = bytemuck::cast(*action);
-        if signal == libc::SIGSEGV && action.disposition(signal) == Disposition::Handle {
-            process.node.memory.stop_recycling();
-        }
-        process.actions.replace(signal, action);
-    }
     for info in threads::restore_signals(&saved.pending_signals) {
-        match SigSet::RESERVED.contains(info.signal) {
-            true => process.reserved_signals.push(None, info),
-            false => info.queue_for_process(),
-        };
+        if !SigSet::RESERVED.contains(info.signal) {
+            info.queue_for_process();
+        }
     }
     Ok(())
 }
@@ -135,7 +159,6 @@ pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home) -
 /// Last of all, since they may forbid the rest. A hard limit that is lower now stays so.
 pub(super) fn restore_limits(process: &Process, saved: &format::Process) {
     for &(resource, soft, hard) in &saved.limits {
-        process.limits.set_by_program.fetch_or(1 << resource, Relaxed);
         let hard = limit(process, resource).map_or(hard, |[_, now]| hard.min(now));
         let (mut limits, mut real_hard) = (process.limits.mapping.lock(), hard);
         if let Some(limit) = emulated_limit(&mut limits, resource) {

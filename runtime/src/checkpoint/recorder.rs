@@ -19,9 +19,10 @@ use nix::unistd::Pid;
 
 use super::{Plan, checkpoint_error, streams};
 use crate::cluster::Supervisor;
+use crate::durations::RECORDER_PULSE;
 use crate::host::{
-    close_all_but, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram, say,
-    send_datagram, set_process_name, spawn,
+    close_all_but, complain, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram,
+    say, send_datagram, set_process_name, spawn,
 };
 use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, UndoAccess};
 
@@ -92,7 +93,7 @@ fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &Desc
     Supervisor::detached(window, &[], |to_origin| {
         drop(to_origin);
         set_process_name(c"dexrun-undo");
-        on_failure(say);
+        on_failure(complain);
         // Out of reach of the terminal's signals, and of a shell's `kill %1`.
         let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
         let own = [&inside, &folder.directory, &folder.pages, &folder.stamps].into_iter().chain(error_stream());
@@ -111,6 +112,13 @@ impl Server {
         events.add(&control_socket, EpollEvent::new(EpollFlags::EPOLLIN, CONTROL_SOCKET))?;
         // A file that cannot be synced now is no worse off than before.
         spawn("dexrun-syncer", move || unsynced.into_iter().flatten().for_each(|file| _ = file.sync_data()));
+        let stamps = Stamps::map(&folder.stamps)?;
+        spawn("dexrun-pulse", move || {
+            loop {
+                stamps.header().pulse.fetch_add(1, SeqCst);
+                std::thread::sleep(RECORDER_PULSE);
+            }
+        });
         Ok(Self {
             recorder: Recorder::new(folder, &plan.home.0, plan.schedule.undo_limit)?,
             command: plan.command_checksum(),

@@ -17,9 +17,11 @@ use super::{
     Plan, Result, checkpoint_error, children, clocks, descriptors, files, mappings, process, streams, threads, timers,
 };
 use crate::cluster::Processor;
-use crate::host::{PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
+use crate::host::{MappingLimits, PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
 use crate::node::{GuestIdentity, Node};
-use crate::origin::{Checkpointing, DescriptorTable, Image, MemoryLimits, Process, StoppedThread, map_marker};
+use crate::origin::{
+    Checkpointing, DescriptorTable, MemoryLimits, MemoryState, Process, ProcessState, StoppedThread, map_marker,
+};
 
 /// What a user or a batch system sends, and the kernel too for a terminal.
 const OUTSIDE_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP]);
@@ -108,7 +110,7 @@ impl<'a> Resumption<'a> {
         limits: &MemoryLimits,
         inherited: &[i32],
         executable: &mut Option<RawFd>,
-    ) -> Result<Image> {
+    ) -> Result<MemoryState> {
         let Self { saved, checkpointing, .. } = *self;
         let (needed, pool) = (mappings::bytes_needed(saved), limits.pool().total);
         if needed > pool {
@@ -126,13 +128,17 @@ impl<'a> Resumption<'a> {
         })?;
         streams::restore(&saved.descriptors, &checkpointing.streams, &checkpointing.home)?;
         mappings::restore(saved, self.store, &files, node.memory, own)?;
-        let image = process::image(&saved.process.layout, &checkpointing.home);
-        let program = File::open(&image.executable).inspect(map_marker);
+        let state = process::memory_state(&saved.process, &checkpointing.home);
+        let program = File::open(&state.image.executable).inspect(map_marker);
         // SAFETY: the number has been kept for this.
         let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
         *executable = executable.filter(|place| program.is_ok_and(|file| put(file, *place)));
         descriptors::restore(saved, files, checkpointing, own)?;
-        Ok(image)
+        Ok(state)
+    }
+
+    pub fn process_state(&self, mapping_limits: MappingLimits) -> ProcessState {
+        process::state(&self.saved.process, mapping_limits)
     }
 
     pub fn announce(&self, nodes: usize) {

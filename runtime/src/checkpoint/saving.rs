@@ -107,9 +107,9 @@ impl Saver {
                         "stopped at checkpoint {} in {name:?}; the same command resumes the job",
                         self.next_number
                     ));
-                    self.process.lifecycle.suspend()
+                    self.process.job.suspend()
                 }
-                (Ok(()), Sequel::Resume) => self.process.lifecycle.roll_back(),
+                (Ok(()), Sequel::Resume) => self.process.job.roll_back(),
                 (Ok(()), Sequel::GoOn) if request == Some(Sequel::GoOn) && self.next_number > 0 => {
                     say(format_args!("took checkpoint {} in {name:?}", self.next_number));
                 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use dex_comm::NodeId;
 use dex_dsm::ORIGIN;
+use dex_lifecycle::{Failure, Witness};
 use nix::sys::signal::{SigSet as SignalSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -16,10 +17,11 @@ use nix::unistd::Pid;
 
 use super::facts::Facts;
 use super::image::Image;
+use super::timeouts::TICKS_PER_TIMEOUT;
 use super::wire::{self, Heard, Lines, Order, Report, Start};
-use super::{Children, Starter, TICKS_PER_TIMEOUT, listen, supervisor};
+use super::{Children, Starter, listen, supervisor};
 use crate::host::{
-    SigAction, SigSet, adopt_runtime_limits, fail, host_action, on_failure, say, set_host_mask, set_process_name,
+    SigAction, SigSet, adopt_runtime_limits, complain, fail, host_action, on_failure, set_host_mask, set_process_name,
 };
 
 pub const SERVE_FLAG: &str = "--serve-nodes";
@@ -43,7 +45,7 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
     adopt_runtime_limits();
     set_process_name(c"dexrun-agent");
     let _ = std::env::set_current_dir("/");
-    on_failure(say);
+    on_failure(complain);
     // SAFETY: nothing else in this process uses standard input.
     let input = unsafe { File::from_raw_fd(libc::STDIN_FILENO) };
     let mut agent = Agent {
@@ -60,9 +62,9 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
     supervisor::exit()
 }
 
-/// For an agent or its node: has the origin end the job with this line, without using the mesh.
-pub fn tell_supervisor(line: String) {
-    report(&Report::Failed(line));
+/// For an agent or its node: tells the origin of a failure, without using the mesh.
+pub fn tell_supervisor(failure: impl Into<Failure>) {
+    report(&Report::Failed(failure.into()));
 }
 
 fn report(report: &Report) {
@@ -78,8 +80,8 @@ struct Agent<'a> {
     is_relay: bool,
     /// Nodes then end by themselves, with their processes.
     has_broker: bool,
-    /// Those that have not been reaped, each with its description.
-    nodes: Vec<(Pid, String)>,
+    /// Those that have not been reaped.
+    nodes: Vec<(Pid, NodeId)>,
 }
 
 impl Agent<'_> {
@@ -89,7 +91,7 @@ impl Agent<'_> {
         let Order::Survey(settings, host) = self.next_order()? else { return None };
         let cluster = settings.cluster.as_ref()?;
         let is_step = cluster.starter == Starter::Srun;
-        (self.tick, self.is_relay) = (cluster.tick(), is_step && host == 1);
+        (self.tick, self.is_relay) = (settings.timeouts.tick(), is_step && host == 1);
         self.watch(if is_step { SignalSet::all() } else { Signal::SIGCHLD.into() }).map_err(tell_supervisor).ok()?;
         report(&Report::Facts(Box::new(Facts::gather(&settings))));
 
@@ -124,7 +126,7 @@ impl Agent<'_> {
             };
             let pid = supervisor::fork_node(id, serve)
                 .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
-            self.nodes.push((pid, name));
+            self.nodes.push((pid, id));
         }
         set_host_mask(mask);
         Ok(())
@@ -157,7 +159,7 @@ impl Agent<'_> {
         {
             report(&Report::Signalled(signal));
         }
-        self.nodes.retain(|(pid, name)| {
+        self.nodes.retain(|(pid, node)| {
             let cause = match waitpid(*pid, Some(WaitPidFlag::WNOHANG)) {
                 Ok(WaitStatus::StillAlive) => return true,
                 Ok(WaitStatus::Signaled(_, Signal::SIGKILL, _)) => {
@@ -167,7 +169,7 @@ impl Agent<'_> {
                 _ if self.has_broker => return false,
                 _ => "has ended".into(),
             };
-            tell_supervisor(format!("lost {name}: it {cause}"));
+            tell_supervisor(Failure::LostNode { node: *node, witness: Witness::Agent, cause: format!("it {cause}") });
             false
         });
         true

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, LocalMesh, NodeId, Options};
 use dex_dsm::ORIGIN;
+use dex_lifecycle::Failure;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
@@ -27,8 +28,8 @@ use crate::origin::ProcessTable;
 pub enum BrokerRequest {
     /// `port` is where it listens, if the job has several hosts.
     Join { settings: Box<Settings>, pid: i32, port: u16 },
-    /// It has lost a node, and this is the line for the user.
-    Fail(String),
+    /// It has lost a node.
+    Fail(Failure),
 }
 
 /// The answer to [`BrokerRequest::Join`]. Without one, the job is over.
@@ -64,7 +65,7 @@ pub fn broker_locally(origin: File, control_socket: File, process_table: &Proces
         match (ready.checked_sub(broker.sessions.len()), &broker.entrances) {
             (None, _) => end(&broker.sessions.swap_remove(ready).1),
             (Some(1), Some([origin, control_socket])) => match receive_datagram(control_socket) {
-                Some((BrokerRequest::Fail(line), _)) => wire::send(origin, &Order::Fail(line)),
+                Some((BrokerRequest::Fail(loss), _)) => wire::send(origin, &Order::Fail(loss)),
                 Some((BrokerRequest::Join { settings, pid, .. }, session)) => {
                     broker.admit(&settings, pid, session, maker)
                 }

@@ -62,12 +62,14 @@ impl Startup<'_> {
                         .zip([ports])
                         .for_each(|(first, ports)| first.ports[host] = Some(ports));
                     if queue.front().is_some_and(|first| first.ports.iter().all(Option::is_some)) {
-                        failure = queue.pop_front().and_then(|first| self.send_reply(first, ips, sender).err());
+                        failure = queue
+                            .pop_front()
+                            .and_then(|first| self.send_reply(first, ips, sender).err().map(Into::into));
                         sessions += usize::from(failure.is_none());
                         queue.front().inspect(|_| self.ask_for_ports(ips));
                     }
                 }
-                Input::BrokerRequest(BrokerRequest::Fail(line), _) => failure = Some(line),
+                Input::BrokerRequest(BrokerRequest::Fail(loss), _) => failure = Some(loss),
                 Input::Host(host, event) => failure = self.on_event_while_running(host, event).err(),
                 Input::SessionEnded => sessions -= 1,
                 Input::Dismissed => {
@@ -77,7 +79,9 @@ impl Startup<'_> {
                 }
                 _ => {}
             }
-            failure.into_iter().for_each(|line| wire::send(self.origin, &Order::Fail(line)));
+            if let Some(failure) = failure {
+                wire::send(self.origin, &Order::Fail(failure));
+            }
         }
         Stop::Dismissed
     }

@@ -73,6 +73,7 @@ impl Launcher {
     pub fn start(
         cluster: &Cluster,
         host: usize,
+        tick: Duration,
         image: &'static Image,
         notify: impl Fn(Event) + Clone + Send + 'static,
     ) -> Result<Self, String> {
@@ -83,7 +84,7 @@ impl Launcher {
         let mut child = spawn(&line, Path::new(OsStr::from_bytes(&cluster.directory)))
             .map_err(|error| format!("cannot run {program:?} ({error}); install it, or name another with --rsh"))?;
         let (outgoing, queue) = channel();
-        let (input, tick, progress) = (child.stdin.take().expect("it is piped"), cluster.tick(), notify.clone());
+        let (input, progress) = (child.stdin.take().expect("it is piped"), notify.clone());
         let [output, errors] = [child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from)]
             .map(|stream| File::from(stream.expect("it is piped")));
         let (complain, complaints) = channel();

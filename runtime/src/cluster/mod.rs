@@ -23,12 +23,12 @@ mod settings;
 mod slurm;
 mod startup;
 mod supervisor;
+mod timeouts;
 mod watch;
 pub mod wire;
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
@@ -47,12 +47,8 @@ pub use settings::{Children, NetworkSettings, Settings};
 pub use slurm::is_in_allocation;
 pub use startup::supervise;
 pub use supervisor::Supervisor;
+pub use timeouts::Timeouts;
 pub use watch::{Echo, PeerWatch};
-
-/// The timeout is counted in ticks of the one who waits, so time during which it was stopped does not count.
-const TICKS_PER_TIMEOUT: u32 = 20;
-/// The rest of the timeout is for ending the job.
-const SILENT_TICKS: u32 = 15;
 
 /// The hosts of a job, and how to reach them.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -64,9 +60,6 @@ pub struct Cluster {
     directory: Vec<u8>,
     network: Option<Network>,
     ports: Option<RangeInclusive<u16>>,
-    timeout: Duration,
-    /// How long a host may be silent while it starts.
-    start_timeout: Duration,
     /// The most hardware threads of a core that count as CPUs, if Slurm was told.
     threads_per_core: Option<usize>,
     /// The user has left these choices to dexrun, and the hosts have not been asked yet.
@@ -103,14 +96,5 @@ impl Cluster {
 
     fn share_a_machine(&self, one: NodeId, other: NodeId) -> bool {
         self.machines[self.host_index(one)] == self.machines[self.host_index(other)]
-    }
-
-    fn tick(&self) -> Duration {
-        self.timeout / TICKS_PER_TIMEOUT
-    }
-
-    /// How long a host may be silent.
-    pub fn silence_timeout(&self) -> Duration {
-        self.tick() * SILENT_TICKS
     }
 }

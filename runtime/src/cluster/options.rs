@@ -8,13 +8,10 @@ use std::time::Duration;
 
 use dex_comm::MAX_NODES;
 
-use super::{Cluster, Host, Network, SILENT_TICKS, Starter, TICKS_PER_TIMEOUT, hostfile, network, slurm};
+use super::{Cluster, Host, Network, Starter, Timeouts, hostfile, network, slurm};
 use crate::host::{usable_cores, usable_cpus};
 
 const MOST_HOSTFILE_BYTES: u64 = 16 << 20;
-const HOST_TIMEOUT: Duration = Duration::from_secs(10);
-/// A busy Slurm controller, or a prolog, can hold up a step for a minute.
-const START_TIMEOUT: Duration = Duration::from_secs(120);
 const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
 
 #[derive(clap::Args)]
@@ -42,7 +39,7 @@ pub struct ClusterOptions {
     #[arg(long, value_name = "LOW-HIGH", value_parser = parse_ports)]
     port_range: Option<RangeInclusive<u16>>,
 
-    /// End the job within this time of a host falling silent [default: 10]
+    /// End the job within this time of a host or a node falling silent [default: 10]
     #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
     host_timeout: Option<Duration>,
 
@@ -89,6 +86,10 @@ pub struct Layout {
 }
 
 impl ClusterOptions {
+    pub fn timeouts(&self) -> Timeouts {
+        Timeouts::new(self.host_timeout, self.start_timeout)
+    }
+
     /// The flags tell which choices are left to dexrun.
     pub fn layout(self, nodes: Option<usize>, transport_is_open: bool, cpus_are_open: bool) -> Result<Layout, String> {
         let (mut hosts, starter) = match (&self.hostfile, self.hosts) {
@@ -124,11 +125,6 @@ impl ClusterOptions {
             directory: std::env::current_dir().unwrap_or_else(|_| "/".into()).into_os_string().into_vec(),
             network: self.interface,
             ports: self.port_range,
-            timeout: self.host_timeout.unwrap_or(HOST_TIMEOUT),
-            start_timeout: self
-                .start_timeout
-                .or(self.host_timeout.map(|timeout| timeout * SILENT_TICKS / TICKS_PER_TIMEOUT))
-                .unwrap_or(START_TIMEOUT),
             threads_per_core,
             transport_is_open,
             cpus_are_open,

@@ -4,9 +4,10 @@ use std::os::fd::RawFd;
 
 use bincode::{Decode, Encode};
 use dex_comm::{NodeId, RdmaOptions, RdmaPath, Transport};
+use dex_lifecycle::Failure;
 use dex_migrate::Topology;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Timeouts};
 use crate::host::usable_cpus;
 use crate::node::{CheckpointSettings, NodeCores, PlacementSettings};
 use crate::origin::Allocator;
@@ -44,6 +45,7 @@ pub struct Settings {
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
+    pub timeouts: Timeouts,
     pub tracing: Tracing,
     pub checkpoints: CheckpointSettings,
     /// Say nothing of crashes or of wasted nodes.
@@ -59,6 +61,11 @@ impl Settings {
         }
     }
 
+    /// The line for the user.
+    pub fn explain(&self, failure: &Failure) -> String {
+        failure.line(|node| self.describe(node))
+    }
+
     /// Deals the CPUs that a resumed program knows to the nodes that it has now.
     pub fn keep_cpus(&mut self) {
         if let Some(guest_identity) = self.checkpoints.resumed {
@@ -66,20 +73,15 @@ impl Settings {
         }
     }
 
-    /// The job without the node that a `lost` line is about, and without the rest of its host unless that is the
-    /// origin's. `None` for any other line.
-    pub fn after_loss(&self, line: &str) -> Option<Self> {
-        let subject = line.strip_prefix("lost ").or_else(|| Some(line.split_once(": lost ")?.1))?;
-        let is_subject = |node: &NodeId| {
-            let host = self.cluster.as_ref().map(|cluster| cluster.host_name(*node).to_owned());
-            [Some(self.describe(*node)), Some(format!("node {node}")), host]
-                .into_iter()
-                .flatten()
-                .any(|name| subject.strip_prefix(&name).is_some_and(|rest| rest.starts_with(": ")))
-        };
+    /// The job without the node that has been lost, and without the rest of its host unless that is the origin's.
+    pub fn after_loss(&self, loss: &Failure) -> Option<Self> {
         let nodes = (0..self.topology.nodes).map(NodeId::new);
-        let lost = nodes.clone().skip(1).find(is_subject)?;
         let host_of = |node| self.cluster.as_ref().map_or(0, |cluster| cluster.host_index(node));
+        let lost = nodes.clone().skip(1).find(|candidate| match loss {
+            Failure::LostNode { node, .. } => node == candidate,
+            Failure::LostHost { host, .. } => *host == host_of(*candidate),
+            _ => false,
+        })?;
         let is_left = |node: &NodeId| *node != lost && (host_of(*node) == 0 || host_of(*node) != host_of(lost));
         let counts: Vec<_> = nodes.filter(is_left).map(|node| self.topology.cpus_of(node).len()).collect();
         let mut cluster = self.cluster.clone();

@@ -7,6 +7,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use dex_comm::Secret;
+use dex_lifecycle::Failure;
 
 use super::broker::BrokerRequest;
 use super::facts::Facts;
@@ -33,13 +34,13 @@ pub(super) enum Input {
 }
 
 pub(super) enum Stop {
-    Failed(String),
+    Failed(Failure),
     Dismissed,
 }
 
-impl From<String> for Stop {
-    fn from(line: String) -> Self {
-        Self::Failed(line)
+impl<T: Into<Failure>> From<T> for Stop {
+    fn from(failure: T) -> Self {
+        Self::Failed(failure.into())
     }
 }
 
@@ -64,8 +65,8 @@ pub fn supervise(
     let (sender, inputs) = channel();
     let mut startup = Startup { settings, cluster, origin: Box::leak(origin.into()), inputs, launchers: Vec::new() };
     let Err(stop) = startup.run(&sender, origin_pid, control_socket);
-    if let Stop::Failed(line) = stop {
-        wire::send(startup.origin, &Order::Fail(line));
+    if let Stop::Failed(failure) = stop {
+        wire::send(startup.origin, &Order::Fail(failure));
         // The nodes that are left still have their statistics to give.
         drop(sender);
         startup.inputs.iter().find(|input| matches!(input, Input::Dismissed));
@@ -106,13 +107,13 @@ impl Startup<'_> {
         }
     }
 
-    /// Fails with the line that ends the job.
-    pub(super) fn on_event_while_running(&self, host: usize, event: Event) -> Result<(), String> {
+    pub(super) fn on_event_while_running(&self, host: usize, event: Event) -> Result<(), Failure> {
         match event {
-            Event::Report(Report::Failed(line)) => return Err(line),
+            Event::Report(Report::Failed(failure)) => return Err(failure),
             Event::Report(Report::Signalled(signal)) => wire::send(self.origin, &Order::Relay(signal)),
             Event::Ended(words) => {
-                return Err(format!("lost {}: {}", self.cluster.hosts[host].name, self.ended(host, &words)));
+                let (name, cause) = (self.cluster.hosts[host].name.clone(), self.ended(host, &words));
+                return Err(Failure::LostHost { host, name, cause });
             }
             _ => {}
         }
@@ -139,7 +140,8 @@ impl Startup<'_> {
             let sender = sender.clone();
             let notify = move |event| drop(sender.send(Input::Host(host, event)));
             let is_needed = host > 0 || self.settings.topology.nodes > self.cluster.hosts.len();
-            self.launchers.push(is_needed.then(|| Launcher::start(self.cluster, host, image, notify)).transpose()?);
+            let start = || Launcher::start(self.cluster, host, self.settings.timeouts.tick(), image, notify);
+            self.launchers.push(is_needed.then(start).transpose()?);
         }
         Ok(())
     }
@@ -195,12 +197,13 @@ impl Startup<'_> {
             if silence[slowest] >= REMARK_AFTER && !std::mem::replace(&mut has_remarked, true) {
                 wire::send(self.origin, &Order::Remark(self.still_waiting(slowest, awaited)));
             }
-            let (host, answer) = if silence[slowest] >= self.cluster.start_timeout {
+            let (host, answer) = if silence[slowest] >= self.settings.timeouts.start {
                 (slowest, Some(Err(self.silent(slowest))))
             } else {
                 match self.inputs.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                     Ok(Input::Host(host, event)) => {
                         silence[host] = Duration::ZERO;
+                        wire::send(self.origin, &Order::Beat);
                         (host, self.interpret(host, event, &take))
                     }
                     Ok(_) => return Err(Stop::Dismissed),
@@ -226,7 +229,7 @@ impl Startup<'_> {
         take: impl Fn(usize, &Launcher, Report) -> Option<T>,
     ) -> Option<Result<T, String>> {
         match event {
-            Event::Report(Report::Failed(line)) => Some(Err(line)),
+            Event::Report(Report::Failed(failure)) => Some(Err(failure.to_string())),
             Event::Report(Report::Signalled(signal)) => {
                 wire::send(self.origin, &Order::Relay(signal));
                 None
@@ -261,12 +264,12 @@ impl Startup<'_> {
         let names = hosts.map(|host| self.cluster.hosts[host].name.as_str()).collect::<Vec<_>>().join(", ");
         format!(
             "waiting for {program} to start a node on {names}, for up to {:.0?} (--start-timeout)",
-            self.cluster.start_timeout
+            self.settings.timeouts.start
         )
     }
 
     fn silent(&self, host: usize) -> String {
-        let (name, timeout) = (&self.cluster.hosts[host].name, self.cluster.start_timeout);
+        let (name, timeout) = (&self.cluster.hosts[host].name, self.settings.timeouts.start);
         format!(
             "cannot start a node on {name}: no answer for {timeout:.1?}; check that it is up, or raise --start-timeout"
         )

@@ -8,17 +8,16 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
 use dex_comm::{Builder, LocalMesh, NodeId};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 
-use crate::host::{SigAction, host_action, say, set_process_name};
+use crate::durations::HELPER_TIMEOUT;
+use crate::host::{SigAction, host_action, is_readable_within, say, set_process_name, wait_at_most};
 use crate::origin::DescriptorWindow;
 
 pub struct Supervisor {
@@ -64,16 +63,28 @@ impl Supervisor {
         }
     }
 
-    /// Returns once every node has been killed and reaped. A broker waits for children that are stopped, which this does
-    /// only until the `timeout`.
-    pub fn end_nodes(&self, timeout: Option<Duration>) {
-        let timeout = timeout.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX));
-        // SAFETY: the call writes nothing. If the supervisor is gone, its nodes have died with it.
-        unsafe { libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR) };
-        while poll(&mut [PollFd::new(self.pidfd.as_fd(), PollFlags::POLLIN)], timeout) == Err(Errno::EINTR) {}
+    /// Returns once every node has been killed and reaped. A supervisor that does not get that far is killed, and its nodes
+    /// die with it.
+    pub fn end_nodes(&self) {
+        if !self.dismiss() {
+            // SAFETY: the call is given no pointer.
+            unsafe { libc::syscall(libc::SYS_pidfd_send_signal, self.pidfd.as_raw_fd(), libc::SIGKILL, 0usize, 0) };
+        }
+    }
+
+    /// Says whether it has ended in time. A broker stays for as long as some child has nodes.
+    pub fn dismiss(&self) -> bool {
+        // SAFETY: the calls write nothing. If the supervisor is gone, its nodes have died with it.
+        unsafe {
+            libc::shutdown(self.socket.as_raw_fd(), libc::SHUT_WR);
+            // One that is stopped would stay for good, and so would its nodes.
+            libc::syscall(libc::SYS_pidfd_send_signal, self.pidfd.as_raw_fd(), libc::SIGCONT, 0usize, 0);
+        }
+        let ended = wait_at_most(HELPER_TIMEOUT, |slice| is_readable_within(&self.pidfd, slice).then_some(()));
         // It is a child only of a process 1.
         let _ =
             waitid(Id::PIDFd(self.pidfd.as_fd()), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::__WALL);
+        ended.is_some()
     }
 }
 

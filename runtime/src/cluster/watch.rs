@@ -3,17 +3,24 @@
 //! So every link is watched, and no node judges the origin, which job control may stop for as long as it likes. Agents
 //! learn of the origin's loss from the supervisor's beats instead. Answers come from the service thread, which a
 //! computing program cannot hold up.
+//!
+//! On one machine only the origin pings. It can see there whether a silent node still uses CPU time, and waits for one that
+//! does until the job is to end, since the machine may only be overloaded.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI32, AtomicU32, Ordering::Relaxed};
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Endpoint, Lane, MAX_NODES, Message, Mode, Request};
-use dex_dsm::ORIGIN;
+use dex_comm::{Builder, Endpoint, Lane, MAX_NODES, Message, Mode, NodeId, Request};
+use dex_dsm::{Link, ORIGIN};
+use dex_lifecycle::{Failure, Witness};
+use nix::sys::time::TimeSpec;
+use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::unistd::Pid;
 
-use super::SILENT_TICKS;
+use super::timeouts::SILENT_TICKS;
 use crate::cluster::Settings;
-use crate::host::{fail, spawn};
-use crate::node::{Node, messages};
+use crate::host::{fail_with, is_closing, spawn};
+use crate::node::messages;
 
 #[derive(Encode, Decode)]
 struct Ping;
@@ -32,11 +39,14 @@ messages! {
 pub struct PeerWatch {
     /// For each node, the pings since its last answer.
     unanswered: [AtomicU32; MAX_NODES],
+    /// Of the nodes that are ready, if the job has one machine.
+    pids: [AtomicI32; MAX_NODES],
 }
 
 impl PeerWatch {
     pub fn register(builder: &mut Builder) -> &'static Self {
-        let watch: &Self = Box::leak(Box::new(Self { unanswered: [const { AtomicU32::new(0) }; MAX_NODES] }));
+        let (unanswered, pids) = ([const { AtomicU32::new(0) }; MAX_NODES], [const { AtomicI32::new(0) }; MAX_NODES]);
+        let watch: &Self = Box::leak(Box::new(Self { unanswered, pids }));
         // Here and below, a broken connection is the failure handler's to report.
         builder.on::<Ping>(Mode::Inline, |endpoint, incoming| drop(endpoint.post(incoming.from, &Pong)));
         builder.serve::<Echo>(Mode::Inline, |_, _, responder| drop(responder.reply(&())));
@@ -44,26 +54,49 @@ impl PeerWatch {
         watch
     }
 
-    pub fn start(&'static self, node: &'static Node, settings: &'static Settings) {
-        let Some(cluster) = &settings.cluster else { return };
-        let watched: Vec<_> = node.others().iter().filter(|peer| *peer > node.id).collect();
+    pub fn note_local_node(&self, node: NodeId, pid: i32) {
+        self.pids[node.index()].store(pid, Relaxed);
+    }
+
+    fn cpu_time(&self, node: NodeId) -> Option<TimeSpec> {
+        let pid = Some(self.pids[node.index()].load(Relaxed)).filter(|pid| *pid != 0)?;
+        clock_getcpuclockid(Pid::from_raw(pid)).and_then(clock_gettime).ok()
+    }
+
+    /// `link` tells when the process has left the nodes of `endpoint`.
+    pub fn start(&'static self, endpoint: &Endpoint, link: &'static Link, settings: &'static Settings) {
+        let (own, endpoint, tick) = (endpoint.node(), endpoint.clone(), settings.timeouts.tick());
+        let is_watched = |peer: &NodeId| *peer > own && (own == ORIGIN || settings.cluster.is_some());
+        let mut watched: Vec<_> = endpoint.peers().iter().filter(is_watched).map(|peer| (peer, None)).collect();
+        if watched.is_empty() {
+            return;
+        }
         // The origin speaks first, if it is cut off from the same node.
-        let limit = SILENT_TICKS + u32::from(node.id != ORIGIN);
-        let endpoint = Endpoint::clone(node.endpoint);
+        let limit = SILENT_TICKS + u32::from(own != ORIGIN);
         spawn("dexrun-watch", move || {
-            while !node.endpoint.has_left() {
-                for peer in &watched {
-                    if self.unanswered[peer.index()].fetch_add(1, Relaxed) >= limit {
-                        fail(format_args!(
-                            "lost {}: no answer for {:.1?}; check that host and the network, or raise --host-timeout",
-                            settings.describe(*peer),
-                            cluster.tick() * limit
-                        ));
+            loop {
+                std::thread::sleep(tick);
+                if link.has_left() {
+                    return;
+                }
+                for (peer, last_cpu_time) in &mut watched {
+                    let (unanswered, cpu_time) = (&self.unanswered[peer.index()], self.cpu_time(*peer));
+                    if std::mem::replace(last_cpu_time, cpu_time) != cpu_time && !is_closing() {
+                        unanswered.store(0, Relaxed);
+                    }
+                    if unanswered.fetch_add(1, Relaxed) >= limit {
+                        fail_with(silence(*peer, settings));
                     }
                     let _ = endpoint.post(*peer, &Ping);
                 }
-                std::thread::sleep(cluster.tick());
             }
         });
     }
+}
+
+fn silence(node: NodeId, settings: &Settings) -> Failure {
+    let cure =
+        if settings.cluster.is_some() { "check that host and the network" } else { "let nothing stop its process" };
+    let cause = format!("no answer for {:.1?}; {cure}, or raise --host-timeout", settings.timeouts.silence());
+    Failure::LostNode { node, witness: Witness::Silence, cause }
 }

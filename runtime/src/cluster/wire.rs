@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use bincode::{Decode, Encode};
 use dex_comm::Secret;
+use dex_lifecycle::Failure;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::facts::Facts;
@@ -32,10 +33,10 @@ pub enum Order {
     Start(Box<Start>),
     /// To the origin, from a broker: the hosts are ready to be asked for nodes.
     Settled(Box<Settings>),
-    /// To an agent: the supervisor is still there.
+    /// The supervisor is still there.
     Beat,
-    /// To the origin: end the job with this line.
-    Fail(String),
+    /// To the origin.
+    Fail(Failure),
     /// To the origin: print this line.
     Remark(String),
     /// To the origin: pass this signal on to the program.
@@ -61,8 +62,7 @@ pub enum Report {
     Ports(Vec<u16>),
     /// Slurm has sent this signal to the job's steps.
     Signalled(i32),
-    /// A whole line for the user.
-    Failed(String),
+    Failed(Failure),
 }
 
 pub fn encode(message: &impl Encode) -> String {

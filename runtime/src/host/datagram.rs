@@ -36,12 +36,16 @@ pub fn send_datagram(socket: &File, message: &impl Encode, descriptors: &[OwnedF
     }
 }
 
-/// Returns when something has come, or after `patience`. Waking a thread that has slept costs more than a quick answer.
-pub fn spin_for_datagram(socket: &File, patience: Duration) {
+/// Says whether something has come within `patience`. Waking a thread that has slept costs more than a quick answer.
+pub fn spin_for_datagram(socket: &File, patience: Duration) -> bool {
     let (started, flags) = (Instant::now(), MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT);
-    while recv(socket.as_raw_fd(), &mut [], flags) == Err(Errno::EAGAIN) && started.elapsed() < patience {
+    while recv(socket.as_raw_fd(), &mut [], flags) == Err(Errno::EAGAIN) {
+        if started.elapsed() >= patience {
+            return false;
+        }
         std::thread::yield_now();
     }
+    true
 }
 
 /// `None` once the other end is closed.

@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use dex_lifecycle::{Ending, Failure, OWN_FAILURE};
 use parking_lot::Mutex;
 
 use crate::host::{
@@ -18,44 +19,39 @@ use crate::host::{
     take_default_action,
 };
 
-pub const OWN_FAILURE: i32 = 125;
-/// After a failure a node may never answer, and the job must still end promptly.
-const TIMEOUT_AFTER_FAILURE: Duration = Duration::from_millis(400);
 const TIME_FOR_THREADS_TO_END: Duration = Duration::from_secs(5);
 /// A program that tries every call number must not fill the screen.
 const MOST_WARNINGS: usize = 50;
 
-type FailureHandler = &'static (dyn Fn(Arguments<'_>) + Sync);
+type FailureHandler = &'static (dyn Fn(Failure) + Sync);
 
 static ERROR_STREAM: OnceLock<Option<File>> = OnceLock::new();
 static WARNINGS_GIVEN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 static FAILURE_HANDLER: Mutex<Option<FailureHandler>> = Mutex::new(None);
-static IS_CLOSING: AtomicBool = AtomicBool::new(false);
-static HAS_FAILED: AtomicBool = AtomicBool::new(false);
-static IS_GOING_NATIVE: AtomicBool = AtomicBool::new(false);
+/// Set once the life cycle has given a thread the turn. It says what becomes of the others.
+static CLOSING: OnceLock<Halting> = OnceLock::new();
 static FAILURE_FLAG: OnceLock<&AtomicBool> = OnceLock::new();
 
-/// How the program ended.
-#[derive(Clone, Copy, Debug)]
-pub enum Ending {
-    Exit(i32),
-    Signal(i32),
+/// What [`halt`] does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Halting {
+    Parks,
+    /// The process is going to go on natively, so the thread must go.
+    EndsThread,
 }
 
-impl Ending {
-    /// Ends this process alone.
-    pub fn take_effect(self) -> ! {
-        let status = match self {
-            Self::Exit(status) => status,
-            Self::Signal(signal) => {
-                take_default_action(signal);
-                // The first process of a namespace is immune to its own signals.
-                128 + signal
-            }
-        };
-        // SAFETY: nothing of the runtime's needs to be flushed.
-        unsafe { libc::_exit(status) }
-    }
+/// Ends this process alone.
+pub fn exit_as(ending: Ending) -> ! {
+    let status = match ending {
+        Ending::Exit(status) => status,
+        Ending::Signal(signal) => {
+            take_default_action(signal);
+            // The first process of a namespace is immune to its own signals.
+            128 + signal
+        }
+    };
+    // SAFETY: nothing of the runtime's needs to be flushed.
+    unsafe { libc::_exit(status) }
 }
 
 /// From now on dexrun's own messages go here, or nowhere, whatever the program does with its descriptor 2.
@@ -88,18 +84,28 @@ pub fn warn_once(message: String) {
 
 /// Says what [`fail`] does before it ends the process, in place of printing the cause. A panic then fails too, so that
 /// it does not look like the program's abort.
-pub fn on_failure(handler: impl Fn(Arguments<'_>) + Sync + 'static) {
+pub fn on_failure(handler: impl Fn(Failure) + Sync + 'static) {
     *FAILURE_HANDLER.lock() = Some(Box::leak(Box::new(handler)));
     std::panic::set_hook(Box::new(|panic| {
-        fail(format_args!("internal error, please report it: {}", panic.to_string().replace('\n', " ")))
+        fail_with(Failure::Bug(format!("internal error, please report it: {}", panic.to_string().replace('\n', " "))))
     }));
 }
 
-/// On any node: ends the job for a failure of dexrun's own.
-pub fn fail(cause: Arguments<'_>) -> ! {
+/// What a failure comes to in a process that has nothing to tidy up.
+pub fn complain(failure: Failure) {
+    say(format_args!("{failure}"));
+}
+
+/// On any node: ends the job, or takes it back to its checkpoint.
+pub fn fail_with(failure: Failure) -> ! {
     let handler = *FAILURE_HANDLER.lock();
-    handler.unwrap_or(&say)(cause);
+    handler.unwrap_or(&complain)(failure);
     abandon()
+}
+
+/// On any node: ends the job for lack of something.
+pub fn fail(cause: Arguments<'_>) -> ! {
+    fail_with(Failure::Other(cause.to_string()))
 }
 
 /// The `flag` lies in memory that the job's processes share, and is raised when dexrun itself ends one of them.
@@ -118,7 +124,7 @@ pub fn is_failure_flag_raised() -> bool {
 /// Ends this process at once.
 pub fn abandon() -> ! {
     raise_failure_flag();
-    Ending::Exit(OWN_FAILURE).take_effect()
+    exit_as(Ending::Exit(OWN_FAILURE))
 }
 
 /// Ends a forked child, which may not allocate, with a whole line.
@@ -129,29 +135,19 @@ pub fn abandon_child(line: &str) -> ! {
     abandon()
 }
 
-/// Says whether the caller is the first to do so.
-pub fn begin_closing() -> bool {
-    !IS_CLOSING.swap(true, SeqCst)
-}
-
-pub fn note_failure() {
-    HAS_FAILED.store(true, SeqCst);
+pub fn note_closing(halting: Halting) {
+    CLOSING.get_or_init(|| halting);
 }
 
 /// Stops the calling thread for good, while another ends the process.
 pub fn halt() -> ! {
     set_host_mask(SigSet::ALL);
-    if IS_GOING_NATIVE.load(SeqCst) {
+    if CLOSING.get() == Some(&Halting::EndsThread) {
         end_thread();
     }
     loop {
         std::thread::park();
     }
-}
-
-/// The process is going to close without ending, so a thread that is halted must go.
-pub fn expect_going_native() {
-    IS_GOING_NATIVE.store(true, SeqCst);
 }
 
 extern "C" fn end_thread() -> ! {
@@ -177,23 +173,12 @@ pub fn end_other_threads(left: usize) {
 }
 
 pub fn is_closing() -> bool {
-    IS_CLOSING.load(SeqCst)
+    CLOSING.get().is_some()
 }
 
 /// Natively the other threads would be dead by now, so they must have no more effect.
 pub fn halt_if_closing() {
     if is_closing() {
         halt();
-    }
-}
-
-/// Repeats `wait`, which is given a time limit, until it says yes. Gives up soon after the job has failed.
-pub fn wait_unless_failing(mut wait: impl FnMut(Duration) -> bool) -> bool {
-    loop {
-        let is_last_try = HAS_FAILED.load(SeqCst);
-        let is_done = wait(TIMEOUT_AFTER_FAILURE);
-        if is_done || is_last_try {
-            return is_done;
-        }
     }
 }

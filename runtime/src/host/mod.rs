@@ -18,6 +18,7 @@ mod settings;
 mod signal;
 mod statics;
 mod table;
+mod waiting;
 
 pub use capability::Capability;
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
@@ -26,9 +27,9 @@ pub use descriptor_info::DescriptorInfo;
 pub use encoding::{decode, encode};
 pub use errno::*;
 pub use exit::{
-    Ending, OWN_FAILURE, abandon, abandon_child, begin_closing, end_other_threads, error_stream, expect_going_native,
-    fail, halt, halt_if_closing, is_closing, is_failure_flag_raised, note_failure, on_failure, raise_failure_flag, say,
-    set_error_stream, set_failure_flag, wait_unless_failing, warn_once,
+    Halting, abandon, abandon_child, complain, end_other_threads, error_stream, exit_as, fail, fail_with, halt,
+    halt_if_closing, is_closing, is_failure_flag_raised, note_closing, on_failure, raise_failure_flag, say,
+    set_error_stream, set_failure_flag, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
 pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit};
@@ -46,3 +47,4 @@ pub use signal::{
 };
 pub use statics::{remember_statics, start_afresh};
 pub use table::table;
+pub use waiting::{is_readable_within, poll_at_most, wait_at_most};

@@ -96,7 +96,7 @@ fn answer(process: &Process, mut asker: UnixStream) -> io::Result<()> {
     let mut wants_stacks = [0];
     asker.read_exact(&mut wants_stacks)?;
     let children =
-        process.process_table.filter(|_| !process.is_child).map(ProcessTable::other_pids).unwrap_or_default();
+        process.process_table.filter(|_| !process.role.is_child()).map(ProcessTable::other_pids).unwrap_or_default();
     asker.write_all(&serde_json::to_vec(&(Status::of(process, wants_stacks == [1]), children))?)
 }
 

@@ -6,11 +6,12 @@ use std::os::fd::RawFd;
 use dex_comm::{Builder, MeshConfig, NodeId};
 use dex_dsm::ORIGIN;
 
-use super::ending::Job;
-use super::{check, join};
-use crate::cluster::wire::{self, Lines, Order, Start};
+use super::state::Job;
+use super::{join, survey};
+use crate::cluster::wire::{self, Heard, Lines, Order, Start};
 use crate::cluster::{Settings, Supervisor, listen, supervise};
-use crate::host::{SigSet, fail, say, set_host_mask, signal_self, spawn};
+use crate::durations::HELPER_TIMEOUT;
+use crate::host::{SigSet, fail, say, set_host_mask, signal_self, spawn, wait_at_most};
 use crate::origin::DescriptorWindow;
 
 /// Starts the nodes on all hosts, completes `settings`, and gives their addresses. The signals in `interrupts` may end
@@ -32,8 +33,8 @@ pub(super) fn assemble(
     let mut listener = None;
     let mask = set_host_mask(SigSet::ALL.without(interrupts));
     let start = loop {
-        match next_order(job, &mut orders) {
-            Order::Surveyed(survey) => check::show_hosts(settings, &survey),
+        match next_order(job, &mut orders, true) {
+            Order::Surveyed(survey) => survey::show_hosts(settings, &survey),
             Order::Listen(address) => {
                 let (bound, port) =
                     listen(&cluster, ORIGIN, address).unwrap_or_else(|line| fail(format_args!("{line}")));
@@ -57,7 +58,7 @@ pub(super) fn follow_broker(job: &'static Job, supervisor: Supervisor, unsettled
     if let Some((settings, interrupts)) = unsettled {
         let mask = set_host_mask(SigSet::ALL.without(interrupts));
         *settings = loop {
-            if let Order::Settled(settled) = next_order(job, &mut orders) {
+            if let Order::Settled(settled) = next_order(job, &mut orders, true) {
                 break *settled;
             }
         };
@@ -69,20 +70,32 @@ pub(super) fn follow_broker(job: &'static Job, supervisor: Supervisor, unsettled
 fn follow(job: &'static Job, mut orders: Lines<'static>) {
     spawn("dexrun-hosts", move || {
         loop {
-            next_order(job, &mut orders);
+            next_order(job, &mut orders, false);
         }
     });
 }
 
-/// Carries out those that need no context, and gives the next that does.
-fn next_order(job: &Job, orders: &mut Lines<'_>) -> Order {
+/// Carries out those that need no context, and gives the next that does. While the job `is_starting`, the supervisor speaks
+/// whenever a host does.
+fn next_order(job: &Job, orders: &mut Lines<'_>, is_starting: bool) -> Order {
+    let lost = |state: &str| format!("lost the other hosts: the process dexrun-superv {state}").into();
+    let mut hear = |slice| Some(orders.next(slice, None)).filter(|heard| !matches!(heard, Heard::Nothing));
     loop {
-        match orders.wait().and_then(|line| wire::decode(&line)) {
-            Some(Order::Fail(line)) => job.fail_as_told(line),
+        let heard = match is_starting {
+            true => wait_at_most(job.fixed.requested.timeouts.start + HELPER_TIMEOUT, |slice| hear(Some(slice))),
+            false => hear(None),
+        };
+        let order = match heard {
+            Some(Heard::Line(line)) => wire::decode(&line),
+            Some(_) => None,
+            None => job.fail_as_told(lost("does not answer")),
+        };
+        match order {
+            Some(Order::Fail(failure)) => job.fail_as_told(failure),
             Some(Order::Remark(line)) => say(format_args!("{line}")),
             Some(Order::Relay(signal)) => relay(job, signal),
             Some(order) => return order,
-            None => job.fail_as_told("lost the other hosts: the process dexrun-superv has been killed".into()),
+            None => job.fail_as_told(lost("has been killed")),
         }
     }
 }

@@ -8,17 +8,18 @@ use dex_checkpoint::undo::Alteration;
 use dex_dsm::host_clock;
 use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 
-use super::ending::Job;
-use super::family::ForkedChild;
+use super::forked_child::ForkedChild;
+use super::launch::refusal;
 use super::recovery::resumed;
+use super::state::{Job, Run};
 use super::verdict;
 use crate::arch::{Cpu, HostBlock};
 use crate::checkpoint::Resumption;
-use crate::host::{SigSet, SoftLimits, fail, set_host_mask, warn_once};
+use crate::host::{SigSet, SoftLimits, fail, fail_with, set_host_mask, warn_once};
 use crate::node::GuestMemory;
 use crate::origin::{
-    Actions, Allocator, DescriptorTable, Image, Inherited, JobHandles, MemoryLimits, Process, Program, StoppedThread,
-    load_program,
+    Actions, Allocator, DescriptorTable, Inherited, JobHandles, MemoryLimits, MemoryState, Process, Program,
+    StoppedThread, load_program,
 };
 use crate::syscall::hold_shared_mappings;
 use crate::tracing::Collector;
@@ -38,45 +39,47 @@ pub(super) struct Birth {
 }
 
 impl Birth {
-    /// `actions` is called after the first threads have started, because libc takes two signals for itself then.
-    fn prepare(&self, name: &CStr, actions: impl FnOnce() -> Actions) -> (Cpu, Actions, MemoryLimits) {
+    fn prepare(&self, name: &CStr) -> (Cpu, (MemoryLimits, Actions)) {
         let (job, node) = (self.job, self.job.node.expect());
-        if let Some(collector) = Collector::start(node, &job.settings.expect().tracing, name) {
-            job.collector.get_or_init(|| collector);
-        }
-        job.thread_limit.get_or_init(|| verdict::thread_limit(&self.inherited.environment, node.topology.cpus()));
+        job.run.get_or_init(|| Run {
+            collector: Collector::start(node, &job.settings.expect().tracing, name),
+            thread_limit: verdict::thread_limit(&self.inherited.environment, node.topology.cpus()),
+        });
         let mut cpu =
             Cpu::new(HostBlock::new()).unwrap_or_else(|error| fail(format_args!("cannot map a stack: {error}")));
         cpu.occupy();
-        let actions = actions();
+        // After the first threads have started, because libc takes two signals for itself then.
+        let actions = Actions::install(&self.inherited.state.actions, self.triggers);
         set_host_mask(SigSet::ORDINARY);
         let family = self.handles.process_table.map(|process_table| (process_table, node.topology.nodes));
-        (
-            cpu,
-            actions,
-            MemoryLimits::new(node.memory, family, job.settings.node_memory.is_some(), self.inherited.mapping_limits),
-        )
+        let is_capped = job.settings.node_memory.is_some();
+        (cpu, (MemoryLimits::new(node.memory, family, is_capped, self.inherited.state.mapping_limits), actions))
     }
 
-    fn default_actions(&self) -> Actions {
-        Actions::install(self.inherited.ignored, self.triggers)
-    }
-
-    fn make_process(&self, limits: MemoryLimits, actions: Actions, image: Image) -> &'static Process {
-        let job = self.job;
-        job.process.set(Process::new(job.node.expect(), job, self.descriptors, limits, actions, image, self.handles))
+    fn make_process(self, prepared: (MemoryLimits, Actions), memory_state: MemoryState) -> &'static Process {
+        let Self { job, descriptors, inherited, handles, .. } = self;
+        job.process.set(Process::new(
+            job.node.expect(),
+            job,
+            descriptors,
+            prepared,
+            inherited.state,
+            memory_state,
+            handles,
+        ))
     }
 
     pub fn of_program(self, program: Program) -> Newborn {
-        let Self { job, inherited, .. } = &self;
-        let (cpu, actions, limits) = self.prepare(&program.name, || self.default_actions());
+        let (job, inherited) = (self.job, &self.inherited);
+        let (cpu, prepared) = self.prepare(&program.name);
         if program.is_privileged() {
             warn_once(format!("{:?} is set-user-ID or set-group-ID, but runs with your own rights", program.name));
         }
         let name = program.name.as_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default();
         let name = CString::new(name).expect("it is part of a C string");
         // Ours reserves more addresses than glibc's does.
-        let allocator = if inherited.mapping_limits.are_lifted() { job.settings.allocator } else { Allocator::System };
+        let allocator =
+            if inherited.state.mapping_limits.are_lifted() { job.settings.allocator } else { Allocator::System };
         let restore_limits = || self.soft_limits.give_back();
         let loaded = load_program(
             program,
@@ -86,54 +89,36 @@ impl Birth {
             &self.descriptors,
             restore_limits,
         );
-        let (image, context) = loaded.unwrap_or_else(|error| job.refuse(&error));
-        let process = self.make_process(limits, actions, image);
-        *process.unclocked_cpu.lock() = inherited.unclocked_cpu;
+        let (image, context) = loaded.unwrap_or_else(|error| fail_with(refusal(&error)));
+        let Inherited { binding, mask, .. } = *inherited;
+        let process = self.make_process(prepared, MemoryState::new(image));
 
         let cpu_time = Duration::from_nanos(host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) as u64);
         let state = ThreadState { cpu_time, ..ThreadState::new(Tid(job.node.pid), Placement::UNDECIDED) };
-        let thread = StoppedThread {
-            state,
-            context,
-            name,
-            binding: inherited.binding,
-            mask: inherited.mask,
-            pending: Vec::new(),
-            settings: Vec::new(),
-        };
+        let thread = StoppedThread { state, context, name, binding, mask, pending: Vec::new(), settings: Vec::new() };
         (cpu, process, vec![(thread, MigrationReason::Placed)])
     }
 
     /// `in_the_way` are the descriptors that this process has inherited.
     pub fn of_checkpoint(mut self, resumption: &Resumption<'_>, in_the_way: &[i32]) -> Newborn {
-        let job = self.job;
-        let (cpu, actions, limits) = self.prepare(&resumption.program_name(), || self.default_actions());
+        let (job, (plan, _)) = (self.job, self.job.fixed.checkpoints.expect("only a job with a plan resumes"));
+        self.inherited.state = resumption.process_state(self.inherited.state.mapping_limits);
+        let (cpu, prepared) = self.prepare(&resumption.program_name());
         job.start_helpers();
-        let image = resumed(
-            job,
-            resumption.load(&job.node, &self.descriptors, &limits, in_the_way, &mut self.handles.executable),
-        );
+        let loaded =
+            resumption.load(&job.node, &self.descriptors, &prepared.0, in_the_way, &mut self.handles.executable);
+        let memory_state = resumed(plan, loaded);
         resumption.announce(job.node.topology.nodes);
         self.soft_limits.give_back();
-        let process = self.make_process(limits, actions, image);
-        (cpu, process, resumed(job, resumption.restore_process(process)))
+        let process = self.make_process(prepared, memory_state);
+        (cpu, process, resumed(plan, resumption.restore_process(process)))
     }
 
     pub fn of_fork(self, child: ForkedChild) -> Newborn {
-        let ForkedChild {
-            forked_memory,
-            mut thread,
-            own_id_at,
-            actions,
-            image,
-            program_break,
-            opened_sysfs_folders,
-            overflow,
-            ..
-        } = child;
+        let ForkedChild { forked_memory, mut thread, own_id_at, memory_state, overflow, .. } = child;
         let (job, memory) = (self.job, self.job.node.memory);
-        let name = CString::new(image.executable.as_os_str().as_bytes()).unwrap_or_default();
-        let (cpu, actions, limits) = self.prepare(&name, || actions);
+        let name = CString::new(memory_state.image.executable.as_os_str().as_bytes()).unwrap_or_default();
+        let (cpu, prepared) = self.prepare(&name);
         let inherited = memory.inherit(forked_memory).map_err(Into::into).and_then(|()| {
             if overflow.is_some() || !memory.has_room_for(0) {
                 job.start_helpers();
@@ -142,8 +127,7 @@ impl Birth {
         });
         inherited.unwrap_or_else(|error| fail(format_args!("cannot give a forked child its memory: {error}")));
         self.soft_limits.give_back();
-        let process = self.make_process(limits, actions, image);
-        (*process.program_break.lock(), *process.opened_sysfs_folders.lock()) = (program_break, opened_sysfs_folders);
+        let process = self.make_process(prepared, memory_state);
         if let Some(undo) = process.undo {
             hold_shared_mappings(undo, memory, &Alteration::Contents(0..0));
         }

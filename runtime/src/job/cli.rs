@@ -7,15 +7,16 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, ValueEnum};
 use dex_comm::{MAX_NODES, Transport};
+use dex_lifecycle::Ending;
 use dex_migrate::{MAX_CPUS, Policy, Topology};
 
-use super::launch::Launch;
+use super::launch::{Launch, refusal};
 use super::spelling::respell;
 use super::surroundings::Surroundings;
-use super::{assembly, check, clocks, ending, start};
+use super::{assembly, check, clocks, start};
 use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
 use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
-use crate::host::{Ending, fail, parse_size, remember_statics, say, usable_cpus};
+use crate::host::{exit_as, fail, parse_size, remember_statics, say, usable_cpus};
 use crate::inspect::{self, Query};
 use crate::node::{CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
@@ -180,9 +181,10 @@ fn lacks_only_a_program(error: &clap::Error) -> bool {
 fn launch(options: Options) -> Launch {
     if let Some(pid) = options.query.status {
         inspect::ask(pid, &options.query).unwrap_or_else(|cause| fail(format_args!("{cause}")));
-        Ending::Exit(0).take_effect();
+        exit_as(Ending::Exit(0));
     }
     let transport_is_open = matches!(options.transport, TransportChoice::Auto) && !options.encrypt;
+    let timeouts = options.cluster.timeouts();
     let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
     let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
     // A check needs a second node to time.
@@ -222,6 +224,7 @@ fn launch(options: Options) -> Launch {
         children: options.children,
         node_memory: options.node_memory,
         cluster: layout.cluster,
+        timeouts,
         tracing: Tracing::default(),
         checkpoints: CheckpointSettings::default(),
         is_quiet: options.quiet,
@@ -248,7 +251,7 @@ fn launch(options: Options) -> Launch {
         Program::search(command).unwrap_or_else(|error| {
             plan.iter().for_each(Plan::clear_folder);
             say(format_args!("{error}"));
-            Ending::Exit(ending::status_for(&error)).take_effect()
+            exit_as(Ending::Exit(refusal(&error).status()))
         })
     });
     settings.tracing = options.tracing.open(trace.as_deref(), options.children == Children::Spread);

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
 use dex_dsm::{ForkedMemory, Frames, Memory, ORIGIN, Sharding};
+use dex_lifecycle::Failure;
 
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
 use crate::arch::catch_reserved_signals;
 use crate::cluster::{Children, PeerWatch, Settings, is_in_allocation, tell_supervisor};
 use crate::host::{
-    abandon, default_cap, fail, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
+    abandon, default_cap, fail, fail_with, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
 };
 use crate::node::{Late, Node, Spinning, tune_polling};
 use crate::syscall::SYSTEM_CALLS;
@@ -22,8 +23,6 @@ use crate::thread::accept_threads;
 const RING_BYTES: usize = 4 << 20;
 /// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
 const FAILURE_LINGER: Duration = Duration::from_secs(2);
-/// How the line about a lost node ends.
-pub(super) const FATAL_LOSS: &str = "; the job cannot go on without the memory that it held";
 
 pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
     let mut options = Options {
@@ -33,9 +32,10 @@ pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor:
         encrypt: settings.network.encrypt,
         ..Options::default()
     };
-    if let Some(cluster) = &settings.cluster {
-        options.connect_timeout = cluster.silence_timeout();
-    }
+    options.connect_timeout = match settings.cluster {
+        Some(_) => settings.timeouts.silence(),
+        None => settings.timeouts.start.min(options.connect_timeout),
+    };
     tune_polling(settings.topology.nodes, settings.cores_of(node), &mut options);
     options
 }
@@ -72,40 +72,33 @@ pub(super) fn reserve_memory(
     );
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
-    let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail);
+    let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail_for_memory);
     if settings.cores_of(id).are_shared {
         memory.expect_slow_wakes();
     }
     memory
 }
 
-/// `on_peer_loss` is told the peer, and a line for the user.
 pub(super) fn connect(
     mut builder: Builder,
     settings: &'static Settings,
     memory: &'static Memory,
     node: Late<Node>,
-    on_peer_loss: impl Fn(NodeId, String) + Send + Sync + 'static,
-) -> (Endpoint, &'static PeerWatch) {
+    on_peer_loss: impl Fn(NodeId, Failure) + Send + Sync + 'static,
+) -> Endpoint {
     memory.register(&mut builder);
     Node::register_handlers(&mut builder, node);
-    let watch = PeerWatch::register(&mut builder);
     settings.tracing.register(&mut builder);
     builder.on_failure(move |peer, error| {
         if !memory.link().has_left() {
-            on_peer_loss(peer, format!("{}{FATAL_LOSS}", explain(settings, error)));
+            on_peer_loss(peer, failure_of(settings, error.clone()));
         }
     });
     builder.set_rdma_path(settings.network.rdma_path);
     if settings.network.may_fall_back {
         builder.allow_fallback_to_tcp();
     }
-    let endpoint = builder.connect().unwrap_or_else(|error| {
-        let may_be_a_firewall = settings.cluster.is_some() && matches!(error, Error::Connect { .. });
-        let cure = if may_be_a_firewall { "; behind a firewall, give its open ports as --port-range" } else { "" };
-        fail(format_args!("{}{cure}", explain(settings, &error)))
-    });
-    (endpoint, watch)
+    builder.connect().unwrap_or_else(|error| fail_with(failure_of(settings, error)))
 }
 
 /// Sets `node`, once `memory` has been attached.
@@ -142,29 +135,50 @@ pub(super) fn start_helpers(node: &'static Node) {
     });
 }
 
-/// The error, with the host of the node that it is about.
-fn explain(settings: &Settings, error: &Error) -> String {
+/// It names the host of the node that the error is about.
+fn failure_of(settings: &Settings, error: Error) -> Failure {
     match error {
-        Error::Connect { node, .. } | Error::PeerLost { node, .. } | Error::BadFrame { node, .. } => {
-            error.to_string().replacen(&format!("node {node}"), &settings.describe(*node), 1)
+        Error::Connect { node, cause } => {
+            let cure = if settings.cluster.is_some() {
+                "; behind a firewall, give its open ports as --port-range"
+            } else {
+                ""
+            };
+            format!("cannot connect to {}: {cause}{cure}", settings.describe(node)).into()
         }
-        _ => error.to_string(),
+        Error::BadFrame { node, cause } => {
+            let node = settings.describe(node);
+            format!("{node} sent a bad frame: {cause}; the job cannot go on without the memory that it held").into()
+        }
+        other => other.into(),
     }
+}
+
+fn fail_for_memory(error: dex_dsm::Error) -> ! {
+    fail_with(match error {
+        dex_dsm::Error::Mesh(error) => error.into(),
+        dex_dsm::Error::FullPool(cause) => Failure::FullPool(cause),
+        dex_dsm::Error::Other(cause) => Failure::Other(cause),
+    })
 }
 
 /// The whole life of a node other than the origin, whose process id is `pid`. It leaves the ending to the origin.
 pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid: i32) -> ! {
     let (settings, late_node): (&'static Settings, Late<Node>) = (Box::leak(Box::new(settings)), Late::unset());
     // A lost peer is the real cause of whatever fails next.
-    let first_loss: &OnceLock<String> = Box::leak(Box::default());
-    let tell_origin = move |line| late_node.get().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(line)).is_ok());
-    on_failure(move |cause| {
-        let line = first_loss.get().cloned().unwrap_or_else(|| format!("{}: {cause}", settings.describe(id)));
-        let is_posted = tell_origin(line.clone());
+    let first_loss: &OnceLock<Failure> = Box::leak(Box::default());
+    let tell_origin =
+        move |failure| late_node.get().is_some_and(|node| node.endpoint.post(ORIGIN, &Failed(failure)).is_ok());
+    on_failure(move |failure| {
+        let failure = first_loss.get().cloned().unwrap_or_else(|| failure.at(&settings.describe(id)));
+        if matches!(failure, Failure::LostNode { node: ORIGIN, .. }) {
+            return;
+        }
+        let is_posted = tell_origin(failure.clone());
         // A broker's node may fail to connect just because its process has been killed.
         let has_agent = settings.cluster.is_some() && settings.children == Children::Origin;
         if !is_posted && has_agent {
-            tell_supervisor(line);
+            tell_supervisor(failure);
         }
         if is_posted || has_agent {
             std::thread::sleep(FAILURE_LINGER);
@@ -176,18 +190,19 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     crate::inspect::register(&mut builder, late_node);
     let identity = Identity { id, pid, lowest_descriptor: 0 };
     let memory = reserve_memory(&identity, settings, settings.topology.nodes, None, None);
-    let (endpoint, watch) = connect(builder, settings, memory, late_node, move |peer, cause| {
+    let watch = PeerWatch::register(&mut builder);
+    let endpoint = connect(builder, settings, memory, late_node, move |peer, failure| {
         if peer == ORIGIN {
             abandon();
         }
         // The origin may have been unable to see it. This node stays, to give its statistics.
-        tell_origin(cause.clone());
-        first_loss.get_or_init(|| cause);
+        tell_origin(failure.clone());
+        first_loss.get_or_init(|| failure);
     });
     memory.attach(endpoint);
     let node = make_node(&identity, settings, memory, late_node);
     start_helpers(node);
-    watch.start(node, settings);
+    watch.start(node.endpoint, node.endpoint, settings);
     catch_reserved_signals();
     if settings.cluster.is_some() {
         clocks::set(node);
@@ -197,7 +212,7 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     if !is_in_allocation() && !settings.checkpoints.takes_sigusr1 {
         dump::listen(node, pid, settings.cluster.is_none());
     }
-    node.post(ORIGIN, &Ready);
+    node.post(ORIGIN, &Ready { pid: std::process::id() as i32 });
     schedule_as_urgent();
     node.memory.run_timer()
 }

@@ -10,19 +10,22 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_dsm::TIME_BASE;
+use dex_lifecycle::{Failure, Role};
+use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
-use super::family::ForkedChild;
+use super::forked_child::ForkedChild;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
-use crate::cluster::Settings;
+use crate::cluster::{Children, Settings};
 use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, decode, encode, fail, memory_file, say, set_host_mask};
-use crate::origin::{Actions, Binding, Inherited, Program, UndoAccess};
+use crate::origin::{Actions, Binding, Inherited, LoadError, ProcessState, Program, UndoAccess};
 
+pub(super) const CANNOT_RUN: i32 = 126;
+const NOT_FOUND: i32 = 127;
 const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
@@ -42,7 +45,7 @@ pub struct Launch {
     pub family: Vec<File>,
     /// If the job has a recorder already.
     pub undo: Option<UndoAccess>,
-    pub is_child: bool,
+    pub role: Role,
     pub inherited: Inherited,
     pub stats_file: Option<File>,
     /// Where dexrun's own messages go, whatever the program does with its descriptor 2.
@@ -61,7 +64,7 @@ struct Handover {
     plan: Option<PlanHandover>,
     family: Vec<RawFd>,
     undo: Option<UndoAccess<RawFd>>,
-    is_child: bool,
+    role: Role,
     clock_offsets: [i64; 12],
     inherited: Inherited,
     stats_file: Option<RawFd>,
@@ -70,7 +73,31 @@ struct Handover {
     soft_limits: SoftLimits,
 }
 
+/// For a program that cannot be run.
+pub(super) fn refusal(error: &LoadError) -> Failure {
+    let status = if error.errno == Errno::ENOENT { NOT_FOUND } else { CANNOT_RUN };
+    Failure::Refusal { status, cause: error.to_string() }
+}
+
 impl Launch {
+    /// One that has none of the job's files yet.
+    pub fn new(role: Role, settings: Settings, beginning: Beginning, inherited: Inherited) -> Self {
+        Self {
+            settings,
+            beginning,
+            plan: None,
+            family: Vec::new(),
+            undo: None,
+            role,
+            inherited,
+            stats_file: None,
+            errors: None,
+            earlier: Stats::default(),
+            was_handed_over: false,
+            soft_limits: SoftLimits::borrow(),
+        }
+    }
+
     /// The launch that the user asked for. Signals stay blocked from here until the program runs.
     pub fn first(
         settings: Settings,
@@ -89,29 +116,15 @@ impl Launch {
                 ))
             })
         });
-        let inherited = Inherited {
-            environment,
-            mask: set_host_mask(SigSet::ALL),
-            ignored: Actions::inherited_as_ignored(),
-            binding: Binding::anywhere(settings.topology),
-            mapping_limits: MappingLimits::take(),
-            unclocked_cpu: Duration::ZERO,
-        };
-        let (earlier, soft_limits) = (Stats::default(), SoftLimits::borrow());
-        let (beginning, family) = (program.map_or(Beginning::Checkpoint, Beginning::Program), Vec::new());
+        let (mask, binding) = (set_host_mask(SigSet::ALL), Binding::anywhere(settings.topology));
+        let state = ProcessState::new(Actions::inherited_as_ignored(), MappingLimits::take());
+        let role = if settings.children == Children::Spread { Role::Parent } else { Role::Program };
+        let beginning = program.map_or(Beginning::Checkpoint, Beginning::Program);
         Self {
-            settings,
-            beginning,
             plan,
-            family,
-            undo: None,
-            is_child: false,
-            inherited,
             stats_file,
             errors,
-            earlier,
-            was_handed_over: false,
-            soft_limits,
+            ..Self::new(role, settings, beginning, Inherited { state, environment, mask, binding })
         }
     }
 
@@ -138,7 +151,7 @@ impl Launch {
             family: handover.family.into_iter().map(adopt).collect::<Option<_>>()?,
             plan: handover.plan.map(|plan| plan.map_files(require)).transpose().ok()?,
             undo: handover.undo.map(|undo| undo.map_files(require)).transpose().ok()?,
-            is_child: handover.is_child,
+            role: handover.role,
             inherited: handover.inherited,
             stats_file: handover.stats_file.and_then(adopt),
             errors: handover.errors.and_then(adopt),
@@ -168,7 +181,7 @@ impl Launch {
             family: self.family.into_iter().map(keep_open).collect::<Result<_, _>>()?,
             plan: self.plan.map(|plan| plan.map_files(|file| Ok(keep_open(file)?))).transpose()?,
             undo: self.undo.map(|undo| undo.map_files(|file| Ok(keep_open(file)?))).transpose()?,
-            is_child: self.is_child,
+            role: self.role,
             clock_offsets: TIME_BASE.offsets.each_ref().map(|offset| offset.load(Relaxed)),
             inherited: self.inherited,
             stats_file: self.stats_file.map(keep_open).transpose()?,

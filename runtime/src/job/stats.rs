@@ -7,15 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use dex_comm::{Builder, Mode, NodeId};
+use dex_comm::{Builder, Lane, Message, Mode, NodeId};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
-use super::messages::WantReport;
 use super::verdict::{Evidence, Verdict};
-use crate::host::{cpu_of_children, own_cpu_usage, wait_unless_failing};
-use crate::node::{Late, Node, sent};
+use crate::host::{cpu_of_children, own_cpu_usage, say};
+use crate::node::{Late, Node, messages, sent};
 
 #[derive(Clone, Debug, Default, Encode, Decode, Serialize)]
 struct NodeStats {
@@ -62,6 +61,15 @@ pub struct Stats {
     pub(super) verdict: Option<Verdict>,
 }
 
+/// Asks a node to post its [`NodeReport`].
+#[derive(Encode, Decode)]
+struct WantReport;
+
+messages! {
+    19 "want_report" Control WantReport;
+    28 "node_report" Control NodeReport;
+}
+
 /// On a node other than the origin.
 pub(super) fn serve_reports(builder: &mut Builder, node: Late<Node>) {
     builder.on::<WantReport>(Mode::Inline, move |_, incoming| node.post(incoming.from, &own_report(&node)));
@@ -89,11 +97,16 @@ impl Reports {
         self.came.notify_all();
     }
 
-    /// In node order. It makes no request, since the thread that ends the job must not poll.
-    fn collect(&self, origin: &Node) -> Vec<NodeReport> {
+    /// In node order. It makes no request, since the thread that ends the job must not poll. `wait` repeats a timed wait
+    /// for as long as it is worth it.
+    pub(super) fn collect(
+        &self,
+        origin: &Node,
+        wait: impl FnOnce(&dyn Fn(Duration) -> bool) -> bool,
+    ) -> Vec<NodeReport> {
         let others = origin.others();
         sent(origin.endpoint.multicast(others, &WantReport));
-        wait_unless_failing(|step| {
+        wait(&|step| {
             !self.came.wait_while_for(&mut self.filed.lock(), |filed| filed.len() < others.len(), step).timed_out()
         });
         let mut filed = self.filed.lock();
@@ -125,12 +138,12 @@ fn own_report(node: &Node) -> NodeReport {
 
 impl Stats {
     /// Adds what the nodes have done for the current program.
-    pub(super) fn add_current(&mut self, origin: &Node, reports: &Reports) {
+    pub(super) fn add_current(&mut self, origin: &Node, others: Vec<NodeReport>) {
         if origin.endpoint.nodes() == origin.topology.nodes {
             self.transport = origin.endpoint.transport().to_string();
         }
         self.nodes.resize_with(origin.topology.nodes, NodeStats::default);
-        let reports = reports.collect(origin);
+        let reports = others;
         // The origin's process goes on through an exec, and its clock with it.
         self.nodes[0].cpu_seconds = 0.0;
         for (earlier, report) in self.nodes.iter_mut().zip(std::iter::once(own_report(origin)).chain(reports)) {
@@ -194,7 +207,13 @@ impl Stats {
         self.nodes.iter().skip(1).map(|node| Duration::from_secs_f64(node.cpu_seconds)).sum()
     }
 
-    pub(super) fn write(&self, mut file: &File) -> io::Result<()> {
+    /// Says whether all is well, and otherwise tells the user.
+    pub(super) fn write_to(&self, file: Option<&File>) -> bool {
+        let written = file.map_or(Ok(()), |file| self.write(file));
+        written.map_err(|error| say(format_args!("cannot write the --stats file: {error}"))).is_ok()
+    }
+
+    fn write(&self, mut file: &File) -> io::Result<()> {
         // The program may have lowered the limit, which is the origin's too.
         let (_, most_bytes) = getrlimit(Resource::RLIMIT_FSIZE)?;
         setrlimit(Resource::RLIMIT_FSIZE, most_bytes, most_bytes)?;

@@ -10,6 +10,7 @@ mod polling;
 mod spin;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Error, Message, Mode, NodeId, NodeSet, Request};
@@ -17,7 +18,7 @@ use dex_dsm::{Link, Memory};
 use dex_migrate::{Policy, Topology};
 
 use crate::arch::Attention;
-use crate::host::{fail, own_cpu_usage};
+use crate::host::{fail_with, own_cpu_usage};
 
 pub use futex_load::FutexLoad;
 pub use futex_queues::FutexQueues;
@@ -153,6 +154,12 @@ impl Node {
         reached(self.endpoint.ask(|endpoint| endpoint.request_all(endpoint.peers(), request, None)))
     }
 
+    /// For a notice that a node which does not answer in time will still act on, in order.
+    pub fn notify_others<R: Request>(&self, request: &R, timeout: Duration) {
+        // A lost node is the failure handler's to report.
+        let _ = self.endpoint.ask(|endpoint| endpoint.request_all(endpoint.peers(), request, Some(timeout)));
+    }
+
     pub fn count(counter: &AtomicU64) {
         counter.fetch_add(1, Relaxed);
     }
@@ -188,7 +195,7 @@ impl Node {
 
 /// A request that gets no reply ends the job.
 pub fn reached<T>(result: Result<T, Error>) -> T {
-    result.unwrap_or_else(|error| fail(format_args!("{error}")))
+    result.unwrap_or_else(|error| fail_with(error.into()))
 }
 
 pub fn sent(result: Result<(), Error>) {

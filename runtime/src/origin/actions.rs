@@ -8,28 +8,31 @@ use crate::host::{Disposition, LAST_SIGNAL, LIBC_CANCEL, SigAction, SigSet, host
 /// The flags that the kernel acts on before a signal is caught.
 const CHILD_FLAGS: u64 = (libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT) as u64;
 
+pub type ActionTable = [SigAction; LAST_SIGNAL as usize];
+
 pub struct Actions {
-    table: Mutex<[SigAction; LAST_SIGNAL as usize]>,
+    table: Mutex<ActionTable>,
     /// Even if the program ignores them.
     pub always_caught: SigSet,
 }
 
 impl Actions {
-    /// A program starts with default actions, but for the signals that it inherits as ignored. dexrun has a use
-    /// for the `intercepted`.
-    pub fn install(ignored: SigSet, intercepted: SigSet) -> Self {
-        let table = Mutex::new([SigAction::default(); LAST_SIGNAL as usize]);
-        let actions = Self { table, always_caught: SigSet::ALWAYS_CAUGHT.with(intercepted) };
+    /// dexrun has a use for the `intercepted` signals.
+    pub fn install(table: &ActionTable, intercepted: SigSet) -> Self {
+        let always_caught = SigSet::ALWAYS_CAUGHT.with(intercepted);
         for signal in changeable_signals() {
-            let action = if ignored.contains(signal) { SigAction::IGNORE } else { SigAction::default() };
-            actions.table.lock()[signal as usize - 1] = action;
             // Setting an action that ignores would discard a signal that has stayed pending across exec.
-            let real = real_action(signal, &action, actions.always_caught);
-            if host_action(signal, None).handler != real.handler {
+            let (real, now) =
+                (real_action(signal, &table[signal as usize - 1], always_caught), host_action(signal, None));
+            if now.handler != real.handler || (now.flags ^ real.flags) & CHILD_FLAGS != 0 {
                 host_action(signal, Some(&real));
             }
         }
-        actions
+        Self { table: Mutex::new(*table), always_caught }
+    }
+
+    pub fn table(&self) -> ActionTable {
+        *self.table.lock()
     }
 
     /// The signals that are really ignored now.

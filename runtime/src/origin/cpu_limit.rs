@@ -26,7 +26,7 @@ impl Process {
             let used = self.cpu_usage().total.saturating_sub(*self.unclocked_cpu.lock());
             let (used, (soft, hard)) = (used.as_secs(), limit());
             if used >= hard {
-                self.lifecycle.end(crate::host::Ending::Signal(libc::SIGKILL));
+                self.job.end(dex_lifecycle::Ending::Signal(libc::SIGKILL));
             } else if used >= soft && setrlimit(Resource::RLIMIT_CPU, soft + 1, hard).is_ok() {
                 SigInfo::from_self(libc::SIGXCPU, libc::SI_TIMER, 0).queue_for_process();
             }

@@ -24,6 +24,12 @@ struct Timer {
     interval: Duration,
 }
 
+impl Timer {
+    fn setting(self, now: Duration) -> [Duration; 2] {
+        [self.interval, self.due.saturating_sub(now).max(Duration::from_micros(1))]
+    }
+}
+
 pub struct CpuTimers {
     /// The one on user time, and the one on all CPU time.
     timers: Mutex<[Option<Timer>; 2]>,
@@ -42,15 +48,26 @@ impl Process {
     pub fn exchange_cpu_timer(&'static self, index: usize, new: Option<[Duration; 2]>) -> [Duration; 2] {
         let now = self.timer_clocks()[index];
         let mut timers = self.cpu_timers.timers.lock();
-        let old = timers[index].map_or([Duration::ZERO; 2], |timer| {
-            [timer.interval, timer.due.saturating_sub(now).max(Duration::from_micros(1))]
-        });
+        let old = timers[index].map_or([Duration::ZERO; 2], |timer| timer.setting(now));
         if let Some([interval, value]) = new {
             timers[index] = (!value.is_zero()).then(|| Timer { due: now.saturating_add(value), interval });
             self.cpu_timers.watcher.call_once(|| spawn("dexrun-itimer", || self.watch_cpu_timers()));
             self.cpu_timers.changed.notify_one();
         }
         old
+    }
+
+    /// Each timer's interval and the time that it has left.
+    pub(super) fn cpu_timer_settings(&self) -> [[Duration; 2]; 2] {
+        let timers = *self.cpu_timers.timers.lock();
+        [0, 1].map(|index| timers[index].map_or([Duration::ZERO; 2], |timer| timer.setting(self.timer_clocks()[index])))
+    }
+
+    /// Once the threads have their shadows.
+    pub fn start_cpu_timers(&'static self, settings: [[Duration; 2]; 2]) {
+        for (index, setting) in settings.into_iter().enumerate().filter(|(_, [_, left])| !left.is_zero()) {
+            self.exchange_cpu_timer(index, Some(setting));
+        }
     }
 
     fn timer_clocks(&self) -> [Duration; 2] {

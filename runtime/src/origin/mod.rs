@@ -18,11 +18,12 @@ mod reserved;
 mod shadow;
 mod shared_files;
 mod signals;
+mod state;
 mod threads;
 mod undo;
 mod visits;
 
-pub use actions::Actions;
+pub use actions::{ActionTable, Actions};
 pub use checkpointing::{Checkpointing, FileHistory, Home, Leaving, Sequel, StoppedThread, Stream, Streams, Triggers};
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
@@ -33,11 +34,12 @@ pub use loader::{
 };
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
-pub use process::{Inherited, JobHandles, Lifecycle, Process, is_own_executable, own_proc_entry};
+pub use process::{JobControl, JobHandles, Process, is_own_executable, own_proc_entry};
 pub use process_table::ProcessTable;
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};
 pub use shared_files::has_children;
+pub use state::{Inherited, MemoryState, ProcessState};
 pub use threads::ThreadTable;
 pub use undo::{Clearance, Hello, Reply, Request, UndoAccess, UndoLink};

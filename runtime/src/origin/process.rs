@@ -4,12 +4,13 @@ use std::ffi::{CStr, CString};
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
 use dex_dsm::{GuestAddr, PageNumber};
+use dex_lifecycle::{Ending, Role};
 use dex_migrate::Tid;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
@@ -18,17 +19,15 @@ use super::checkpointing::CutShell;
 use super::relay::SignalRelay;
 use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
-use crate::host::{
-    CpuUsage, Ending, GuardedBuffer, MappingLimits, SigInfo, SigSet, SysResult, cpu_of_children, own_cpu_usage,
-};
+use crate::host::{CpuUsage, Disposition, GuardedBuffer, SigInfo, SysResult, cpu_of_children, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Leaving, MemoryLimits, PosixTimers,
-    ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
+    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Inherited, Leaving, MemoryLimits, MemoryState,
+    PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
 };
 
 /// What the program can do to the job that runs it.
-pub trait Lifecycle: Sync {
+pub trait JobControl: Sync {
     /// Ends the job as the program has ended.
     fn end(&self, ending: Ending) -> !;
     /// Ends the job by a signal that this thread has taken.
@@ -47,52 +46,36 @@ pub trait Lifecycle: Sync {
     fn suspend(&self) -> !;
     /// Ends the nodes, and starts over from the last checkpoint.
     fn roll_back(&self) -> !;
+    /// A vfork child has exec'd or ended. If it has failed, in the memory that it shared, this process now does.
+    fn check_vfork_child(&self);
     /// The CPU time that the other nodes spent on earlier programs of the job.
     fn earlier_remote_cpu(&self) -> Duration;
 }
 
-/// What a program inherits that the kernel does not keep for it.
-#[derive(Encode, Decode)]
-pub struct Inherited {
-    pub environment: Vec<CString>,
-    pub mask: SigSet,
-    pub ignored: SigSet,
-    pub binding: Binding,
-    pub mapping_limits: MappingLimits,
-    /// CPU time that the program had used before it was resumed, and that no node's clock shows.
-    pub unclocked_cpu: Duration,
-}
-
-impl Inherited {
-    /// For a process whose signals and environment come in another way.
-    pub fn of_limits(mapping_limits: MappingLimits, binding: Binding) -> Self {
-        let (environment, unclocked_cpu) = Default::default();
-        Self { environment, mask: SigSet(0), ignored: SigSet(0), binding, mapping_limits, unclocked_cpu }
-    }
-}
-
 /// What a process has of the rest of its job.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct JobHandles {
     pub checkpointing: Option<&'static Checkpointing>,
     pub undo: Option<&'static UndoLink>,
     /// With `--children spread`.
     pub process_table: Option<&'static ProcessTable>,
-    pub is_child: bool,
+    pub role: Role,
     /// The runtime's descriptor for the program's file.
     pub executable: Option<RawFd>,
 }
 
+/// [`ProcessState`] and [`MemoryState`] describe the fields that they share with it.
 pub struct Process {
+    pub started: Instant,
     /// With `--children spread`.
     pub process_table: Option<&'static ProcessTable>,
-    pub is_child: bool,
+    pub role: Role,
     /// In a child.
     pub leaving: Option<Leaving>,
     /// See [`JobHandles::executable`].
     pub executable: Option<RawFd>,
     pub node: &'static Node,
-    pub lifecycle: &'static dyn Lifecycle,
+    pub job: &'static dyn JobControl,
     pub threads: ThreadTable,
     pub descriptors: DescriptorTable,
     pub actions: Actions,
@@ -102,11 +85,8 @@ pub struct Process {
     pub(super) stopping: Mutex<()>,
     pub cpu_timers: CpuTimers,
     pub posix_timers: PosixTimers,
-    /// See [`Inherited::unclocked_cpu`].
     pub unclocked_cpu: Mutex<Duration>,
-    /// Nanoseconds of user and system time that a resumed program adds to what the kernel says of its children.
     children_cpu_offset: Mutex<[i64; 2]>,
-    /// Pages that the program has moved against their range's policy.
     pub moved_pages: Mutex<RangeSet<PageNumber>>,
     /// With `--checkpoint`: the first in the program alone, and the second in its children too.
     pub checkpointing: Option<&'static Checkpointing>,
@@ -116,7 +96,6 @@ pub struct Process {
     pub limits: MemoryLimits,
     /// Those that are not in use. They are never unmapped, since some drivers write to an argument after its call.
     pub ioctl_buffers: Mutex<Vec<GuardedBuffer>>,
-    /// The parts of each path, by the number that an open folder has in its offset.
     pub opened_sysfs_folders: Mutex<Vec<Vec<String>>>,
     pub image: Image,
     /// The end of the heap that `brk` moves.
@@ -124,33 +103,42 @@ pub struct Process {
 }
 
 impl Process {
+    /// The `limits` and `actions` have been made of the same `state`. Its timers start with [`Self::start_cpu_timers`].
     pub fn new(
         node: &'static Node,
-        lifecycle: &'static dyn Lifecycle,
+        job: &'static dyn JobControl,
         descriptors: DescriptorTable,
-        mut limits: MemoryLimits,
-        actions: Actions,
-        image: Image,
-        JobHandles { checkpointing, undo, process_table, is_child, executable }: JobHandles,
+        (mut limits, actions): (MemoryLimits, Actions),
+        state: ProcessState,
+        MemoryState { image, program_break, locks_new_mappings, moved_pages }: MemoryState,
+        JobHandles { checkpointing, undo, process_table, role, executable }: JobHandles,
     ) -> Self {
         limits.exempt_reservations_of(&image.preload);
+        limits.set_locks_new_mappings(locks_new_mappings);
+        limits.set_by_program.store(state.limits_set, Relaxed);
+        let reserved_signals = ReservedSignals::default();
+        state.pending_signals.into_iter().for_each(|info| _ = reserved_signals.push(None, info));
+        if actions.get(libc::SIGSEGV).disposition(libc::SIGSEGV) == Disposition::Handle {
+            node.memory.stop_recycling();
+        }
         Self {
+            started: Instant::now(),
             process_table,
-            is_child,
-            leaving: is_child.then(Leaving::default),
+            role,
+            leaving: role.is_child().then(Leaving::default),
             executable,
             checkpointing,
             undo,
             posix_timers: PosixTimers::default(),
-            unclocked_cpu: Mutex::default(),
-            children_cpu_offset: Mutex::default(),
-            moved_pages: Mutex::default(),
+            unclocked_cpu: Mutex::new(state.unclocked_cpu),
+            children_cpu_offset: Mutex::new(state.children_cpu_offset),
+            moved_pages: Mutex::new(moved_pages),
             node,
-            lifecycle,
+            job,
             threads: ThreadTable::new(node),
             descriptors,
             actions,
-            reserved_signals: ReservedSignals::default(),
+            reserved_signals,
             relay: SignalRelay::default(),
             stopping: Mutex::default(),
             cpu_timers: CpuTimers::default(),
@@ -158,9 +146,33 @@ impl Process {
             visit_alarms: VisitAlarms::default(),
             limits,
             ioctl_buffers: Mutex::default(),
-            opened_sysfs_folders: Mutex::default(),
-            program_break: Mutex::new(image.heap_start),
+            opened_sysfs_folders: Mutex::new(state.opened_sysfs_folders),
+            program_break: Mutex::new(program_break),
             image,
+        }
+    }
+
+    pub fn state(&self) -> ProcessState {
+        let cpu_timers = self.cpu_timer_settings();
+        ProcessState {
+            actions: self.actions.table(),
+            pending_signals: self.reserved_signals.queued_for(None),
+            mapping_limits: *self.limits.mapping.lock(),
+            limits_set: self.limits.set_by_program.load(Relaxed),
+            unclocked_cpu: *self.unclocked_cpu.lock(),
+            children_cpu_offset: *self.children_cpu_offset.lock(),
+            cpu_timers,
+            opened_sysfs_folders: self.opened_sysfs_folders.lock().clone(),
+        }
+    }
+
+    /// The caller has the `program_break` locked, and so keeps it true to the memory.
+    pub fn memory_state(&self, program_break: GuestAddr) -> MemoryState {
+        MemoryState {
+            image: self.image.clone(),
+            program_break,
+            locks_new_mappings: self.limits.locks_new_mappings(),
+            moved_pages: self.moved_pages.lock().clone(),
         }
     }
 
@@ -198,7 +210,7 @@ impl Process {
 
     /// Whether it is a child that stays on the origin, and sees that machine as a native one would.
     pub fn is_confined(&self) -> bool {
-        self.is_child && self.process_table.is_none()
+        self.role == Role::ConfinedChild
     }
 
     /// The program's file as the kernel names it now.
@@ -227,7 +239,7 @@ impl Process {
     /// Over all nodes, and all programs of the job.
     pub fn cpu_usage(&self) -> CpuUsage {
         let own = own_cpu_usage();
-        let earlier = self.lifecycle.earlier_remote_cpu() + *self.unclocked_cpu.lock();
+        let earlier = self.job.earlier_remote_cpu() + *self.unclocked_cpu.lock();
         let start = CpuUsage { total: own.total + earlier, ..own };
         let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
         let all = others

@@ -11,11 +11,12 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use dex_lifecycle::Ending;
 use dex_migrate::Tid;
 use nix::sys::stat::FileStat;
 
 use crate::arch::{Attention, interruptible_syscall};
-use crate::host::{Ending, MappingLimits, SigInfo, SigSet, SysResult};
+use crate::host::{MappingLimits, SigInfo, SigSet, SysResult};
 use crate::node::{Answer, Delivery, GuestMemory, Headway, Node, counted_as_calling};
 use crate::origin::{Actions, Process, Record};
 

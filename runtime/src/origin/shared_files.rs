@@ -18,10 +18,10 @@ impl Process {
     /// The process has just mapped this file, and the program does not know that yet.
     pub fn share_mapped_file(&self, file: Inode, may_write: bool) -> SysResult<()> {
         let must_anchor = match self.process_table {
-            None => self.is_child || may_write && has_children(),
+            None => self.role.is_child() || may_write && has_children(),
             Some(process_table) if may_write => {
                 process_table.note_writable_mapping(file);
-                self.is_child || has_children() || process_table.has_running_others()
+                self.role.is_child() || has_children() || process_table.has_running_others()
             }
             Some(process_table) => process_table.note_reader(file) && is_mapped_writable_elsewhere(process_table, file),
         };

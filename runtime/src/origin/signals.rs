@@ -4,8 +4,13 @@
 //! starts. That is why changing the real mask goes through such a call: it can never unblock a second signal while
 //! the first is waiting, nor block one that has already been taken from the kernel.
 
+use dex_lifecycle::Ending;
+
 use crate::arch::Attention;
-use crate::host::{Disposition, Ending, SysError, Restart, SigAction, SigInfo, SigSet, SysResult, take_default_action};
+use crate::durations::STOP_SIGNAL_TIMEOUT;
+use crate::host::{
+    Disposition, Restart, SigAction, SigInfo, SigSet, SysError, SysResult, exit_as, take_default_action,
+};
 use crate::node::{Delivery, Pause};
 use crate::origin::Shadow;
 
@@ -151,21 +156,21 @@ impl Shadow {
         if [libc::SIGTTIN, libc::SIGTTOU].contains(&signal) && code == libc::SI_KERNEL && is_in_foreground() {
             return;
         }
-        self.node.request_others(&Pause(true));
+        self.node.notify_others(&Pause(true), STOP_SIGNAL_TIMEOUT);
         take_default_action(signal);
-        self.node.request_others(&Pause(false));
+        self.node.notify_others(&Pause(false), STOP_SIGNAL_TIMEOUT);
     }
 
     /// Ends the process that this thread belongs to, by a signal that the thread has taken.
     pub fn die(&self, info: SigInfo) -> ! {
         if self.vfork_child.is_some() {
-            Ending::Signal(info.signal).take_effect()
+            exit_as(Ending::Signal(info.signal))
         }
-        self.process.lifecycle.die(info, self.tid())
+        self.process.job.die(info, self.tid())
     }
 
     /// Ends the process that this thread belongs to.
     pub fn end(&self, ending: Ending) -> ! {
-        if self.vfork_child.is_some() { ending.take_effect() } else { self.process.lifecycle.end(ending) }
+        if self.vfork_child.is_some() { exit_as(ending) } else { self.process.job.end(ending) }
     }
 }

@@ -11,7 +11,9 @@ use crate::host::{
     E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require, set_host_mask,
 };
 use crate::node::{GuestMemory, PATH_MAX};
-use crate::origin::{DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Process, Program, Shadow, stack_pages};
+use crate::origin::{
+    DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Process, ProcessState, Program, Shadow, stack_pages,
+};
 
 /// Linux's limit on one string, which is also the least that it allows for all.
 const LONGEST_STRING: usize = 32 * PAGE_BYTES;
@@ -32,7 +34,7 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if is_vfork_child && !process.keeps_children() {
         return exec_natively(shadow, call, process.redirect(name), arguments, environment);
     }
-    let (is_child, path) = (is_vfork_child || process.is_child, process.redirect(name.clone()));
+    let (is_child, path) = (is_vfork_child || process.role.is_child(), process.redirect(name.clone()));
     let opened = open_program(process, &call, name, arguments.clone());
     let needs_the_kernel = is_child
         && match &opened {
@@ -52,24 +54,30 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
         shadow.leave_if_child()?;
     }
     let program = opened?;
-    let (mask, ignored) = (shadow.mask(), shadow.actions().signals_with(|handler| handler == libc::SIG_IGN));
+    let mask = shadow.mask();
     // A signal that has been caught is handled first, and the exec starts over. Later ones stay pending.
     shadow.set_mask(SigSet::ALL)?;
-    let inherited = Inherited {
-        environment,
-        mask,
-        ignored,
-        ..Inherited::of_limits(shadow.mapping_limits(), shadow.record.binding())
-    };
+    let inherited =
+        Inherited { state: own_state(shadow).after_exec(), environment, mask, binding: shadow.record.binding() };
     if is_vfork_child {
         // What is still allocated at the exec stays so in the parent.
         drop((path, arguments));
         set_host_mask(SigSet::ALL);
-        process.lifecycle.exec_in_child(program, inherited)
+        process.job.exec_in_child(program, inherited)
     }
     process.threads.end_all();
-    let unclocked_cpu = *process.unclocked_cpu.lock();
-    process.lifecycle.exec(program, Inherited { unclocked_cpu, ..inherited })
+    process.job.exec(program, inherited)
+}
+
+/// Of the process that the thread belongs to, once it is the only one.
+fn own_state(shadow: &Shadow) -> ProcessState {
+    let mut state = shadow.process.state();
+    if shadow.vfork_child.is_some() {
+        let (actions, mapping_limits) = (shadow.actions().table(), shadow.mapping_limits());
+        return ProcessState { actions, mapping_limits, ..state.after_fork() };
+    }
+    state.pending_signals.extend(shadow.process.reserved_signals.queued_for(Some(shadow.tid())));
+    state
 }
 
 fn open_program(process: &Process, call: &Syscall, name: CString, mut arguments: Vec<CString>) -> SysResult<Program> {
@@ -96,7 +104,7 @@ fn replace_natively(
     shadow.set_mask(SigSet::ALL)?;
     note_going_native(process, path.as_bytes());
     process.threads.end_all();
-    process.lifecycle.exec_natively(&mut || {
+    process.job.exec_natively(&mut || {
         prepare_for_native_program(shadow);
         let is_default = |signal: &i32| shadow.actions().get(*signal).handler != SigAction::IGNORE.handler;
         (1..=LAST_SIGNAL).filter(is_default).for_each(|signal| _ = host_action(signal, Some(&SigAction::default())));

@@ -13,7 +13,7 @@ use nix::sys::prctl;
 use super::file_effects::note_going_native;
 use super::native::{NativeProcess, can_set_layout};
 use super::threads::CloneRequest;
-use crate::host::{ENOSYS, SysError, SigSet, SysResult, set_host_mask, unpin, warn_once};
+use crate::host::{ENOSYS, SigSet, SysError, SysResult, set_host_mask, unpin, warn_once};
 use crate::origin::StoppedThread;
 use crate::thread::{Thread, prepare_native_frame};
 
@@ -54,7 +54,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
             pending: Vec::new(),
             settings: Vec::new(),
         };
-        let pid = process.lifecycle.fork(child, stores_own_id.then_some(request.child_tid))?;
+        let pid = process.job.fork(child, stores_own_id.then_some(request.child_tid))?;
         if request.has(libc::CLONE_PARENT_SETTID) {
             let _ = thread.memory.put(request.parent_tid, &(pid as i32));
         }

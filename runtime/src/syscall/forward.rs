@@ -11,7 +11,7 @@ use super::shape::{Arg, Len, Piece, read_pieces, without_first};
 use super::time::{Timespec, duration, timespec};
 use super::{procfs, streams};
 use crate::arch::{Attention, Syscall};
-use crate::host::{EFAULT, SysError, SigSet, SysResult, require};
+use crate::host::{EFAULT, SigSet, SysError, SysResult, require};
 use crate::node::{GuestMemory, PATH_MAX};
 use crate::origin::Shadow;
 

@@ -50,7 +50,7 @@ pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
         shadow.node.memory.change().write_back(&GUEST_PAGES)?;
     }
     let argument = argument_of(request);
-    if shadow.process.is_child
+    if shadow.process.role.is_child()
         && matches!(argument, Argument::In(GUESSED_BYTES))
         && is_driven_device(shadow, call.int(0))
     {

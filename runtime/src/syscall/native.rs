@@ -16,7 +16,7 @@ use super::file_effects::note_going_native;
 use super::shape::Arg::{self, Int, Text};
 use crate::arch::{Cpu, HostBlock, Register, Syscall, syscall_name};
 use crate::host::{
-    ENOSYS, SysError, KICK, MappingLimits, Restart, SigSet, SysResult, abandon_child, await_signal, end_other_threads,
+    ENOSYS, KICK, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal, end_other_threads,
     fail, set_host_mask, unpin, warn_once,
 };
 use crate::origin::{Actions, Image, Process, Shadow};
@@ -120,7 +120,7 @@ impl Shadow {
 
 /// A call that the table does not list.
 pub(super) fn unlisted(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let is_child = shadow.process.is_child;
+    let is_child = shadow.process.role.is_child();
     if let Some((child, shapes)) = shadow.vfork_child.as_mut().zip(preparing_an_exec(&call)).filter(|_| is_child) {
         child.must_exec_natively = true;
         return shadow.forward(call, shapes);
@@ -184,7 +184,7 @@ pub(super) fn become_thread(shadow: &mut Shadow, state: ThreadState, context: Co
 /// All threads have stopped. `go_on` is called while the memory's locks are held, since letting go of them could block.
 fn leave_runtime(process: &Process, go_on: impl FnOnce() -> Infallible) -> ! {
     note_going_native(process, process.image.executable.as_os_str().as_encoded_bytes());
-    process.lifecycle.give_up_nodes();
+    process.job.give_up_nodes();
     process.reserved_signals.queued_for(None).iter().for_each(|info| _ = info.queue_for_process());
     let native = NativeProcess::new(process, process.actions.copy(), process.program_break.lock().0);
     // The first thread stays even when the program's has ended.

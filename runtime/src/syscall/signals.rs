@@ -5,7 +5,7 @@ use dex_migrate::Tid;
 use super::shape::Arg::{Int, Timeout};
 use crate::arch::{Attention, Syscall};
 use crate::host::{
-    Disposition, EAGAIN, EINVAL, ESRCH, SysError, KICK, LAST_SIGNAL, Restart, SigAction, SigInfo, SigSet, SysResult,
+    Disposition, EAGAIN, EINVAL, ESRCH, KICK, LAST_SIGNAL, Restart, SigAction, SigInfo, SigSet, SysError, SysResult,
     require,
 };
 use crate::origin::Shadow;

@@ -1,11 +1,12 @@
 //! The start and end of threads, and what a thread keeps about itself.
 
 use dex_dsm::GuestAddr;
+use dex_lifecycle::Ending;
 use dex_migrate::{MigrationReason, ThreadState, Tid};
 
 use super::{fork, futex, vfork};
 use crate::arch::{Register, Syscall};
-use crate::host::{EINVAL, EPERM, Ending, SysError, SysResult, require};
+use crate::host::{EINVAL, EPERM, SysError, SysResult, require};
 use crate::node::{Ask, Migration};
 use crate::origin::Shadow;
 use crate::thread::{Departure, Thread};

@@ -6,7 +6,7 @@ use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::Tid;
 
 use crate::arch::{Syscall, interruptible_syscall};
-use crate::host::{CpuUsage, EINVAL, SysError, Restart, SysResult, require};
+use crate::host::{CpuUsage, EINVAL, Restart, SysError, SysResult, require};
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 

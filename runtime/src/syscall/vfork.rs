@@ -15,7 +15,7 @@ use nix::errno::Errno;
 
 use super::threads::CloneRequest;
 use crate::arch::{Attention, Cpu, HostBlock};
-use crate::host::{SysError, SigSet, SysResult, set_host_mask, unpin};
+use crate::host::{SigSet, SysError, SysResult, set_host_mask, unpin};
 use crate::origin::{Record, Shadow, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
 
@@ -34,7 +34,7 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         Record::new(thread.node, None, Arc::clone(&cpu.block), placement, parent.record.binding()),
         parent.mask(),
     );
-    let mapping_limits = parent.mapping_limits();
+    let (process, mapping_limits) = (parent.process, parent.mapping_limits());
     shadow.vfork_child = Some(VforkChild {
         actions: parent.actions().copy(),
         mapping_limits,
@@ -52,6 +52,7 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let pid = Errno::result(unsafe {
         libc::clone(run_child, stack.as_mut_ptr_range().end.cast(), flags, (&raw mut child).cast(), &raw mut for_parent)
     });
+    process.job.check_vfork_child();
     set_host_mask(mask);
     let pid = pid?;
     if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {

@@ -7,7 +7,7 @@ use dex_migrate::CallProgress;
 
 use super::Thread;
 use crate::arch::Register;
-use crate::host::{ENOSYS, SysError, Restart, SigInfo};
+use crate::host::{ENOSYS, Restart, SigInfo, SysError};
 use crate::node::Headway;
 
 pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;

@@ -16,7 +16,7 @@ use dex_trace::{Event, Merger, Record};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Tracing, clock, log};
-use crate::host::{spawn, wait_unless_failing, warn_once};
+use crate::host::{spawn, warn_once};
 use crate::node::{Node, messages};
 
 /// Also the most that a job loses of its trace when it is killed.
@@ -75,13 +75,15 @@ impl Collector {
         Some(collector)
     }
 
-    /// Before the other nodes are ended: writes what is left.
-    pub fn finish(&self) {
+    /// Before the other nodes are ended: writes what is left. `wait` repeats a timed wait for as long as it is worth it.
+    pub fn finish(&self, wait: impl FnOnce(&dyn Fn(Duration) -> bool) -> bool) {
         self.enter(Phase::Ending);
-        if !wait_unless_failing(|step| self.reaches(Phase::Ended, step))
-            && let Some(mut output) = self.output.try_lock_for(DISK_TIMEOUT)
-        {
-            output.close_all(false);
+        if wait(&|slice| self.reaches(Phase::Ended, slice)) {
+            return;
+        }
+        match self.output.try_lock_for(DISK_TIMEOUT) {
+            Some(mut output) => output.close_all(false),
+            None => warn_once("the --trace file ends early, since a write to it does not return".into()),
         }
     }
 

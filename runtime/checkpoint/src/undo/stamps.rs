@@ -6,7 +6,7 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::SystemTime;
 
 use memmap2::{MmapOptions, MmapRaw};
@@ -38,6 +38,8 @@ pub struct Header {
     pub has_lost_output: AtomicBool,
     /// dexrun itself has ended one of the job's processes.
     pub has_ended_a_child: AtomicBool,
+    /// It changes for as long as the recorder is not stopped.
+    pub pulse: AtomicU32,
 }
 
 impl Header {

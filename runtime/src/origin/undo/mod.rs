@@ -15,13 +15,17 @@ use bincode::{Decode, Encode};
 use dex_checkpoint::KeptOutput;
 use dex_checkpoint::undo::{Alteration, Cell, Header, Id, Leave, Permit, Stamps, Target};
 use dex_dsm::Inode;
+use nix::sys::socket::{Shutdown, shutdown};
 use parking_lot::{Mutex, MutexGuard};
 use rangemap::RangeSet;
 
 pub use protocol::{Hello, Reply, Request};
 
 use super::DescriptorWindow;
-use crate::host::{datagram_pair, fail, receive_datagram, send_datagram, spin_for_datagram};
+use crate::durations::HELPER_TIMEOUT;
+use crate::host::{
+    datagram_pair, fail, is_readable_within, receive_datagram, send_datagram, spin_for_datagram, wait_at_most,
+};
 
 /// Beyond this many files, a process forgets what it knows and asks again.
 const MOST_KNOWN_FILES: usize = 1 << 16;
@@ -166,17 +170,29 @@ impl UndoLink {
         self.access.kept_streams.iter().find(|(inode, _)| *inode == pipe).map(|(_, number)| *number)
     }
 
-    /// `None` if the recorder has gone.
+    /// `None` if the recorder has gone, or is stopped. One that waits for the disk is waited for.
     fn exchange(&self, request: &Request, _asking: MutexGuard<'_, ()>) -> Option<Reply> {
         send_datagram(&self.connection, request, &[]).ok()?;
-        spin_for_datagram(&self.connection, USUAL_ANSWER_TIME);
+        let has_come = spin_for_datagram(&self.connection, USUAL_ANSWER_TIME);
+        let has_answer = |slice| is_readable_within(&self.connection, slice).then_some(());
+        let mut pulse = self.header().pulse.load(SeqCst);
+        while !has_come && wait_at_most(HELPER_TIMEOUT, has_answer).is_none() {
+            let before = std::mem::replace(&mut pulse, self.header().pulse.load(SeqCst));
+            if before == pulse {
+                // A late answer must not be taken for that to the next request.
+                let _ = shutdown(self.connection.as_raw_fd(), Shutdown::Both);
+                return None;
+            }
+        }
         receive_datagram(&self.connection).map(|(reply, _)| reply)
     }
 
     /// Without a recorder, a process of the job must not change anything more.
     pub fn ask(&self, request: &Request) -> Reply {
         self.exchange(request, self.asking.lock()).unwrap_or_else(|| match self.is_part_of_the_job() {
-            true => fail(format_args!("the process dexrun-undo has been killed; the same command resumes the job")),
+            true => fail(format_args!(
+                "the process dexrun-undo has been killed or stopped; the same command resumes the job"
+            )),
             false => Reply::Done,
         })
     }

@@ -8,7 +8,7 @@ use dex_futex::MATCH_ANY;
 use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use super::{wait, wake};
-use crate::host::{EAGAIN, EDEADLK, EINVAL, EPERM, SysError, Restart, SysResult, require};
+use crate::host::{EAGAIN, EDEADLK, EINVAL, EPERM, Restart, SysError, SysResult, require};
 use crate::syscall::time::Deadline;
 use crate::thread::Thread;
 

@@ -12,7 +12,7 @@ pub use robust::{get_robust_list, release_robust_list, set_robust_list};
 use super::shape::Arg::{Int, Timeout};
 use super::time::{Deadline, duration, on_host_clock};
 use crate::arch::Syscall;
-use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, SysError, Restart, SysResult, require};
+use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Restart, SysError, SysResult, require};
 use crate::node::Node;
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};

@@ -7,13 +7,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use dex_comm::{Builder, Invitation, LocalMesh, Options, Transport};
 use dex_dsm::{ForkedMemory, GUEST_PAGES, ORIGIN, PAGE_BYTES};
 
-use super::Family;
+use super::assembly;
+use super::family::Family;
+use super::join::{self, Identity};
+use super::nodes::{Started, connect_origin, start_timer};
+use super::state::Job;
 use crate::cluster::{BrokerReply, BrokerRequest, Settings, listen};
-use crate::host::{SigSet, SoftLimits, datagram_pair, fail, receive_datagram, send_datagram, set_host_mask, warn_once};
-use crate::job::assembly;
-use crate::job::ending::Job;
-use crate::job::join::{self, Identity};
-use crate::job::start::{Started, connect_origin, start_timer};
+use crate::host::{
+    SigSet, SoftLimits, datagram_pair, fail, is_readable_within, receive_datagram, send_datagram, set_host_mask,
+    wait_at_most, warn_once,
+};
 use crate::origin::{DescriptorTable, DescriptorWindow};
 
 /// A process that `is_founder` joins at once, so that a job whose hosts cannot meet fails at its start.
@@ -24,7 +27,7 @@ pub fn start_alone(
     forked_memory: Option<&ForkedMemory>,
     is_founder: bool,
 ) -> Started {
-    let (settings, family) = (job.settings.set(settings), job.family.get());
+    let (settings, family) = (job.settings.set(settings), job.fixed.family.as_ref());
     let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
     // A child without a family has no cap, as a native one has none.
     let cap_pages = family.map_or(GUEST_PAGES.end.0, |family| family.process_table.caps[0].load(Relaxed));
@@ -64,12 +67,12 @@ fn join_nodes(job: &'static Job, family: &Family, descriptors: DescriptorTable) 
     {
         let (endpoint, watch, readiness) = connect_origin(job, builder, job.node.memory);
         descriptors.extend(&window);
+        watch.start(&endpoint, job.node.endpoint, settings);
         readiness.wait(&endpoint);
         limits.give_back();
         // A thread at the gate may hold a lock that the rest needs.
         drop(no_calls);
         job.node.memory.attach_peers(endpoint);
-        watch.start(job.node.expect(), settings);
         start_timer(job.node.expect());
     } else {
         limits.give_back();
@@ -93,6 +96,12 @@ fn ask_for_nodes(settings: &Settings, family: &Family, window: &DescriptorWindow
         port: listening.as_ref().map_or(0, |it| it.1),
     };
     send_datagram(&family.control_socket, &request, &[brokers_end.into()]).ok()?;
+    let timeout = settings.timeouts.start;
+    if wait_at_most(timeout, |slice| is_readable_within(&session, slice).then_some(())).is_none() {
+        fail(format_args!(
+            "cannot start the nodes: dexrun-superv gives no answer for {timeout:.1?}; raise --start-timeout"
+        ));
+    }
     let (reply, descriptors) = receive_datagram(&session)?;
     family.session.get_or_init(|| session);
     let lowest: RawFd = window.lowest;

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use dex_comm::NodeId;
 
-use super::Family;
-use crate::host::{abandon, error_stream, fail, halt_if_closing, schedule_as_urgent, spawn};
-use crate::job::ending::Job;
+use super::family::Family;
+use super::state::Job;
+use crate::durations::LEAVING_TIMEOUT;
+use crate::host::{abandon, error_stream, fail, halt_if_closing, poll_at_most, schedule_as_urgent, spawn};
 use crate::origin::Process;
 
 /// A child that ends within this time never starts the runtime's other threads, and is never moved.
@@ -29,14 +30,14 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
     };
     let mut last_recall = heed(0);
     spawn("dexrun-family", move || {
-        if !family.is_root && !is_capped {
+        if job.fixed.role.is_child() && !is_capped {
             std::thread::sleep(INFANCY);
         }
         halt_if_closing();
         grow_up();
         schedule_as_urgent();
         loop {
-            if family.process_table.has_failed.load(SeqCst) && !family.is_root {
+            if family.process_table.has_failed.load(SeqCst) && job.fixed.role.is_child() {
                 family.process_table.withdraw();
                 abandon();
             }
@@ -75,17 +76,15 @@ fn share_memory(process: &Process, family: &Family, is_capped: bool) {
 fn outlive_the_job(process: &Process, family: &Family) {
     let (memory, link) = (process.node.memory, process.node.endpoint);
     link.begin_leaving();
-    loop {
+    let leave = || {
         let threads = process.threads.all();
         threads.iter().for_each(|thread| thread.confine());
-        if !link.accepts_threads() && link.nodes() == 1 || threads.iter().all(|thread| thread.is_at_origin()) {
-            let used_elsewhere = process.remote_cpu();
-            if memory.leave_peers() {
-                *process.unclocked_cpu.lock() += used_elsewhere;
-                break;
-            }
-        }
-        std::thread::sleep(Duration::from_millis(1));
+        let are_home = link.nodes() == 1 || threads.iter().all(|thread| thread.is_at_origin());
+        let used_elsewhere = are_home.then(|| process.remote_cpu()).filter(|_| memory.leave_peers());
+        used_elsewhere.map(|time| *process.unclocked_cpu.lock() += time).is_some()
+    };
+    if !poll_at_most(LEAVING_TIMEOUT, leave) {
+        fail(format_args!("a child has outlived the job, and cannot leave its nodes; let the program wait for it"));
     }
     family.end_session();
     // Whoever reads the job's standard error must not have to wait for a daemon that has closed its own.

@@ -1,13 +1,8 @@
 //! `--children spread`: the job is a **family** of processes, each with a runtime of its own. docs/children.md is the
 //! user's view.
 //!
-//! Each process starts alone at the origin, and gets nodes from the supervisor when it first needs them ([`joining`]).
-//! It tells the others of its load and memory through the [`ProcessTable`] ([`upkeep`]). A child comes to be by [`forking`], or by
-//! the exec of a vfork child.
-
-mod forking;
-mod joining;
-mod upkeep;
+//! Each process starts alone at the origin, and gets nodes from the supervisor when it first needs them (joining.rs).
+//! It tells the others of its load and memory through the [`ProcessTable`] (upkeep.rs).
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -15,54 +10,41 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use dex_lifecycle::Failure;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{Shutdown, shutdown};
 
-pub(super) use forking::ForkedChild;
-pub(super) use joining::start_alone;
-pub(super) use upkeep::start_upkeep;
-
-use super::ending::Job;
+use super::join;
 use super::stats::Stats;
-use super::{assembly, join};
 use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, supervise};
-use crate::host::{SigSet, datagram_pair, decode, encode, fail, send_datagram};
+use crate::host::{datagram_pair, decode, encode, fail, poll_at_most, send_datagram};
 use crate::origin::{DescriptorWindow, ProcessTable};
+use crate::tracing::Tracing;
 
 /// The most that a process holds: the three of a [`Family`] and its session, and the program's two to the supervisor.
 pub(super) const DESCRIPTORS: RawFd = 6;
 /// For the other processes to notice that the job has failed, and end.
 const TIME_TO_END: Duration = Duration::from_secs(2);
-/// For children that outlive the program to leave the other nodes. After that the supervisor waits for them alone.
-const TIME_TO_COME_HOME: Duration = Duration::from_secs(10);
 /// A script's thousands of short commands would bury the traces that matter.
 const SHORTEST_TRACED_SECONDS: f64 = 0.1;
 const MOST_TALLY_BYTES: usize = 1 << 20;
 
 pub(super) struct Family {
     pub process_table: &'static ProcessTable,
-    /// This is the program itself, and no child.
-    pub is_root: bool,
-    control_socket: File,
+    pub control_socket: File,
     process_table_file: File,
     /// The statistics of the children that have ended.
-    tally: File,
+    pub tally: File,
     /// While the process has nodes.
-    session: OnceLock<File>,
+    pub session: OnceLock<File>,
 }
 
 impl Family {
-    /// Starts the supervisor, which logs in to all hosts and completes `settings`.
-    pub fn found(
-        job: &'static Job,
-        settings: &mut Settings,
-        window: &DescriptorWindow,
-        unwanted: &[RawFd],
-        interrupts: SigSet,
-    ) -> Self {
+    /// Starts the supervisor, which logs in to all hosts.
+    pub fn found(settings: &Settings, window: &DescriptorWindow, unwanted: &[RawFd]) -> (Self, Option<Supervisor>) {
         let started = || -> io::Result<_> {
             let ((control_socket, inside), process_table_file) =
                 (datagram_pair()?, window.lift(ProcessTable::create()?)?);
@@ -77,34 +59,21 @@ impl Family {
             })?;
             let tally = window.lift(memfd_create(c"dexrun-tally", MFdFlags::MFD_CLOEXEC)?)?;
             Ok((
-                supervisor,
-                Self {
-                    process_table,
-                    is_root: true,
-                    control_socket,
-                    process_table_file,
-                    tally,
-                    session: OnceLock::new(),
-                },
+                Self { process_table, control_socket, process_table_file, tally, session: OnceLock::new() },
+                Some(supervisor),
             ))
         };
-        let (supervisor, family) =
-            started().unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
-        assembly::follow_broker(job, supervisor, settings.cluster.is_some().then_some((settings, interrupts)));
-        family
+        started().unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")))
     }
 
     /// From what [`Self::descriptors`] gave in the process's last program, or in its parent.
-    pub fn rejoin(job: &'static Job, mut files: Vec<File>) -> Self {
+    pub fn rejoin(mut files: Vec<File>) -> (Self, Option<Supervisor>) {
         let to_supervisor = <[File; 2]>::try_from(files.split_off(3)).ok();
         let [control_socket, process_table_file, tally] = files.try_into().expect("a family has three files");
         let process_table = ProcessTable::map(&process_table_file)
             .unwrap_or_else(|error| fail(format_args!("cannot map the process_table: {error}")));
-        let is_root = to_supervisor.is_some();
-        to_supervisor
-            .into_iter()
-            .for_each(|[pidfd, socket]| assembly::follow_broker(job, Supervisor { pidfd, socket }, None));
-        Self { process_table, is_root, control_socket, process_table_file, tally, session: OnceLock::new() }
+        let supervisor = to_supervisor.map(|[pidfd, socket]| Supervisor { pidfd, socket });
+        (Self { process_table, control_socket, process_table_file, tally, session: OnceLock::new() }, supervisor)
     }
 
     /// For the same files.
@@ -125,7 +94,9 @@ impl Family {
     /// Runs `work` on the children's statistics. A process that dies meanwhile gives the lock up.
     fn with_tally<T>(&self, work: impl FnOnce(Stats) -> T) -> io::Result<T> {
         let lock = |kind: i32| libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-        fcntl(&self.tally, FcntlArg::F_SETLKW(&lock(libc::F_WRLCK)))?;
+        if !poll_at_most(TIME_TO_END, || fcntl(&self.tally, FcntlArg::F_SETLK(&lock(libc::F_WRLCK))).is_ok()) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
         let (mut file, mut bytes) = (&self.tally, Vec::new());
         let read = file.rewind().and_then(|()| file.read_to_end(&mut bytes));
         let so_far = decode::<Stats, MOST_TALLY_BYTES>(&bytes[..]);
@@ -134,16 +105,21 @@ impl Family {
         result
     }
 
-    /// The process is ending. A child adds its `stats` to the tally. The program ends the job, and adds the tally to its own.
-    pub fn part(&self, job: &Job, stats: &mut Stats) {
+    /// The process is ending. A child adds its `stats` to the tally. The program, which has the `supervisor`, ends the job
+    /// and adds the tally to its own.
+    pub fn part(&self, supervisor: Option<&Supervisor>, tracing: &Tracing, stats: &mut Stats) {
         self.process_table.withdraw();
         self.end_session();
-        job.supervisor.get().inspect(|supervisor| supervisor.end_nodes(Some(TIME_TO_COME_HOME)));
-        if !self.is_root && stats.elapsed_seconds() < SHORTEST_TRACED_SECONDS && !stats.has_left_the_origin() {
-            job.settings.get().inspect(|settings| settings.tracing.remove_file_of_child());
+        match supervisor {
+            // Children that outlive the program leave the other nodes meanwhile. After that it waits for them alone.
+            Some(supervisor) => _ = supervisor.dismiss(),
+            None if stats.elapsed_seconds() < SHORTEST_TRACED_SECONDS && !stats.has_left_the_origin() => {
+                tracing.remove_file_of_child();
+            }
+            None => {}
         }
         // Figures are not worth a failure.
-        let _ = self.with_tally(|mut tally| match self.is_root {
+        let _ = self.with_tally(|mut tally| match supervisor.is_some() {
             true => stats.add_children(&tally),
             false => {
                 stats.count_as_child();
@@ -155,29 +131,25 @@ impl Family {
     }
 
     /// The supervisor then ends this process's nodes.
-    fn end_session(&self) {
+    pub fn end_session(&self) {
         self.session.get().inspect(|session| _ = shutdown(session.as_raw_fd(), Shutdown::Both));
     }
 
-    /// For a child that has lost a node: has the program end the job with this line. Says whether it has.
-    pub fn report_loss(&self, line: &str) -> bool {
-        let is_told = !self.process_table.is_over.load(SeqCst)
-            && send_datagram(&self.control_socket, &BrokerRequest::Fail(line.into()), &[]).is_ok();
-        is_told && waits_for(|| self.process_table.has_failed.load(SeqCst))
+    /// For a child that has lost a node. Says whether the program has taken that on.
+    pub fn report_loss(&self, loss: Failure) -> bool {
+        let table = self.process_table;
+        let is_taken_on = !table.is_over.load(SeqCst)
+            && send_datagram(&self.control_socket, &BrokerRequest::Fail(loss), &[]).is_ok()
+            && poll_at_most(TIME_TO_END, || table.has_failed.load(SeqCst));
+        if is_taken_on {
+            table.withdraw();
+        }
+        is_taken_on
     }
 
     /// For the program, when the job has failed.
     pub fn end_children(&self) {
         self.process_table.has_failed.store(true, SeqCst);
-        waits_for(|| !self.process_table.has_running_others());
+        poll_at_most(TIME_TO_END, || !self.process_table.has_running_others());
     }
-}
-
-/// The process table wakes nobody.
-fn waits_for(condition: impl Fn() -> bool) -> bool {
-    let started = Instant::now();
-    while !condition() && started.elapsed() < TIME_TO_END {
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    condition()
 }
