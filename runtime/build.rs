@@ -3,19 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const ALLOCATOR_SOURCES: [&str; 11] = [
-    "helping",
-    "install",
-    "interface",
-    "mapped",
-    "owners",
-    "paged",
-    "remote",
-    "runs",
-    "slabs",
-    "statistics",
-    "tracing",
-];
+const ALLOCATOR_SOURCES: [&str; 11] =
+    ["heap", "install", "interface", "mapped", "owners", "paged", "remote", "runs", "slabs", "statistics", "tracing"];
 
 fn main() {
     println!("cargo::rerun-if-changed=vdso");

@@ -218,7 +218,8 @@ void release_run(Heap *heap, Run *run);
 bool purge(Heap *heap, size_t pages_to_leave);
 
 /* slabs.c */
-void *allocate_small(Heap *heap, unsigned size_class);
+bool add_slab(Heap *heap, unsigned size_class);
+void *take_from_slabs(Heap *heap, unsigned size_class);
 void free_small(Heap *heap, Block *block);
 void empty_caches(Heap *heap);
 void release_idle_slabs(Heap *heap);
@@ -236,19 +237,19 @@ bool resize_paged(Heap *heap, void *block, size_t size);
 void free_paged(Heap *heap, void *block);
 
 /* remote.c */
-void free_remote(void *block);
+void free_remote(Heap *heap, void *block);
 void send_kept(Heap *heap);
 void *reuse_remote(Heap *heap, size_t size, size_t alignment);
 void send_outboxes(Heap *heap);
 void drain_inbox(Heap *heap);
+bool help(Heap *heap, bool trims);
 
 static inline bool has_mail(Heap *heap) {
     return atomic_load(&heap->inbox.batches) || atomic_load(&heap->inbox.blocks);
 }
 
-/* helping.c */
+/* heap.c */
 bool wait_for_helper(Heap *heap);
-bool help(Heap *heap, bool trims);
 
 /* For the owner. It fails if the heap is beyond use, and the thread then has none. */
 static inline bool enter(Heap *heap) {
@@ -264,7 +265,7 @@ static inline void leave(Heap *heap) {
 
 /* owners.c */
 Heap *enter_own_heap(void);
-void note_growth(Heap *heap, size_t pages);
+void collect_if_grown(Heap *heap);
 bool trim_heaps(void);
 Heap *next_heap(size_t *index);
 

@@ -6,8 +6,6 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <link.h>
-#include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "../../api/include/dex.h"
@@ -22,8 +20,6 @@
 #pragma weak _Fork
 #pragma weak dlsym
 #pragma weak dladdr1
-
-struct Glibc glibc;
 
 /* Where two names are one function, the later row wins. */
 static const struct {
@@ -46,11 +42,6 @@ static const struct {
     {"malloc_stats", dex_malloc_stats},
     {"malloc_info", dex_malloc_info},
 };
-
-void report_misuse(const char *line) {
-    system_call(SYS_write, STDERR_FILENO, (long)line, strlen(line), 0);
-    abort();
-}
 
 static const struct link_map *find_libc(void) {
     Dl_info info;

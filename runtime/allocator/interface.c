@@ -7,6 +7,8 @@
 
 #define CACHED_BLOCKS 8
 #define LARGEST_REQUEST (1UL << ADDRESS_BITS)
+/* Many threads only ever free their arguments, which is not worth a heap. */
+#define FREES_WITHOUT_HEAP 16
 
 /* The depth of the stack tells apart the callers of a wrapper, such as C++'s `new`. */
 #define CALLER ((uintptr_t)__builtin_return_address(0) + ((uintptr_t)__builtin_dwarf_cfa() << 20))
@@ -18,6 +20,15 @@ static inline unsigned site_of(uintptr_t caller, unsigned size_class) {
 static void *fail_with(int error) {
     errno = error;
     return NULL;
+}
+
+static void *allocate_small(Heap *heap, unsigned size_class) {
+    void *block = take_from_slabs(heap, size_class);
+    if (!block && has_mail(heap)) {
+        drain_inbox(heap);
+        block = take_from_slabs(heap, size_class);
+    }
+    return block || !add_slab(heap, size_class) ? block : take_from_slabs(heap, size_class);
 }
 
 static void *allocate_in(Heap *heap, size_t size, size_t alignment, bool zeroed, uintptr_t caller) {
@@ -38,6 +49,8 @@ static void *allocate_anywhere(size_t size, size_t alignment, bool zeroed, uintp
     Heap *heap = size + alignment > LARGEST_PAGED ? NULL : enter_own_heap();
     void *block = heap ? allocate_in(heap, size, alignment, zeroed, caller) : NULL;
     if (heap) leave(heap);
+    if (own_heap && !block) own_heap->growth_since_collection += size / PAGE;
+    if (own_heap) collect_if_grown(own_heap);
     /* Where there is no room for a segment, there may be for one block. */
     return block ? block : allocate_mapped(size, alignment);
 }
@@ -65,6 +78,7 @@ static inline void *allocate(size_t size, bool zeroed, uintptr_t caller) {
             } else if (enter(heap)) {
                 block = allocate_small(heap, size_class);
                 leave(heap);
+                collect_if_grown(heap);
             }
             if (LIKELY(block)) return zeroed ? glibc.fill(block, 0, size) : block;
         }
@@ -84,8 +98,15 @@ static inline bool is_own(const void *block) {
     return own_heap && owner_of(block) == own_heap->id;
 }
 
+static void free_of_another(void *block) {
+    static __thread unsigned frees_without_heap;
+    Heap *heap = own_heap || frees_without_heap++ >= FREES_WITHOUT_HEAP ? enter_own_heap() : NULL;
+    free_remote(heap, block);
+    if (heap) leave(heap);
+}
+
 static void free_uncached(Heap *heap, void *block, unsigned shape) {
-    if (!enter(heap)) return free_remote(block);
+    if (!enter(heap)) return free_of_another(block);
     if (shape >= SIZE_CLASSES)
         free_paged(heap, block);
     else
@@ -105,7 +126,7 @@ void dex_free(void *block) {
         cache->first = block;
         cache->count++;
     } else if (owner_of(block)) {
-        free_remote(block);
+        free_of_another(block);
     } else if (block) {
         free_mapped(block);
     }

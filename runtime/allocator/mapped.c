@@ -28,7 +28,6 @@ static Header header_of(const void *block) {
 
 void *allocate_mapped(size_t size, size_t alignment) {
     size_t length = round_up(size + (alignment > LEAST_OFFSET ? alignment : LEAST_OFFSET), PAGE);
-    if (own_heap) note_growth(own_heap, length / PAGE);
     char *start = map_zeros(length);
     if (!start) return NULL;
     mapped_blocks++;

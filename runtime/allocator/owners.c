@@ -32,8 +32,6 @@ static struct {
     Entry entries[MOST_HEAPS];
 } registry OWN_PAGE;
 
-__thread Heap *own_heap;
-
 static size_t heap_count(void) {
     size_t count = registry.count;
     return count < MOST_HEAPS ? count : MOST_HEAPS;
@@ -125,8 +123,8 @@ static bool trim_ended_heaps(size_t first, size_t length, size_t pages_to_leave)
     return has_purged;
 }
 
-void note_growth(Heap *heap, size_t pages) {
-    if (heap != own_heap || (heap->growth_since_collection += pages) < COLLECTION_PAGES) return;
+void collect_if_grown(Heap *heap) {
+    if (heap->growth_since_collection < COLLECTION_PAGES) return;
     heap->growth_since_collection = 0;
     size_t length, first = plan_search(&length);
     trim_ended_heaps(first, length, ENDED_HEAP_DIRTY_PAGES);

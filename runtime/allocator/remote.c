@@ -1,5 +1,7 @@
 /* Freeing another thread's block. Neither the block nor its owner's bookkeeping is written, since that would fetch
  * their pages. Addresses collect in a batch of one page, which is sent to the owner's inbox when it is worth a trip. */
+#include <linux/membarrier.h>
+
 #include "heap.h"
 
 #define BATCH_BLOCKS (PAGE / sizeof(void *) - 3)
@@ -9,8 +11,6 @@
 /* A thread that fills an inbox beyond this empties it too. */
 #define INBOX_BYTES (4 * MEBIBYTE)
 #define LARGEST_KEPT MEBIBYTE
-/* Many threads only ever free their arguments, which is not worth a heap. */
-#define FREES_WITHOUT_HEAP 16
 
 struct Batch {
     Batch *next;
@@ -18,8 +18,6 @@ struct Batch {
     size_t bytes;
     void *blocks[BATCH_BLOCKS];
 };
-
-static __thread unsigned frees_without_heap;
 
 static void note_mail(Heap *owner, size_t bytes) {
     if (atomic_fetch_add(&owner->inbox.bytes, bytes) + bytes > INBOX_BYTES) help(owner, false);
@@ -63,8 +61,8 @@ static void post(Heap *heap, void *block) {
     if (heap->outbox_bytes >= OUTBOX_BYTES) send_outboxes(heap);
 }
 
-void free_remote(void *block) {
-    Heap *heap = own_heap || frees_without_heap++ >= FREES_WITHOUT_HEAP ? enter_own_heap() : NULL;
+/* `heap` is the thread's own, which it has entered, or NULL. */
+void free_remote(Heap *heap, void *block) {
     if (!heap) return send_alone(block);
     size_t size = usable_size_in_segment(block);
     /* This node has probably just used the block's pages, so it keeps the latest few for itself. */
@@ -76,7 +74,6 @@ void free_remote(void *block) {
         }
     }
     if (block) post(heap, block);
-    leave(heap);
 }
 
 void send_kept(Heap *heap) {
@@ -122,4 +119,56 @@ void drain_inbox(Heap *heap) {
         for (uint32_t index = 0; index < batch->count; index++) take_back(heap, batch->blocks[index]);
         post(heap, batch);
     }
+}
+
+/* Working on the heap of a thread that may be waiting for hours, and would leave what others free in its inbox.
+ *
+ * The owner pays only a store and a load to enter its heap. A helper announces itself, makes every thread pass a
+ * barrier, and then looks whether the owner is inside. */
+
+/* An owner is inside for a moment, unless it is stopped or this is the child of a fork. */
+#define MOST_YIELDS 100
+
+static __thread bool is_helping;
+
+static bool fence_all_threads(void) {
+    return ask_kernel(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED) == 0 ||
+           (ask_kernel(SYS_membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) == 0 &&
+            ask_kernel(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED) == 0);
+}
+
+/* Gives what the owner has done since the last help. With `OWNER_INSIDE` the heap must be left alone. */
+static OwnerState shut_owner_out(Heap *heap) {
+    if (!fence_all_threads()) return OWNER_INSIDE;
+    for (int yields = 0; yields < MOST_YIELDS; yields++) {
+        OwnerState state = heap->owner_state;
+        if (state != OWNER_INSIDE && atomic_compare_exchange_strong(&heap->owner_state, &state, OWNER_IDLE))
+            return state;
+        ask_kernel(SYS_sched_yield, 0);
+    }
+    return OWNER_INSIDE;
+}
+
+/* Empties the inbox, and if it `trims` gives back all that it can. Says whether that was any memory. */
+bool help(Heap *heap, bool trims) {
+    int nobody = 0;
+    if (is_helping || heap == own_heap ||
+        !atomic_compare_exchange_strong(&heap->helper, &nobody, ask_kernel(SYS_getpid, 0)))
+        return false;
+    is_helping = true;
+    bool has_purged = false;
+    OwnerState state = shut_owner_out(heap);
+    if (state != OWNER_INSIDE) {
+        if (state == OWNER_IDLE) heap->dirty_allowance = LEAST_DIRTY_PAGES;
+        drain_inbox(heap);
+        if (trims) {
+            send_kept(heap);
+            release_idle_slabs(heap);
+        }
+        send_outboxes(heap);
+        has_purged = trims && purge(heap, 0);
+    }
+    heap->helper = 0;
+    is_helping = false;
+    return has_purged;
 }

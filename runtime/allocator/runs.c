@@ -148,7 +148,7 @@ static void cut(Heap *heap, Run *run, size_t pages) {
     heap->dirty_pages -= dirty;
     if (heap->unpurged_pages > heap->dirty_pages) heap->unpurged_pages = heap->dirty_pages;
     if (heap->dirty_allowance < MOST_DIRTY_PAGES) heap->dirty_allowance += pages - dirty - never_used;
-    if (pages > dirty) note_growth(heap, pages - dirty);
+    heap->growth_since_collection += pages - dirty;
 }
 
 static void clear_dirty_pages(Run *run, size_t pages) {

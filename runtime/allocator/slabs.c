@@ -4,10 +4,10 @@
 #define LEAST_SLAB_PAGES 16
 #define LEAST_SLAB_BLOCKS 8
 
-static Run *add_slab(Heap *heap, unsigned size_class) {
+bool add_slab(Heap *heap, unsigned size_class) {
     size_t pages = round_up(LEAST_SLAB_BLOCKS * size_of_class(size_class), PAGE) / PAGE;
     Run *slab = take_run(heap, pages < LEAST_SLAB_PAGES ? LEAST_SLAB_PAGES : pages, false);
-    if (!slab) return NULL;
+    if (!slab) return false;
     *slab = (Run){.pages = slab->pages, .state = RUN_SLAB, .size_class = size_class};
     Segment *segment = segment_of(slab);
     for (size_t first = first_page_of(slab), page = first; page < first + slab->pages; page++) {
@@ -16,15 +16,14 @@ static Run *add_slab(Heap *heap, unsigned size_class) {
         if (segment->shapes[page] != size_class) segment->shapes[page] = size_class;
     }
     ring_append(&heap->slabs[size_class], slab);
-    return slab;
+    return true;
 }
 
-void *allocate_small(Heap *heap, unsigned size_class) {
+/* NULL if all of the class are full. */
+void *take_from_slabs(Heap *heap, unsigned size_class) {
     Run **ring = &heap->slabs[size_class];
-    for (size_t size = size_of_class(size_class);;) {
-        if (!*ring && has_mail(heap)) drain_inbox(heap);
-        Run *slab = *ring ? *ring : add_slab(heap, size_class);
-        if (!slab) return NULL;
+    for (size_t size = size_of_class(size_class); *ring;) {
+        Run *slab = *ring;
         Block *block = slab->free_blocks;
         if (block) {
             slab->free_blocks = block->next;
@@ -38,6 +37,7 @@ void *allocate_small(Heap *heap, unsigned size_class) {
         ring_remove(ring, slab);
         slab->state = RUN_FULL_SLAB;
     }
+    return NULL;
 }
 
 void free_small(Heap *heap, Block *block) {

@@ -35,6 +35,10 @@ static inline long system_call(long number, long first, long second, long third,
     return number;
 }
 
+static inline long ask_kernel(long number, long argument) {
+    return system_call(number, argument, 0, 0, 0);
+}
+
 static inline char *map_anonymous(uintptr_t hint, size_t length, int protection, int flags) {
     long start = system_call(SYS_mmap, hint, length, protection, MAP_PRIVATE | MAP_ANONYMOUS | flags);
     return start < 0 ? NULL : (char *)start;
