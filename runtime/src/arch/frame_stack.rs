@@ -90,7 +90,7 @@ fn host_clock() -> usize {
         let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
         if vdso.is_null() { vdso } else { libc::dlsym(vdso, c"__vdso_clock_gettime".as_ptr()) }
     };
-    if found.is_null() { super::switch::clock_by_syscall() } else { found as usize }
+    if found.is_null() { super::labels::clock_by_syscall() } else { found as usize }
 }
 
 /// For a forked child that builds a new runtime. Its signals are blocked.

@@ -8,8 +8,10 @@
 //! tells the other case: a signal that lands in the runtime, which `nested` records or redirects and returns from.
 
 mod block;
+mod context;
 mod cpu;
 mod frame_stack;
+mod labels;
 mod nested;
 mod occupation;
 mod spin_loops;
@@ -19,7 +21,8 @@ mod syscall;
 pub mod vdso;
 
 pub use block::{Attention, HostBlock};
-pub use cpu::{Cpu, Register, SignalContext, probe_traps};
+pub use context::{Register, SignalContext};
+pub use cpu::{Cpu, probe_traps};
 pub use frame_stack::forget_frame_stacks;
 pub use nested::{catch_reserved_signals, catching_action};
 pub use occupation::{LEGACY_AREA_BYTES, Occupation};

@@ -7,7 +7,7 @@ use bincode::{Decode, Encode};
 use dex_migrate::{Context, REGISTER_COUNT};
 
 use super::block::HostBlock;
-use super::cpu::{Register, SignalContext};
+use super::context::{Register, SignalContext};
 use super::frame_stack::header_around;
 use super::syscall::{Syscall, syscall_name};
 

@@ -3,13 +3,10 @@
 use std::mem::offset_of;
 
 use super::block::{Attention, HostBlock};
-use super::cpu::SignalContext;
+use super::context::SignalContext;
 use super::frame_stack::{HEADER_BYTES, Header, SLOT_BYTES};
+use super::labels::{NOT_STARTED, RESTARTABLE};
 use crate::host::{EINTR, Restart, SigInfo, SysError, SysResult};
-
-/// The kernel's own numbers for the same ideas; it never returns them.
-pub(super) const NOT_STARTED: i64 = -513;
-pub(super) const RESTARTABLE: i64 = -512;
 
 std::arch::global_asm!(
     r#"
@@ -167,20 +164,6 @@ unsafe extern "C" {
     fn dex_load(word: u64) -> Guarded;
     fn dex_compare_exchange(word: u64, expected: u32, new: u32) -> Guarded;
 
-    static dex_clock_by_syscall: u8;
-    pub(super) static dex_signal_entry: u8;
-    pub(super) static dex_restorer: u8;
-    pub(super) static dex_enter_window: u8;
-    pub(super) static dex_enter_abandon: u8;
-    pub(super) static dex_syscall_window: u8;
-    pub(super) static dex_syscall_done: u8;
-    pub(super) static dex_guarded_window: u8;
-    pub(super) static dex_guarded_done: u8;
-    pub(super) static dex_guarded_end: u8;
-}
-
-pub(super) fn clock_by_syscall() -> usize {
-    &raw const dex_clock_by_syscall as usize
 }
 
 impl Guarded {

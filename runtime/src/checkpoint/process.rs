@@ -45,7 +45,7 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
 
 /// All threads have stopped.
 pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[SigInfo]) -> Result<format::Process> {
-    // Limits, clocks and timers are saved as the program reads them, and open folders with the descriptors.
+    // Limits, clocks and timers are saved as the program reads them.
     let ProcessState {
         actions,
         pending_signals,

@@ -6,6 +6,7 @@
 //! [`facts`], reaches an [`agreement`], and hands out the addresses and the secret. From then on the nodes [`watch`]
 //! each other.
 
+mod addresses;
 mod agent;
 mod agreement;
 mod broker;

@@ -2,15 +2,14 @@
 
 use std::fmt;
 use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs};
 
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 use nix::net::if_::InterfaceFlags;
 use nix::sys::socket::SockaddrStorage;
 
-use super::facts::Facts;
-use super::{Cluster, Host};
+use super::Cluster;
 
 /// What `--interface` names.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -21,13 +20,13 @@ pub enum Network {
 
 /// An address, and the length of its network's prefix.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
-pub struct Subnet(IpAddr, u32);
+pub struct Subnet(pub IpAddr, u32);
 
 /// An address of an interface that is up.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Attachment {
     interface: String,
-    subnet: Subnet,
+    pub subnet: Subnet,
 }
 
 /// An address, aligned so that its first bit is the highest.
@@ -39,7 +38,7 @@ fn bits(address: IpAddr) -> u128 {
 }
 
 impl Subnet {
-    fn contains(self, address: IpAddr) -> bool {
+    pub fn contains(self, address: IpAddr) -> bool {
         self.0.is_ipv4() == address.is_ipv4() && (bits(self.0) ^ bits(address)).leading_zeros() >= self.1
     }
 }
@@ -57,7 +56,7 @@ impl Network {
         network.ok_or("give an interface such as eth1, or a subnet such as 10.1.0.0/16")
     }
 
-    fn includes(&self, attachment: &Attachment) -> bool {
+    pub fn includes(&self, attachment: &Attachment) -> bool {
         match self {
             Self::Interface(name) => attachment.interface == *name,
             Self::Subnet(subnet) => subnet.contains(attachment.subnet.0),
@@ -93,11 +92,11 @@ pub fn attachments() -> Vec<Attachment> {
     found
 }
 
-fn resolve(name: &str) -> Vec<IpAddr> {
+pub fn resolve(name: &str) -> Vec<IpAddr> {
     (name, 0).to_socket_addrs().into_iter().flatten().map(|address| address.ip()).collect()
 }
 
-fn has(attachments: &[Attachment], address: IpAddr) -> bool {
+pub fn has(attachments: &[Attachment], address: IpAddr) -> bool {
     attachments.iter().any(|attachment| attachment.subnet.0 == address)
 }
 
@@ -105,54 +104,6 @@ fn has(attachments: &[Attachment], address: IpAddr) -> bool {
 pub fn is_this_machine(name: &str) -> Option<bool> {
     let (addresses, own) = (resolve(name), attachments());
     (!addresses.is_empty()).then(|| addresses.iter().any(|address| address.is_loopback() || has(&own, *address)))
-}
-
-/// One address for each host.
-pub fn choose_addresses(cluster: &Cluster, facts: &[Facts]) -> Result<Vec<IpAddr>, String> {
-    let hosts = cluster.hosts.iter().zip(facts);
-    if let Some(network) = &cluster.network {
-        let choose = |(host, facts): (&Host, &Facts)| {
-            let chosen = facts.attachments.iter().find(|attachment| network.includes(attachment));
-            chosen.map(|attachment| attachment.subnet.0).ok_or_else(|| lacks(host, facts, "that --interface matches"))
-        };
-        return hosts.map(choose).collect();
-    }
-    let origin = &facts[0];
-    let elsewhere = |(host, facts): (&Host, &Facts)| {
-        let address = || default_address(host, facts, origin).ok_or_else(|| lacks(host, facts, "known to reach it"));
-        (!facts.shares_network_with(origin)).then(address).transpose()
-    };
-    let addresses = hosts.map(elsewhere).collect::<Result<Vec<_>, _>>()?;
-    let own = match addresses.iter().zip(&cluster.hosts).find_map(|(address, host)| Some(((*address)?, host))) {
-        Some((address, host)) => source_towards(address).map_err(|error| {
-            format!("no way leads to {} at {address} ({error}); choose a network with --interface", host.name)
-        })?,
-        None => std::net::Ipv4Addr::LOCALHOST.into(),
-    };
-    Ok(addresses.iter().map(|address| address.unwrap_or(own)).collect())
-}
-
-fn lacks(host: &Host, facts: &Facts, which: &str) -> String {
-    let present: Vec<_> = facts.attachments.iter().map(Attachment::to_string).collect();
-    format!("{} has no address {which}; give --interface one of its networks: {}", host.name, present.join(", "))
-}
-
-/// Where ssh reached the host, or else what its name stands for, or else its address in one of the origin's subnets.
-fn default_address(host: &Host, facts: &Facts, origin: &Facts) -> Option<IpAddr> {
-    // Loopback, and the bridges of container engines, have the same address on every machine.
-    let is_its_own = |address: &IpAddr| has(&facts.attachments, *address) && !has(&origin.attachments, *address);
-    let is_near = |address: &IpAddr| origin.attachments.iter().any(|attachment| attachment.subnet.contains(*address));
-    let all = facts.attachments.iter().map(|attachment| attachment.subnet.0);
-    (facts.reached_at.filter(is_its_own))
-        .or_else(|| resolve(&host.name).into_iter().find(is_its_own))
-        .or_else(|| all.filter(is_its_own).find(is_near))
-}
-
-/// Connecting a datagram socket consults the routing table, and sends nothing.
-fn source_towards(address: IpAddr) -> std::io::Result<IpAddr> {
-    let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
-    socket.connect((address, 9))?;
-    Ok(socket.local_addr()?.ip())
 }
 
 /// Gives the listener of `node`, and its port.

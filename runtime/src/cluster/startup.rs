@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use dex_comm::Secret;
 use dex_lifecycle::Failure;
 
+use super::addresses::choose_addresses;
 use super::broker::BrokerRequest;
 use super::facts::Facts;
 use super::image::Image;
 use super::launcher::{self, Event, Launcher};
 use super::wire::{self, Lines, Order, Report, Start};
-use super::{Cluster, Starter, agreement, network};
+use super::{Cluster, Starter, agreement};
 use crate::cluster::Settings;
 use crate::origin::ProcessTable;
 
@@ -87,7 +88,7 @@ impl Startup<'_> {
         if let Some(line) = agreement::explain_tcp(self.cluster, &facts).filter(|_| !self.cluster.is_check) {
             wire::send(self.origin, &Order::Remark(line));
         }
-        let ips = network::choose_addresses(self.cluster, &facts)?;
+        let ips = choose_addresses(self.cluster, &facts)?;
         if let Some((control_socket, process_table)) = control_socket {
             settings.cluster.iter_mut().for_each(|cluster| cluster.origin_address = Some(ips[0]));
             wire::send(self.origin, &Order::Settled(Box::new(settings)));

@@ -16,7 +16,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
 
-use super::forward::Bounce;
+use super::bounce::Bounce;
 use super::shape::{Len, Piece};
 use crate::arch::Syscall;
 use crate::host::{EFAULT, ENOENT, SysResult};

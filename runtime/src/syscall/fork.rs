@@ -10,9 +10,9 @@ use dex_migrate::{Context, Placement, ThreadState, Tid};
 use nix::errno::Errno;
 use nix::sys::prctl;
 
+use super::clone_request::CloneRequest;
 use super::file_effects::note_going_native;
 use super::native::{NativeProcess, can_set_layout};
-use super::threads::CloneRequest;
 use crate::host::{ENOSYS, SigSet, SysError, SysResult, set_host_mask, unpin, warn_once};
 use crate::origin::StoppedThread;
 use crate::thread::{Thread, prepare_native_frame};

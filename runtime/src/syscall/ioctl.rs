@@ -4,7 +4,7 @@
 use dex_dsm::space::Touch;
 use dex_dsm::{GUEST_PAGES, GuestAddr};
 
-use super::forward::Bounce;
+use super::bounce::Bounce;
 use super::shape::Piece;
 use crate::arch::Syscall;
 use crate::host::{GuardedBuffer, SysResult};

@@ -5,7 +5,9 @@
 //! the same code whether the thread is there or not.
 
 mod api;
+mod bounce;
 mod bulk_io;
+mod clone_request;
 mod control;
 mod cpus;
 mod descriptors;
@@ -41,11 +43,12 @@ use table::Class;
 
 use crate::arch::Syscall;
 use crate::host::{EBADF, ENOSYS, SysResult, require};
+use crate::node::{GuestMemory, InlineBuffers};
 use crate::origin::Shadow;
 use crate::thread::{SystemCalls, Thread};
 
 pub const SYSTEM_CALLS: SystemCalls =
-    SystemCalls { run, run_at_origin, gather_inputs: shape::gather_inputs, go_native: native::become_thread };
+    SystemCalls { run, run_at_origin, gather_inputs, go_native: native::become_thread };
 
 /// Runs a call that `thread` has made.
 fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
@@ -53,6 +56,10 @@ fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         Some(handler) => handler(thread, call),
         None => thread.call_origin(call),
     }
+}
+
+fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
+    shape::gather_inputs(memory, call, table::row(call.number).map_or(&[], |row| row.args))
 }
 
 /// The origin's part of a call.

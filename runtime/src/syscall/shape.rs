@@ -2,7 +2,6 @@
 
 use dex_dsm::GuestAddr;
 
-use super::table;
 use crate::arch::Syscall;
 use crate::host::{EINVAL, SysResult, require};
 use crate::node::{GuestMemory, InlineBuffers, PATH_MAX};
@@ -116,9 +115,9 @@ pub fn without_first(mut pieces: Vec<Piece>, mut bytes: u64) -> Vec<Piece> {
 
 /// On the caller's node: what the origin will want to read for this call. It reads the rest, and whatever is
 /// unreadable here, through coherent memory.
-pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {
+pub fn gather_inputs(memory: &mut GuestMemory, call: Syscall, shapes: &[Arg]) -> InlineBuffers {
     let mut buffers = InlineBuffers::default();
-    for (index, shape) in table::row(call.number).map_or(&[][..], |row| row.args).iter().enumerate() {
+    for (index, shape) in shapes.iter().enumerate() {
         let addr = call.addr(index);
         match *shape {
             _ if addr.is_null() => {}

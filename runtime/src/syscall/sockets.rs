@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use dex_dsm::GuestAddr;
 use dex_dsm::space::Touch;
 
-use super::forward::Bounce;
+use super::bounce::Bounce;
 use super::shape::{Piece, read_pieces, without_first};
 use crate::arch::Syscall;
 use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, SysError, SysResult, require};

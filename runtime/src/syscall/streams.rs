@@ -1,6 +1,6 @@
 //! Counting what passes through the job's inherited streams, so that a resumed job neither repeats nor misses any.
 
-use super::forward::Bounce;
+use super::bounce::Bounce;
 use crate::arch::Syscall;
 use crate::host::{EINVAL, SysError, SysResult, require};
 use crate::origin::{Shadow, Stream};

@@ -1,11 +1,11 @@
 //! The start and end of threads, and what a thread keeps about itself.
 
-use dex_dsm::GuestAddr;
 use dex_lifecycle::Ending;
 use dex_migrate::{MigrationReason, ThreadState, Tid};
 
+use super::clone_request::CloneRequest;
 use super::{fork, futex, vfork};
-use crate::arch::{Register, Syscall};
+use crate::arch::Syscall;
 use crate::host::{EINVAL, EPERM, SysError, SysResult, require};
 use crate::node::{Ask, Migration};
 use crate::origin::Shadow;
@@ -18,34 +18,6 @@ const ARCH_GET_GS: i32 = 0x1004;
 /// What a thread shares with the others. Its shadow shares the same, so it cannot do without any of them.
 const THREAD_FLAGS: i32 =
     libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND | libc::CLONE_THREAD;
-
-/// The arguments of `clone`.
-pub struct CloneRequest {
-    pub flags: i32,
-    pub stack: u64,
-    pub parent_tid: GuestAddr,
-    pub child_tid: GuestAddr,
-    pub tls: u64,
-}
-
-impl CloneRequest {
-    pub fn has(&self, flags: i32) -> bool {
-        self.flags & flags == flags
-    }
-
-    /// The registers that the child starts with.
-    pub fn child_context(&self, thread: &mut Thread<'_>) -> dex_migrate::Context {
-        let mut context = thread.cpu.save();
-        context.registers[Register::Rax as usize] = 0;
-        if self.stack != 0 {
-            context.registers[Register::Rsp as usize] = self.stack;
-        }
-        if self.has(libc::CLONE_SETTLS) {
-            context.fs_base = self.tls;
-        }
-        context
-    }
-}
 
 /// `clone`, `fork` and `vfork`.
 pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {

@@ -13,7 +13,7 @@ use dex_migrate::{Placement, ThreadState};
 use memmap2::MmapMut;
 use nix::errno::Errno;
 
-use super::threads::CloneRequest;
+use super::clone_request::CloneRequest;
 use crate::arch::{Attention, Cpu, HostBlock};
 use crate::host::{SigSet, SysError, SysResult, set_host_mask, unpin};
 use crate::origin::{Record, Shadow, VforkChild};

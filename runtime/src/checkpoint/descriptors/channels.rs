@@ -4,22 +4,22 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{IoSliceMut, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use dex_checkpoint::format::{Channel, Object};
 use dex_dsm::Inode;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::PollFlags;
 use nix::sys::socket::{
     AddressFamily, MsgFlags, Shutdown, SockFlag, SockType, SockaddrLike, SockaddrStorage, getsockname, getsockopt,
     recvmsg, setsockopt, shutdown, socketpair, sockopt,
 };
 use nix::unistd::pipe2;
 
+use super::open::{Open, has_event};
 use super::options::socket_option;
-use super::saving::Open;
 use crate::checkpoint::files::{link_to, open_as_before};
 use crate::checkpoint::{CheckpointError, Result};
 use crate::origin::FileHistory;
@@ -102,10 +102,6 @@ impl<'a> Table<'a> {
         };
         Ok(Channel::SocketPair { kind: kind as i32, ends: [save(ends[0])?, save(ends[1])?] })
     }
-}
-
-pub(super) fn has_event(open: &Open, events: PollFlags) -> Result<bool> {
-    Ok(poll(&mut [PollFd::new(open.file.as_fd(), events)], PollTimeout::ZERO)? > 0)
 }
 
 fn peek(end: &Open, kind: SockType) -> Result<Vec<u8>> {

@@ -10,8 +10,8 @@ use dex_checkpoint::format::Object;
 use nix::errno::Errno;
 use nix::poll::PollFlags;
 
-use super::channels::has_event;
-use super::saving::Open;
+use super::open::Open;
+use super::open::has_event;
 use crate::checkpoint::files::{link_to, open_as_before};
 use crate::checkpoint::{Result, timers};
 use crate::host::DescriptorInfo;

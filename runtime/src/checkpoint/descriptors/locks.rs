@@ -4,7 +4,7 @@ use std::os::fd::RawFd;
 
 use dex_checkpoint::format::Lock;
 
-use super::saving::Open;
+use super::open::Open;
 use crate::checkpoint::{Result, checkpoint_error};
 use crate::host::DescriptorInfo;
 

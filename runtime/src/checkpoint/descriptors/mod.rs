@@ -3,6 +3,7 @@
 mod channels;
 mod events;
 mod locks;
+mod open;
 mod options;
 mod restoring;
 mod saving;

@@ -7,7 +7,7 @@ use dex_dsm::host_clock;
 use nix::errno::Errno;
 
 use super::events::set_ticks;
-use super::saving::Open;
+use super::open::Open;
 use crate::checkpoint::{Result, timers};
 use crate::host::DescriptorInfo;
 use crate::origin::Process;
