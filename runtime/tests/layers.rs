@@ -4,8 +4,20 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The lowest first.
-const LAYERS: [&str; 11] =
-    ["host", "arch", "node", "tracing", "origin", "thread", "syscall", "inspect", "cluster", "checkpoint", "job"];
+const LAYERS: [&str; 12] = [
+    "durations",
+    "host",
+    "arch",
+    "node",
+    "tracing",
+    "origin",
+    "thread",
+    "syscall",
+    "inspect",
+    "cluster",
+    "checkpoint",
+    "job",
+];
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
@@ -41,7 +53,7 @@ fn no_folder_imports_one_above_it() {
 
 #[test]
 fn a_planted_upward_import_is_found() {
-    let node = 2;
+    let node = 3;
     assert!(upward_paths("use crate::host::fail;\nuse super::Node;\n/// [`crate::job`]", node, 2).is_empty());
     assert_eq!(upward_paths("use crate::job::Job;", node, 2), ["crate::job"]);
     assert_eq!(upward_paths("fn f() { super::super::thread::run() }", node, 2), ["crate::thread"]);

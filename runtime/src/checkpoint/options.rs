@@ -6,12 +6,10 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use super::Schedule;
+use crate::durations::{LONGEST_CHECKPOINT_INTERVAL, SHORTEST_CHECKPOINT_INTERVAL, USUAL_CHECKPOINT_INTERVAL};
 use crate::host::{SigSet, parse_size};
 use crate::origin::Triggers;
 
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
-const LONGEST_INTERVAL: Duration = Duration::from_secs(365 * 24 * 3600);
-const USUAL_INTERVAL: Duration = Duration::from_secs(600);
 /// The others are the kernel's, the runtime's or the terminal's.
 const TRIGGERS: SigSet = SigSet::of(&[
     libc::SIGUSR1,
@@ -67,7 +65,7 @@ impl CheckpointOptions {
     pub(super) fn schedule(&self, seed: u64) -> Schedule {
         let triggers = Triggers { going_on: self.checkpoint_on, stopping: self.checkpoint_and_stop_on };
         Schedule {
-            interval: self.checkpoint_every.or((triggers.signals() == SigSet(0)).then_some(USUAL_INTERVAL)),
+            interval: self.checkpoint_every.or((triggers.signals() == SigSet(0)).then_some(USUAL_CHECKPOINT_INTERVAL)),
             triggers,
             most_losses: self.max_losses,
             undo_limit: self.undo_limit,
@@ -85,7 +83,7 @@ fn parse_interval(text: &str) -> Result<Duration, &'static str> {
     let seconds = number.trim().parse::<f64>().ok().zip(unit).map(|(number, (_, seconds))| number * seconds);
     seconds
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .filter(|interval| (SHORTEST_INTERVAL..=LONGEST_INTERVAL).contains(interval))
+        .filter(|interval| (SHORTEST_CHECKPOINT_INTERVAL..=LONGEST_CHECKPOINT_INTERVAL).contains(interval))
         .ok_or("give a time with its unit, from 10ms to 365d, such as 30s, 10m or 2h")
 }
 

@@ -19,20 +19,13 @@ use nix::unistd::Pid;
 
 use super::{Plan, checkpoint_error, streams};
 use crate::cluster::Supervisor;
-use crate::durations::RECORDER_PULSE;
+use crate::durations::{DIGEST_TIMEOUT, LOG_SYNC_INTERVAL, RECORDER_PULSE, RECORDER_SPIN, RECORDER_TICK};
 use crate::host::{
     close_all_but, complain, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram,
     say, send_datagram, set_process_name, spawn,
 };
 use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, UndoAccess};
 
-/// Between two heartbeats, and two looks at whether another dexrun wants the folder.
-const TICK: Duration = Duration::from_millis(50);
-/// Changes come in bursts, so the recorder does not go to sleep straight after one.
-const TIME_ALERT: Duration = Duration::from_micros(100);
-const TIME_BETWEEN_SYNCS: Duration = Duration::from_secs(1);
-/// For digests, while the program waits to end.
-const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 const CONTROL_SOCKET: u64 = 0;
 
 struct Client {
@@ -136,8 +129,8 @@ impl Server {
     fn run(mut self) -> io::Result<()> {
         let [mut last_work, mut last_tick, mut last_sync] = [Instant::now(); 3];
         while !self.is_over {
-            let is_alert = last_work.elapsed() < TIME_ALERT;
-            let has_worked = self.take_events(if is_alert { Duration::ZERO } else { TICK })?;
+            let is_alert = last_work.elapsed() < RECORDER_SPIN;
+            let has_worked = self.take_events(if is_alert { Duration::ZERO } else { RECORDER_TICK })?;
             self.answer_waiting();
             if has_worked {
                 last_work = Instant::now();
@@ -150,11 +143,11 @@ impl Server {
             if let Some(warning) = self.recorder.take_warning() {
                 say(format_args!("warning: {warning}"));
             }
-            if last_tick.elapsed() >= TICK && self.has_members() {
+            if last_tick.elapsed() >= RECORDER_TICK && self.has_members() {
                 last_tick = Instant::now();
                 self.recorder.beat();
             }
-            if last_sync.elapsed() >= TIME_BETWEEN_SYNCS && self.syncer.try_send(Vec::new()).is_ok() {
+            if last_sync.elapsed() >= LOG_SYNC_INTERVAL && self.syncer.try_send(Vec::new()).is_ok() {
                 last_sync = Instant::now();
                 let _ = self.syncer.send(self.recorder.take_unsynced());
             }
@@ -279,7 +272,7 @@ impl Server {
     fn bid_farewell(&mut self, key: u64) {
         let connection = self.part_with(key);
         if self.control_socket.is_none() && !self.has_members() {
-            self.finish(TIME_TO_FINISH);
+            self.finish(DIGEST_TIMEOUT);
         }
         if let Some((errors, null)) = error_stream().zip(File::open("/dev/null").ok()) {
             // SAFETY: both stay open. Whoever reads the job's standard error must not have to wait for this process.

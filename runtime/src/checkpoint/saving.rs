@@ -14,6 +14,7 @@ use super::files::{FileTable, Fingerprints};
 use super::timers::Timers;
 use super::{Plan, Result, checkpoint_error, children, descriptors, mappings, process, threads};
 use crate::cluster::Processor;
+use crate::durations::{CUT_TIMEOUT, SHORTEST_CHECKPOINT_BACKOFF};
 use crate::host::{
     PROCESS_SETTINGS, SigSet, await_signal, halt_if_closing, is_closing, pending_signals, read_settings, say,
     set_host_mask, spawn, warn_once,
@@ -21,15 +22,12 @@ use crate::host::{
 use crate::origin::{Checkpointing, Process, Reply, Request, Sequel, UndoLink};
 use crate::syscall::hold_shared_mappings;
 
-/// A thread stops within microseconds, unless it is in a call that cannot be interrupted.
-const TIME_TO_STOP: Duration = Duration::from_secs(30);
 /// The program's signals wait for the end of a checkpoint. A user who sends one of these does not want to.
 const IMPATIENT_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT]);
 /// The most calls before the first drill. It grows with each, so that a long program gets some work done.
 const CALLS_BEFORE_FIRST_DRILL: usize = 16;
 /// After an early checkpoint that did no good, the job runs for so many times as long before the next.
 const RESPITE_FACTOR: u32 = 10;
-const SHORTEST_RESPITE: Duration = Duration::from_secs(1);
 
 struct Saver {
     process: &'static Process,
@@ -124,7 +122,7 @@ impl Saver {
             // Whatever has kept the log from being written, or the checkpoint, may well do so again.
             let is_futile = result.is_err() || !was_recording;
             self.go_on(if is_futile {
-                SHORTEST_RESPITE.max(started.elapsed() * RESPITE_FACTOR)
+                SHORTEST_CHECKPOINT_BACKOFF.max(started.elapsed() * RESPITE_FACTOR)
             } else {
                 Duration::ZERO
             });
@@ -156,9 +154,9 @@ impl Saver {
             descriptors::require_no_connection(process, checkpointing)
         })?;
         checkpointing.cut.begin(&process.threads);
-        let stopped = checkpointing.cut.await_stop(TIME_TO_STOP);
+        let stopped = checkpointing.cut.await_stop(CUT_TIMEOUT);
         stopped.map_err(|tid| {
-            checkpoint_error!("thread {} has been in a call that cannot be interrupted for {TIME_TO_STOP:?}", tid.0)
+            checkpoint_error!("thread {} has been in a call that cannot be interrupted for {CUT_TIMEOUT:?}", tid.0)
         })?;
         let saved = with_own_descriptors(|| self.save(sequel));
         // It may have been saved in spite of an error.

@@ -20,14 +20,13 @@ use super::image::Image;
 use super::timeouts::TICKS_PER_TIMEOUT;
 use super::wire::{self, Heard, Lines, Order, Report, Start};
 use super::{Children, Starter, listen, supervisor};
+use crate::durations::FIRST_AGENT_TICK;
 use crate::host::{
     SigAction, SigSet, adopt_runtime_limits, complain, fail, host_action, on_failure, set_host_mask, set_process_name,
 };
 
 pub const SERVE_FLAG: &str = "--serve-nodes";
 const BUILD_ID_FLAG: &str = "--build-id";
-/// Until the supervisor has told the real one.
-const FIRST_TICK: Duration = Duration::from_secs(3);
 
 /// The whole life of a node, which listens for its peers on this socket.
 pub type RunNode = fn(&Start, NodeId, TcpListener) -> !;
@@ -51,7 +50,7 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
     let mut agent = Agent {
         run_node,
         orders: Lines::new(&input),
-        tick: FIRST_TICK,
+        tick: FIRST_AGENT_TICK,
         signals: None,
         is_relay: false,
         has_broker: false,

@@ -19,14 +19,11 @@ use super::agent::SERVE_FLAG;
 use super::image::Image;
 use super::wire::{self, Lines, Order, Report};
 use super::{Cluster, Starter, slurm};
+use crate::durations::{DISMISSAL_TIMEOUT, POLL_PAUSE, STDERR_TAIL_TIMEOUT};
 use crate::host::{SigSet, set_host_mask};
 
-/// How long a launcher's error output may lag behind the end of its standard output.
-const STDERR_TAIL_TIMEOUT: Duration = Duration::from_millis(200);
 const STDERR_TAIL_LINES: usize = 2;
 const STDERR_TAIL_CHARACTERS: usize = 200;
-/// How long launchers have to end by themselves. One whose host is cut off never does.
-const DISMISSAL_TIMEOUT: Duration = Duration::from_millis(800);
 const IMAGE_PIECE_BYTES: usize = 64 << 10;
 
 pub enum Event {
@@ -120,7 +117,7 @@ pub fn dismiss(launchers: impl Iterator<Item = Launcher>) {
         let pid = Pid::from_raw(child.id() as i32);
         let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
         while waitid(Id::Pid(pid), peek) == Ok(WaitStatus::StillAlive) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(1));
+            std::thread::sleep(POLL_PAUSE);
         }
         let _ = killpg(pid, Signal::SIGKILL);
         let _ = child.wait();

@@ -17,12 +17,8 @@ use super::launcher::{self, Event, Launcher};
 use super::wire::{self, Lines, Order, Report, Start};
 use super::{Cluster, Starter, agreement};
 use crate::cluster::Settings;
+use crate::durations::{START_REMARK_DELAY, START_TICK};
 use crate::origin::ProcessTable;
-
-/// Silence is counted in these, so that time during which the supervisor was stopped does not count.
-const START_TICK: Duration = Duration::from_millis(50);
-/// A user who has waited this long is told what for.
-const REMARK_AFTER: Duration = Duration::from_secs(5);
 
 pub(super) enum Input {
     Host(usize, Event),
@@ -195,7 +191,7 @@ impl Startup<'_> {
         loop {
             let awaited = (0..answers.len()).filter(|host| self.launchers[*host].is_some() && answers[*host].is_none());
             let Some(slowest) = awaited.clone().max_by_key(|host| silence[*host]) else { return Ok(answers) };
-            if silence[slowest] >= REMARK_AFTER && !std::mem::replace(&mut has_remarked, true) {
+            if silence[slowest] >= START_REMARK_DELAY && !std::mem::replace(&mut has_remarked, true) {
                 wire::send(self.origin, &Order::Remark(self.still_waiting(slowest, awaited)));
             }
             let (host, answer) = if silence[slowest] >= self.settings.timeouts.start {

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 
+use crate::durations::{HOST_TIMEOUT, START_TIMEOUT};
+
 /// The timeout is counted in ticks of the one who waits, so time during which it was stopped does not count.
 pub(super) const TICKS_PER_TIMEOUT: u32 = 20;
 /// The rest of the timeout is for ending the job.
 pub(super) const SILENT_TICKS: u32 = 15;
-const HOST_TIMEOUT: Duration = Duration::from_secs(10);
-/// A busy Slurm controller, or a prolog, can hold up a step for a minute.
-const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, Encode, Decode)]
 pub struct Timeouts {

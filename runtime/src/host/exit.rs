@@ -9,17 +9,17 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dex_lifecycle::{Ending, Failure, OWN_FAILURE};
 use parking_lot::Mutex;
 
+use crate::durations::{THREAD_END_PAUSE, THREAD_END_TIMEOUT};
 use crate::host::{
     LIBC_CANCEL, SA_RESTORER, SigAction, SigSet, await_signal, host_action, set_host_mask, signal_self,
     take_default_action,
 };
 
-const TIME_FOR_THREADS_TO_END: Duration = Duration::from_secs(5);
 /// A program that tries every call number must not fill the screen.
 const MOST_WARNINGS: usize = 50;
 
@@ -165,9 +165,9 @@ pub fn end_other_threads(left: usize) {
     host_action(LIBC_CANCEL, Some(&SigAction { handler, flags: SA_RESTORER, restorer: handler, mask: SigSet::ALL }));
     let started = Instant::now();
     // One that stays matters only to calls that want a process with one thread, and the kernel refuses those.
-    while count() > left && started.elapsed() < TIME_FOR_THREADS_TO_END {
+    while count() > left && started.elapsed() < THREAD_END_TIMEOUT {
         signal_self(LIBC_CANCEL);
-        std::thread::sleep(Duration::from_micros(100));
+        std::thread::sleep(THREAD_END_PAUSE);
     }
     while await_signal(SigSet::of(&[LIBC_CANCEL]), Some(libc::timespec { tv_sec: 0, tv_nsec: 0 })).is_some() {}
 }

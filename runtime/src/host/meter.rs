@@ -7,10 +7,8 @@ use dex_dsm::{PageNumber, host_clock};
 use dex_migrate::{Activity, PageWait};
 use parking_lot::Mutex;
 
-/// A wait that is longer than this was mostly for something other than the distance to another node.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_micros(100);
-/// What the kernel spends on a trap and the return from it, which no clock of ours sees.
-const TRAP_COST: Duration = Duration::from_micros(2);
+use crate::durations::{LONGEST_ROUND_TRIP, TRAP_COST};
+
 /// The pages that a thread has waited longest for are counted, and the first few of them reported.
 const COUNTED_PAGES: usize = 16;
 const REPORTED_PAGES: usize = 4;

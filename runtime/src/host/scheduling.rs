@@ -6,11 +6,9 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
+use crate::durations::{SHARED_CORE_SLICE, URGENT_SLICE};
+
 const CALLING_THREAD: Pid = Pid::from_raw(0);
-/// The shortest that Linux accepts. A thread with a shorter slice preempts a computing one when it wakes.
-const URGENT_SLICE: Duration = Duration::from_micros(100);
-/// On a shared core a thread gives way during each fault, and must not then wait out the slice of whatever runs there.
-const SHARED_CORE_SLICE: Duration = Duration::from_micros(200);
 
 static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();

@@ -6,10 +6,7 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-/// Short enough that a failing job, whose waits get one more slice, still ends promptly.
-const WAIT_SLICE: Duration = Duration::from_millis(400);
-/// For what wakes nobody, such as memory that processes share.
-const POLL_PAUSE: Duration = Duration::from_millis(1);
+use crate::durations::{POLL_PAUSE, WAIT_SLICE};
 
 /// Repeats `wait`, which is given a time limit, until it gives something or its limits add up to `bound`.
 pub fn wait_at_most<T>(bound: Duration, wait: impl FnMut(Duration) -> Option<T>) -> Option<T> {

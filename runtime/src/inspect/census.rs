@@ -9,17 +9,13 @@ use dex_dsm::ORIGIN;
 use dex_migrate::{Context, Tid};
 
 use crate::arch::{Attention, HostBlock, Occupation};
+use crate::durations::{INSPECTED_NODE_TIMEOUT, POLL_PAUSE, STOP_THE_WORLD_TIMEOUT};
 use crate::host::own_cpu_usage;
 use crate::node::{Late, Node, Pause, messages};
 use crate::origin::Process;
 
 /// So many fit in a message, with their registers.
 const THREADS_PER_REPLY: usize = 256;
-/// A node that is stuck may be what the user is looking for.
-const NODE_TIMEOUT: Duration = Duration::from_secs(2);
-/// A thread that has not stopped by then goes without registers.
-const PAUSE_TIMEOUT: Duration = Duration::from_secs(2);
-const PAUSE_POLL: Duration = Duration::from_millis(1);
 
 #[derive(Encode, Decode)]
 pub struct ReadGauges;
@@ -79,7 +75,10 @@ fn sight(tid: Tid, node: NodeId, block: &HostBlock) -> Sighting {
 
 /// In node order. `None` for one that does not answer.
 pub fn gauges(origin: &Node) -> Vec<Option<Gauges>> {
-    let others = origin.others().iter().map(|node| origin.endpoint.request(node, &ReadGauges, Some(NODE_TIMEOUT)).ok());
+    let others = origin
+        .others()
+        .iter()
+        .map(|node| origin.endpoint.request(node, &ReadGauges, Some(INSPECTED_NODE_TIMEOUT)).ok());
     [Some(own_gauges(origin))].into_iter().chain(others).collect()
 }
 
@@ -90,7 +89,11 @@ pub fn threads(process: &Process) -> BTreeMap<Tid, Sighting> {
     for node in process.node.others().iter() {
         let mut after = Some(Tid(0));
         while let Some(tid) = after {
-            let some = process.node.endpoint.request(node, &ListThreads(tid), Some(NODE_TIMEOUT)).unwrap_or_default();
+            let some = process
+                .node
+                .endpoint
+                .request(node, &ListThreads(tid), Some(INSPECTED_NODE_TIMEOUT))
+                .unwrap_or_default();
             after = some.last().map(|last| last.tid).filter(|_| some.len() == THREADS_PER_REPLY);
             all.extend(some);
         }
@@ -115,10 +118,10 @@ impl<'a> StopTheWorld<'a> {
             records.iter().for_each(|record| record.demand(Attention::Orders));
             let threads = threads(process);
             let has_stopped = |tid| threads.get(&tid).is_some_and(|thread| thread.context.is_some());
-            if records.iter().all(|record| has_stopped(record.tid())) || started.elapsed() > PAUSE_TIMEOUT {
+            if records.iter().all(|record| has_stopped(record.tid())) || started.elapsed() > STOP_THE_WORLD_TIMEOUT {
                 return Self { origin, threads };
             }
-            std::thread::sleep(PAUSE_POLL);
+            std::thread::sleep(POLL_PAUSE);
         }
     }
 }

@@ -16,16 +16,12 @@ use nix::unistd::geteuid;
 
 use super::status::Status;
 use super::{aside, screen};
+use crate::durations::{STATUS_ANSWER_TIMEOUT, STATUS_ASKER_TIMEOUT, STATUS_WATCH_PAUSE};
 use crate::host::{spawn, warn_once};
 use crate::origin::{Process, ProcessTable};
 
-/// For an asker to send its byte or take the answer. The origin serves one at a time.
-const ASKER_TIMEOUT: Duration = Duration::from_secs(5);
-/// Reading the names of a large program takes a while.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// Each takes a quarter of a second to answer.
 const CHILDREN_AT_ONCE: usize = 64;
-const WATCH_PAUSE: Duration = Duration::from_millis(750);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(clap::Args)]
@@ -92,7 +88,7 @@ fn answer(process: &Process, mut asker: UnixStream) -> io::Result<()> {
     if getsockopt(&asker, PeerCredentials)?.uid() != geteuid().as_raw() {
         return Ok(());
     }
-    asker.set_read_timeout(Some(ASKER_TIMEOUT)).and(asker.set_write_timeout(Some(ASKER_TIMEOUT)))?;
+    asker.set_read_timeout(Some(STATUS_ASKER_TIMEOUT)).and(asker.set_write_timeout(Some(STATUS_ASKER_TIMEOUT)))?;
     let mut wants_stacks = [0];
     asker.read_exact(&mut wants_stacks)?;
     let children =
@@ -116,7 +112,7 @@ pub fn ask(pid: i32, query: &Query) -> Result<(), String> {
         }
         // Between two programs of a job, nothing listens.
         status = loop {
-            std::thread::sleep(WATCH_PAUSE);
+            std::thread::sleep(STATUS_WATCH_PAUSE);
             match fetch(pid, query.stacks) {
                 Ok(status) => break status,
                 Err(_) if std::fs::read_link(format!("/proc/{pid}/exe")).is_ok() => {}
@@ -128,8 +124,8 @@ pub fn ask(pid: i32, query: &Query) -> Result<(), String> {
 
 /// A child that has ended or is stopped is left out.
 fn fetch(pid: i32, with_stacks: bool) -> Result<Status, String> {
-    let (mut status, children) = fetch_process(pid, with_stacks, ANSWER_TIMEOUT)?;
-    let timeout = if with_stacks { ANSWER_TIMEOUT } else { ASKER_TIMEOUT };
+    let (mut status, children) = fetch_process(pid, with_stacks, STATUS_ANSWER_TIMEOUT)?;
+    let timeout = if with_stacks { STATUS_ANSWER_TIMEOUT } else { STATUS_ASKER_TIMEOUT };
     for some in children.chunks(CHILDREN_AT_ONCE) {
         std::thread::scope(|scope| {
             let asking =

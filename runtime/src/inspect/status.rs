@@ -1,7 +1,7 @@
 //! What `--status` shows. docs/debugging.md describes the JSON.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dex_comm::NodeId;
 use dex_migrate::Tid;
@@ -12,10 +12,9 @@ use super::census::{self, Gauges, Sighting, StopTheWorld};
 use super::core_name::thread_name;
 use super::modules::{Frame, Modules};
 use crate::arch::{Occupation, Syscall, syscall_name};
+use crate::durations::STATUS_INTERVAL;
 use crate::origin::Process;
 
-/// Rates are measured over this long.
-const INTERVAL: Duration = Duration::from_millis(250);
 /// What glibc's threads expect a mutex's first word to be while they wait, and where its holder's id lies.
 const CONTENDED_MUTEX: i32 = 2;
 const MUTEX_OWNER_OFFSET: u64 = 8;
@@ -97,7 +96,7 @@ impl Status {
     pub fn of(process: &Process, with_stacks: bool) -> Self {
         let origin = process.node;
         let (before, started) = (census::gauges(origin), Instant::now());
-        std::thread::sleep(INTERVAL);
+        std::thread::sleep(STATUS_INTERVAL);
         let (after, seconds) = (census::gauges(origin), started.elapsed().as_secs_f64());
         let (modules, sightings) = (Modules::of(origin.memory), census::threads(process));
         let describe = |tid: Tid, placed_on: NodeId| ThreadStatus {

@@ -11,12 +11,12 @@ use super::start::INTERRUPTS;
 use super::state::{Fixed, Job};
 use super::survey::{host_name, print, show_hosts};
 use crate::cluster::{Echo, Facts, Settings};
+use crate::durations::CHECK_TIME_PER_NODE;
 use crate::host::{SigSet, adopt_runtime_limits, set_error_stream, set_host_mask, table};
 use crate::node::Node;
 use crate::origin::{DescriptorWindow, JobControl};
 
 const MOST_ROUND_TRIPS: usize = 1000;
-const MOST_TIME_PER_NODE: Duration = Duration::from_millis(200);
 
 pub fn check(mut settings: Settings) -> ! {
     adopt_runtime_limits();
@@ -56,7 +56,7 @@ fn show_nodes(settings: &Settings, Started { node: origin, addresses, .. }: &Sta
 /// The median, for a small request to an idle node.
 fn round_trip(origin: &Node, to: NodeId) -> Duration {
     let (started, mut times) = (Instant::now(), Vec::new());
-    while times.is_empty() || (times.len() < MOST_ROUND_TRIPS && started.elapsed() < MOST_TIME_PER_NODE) {
+    while times.is_empty() || (times.len() < MOST_ROUND_TRIPS && started.elapsed() < CHECK_TIME_PER_NODE) {
         let sent = Instant::now();
         origin.request(to, &Echo);
         times.push(sent.elapsed());

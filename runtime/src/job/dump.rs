@@ -1,17 +1,14 @@
 //! SIGUSR1 to a node other than the origin prints what the threads and requests of every node are waiting for.
 
-use std::time::Duration;
-
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Mode};
 use dex_dsm::ORIGIN;
 
+use crate::durations::DUMP_TIMEOUT;
 use crate::host::{SigSet, await_signal, say, spawn};
 use crate::node::{Late, Node};
 use crate::origin::Process;
 
-/// A node that is stuck is what the dump is for, so it waits for none for long.
-const TIMEOUT: Duration = Duration::from_secs(1);
 /// One node's lines must fit one message.
 const MOST_BYTES: usize = 200 << 10;
 
@@ -46,7 +43,7 @@ fn dump(node: &Node, has_terminal: bool) {
     for other in node.others().with(node.id).iter() {
         let lines = match other == node.id {
             true => Ok(describe(node, None)),
-            false => node.endpoint.request(other, &DescribeWaits, Some(TIMEOUT)),
+            false => node.endpoint.request(other, &DescribeWaits, Some(DUMP_TIMEOUT)),
         };
         let lines = lines.unwrap_or_else(|error| vec![format!("no answer ({error})")]);
         for line in lines.iter().map(|line| format!("node {other}: {line}")) {

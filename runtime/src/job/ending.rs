@@ -15,13 +15,11 @@ use super::recovery;
 use super::state::{Fixed, Job};
 use super::stats::Stats;
 use super::verdict::SHORTEST_JUDGED_SECONDS;
+use crate::durations::AGENT_TIMEOUT;
 use crate::host::{
     Halting, SigSet, abandon, exit_as, fail, halt, is_failure_flag_raised, note_closing, on_failure,
     raise_failure_flag, say, set_host_mask, wait_at_most,
 };
-
-/// For a lost node's agent to tell why it has died.
-const AGENT_TIMEOUT: Duration = Duration::from_millis(250);
 
 thread_local! {
     static OWN_TURN: Cell<Option<Turn>> = const { Cell::new(None) };

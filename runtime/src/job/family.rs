@@ -10,7 +10,6 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use dex_lifecycle::Failure;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -20,14 +19,13 @@ use nix::sys::socket::{Shutdown, shutdown};
 use super::join;
 use super::stats::Stats;
 use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, supervise};
+use crate::durations::FAMILY_TIMEOUT;
 use crate::host::{datagram_pair, decode, encode, fail, poll_at_most, send_datagram};
 use crate::origin::{DescriptorWindow, ProcessTable};
 use crate::tracing::Tracing;
 
 /// The most that a process holds: the three of a [`Family`] and its session, and the program's two to the supervisor.
 pub(super) const DESCRIPTORS: RawFd = 6;
-/// For the other processes to notice that the job has failed, and end.
-const TIME_TO_END: Duration = Duration::from_secs(2);
 /// A script's thousands of short commands would bury the traces that matter.
 const SHORTEST_TRACED_SECONDS: f64 = 0.1;
 const MOST_TALLY_BYTES: usize = 1 << 20;
@@ -94,7 +92,7 @@ impl Family {
     /// Runs `work` on the children's statistics. A process that dies meanwhile gives the lock up.
     fn with_tally<T>(&self, work: impl FnOnce(Stats) -> T) -> io::Result<T> {
         let lock = |kind: i32| libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-        if !poll_at_most(TIME_TO_END, || fcntl(&self.tally, FcntlArg::F_SETLK(&lock(libc::F_WRLCK))).is_ok()) {
+        if !poll_at_most(FAMILY_TIMEOUT, || fcntl(&self.tally, FcntlArg::F_SETLK(&lock(libc::F_WRLCK))).is_ok()) {
             return Err(io::ErrorKind::TimedOut.into());
         }
         let (mut file, mut bytes) = (&self.tally, Vec::new());
@@ -140,7 +138,7 @@ impl Family {
         let table = self.process_table;
         let is_taken_on = !table.is_over.load(SeqCst)
             && send_datagram(&self.control_socket, &BrokerRequest::Fail(loss), &[]).is_ok()
-            && poll_at_most(TIME_TO_END, || table.has_failed.load(SeqCst));
+            && poll_at_most(FAMILY_TIMEOUT, || table.has_failed.load(SeqCst));
         if is_taken_on {
             table.withdraw();
         }
@@ -150,6 +148,6 @@ impl Family {
     /// For the program, when the job has failed.
     pub fn end_children(&self) {
         self.process_table.has_failed.store(true, SeqCst);
-        poll_at_most(TIME_TO_END, || !self.process_table.has_running_others());
+        poll_at_most(FAMILY_TIMEOUT, || !self.process_table.has_running_others());
     }
 }

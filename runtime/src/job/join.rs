@@ -2,7 +2,6 @@
 
 use std::os::fd::RawFd;
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
 use dex_dsm::{ForkedMemory, Frames, Memory, ORIGIN, Sharding};
@@ -12,6 +11,7 @@ use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
 use crate::arch::catch_reserved_signals;
 use crate::cluster::{Children, PeerWatch, Settings, is_in_allocation, tell_supervisor};
+use crate::durations::FAILURE_LINGER;
 use crate::host::{
     abandon, default_cap, fail, fail_with, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
 };
@@ -21,8 +21,6 @@ use crate::thread::accept_threads;
 
 /// Room for the pages that a few streaming threads have in flight. The ring's memory is the runtime's overhead.
 const RING_BYTES: usize = 4 << 20;
-/// How long a node that has reported a failure waits to be ended, in case the origin is gone too.
-const FAILURE_LINGER: Duration = Duration::from_secs(2);
 
 pub(super) fn mesh_options(settings: &Settings, node: NodeId, lowest_descriptor: RawFd) -> Options {
     let mut options = Options {

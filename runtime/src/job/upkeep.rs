@@ -2,21 +2,15 @@
 
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Duration;
 
 use dex_comm::NodeId;
 
 use super::family::Family;
 use super::state::Job;
-use crate::durations::LEAVING_TIMEOUT;
+use crate::durations::{CAPPED_UPKEEP_PAUSE, LEAVING_TIMEOUT, SHORT_CHILD_LIFE, UPKEEP_PAUSE};
 use crate::host::{abandon, error_stream, fail, halt_if_closing, poll_at_most, schedule_as_urgent, spawn};
 use crate::origin::Process;
 
-/// A child that ends within this time never starts the runtime's other threads, and is never moved.
-const INFANCY: Duration = Duration::from_millis(20);
-const PAUSE: Duration = Duration::from_millis(50);
-/// Under `--node-memory`, a node can be over its cap for this long.
-const PAUSE_WHEN_CAPPED: Duration = Duration::from_millis(5);
 /// 8 MiB, below which a process could not make progress.
 const SMALLEST_SHARE_PAGES: u64 = 2048;
 
@@ -31,7 +25,7 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
     let mut last_recall = heed(0);
     spawn("dexrun-family", move || {
         if job.fixed.role.is_child() && !is_capped {
-            std::thread::sleep(INFANCY);
+            std::thread::sleep(SHORT_CHILD_LIFE);
         }
         halt_if_closing();
         grow_up();
@@ -47,7 +41,7 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
             }
             last_recall = heed(last_recall);
             share_memory(&job.process, family, is_capped);
-            std::thread::sleep(if is_capped { PAUSE_WHEN_CAPPED } else { PAUSE });
+            std::thread::sleep(if is_capped { CAPPED_UPKEEP_PAUSE } else { UPKEEP_PAUSE });
         }
     });
 }

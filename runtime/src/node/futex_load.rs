@@ -11,15 +11,13 @@ use dashmap::DashMap;
 use dex_dsm::GuestAddr;
 use parking_lot::Mutex;
 
-const LONGEST_POLL: Duration = Duration::from_millis(10);
+use crate::durations::{DELAY_PER_POLLER, LONGEST_FUTEX_POLL, LONGEST_POLLER_DELAY, WAKE_PERIOD};
+
 /// For each word, on each node.
 const PUNCTUAL_POLLERS: u32 = 4;
-const DELAY_PER_POLLER: Duration = Duration::from_millis(8);
-const LONGEST_DELAY: Duration = Duration::from_millis(200);
 
 /// A node that makes this many wakes in a period is busy, until the next period ends.
 const BUSY_WAKES: u32 = 256;
-const WAKE_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct FutexLoad {
@@ -42,11 +40,11 @@ impl FutexLoad {
 
     /// Runs a `wait` that has this `timeout`, and tells it how much later to expire.
     pub fn paced<T>(&self, word: GuestAddr, timeout: Duration, wait: impl FnOnce(Duration) -> T) -> T {
-        if timeout.is_zero() || timeout > LONGEST_POLL {
+        if timeout.is_zero() || timeout > LONGEST_FUTEX_POLL {
             return wait(Duration::ZERO);
         }
         let pollers = *self.pollers.entry(word).and_modify(|count| *count += 1).or_insert(1);
-        let result = wait((DELAY_PER_POLLER * pollers.saturating_sub(PUNCTUAL_POLLERS)).min(LONGEST_DELAY));
+        let result = wait((DELAY_PER_POLLER * pollers.saturating_sub(PUNCTUAL_POLLERS)).min(LONGEST_POLLER_DELAY));
         self.pollers.remove_if_mut(&word, |_, count| {
             *count -= 1;
             *count == 0

@@ -9,18 +9,8 @@ use std::time::Duration;
 use dex_comm::{Cores, Options};
 use dex_dsm::TIME_BASE;
 
+use crate::durations::{LONGEST_BUSY_CALL, SERVICE_SPIN, WAITER_SPIN, WAITER_SPIN_ON_A_SHARED_CORE, YIELD_AFTER};
 use crate::node::NodeCores;
-
-/// Longer than nearly any fault takes. A thread that sleeps instead may wait milliseconds to get its core back.
-const WAITER_SPIN: Duration = Duration::from_micros(200);
-/// One round trip, in case the other node happens to be running.
-const WAITER_SPIN_ON_A_SHARED_CORE: Duration = Duration::from_micros(10);
-/// Faults come in bursts, and each would otherwise have to preempt a computing thread. That costs about this much.
-const SERVICE_SPIN: Duration = Duration::from_micros(15);
-/// Longer than a fault takes when all goes well.
-const YIELD_AFTER: Duration = Duration::from_micros(20);
-/// A system call that has lasted longer is taken to be blocked, and not to be using its core.
-const LONGEST_BUSY_CALL: Duration = Duration::from_millis(2);
 
 /// When the latest system call of the program's began, or zero if it has ended.
 static CALL_BEGAN: AtomicI64 = AtomicI64::new(0);

@@ -1,14 +1,10 @@
 //! `RLIMIT_CPU` for the job's CPU time, of which the origin's kernel sees only its own part.
 
-use std::time::Duration;
-
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
+use crate::durations::CPU_LIMIT_PAUSE;
 use crate::host::{SigInfo, halt_if_closing, spawn};
 use crate::origin::Process;
-
-/// The limit is in whole seconds.
-const PAUSE: Duration = Duration::from_millis(50);
 
 impl Process {
     /// For the start, and whenever the program has set the limit.
@@ -21,7 +17,7 @@ impl Process {
     /// Like Linux, it moves the soft limit on by a second with each warning.
     fn watch_cpu_limit(&self) {
         loop {
-            std::thread::sleep(PAUSE);
+            std::thread::sleep(CPU_LIMIT_PAUSE);
             halt_if_closing();
             let used = self.cpu_usage().total.saturating_sub(*self.unclocked_cpu.lock());
             let (used, (soft, hard)) = (used.as_secs(), limit());

@@ -10,11 +10,10 @@ use std::time::Duration;
 use dex_migrate::Tid;
 use parking_lot::{Condvar, Mutex};
 
+use crate::durations::{LONGEST_CPU_TIMER_NAP, SHORTEST_CPU_TIMER_NAP};
 use crate::host::{SigInfo, halt_if_closing, spawn};
 use crate::origin::Process;
 
-/// The kernel too looks at these timers only once a tick.
-const SHORTEST_NAP: Duration = Duration::from_millis(2);
 const SIGNALS: [i32; 2] = [libc::SIGVTALRM, libc::SIGPROF];
 
 #[derive(Clone, Copy)]
@@ -80,7 +79,7 @@ impl Process {
         loop {
             changed.wait_while(&mut timers.lock(), |timers| timers.iter().all(Option::is_none));
             halt_if_closing();
-            let (now, mut expired, mut nearest) = (self.timer_clocks(), Vec::new(), Duration::from_secs(60));
+            let (now, mut expired, mut nearest) = (self.timer_clocks(), Vec::new(), LONGEST_CPU_TIMER_NAP);
             let mut timers = timers.lock();
             for ((slot, now), signal) in timers.iter_mut().zip(now).zip(SIGNALS) {
                 if let Some(timer) = slot.take_if(|timer| timer.due <= now) {
@@ -91,13 +90,13 @@ impl Process {
                 nearest = slot.map_or(nearest, |timer| nearest.min(timer.due - now));
             }
             if expired.is_empty() {
-                changed.wait_for(&mut timers, (nearest / self.node.topology.cpus() as u32).max(SHORTEST_NAP));
+                changed.wait_for(&mut timers, (nearest / self.node.topology.cpus() as u32).max(SHORTEST_CPU_TIMER_NAP));
             }
             drop(timers);
             for (signal, interval) in expired {
                 self.signal_busiest_thread(signal, interval, &mut charged);
             }
-            std::thread::sleep(SHORTEST_NAP / 2);
+            std::thread::sleep(SHORTEST_CPU_TIMER_NAP / 2);
         }
     }
 

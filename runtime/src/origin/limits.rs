@@ -2,11 +2,12 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dex_dsm::{GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange, Share, byte_len, overlap};
 use parking_lot::Mutex;
 
+use crate::durations::POOL_CENSUS_LIFE;
 use crate::host::{ENOMEM, MappingLimits, SysResult, require};
 use crate::origin::{Preload, ProcessTable, stack_pages};
 
@@ -14,8 +15,6 @@ use crate::origin::{Preload, ProcessTable, stack_pages};
 const STACK_BYTES: u64 = 132 << 10;
 /// Where dexrun's allocator puts its segments. It begins at `FIRST_SEGMENT` in allocator/runs.c.
 const ALLOCATOR_SEGMENTS: PageRange = GuestAddr(0x3000_0000_0000).page()..GuestAddr(0x4000_0000_0000).page();
-/// Some runtimes ask for the free memory all the time, and counting it disturbs every node.
-const CENSUS_LIFE: Duration = Duration::from_millis(10);
 /// A smaller mapping needs no census of the pool.
 const LARGE_MAPPING_BYTES: u64 = 1 << 24;
 
@@ -88,7 +87,7 @@ impl MemoryLimits {
 
     /// In node order.
     fn recent_shares(&self) -> Vec<Share> {
-        let recent = self.last_census.lock().clone().filter(|(counted, _)| counted.elapsed() < CENSUS_LIFE);
+        let recent = self.last_census.lock().clone().filter(|(counted, _)| counted.elapsed() < POOL_CENSUS_LIFE);
         recent.map_or_else(|| self.take_census(), |(_, shares)| shares)
     }
 

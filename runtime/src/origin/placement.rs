@@ -8,16 +8,13 @@ use dex_dsm::{Memory, ORIGIN};
 use dex_migrate::{Activity, Cause, Chaos, MigrationReason, Policy, Sample, Tid};
 use dex_trace::{Category, Decision, Event, record};
 
+use crate::durations::{
+    IDLE_TIME_PER_BROADCAST, LONGEST_WINDOW, SHORTEST_IDLE_TIME, SHORTEST_WINDOW, WINDOW_PER_THREAD,
+};
 use crate::host::{halt_if_closing, schedule_as_urgent, spawn};
 use crate::node::{SampleThreads, reached};
 use crate::origin::Process;
 
-/// Short enough that a bad placement costs a short program little, and long enough that sampling costs nothing.
-const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
-/// While all is well, windows grow to this.
-const LONGEST_WINDOW: Duration = Duration::from_millis(32);
-/// A sample looks at every thread, which with this takes a few percent of a core however many there are.
-const WINDOW_PER_THREAD: Duration = Duration::from_micros(15);
 /// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
 const FIRST_CHAOS_TICK_MICROS: usize = 2000;
 const CHAOS_TICK_GROWTH_MICROS: usize = 200;
@@ -114,25 +111,22 @@ struct CentralizationTimer {
 }
 
 impl CentralizationTimer {
-    const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
     /// Distributing it costs about as much, so the two take a few percent of the time at worst.
     const IDLE_TIME_PER_COST: u32 = 50;
-    /// Each change of mappings that idle nodes must hear of wastes tens of microseconds, so it counts as this much time.
-    const IDLE_TIME_PER_BROADCAST: Duration = Duration::from_micros(500);
 
     fn new() -> Self {
-        Self { idle_since: Instant::now(), broadcasts_before: 0, idle_time_needed: Self::SHORTEST_IDLE_TIME }
+        Self { idle_since: Instant::now(), broadcasts_before: 0, idle_time_needed: SHORTEST_IDLE_TIME }
     }
 
     fn note_window(&mut self, memory: &Memory, others_were_idle: bool) {
         let now = Instant::now();
-        let wasted = Self::IDLE_TIME_PER_BROADCAST.mul_f64((memory.broadcasts() - self.broadcasts_before) as f64);
+        let wasted = IDLE_TIME_PER_BROADCAST.mul_f64((memory.broadcasts() - self.broadcasts_before) as f64);
         if others_were_idle && !memory.is_centralized() && memory.link().nodes() > 1 {
             if now - self.idle_since + wasted <= self.idle_time_needed {
                 return;
             }
             memory.centralize();
-            self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(Self::SHORTEST_IDLE_TIME);
+            self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(SHORTEST_IDLE_TIME);
         }
         (self.idle_since, self.broadcasts_before) = (now, memory.broadcasts());
     }

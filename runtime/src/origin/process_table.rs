@@ -15,6 +15,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
+use crate::durations::POLL_PAUSE;
+
 /// Further processes run too, but the others do not see them.
 const MOST_MEMBERS: usize = 4096;
 const FILE_MARKS: usize = 1 << 16;
@@ -154,7 +156,7 @@ impl ProcessTable {
         let wanted = marks.last_recall.load(SeqCst).min(self.latest_recall());
         let lags = |entry: &Entry| entry.heeded_recall.load(SeqCst) < wanted && entry.is_fresh();
         while wanted > 0 && self.others().any(lags) {
-            std::thread::sleep(std::time::Duration::from_millis(1));
+            std::thread::sleep(POLL_PAUSE);
         }
     }
 

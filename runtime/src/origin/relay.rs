@@ -4,14 +4,12 @@
 //! and is dropped if the program has had it from another process.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::durations::SLURM_SIGNAL_SKEW;
 use crate::host::{SigInfo, signal_self};
-
-/// Slurm signals a job's hosts within this time of each other.
-const SKEW: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct SignalRelay {
@@ -26,11 +24,11 @@ impl SignalRelay {
         }
     }
 
-    /// It takes [`SKEW`] to return.
+    /// It takes [`SLURM_SIGNAL_SKEW`] to return.
     pub fn relay(&self, signal: i32) {
         let arrived = Instant::now();
-        std::thread::sleep(SKEW);
-        if self.taken.lock().remove(&signal).is_none_or(|taken| taken + SKEW < arrived) {
+        std::thread::sleep(SLURM_SIGNAL_SKEW);
+        if self.taken.lock().remove(&signal).is_none_or(|taken| taken + SLURM_SIGNAL_SKEW < arrived) {
             signal_self(signal);
         }
     }

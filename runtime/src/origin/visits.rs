@@ -9,11 +9,9 @@ use std::time::{Duration, Instant};
 use dex_migrate::Tid;
 
 use crate::arch::Attention;
+use crate::durations::FIRST_VISIT;
 use crate::host::{schedule_as_urgent, spawn};
 use crate::origin::{Process, Shadow};
-
-/// Enough to take a shared lock, do a little and give it back.
-const FIRST_VISIT: Duration = Duration::from_millis(2);
 
 /// A thread that computes has no reason to look at the clock, so a thread of the runtime interrupts it.
 #[derive(Default)]

@@ -15,6 +15,7 @@ use nix::errno::Errno;
 use super::file_effects::note_going_native;
 use super::shape::Arg::{self, Int, Text};
 use crate::arch::{Cpu, HostBlock, Register, Syscall, syscall_name};
+use crate::durations::THREAD_END_PAUSE;
 use crate::host::{
     ENOSYS, KICK, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal, end_other_threads,
     fail, set_host_mask, unpin, warn_once,
@@ -176,7 +177,7 @@ pub(super) fn become_thread(shadow: &mut Shadow, state: ThreadState, context: Co
         })
     }
     while !leaving.is_done.load(SeqCst) {
-        std::thread::sleep(Duration::from_micros(100));
+        std::thread::sleep(THREAD_END_PAUSE);
     }
     match go_on() {}
 }

@@ -6,15 +6,13 @@ use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_migrate::Tid;
 
 use crate::arch::{Syscall, interruptible_syscall};
+use crate::durations::LONGEST_WALL_CLOCK_NAP;
 use crate::host::{CpuUsage, EINVAL, Restart, SysError, SysResult, require};
 use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
 /// Seconds and nanoseconds.
 pub type Timespec = [i64; 2];
-
-/// The wall clock can be set, so a long wait for it looks at it again this often.
-const LONGEST_NAP: Duration = Duration::from_secs(10);
 
 pub fn duration([seconds, nanos]: Timespec) -> SysResult<Duration> {
     require(seconds >= 0 && (0..1_000_000_000).contains(&nanos), EINVAL)?;
@@ -68,7 +66,9 @@ impl Deadline {
 
     /// When to look at the clock again; `None` once the moment has come.
     pub fn next_look(self) -> Option<Instant> {
-        Some(self.remaining()).filter(|left| !left.is_zero()).map(|left| Instant::now() + left.min(LONGEST_NAP))
+        Some(self.remaining())
+            .filter(|left| !left.is_zero())
+            .map(|left| Instant::now() + left.min(LONGEST_WALL_CLOCK_NAP))
     }
 }
 

@@ -7,13 +7,12 @@ use dex_migrate::{Chaos, Context, MigrationReason, Policy};
 
 use super::{Departure, Thread};
 use crate::arch::{Cpu, Register};
+use crate::durations::LONGEST_VISIT;
 use crate::host::{SysError, SysResult};
 use crate::node::{Migration, Node, ThreadGone};
 use crate::origin::Shadow;
 use crate::thread::SystemCalls;
 
-/// For a thread that keeps touching anchored memory. Two moves cost far less than this.
-const LONGEST_VISIT: Duration = Duration::from_millis(20);
 /// A few frames, or a thread control block and some variables.
 const HOT_BYTES: u64 = 1024;
 

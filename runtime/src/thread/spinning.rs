@@ -8,6 +8,7 @@ use dex_dsm::{GuestAddr, host_clock};
 use super::Thread;
 use super::stepping::TRAP_FLAG;
 use crate::arch::{Attention, Code, Register, RegisterMask, SpinPoint, Verdict};
+use crate::durations::{LONGEST_LISTEN, LONGEST_LISTEN_BESIDE_OTHERS, LONGEST_LOOK};
 use crate::node::{Spinning, Trapped, Turn};
 
 /// Code is read this far on either side of a sample.
@@ -20,16 +21,10 @@ const SHORTEST_RUN_NANOS: i64 = 30_000;
 const FEWEST_ROUNDS: u64 = 1000;
 /// The x87 and SSE registers, in an XSAVE area.
 const VECTOR_BYTES: usize = 416;
-/// A thread that is back within this time has only looked again.
-const LONGEST_LOOK: Duration = Duration::from_micros(10);
 /// After this many failed looks in a row, a loop that counts them is left to run out.
 const MOST_COUNTED_LOOKS: u32 = 128;
 /// After this many traps with nobody to give way to, a breakpoint only slows its loop.
 const MOST_UNWANTED_TURNS: u32 = 256;
-/// Between two looks of a spinner that handles messages. The trap takes a tenth of this.
-const LONGEST_LISTEN: Duration = Duration::from_micros(40);
-/// No message tells of a store by a thread on another core of the node.
-const LONGEST_LISTEN_BESIDE_OTHERS: Duration = Duration::from_micros(8);
 
 /// A look that found nothing: a trap at a spin point, or a `sched_yield`.
 #[derive(Clone, Copy)]

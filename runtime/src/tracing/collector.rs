@@ -16,13 +16,9 @@ use dex_trace::{Event, Merger, Record};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Tracing, clock, log};
+use crate::durations::{TRACE_DISK_TIMEOUT, TRACE_INTERVAL};
 use crate::host::{spawn, warn_once};
 use crate::node::{Node, messages};
-
-/// Also the most that a job loses of its trace when it is killed.
-const INTERVAL: Duration = Duration::from_millis(50);
-/// For the collector to finish a write, when the job has failed and must end promptly.
-const DISK_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Asks a node for its oldest events.
 #[derive(Encode, Decode)]
@@ -81,7 +77,7 @@ impl Collector {
         if wait(&|slice| self.reaches(Phase::Ended, slice)) {
             return;
         }
-        match self.output.try_lock_for(DISK_TIMEOUT) {
+        match self.output.try_lock_for(TRACE_DISK_TIMEOUT) {
             Some(mut output) => output.close_all(false),
             None => warn_once("the --trace file ends early, since a write to it does not return".into()),
         }
@@ -97,7 +93,7 @@ impl Collector {
     }
 
     fn collect(&self) {
-        while !self.reaches(Phase::Ending, INTERVAL) {
+        while !self.reaches(Phase::Ending, TRACE_INTERVAL) {
             self.catch_up();
             self.output.lock().flush();
         }

@@ -1,18 +1,14 @@
 //! The spin loops that have, or have had, a breakpoint on this node.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dashmap::DashMap;
 use dex_dsm::{GuestAddr, Memory};
 use parking_lot::RwLock;
 
 use crate::arch::{Code, SpinPoint};
-
-/// A loop whose breakpoint was in vain runs freely for this long, which lets most bounded spins run out.
-const GRACE: Duration = Duration::from_millis(8);
-/// This bounds the harm of a breakpoint in a loop that works after all. Finding a real spin again takes about 2 ms.
-const CONFIRMATION_LIFE: Duration = Duration::from_millis(250);
+use crate::durations::{SPIN_CONFIRMATION_LIFE, SPIN_LOOP_BACKOFF};
 
 struct Entry {
     point: SpinPoint,
@@ -47,7 +43,7 @@ impl SpinPoints {
     }
 
     pub fn is_confirmed(&self, point: &SpinPoint) -> bool {
-        self.confirmed.get(&point.addr()).is_some_and(|when| when.elapsed() < CONFIRMATION_LIFE)
+        self.confirmed.get(&point.addr()).is_some_and(|when| when.elapsed() < SPIN_CONFIRMATION_LIFE)
     }
 
     /// Whether the point was confirmed so long ago that its breakpoint must be earned again.
@@ -76,7 +72,7 @@ impl SpinPoints {
     /// With `backs_off`, it is not armed again at once.
     pub fn disarm(&self, point: &SpinPoint, backs_off: bool) {
         if let Some(entry) = self.entries.write().get_mut(&point.addr()) {
-            entry.backoff_until = backs_off.then(|| Instant::now() + GRACE);
+            entry.backoff_until = backs_off.then(|| Instant::now() + SPIN_LOOP_BACKOFF);
             self.memory.clear_breakpoints(point.addr().page());
         }
     }

@@ -3,23 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dex_migrate::Tid;
 use parking_lot::{Condvar, Mutex};
 
 use super::RunQueue;
 use crate::arch::HostBlock;
+use crate::durations::{
+    LONGEST_SAMPLER_TICK, PARKED_SAMPLER_TICK, SAMPLE_FOLLOW_UP_DELAY, SAMPLER_TICK_PER_THREAD, SHORT_SAMPLER_TICK,
+};
 
-/// Long enough for thousands of rounds of a spin loop, and several times what a sample costs.
-const FOLLOW_UP_DELAY: Duration = Duration::from_micros(100);
-/// After a thread has arrived or was seen to spin. The shortest window of the placement policy then has a few samples.
-const SHORT_TICK: Duration = Duration::from_millis(1);
-/// While threads are parked, since they wait for up to two ticks.
-const PARKED_TICK: Duration = Duration::from_millis(2);
-const LONGEST_TICK: Duration = Duration::from_millis(16);
-/// A tick looks at every thread, which with this takes about 2% of a core however many there are.
-const TICK_PER_THREAD: Duration = Duration::from_micros(3);
 /// A quiet tick makes the next longer by one part in this many.
 const TICK_GROWTH: u32 = 16;
 
@@ -58,12 +52,12 @@ impl Sampler {
 
     /// Samples one thread again in a moment.
     pub fn follow_up(&self, tid: Tid) {
-        self.state.lock().follow_ups.push((Instant::now() + FOLLOW_UP_DELAY, tid));
+        self.state.lock().follow_ups.push((Instant::now() + SAMPLE_FOLLOW_UP_DELAY, tid));
         self.changed.notify_one();
     }
 
     pub fn run(&self, queue: &RunQueue) -> ! {
-        let (mut tick, mut next_tick, mut state) = (SHORT_TICK, Instant::now(), self.state.lock());
+        let (mut tick, mut next_tick, mut state) = (SHORT_SAMPLER_TICK, Instant::now(), self.state.lock());
         loop {
             self.changed.wait_while(&mut state, |state| state.threads.is_empty());
             let now = Instant::now();
@@ -72,12 +66,12 @@ impl Sampler {
             due.filter_map(|(_, tid)| threads.get(&tid)).for_each(|thread| thread.ask_for_sample());
             if now >= next_tick {
                 threads.values().for_each(|thread| thread.ask_for_sample());
-                let longest = if queue.tick() { PARKED_TICK } else { LONGEST_TICK };
+                let longest = if queue.tick() { PARKED_SAMPLER_TICK } else { LONGEST_SAMPLER_TICK };
                 tick = match self.wants_short_tick.swap(false, Relaxed) {
-                    true => SHORT_TICK,
+                    true => SHORT_SAMPLER_TICK,
                     false => (tick + tick / TICK_GROWTH).min(longest),
                 };
-                next_tick = now + tick.max(TICK_PER_THREAD * threads.len() as u32);
+                next_tick = now + tick.max(SAMPLER_TICK_PER_THREAD * threads.len() as u32);
             }
             let until = follow_ups.first().map_or(next_tick, |(due, _)| next_tick.min(*due));
             self.changed.wait_until(&mut state, until);

@@ -17,10 +17,9 @@ pub use cut::{CutShell, Leaving, StoppedThread};
 pub use history::FileHistory;
 pub use streams::{Stream, Streams};
 
+use crate::durations::TIME_TO_OBEY;
 use crate::host::{SigInfo, SigSet};
 
-/// A program that ends this soon after it was told to has not ended by itself.
-const TIME_TO_OBEY: Duration = Duration::from_secs(60);
 const REQUESTS_TO_END: SigSet = SigSet::of(&[libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGXCPU]);
 
 /// What follows a checkpoint. A later one overrides an earlier.

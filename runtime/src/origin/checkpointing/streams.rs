@@ -5,15 +5,13 @@
 use std::fs::{self, File, Metadata};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::time::Duration;
 
 use dex_checkpoint::format::Traffic;
 use dex_dsm::Inode;
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-/// A call that has been interrupted takes far less to return.
-const TIME_TO_SETTLE: Duration = Duration::from_secs(2);
+use crate::durations::STREAM_CLOSE_TIMEOUT;
 
 pub struct Stream {
     pub number: RawFd,
@@ -87,7 +85,7 @@ impl Streams {
     /// Waits for the transfers under way, which must have been interrupted, and lets no other begin. Says whether the
     /// counts are final.
     pub fn close(&self) -> bool {
-        self.transfers.try_write_for(TIME_TO_SETTLE).map(std::mem::forget).is_some()
+        self.transfers.try_write_for(STREAM_CLOSE_TIMEOUT).map(std::mem::forget).is_some()
     }
 }
 

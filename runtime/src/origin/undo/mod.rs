@@ -9,7 +9,6 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_checkpoint::KeptOutput;
@@ -22,15 +21,13 @@ use rangemap::RangeSet;
 pub use protocol::{Hello, Reply, Request};
 
 use super::DescriptorWindow;
-use crate::durations::HELPER_TIMEOUT;
+use crate::durations::{HELPER_TIMEOUT, RECORDER_ANSWER_SPIN, RECORDER_TURN_TIMEOUT};
 use crate::host::{
     datagram_pair, fail, is_readable_within, receive_datagram, send_datagram, spin_for_datagram, wait_at_most,
 };
 
 /// Beyond this many files, a process forgets what it knows and asks again.
 const MOST_KNOWN_FILES: usize = 1 << 16;
-const USUAL_ANSWER_TIME: Duration = Duration::from_micros(50);
-const TIME_TO_BE_ANSWERED: Duration = Duration::from_secs(1);
 
 /// What a process needs in order to reach the recorder. `F` is an open file, or its number while it is handed over.
 #[derive(Encode, Decode)]
@@ -173,7 +170,7 @@ impl UndoLink {
     /// `None` if the recorder has gone, or is stopped. One that waits for the disk is waited for.
     fn exchange(&self, request: &Request, _asking: MutexGuard<'_, ()>) -> Option<Reply> {
         send_datagram(&self.connection, request, &[]).ok()?;
-        let has_come = spin_for_datagram(&self.connection, USUAL_ANSWER_TIME);
+        let has_come = spin_for_datagram(&self.connection, RECORDER_ANSWER_SPIN);
         let has_answer = |slice| is_readable_within(&self.connection, slice).then_some(());
         let mut pulse = self.header().pulse.load(SeqCst);
         while !has_come && wait_at_most(HELPER_TIMEOUT, has_answer).is_none() {
@@ -209,7 +206,7 @@ impl UndoLink {
         // SAFETY: no child is started any more.
         unsafe { libc::close(self.access.control_socket) };
         // A thread that has been halted may be in the middle of a change. The recorder then finishes alone.
-        self.asking.try_lock_for(TIME_TO_BE_ANSWERED).and_then(|asking| self.exchange(request, asking));
+        self.asking.try_lock_for(RECORDER_TURN_TIMEOUT).and_then(|asking| self.exchange(request, asking));
     }
 
     fn memo(&self) -> MutexGuard<'_, Memo> {
