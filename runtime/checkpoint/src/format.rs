@@ -47,6 +47,8 @@ pub struct Supplement {
     pub cpu_time_of_children: [Nanos; 2],
     /// The length of the file of kept output, if that has all that the job has written to pipes.
     pub kept_output: Option<u64>,
+    /// The parts of the paths of emulated folders below /sys, by the number that an open one has in its offset.
+    pub opened_sysfs_folders: Vec<Vec<String>>,
 }
 
 /// Something that Linux keeps for a process or a thread, with the numbers that describe it.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use dex_checkpoint::format::{self, Layout};
+use dex_checkpoint::format::{self, Checkpoint, Layout, Supplement};
 use dex_dsm::GuestAddr;
 use nix::sys::stat::{Mode, umask};
 
@@ -44,7 +44,13 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
 }
 
 /// All threads have stopped.
-pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[SigInfo]) -> Result<format::Process> {
+pub(super) fn save(
+    process: &Process,
+    home: &Home,
+    timers: Timers,
+    pending: &[SigInfo],
+    supplement: &mut Supplement,
+) -> Result<format::Process> {
     // Limits, clocks and timers are saved as the program reads them.
     let ProcessState {
         actions,
@@ -54,8 +60,9 @@ pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[Si
         unclocked_cpu: _,
         children_cpu_offset: _,
         cpu_timers: _,
-        opened_sysfs_folders: _,
+        opened_sysfs_folders,
     } = process.state();
+    supplement.opened_sysfs_folders = opened_sysfs_folders;
     // Pages are dealt to the nodes anew.
     let MemoryState { image, program_break, locks_new_mappings, moved_pages: _ } =
         process.memory_state(*process.program_break.lock());
@@ -100,7 +107,10 @@ pub(super) fn save(process: &Process, home: &Home, timers: Timers, pending: &[Si
 }
 
 /// The `mapping_limits` are dexrun's own, until [`restore_limits`]. [`restore`] sets the clocks.
-pub(super) fn state(saved: &format::Process, mapping_limits: MappingLimits) -> ProcessState {
+pub(super) fn state(
+    Checkpoint { process: saved, supplement, .. }: &Checkpoint,
+    mapping_limits: MappingLimits,
+) -> ProcessState {
     let pending = threads::restore_signals(&saved.pending_signals).into_iter();
     ProcessState {
         actions: std::array::from_fn(|index| {
@@ -108,6 +118,7 @@ pub(super) fn state(saved: &format::Process, mapping_limits: MappingLimits) -> P
         }),
         pending_signals: pending.filter(|info| SigSet::RESERVED.contains(info.signal)).collect(),
         limits_set: saved.limits.iter().fold(0, |set, (resource, ..)| set | 1 << resource),
+        opened_sysfs_folders: supplement.opened_sysfs_folders.clone(),
         ..ProcessState::new(SigSet(0), mapping_limits)
     }
 }

@@ -138,7 +138,7 @@ impl<'a> Resumption<'a> {
     }
 
     pub fn process_state(&self, mapping_limits: MappingLimits) -> ProcessState {
-        process::state(&self.saved.process, mapping_limits)
+        process::state(self.saved, mapping_limits)
     }
 
     pub fn announce(&self, nodes: usize) {

@@ -193,7 +193,7 @@ impl Saver {
             cpu_time_of_children: process.cpu_of_children().map(|time| time.as_nanos() as u64),
             ..Supplement::default()
         };
-        let process_state = process::save(process, &checkpointing.home, timers, &pending)?;
+        let process_state = process::save(process, &checkpointing.home, timers, &pending, &mut supplement)?;
         let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, self.undo);
         let descriptors = descriptors::save(process, checkpointing, &mut files, &mut supplement)?;
         let frozen = memory.freeze();
