@@ -1,6 +1,8 @@
 /* The program replaces itself. */
 #include "../support/case.h"
 
+#include <sys/time.h>
+
 static void print_id(long id) {
     for (int turn = 0; turn < 4; turn++, meet())
         if (turn == id) printf("thread %ld\n", id);
@@ -154,4 +156,18 @@ MAIN_THREAD_CASE(a_child_runs_the_program_after_the_main_thread_has_ended) {
 
 CASE(a_program_runs_from_a_descriptor) {
     CHECK_OK(fexecve(open(program_path, O_RDONLY | O_CLOEXEC), (char *[]){"again", "run_threads", NULL}, environ));
+}
+
+STAGE(find_timer_and_signal) {
+    struct itimerval left;
+    CHECK_OK(getitimer(ITIMER_PROF, &left));
+    CHECK(left.it_interval.tv_sec == 1000 && left.it_value.tv_sec > 1990);
+    CHECK(is_pending(SIGBUS));
+}
+
+CASE(cpu_timers_and_a_pending_sigbus_outlast_it) {
+    CHECK_OK(setitimer(ITIMER_PROF, &(struct itimerval){{1000, 0}, {2000, 0}}, NULL));
+    block_signal(SIGBUS);
+    CHECK_OK(raise(SIGBUS));
+    exec_stage("find_timer_and_signal");
 }
