@@ -104,7 +104,8 @@ fn with_checkpoints_a_job_outlasts_a_death_and_a_partition(stage: &Stage) {
     let mut job = lab.dexrun(&format!("{options} --quiet --stats stats.json"), &program).start();
     job.await_output("\n");
     lab.process("b", "dexrun-node-1").signal(Signal::SIGKILL);
-    within(timeout(), || job.errors_so_far().contains("on 3 nodes").then_some(())).expect("it goes on");
+    let goes_on = within(timeout(), || job.errors_so_far().contains("on 3 nodes").then_some(()));
+    assert!(goes_on.is_some(), "{}", job.errors_so_far());
     drop_packets(&lab, "c", "");
     let ended = job.wait().expect_success();
     assert!(ended.stderr.contains("lost node 1 on b") && ended.stderr.contains("lost node 1 on c"), "{}", ended.stderr);
