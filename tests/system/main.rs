@@ -26,6 +26,7 @@ mod job;
 mod kmeans;
 mod life_cycle;
 mod matrix;
+mod ordering;
 mod packaged;
 mod pool;
 mod process;
@@ -33,6 +34,7 @@ mod runner;
 mod sharing;
 mod stage;
 mod stats;
+mod stopped_nodes;
 mod terminal;
 mod tracing;
 
@@ -66,6 +68,8 @@ fn main() -> ExitCode {
         ("life_cycle", life_cycle::TESTS),
         ("sharing", sharing::TESTS),
         ("stats", stats::TESTS),
+        ("stopped_nodes", stopped_nodes::TESTS),
+        ("ordering", ordering::TESTS),
         ("terminal", terminal::TESTS),
         ("tracing", tracing::live::TESTS),
         ("tracing", tracing::recording::TESTS),
