@@ -86,6 +86,14 @@ impl Sub for PageNumber {
 
 pub type PageRange = Range<PageNumber>;
 
+/// Those of a huge page.
+pub const BLOCK_PAGES: u64 = 512;
+
+pub fn block_of(page: PageNumber) -> PageRange {
+    let start = PageNumber(page.0 - page.0 % BLOCK_PAGES);
+    start..start + BLOCK_PAGES
+}
+
 pub fn byte_len(pages: &PageRange) -> usize {
     (pages.end - pages.start) as usize * PAGE_BYTES
 }

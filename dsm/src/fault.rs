@@ -6,14 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use dex_comm::Event;
 use parking_lot::Mutex;
 
-use crate::address::{GuestAddr, PageMask, PageNumber, PageRange, Pages, overlap};
+use crate::address::{Chunk, GuestAddr, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
-use crate::huge_pages::block_of;
 use crate::memory::{Map, Memory};
-use crate::prefetch;
-use crate::prefetch::intent::Intent;
-use crate::prefetch::stream::Streams;
-use crate::prefetch::stride::Strides;
+use crate::planner::{Circumstances, FaultKind, Guess, History, Knowledge, Miss, Plan, Planner, Surroundings};
 use crate::space::{Sharing, Touch};
 use crate::tuning::READ_AHEAD_CHUNKS;
 
@@ -45,20 +41,6 @@ pub struct Resolved {
     /// Run one instruction only, then call [`Memory::retire`].
     pub single_step: bool,
     pub kind: FaultKind,
-}
-
-/// What a fault says about whether the thread is in the right place.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum FaultKind {
-    /// Nothing: one node would have had it too, or it is the price of memory that does not fit on one.
-    #[default]
-    Local,
-    /// It brought a run of pages that this node has not lost since [`Memory::forget_losses`].
-    Load,
-    /// The same for a single page.
-    FirstNeed,
-    /// The page has been here, and another node took it.
-    Return,
 }
 
 #[derive(Debug, Default)]
@@ -93,9 +75,7 @@ impl Waiter {
 pub struct Faulter {
     pub(crate) waiter: Waiter,
     progress: Progress,
-    streams: Streams,
-    strides: Strides,
-    intent: Intent,
+    planner: Planner,
     /// When the last access that it delegated was answered.
     pub(crate) last_delegation: Time,
     /// The fingerprint of the last access that it might have delegated.
@@ -108,84 +88,81 @@ impl Faulter {
     }
 }
 
+impl Surroundings for &Memory {
+    fn with_chunk<T>(&mut self, chunk: Chunk, look: impl FnOnce(Knowledge<'_>) -> T) -> T {
+        let shard = &mut *self.shard(chunk).lock();
+        let left_behind = if self.is_centralized() { shard.machine.held_in(chunk) } else { PageMask::NONE };
+        look(Knowledge { copies: shard.machine.copies_of(chunk), left_behind, history: &mut shard.history })
+    }
+}
+
 impl Memory {
     /// Makes an access possible, or says why it is not.
     pub fn fault(&self, faulter: &mut Faulter, attempt: Attempt) -> Result<Resolved, Fault> {
         let Attempt { addr, touch, instruction, fingerprint } = attempt;
         let (page, faulted) = (addr.page(), self.now());
-        let mut access = if touch == Touch::Write { Access::Write } else { Access::Read };
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
         let pages_in = self.counters.pages_in.load(Relaxed);
-        let kind = loop {
+        let (kind, access) = loop {
             self.await_room();
             let map = self.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
             if !region.protection.permits(touch) {
                 return Err(Fault::Forbidden);
-            }
-            if region.sharing() == Sharing::Anchored {
+            } else if region.sharing() == Sharing::Anchored {
                 return self.anchored_fault(&map, page);
             }
             self.counters.faults.fetch_add(1, Relaxed);
-            if touch == Touch::Write {
-                self.unsave_around(page);
-            }
-            let mut shard = self.shard(page.chunk()).lock();
-            if touch != Touch::Execute {
-                self.restore_code(&mut shard, |patched| patched == page);
-            }
-            // Only where pages are fought over: a routine that copies both locks and buffers must not take the buffers.
-            let may_upgrade = region.protection.permits(Touch::Write)
-                && shard.history.is_contested(page)
-                && !region.copies_on_write();
-            if let Some(instruction) = instruction.filter(|_| may_upgrade && touch != Touch::Execute) {
-                access = faulter.intent.foresee(instruction, page, access);
-            }
-            let is_copy_on_write = access == Access::Write && region.copies_on_write();
-            let circumstances =
-                prefetch::Circumstances { has_room: self.has_room(), is_centralized: self.is_centralized() };
-            let (want, window) = match faulter.progress.is_stuck() {
-                true => (Want { need: page, along: page.mask(), access, fill: region.fill() }, page..page + 1),
-                false if is_copy_on_write => (prefetch::among_written(&shard, page, &extent), page..page + 1),
-                false => {
-                    prefetch::choose(&mut faulter.streams, &mut shard, page, access, &extent, &region, circumstances)
-                }
-            };
-            let kind = match shard.history.was_lost(page) {
-                _ if !self.has_room() && !shard.history.is_contested(page) => FaultKind::Local,
-                false if want.along != page.mask() => FaultKind::Load,
-                false => FaultKind::FirstNeed,
-                true => FaultKind::Return,
-            };
-            drop(shard);
-            if access == Access::Write && window.end - window.start >= crate::CHUNK_PAGES {
-                let block = block_of(if window.start < page { window.start } else { PageNumber(window.end.0 - 1) });
-                if self.fill_block(&map, &block) {
-                    faulter.streams.correct(window.start.min(block.start)..window.end.max(block.end));
-                }
-            }
-            let may_foresee = circumstances.has_room && !faulter.progress.is_stuck() && self.endpoint().nodes() > 1;
-            let steps = instruction
-                .filter(|_| may_foresee && !is_copy_on_write)
-                .map(|instruction| faulter.strides.predict(instruction, addr));
-            self.request(&map, faulter, want, window);
-            for step in steps.into_iter().flatten().filter(|step| extent.contains(step)) {
-                self.request_step(&map, Want { need: step, along: step.mask(), access, fill: region.fill() }, &extent);
-            }
+            self.lift_own_protection(page, touch);
+            let plan = self.plan(faulter, &Miss { addr, touch, instruction, region, extent });
+            self.carry_out_plan(&map, faulter, &plan);
             drop(map);
             match self.await_outcome(faulter) {
-                Outcome::Ready if kind == FaultKind::Return => break kind,
-                Outcome::Ready if self.counters.pages_in.load(Relaxed) == pages_in => break FaultKind::Local,
-                Outcome::Ready => break kind,
+                Outcome::Ready => break (plan.kind, plan.demand.access),
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         };
+        let has_waited_for_others = kind == FaultKind::Return || self.counters.pages_in.load(Relaxed) != pages_in;
         let lease = faulter.progress.obtain(faulted, self.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
-        Ok(Resolved { single_step: faulter.progress.is_stuck(), kind })
+        Ok(Resolved {
+            single_step: faulter.progress.is_stuck(),
+            kind: if has_waited_for_others { kind } else { FaultKind::Local },
+        })
+    }
+
+    /// The fault may be of a checkpoint's mark or a breakpoint, of which the protocol knows nothing.
+    fn lift_own_protection(&self, page: PageNumber, touch: Touch) {
+        if touch == Touch::Write {
+            self.unsave_around(page);
+        }
+        if touch != Touch::Execute {
+            self.restore_code(&mut self.shard(page.chunk()).lock(), |patched| patched == page);
+        }
+    }
+
+    fn plan(&self, faulter: &mut Faulter, miss: &Miss) -> Plan {
+        let may_guess = self.may_guess.load(Relaxed) && !faulter.progress.is_stuck();
+        let circumstances =
+            Circumstances { may_guess, has_room: self.has_room(), has_peers: self.endpoint().nodes() > 1 };
+        faulter.planner.plan(miss, circumstances, &mut &*self)
+    }
+
+    /// The map must have been locked since the plan was made.
+    fn carry_out_plan(&self, map: &Map, faulter: &mut Faulter, plan: &Plan) {
+        if let Some(block) = plan.block.as_ref().filter(|block| self.fill_block(map, block)) {
+            faulter.planner.note_filled(block);
+        }
+        self.request(map, faulter, plan.demand);
+        plan.guesses.iter().for_each(|guess| self.request_ahead(map, *guess));
+    }
+
+    /// From now on a fault fetches its own page and no other.
+    pub fn stop_guessing(&self) {
+        self.may_guess.store(false, Relaxed);
     }
 
     /// The step that [`Resolved::single_step`] asked for is done.
@@ -204,7 +181,7 @@ impl Memory {
 
     /// What this node has lost so far says nothing about what is to come, because its threads have changed.
     pub fn forget_losses(&self) {
-        self.shards.iter().for_each(|shard| shard.lock().history = crate::prefetch::history::History::default());
+        self.shards.iter().for_each(|shard| shard.lock().history = History::default());
     }
 
     /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.
@@ -213,7 +190,7 @@ impl Memory {
         let touch = if access == Access::Write { Touch::Write } else { Touch::Read };
         for (part, region) in map.space.regions(range) {
             if region.protection.permits(touch) && region.sharing() != Sharing::Anchored {
-                Pages::split(part).for_each(|pages| self.request_ahead(&map, pages, access, region.fill()));
+                self.read_ahead(&map, part, access, region.fill());
             }
         }
     }
@@ -235,14 +212,15 @@ impl Memory {
             let movable = map.space.find(run.start).filter(|(_, region)| region.sharing() != Sharing::Anchored);
             if let Some((extent, region)) = movable {
                 let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * crate::CHUNK_PAGES;
-                let window = overlap(&(run.start..limit.clamp(run.end, ahead)), &extent);
+                let (next, end) = (pages.chunk.pages().end, limit.clamp(run.end, ahead).min(extent.end));
                 let want = Want {
                     need: run.start,
                     along: pages.mask & pages.chunk.mask_of(&extent),
                     access,
                     fill: region.fill(),
                 };
-                self.request(&map, faulter, want, window);
+                self.request(&map, faulter, want);
+                self.read_ahead(&map, next.min(end)..end, access, want.fill);
                 drop(map);
                 if self.await_outcome(faulter) == Outcome::Remapped {
                     continue;
@@ -253,25 +231,11 @@ impl Memory {
         }
     }
 
-    /// Asks for `want` and the other chunks of `window`. The map must have been locked since they were chosen.
-    fn request(&self, map: &Map, faulter: &Faulter, want: Want, window: PageRange) {
-        let wake_timeout = if self.is_slow_to_wake.load(Relaxed) { Time::MAX } else { faulter.progress.wake_timeout() };
-        let (Want { need, access, fill, .. }, waiter) = (want, &faulter.waiter);
-        self.drive(map, &mut self.shard(need.chunk()).lock(), |machine, now| {
+    fn request(&self, map: &Map, Faulter { waiter, progress, .. }: &Faulter, want: Want) {
+        let wake_timeout = if self.is_slow_to_wake.load(Relaxed) { Time::MAX } else { progress.wake_timeout() };
+        self.drive(map, &mut self.shard(want.need.chunk()).lock(), |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, wake_timeout);
         });
-        for pages in Pages::split(window).filter(|pages| pages.chunk != need.chunk()) {
-            self.request_ahead(map, pages, access, fill);
-        }
-    }
-
-    /// Asks now for what a fault on that page would ask for later.
-    fn request_step(&self, map: &Map, want: Want, extent: &PageRange) {
-        let mut shard = self.shard(want.need.chunk()).lock();
-        if !shard.machine.requestable(Pages::one(want.need), want.access).is_empty() {
-            let want = prefetch::with_neighbours(&mut shard, want, extent);
-            self.drive(map, &mut shard, |machine, now| machine.handle_forecast(now, want));
-        }
     }
 
     fn await_outcome(&self, Faulter { waiter, .. }: &Faulter) -> Outcome {
@@ -283,11 +247,15 @@ impl Memory {
         }
     }
 
-    fn request_ahead(&self, map: &Map, pages: Pages, access: Access, fill: Fill) {
-        if pages.mask != PageMask::NONE {
-            let mut shard = self.shard(pages.chunk).lock();
-            self.drive(map, &mut shard, |machine, now| machine.handle_prefetch(now, pages, access, fill));
-        }
+    fn read_ahead(&self, map: &Map, range: PageRange, access: Access, fill: Fill) {
+        Pages::split(range).for_each(|pages| self.request_ahead(map, Guess { pages, lead: None, access, fill }));
+    }
+
+    fn request_ahead(&self, map: &Map, Guess { pages, lead, access, fill }: Guess) {
+        self.drive(map, &mut self.shard(pages.chunk).lock(), |machine, now| match lead {
+            Some(need) => machine.handle_forecast(now, Want { need, along: pages.mask, access, fill }),
+            None => machine.handle_prefetch(now, pages, access, fill),
+        });
     }
 
     fn end_hold(&self, waiter: &Waiter, page: PageNumber, lease: Lease) {

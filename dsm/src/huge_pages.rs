@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::address::{CHUNK_PAGES, Chunk, PageNumber, PageRange, Pages};
+use crate::address::{BLOCK_PAGES, CHUNK_PAGES, Chunk, PageNumber, PageRange, Pages, block_of};
 use crate::coherence::Adoption;
 use crate::memory::{Map, Memory};
 use crate::shards::BANK_SHARDS;
@@ -14,7 +14,6 @@ use crate::space::{Protection, Region};
 use crate::tracing;
 use crate::tuning::{MOST_BLOCKS_SKIPPED, SLOW_HUGE_PAGE};
 
-const BLOCK_PAGES: u64 = 512;
 // Locking the chunks of a block in order then locks different shards, in ascending order.
 const _: () = assert!(BLOCK_PAGES == BANK_SHARDS * CHUNK_PAGES);
 
@@ -40,11 +39,6 @@ impl Backoff {
         self.pause = if time > SLOW_HUGE_PAGE { (self.pause * 2 + 1).min(MOST_BLOCKS_SKIPPED) } else { self.pause / 4 };
         self.blocks_to_skip = if time > SLOW_HUGE_PAGE { self.pause } else { 0 };
     }
-}
-
-pub(crate) fn block_of(page: PageNumber) -> PageRange {
-    let start = PageNumber(page.0 - page.0 % BLOCK_PAGES);
-    start..start + BLOCK_PAGES
 }
 
 impl Memory {

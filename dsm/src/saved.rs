@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rangemap::RangeSet;
 
-use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages};
-use crate::huge_pages::block_of;
+use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages, block_of};
 use crate::memory::Memory;
 use crate::shards::Shard;
 

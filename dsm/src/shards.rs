@@ -12,7 +12,7 @@ use crate::coherence::{FenceId, Machine};
 use crate::fault::Waiter;
 use crate::hot_words::heat::HotPages;
 use crate::mapping::broadcast::QuietSignal;
-use crate::prefetch::history::History;
+use crate::planner::History;
 use crate::tuning::{MOST_SHARDS, SHARDS_PER_CORE};
 
 /// Shards come in banks of this many. The chunks of an aligned 2 MiB block have the shards of one bank, in order.

@@ -191,7 +191,7 @@ impl AddressSpace {
         Some(start..start + count)
     }
 
-    pub(crate) fn set(&mut self, range: PageRange, region: Option<Region>) {
+    pub fn set(&mut self, range: PageRange, region: Option<Region>) {
         self.count(&range, region);
         let around = PageNumber(range.start.0 - 1)..range.end + 1;
         let entry = |gap: &PageRange| (gap.end - gap.start, gap.start);

@@ -106,14 +106,15 @@ impl<W: Clone + PartialEq> Machine<W> {
         arriving.map_or_else(|| entry.group_of(page).0, |transaction| transaction.holders_after)
     }
 
+    /// The pages of a chunk of this home that some node holds.
+    pub fn held_in(&self, chunk: Chunk) -> PageMask {
+        let groups = self.directory.get(&chunk).map_or(&[][..], |entry| &entry.groups);
+        groups.iter().fold(PageMask::NONE, |all, (_, mask)| all | *mask)
+    }
+
     /// For each chunk of this home, the pages that some node holds, and those that may differ from their file.
     pub fn held_anywhere(&self) -> impl Iterator<Item = (Pages, PageMask)> {
-        self.directory.iter().map(|(&chunk, entry)| {
-            (
-                Pages { chunk, mask: entry.groups.iter().fold(PageMask::NONE, |all, (_, mask)| all | *mask) },
-                entry.written,
-            )
-        })
+        self.directory.iter().map(|(&chunk, entry)| (Pages { chunk, mask: self.held_in(chunk) }, entry.written))
     }
 
     pub(super) fn on_request(&mut self, requester: NodeId, want: Want, request: Message) {

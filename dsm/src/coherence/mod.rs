@@ -122,19 +122,19 @@ pub enum Outcome {
 
 /// This node's rights to the pages of one chunk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-struct Copies {
-    present: PageMask,
-    writable: PageMask,
+pub struct Copies {
+    pub present: PageMask,
+    pub writable: PageMask,
     /// Was writable here at some time, so may differ from its file.
-    dirtied: PageMask,
+    pub dirtied: PageMask,
     /// Present, and the same as at the last checkpoint.
-    saved: PageMask,
+    pub saved: PageMask,
     /// Part of a request that is under way.
-    requested: PageMask,
+    pub requested: PageMask,
 }
 
 impl Copies {
-    fn allowing(self, access: Access) -> PageMask {
+    pub fn allowing(self, access: Access) -> PageMask {
         match access {
             Access::Read => self.present,
             Access::Write => self.writable,
@@ -257,7 +257,7 @@ impl<W: Clone + PartialEq> Machine<W> {
         }
     }
 
-    fn copies_of(&self, chunk: Chunk) -> Copies {
+    pub fn copies_of(&self, chunk: Chunk) -> Copies {
         self.copies.get(&chunk).copied().unwrap_or_default()
     }
 

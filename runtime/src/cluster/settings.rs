@@ -45,6 +45,8 @@ pub struct Settings {
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
+    /// Whether a fault may fetch other pages too.
+    pub prefetches: bool,
     pub timeouts: Timeouts,
     pub tracing: Tracing,
     pub checkpoints: CheckpointSettings,

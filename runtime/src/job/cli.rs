@@ -66,6 +66,10 @@ struct Options {
     #[arg(long)]
     no_breakpoints: bool,
 
+    /// Fetch no page before it is needed; slow, but a trace then shows every page that each thread uses
+    #[arg(long)]
+    no_prefetch: bool,
+
     /// Whose malloc a dynamically linked program gets, unless it brings its own
     #[arg(long, value_enum, default_value_t = Allocator::Cluster)]
     allocator: Allocator,
@@ -224,6 +228,7 @@ fn launch(options: Options) -> Launch {
         children: options.children,
         node_memory: options.node_memory,
         cluster: layout.cluster,
+        prefetches: !options.no_prefetch,
         timeouts,
         tracing: Tracing::default(),
         checkpoints: CheckpointSettings::default(),

@@ -71,6 +71,9 @@ pub(super) fn reserve_memory(
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
     let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail_for_memory);
+    if !settings.prefetches {
+        memory.stop_guessing();
+    }
     if settings.cores_of(id).are_shared {
         memory.expect_slow_wakes();
     }

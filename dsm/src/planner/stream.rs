@@ -52,6 +52,12 @@ impl Streams {
         window
     }
 
+    pub fn extend_over(&mut self, range: &PageRange) {
+        if let Some(Stream { window, .. }) = self.0.last_mut() {
+            *window = window.start.min(range.start)..window.end.max(range.end);
+        }
+    }
+
     /// Notes that this is fetched, in place of what was last predicted.
     pub fn correct(&mut self, window: PageRange) -> PageRange {
         if let Some(stream) = self.0.last_mut() {

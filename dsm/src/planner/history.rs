@@ -25,10 +25,10 @@ struct Losses {
 }
 
 #[derive(Default)]
-pub(crate) struct History(BTreeMap<Chunk, Losses>);
+pub struct History(BTreeMap<Chunk, Losses>);
 
 impl History {
-    pub(crate) fn note_loss(&mut self, pages: Pages) {
+    pub fn note_loss(&mut self, pages: Pages) {
         let losses = self.0.entry(pages.chunk).or_default();
         losses.ever = losses.ever | pages.mask;
         (losses.missed, losses.undisturbed_faults) = (losses.missed | pages.mask, 0);
@@ -39,7 +39,7 @@ impl History {
         };
     }
 
-    pub(crate) fn note_downgrade(&mut self, pages: Pages) {
+    pub fn note_downgrade(&mut self, pages: Pages) {
         let losses = self.0.entry(pages.chunk).or_default();
         losses.downgraded = losses.downgraded | pages.mask;
     }
@@ -63,7 +63,7 @@ impl History {
         Some(page..end)
     }
 
-    pub(crate) fn forget(&mut self, range: &PageRange) {
+    pub fn forget(&mut self, range: &PageRange) {
         for chunk in self.0.range(Chunk::covering(range)).map(|(chunk, _)| *chunk).collect::<Vec<_>>() {
             self.0.remove(&chunk);
         }
