@@ -9,12 +9,10 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
-use crate::guest::{Comparison, PAGE_BYTES, Timings, microseconds, on_nodes, untouched};
+use crate::guest::{Comparison, PAGE_BYTES, STRIDE, Timings, microseconds, on_nodes, untouched};
 use crate::pair::Pair;
 use crate::{floor, latency};
 
-/// More than a chunk apart, so that no fault brings the next page with it.
-pub const STRIDE: usize = 67 * PAGE_BYTES;
 /// Computing between two spaced faults: long enough that the holder has gone back to its own work.
 const SPACING: Duration = Duration::from_micros(150);
 /// A gap between two readings of the clock that only an interruption explains.

@@ -9,7 +9,7 @@ use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_REGISTER, UFFDIO_WRIT
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
-use crate::fault::STRIDE;
+use crate::guest::STRIDE;
 use crate::guest::{PAGE_BYTES, Timings, microseconds, untouched};
 
 static UFFD: AtomicI32 = AtomicI32::new(-1);

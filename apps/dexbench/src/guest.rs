@@ -10,6 +10,9 @@ use memmap2::{MmapMut, MmapOptions};
 
 use crate::report::{Percentiles, Report, row};
 
+/// More than a chunk apart, so that no fault brings the next page with it.
+pub const STRIDE: usize = 67 * dex_dsm::PAGE_BYTES;
+
 pub const PAGE_BYTES: usize = 4096;
 /// Set for the copy of dexbench that runs under dexrun.
 const INSIDE: &str = "DEXBENCH_INSIDE";

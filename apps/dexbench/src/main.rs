@@ -8,6 +8,7 @@ mod guest;
 mod latency;
 mod migrate;
 mod pair;
+mod plan;
 mod rate;
 mod replay;
 mod report;
@@ -46,6 +47,8 @@ enum Command {
     Stream(stream::Args),
     /// The faults and futex calls of a trace, on simulated nodes of many cores
     Replay(replay::Args),
+    /// The faults and pages that the planner makes of a trace
+    Plan(plan::Args),
 }
 
 fn main() -> ExitCode {
@@ -59,6 +62,7 @@ fn main() -> ExitCode {
         Command::Fault(args) => fault::run(&args).and_then(|result| report::print(&result, json)),
         Command::Migrate(args) => migrate::run(&args).and_then(|result| report::print(&result, json)),
         Command::Replay(args) => replay::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Plan(args) => plan::run(&args).and_then(|result| report::print(&result, json)),
         Command::Stream(args) => stream::run(&args).and_then(|result| report::print(&result, json)),
     };
     match printed {
