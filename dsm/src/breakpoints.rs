@@ -4,34 +4,27 @@
 //! A page with a breakpoint is execute-only. Where the processor has protection keys, reading it therefore faults, and
 //! that too removes the breakpoint.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
+use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, Pages};
 use crate::coherence::Access;
 use crate::frames;
-use crate::memory::{Map, Memory};
-use crate::shards::Shard;
-use crate::space::{Protection, Sharing, Touch};
+use crate::map::Map;
+use crate::pager::{Pager, PatchedPage, Shard};
+use crate::space::{Sharing, Touch};
 
 const INT3: u8 = 0xcc;
 
-struct PatchedPage {
-    original: Vec<u8>,
-    offsets: BTreeSet<usize>,
-    protection: Protection,
-    /// As far as coherence goes; the mapping is read-only.
-    is_writable: bool,
+pub struct Breakpoints {
+    pub(crate) pager: &'static Pager,
 }
 
-/// Those of one shard.
-#[derive(Default)]
-pub(crate) struct Breakpoints(BTreeMap<PageNumber, PatchedPage>);
-
-impl Memory {
+impl Breakpoints {
     /// The program's own code from `addr` on, up to `len` bytes or the first page that this node lacks.
     pub fn read_code(&self, addr: GuestAddr, len: u64) -> Vec<u8> {
-        let (map, pages) = (self.map.read(), addr.pages(len));
-        let read = |page: u64| self.code_page(&map, &self.shard(PageNumber(page).chunk()).lock(), PageNumber(page));
+        let (map, pages) = (self.pager.map.read(), addr.pages(len));
+        let read =
+            |page: u64| self.code_page(&map, &self.pager.shard(PageNumber(page).chunk()).lock(), PageNumber(page));
         let mut code = Vec::new();
         for (index, page) in (pages.start.0..pages.end.0).map_while(read).enumerate() {
             let rest = &page[if index == 0 { addr.page_offset() } else { 0 }..];
@@ -47,7 +40,7 @@ impl Memory {
         let is_code = map.space.permits_all(&(page..page + 1), Touch::Execute);
         (is_code && shard.machine.allows(page, Access::Read)).then(|| {
             let mut bytes = vec![0; PAGE_BYTES];
-            self.read_pages(map, Pages::one(page), &mut bytes);
+            self.pager.read_pages(map, Pages::one(page), &mut bytes);
             bytes
         })
     }
@@ -55,8 +48,8 @@ impl Memory {
     /// Puts `int3` at `addr`, if that still holds `instruction` and is in a private, read-only mapping of a file. Code
     /// that the program has generated is left alone, since the program may read, move or change it.
     pub fn set_breakpoint(&self, addr: GuestAddr, instruction: &[u8]) -> bool {
-        let (page, map) = (addr.page(), self.map.read());
-        let mut shard = self.shard(page.chunk()).lock();
+        let (page, map) = (addr.page(), self.pager.map.read());
+        let mut shard = self.pager.shard(page.chunk()).lock();
         let Some((_, region)) = map.space.find(page) else { return false };
         if region.backing.is_none() || region.sharing() != Sharing::Private || region.protection.permits(Touch::Write) {
             return false;
@@ -68,50 +61,24 @@ impl Memory {
         if frames::make_execute_only(&range).is_err() {
             return false;
         }
-        self.unsave(&mut shard, Pages::one(page));
+        self.pager.unsave(&mut shard, Pages::one(page));
         let unpatched = PatchedPage { original, offsets: BTreeSet::new(), protection: region.protection, is_writable };
         let patched = shard.breakpoints.0.entry(page).or_insert(unpatched);
         patched.offsets.insert(addr.page_offset());
         let mut bytes = patched.original.clone();
         patched.offsets.iter().for_each(|offset| bytes[*offset] = INT3);
-        self.replace_page(&range, &bytes, is_writable);
+        self.pager.replace_page(&range, &bytes, is_writable);
         true
     }
 
     pub fn has_breakpoint(&self, addr: GuestAddr) -> bool {
-        let shard = self.shard(addr.page().chunk()).lock();
+        let shard = self.pager.shard(addr.page().chunk()).lock();
         shard.breakpoints.0.get(&addr.page()).is_some_and(|patched| patched.offsets.contains(&addr.page_offset()))
     }
 
     /// Removes all the breakpoints of `page`.
     pub fn clear_breakpoints(&self, page: PageNumber) {
-        let _map = self.map.read();
-        self.restore_code(&mut self.shard(page.chunk()).lock(), |patched| patched == page);
-    }
-
-    /// For a caller that has the map locked for writing.
-    pub(crate) fn clear_breakpoints_in(&self, range: &PageRange) {
-        self.shards
-            .covering(range)
-            .for_each(|shard| self.restore_code(&mut shard.lock(), |page| range.contains(&page)));
-    }
-
-    pub(crate) fn restore_code(&self, shard: &mut Shard, is_meant: impl Fn(PageNumber) -> bool) {
-        if shard.breakpoints.0.is_empty() {
-            return;
-        }
-        shard.breakpoints.0.retain(|&page, patched| {
-            if is_meant(page) {
-                self.replace_page(&(page..page + 1), &patched.original, patched.is_writable);
-                self.must("protect a page", frames::set_protection(&(page..page + 1), patched.protection));
-            }
-            !is_meant(page)
-        });
-    }
-
-    /// A thread that runs there in between faults, and waits for the shard.
-    fn replace_page(&self, page: &PageRange, bytes: &[u8], is_writable: bool) {
-        self.must("drop a page", frames::drop_pages(page));
-        self.must("map a page", self.frames.install(page, bytes.as_ptr(), is_writable));
+        let _map = self.pager.map.read();
+        self.pager.restore_code(&mut self.pager.shard(page.chunk()).lock(), |patched| patched == page);
     }
 }

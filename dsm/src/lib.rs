@@ -1,55 +1,49 @@
 //! One address space over several nodes.
 //!
-//! [`space`] says what is mapped and [`coherence`] who has each page; both are pure. [`Memory`] is the shell that
-//! drives them with page faults and messages, and carries out their decisions through userfaultfd.
+//! [`space`] says what is mapped, [`coherence`] who has each page, and the [`planner`] what to fetch; all three are pure. The
+//! parts of a [`Memory`] drive them with page faults and messages, and carry out their decisions through userfaultfd.
 //!
-//! Locks are taken in this order: `Memory::changing`, `Pool::permit`, `Memory::map`, a shard, then the timer, the stale
-//! copy or the eviction order. Message handlers take all from the map on, so nothing waits for a message while it holds one of those.
+//! Each module imports only those before it in this list, which a test checks: `tuning`, `address`, `error`, `time_base`,
+//! `policy`, `coherence`, `space`, `planner`, `tracing`, `link`, `frames`, `map`, `pool`, `pager`, `faults`, `breakpoints`,
+//! `hot_words`, `mapping`, `evictor`, `memory`. docs/architecture.md has the order of the locks.
 
 mod address;
 mod breakpoints;
 pub mod coherence;
-mod effects;
 mod error;
-mod fault;
+mod evictor;
+mod faults;
 mod frames;
 mod hot_words;
-mod huge_pages;
 mod link;
-mod map_lock;
+mod map;
 mod mapping;
 mod memory;
-mod pins;
-mod placing;
+mod pager;
 pub mod planner;
 mod policy;
 mod pool;
-mod saved;
-mod shards;
 pub mod space;
-mod spinners;
 mod time_base;
-mod timer;
 mod tracing;
 mod tuning;
-mod wire;
 
 pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
 pub use coherence::{Access, ORIGIN};
 pub use error::Error;
-pub use fault::{Attempt, Fault, Faulter, Resolved};
+pub use evictor::Share;
+pub use faults::{Attempt, Fault, Faulter, Resolved};
+pub use frames::file_view::{FileIdentity, FileView, Inode};
 pub use frames::{Frames, SetupError};
 pub use hot_words::{Delegated, Operation, Update};
 pub use link::Link;
-pub use mapping::Change;
-pub use mapping::file_view::{FileIdentity, FileView, Inode};
 pub use mapping::fork::Snapshot;
 pub use mapping::forked_memory::ForkedMemory;
 pub use mapping::frozen::{Frozen, Presence};
+pub use mapping::{Change, Mappings};
 pub use memory::{Memory, Usage};
+pub use pager::Sharding;
 pub use planner::FaultKind;
-pub use pool::Share;
-pub use shards::Sharding;
 pub use time_base::{Stamp, TIME_BASE, TimeBase, host_clock};

@@ -4,25 +4,37 @@
 //! nodes when it first has a thread or a page to send there, and is then where a centralized job is. It leaves them
 //! when their job has ended before it.
 
-use std::collections::BTreeMap;
+use std::fmt::{Arguments, Display};
 use std::ops::Deref;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use dex_comm::Endpoint;
+use dex_comm::{Endpoint, NodeId, NodeSet, Request};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use crate::address::{Chunk, GUEST_PAGES, PageMask, Pages};
-use crate::coherence::Access;
-use crate::mapping::centralized::Centralization;
-use crate::memory::Memory;
+use crate::error::Error;
 
-/// Starts the other nodes, and calls [`Memory::attach_peers`] unless they are gone for good.
+macro_rules! messages {
+    ($($kind:literal $name:literal $type:ident $(-> $reply:ty)?;)*) => {$(
+        impl Message for $type {
+            const KIND: u8 = $kind;
+            const NAME: &'static str = $name;
+        }
+        $(impl Request for $type {
+            type Reply = $reply;
+        })?
+    )*};
+}
+
+pub(crate) use messages;
+
+/// Starts the other nodes, and calls [`crate::Mappings::attach_peers`] unless they are gone for good.
 type Connector = Box<dyn Fn() + Send + Sync>;
 
 /// It dereferences to the current endpoint.
-#[derive(Default)]
 pub struct Link {
+    node: NodeId,
+    fail: fn(Error) -> !,
     first: OnceLock<Endpoint>,
     joined: OnceLock<Endpoint>,
     /// Until it has been used. It stays locked meanwhile.
@@ -42,6 +54,57 @@ impl Deref for Link {
 }
 
 impl Link {
+    /// `fail` ends the job, when going on could lose a page.
+    pub(crate) fn new(node: NodeId, fail: fn(Error) -> !) -> Self {
+        let (first, joined, connector, is_leaving, has_left, askers) = Default::default();
+        Self { node, fail, first, joined, connector, is_leaving, has_left, askers }
+    }
+
+    /// Every node must have done this before the origin maps anything.
+    pub fn attach(&self, endpoint: Endpoint) {
+        self.first.get_or_init(|| endpoint);
+    }
+
+    /// For a process that is alone.
+    pub fn set_connector(&self, connector: impl Fn() + Send + Sync + 'static) {
+        *self.connector.lock() = Some(Box::new(connector));
+    }
+
+    pub(crate) fn fail(&self, cause: Arguments<'_>) -> ! {
+        self.fail_with(Error::Other(cause.to_string()))
+    }
+
+    pub(crate) fn must<T>(&self, what: &str, result: Result<T, impl Display>) -> T {
+        result.unwrap_or_else(|error| self.fail(format_args!("node {} cannot {what}: {error}", self.node)))
+    }
+
+    pub(crate) fn sent(&self, result: Result<(), dex_comm::Error>) {
+        self.reached(result.or_else(dex_comm::Error::excuse_peer_failure));
+    }
+
+    pub(crate) fn reached<T>(&self, result: Result<T, dex_comm::Error>) -> T {
+        result.unwrap_or_else(|error| self.fail_with(Error::Mesh(error)))
+    }
+
+    pub(crate) fn fail_with(&self, error: Error) -> ! {
+        (self.fail)(error)
+    }
+
+    pub(crate) fn ask_all<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
+        self.reached(self.request_all(nodes, request, None))
+    }
+
+    pub(crate) fn join_peers(&self, endpoint: Endpoint) {
+        self.joined.get_or_init(|| endpoint);
+    }
+
+    /// Once no question is under way. `forget` runs before the next is.
+    pub(crate) fn leave_peers(&self, forget: impl FnOnce()) {
+        let _quiet = self.askers.write();
+        self.has_left.store(true, SeqCst);
+        forget();
+    }
+
     pub fn accepts_threads(&self) -> bool {
         self.nodes() > 1 && !self.is_leaving.load(SeqCst)
     }
@@ -74,56 +137,5 @@ impl Link {
     pub fn ask<T>(&self, question: impl FnOnce(&Endpoint) -> T) -> T {
         let _asking = self.askers.read_recursive();
         question(self)
-    }
-}
-
-impl Memory {
-    pub fn link(&self) -> &Link {
-        &self.link
-    }
-
-    /// Every node must have done this before the origin maps anything.
-    pub fn attach(&self, endpoint: Endpoint) {
-        self.link.first.get_or_init(|| endpoint);
-    }
-
-    /// For a process that is alone.
-    pub fn set_connector(&self, connector: impl Fn() + Send + Sync + 'static) {
-        *self.link.connector.lock() = Some(Box::new(connector));
-    }
-
-    /// The other nodes are ready, and have been given this memory's [handlers](Self::register).
-    pub fn attach_peers(&self, endpoint: Endpoint) {
-        let _unchanging = self.change();
-        *self.centralization.lock() = Centralization::new(endpoint.nodes());
-        self.is_centralized.store(true, SeqCst);
-        self.link.joined.get_or_init(|| endpoint);
-    }
-
-    /// After [`Link::begin_leaving`], when all threads are at the origin: brings every page there, whatever its cap, and
-    /// forgets the other nodes. False means that one is still busy.
-    pub fn leave_peers(&self) -> bool {
-        self.set_cap(GUEST_PAGES.end.0);
-        if self.link.nodes() == 1 {
-            return true;
-        }
-        self.centralize();
-        let mut change = self.change();
-        if !self.is_centralized() {
-            return false;
-        }
-        let mut wanted = BTreeMap::<Chunk, PageMask>::new();
-        for (_, holding) in self.survey_others(&GUEST_PAGES) {
-            let mask = wanted.entry(holding.chunk).or_default();
-            *mask = *mask | holding.present;
-        }
-        for (chunk, mask) in wanted {
-            self.fetch_pages(&mut change.faulter, Pages { chunk, mask }, GUEST_PAGES.start, Access::Write);
-        }
-        let _quiet = (change.fence(&GUEST_PAGES), self.link.askers.write());
-        self.link.has_left.store(true, SeqCst);
-        self.is_centralized.store(false, SeqCst);
-        *self.centralization.lock() = Centralization::new(1);
-        true
     }
 }

@@ -9,8 +9,10 @@ use nix::errno::Errno;
 
 use crate::address::{Chunk, PageNumber, PageRange, Pages};
 use crate::coherence::{Adoption, FenceId, Holding, home_of};
-use crate::mapping::replica::Edit;
-use crate::memory::Memory;
+use crate::link::messages;
+use crate::mapping::Mappings;
+use crate::mapping::edit::Edit;
+use crate::pager::QuietSignal;
 
 /// Entries of a list that go into one message.
 pub(crate) const BATCH: usize = 2048;
@@ -30,20 +32,6 @@ struct Adopt(Vec<Adoption>);
 #[derive(Encode, Decode)]
 struct Locate(PageNumber);
 
-macro_rules! messages {
-    ($($kind:literal $name:literal $type:ident $(-> $reply:ty)?;)*) => {$(
-        impl Message for $type {
-            const KIND: u8 = $kind;
-            const NAME: &'static str = $name;
-        }
-        $(impl Request for $type {
-            type Reply = $reply;
-        })?
-    )*};
-}
-
-pub(crate) use messages;
-
 messages! {
     14 "map_fence" Raise -> ();
     9 "map_lift" Lift;
@@ -53,45 +41,34 @@ messages! {
     13 "page_locate" Locate -> NodeSet;
 }
 
-/// Runs its closure when the last shard that has a fence up finds it quiet.
-pub(crate) struct QuietSignal(Option<Box<dyn FnOnce() + Send + Sync>>);
-
-impl Drop for QuietSignal {
-    fn drop(&mut self) {
-        if let Some(signal) = self.0.take() {
-            signal();
-        }
-    }
-}
-
-pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+pub(crate) fn register(builder: &mut Builder, mappings: &'static Mappings) {
     builder.serve::<Raise>(Mode::Inline, move |_, incoming, responder| {
         let Raise(id, range) = incoming.message;
         let responder = parking_lot::Mutex::new(responder);
-        memory.raise_here(id, &range, move || memory.sent(responder.into_inner().reply(&())));
+        mappings.raise_here(id, &range, move || mappings.link.sent(responder.into_inner().reply(&())));
     });
-    builder.on::<Lift>(Mode::Inline, move |_, incoming| memory.lift_here(incoming.message.0, &incoming.message.1));
+    builder.on::<Lift>(Mode::Inline, move |_, incoming| mappings.lift_here(incoming.message.0, &incoming.message.1));
     builder.serve::<Apply>(Mode::Inline, move |_, incoming, responder| {
-        memory.must("change a mapping", memory.apply_here(&incoming.message.0).1);
-        memory.sent(responder.reply(&()));
+        mappings.link.must("change a mapping", mappings.apply_here(&incoming.message.0).1);
+        mappings.link.sent(responder.reply(&()));
     });
     builder.serve::<Survey>(Mode::Inline, move |_, incoming, responder| {
-        let mut holdings = memory.holdings(&incoming.message.0);
+        let mut holdings = mappings.pager.holdings(&incoming.message.0);
         holdings.truncate(BATCH);
-        memory.sent(responder.reply(&holdings));
+        mappings.link.sent(responder.reply(&holdings));
     });
     builder.serve::<Adopt>(Mode::Inline, move |_, incoming, responder| {
-        memory.adopt_here(&incoming.message.0);
-        memory.sent(responder.reply(&()));
+        mappings.adopt_here(&incoming.message.0);
+        mappings.link.sent(responder.reply(&()));
     });
     builder.serve::<Locate>(Mode::Inline, move |_, incoming, responder| {
-        memory.sent(responder.reply(&memory.holders_here(incoming.message.0)));
+        mappings.link.sent(responder.reply(&mappings.holders_here(incoming.message.0)));
     });
 }
 
 /// A range in which some nodes start no request until this is dropped.
 pub(crate) struct Fence<'a> {
-    memory: &'a Memory,
+    mappings: &'a Mappings,
     id: FenceId,
     range: PageRange,
     others: NodeSet,
@@ -99,34 +76,34 @@ pub(crate) struct Fence<'a> {
 
 impl Drop for Fence<'_> {
     fn drop(&mut self) {
-        self.memory.sent(self.memory.endpoint().multicast(self.others, &Lift(self.id, self.range.clone())));
-        self.memory.lift_here(self.id, &self.range);
+        self.mappings.link.sent(self.mappings.link.multicast(self.others, &Lift(self.id, self.range.clone())));
+        self.mappings.lift_here(self.id, &self.range);
     }
 }
 
 impl<'a> Fence<'a> {
     /// Returns once the other nodes have no request under way in `range`. This node may still ask for pages.
-    pub(crate) fn around_others(memory: &'a Memory, id: FenceId, range: &PageRange) -> Self {
-        let others = memory.others();
-        memory.ask(others, &Raise(id, range.clone()));
-        Self { memory, id, range: range.clone(), others }
+    pub(crate) fn around_others(mappings: &'a Mappings, id: FenceId, range: &PageRange) -> Self {
+        let others = mappings.others();
+        mappings.link.ask_all(others, &Raise(id, range.clone()));
+        Self { mappings, id, range: range.clone(), others }
     }
 
     /// Stops this node too.
     pub(crate) fn close(&self) {
         let quiet = Arc::new(Event::new());
         let signal = Arc::clone(&quiet);
-        self.memory.raise_here(self.id, &self.range, move || signal.notify());
-        self.memory.endpoint().wait(&quiet, None);
+        self.mappings.raise_here(self.id, &self.range, move || signal.notify());
+        self.mappings.link.wait(&quiet, None);
     }
 }
 
-impl Memory {
+impl Mappings {
     /// The nodes that have a copy of `page`, as its home last knew.
     pub fn holders(&self, page: PageNumber) -> NodeSet {
-        match home_of(page.chunk(), self.endpoint().nodes()) {
-            home if home == self.node || self.is_centralized() => self.holders_here(page),
-            home => self.reached(self.endpoint().request(home, &Locate(page), None)),
+        match home_of(page.chunk(), self.link.nodes()) {
+            home if home == self.pager.node || self.pager.is_centralized() => self.holders_here(page),
+            home => self.link.reached(self.link.request(home, &Locate(page), None)),
         }
     }
 
@@ -138,7 +115,7 @@ impl Memory {
                 .iter()
                 .for_each(|page| resident[(page - range.start) as usize] = 1);
         }
-        let map = self.map.read();
+        let map = self.pager.map.read();
         for (part, _) in map.space.regions(range).iter().filter(|(_, region)| region.backing.is_some()) {
             let (view, backing) = map.file_at(part);
             let cached = view.residency(backing.file_page(part.start), part.end - part.start);
@@ -152,11 +129,7 @@ impl Memory {
 
     /// The other nodes that keep their map up to date.
     fn others(&self) -> NodeSet {
-        if self.is_centralized() { NodeSet::EMPTY } else { self.endpoint().peers() }
-    }
-
-    pub(crate) fn ask<R: Request>(&self, nodes: NodeSet, request: &R) -> Vec<R::Reply> {
-        self.reached(self.endpoint().request_all(nodes, request, None))
+        if self.pager.is_centralized() { NodeSet::EMPTY } else { self.link.peers() }
     }
 
     /// Applies edits here first. If the kernel refuses one, the other nodes get only those before it.
@@ -167,44 +140,43 @@ impl Memory {
     }
 
     pub(crate) fn apply_elsewhere(&self, edits: &[Edit]) {
-        if !self.is_centralized() {
-            self.counters.broadcasts.fetch_add(1, Relaxed);
+        if !self.pager.is_centralized() {
+            self.broadcasts.fetch_add(1, Relaxed);
             return self.apply_on(self.others(), edits);
         }
         let forwarded: Vec<_> = edits.iter().filter_map(|edit| self.centralization.lock().forward(edit)).collect();
-        self.apply_on(self.endpoint().peers(), &forwarded);
+        self.apply_on(self.link.peers(), &forwarded);
     }
 
     pub(crate) fn apply_on(&self, nodes: NodeSet, edits: &[Edit]) {
         for batch in edits.chunks(BATCH) {
-            self.ask(nodes, &Apply(batch.to_vec()));
+            self.link.ask_all(nodes, &Apply(batch.to_vec()));
         }
     }
 
     pub(crate) fn adopt_on(&self, nodes: NodeSet, adoptions: &[Adoption]) {
         for batch in adoptions.chunks(BATCH) {
-            self.ask(nodes, &Adopt(batch.to_vec()));
+            self.link.ask_all(nodes, &Adopt(batch.to_vec()));
         }
     }
 
     /// What each node has of `range`.
     pub(crate) fn survey_all(&self, range: &PageRange) -> impl Iterator<Item = (NodeId, Holding)> + use<> {
-        let node = self.node;
-        self.holdings(range).into_iter().map(move |holding| (node, holding)).chain(self.survey_others(range))
+        let node = self.pager.node;
+        self.pager.holdings(range).into_iter().map(move |holding| (node, holding)).chain(self.survey_others(range))
     }
 
     /// What each other node has of `range`.
     pub(crate) fn survey_others(&self, range: &PageRange) -> Vec<(NodeId, Holding)> {
         let mut all = Vec::new();
-        let nodes =
-            if self.centralization.lock().has_left_pages_in(range) { self.endpoint().peers() } else { self.others() };
-        for (node, mut batch) in nodes.iter().zip(self.ask(nodes, &Survey(range.clone()))) {
+        let nodes = if self.centralization.lock().has_left_pages_in(range) { self.link.peers() } else { self.others() };
+        for (node, mut batch) in nodes.iter().zip(self.link.ask_all(nodes, &Survey(range.clone()))) {
             while batch.len() == BATCH {
                 let rest = Chunk(batch[BATCH - 1].chunk.0 + 1).first_page().min(range.end)..range.end;
                 all.extend(batch.into_iter().map(|holding| (node, holding)));
                 batch = match rest.is_empty() {
                     true => Vec::new(),
-                    false => self.reached(self.endpoint().request(node, &Survey(rest), None)),
+                    false => self.link.reached(self.link.request(node, &Survey(rest), None)),
                 };
             }
             all.extend(batch.into_iter().map(|holding| (node, holding)));
@@ -226,24 +198,24 @@ impl Memory {
 
     fn raise_here(&self, id: FenceId, range: &PageRange, on_quiet: impl FnOnce() + Send + Sync + 'static) {
         let signal = Arc::new(QuietSignal(Some(Box::new(on_quiet))));
-        let map = self.map.read();
-        for shard in self.shards.covering(range) {
+        let map = self.pager.map.read();
+        for shard in self.pager.shards.covering(range) {
             let mut shard = shard.lock();
             shard.awaited_fences.push((id, Arc::clone(&signal)));
-            self.drive(&map, &mut shard, |machine, _| machine.raise_fence(id, range.clone()));
+            self.pager.drive(&map, &mut shard, |machine, _| machine.raise_fence(id, range.clone()));
         }
     }
 
     fn lift_here(&self, id: FenceId, range: &PageRange) {
-        let map = self.map.read();
-        for shard in self.shards.covering(range) {
-            self.drive(&map, &mut shard.lock(), |machine, _| machine.lift_fence(id));
+        let map = self.pager.map.read();
+        for shard in self.pager.shards.covering(range) {
+            self.pager.drive(&map, &mut shard.lock(), |machine, _| machine.lift_fence(id));
         }
     }
 
     /// How many of the edits took effect, and why the next did not.
     fn apply_here(&self, edits: &[Edit]) -> (usize, Result<(), Errno>) {
-        let mut map = self.map.write();
+        let mut map = self.pager.map.write();
         let failure =
             edits.iter().enumerate().find_map(|(index, edit)| Some((index, self.apply(&mut map, edit).err()?)));
         failure.map_or((edits.len(), Ok(())), |(index, error)| (index, Err(error)))
@@ -251,11 +223,11 @@ impl Memory {
 
     pub(super) fn adopt_here(&self, adoptions: &[Adoption]) {
         for adoption in adoptions {
-            self.shard(adoption.pages.chunk).lock().machine.adopt_holder(*adoption);
+            self.pager.shard(adoption.pages.chunk).lock().machine.adopt_holder(*adoption);
         }
     }
 
     fn holders_here(&self, page: PageNumber) -> NodeSet {
-        self.shard(page.chunk()).lock().machine.holders(page)
+        self.pager.shard(page.chunk()).lock().machine.holders(page)
     }
 }

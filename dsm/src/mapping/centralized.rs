@@ -3,11 +3,11 @@
 //!
 //! A job starts that way, and may return to it. The other nodes are then **dormant**. They keep the pages that they
 //! have and answer recalls, but start nothing. Their maps go stale, except that they forget pages that the program
-//! gives up. Whoever wants to use a dormant node's memory calls [`Memory::enter`], which distributes the directory
+//! gives up. Whoever wants to use a dormant node's memory calls [`Mappings::enter`], which distributes the directory
 //! first.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
@@ -15,10 +15,11 @@ use dex_comm::{Builder, Message, Mode, NodeSet, Request};
 
 use crate::address::{Chunk, GUEST_PAGES, PageMask, PageRange};
 use crate::coherence::{Adoption, ORIGIN, home_of};
+use crate::link::messages;
 use crate::mapping::Change;
-use crate::mapping::broadcast::{BATCH, messages};
-use crate::mapping::replica::Edit;
-use crate::memory::Memory;
+use crate::mapping::Mappings;
+use crate::mapping::broadcast::BATCH;
+use crate::mapping::edit::Edit;
 use crate::time_base::{TIME_BASE, UNKNOWN_CPU};
 
 /// The answer says whether the node is now as asked. One that has users cannot become dormant.
@@ -36,23 +37,23 @@ messages! {
     50 "directory_distribute" Distribute -> ();
 }
 
-pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+pub(crate) fn register(builder: &mut Builder, mappings: &'static Mappings) {
     builder.serve::<SetDormant>(Mode::Inline, move |_, incoming, responder| {
-        memory.sent(responder.reply(&memory.set_dormant(incoming.message.0)));
+        mappings.link.sent(responder.reply(&mappings.set_dormant(incoming.message.0)));
     });
     builder.serve::<CedeDirectory>(Mode::Inline, move |_, _, responder| {
-        let mut parts = memory.shards.iter().map(|shard| shard.lock().machine.cede_directory(BATCH));
+        let mut parts = mappings.pager.shards.iter().map(|shard| shard.lock().machine.cede_directory(BATCH));
         let part = parts.find(|part| part.as_ref().is_none_or(|part| !part.is_empty()));
-        memory.sent(responder.reply(&part.unwrap_or(Some(Vec::new()))));
+        mappings.link.sent(responder.reply(&part.unwrap_or(Some(Vec::new()))));
     });
     builder.serve::<Distribute>(Mode::Ordered, move |_, _, responder| {
-        memory.change().distribute();
-        memory.sent(responder.reply(&()));
+        mappings.change().distribute();
+        mappings.link.sent(responder.reply(&()));
     });
 }
 
 pub(crate) struct Centralization {
-    /// Between [`Memory::enter`] and [`Memory::leave`].
+    /// Between [`Mappings::enter`] and [`Mappings::leave`].
     users: usize,
     is_dormant: bool,
     /// On the origin: the pages that other nodes held, or had written, when it was centralized.
@@ -79,15 +80,10 @@ impl Centralization {
     }
 }
 
-impl Memory {
-    /// On the origin; false elsewhere.
-    pub fn is_centralized(&self) -> bool {
-        self.is_centralized.load(Acquire)
-    }
-
+impl Mappings {
     /// On the origin: the other nodes have used this much CPU time. While they are dormant it will hardly change.
     pub fn note_others_cpu(&self, time: Duration) {
-        if let Some(_unchanging) = self.changing.try_lock().filter(|_| self.is_sole_home()) {
+        if let Some(_unchanging) = self.changing.try_lock().filter(|_| self.pager.is_sole_home()) {
             TIME_BASE.idle_cpu.fetch_max(time.as_nanos() as i64, Release);
         }
     }
@@ -99,10 +95,10 @@ impl Memory {
         state.users += 1;
         let is_dormant = state.is_dormant;
         drop(state);
-        match self.node {
+        match self.pager.node {
             _ if !is_dormant => {}
             ORIGIN => self.change().distribute(),
-            _ => self.reached(self.endpoint().request(ORIGIN, &Distribute, None)),
+            _ => self.link.reached(self.link.request(ORIGIN, &Distribute, None)),
         }
     }
 
@@ -129,13 +125,13 @@ impl Memory {
 
     /// Says whether all nodes are as asked.
     fn set_all_dormant(&self, is_dormant: bool) -> bool {
-        self.set_dormant(is_dormant) && !self.ask(self.endpoint().peers(), &SetDormant(is_dormant)).contains(&false)
+        self.set_dormant(is_dormant) && !self.link.ask_all(self.link.peers(), &SetDormant(is_dormant)).contains(&false)
     }
 
     /// On the origin. It does nothing if some node's memory has users, or if the origin would soon have to evict.
     pub fn centralize(&self) {
         let mut change = self.change();
-        if self.is_sole_home() || !self.has_room() {
+        if self.pager.is_sole_home() || !self.pool.has_room() {
             return;
         }
         if !self.set_all_dormant(true) {
@@ -149,41 +145,41 @@ impl Memory {
             *mask = *mask | holding.present | holding.dirtied;
         }
         self.centralization.lock().left_behind = left_behind;
-        self.shards.iter().for_each(|shard| shard.lock().machine.become_sole_home());
-        let mut homes = self.endpoint().peers();
+        self.pager.shards.iter().for_each(|shard| shard.lock().machine.become_sole_home());
+        let mut homes = self.link.peers();
         while !homes.is_empty() {
-            for (home, part) in homes.iter().zip(self.ask(homes, &CedeDirectory)) {
+            for (home, part) in homes.iter().zip(self.link.ask_all(homes, &CedeDirectory)) {
                 match part {
                     Some(part) if part.is_empty() => homes = homes.without(home),
                     part => self.adopt_here(&part.unwrap_or_default()),
                 }
             }
         }
-        self.is_centralized.store(true, Release);
+        self.pager.is_centralized.store(true, Release);
     }
 }
 
 impl Change<'_> {
     /// Gives the other nodes the map and their parts of the directory.
     pub(super) fn distribute(&mut self) {
-        let memory = self.memory;
-        if !memory.is_centralized() {
+        let mappings = self.mappings;
+        if !mappings.pager.is_centralized() {
             return;
         }
         TIME_BASE.idle_cpu.store(UNKNOWN_CPU, Release);
         let _fence = self.fence(&GUEST_PAGES);
-        let (peers, nodes) = (memory.endpoint().peers(), memory.endpoint().nodes());
+        let (peers, nodes) = (mappings.link.peers(), mappings.link.nodes());
         let holes =
             self.with_space(|space| space.holes(&GUEST_PAGES)).into_iter().map(|hole| Edit::Replace(hole, None));
         let regions = self.regions(&GUEST_PAGES).into_iter().map(|(range, region)| Edit::Describe(range, region));
-        memory.apply_on(peers, &holes.chain(regions).collect::<Vec<_>>());
+        mappings.apply_on(peers, &holes.chain(regions).collect::<Vec<_>>());
         let mut parts = vec![Vec::new(); nodes];
-        for adoption in memory.shards.iter().flat_map(|shard| shard.lock().machine.share_directory(nodes)) {
+        for adoption in mappings.pager.shards.iter().flat_map(|shard| shard.lock().machine.share_directory(nodes)) {
             parts[home_of(adoption.pages.chunk, nodes).index()].push(adoption);
         }
-        peers.iter().for_each(|home| memory.adopt_on(NodeSet::only(home), &parts[home.index()]));
-        memory.centralization.lock().left_behind.clear();
-        memory.is_centralized.store(false, Release);
-        memory.set_all_dormant(false);
+        peers.iter().for_each(|home| mappings.adopt_on(NodeSet::only(home), &parts[home.index()]));
+        mappings.centralization.lock().left_behind.clear();
+        mappings.pager.is_centralized.store(false, Release);
+        mappings.set_all_dormant(false);
     }
 }

@@ -11,9 +11,9 @@ use nix::errno::Errno;
 use crate::address::{Chunk, GUEST_PAGES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Holding};
 use crate::frames;
+use crate::frames::file_view::FileView;
+use crate::map::Map;
 use crate::mapping::Change;
-use crate::mapping::file_view::FileView;
-use crate::memory::Map;
 use crate::space::{Inheritance, Protection, Sharing};
 
 enum Step<'a> {
@@ -29,32 +29,33 @@ impl Change<'_> {
     /// Calls `fork` while this node has all of the memory. `fork` must not touch guest memory in the parent.
     pub fn with_snapshot<T>(&mut self, fork: impl FnOnce(&Snapshot<'_>) -> T) -> Result<T, Errno> {
         self.anchor_for_child(true)?;
-        let _keeps_pages = self.memory.pool.permit.write();
+        let _keeps_pages = self.mappings.pool.permit.write();
         let fence = self.fence_others(&GUEST_PAGES);
         self.gather_copies()?;
         // A page on its way to a thread here was in no survey.
         fence.close();
         // The write lock keeps every protocol action out, so the plan stays true until the fork is done.
-        let map = self.memory.map.write();
-        self.memory.note_acquire();
-        self.memory.clear_breakpoints_in(&GUEST_PAGES);
+        let map = self.mappings.pager.map.write();
+        self.mappings.pager.note_acquire();
+        self.mappings.pager.clear_breakpoints_in(&GUEST_PAGES);
         Ok(fork(&self.plan(&map)))
     }
 
     /// Takes a copy of every page that the other nodes hold. They are fenced.
     pub(super) fn gather_copies(&mut self) -> Result<(), Errno> {
         let mut missing = BTreeMap::<Chunk, PageMask>::new();
-        for (_, Holding { chunk, present, .. }) in self.memory.survey_others(&GUEST_PAGES) {
-            let lacking = self.memory.shard(chunk).lock().machine.lacking(Pages { chunk, mask: present }, Access::Read);
+        for (_, Holding { chunk, present, .. }) in self.mappings.survey_others(&GUEST_PAGES) {
+            let lacking =
+                self.mappings.pager.shard(chunk).lock().machine.lacking(Pages { chunk, mask: present }, Access::Read);
             missing.entry(chunk).and_modify(|mask| *mask = *mask | lacking).or_insert(lacking);
         }
         let count: u64 = missing.values().map(|mask| mask.count() as u64).sum();
-        if count > 0 && self.memory.resident_pages() + count > self.memory.pool.cap() {
+        if count > 0 && self.mappings.pool.resident_pages() + count > self.mappings.pool.cap() {
             return Err(Errno::ENOMEM);
         }
         for (chunk, mask) in missing {
             let pages = Pages { chunk, mask };
-            self.memory.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
+            self.mappings.faults.fetch_pages(&mut self.faulter, pages, GUEST_PAGES.start, Access::Read);
         }
         Ok(())
     }
@@ -79,7 +80,7 @@ impl Change<'_> {
     }
 
     fn absent(&self, range: &PageRange) -> Vec<PageRange> {
-        let holdings = self.memory.holdings(range).into_iter();
+        let holdings = self.mappings.pager.holdings(range).into_iter();
         let present = holdings.flat_map(|holding| Pages { chunk: holding.chunk, mask: holding.present }.runs());
         present.collect::<rangemap::RangeSet<_>>().gaps(range).collect()
     }

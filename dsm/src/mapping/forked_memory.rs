@@ -1,13 +1,18 @@
 //! A `fork` whose child stays under dexrun. The kernel copies the origin's frames and file views, and the child makes a
-//! new [`Memory`] of them.
+//! new [`crate::Memory`] of them.
+
+use std::os::fd::RawFd;
 
 use nix::errno::Errno;
 
 use crate::address::{GUEST_PAGES, PageRange, Pages};
 use crate::coherence::Adoption;
+use crate::frames::{Frames, SetupError};
+use crate::map::Map;
+use crate::mapping::Mappings;
+use crate::mapping::edit::Edit;
+use crate::mapping::edit::record_edit;
 use crate::mapping::frozen::{Frozen, Presence};
-use crate::mapping::replica::Edit;
-use crate::memory::{Map, Memory};
 use crate::space::{Inheritance, Region, Sharing};
 use crate::tracing;
 
@@ -21,11 +26,12 @@ pub struct ForkedMemory {
 }
 
 impl ForkedMemory {
-    /// The parts of the guest range that are not real mappings of files.
-    pub(crate) fn reserved(&self) -> Vec<PageRange> {
+    /// In the child: takes over the guest range.
+    pub fn frames(&self, lowest_descriptor: RawFd) -> Result<Frames, SetupError> {
         let regions = self.map.space.regions(&GUEST_PAGES).into_iter();
         let anchored = regions.filter(|(_, region)| region.sharing() == Sharing::Anchored).map(|(part, _)| part);
-        anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES).collect()
+        let reserved = Vec::from_iter(anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES));
+        Frames::inherit(lowest_descriptor, &reserved, self.must_protect_copies)
     }
 }
 
@@ -35,7 +41,7 @@ fn irreplaceable(region: &Region, presence: &Presence) -> Pages {
     Pages { mask: mask & presence.present.mask, ..presence.present }
 }
 
-impl Memory {
+impl Mappings {
     /// It fails with ENOMEM if the origin has no room for all pages. A caller that has paused the threads can then do
     /// without `gathers`.
     pub fn freeze_for_fork(&self, gathers: bool) -> Result<Frozen<'_>, Errno> {
@@ -53,20 +59,20 @@ impl Memory {
     /// In the child, before its thread runs.
     pub fn inherit(&self, ForkedMemory { map, last_id, frames, .. }: ForkedMemory) -> Result<(), Errno> {
         let regions = map.space.regions(&GUEST_PAGES);
-        regions.iter().for_each(|(range, region)| tracing::edit(&map, &Edit::Describe(range.clone(), *region)));
-        (*self.map.write(), *self.changing.lock()) = (map, last_id);
+        regions.iter().for_each(|(range, region)| record_edit(&map, &Edit::Describe(range.clone(), *region)));
+        (*self.pager.map.write(), *self.changing.lock()) = (map, last_id);
         for (pages, is_written) in frames {
-            let mut shard = self.shard(pages.chunk).lock();
+            let mut shard = self.pager.shard(pages.chunk).lock();
             if is_written {
-                self.adopt_writable(&mut shard, pages);
+                self.pager.adopt_writable(&mut shard, pages);
                 continue;
             }
             // The fork has taken the write protection from every page.
-            self.set_writable(pages, false);
+            self.pager.set_writable(pages, false);
             shard.machine.adopt_copies(pages, false);
-            shard.machine.adopt_holder(Adoption { holder: self.node, pages, written: Default::default() });
+            shard.machine.adopt_holder(Adoption { holder: self.pager.node, pages, written: Default::default() });
             tracing::ownership(pages, tracing::right(false));
-            self.count_resident(pages.mask.count() as u64);
+            self.pool.count_resident(pages.mask.count() as u64);
             self.pool.recency.lock().note_arrival(pages.chunk, false);
         }
         regions.into_iter().try_for_each(|(range, region)| match region.inheritance {
@@ -79,11 +85,17 @@ impl Memory {
 
 impl Frozen<'_> {
     fn split(&self, visit: impl FnMut((&Region, Pages, Pages))) {
-        let regions = self.memory().with_space(|space| space.regions(&GUEST_PAGES));
+        let regions = self.mappings().with_space(|space| space.regions(&GUEST_PAGES));
         let chunks = regions.iter().flat_map(|(range, region)| self.presence(range).map(move |it| (region, it)));
         let parts = chunks.map(|(region, presence)| {
             let Pages { chunk, mask } = presence.present;
-            let lacking = self.memory().shard(chunk).lock().machine.lacking(presence.present, crate::Access::Read);
+            let lacking = self
+                .mappings()
+                .pager
+                .shard(chunk)
+                .lock()
+                .machine
+                .lacking(presence.present, crate::coherence::Access::Read);
             (region, Pages { chunk, mask: mask - lacking }, irreplaceable(region, &presence))
         });
         parts.for_each(visit);
@@ -102,21 +114,21 @@ impl Frozen<'_> {
 
     /// Calls `fork`, which gives 0 in the child. That calls `continue_as_child`, and must use no lock that exists now.
     pub fn fork(&self, fork: impl FnOnce() -> i32, continue_as_child: impl FnOnce(ForkedMemory) -> i32) -> i32 {
-        let (memory, mut frames) = (self.memory(), Vec::new());
+        let (mappings, mut frames) = (self.mappings(), Vec::new());
         self.split(|(_, here, needed)| {
             let parts = [(here.mask & needed.mask, true), (here.mask - needed.mask, false)];
             frames
                 .extend(parts.into_iter().filter(|it| !it.0.is_empty()).map(|(mask, it)| (Pages { mask, ..here }, it)));
         });
         // The write lock keeps every protocol action out until the fork is done.
-        let mut map = memory.map.write();
-        memory.note_acquire();
-        memory.clear_breakpoints_in(&GUEST_PAGES);
+        let mut map = mappings.pager.map.write();
+        mappings.pager.note_acquire();
+        mappings.pager.clear_breakpoints_in(&GUEST_PAGES);
         match fork() {
             0 => continue_as_child(ForkedMemory {
                 map: std::mem::take(&mut *map),
                 last_id: self.last_id(),
-                must_protect_copies: memory.frames.must_protect_copies,
+                must_protect_copies: mappings.pager.frames.must_protect_copies,
                 frames,
             }),
             other => other,

@@ -8,11 +8,11 @@ use dex_comm::{Builder, Message, Mode, NodeId, Request};
 
 use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Holding};
+use crate::link::messages;
 use crate::mapping::Change;
-use crate::mapping::broadcast::{Fence, messages};
-use crate::memory::{Map, Memory};
-use crate::shards::Shard;
-use crate::space::{Sharing, Touch};
+use crate::mapping::Mappings;
+use crate::mapping::broadcast::Fence;
+use crate::space::Sharing;
 
 /// Asks for the contents of pages that the node has, end to end.
 #[derive(Encode, Decode)]
@@ -25,35 +25,24 @@ messages! {
     54 "page_mark_saved" MarkSaved -> ();
 }
 
-pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+pub(crate) fn register(builder: &mut Builder, mappings: &'static Mappings) {
     builder.serve::<Peek>(Mode::Inline, move |_, incoming, responder| {
-        memory.sent(responder.reply(&memory.peek(incoming.message.0)));
+        mappings.link.sent(responder.reply(&mappings.peek(incoming.message.0)));
     });
     builder.serve::<MarkSaved>(Mode::Inline, move |_, _, responder| {
-        memory.mark_saved_here();
-        memory.sent(responder.reply(&()));
+        mappings.pager.mark_saved_here();
+        mappings.link.sent(responder.reply(&()));
     });
 }
 
-impl Memory {
-    /// Copies out pages that the locked shard has, whatever their protection, and leaves them as they were.
-    pub(crate) fn copy_out(&self, map: &Map, shard: &Shard, pages: Pages, into: &mut [u8]) {
-        self.read_pages(map, pages, into);
-        let hidden = pages.runs().filter(|run| !map.space.permits_all(run, Touch::Read));
-        for page in hidden.flat_map(Pages::split).flat_map(Pages::iter) {
-            if shard.machine.allows(page, Access::Write) && !shard.machine.is_saved_and_writable(page) {
-                self.set_writable(Pages::one(page), true);
-            }
-        }
-    }
-
+impl Mappings {
     /// A fence has kept the pages here since they were surveyed.
     fn peek(&self, pages: Pages) -> Vec<u8> {
-        let (map, mut bytes) = (self.map.read(), vec![0; pages.mask.count() * PAGE_BYTES]);
-        let mut shard = self.shard(pages.chunk).lock();
-        self.restore_code(&mut shard, |page| pages.contains(page));
+        let (map, mut bytes) = (self.pager.map.read(), vec![0; pages.mask.count() * PAGE_BYTES]);
+        let mut shard = self.pager.shard(pages.chunk).lock();
+        self.pager.restore_code(&mut shard, |page| pages.contains(page));
         assert!(shard.machine.lacking(pages, Access::Read).is_empty(), "a page has left behind a fence");
-        self.copy_out(&map, &shard, pages, &mut bytes);
+        self.pager.copy_out(&map, &shard, pages, &mut bytes);
         bytes
     }
 }
@@ -70,13 +59,13 @@ pub struct Presence {
 
 /// While it lasts, no page moves and no mapping changes. Stopping the program's threads is up to the caller.
 pub struct Frozen<'a> {
-    memory: &'a Memory,
+    mappings: &'a Mappings,
     holdings: BTreeMap<Chunk, Vec<(NodeId, Holding)>>,
     _fence: Fence<'a>,
     change: Change<'a>,
 }
 
-impl Memory {
+impl Mappings {
     /// On the origin.
     pub fn freeze(&self) -> Frozen<'_> {
         let mut change = self.change();
@@ -88,14 +77,14 @@ impl<'a> Frozen<'a> {
     /// The fence is around all pages, on all nodes.
     pub(super) fn behind(fence: Fence<'a>, change: Change<'a>) -> Self {
         let mut holdings = BTreeMap::<_, Vec<_>>::new();
-        for (node, holding) in change.memory.survey_all(&GUEST_PAGES) {
+        for (node, holding) in change.mappings.survey_all(&GUEST_PAGES) {
             holdings.entry(holding.chunk).or_default().push((node, holding));
         }
-        Self { memory: change.memory, holdings, _fence: fence, change }
+        Self { mappings: change.mappings, holdings, _fence: fence, change }
     }
 
-    pub(super) fn memory(&self) -> &Memory {
-        self.memory
+    pub(super) fn mappings(&self) -> &Mappings {
+        self.mappings
     }
 
     pub(super) fn last_id(&self) -> u64 {
@@ -127,13 +116,13 @@ impl<'a> Frozen<'a> {
 
     /// From now on, the nodes keep track of which pages change.
     pub fn mark_saved(&self) {
-        self.memory.mark_saved_here();
-        self.memory.ask(self.memory.endpoint().peers(), &MarkSaved);
+        self.mappings.pager.mark_saved_here();
+        self.mappings.link.ask_all(self.mappings.link.peers(), &MarkSaved);
     }
 
     /// The part of `range`, which lies in one mapping of a file, that is before the file's end.
     pub fn within_file(&self, range: &PageRange) -> PageRange {
-        let map = self.memory.map.read();
+        let map = self.mappings.pager.map.read();
         let (view, backing) = map.file_at(range);
         // A search looks at few pages. Looking at one in shared memory allocates it.
         let (mut within, mut beyond) = (range.start.0, range.end.0);
@@ -150,7 +139,7 @@ impl<'a> Frozen<'a> {
     /// The pages of `range`, which lies in one mapping of a file, that the origin's kernel has in memory.
     pub fn cached(&self, range: &PageRange) -> Vec<PageRange> {
         const PAGES_AT_ONCE: u64 = 1 << 16;
-        let (map, mut cached) = (self.memory.map.read(), rangemap::RangeSet::new());
+        let (map, mut cached) = (self.mappings.pager.map.read(), rangemap::RangeSet::new());
         let (view, backing) = map.file_at(range);
         for start in (range.start.0..range.end.0).step_by(PAGES_AT_ONCE as usize).map(PageNumber) {
             let mut page = start;
@@ -167,7 +156,7 @@ impl<'a> Frozen<'a> {
 
     /// Whether the program may make `range`, which lies in one mapping of a file, writable.
     pub fn may_write(&self, range: &PageRange) -> bool {
-        self.memory.map.read().file_at(range).0.may_write
+        self.mappings.pager.map.read().file_at(range).0.may_write
     }
 
     /// Whether the program has written any of these pages of a file.
@@ -177,9 +166,10 @@ impl<'a> Frozen<'a> {
 
     /// The contents of `range`, which lies in one chunk and one mapping. What cannot be read is zeros.
     pub fn read(&self, range: &PageRange) -> Vec<u8> {
-        let (memory, chunk, mut bytes) = (self.memory, range.start.chunk(), vec![0; crate::byte_len(range)]);
+        let (mappings, chunk, mut bytes) =
+            (self.mappings, range.start.chunk(), vec![0; crate::address::byte_len(range)]);
         let mut lacking = chunk.mask_of(range);
-        let map = memory.map.read();
+        let map = mappings.pager.map.read();
         if let Some(backing) = map.space.find(range.start).and_then(|(_, region)| region.backing) {
             let _ = map.files[&backing.file].read(backing.file_page(range.start), &mut bytes);
             if backing.sharing == Sharing::Anchored {
@@ -191,8 +181,8 @@ impl<'a> Frozen<'a> {
             let pages = Pages { chunk, mask: lacking & holding.present };
             let contents = match *node {
                 _ if pages.mask.is_empty() => continue,
-                own if own == memory.node => memory.peek(pages),
-                other => memory.reached(memory.endpoint().request(other, &Peek(pages), None)),
+                own if own == mappings.pager.node => mappings.peek(pages),
+                other => mappings.link.reached(mappings.link.request(other, &Peek(pages), None)),
             };
             if contents.len() == bytes.len() {
                 return contents;

@@ -2,57 +2,100 @@
 //!
 //! The origin [`broadcast`]s a change, and each node applies it to its [`replica`].
 
-pub(crate) mod broadcast;
-pub(crate) mod centralized;
-pub(crate) mod file_view;
+mod broadcast;
+mod centralized;
+mod edit;
 pub(crate) mod fork;
 pub(crate) mod forked_memory;
 pub(crate) mod frozen;
+mod peers;
+mod placing;
 mod private;
-pub(crate) mod recycling;
-pub(crate) mod replica;
+mod recycling;
+mod replica;
 mod sharing;
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use broadcast::Fence;
+use centralized::Centralization;
+use dex_comm::Builder;
+use edit::Edit;
 use nix::errno::Errno;
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::address::{GUEST_PAGES, PageNumber, PageRange};
 use crate::coherence::{FenceId, ORIGIN};
-use crate::fault::Faulter;
+use crate::faults::{Faulter, Faults};
 use crate::frames;
-use crate::mapping::broadcast::Fence;
-use crate::mapping::file_view::{FileIdentity, FileView};
-use crate::mapping::replica::Edit;
-use crate::memory::{Map, Memory};
+use crate::frames::file_view::{FileIdentity, FileView};
+use crate::link::Link;
+use crate::map::Map;
+use crate::pager::Pager;
+use crate::pool::Pool;
 use crate::space::{AddressSpace, FileBacking, FileId, Inheritance, MemoryPolicy, Protection, Region, Sharing, Touch};
+
+/// The address space, and what can be done to all nodes' pages of it.
+pub struct Mappings {
+    link: &'static Link,
+    pool: &'static Pool,
+    pager: &'static Pager,
+    faults: &'static Faults,
+    /// Held by the origin for the whole of a mapping change; the value is the last id given to a fence or file.
+    changing: Mutex<u64>,
+    centralization: Mutex<Centralization>,
+    broadcasts: AtomicU64,
+}
 
 /// The sole right to change mappings. The map stays as it is between the holder's calls.
 pub struct Change<'a> {
-    pub(crate) memory: &'a Memory,
+    pub(crate) mappings: &'a Mappings,
     pub(crate) faulter: Faulter,
     pub(crate) last_id: MutexGuard<'a, u64>,
 }
 
-impl Memory {
+impl Mappings {
+    pub(crate) fn new(pager: &'static Pager, faults: &'static Faults, nodes: usize) -> Self {
+        let (changing, broadcasts, centralization) =
+            (Mutex::new(0), AtomicU64::new(0), Mutex::new(Centralization::new(nodes)));
+        Self { link: pager.link, pool: pager.pool, pager, faults, changing, centralization, broadcasts }
+    }
+
+    pub(crate) fn register(&'static self, builder: &mut Builder) {
+        for register in [broadcast::register, centralized::register, frozen::register, placing::register] {
+            register(builder, self);
+        }
+    }
+
+    /// On the origin: how many changes of mappings the other nodes have been told of, while it was not centralized.
+    pub fn broadcasts(&self) -> u64 {
+        self.broadcasts.load(Relaxed)
+    }
+
+    /// Looks at this node's copy of the map. `look` must not touch guest memory.
+    pub fn with_space<T>(&self, look: impl FnOnce(&AddressSpace) -> T) -> T {
+        look(&self.pager.map.read().space)
+    }
+
     /// On the origin only.
     pub fn change(&self) -> Change<'_> {
-        assert_eq!(self.node, ORIGIN);
-        Change { memory: self, faulter: Faulter::default(), last_id: self.changing.lock() }
+        assert_eq!(self.pager.node, ORIGIN);
+        Change { mappings: self, faulter: Faulter::default(), last_id: self.changing.lock() }
     }
 
     /// On the origin, the file behind a mapping; `None` for shared anonymous memory.
     pub fn identity(&self, file: FileId) -> Option<FileIdentity> {
-        self.map.read().files.get(&file)?.identity.clone()
+        self.pager.map.read().files.get(&file)?.identity.clone()
     }
 
     /// The same, with the path that the kernel shows now.
     pub fn current_identity(&self, file: FileId) -> Option<FileIdentity> {
-        self.map.read().files.get(&file)?.current_identity()
+        self.pager.map.read().files.get(&file)?.current_identity()
     }
 
     /// The same for a regular file that the program may store to through the mapping.
     pub fn writable_file(&self, file: FileId) -> Option<FileIdentity> {
-        let map = self.map.read();
+        let map = self.pager.map.read();
         map.files
             .get(&file)
             .filter(|view| view.shared && view.may_write)?
@@ -63,7 +106,7 @@ impl Memory {
 
 impl<'a> Change<'a> {
     pub fn with_space<T>(&self, look: impl FnOnce(&AddressSpace) -> T) -> T {
-        self.memory.with_space(look)
+        self.mappings.with_space(look)
     }
 
     pub(crate) fn regions(&self, range: &PageRange) -> Vec<(PageRange, Region)> {
@@ -76,7 +119,7 @@ impl<'a> Change<'a> {
     }
 
     pub(crate) fn fence_others(&mut self, range: &PageRange) -> Fence<'a> {
-        Fence::around_others(self.memory, FenceId(self.next_id()), range)
+        Fence::around_others(self.mappings, FenceId(self.next_id()), range)
     }
 
     pub(crate) fn fence(&mut self, range: &PageRange) -> Fence<'a> {
@@ -89,14 +132,14 @@ impl<'a> Change<'a> {
     pub fn map(&mut self, range: PageRange, protection: Protection, view: Option<FileView>) -> Result<(), Errno> {
         let has_frames = |map: &Map| map.kept.any_in(&range) && map.space.is_free(&range);
         let is_ordinary = view.is_none() && protection == Protection::READ_WRITE;
-        if is_ordinary && self.memory.is_sole_home() && has_frames(&self.memory.map.read()) {
-            return self.memory.apply_everywhere(&[Edit::Recycle(range)]);
+        if is_ordinary && self.mappings.pager.is_sole_home() && has_frames(&self.mappings.pager.map.read()) {
+            return self.mappings.apply_everywhere(&[Edit::Recycle(range)]);
         }
         let backing = view.map(|view| {
             let file = FileId(self.next_id());
             let sharing = self.sharing_for(&view);
             let bias = view.first_page().wrapping_sub(range.start.0) as i64;
-            self.memory.map.write().add_file(file, view);
+            self.mappings.pager.map.write().add_file(file, view);
             FileBacking { file, bias, sharing }
         });
         let result = self.replace(range, Some(Region { backing, ..Region::anonymous(protection) }));
@@ -109,7 +152,7 @@ impl<'a> Change<'a> {
     /// Maps the whole of a System V segment.
     pub fn map_segment(&mut self, range: PageRange, protection: Protection, view: FileView) -> Result<(), Errno> {
         self.map(range.clone(), protection, Some(view))?;
-        let mut map = self.memory.map.write();
+        let mut map = self.mappings.pager.map.write();
         let file = map.file_at(&range).1.file;
         map.files.get_mut(&file).into_iter().for_each(|view| view.borrow_placed(&range));
         Ok(())
@@ -117,9 +160,9 @@ impl<'a> Change<'a> {
 
     /// Maps zeros that a trace calls by `label`.
     pub fn map_labelled(&mut self, range: PageRange, protection: Protection, label: &'static str) -> Result<(), Errno> {
-        self.memory.map.write().label = label;
+        self.mappings.pager.map.write().label = label;
         let result = self.map(range, protection, None);
-        self.memory.map.write().label = "";
+        self.mappings.pager.map.write().label = "";
         result
     }
 
@@ -130,11 +173,11 @@ impl<'a> Change<'a> {
     fn replace(&mut self, range: PageRange, region: Option<Region>) -> Result<(), Errno> {
         let before = self.regions(&range);
         if before.is_empty() {
-            return region.map_or(Ok(()), |region| self.memory.apply_everywhere(&[Edit::Describe(range, region)]));
+            return region.map_or(Ok(()), |region| self.mappings.apply_everywhere(&[Edit::Describe(range, region)]));
         }
         self.write_back(&range)?;
         let _fence = self.fence(&range);
-        let result = self.memory.apply_everywhere(&[Edit::Replace(range, region)]);
+        let result = self.mappings.apply_everywhere(&[Edit::Replace(range, region)]);
         if before.iter().any(|(_, old)| old.backing.is_some()) {
             self.close_unused_files();
         }
@@ -144,12 +187,13 @@ impl<'a> Change<'a> {
     fn close_unused_files(&mut self) {
         let used: std::collections::HashSet<_> =
             self.regions(&GUEST_PAGES).iter().filter_map(|(_, region)| Some(region.backing?.file)).collect();
-        self.memory.map.write().keep_files(&used);
+        self.mappings.pager.map.write().keep_files(&used);
     }
 
     pub fn protect(&mut self, range: &PageRange, protection: Protection) -> Result<(), Errno> {
-        let read_only =
-            |region: &Region| region.backing.is_some_and(|at| !self.memory.map.read().files[&at.file].may_write);
+        let read_only = |region: &Region| {
+            region.backing.is_some_and(|at| !self.mappings.pager.map.read().files[&at.file].may_write)
+        };
         if protection.permits(Touch::Write) && self.regions(range).iter().any(|(_, region)| read_only(region)) {
             return Err(Errno::EACCES);
         }
@@ -179,7 +223,7 @@ impl<'a> Change<'a> {
         let parts = self.regions(&(range.start..hole.unwrap_or(range.end))).into_iter();
         let changed =
             parts.filter(|(_, old)| change(*old) != *old).map(|(part, old)| Edit::Describe(part, change(old)));
-        self.memory.apply_everywhere(&changed.collect::<Vec<_>>())?;
+        self.mappings.apply_everywhere(&changed.collect::<Vec<_>>())?;
         hole.map_or(Ok(()), |_| Err(Errno::ENOMEM))
     }
 
@@ -188,7 +232,7 @@ impl<'a> Change<'a> {
         let private = self.regions(range).into_iter().filter(|(_, region)| region.sharing() == Sharing::Private);
         let edits: Vec<_> = private.map(|(part, region)| Edit::Replace(part, Some(region))).collect();
         let _fence = self.fence(range);
-        self.memory.apply_everywhere(&edits)
+        self.mappings.apply_everywhere(&edits)
     }
 
     /// `MADV_REMOVE`: punches a hole in the file behind a shared mapping.
@@ -205,7 +249,7 @@ impl<'a> Change<'a> {
     pub fn map_like(&mut self, region: Region, source: PageNumber, range: PageRange) -> Result<(), Errno> {
         let region = region.moved(source, range.start);
         if let Some(backing) = region.backing {
-            let mut map = self.memory.map.write();
+            let mut map = self.mappings.pager.map.write();
             map.files.get_mut(&backing.file).ok_or(Errno::EFAULT)?.extend_to(backing.file_page(range.end))?;
         }
         self.replace(range, Some(region))
@@ -217,15 +261,15 @@ impl<'a> Change<'a> {
             self.map_like(region, from.start, to)?;
             return self.unmap(from);
         }
-        if self.memory.centralization.lock().has_left_pages_in(&from) {
+        if self.mappings.centralization.lock().has_left_pages_in(&from) {
             self.distribute();
         }
         self.unmap(to.clone())?;
         // Raised before the new mapping appears, so that no stream reads ahead into it.
         let _fences = (self.fence(&from), self.fence(&to));
         self.map_like(region, from.start, to.clone())?;
-        self.memory.apply_everywhere(&[Edit::Move { from, to: to.start }])?;
-        self.memory.rebuild_directory(&to);
+        self.mappings.apply_everywhere(&[Edit::Move { from, to: to.start }])?;
+        self.mappings.rebuild_directory(&to);
         Ok(())
     }
 }

@@ -7,9 +7,9 @@ use nix::errno::Errno;
 use rangemap::RangeSet;
 
 use crate::address::{Chunk, GUEST_PAGES, PageMask, PageNumber, PageRange, Pages};
+use crate::frames::file_view::Inode;
 use crate::mapping::Change;
-use crate::mapping::file_view::Inode;
-use crate::mapping::replica::Edit;
+use crate::mapping::edit::Edit;
 use crate::space::{Region, Sharing};
 
 impl Change<'_> {
@@ -18,7 +18,7 @@ impl Change<'_> {
         for (part, region) in self.private_parts(file, file_pages) {
             let _fence = self.fence(&part);
             let edits: Vec<_> = self.unwritten(&part).into_iter().map(|run| Edit::Replace(run, Some(region))).collect();
-            self.memory.apply_everywhere(&edits)?;
+            self.mappings.apply_everywhere(&edits)?;
         }
         Ok(())
     }
@@ -29,7 +29,7 @@ impl Change<'_> {
     }
 
     fn private_parts(&self, file: Inode, file_pages: &Range<u64>) -> Vec<(PageRange, Region)> {
-        let map = self.memory.map.read();
+        let map = self.mappings.pager.map.read();
         let part = |(extent, region): (PageRange, Region)| {
             let backing =
                 region.backing.filter(|at| at.sharing == Sharing::Private && map.files[&at.file].shows(file))?;
@@ -43,7 +43,7 @@ impl Change<'_> {
     /// The pages of a fenced `range` that some node has and none has written.
     fn unwritten(&self, range: &PageRange) -> RangeSet<PageNumber> {
         let mut chunks = BTreeMap::<Chunk, (PageMask, PageMask)>::new();
-        for (_, holding) in self.memory.survey_all(range) {
+        for (_, holding) in self.mappings.survey_all(range) {
             let (present, dirtied) = chunks.entry(holding.chunk).or_default();
             (*present, *dirtied) = (*present | holding.present, *dirtied | holding.dirtied);
         }

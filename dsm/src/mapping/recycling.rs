@@ -6,47 +6,20 @@
 use nix::errno::Errno;
 use rangemap::RangeSet;
 
-use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages, overlap};
+use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages};
 use crate::frames;
-use crate::memory::{Map, Memory};
+use crate::map::Map;
+use crate::mapping::Mappings;
 use crate::space::{Protection, Region};
 use crate::tuning::{FREES_BEFORE_RECYCLING, MOST_RECYCLED_PAGES, RECYCLED_SHARE, SMALLEST_RECYCLED_RUN};
 
-#[derive(Default)]
-pub(crate) struct KeptFrames {
-    /// All in unmapped ranges.
-    runs: RangeSet<PageNumber>,
-    pages: u64,
-    large_frees: u32,
-    is_forbidden: bool,
-}
-
-impl KeptFrames {
-    fn take(&mut self, range: &PageRange) -> Vec<PageRange> {
-        let runs: Vec<_> = self.runs.overlapping(range).map(|run| overlap(run, range)).collect();
-        for run in runs.iter().filter(|run| !run.is_empty()) {
-            self.runs.remove(run.clone());
-            self.pages -= run.end - run.start;
-        }
-        runs
-    }
-
-    pub(super) fn any_in(&self, range: &PageRange) -> bool {
-        self.runs.overlaps(range)
-    }
-}
-
-impl Memory {
+impl Mappings {
     /// For a program that handles SIGSEGV. Only such a one can look at an address while it is being mapped, and it
     /// could then see a kept frame before that is cleared.
     pub fn stop_recycling(&self) {
-        let mut map = self.map.write();
+        let mut map = self.pager.map.write();
         map.kept.is_forbidden = true;
-        self.must("drop a page", self.release_kept_frames(&mut map, &GUEST_PAGES));
-    }
-
-    pub(crate) fn is_sole_home(&self) -> bool {
-        self.is_centralized() || self.endpoint().nodes() == 1
+        self.link.must("drop a page", self.release_kept_frames(&mut map, &GUEST_PAGES));
     }
 
     /// Before anything else is done to `range`.
@@ -57,14 +30,14 @@ impl Memory {
     /// For a range that has just been unmapped. Says which of its frames must not be dropped.
     pub(super) fn keep_frames(&self, map: &mut Map, range: &PageRange) -> Result<RangeSet<PageNumber>, Errno> {
         let most = MOST_RECYCLED_PAGES.min(self.pool.cap() / RECYCLED_SHARE);
-        if !(SMALLEST_RECYCLED_RUN..=most).contains(&(range.end - range.start)) || !self.is_sole_home() {
+        if !(SMALLEST_RECYCLED_RUN..=most).contains(&(range.end - range.start)) || !self.pager.is_sole_home() {
             return Ok(RangeSet::new());
         }
         map.kept.large_frees = map.kept.large_frees.saturating_add(1);
-        if map.kept.large_frees < FREES_BEFORE_RECYCLING || map.kept.is_forbidden || !self.has_room() {
+        if map.kept.large_frees < FREES_BEFORE_RECYCLING || map.kept.is_forbidden || !self.pool.has_room() {
             return Ok(RangeSet::new());
         }
-        let holdings = self.holdings(range).into_iter();
+        let holdings = self.pager.holdings(range).into_iter();
         let writable = holdings.flat_map(|holding| Pages { chunk: holding.chunk, mask: holding.writable }.runs());
         let writable = writable.collect::<RangeSet<_>>().into_iter();
         let runs: RangeSet<_> = writable.filter(|run| run.end - run.start >= SMALLEST_RECYCLED_RUN).collect();
@@ -72,7 +45,7 @@ impl Memory {
         if map.kept.pages + pages > most {
             self.release_kept_frames(map, &GUEST_PAGES)?;
         }
-        runs.iter().for_each(|run| self.unsave_range(run));
+        runs.iter().for_each(|run| self.pager.unsave_range(run));
         map.kept.runs.extend(runs.iter().cloned());
         map.kept.pages += pages;
         Ok(runs)
@@ -84,7 +57,8 @@ impl Memory {
         map.space.set(range.clone(), Some(Region::anonymous(Protection::READ_WRITE)));
         for run in map.kept.take(range) {
             frames::clear(&run);
-            Pages::split(run).for_each(|pages| self.adopt_writable(&mut self.shard(pages.chunk).lock(), pages));
+            Pages::split(run)
+                .for_each(|pages| self.pager.adopt_writable(&mut self.pager.shard(pages.chunk).lock(), pages));
         }
         Ok(())
     }

@@ -1,37 +1,26 @@
 //! Applying the origin's mapping changes to one node: its map, its protections and its pages.
 
-use bincode::{Decode, Encode};
 use dex_trace::Right;
 use nix::errno::Errno;
 use rangemap::RangeSet;
 
 use crate::address::{PageNumber, PageRange, Pages};
 use crate::coherence::{Holding, ORIGIN};
-use crate::memory::{Map, Memory};
-use crate::shards::Shard;
+use crate::map::Map;
+use crate::mapping::Mappings;
+use crate::mapping::edit::{Edit, record_edit};
+use crate::pager::Shard;
 use crate::space::{Protection, Region, Sharing};
 use crate::{frames, tracing};
 
-#[derive(Clone, Debug, Encode, Decode)]
-pub(crate) enum Edit {
-    /// Keeps the contents: for a new protection, or for a new mapping in a free range.
-    Describe(PageRange, Region),
-    /// Forgets the contents. Needs a fence.
-    Replace(PageRange, Option<Region>),
-    /// Maps writable zeros in a free range that has kept frames. Only a sole home does this.
-    Recycle(PageRange),
-    /// Moves the contents to an untouched mapping, and unmaps `from`. Needs a fence around both.
-    Move { from: PageRange, to: PageNumber },
-}
-
-impl Memory {
+impl Mappings {
     pub(crate) fn apply(&self, map: &mut Map, edit: &Edit) -> Result<(), Errno> {
-        self.note_acquire();
-        if self.node == ORIGIN {
-            tracing::edit(map, edit);
+        self.pager.note_acquire();
+        if self.pager.node == ORIGIN {
+            record_edit(map, edit);
         }
         if let Edit::Describe(range, _) | Edit::Replace(range, _) | Edit::Move { from: range, .. } = edit {
-            self.clear_breakpoints_in(range);
+            self.pager.clear_breakpoints_in(range);
             self.release_kept_frames(map, range)?;
         }
         match edit {
@@ -45,7 +34,7 @@ impl Memory {
             Edit::Move { from, to } => {
                 // Writers now fault and wait for the map, and even inaccessible pages can be copied.
                 frames::set_protection(from, Protection::READ)?;
-                for holding in self.holdings(from) {
+                for holding in self.pager.holdings(from) {
                     self.copy_holding(holding, from.start, *to);
                 }
                 self.forget(from, &RangeSet::new())?;
@@ -64,13 +53,13 @@ impl Memory {
         let anchor = region.and_then(|region| region.backing).filter(|backing| backing.sharing == Sharing::Anchored);
         let mut protection = region.map_or(Protection::NONE, |region| region.protection);
         match anchor {
-            Some(_) if self.node != ORIGIN => protection = Protection::NONE,
+            Some(_) if self.pager.node != ORIGIN => protection = Protection::NONE,
             Some(backing) if !matches!(&before[..], [(part, old)] if part == range && old.backing == anchor) => {
                 map.files[&backing.file].place(backing.file_page(range.start), range)?;
             }
-            None if self.node == ORIGIN => {
+            None if self.pager.node == ORIGIN => {
                 for (part, _) in before.iter().filter(|(_, old)| old.sharing() == Sharing::Anchored) {
-                    self.frames.reserve(part)?;
+                    self.pager.frames.reserve(part)?;
                 }
             }
             _ => {}
@@ -82,7 +71,7 @@ impl Memory {
 
     fn forget(&self, range: &PageRange, kept: &RangeSet<PageNumber>) -> Result<(), Errno> {
         let mut present = 0;
-        for shard in self.shards.covering(range) {
+        for shard in self.pager.shards.covering(range) {
             let Shard { machine, history, .. } = &mut *shard.lock();
             history.forget(range);
             for Holding { chunk, present: mask, .. } in machine.holdings(range) {
@@ -91,40 +80,30 @@ impl Memory {
             }
             machine.discard(range);
         }
-        self.count_dropped(present);
+        self.pool.count_dropped(present);
         if present == 0 { Ok(()) } else { kept.gaps(range).try_for_each(|gap| frames::drop_pages(&gap)) }
     }
 
     fn copy_holding(&self, holding: Holding, from: PageNumber, to: PageNumber) {
         for run in (Pages { chunk: holding.chunk, mask: holding.dirtied }).runs() {
             for pages in Pages::split(to + (run.start - from)..to + (run.end - from)) {
-                self.shard(pages.chunk).lock().machine.adopt_dirtied(pages);
+                self.pager.shard(pages.chunk).lock().machine.adopt_dirtied(pages);
             }
         }
         for (mask, writable) in [(holding.writable, true), (holding.present - holding.writable, false)] {
             for run in (Pages { chunk: holding.chunk, mask }).runs() {
                 let target = to + (run.start - from)..to + (run.end - from);
-                self.install_run(&target, frames::pointer(&run).cast(), writable);
+                self.pager.install_run(&target, frames::pointer(&run).cast(), writable);
                 // Dropped at once, so that moving a large block does not need twice its memory.
-                self.drop_run(&run);
-                self.shard(holding.chunk).lock().machine.discard(&run);
+                self.pager.drop_run(&run);
+                self.pager.shard(holding.chunk).lock().machine.discard(&run);
                 tracing::ownership(Pages { chunk: holding.chunk, mask: holding.chunk.mask_of(&run) }, Right::None);
                 for pages in Pages::split(target) {
-                    self.shard(pages.chunk).lock().machine.adopt_copies(pages, writable);
+                    self.pager.shard(pages.chunk).lock().machine.adopt_copies(pages, writable);
                     tracing::ownership(pages, tracing::right(writable));
                     self.pool.recency.lock().note_arrival(pages.chunk, false);
                 }
             }
         }
-    }
-
-    /// What this node has of `range`, in ascending order.
-    pub(crate) fn holdings(&self, range: &PageRange) -> Vec<Holding> {
-        let mut holdings = Vec::new();
-        for shard in self.shards.covering(range) {
-            holdings.extend(shard.lock().machine.holdings(range));
-        }
-        holdings.sort_unstable_by_key(|holding| holding.chunk);
-        holdings
     }
 }

@@ -8,10 +8,11 @@ use nix::errno::Errno;
 use crate::address::{Chunk, GUEST_PAGES, PAGE_BYTES, PageMask, PageRange, Pages};
 use crate::coherence::Access;
 use crate::frames;
+use crate::frames::file_view::{FileIdentity, FileView, Inode};
+use crate::map::Map;
 use crate::mapping::Change;
-use crate::mapping::file_view::{FileIdentity, FileView, Inode};
-use crate::mapping::replica::Edit;
-use crate::memory::{Map, Memory};
+use crate::mapping::Mappings;
+use crate::mapping::edit::Edit;
 use crate::space::{FileBacking, Protection, Region, Sharing};
 
 /// Files here exist to be shared between processes.
@@ -19,31 +20,31 @@ const SHARED_MEMORY_PATHS: [&str; 2] = ["/dev/shm/", "/memfd:"];
 
 type Dirtied = BTreeMap<Chunk, PageMask>;
 
-impl Memory {
+impl Mappings {
     /// On the origin: whether any mapping shows the file.
     pub fn maps_file(&self, file: Inode) -> bool {
-        self.map.read().inodes.contains(&file)
+        self.pager.map.read().inodes.contains(&file)
     }
 
     /// On the origin: whether the program could have stored to some file through a mapping.
     pub fn has_writable_files(&self) -> bool {
-        self.map.read().has_writable_files
+        self.pager.map.read().has_writable_files
     }
 
     /// On the origin: the files of the shared mappings.
     pub fn shared_files(&self) -> Vec<Inode> {
-        self.map.read().files.values().filter_map(FileView::shared_file).map(|(file, _)| file).collect()
+        self.pager.map.read().files.values().filter_map(FileView::shared_file).map(|(file, _)| file).collect()
     }
 
     /// Writes those of the dirtied pages that differ from the file. All are present here.
     fn flush(&self, map: &Map, range: &PageRange, dirtied: &Dirtied) -> Result<(), Errno> {
         let (view, backing) = map.file_at(range);
         let (mut ours, mut stored) = ([0; PAGE_BYTES], [0; PAGE_BYTES]);
-        let own = self.holdings(range).into_iter().map(|holding| (holding.chunk, holding.dirtied));
+        let own = self.pager.holdings(range).into_iter().map(|holding| (holding.chunk, holding.dirtied));
         for (chunk, mask) in own.chain(dirtied.iter().map(|(chunk, mask)| (*chunk, *mask))) {
-            let shard = self.shard(chunk).lock();
+            let shard = self.pager.shard(chunk).lock();
             for page in (Pages { chunk, mask }).iter().filter(|page| shard.machine.allows(*page, Access::Read)) {
-                self.copy_out(map, &shard, Pages::one(page), &mut ours);
+                self.pager.copy_out(map, &shard, Pages::one(page), &mut ours);
                 view.read(backing.file_page(page), &mut stored)?;
                 if ours != stored {
                     view.write(backing.file_page(page), &ours)?;
@@ -60,14 +61,14 @@ impl Change<'_> {
         let identity = view.identity.as_ref();
         let file = view.inode();
         let others_write =
-            |memory: &Memory, file| {
-                memory.map.read().files.values().any(|other| {
+            |mappings: &Mappings, file| {
+                mappings.pager.map.read().files.values().any(|other| {
                     other.shared && other.shows(file) && (other.may_write || view.shared && view.may_write)
                 })
             };
-        let contended = file.filter(|file| others_write(self.memory, *file));
+        let contended = file.filter(|file| others_write(self.mappings, *file));
         if let Some(file) = contended {
-            self.memory.must("write back a shared mapping", self.anchor_file(file));
+            self.mappings.link.must("write back a shared mapping", self.anchor_file(file));
         }
         let path = identity.map(|identity| identity.path.to_string_lossy()).unwrap_or_default();
         match view.shared {
@@ -86,7 +87,7 @@ impl Change<'_> {
         range: &PageRange,
         wanted: impl Fn(&FileView) -> bool,
     ) -> Vec<(PageRange, Region, FileBacking)> {
-        let map = self.memory.map.read();
+        let map = self.mappings.pager.map.read();
         if !map.files.values().any(|view| view.shared && wanted(view)) {
             return Vec::new();
         }
@@ -98,15 +99,15 @@ impl Change<'_> {
     /// Brings here every page of `range` that may have changed elsewhere. The other nodes are fenced.
     fn gather_dirtied(&mut self, range: &PageRange) -> Dirtied {
         let mut dirtied = Dirtied::new();
-        for (_, holding) in self.memory.survey_others(range) {
+        for (_, holding) in self.mappings.survey_others(range) {
             dirtied.entry(holding.chunk).and_modify(|mask| *mask = *mask | holding.dirtied).or_insert(holding.dirtied);
         }
-        for holding in self.memory.holdings(range) {
+        for holding in self.mappings.pager.holdings(range) {
             let left = holding.dirtied - holding.present;
             dirtied.entry(holding.chunk).and_modify(|mask| *mask = *mask | left).or_insert(left);
         }
         for (&chunk, &mask) in &dirtied {
-            self.memory.fetch_pages(&mut self.faulter, Pages { chunk, mask }, range.start, Access::Read);
+            self.mappings.faults.fetch_pages(&mut self.faulter, Pages { chunk, mask }, range.start, Access::Read);
         }
         dirtied
     }
@@ -120,16 +121,16 @@ impl Change<'_> {
     }
 
     pub(crate) fn write_back_part(&mut self, part: &PageRange) -> Result<(), Errno> {
-        let _keeps_pages = self.memory.pool.permit.write();
+        let _keeps_pages = self.mappings.pool.permit.write();
         let _fence = self.fence_others(part);
         let dirtied = self.gather_dirtied(part);
-        self.memory.flush(&self.memory.map.read(), part, &dirtied)
+        self.mappings.flush(&self.mappings.pager.map.read(), part, &dirtied)
     }
 
     /// Waits until the shared mappings in `range` are on the disk, after [`Self::write_back`].
     pub fn sync(&mut self, range: &PageRange) -> Result<(), Errno> {
         for (part, _) in self.regions(range).iter().filter(|(_, region)| region.sharing() != Sharing::Private) {
-            let map = self.memory.map.read();
+            let map = self.mappings.pager.map.read();
             let (view, backing) = map.file_at(part);
             view.sync(backing.file_page(part.start), part.end - part.start)?;
         }
@@ -167,20 +168,20 @@ impl Change<'_> {
 
     fn anchor_where(&mut self, range: &PageRange, wanted: impl Fn(&FileView) -> bool) -> Result<(), Errno> {
         for (part, region, backing) in self.unanchored(range, wanted) {
-            let _keeps_pages = self.memory.pool.permit.write();
+            let _keeps_pages = self.mappings.pool.permit.write();
             let fence = self.fence_others(&part);
             let dirtied = self.gather_dirtied(&part);
             fence.close();
             let backing = Some(FileBacking { sharing: Sharing::Anchored, ..backing });
             let edit = Edit::Replace(part.clone(), Some(Region { backing, ..region }));
             {
-                let mut map = self.memory.map.write();
+                let mut map = self.mappings.pager.map.write();
                 // Writers on this node now fault, and wait for the map.
                 frames::set_protection(&part, Protection::READ)?;
-                self.memory.must("write back a shared mapping", self.memory.flush(&map, &part, &dirtied));
-                self.memory.must("anchor a shared mapping", self.memory.apply(&mut map, &edit));
+                self.mappings.link.must("write back a shared mapping", self.mappings.flush(&map, &part, &dirtied));
+                self.mappings.link.must("anchor a shared mapping", self.mappings.apply(&mut map, &edit));
             }
-            self.memory.apply_elsewhere(&[edit]);
+            self.mappings.apply_elsewhere(&[edit]);
         }
         Ok(())
     }

@@ -53,7 +53,7 @@ pub(super) fn save(
     files: &mut FileTable<'_>,
 ) -> Result<(Vec<Mapping>, Vec<Wanted>)> {
     let (mut mappings, mut wanted, may_be_swapped) = (Vec::new(), Vec::new(), may_have_swapped_pages());
-    for (range, region) in memory.with_space(|space| space.regions(&GUEST_PAGES)) {
+    for (range, region) in memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
         let (backing, whole) = match region.backing {
             Some(backing) => save_backing(memory, frozen, &range, backing, files, may_be_swapped)?,
             None => (Backing::Zeros, None),
@@ -103,7 +103,7 @@ fn save_backing(
 ) -> Result<(Backing, Option<Extent>)> {
     let (first_page, is_shared) = (backing.file_page(range.start), backing.sharing != Sharing::Private);
     let may_write = is_shared && frozen.may_write(range);
-    let identity = match memory.current_identity(backing.file) {
+    let identity = match memory.mappings.current_identity(backing.file) {
         Some(identity) if identity.is_segment() => {
             return Err(checkpoint_error!("the program has attached System V shared memory"));
         }
@@ -223,8 +223,8 @@ pub(super) fn restore(
         };
         let for_loading = if runs.is_empty() { protection } else { Protection::READ_WRITE };
         match label(&saved.process.layout, mapping).filter(|_| view.is_none()) {
-            Some(label) => memory.change().map_labelled(range.clone(), for_loading, label)?,
-            None => memory.change().map(range.clone(), for_loading, view)?,
+            Some(label) => memory.mappings.change().map_labelled(range.clone(), for_loading, label)?,
+            None => memory.mappings.change().map(range.clone(), for_loading, view)?,
         }
         for run in runs {
             load(&mut guest, run, &store.read(run)?, matches!(mapping.backing, Backing::File { .. }))?;
@@ -233,7 +233,7 @@ pub(super) fn restore(
             FORK_ADVICE.iter().find(|it| it.1 == mapping.fork_advice).map_or(Inheritance::Copy, |it| it.0);
         let (policy, is_locked, is_secret) =
             (restore_policy(&mapping.memory_policy), mapping.is_locked, mapping.is_left_out_of_cores);
-        memory.change().redescribe(&range, |region| Region {
+        memory.mappings.change().redescribe(&range, |region| Region {
             protection,
             inheritance,
             policy,

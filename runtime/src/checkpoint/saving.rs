@@ -196,7 +196,7 @@ impl Saver {
         let process_state = process::save(process, &checkpointing.home, timers, &pending, &mut supplement)?;
         let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, self.undo);
         let descriptors = descriptors::save(process, checkpointing, &mut files, &mut supplement)?;
-        let frozen = memory.freeze();
+        let frozen = memory.mappings.freeze();
         let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
         for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of(path, false).ok()) {
             files.add_past_input(&path, fingerprint);

@@ -28,7 +28,7 @@ impl<'a> Unwinder<'a> {
     }
 
     fn permits(&self, addr: u64, touch: Touch) -> bool {
-        let found = self.memory.with_space(|space| space.find(GuestAddr(addr).page()));
+        let found = self.memory.mappings.with_space(|space| space.find(GuestAddr(addr).page()));
         found.is_some_and(|(_, region)| region.protection.permits(touch))
     }
 

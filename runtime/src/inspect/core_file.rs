@@ -58,7 +58,7 @@ pub fn write(
     death: (Tid, SigInfo),
 ) -> io::Result<bool> {
     let memory = process.node.memory;
-    let regions = memory.with_space(|space| space.regions(&GUEST_PAGES));
+    let regions = memory.mappings.with_space(|space| space.regions(&GUEST_PAGES));
     let segments: Vec<_> = regions.iter().flat_map(|(range, region)| segments(memory, frozen, range, region)).collect();
     let (head, mut offset) = headers(&segments, &notes(process, frozen, threads, death));
 
@@ -103,7 +103,7 @@ fn segments(memory: &Memory, frozen: &Frozen<'_>, range: &PageRange, region: &Re
         Some(backing) => backing,
         None => return anonymous_segments(range, &frozen.held(range), flags),
     };
-    let is_on_disk = memory.identity(backing.file).is_some_and(|file| file.path.exists());
+    let is_on_disk = memory.mappings.identity(backing.file).is_some_and(|file| file.path.exists());
     match backing.sharing {
         Sharing::Private if frozen.has_written(range) => whole(range.end - range.start),
         _ if !is_on_disk && region.protection.permits(Touch::Read) => whole(range.end - range.start),
@@ -224,8 +224,8 @@ fn process_facts(process: &Process, frozen: &Frozen<'_>) -> Vec<u8> {
 
 fn mapped_files(memory: &Memory) -> Vec<u8> {
     let (mut count, mut ranges, mut names, mut out) = (0, Fields::default(), Vec::new(), Fields::default());
-    for (range, region) in memory.with_space(|space| space.regions(&GUEST_PAGES)) {
-        let file = region.backing.and_then(|backing| Some((backing, memory.identity(backing.file)?)));
+    for (range, region) in memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
+        let file = region.backing.and_then(|backing| Some((backing, memory.mappings.identity(backing.file)?)));
         if let Some((backing, file)) = file.filter(|(_, file)| file.path.exists()) {
             ranges.put([range.start.addr().0, range.end.addr().0, backing.file_page(range.start)]);
             names.extend(file.path.as_os_str().as_bytes().iter().chain(&[0]));

@@ -36,7 +36,7 @@ pub fn explain_death(
         }
         let still = StopTheWorld::begin(process);
         let (memory, victim) = (process.node.memory, still.threads.get(&tid));
-        let frozen = memory.freeze();
+        let frozen = memory.mappings.freeze();
         if tells {
             let context = victim.and_then(|victim| victim.context.as_ref());
             let node = victim.map_or("between two nodes".into(), |victim| format!("on {}", place(victim.node)));

@@ -70,8 +70,10 @@ pub struct Modules(Vec<Module>);
 impl Modules {
     pub fn of(memory: &Memory) -> Self {
         let (mut modules, mut end) = (Vec::<Module>::new(), GUEST_PAGES.start);
-        for (range, region) in memory.with_space(|space| space.regions(&GUEST_PAGES)) {
-            let Some((backing, mut file)) = region.backing.and_then(|at| Some((at, memory.identity(at.file)?))) else {
+        for (range, region) in memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
+            let Some((backing, mut file)) =
+                region.backing.and_then(|at| Some((at, memory.mappings.identity(at.file)?)))
+            else {
                 continue;
             };
             // A loader maps a file's segments upwards from its first.

@@ -169,7 +169,7 @@ fn is_futex_wait(call: &Syscall) -> bool {
 
 fn add_stacks(process: &Process, modules: &Modules, threads: &mut [ThreadStatus]) {
     let (memory, still) = (process.node.memory, StopTheWorld::begin(process));
-    let frozen = memory.freeze();
+    let frozen = memory.mappings.freeze();
     let mut unwinder = Unwinder::new(memory, &frozen, modules);
     let mut walk = |thread: &mut ThreadStatus| {
         let sighting = still.threads.get(&Tid(thread.tid))?;

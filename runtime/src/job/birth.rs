@@ -119,8 +119,8 @@ impl Birth {
         let (job, memory) = (self.job, self.job.node.memory);
         let name = CString::new(memory_state.image.executable.as_os_str().as_bytes()).unwrap_or_default();
         let (cpu, prepared) = self.prepare(&name);
-        let inherited = memory.inherit(forked_memory).map_err(Into::into).and_then(|()| {
-            if overflow.is_some() || !memory.has_room_for(0) {
+        let inherited = memory.mappings.inherit(forked_memory).map_err(Into::into).and_then(|()| {
+            if overflow.is_some() || !memory.pool.has_room_for(0) {
                 job.start_helpers();
             }
             overflow.map_or(Ok(()), |overflow| ForkedChild::receive_overflow(memory, overflow))

@@ -58,7 +58,7 @@ impl JobControl for Job {
 
     fn give_up_nodes(&self) {
         self.node.endpoint.begin_leaving();
-        if !poll_at_most(LEAVING_TIMEOUT, || self.node.memory.leave_peers()) {
+        if !poll_at_most(LEAVING_TIMEOUT, || self.node.memory.mappings.leave_peers()) {
             fail(format_args!(
                 "a child must go on natively, but its nodes stay busy; run it without --children spread"
             ));

@@ -60,7 +60,7 @@ fn describe(node: &Node, process: Option<&Process>) -> Vec<String> {
     let shadows = process.map(|process| process.threads.all()).unwrap_or_default();
     let at_origin = shadows.iter().filter(|thread| thread.is_at_origin());
     let at_origin = at_origin.map(|thread| format!("thread {}: {}", thread.tid().0, thread.block.occupation()));
-    let mut lines = [at_origin.collect(), node.hosts.describe(), node.memory.describe_waits()].concat();
+    let mut lines = [at_origin.collect(), node.hosts.describe(), node.memory.pager.describe_waits()].concat();
     if lines.is_empty() {
         lines.push("no threads and no requests".into());
     }

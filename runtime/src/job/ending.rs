@@ -151,7 +151,7 @@ impl Job {
             findings.restriction = thread_limit.or(is_confined.then(|| "its CPU affinity".into()));
             findings.gathered_time = process.threads.gathered_time();
         }
-        if let Err(errno) = self.node.memory.change().write_back(&GUEST_PAGES) {
+        if let Err(errno) = self.node.memory.mappings.change().write_back(&GUEST_PAGES) {
             fail(format_args!("cannot write a shared mapping back to its file: {errno}"));
         }
     }

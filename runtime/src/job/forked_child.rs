@@ -28,10 +28,10 @@ impl ForkedChild {
         for run in runs {
             let mut bytes = vec![0; byte_len(&run)];
             socket.read_exact(&mut bytes)?;
-            let (_, region) = memory.with_space(|space| space.find(run.start)).ok_or(Errno::EFAULT)?;
-            memory.change().protect(&run, Protection::READ_WRITE)?;
+            let (_, region) = memory.mappings.with_space(|space| space.find(run.start)).ok_or(Errno::EFAULT)?;
+            memory.mappings.change().protect(&run, Protection::READ_WRITE)?;
             guest.write(run.start.addr(), &bytes).or(Err(Errno::EFAULT))?;
-            memory.change().protect(&run, region.protection)?;
+            memory.mappings.change().protect(&run, region.protection)?;
         }
         Ok(())
     }

@@ -92,10 +92,10 @@ pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<Guest
     let state = process.state().after_fork();
     let _not_joining = job.node.endpoint.prevent_joining();
     let program_break = process.program_break.lock();
-    let (frozen, _paused) = match memory.freeze_for_fork(true) {
+    let (frozen, _paused) = match memory.mappings.freeze_for_fork(true) {
         Err(Errno::ENOMEM) => {
             let paused = StopTheWorld::begin(process);
-            (memory.freeze_for_fork(false)?, Some(paused))
+            (memory.mappings.freeze_for_fork(false)?, Some(paused))
         }
         frozen => (frozen?, None),
     };

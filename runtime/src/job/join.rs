@@ -64,18 +64,16 @@ pub(super) fn reserve_memory(
         clocks::use_stand_ins();
     }
     settings.tracing.install_log(id);
-    let frames = forked_memory.map_or_else(
-        || Frames::new(lowest_descriptor),
-        |forked_memory| Frames::inherit(lowest_descriptor, forked_memory),
-    );
+    let frames = forked_memory
+        .map_or_else(|| Frames::new(lowest_descriptor), |forked_memory| forked_memory.frames(lowest_descriptor));
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
     let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail_for_memory);
     if !settings.prefetches {
-        memory.stop_guessing();
+        memory.faults.stop_guessing();
     }
     if settings.cores_of(id).are_shared {
-        memory.expect_slow_wakes();
+        memory.faults.expect_slow_wakes();
     }
     memory
 }
@@ -91,7 +89,7 @@ pub(super) fn connect(
     Node::register_handlers(&mut builder, node);
     settings.tracing.register(&mut builder);
     builder.on_failure(move |peer, error| {
-        if !memory.link().has_left() {
+        if !memory.link.has_left() {
             on_peer_loss(peer, failure_of(settings, error.clone()));
         }
     });
@@ -132,7 +130,7 @@ pub(super) fn start_helpers(node: &'static Node) {
     }
     spawn("dexrun-evictor", || {
         schedule_as_urgent();
-        node.memory.run_evictor()
+        node.memory.evictor.run()
     });
 }
 
@@ -200,7 +198,7 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
         tell_origin(failure.clone());
         first_loss.get_or_init(|| failure);
     });
-    memory.attach(endpoint);
+    memory.link.attach(endpoint);
     let node = make_node(&identity, settings, memory, late_node);
     start_helpers(node);
     watch.start(node.endpoint, node.endpoint, settings);
@@ -215,5 +213,5 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     }
     node.post(ORIGIN, &Ready { pid: std::process::id() as i32 });
     schedule_as_urgent();
-    node.memory.run_timer()
+    node.memory.pager.run_timer()
 }

@@ -35,11 +35,11 @@ pub fn start_alone(
     let memory = join::reserve_memory(&identity, settings, 1, known_cap, forked_memory);
     let options = Options { lowest_descriptor: window.lowest, ..Options::default() };
     let endpoint = LocalMesh::new(1, Transport::Shm, options).and_then(|mesh| mesh.into_builder(ORIGIN).connect());
-    memory.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));
+    memory.link.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));
     let node = join::make_node(&identity, settings, memory, job.node);
     let descriptors = window.close(memory);
     if let Some(family) = family.filter(|_| settings.topology.nodes > 1) {
-        memory.set_connector(move || join_nodes(job, family, descriptors));
+        memory.link.set_connector(move || join_nodes(job, family, descriptors));
     }
     if let Some(family) = family.filter(|_| is_founder) {
         node.endpoint.join();
@@ -47,7 +47,7 @@ pub fn start_alone(
             .process_table
             .caps
             .iter()
-            .zip(memory.shares())
+            .zip(memory.evictor.shares())
             .for_each(|(known, share)| known.store(share.cap, Relaxed));
     }
     Started { node, addresses: Vec::new(), descriptors }
@@ -72,7 +72,7 @@ fn join_nodes(job: &'static Job, family: &Family, descriptors: DescriptorTable) 
         limits.give_back();
         // A thread at the gate may hold a lock that the rest needs.
         drop(no_calls);
-        job.node.memory.attach_peers(endpoint);
+        job.node.memory.mappings.attach_peers(endpoint);
         start_timer(job.node.expect());
     } else {
         limits.give_back();

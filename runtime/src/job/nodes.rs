@@ -40,7 +40,7 @@ pub(super) fn start_nodes(
     let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
     let memory = join::reserve_memory(&identity, settings, settings.topology.nodes, None, None);
     let (endpoint, watch, readiness) = connect_origin(job, builder, memory);
-    memory.attach(endpoint);
+    memory.link.attach(endpoint);
     let node = join::make_node(&identity, settings, memory, job.node);
     watch.start(node.endpoint, node.endpoint, settings);
     job.start_helpers();
@@ -79,7 +79,7 @@ pub(super) fn connect_origin(
     builder.serve::<ReadClocks>(Mode::Inline, |_, _, responder| sent(responder.reply(&clocks::read())));
     builder.on::<Failed>(Mode::Inline, |_, incoming| {
         // Nodes that have been left are ended one by one, and the last may see the first go.
-        if !memory.link().has_left() {
+        if !memory.link.has_left() {
             job.fail_soon(incoming.message.0);
         }
     });
@@ -100,7 +100,7 @@ pub(super) fn start_timer(node: &'static Node) {
     if node.topology.nodes > 1 {
         spawn("dexrun-timer", || {
             schedule_as_urgent();
-            node.memory.run_timer()
+            node.memory.pager.run_timer()
         });
     }
 }

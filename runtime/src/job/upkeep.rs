@@ -52,7 +52,7 @@ fn share_memory(process: &Process, family: &Family, is_capped: bool) {
     if !is_capped {
         return process_table.report_resident([memory.usage().resident_bytes / dex_dsm::PAGE_BYTES as u64].into_iter());
     }
-    let shares = memory.shares();
+    let shares = memory.evictor.shares();
     process_table.report_resident(shares.iter().map(|share| share.resident));
     for (node, share) in shares.iter().enumerate() {
         let (cap, others) =
@@ -61,7 +61,7 @@ fn share_memory(process: &Process, family: &Family, is_capped: bool) {
         let small: u64 = others.iter().filter(|pages| **pages <= SMALLEST_SHARE_PAGES / 2).sum();
         let allowed = cap.saturating_sub(others.iter().sum()).max(cap.saturating_sub(small) / (rivals + 1));
         if allowed.max(SMALLEST_SHARE_PAGES) != share.cap {
-            memory.set_cap_of(NodeId::new(node), allowed.max(SMALLEST_SHARE_PAGES));
+            memory.evictor.set_cap_of(NodeId::new(node), allowed.max(SMALLEST_SHARE_PAGES));
         }
     }
 }
@@ -74,7 +74,7 @@ fn outlive_the_job(process: &Process, family: &Family) {
         let threads = process.threads.all();
         threads.iter().for_each(|thread| thread.confine());
         let are_home = link.nodes() == 1 || threads.iter().all(|thread| thread.is_at_origin());
-        let used_elsewhere = are_home.then(|| process.remote_cpu()).filter(|_| memory.leave_peers());
+        let used_elsewhere = are_home.then(|| process.remote_cpu()).filter(|_| memory.mappings.leave_peers());
         used_elsewhere.map(|time| *process.unclocked_cpu.lock() += time).is_some()
     };
     if !poll_at_most(LEAVING_TIMEOUT, leave) {

@@ -125,7 +125,7 @@ impl GuestMemory {
 
     /// How many of `len` bytes from `addr` on the mappings allow to be touched.
     pub fn accessible(&self, addr: GuestAddr, len: usize, touch: Touch) -> usize {
-        self.shared.with_space(|space| {
+        self.shared.mappings.with_space(|space| {
             let mut reached = addr;
             while reached.0 - addr.0 < len as u64 {
                 match space.find(reached.page()) {
@@ -138,18 +138,18 @@ impl GuestMemory {
     }
 
     fn is_anchored(&self, addr: GuestAddr, len: usize) -> bool {
-        let regions = self.shared.with_space(|space| space.regions(&addr.pages(len as u64)));
+        let regions = self.shared.mappings.with_space(|space| space.regions(&addr.pages(len as u64)));
         regions.iter().any(|(_, region)| region.sharing() == Sharing::Anchored)
     }
 
     /// Brings the pages of a buffer here, though another node may take them again.
     pub fn fetch(&mut self, addr: GuestAddr, len: usize, access: Access) {
-        self.shared.fetch(&mut self.faulter, &addr.pages(len as u64), access);
+        self.shared.faults.fetch(&mut self.faulter, &addr.pages(len as u64), access);
     }
 
     /// Runs `work` if all of a buffer is here, and keeps it here meanwhile.
     pub fn while_pinned<T>(&self, addr: GuestAddr, len: u64, access: Access, work: impl FnOnce() -> T) -> Option<T> {
-        self.shared.while_pinned(&self.faulter, &addr.pages(len), access, work)
+        self.shared.faults.while_pinned(&self.faulter, &addr.pages(len), access, work)
     }
 
     fn copy(&mut self, guest: GuestAddr, host: u64, len: usize, touch: Touch) -> SysResult<()> {
@@ -174,7 +174,7 @@ impl GuestMemory {
             if fault == 0 {
                 break Ok(value);
             }
-            match self.shared.fault(
+            match self.shared.faults.resolve(
                 &mut self.faulter,
                 Attempt { addr: GuestAddr(fault), touch, instruction: None, fingerprint: value },
             ) {
@@ -183,7 +183,7 @@ impl GuestMemory {
                 Err(_) => break Err(EFAULT),
             }
         };
-        self.shared.pause(&mut self.faulter);
+        self.shared.faults.pause(&mut self.faulter);
         result
     }
 }

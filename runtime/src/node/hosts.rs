@@ -78,7 +78,7 @@ impl HostPool {
             }
         }
         if let Some(migration) = migration {
-            sent(self.memory.link().post(ORIGIN, migration));
+            sent(self.memory.link.post(ORIGIN, migration));
         }
     }
 
@@ -110,7 +110,7 @@ impl HostPool {
         let departed = std::mem::take(&mut state.departed);
         drop(state);
         let others = threads.split_off(threads.len().min(MOST_SAMPLES)).into_iter().map(|(_, (activity, _))| activity);
-        let serving = Activity { serving: self.memory.take_serving_time(), ..Activity::default() };
+        let serving = Activity { serving: self.memory.pager.take_serving_time(), ..Activity::default() };
         NodeSample { threads, rest: others.chain([departed, serving]).sum() }
     }
 

@@ -100,7 +100,7 @@ impl Node {
         futex_homes: usize,
         memory: &'static Memory,
     ) -> Self {
-        let endpoint = memory.link();
+        let endpoint = memory.link;
         let GuestIdentity { pid, machine } = checkpoints.resumed.unwrap_or(GuestIdentity { pid: 0, machine: topology });
         let pid = if pid == 0 { origin_pid } else { pid };
         Self {
@@ -167,7 +167,7 @@ impl Node {
     /// Every handler is short and never waits, so all run on whichever thread is polling.
     pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
         builder.on::<Futex>(Mode::Inline, move |_, incoming| {
-            node.memory.note_acquire();
+            node.memory.pager.note_acquire();
             node.futexes.receive(incoming.from, incoming.message.0);
         });
         builder.on::<SignalNotice>(Mode::Inline, move |_, incoming| {

@@ -107,18 +107,18 @@ impl DescriptorTable {
         self.status(descriptor)
             .ok()
             .map(|status| (status.st_dev, status.st_ino))
-            .filter(|file| self.memory.maps_file(*file))
+            .filter(|file| self.memory.mappings.maps_file(*file))
     }
 
     /// The kernel is about to read this file, so it must have the program's stores to it, now and from now on.
     pub fn reveal_stores_to(&self, descriptor: RawFd) -> SysResult<()> {
-        let file = self.memory.has_writable_files().then(|| self.mapped_file(descriptor)).flatten();
-        Ok(file.map_or(Ok(()), |file| self.memory.change().anchor_writable(file))?)
+        let file = self.memory.mappings.has_writable_files().then(|| self.mapped_file(descriptor)).flatten();
+        Ok(file.map_or(Ok(()), |file| self.memory.mappings.change().anchor_writable(file))?)
     }
 
     /// Another process may use this file, so it and the program's shared mappings must show the same from now on.
     pub fn anchor_mappings_of(&self, descriptor: RawFd) -> SysResult<()> {
-        Ok(self.mapped_file(descriptor).map_or(Ok(()), |file| self.memory.change().anchor_file(file))?)
+        Ok(self.mapped_file(descriptor).map_or(Ok(()), |file| self.memory.mappings.change().anchor_file(file))?)
     }
 
     /// The kernel's path for a descriptor in /proc, /sys or a cgroup, where some files are emulated.

@@ -92,7 +92,7 @@ impl MemoryLimits {
     }
 
     fn take_census(&self) -> Vec<Share> {
-        let shares = self.memory.shares();
+        let shares = self.memory.evictor.shares();
         *self.last_census.lock() = Some((Instant::now(), shares.clone()));
         shares
     }
@@ -120,7 +120,7 @@ impl MemoryLimits {
 
     pub fn resident(&self) -> Resident {
         // Dormant nodes gain nothing, so they are not woken for every question.
-        let mut shares = if self.memory.is_centralized() { self.recent_shares() } else { self.take_census() };
+        let mut shares = if self.memory.pager.is_centralized() { self.recent_shares() } else { self.take_census() };
         let own = self.memory.usage();
         let others = shares.split_off(1);
         Resident {
@@ -144,7 +144,7 @@ impl MemoryLimits {
         if range.is_empty() || self.allocator_tables.is_none() {
             return 0;
         }
-        let regions = self.memory.with_space(|space| space.regions(&range)).into_iter();
+        let regions = self.memory.mappings.with_space(|space| space.regions(&range)).into_iter();
         regions
             .filter(|(_, region)| region.protection.0 == libc::PROT_NONE)
             .map(|(part, _)| part.end - part.start)
@@ -153,7 +153,7 @@ impl MemoryLimits {
 
     pub fn sizes(&self) -> Sizes {
         let top = PageNumber(stack_pages().end.0 - 1);
-        let (totals, stack) = self.memory.with_space(|space| (space.totals(), space.find(top)));
+        let (totals, stack) = self.memory.mappings.with_space(|space| (space.totals(), space.find(top)));
         let unused = stack.map_or(0, |(extent, _)| byte_len(&extent) as u64) + self.allocator_tables.unwrap_or(0);
         let in_use = |pages: u64| {
             bytes(pages).saturating_sub(unused + bytes(self.reserved_pages(&ALLOCATOR_SEGMENTS))) + STACK_BYTES

@@ -45,7 +45,8 @@ fn adapt(process: &Process) {
         let newly_used = process.threads.take_destinations();
         let earlier = std::mem::replace(&mut last_hosts, hosts).iter().chain(newly_used.iter());
         // Dormant nodes have nothing to say.
-        let asked = if node.memory.is_centralized() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
+        let asked =
+            if node.memory.pager.is_centralized() { NodeSet::EMPTY } else { earlier.fold(hosts, NodeSet::with) };
         let (mut remote, mut rest) = (HashMap::new(), node.hosts.sample().rest);
         let ask = |endpoint: &Endpoint| {
             endpoint.request_all(
@@ -120,15 +121,15 @@ impl CentralizationTimer {
 
     fn note_window(&mut self, memory: &Memory, others_were_idle: bool) {
         let now = Instant::now();
-        let wasted = IDLE_TIME_PER_BROADCAST.mul_f64((memory.broadcasts() - self.broadcasts_before) as f64);
-        if others_were_idle && !memory.is_centralized() && memory.link().nodes() > 1 {
+        let wasted = IDLE_TIME_PER_BROADCAST.mul_f64((memory.mappings.broadcasts() - self.broadcasts_before) as f64);
+        if others_were_idle && !memory.pager.is_centralized() && memory.link.nodes() > 1 {
             if now - self.idle_since + wasted <= self.idle_time_needed {
                 return;
             }
-            memory.centralize();
+            memory.mappings.centralize();
             self.idle_time_needed = (now.elapsed() * Self::IDLE_TIME_PER_COST).max(SHORTEST_IDLE_TIME);
         }
-        (self.idle_since, self.broadcasts_before) = (now, memory.broadcasts());
+        (self.idle_since, self.broadcasts_before) = (now, memory.mappings.broadcasts());
     }
 }
 
@@ -142,7 +143,7 @@ fn shuffle(process: &Process) {
         ));
         if chaos.below(CHAOS_TICKS_PER_CENTRALIZATION) == 0 {
             halt_if_closing();
-            node.memory.centralize();
+            node.memory.mappings.centralize();
         }
         let threads = process.threads.all();
         if let Some(thread) = threads.get(chaos.below(threads.len().max(1)))

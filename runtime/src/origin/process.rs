@@ -119,7 +119,7 @@ impl Process {
         let reserved_signals = ReservedSignals::default();
         state.pending_signals.into_iter().for_each(|info| _ = reserved_signals.push(None, info));
         if actions.get(libc::SIGSEGV).disposition(libc::SIGSEGV) == Disposition::Handle {
-            node.memory.stop_recycling();
+            node.memory.mappings.stop_recycling();
         }
         Self {
             started: Instant::now(),
@@ -178,11 +178,11 @@ impl Process {
 
     pub fn register_handlers(builder: &mut Builder, process: Late<Self>) {
         builder.serve::<Call>(Mode::Inline, move |_, incoming, responder| {
-            process.node.memory.observe(incoming.message.sent);
+            process.node.memory.pager.observe(incoming.message.sent);
             process.threads.deliver_call(incoming.message, responder);
         });
         builder.on::<Migration>(Mode::Inline, move |_, incoming| {
-            process.node.memory.observe(incoming.message.sent);
+            process.node.memory.pager.observe(incoming.message.sent);
             process.threads.route(incoming.message);
         });
         builder.on::<ThreadGone>(Mode::Inline, move |_, incoming| process.note_gone(incoming.message.0));
@@ -244,7 +244,7 @@ impl Process {
         let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
         let all = others
             .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
-        self.node.memory.note_others_cpu(all.total - own.total);
+        self.node.memory.mappings.note_others_cpu(all.total - own.total);
         all
     }
 

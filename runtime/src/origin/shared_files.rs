@@ -26,7 +26,7 @@ impl Process {
             Some(process_table) => process_table.note_reader(file) && is_mapped_writable_elsewhere(process_table, file),
         };
         if must_anchor {
-            self.node.memory.change().anchor_file(file)?;
+            self.node.memory.mappings.change().anchor_file(file)?;
         }
         Ok(())
     }
@@ -42,10 +42,15 @@ impl Process {
     pub fn heed_recalls(&self, process_table: &ProcessTable, seen: u32) -> SysResult<u32> {
         let latest = process_table.latest_recall();
         if latest != seen {
-            for file in
-                self.node.memory.shared_files().into_iter().filter(|file| process_table.last_recall_of(*file) > seen)
+            for file in self
+                .node
+                .memory
+                .mappings
+                .shared_files()
+                .into_iter()
+                .filter(|file| process_table.last_recall_of(*file) > seen)
             {
-                self.node.memory.change().anchor_file(file)?;
+                self.node.memory.mappings.change().anchor_file(file)?;
             }
         }
         process_table.acknowledge_recalls(latest);

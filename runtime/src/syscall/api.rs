@@ -63,11 +63,11 @@ fn migrate(thread: &mut Thread<'_>, destination: NodeId) -> SysResult {
 
 /// This node if it has a copy of the page, or if no node has.
 fn node_of(node: &Node, addr: GuestAddr) -> SysResult<NodeId> {
-    let (_, region) = node.memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
+    let (_, region) = node.memory.mappings.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
     if region.sharing() == dex_dsm::space::Sharing::Anchored {
         return Ok(ORIGIN);
     }
-    let holders = node.memory.holders(addr.page());
+    let holders = node.memory.mappings.holders(addr.page());
     Ok(holders.iter().next().filter(|_| !holders.contains(node.id)).unwrap_or(node.id))
 }
 

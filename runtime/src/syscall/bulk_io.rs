@@ -59,12 +59,12 @@ fn transfer_whole(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if let Some(result) = in_place(shadow) {
         return result;
     }
-    if len > PIECE_BYTES && !shadow.node.memory.has_room_for(len) {
+    if len > PIECE_BYTES && !shadow.node.memory.pool.has_room_for(len) {
         return if writes_file(&call) { write_through_a_file(shadow, call) } else { read_in_pieces(shadow, call) };
     }
     for (done, piece) in pieces(len) {
         if access == Access::Write {
-            shadow.node.memory.expect_writes(&(buffer + done).pages(len - done));
+            shadow.node.memory.faults.expect_writes(&(buffer + done).pages(len - done));
         }
         shadow.memory.fetch(buffer + done, piece as usize, access);
     }

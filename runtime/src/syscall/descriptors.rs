@@ -86,12 +86,12 @@ pub fn select(shadow: &mut Shadow, call: Syscall) -> SysResult {
 /// `fsync` and its kin.
 pub fn sync_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
     match call.number {
-        libc::SYS_sync | libc::SYS_syncfs => shadow.node.memory.change().write_back(&dex_dsm::GUEST_PAGES)?,
+        libc::SYS_sync | libc::SYS_syncfs => shadow.node.memory.mappings.change().write_back(&dex_dsm::GUEST_PAGES)?,
         _ => shadow
             .process
             .descriptors
             .mapped_file(call.int(0))
-            .map_or(Ok(()), |file| shadow.node.memory.change().write_back_file(file))?,
+            .map_or(Ok(()), |file| shadow.node.memory.mappings.change().write_back_file(file))?,
     }
     shadow.forward_as_listed(call)
 }

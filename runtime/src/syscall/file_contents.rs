@@ -47,7 +47,7 @@ pub fn keep_mappings_true(
         }
     }
     let Some(watched) = watched else { return make(shadow) };
-    shadow.node.memory.change().anchor_writable(watched.inode)?;
+    shadow.node.memory.mappings.change().anchor_writable(watched.inode)?;
     let result = make(shadow);
     if result != Err(ENOTTY) {
         show_change(shadow, &watched, written_bytes(&call, &watched, result))?;
@@ -81,7 +81,7 @@ fn watch(shadow: &Shadow, descriptor: RawFd, path: CString) -> Option<Watched> {
     if status.st_mode & libc::S_IFMT == libc::S_IFREG {
         shadow.process.announce_write(inode);
     }
-    shadow.node.memory.maps_file(inode).then(|| Watched {
+    shadow.node.memory.mappings.maps_file(inode).then(|| Watched {
         descriptor,
         path,
         inode,
@@ -104,7 +104,7 @@ fn written_bytes(call: &Syscall, before: &Watched, result: SysResult) -> Range<u
 
 fn show_change(shadow: &Shadow, before: &Watched, written: Range<u64>) -> SysResult<()> {
     let size = status(before.descriptor, &before.path).map_or(before.size, |status| status.st_size as u64);
-    let mut change = shadow.node.memory.change();
+    let mut change = shadow.node.memory.mappings.change();
     change.anchor_file(before.inode)?;
     let page = PAGE_BYTES as u64;
     if size < before.size {

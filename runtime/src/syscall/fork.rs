@@ -76,7 +76,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     // The kernel cannot be trusted to reach guest memory, so the ids are stored by hand.
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID);
     let mut for_parent = 0i32;
-    let forked = thread.node.memory.change().with_snapshot(|snapshot| {
+    let forked = thread.node.memory.mappings.change().with_snapshot(|snapshot| {
         // SAFETY: without CLONE_VM the child has its own copy of everything, and keeps to the module's rule.
         let pid = unsafe {
             libc::syscall(libc::SYS_clone, flags as u32 as u64, 0, &raw mut for_parent, request.child_tid.0, 0)

@@ -47,7 +47,7 @@ pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     if [libc::FICLONE, libc::FICLONERANGE, FIDEDUPERANGE].contains(&request) {
         // They read other files, which their arguments name.
-        shadow.node.memory.change().write_back(&GUEST_PAGES)?;
+        shadow.node.memory.mappings.change().write_back(&GUEST_PAGES)?;
     }
     let argument = argument_of(request);
     if shadow.process.role.is_child()

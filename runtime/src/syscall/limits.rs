@@ -83,7 +83,7 @@ fn borrowed_limit(shadow: &mut Shadow, call: Syscall) -> SysResult {
 
 /// A program that raises its stack limit expects its first thread to be able to use it.
 fn grow_stack(memory: &Memory) {
-    let mut change = memory.change();
+    let mut change = memory.mappings.change();
     let Some(below) = change.with_space(|space| space.holes(&stack_pages()).pop()) else { return };
     if let Some((_, stack)) = change.with_space(|space| space.find(below.end)) {
         // If this fails the stack stays as it was, as it would natively with something in the way.

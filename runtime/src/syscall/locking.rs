@@ -16,11 +16,11 @@ pub fn lock(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if range.is_empty() {
         return check_total(0, ENOMEM).map(|()| 0);
     }
-    let more = byte_len(&range) as u64 - shadow.node.memory.with_space(|space| space.locked_bytes(&range));
+    let more = byte_len(&range) as u64 - shadow.node.memory.mappings.with_space(|space| space.locked_bytes(&range));
     check_limit(shadow, more, ENOMEM)?;
-    shadow.node.memory.change().set_locked(&range, true)?;
+    shadow.node.memory.mappings.change().set_locked(&range, true)?;
     if flags == 0 {
-        let regions = shadow.node.memory.with_space(|space| space.regions(&range));
+        let regions = shadow.node.memory.mappings.with_space(|space| space.regions(&range));
         require(regions.iter().all(|(_, region)| region.protection != Protection::NONE), ENOMEM)?;
         shadow.memory.fetch(range.start.addr(), byte_len(&range), Access::Read);
     }
@@ -30,7 +30,7 @@ pub fn lock(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn unlock(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let range = range_of(&call)?;
     if !range.is_empty() {
-        shadow.node.memory.change().set_locked(&range, false)?;
+        shadow.node.memory.mappings.change().set_locked(&range, false)?;
     }
     Ok(0)
 }
@@ -45,7 +45,7 @@ pub fn lock_all(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     limits.set_locks_new_mappings(flags & libc::MCL_FUTURE != 0);
     if flags & (libc::MCL_CURRENT | libc::MCL_FUTURE) != libc::MCL_FUTURE {
-        let mut change = shadow.node.memory.change();
+        let mut change = shadow.node.memory.mappings.change();
         for (range, _) in change.with_space(|space| space.regions(&GUEST_PAGES)) {
             change.set_locked(&range, flags != 0)?;
         }
@@ -61,7 +61,7 @@ fn range_of(call: &Syscall) -> SysResult<PageRange> {
 
 /// Whether the program may lock `bytes` more.
 pub fn check_limit(shadow: &Shadow, bytes: u64, over_limit: SysError) -> SysResult<()> {
-    let locked = shadow.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES));
+    let locked = shadow.node.memory.mappings.with_space(|space| space.locked_bytes(&GUEST_PAGES));
     check_total(if bytes == 0 { 0 } else { locked.saturating_add(bytes) }, over_limit)
 }
 

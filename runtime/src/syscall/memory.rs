@@ -23,12 +23,15 @@ pub(super) fn aligned_range(addr: GuestAddr, len: u64, on_overflow: SysError) ->
 }
 
 fn is_mapped(shadow: &Shadow, range: &PageRange) -> bool {
-    range.is_empty() || shadow.node.memory.with_space(|space| space.holes(range).is_empty())
+    range.is_empty() || shadow.node.memory.mappings.with_space(|space| space.holes(range).is_empty())
 }
 
 fn mapped_pages(shadow: &Shadow, range: &PageRange, counts: impl Fn(&Region) -> bool) -> u64 {
-    let regions =
-        if range.is_empty() { Vec::new() } else { shadow.node.memory.with_space(|space| space.regions(range)) };
+    let regions = if range.is_empty() {
+        Vec::new()
+    } else {
+        shadow.node.memory.mappings.with_space(|space| space.regions(range))
+    };
     regions.iter().filter(|(_, region)| counts(region)).map(|(part, _)| part.end - part.start).sum()
 }
 
@@ -67,7 +70,7 @@ pub fn mmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if flags & libc::MAP_LOCKED != 0 {
         locking::check_limit(shadow, len, EAGAIN)?;
     }
-    let mut change = shadow.node.memory.change();
+    let mut change = shadow.node.memory.mappings.change();
     let range = change.with_space(|space| choose_address(space, call.addr(0), count, flags))?;
     change.map(range.clone(), protection, view)?;
     if flags & libc::MAP_LOCKED != 0 || shadow.process.limits.locks_new_mappings() {
@@ -148,7 +151,7 @@ pub fn munmap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[1] != 0, EINVAL)?;
     let range = overlap(&aligned_range(call.addr(0), call.args[1], EINVAL)?, &GUEST_PAGES);
     if !range.is_empty() {
-        shadow.node.memory.change().unmap(range)?;
+        shadow.node.memory.mappings.change().unmap(range)?;
     }
     Ok(0)
 }
@@ -166,7 +169,7 @@ pub fn mprotect(shadow: &mut Shadow, call: Syscall) -> SysResult {
         shadow.process.limits.check_growth(shadow.process.limits.reserved_pages(&range), false, false)?;
         shadow.process.limits.check_data_growth(mapped_pages(shadow, &range, becomes_data))?;
     }
-    let mut change = shadow.node.memory.change();
+    let mut change = shadow.node.memory.mappings.change();
     if call.int(2) & libc::PROT_GROWSDOWN != 0 {
         range.start = change.with_space(|space| space.find(range.start)).ok_or(ENOMEM)?.0.start;
     }
@@ -176,9 +179,15 @@ pub fn mprotect(shadow: &mut Shadow, call: Syscall) -> SysResult {
 
 pub fn madvise(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let range = aligned_range(call.addr(0), call.args[1], EINVAL)?;
-    let change = || shadow.node.memory.change();
+    let change = || shadow.node.memory.mappings.change();
     let is_anonymous = || {
-        shadow.node.memory.with_space(|space| space.regions(&range)).iter().all(|(_, region)| region.backing.is_none())
+        shadow
+            .node
+            .memory
+            .mappings
+            .with_space(|space| space.regions(&range))
+            .iter()
+            .all(|(_, region)| region.backing.is_none())
     };
     match call.int(2) {
         libc::MADV_NORMAL
@@ -239,7 +248,7 @@ pub fn mremap(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let is_data = mapped_pages(shadow, &old, Region::is_data) > 0;
     shadow.process.limits.check_growth(count.saturating_sub(old_count), false, is_data)?;
 
-    let mut change = shadow.node.memory.change();
+    let mut change = shadow.node.memory.mappings.change();
     let (extent, region) = change.with_space(|space| space.find(old.start)).ok_or(EFAULT)?;
     if count < old_count {
         change.unmap(overlap(&(old.start + count..old.end), &GUEST_PAGES))?;
@@ -279,10 +288,10 @@ pub fn brk(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let moved = wanted >= shadow.process.image.heap_start
         && match new_end.cmp(&end) {
             std::cmp::Ordering::Equal => true,
-            std::cmp::Ordering::Less => shadow.node.memory.change().unmap(new_end..end).is_ok(),
+            std::cmp::Ordering::Less => shadow.node.memory.mappings.change().unmap(new_end..end).is_ok(),
             std::cmp::Ordering::Greater => {
                 shadow.process.limits.check_growth(new_end - end, true, true).is_ok() && {
-                    let mut change = shadow.node.memory.change();
+                    let mut change = shadow.node.memory.mappings.change();
                     change.with_space(|space| space.is_free(&(end..new_end + 1)))
                         && change.map_labelled(end..new_end, Protection::READ_WRITE, "heap").is_ok()
                 }
@@ -299,7 +308,7 @@ pub fn msync(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(flags & !7 == 0 && flags & (libc::MS_SYNC | libc::MS_ASYNC) != libc::MS_SYNC | libc::MS_ASYNC, EINVAL)?;
     require(flags & libc::MS_INVALIDATE == 0 || !is_any_locked(shadow, &range), EBUSY)?;
     if !range.is_empty() {
-        let mut change = shadow.node.memory.change();
+        let mut change = shadow.node.memory.mappings.change();
         change.write_back(&range)?;
         if flags & libc::MS_SYNC != 0 {
             change.sync(&range)?;
@@ -313,5 +322,5 @@ pub fn mincore(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(is_mapped(shadow, &range), ENOMEM)?;
     let count = byte_len(&range) / PAGE_BYTES;
     require(shadow.memory.accessible(call.addr(2), count, dex_dsm::space::Touch::Write) == count, EFAULT)?;
-    shadow.memory.write(call.addr(2), &shadow.node.memory.residency(&range)).map(|()| 0)
+    shadow.memory.write(call.addr(2), &shadow.node.memory.mappings.residency(&range)).map(|()| 0)
 }

@@ -191,7 +191,7 @@ fn leave_runtime(process: &Process, go_on: impl FnOnce() -> Infallible) -> ! {
     // The first thread stays even when the program's has ended.
     let shadows =
         process.threads.count() + usize::from(process.threads.with_host_tid(std::process::id() as i32).is_none());
-    let Err(errno) = process.node.memory.change().with_snapshot(|snapshot| {
+    let Err(errno) = process.node.memory.mappings.change().with_snapshot(|snapshot| {
         end_other_threads(shadows);
         native.take_effect(snapshot);
         go_on()

@@ -74,7 +74,7 @@ pub fn get_policy(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let policy = match flags {
         ALLOWED_NODES => MemoryPolicy { nodes: NodeSet::first(nodes), ..MemoryPolicy::DEFAULT },
         0 | NODE_OF => shadow.record.binding().memory_policy,
-        _ => shadow.node.memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?.1.policy,
+        _ => shadow.node.memory.mappings.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?.1.policy,
     };
     let answer = match flags & NODE_OF {
         0 => policy.mode | policy.flags,
@@ -98,7 +98,7 @@ pub fn bind(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if range.is_empty() {
         return Ok(0);
     }
-    require(memory.with_space(|space| space.holes(&range).is_empty()), EFAULT)?;
+    require(memory.mappings.with_space(|space| space.holes(&range).is_empty()), EFAULT)?;
     if flags != 0 && !policy.nodes.is_empty() {
         let held = held_pages(shadow, &range);
         let is_misplaced = |(node, pages): &(NodeId, Pages)| !pages.mask.is_empty() && !policy.nodes.contains(*node);
@@ -108,10 +108,10 @@ pub fn bind(shadow: &mut Shadow, call: Syscall) -> SysResult {
                 let wanted = pages.iter().filter(|page| policy.node_for(*page, *holder) == target && *holder != target);
                 wanted.map(Pages::one).reduce(|all, page| Pages { mask: all.mask | page.mask, ..all })
             };
-            memory.send_to(shadow.node.host_of(target), &held.iter().filter_map(part).collect::<Vec<_>>());
+            memory.mappings.send_to(shadow.node.host_of(target), &held.iter().filter_map(part).collect::<Vec<_>>());
         }
     }
-    memory.change().set_policy(&range, policy)?;
+    memory.mappings.change().set_policy(&range, policy)?;
     shadow.process.moved_pages.lock().remove(range);
     Ok(0)
 }
@@ -146,14 +146,14 @@ pub fn migrate_pages(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(!targets.is_empty(), EINVAL)?;
     for (source, target) in from.iter().zip(targets.iter().cycle()) {
         let pages: Vec<_> = held.iter().filter(|(holder, _)| *holder == source).map(|(_, pages)| *pages).collect();
-        shadow.node.memory.send_to(shadow.node.host_of(*target), &pages);
+        shadow.node.memory.mappings.send_to(shadow.node.host_of(*target), &pages);
     }
     Ok(0)
 }
 
 /// What each NUMA node has of `range`.
 fn held_pages(shadow: &Shadow, range: &PageRange) -> Vec<(NodeId, Pages)> {
-    let held = shadow.node.memory.held_pages(range).into_iter();
+    let held = shadow.node.memory.mappings.held_pages(range).into_iter();
     held.map(|(node, pages)| (shadow.node.numa_node_of(node), pages)).collect()
 }
 
@@ -172,17 +172,17 @@ fn check_is_own(shadow: &mut Shadow, pid: i32) -> SysResult<()> {
 /// Sends a page to `target`, or back to where its policy wants it, and gives its node. `None` if it is untouched.
 fn locate(shadow: &Shadow, page: PageNumber, target: Option<NodeId>) -> SysResult<Option<NodeId>> {
     let memory = shadow.node.memory;
-    let (_, region) = memory.with_space(|space| space.find(page)).ok_or(EFAULT)?;
+    let (_, region) = memory.mappings.with_space(|space| space.find(page)).ok_or(EFAULT)?;
     if region.sharing() == Sharing::Anchored {
         return Ok(Some(ORIGIN));
     }
-    let (holders, own) = (memory.holders(page), shadow.record.placement().node);
+    let (holders, own) = (memory.mappings.holders(page), shadow.record.placement().node);
     let Some(holder) = holders.iter().min_by_key(|holder| *holder != own) else { return Ok(None) };
     let holder = shadow.node.numa_node_of(holder);
     let was_moved = shadow.process.moved_pages.lock().contains(&page);
     let node = target.unwrap_or_else(|| if was_moved { holder } else { region.policy.node_for(page, holder) });
     if node != holder {
-        memory.send_to(shadow.node.host_of(node), &[Pages::one(page)]);
+        memory.mappings.send_to(shadow.node.host_of(node), &[Pages::one(page)]);
     }
     // The page would otherwise go back at the next question. A policy of its own would split the mapping.
     if target.is_some() && region.policy.node_for(page, node) != node {
@@ -199,6 +199,6 @@ fn locate_or_touch(shadow: &Shadow, addr: GuestAddr) -> SysResult<NodeId> {
     if let Some(node) = locate(shadow, addr.page(), None)? {
         return Ok(node);
     }
-    shadow.node.memory.send_to(shadow.record.placement().node, &[Pages::one(addr.page())]);
+    shadow.node.memory.mappings.send_to(shadow.record.placement().node, &[Pages::one(addr.page())]);
     locate(shadow, addr.page(), None)?.ok_or(EFAULT)
 }

@@ -21,7 +21,7 @@ pub fn attach(shadow: &mut Shadow, call: Syscall) -> SysResult {
         0 => libc::MAP_FIXED_NOREPLACE,
         _ => libc::MAP_FIXED,
     };
-    let mut change = shadow.node.memory.change();
+    let mut change = shadow.node.memory.mappings.change();
     let range = change.with_space(|space| choose_address(space, addr.page().addr(), view.pages(), placement));
     let range = range.map_err(|failure| if placement == 0 { failure } else { EINVAL })?;
     change.map_segment(range.clone(), Protection(libc::PROT_READ | write | execute), view)?;
@@ -32,11 +32,11 @@ pub fn attach(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn detach(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (start, memory): (GuestAddr, _) = (call.addr(0), shadow.node.memory);
     require(start.page_offset() == 0 && GUEST_PAGES.contains(&start.page()), EINVAL)?;
-    let mut change = memory.change();
+    let mut change = memory.mappings.change();
     let mut parts = change.with_space(|space| space.regions(&(start.page()..GUEST_PAGES.end)));
     parts.retain(|(_, region)| {
         let backing = region.backing.filter(|backing| backing.file_page(start.page()) == 0);
-        backing.and_then(|backing| memory.identity(backing.file)).is_some_and(|identity| identity.is_segment())
+        backing.and_then(|backing| memory.mappings.identity(backing.file)).is_some_and(|identity| identity.is_segment())
     });
     require(!parts.is_empty(), EINVAL)?;
     parts.into_iter().try_for_each(|(part, _)| change.unmap(part))?;

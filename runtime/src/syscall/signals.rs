@@ -26,7 +26,7 @@ pub fn sigaction(shadow: &mut Shadow, call: Syscall) -> SysResult {
                 shadow.process.reserved_signals.discard(|_, pending| pending == signal);
             }
             if signal == libc::SIGSEGV && new.disposition(signal) == Disposition::Handle {
-                shadow.node.memory.stop_recycling();
+                shadow.node.memory.mappings.stop_recycling();
             }
             shadow.actions().replace(
                 signal,

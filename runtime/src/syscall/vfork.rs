@@ -20,7 +20,7 @@ use crate::origin::{Record, Shadow, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
 
 pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
-    thread.node.memory.change().anchor_for_child(false)?;
+    thread.node.memory.mappings.change().anchor_for_child(false)?;
     let context = request.child_context(thread);
     let parent = thread.shadow.as_deref_mut().ok_or(SysError::NeedsOrigin)?;
     // A signal that has been caught is handled first, and the vfork starts over.

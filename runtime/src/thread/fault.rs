@@ -48,7 +48,7 @@ impl Thread<'_> {
         let started = std::time::Instant::now();
         let outcome = match self.delegate(attempt) {
             true => Ok(Resolved { single_step: false, kind: FaultKind::Return }),
-            false => self.node.memory.fault(&mut self.faulter, attempt),
+            false => self.node.memory.faults.resolve(&mut self.faulter, attempt),
         };
         let (signal, code) = match outcome {
             Ok(resolved) => {
@@ -79,8 +79,8 @@ impl Thread<'_> {
     /// Says whether the access has been dealt with, with its page left on another node.
     fn delegate(&mut self, attempt: Attempt) -> bool {
         let (memory, cpu, mut store) = (self.node.memory, &mut *self.cpu, None);
-        let delegated = memory.delegate(&mut self.faulter, attempt, || {
-            let code = memory.read_code(attempt.instruction?, LONGEST_INSTRUCTION);
+        let delegated = memory.hot_words.delegate(&mut self.faulter, attempt, || {
+            let code = memory.breakpoints.read_code(attempt.instruction?, LONGEST_INSTRUCTION);
             store = Store::decode(&code, cpu.frame(), cpu.fs_base(), attempt.addr);
             Some(store?.update)
         });
@@ -91,7 +91,7 @@ impl Thread<'_> {
     }
 
     pub(super) fn raise(&mut self, info: SigInfo) {
-        self.node.memory.pause(&mut self.faulter);
+        self.node.memory.faults.pause(&mut self.faulter);
         if let Some(delivery) = self.ask(Ask::Fault(info)).delivery {
             self.enter_handler(&delivery);
         }

@@ -16,11 +16,13 @@ use crate::thread::{SystemCalls, Thread};
 pub fn accept_threads(builder: &mut Builder, node: Late<Node>, calls: SystemCalls) {
     builder.on::<Migration>(Mode::Inline, move |_, incoming| {
         let (node, migration) = (node.expect(), incoming.message);
-        node.memory.observe(migration.sent);
+        node.memory.pager.observe(migration.sent);
         let hot_pages = hot_pages(&migration.context);
         let host = node.hosts.admit(migration, || start_host(node, calls));
         // They can be on their way while the host thread wakes.
-        node.memory.unless_dormant(|| hot_pages.iter().for_each(|pages| node.memory.prefetch(pages, Access::Write)));
+        node.memory
+            .mappings
+            .unless_dormant(|| hot_pages.iter().for_each(|pages| node.memory.faults.prefetch(pages, Access::Write)));
         host.block.event.notify_soon();
     });
 }

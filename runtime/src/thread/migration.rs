@@ -38,7 +38,7 @@ impl<'host> Thread<'host> {
                 && reason == MigrationReason::Placed
                 && state.placement.allowed.len() > 1
             {
-                here.memory.forget_losses();
+                here.memory.pager.forget_losses();
             }
         }
         if !state.visited.contains(here.id) {
@@ -49,12 +49,12 @@ impl<'host> Thread<'host> {
         let mut thread = Self::new(here, calls, cpu, shadow, state);
         let is_away = here.id != ORIGIN;
         if is_away {
-            here.memory.enter();
+            here.memory.mappings.enter();
         }
         // Waiting here costs less than a fault on each, and the pages come side by side.
         let hot_pages = hot_pages(&context);
-        hot_pages.iter().for_each(|pages| here.memory.prefetch(pages, Access::Write));
-        hot_pages.iter().for_each(|pages| here.memory.fetch(&mut thread.faulter, pages, Access::Write));
+        hot_pages.iter().for_each(|pages| here.memory.faults.prefetch(pages, Access::Write));
+        hot_pages.iter().for_each(|pages| here.memory.faults.fetch(&mut thread.faulter, pages, Access::Write));
         if let MigrationReason::Visit(longest) = reason {
             thread.visit_until = thread.shadow.as_mut().map(|shadow| shadow.begin_visit(longest));
             thread.expose_robust_list();
@@ -90,12 +90,12 @@ impl<'host> Thread<'host> {
             }
         }
         if is_away {
-            here.memory.leave();
+            here.memory.mappings.leave();
         }
     }
 
     fn leave(mut self, reason: MigrationReason) {
-        self.node.memory.pause(&mut self.faulter);
+        self.node.memory.faults.pause(&mut self.faulter);
         self.state.cpu_time = self.cpu.block.cpu_time();
         self.state.moves += 1;
         let migration = Migration::new(reason, self.state, self.cpu.save());

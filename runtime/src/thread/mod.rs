@@ -131,7 +131,7 @@ impl<'host> Thread<'host> {
     }
 
     fn attend(&mut self) {
-        self.node.memory.pause(&mut self.faulter);
+        self.node.memory.faults.pause(&mut self.faulter);
         // Taken first, because the answer that follows must be newer than the orders.
         if self.cpu.block.take(Attention::Orders) {
             // A backtrace cannot start in this host's vDSO.
@@ -171,9 +171,9 @@ impl<'host> Thread<'host> {
         if self.shadow.is_some() {
             return wait();
         }
-        self.node.memory.leave();
+        self.node.memory.mappings.leave();
         let result = wait();
-        self.node.memory.enter();
+        self.node.memory.mappings.enter();
         result
     }
 

@@ -42,7 +42,7 @@ impl Thread<'_> {
         };
         let call = Call { tid: self.state.tid, sent: TIME_BASE.stamp(), ask, inputs };
         let mut reply = self.without_memory(|| self.node.request(ORIGIN, &call));
-        self.node.memory.observe(reply.sent);
+        self.node.memory.pager.observe(reply.sent);
         for (addr, bytes) in &reply.outputs.0 {
             // The origin checked the mapping, so this fails only if another thread has changed it since.
             if self.memory.write(*addr, bytes).is_err() {

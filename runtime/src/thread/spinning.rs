@@ -133,7 +133,8 @@ impl Thread<'_> {
     }
 
     fn code_around(&self, rip: GuestAddr) -> (GuestAddr, Vec<u8>) {
-        let read_from = |start: GuestAddr| (start, self.node.memory.read_code(start, rip.0 - start.0 + CODE_REACH));
+        let read_from =
+            |start: GuestAddr| (start, self.node.memory.breakpoints.read_code(start, rip.0 - start.0 + CODE_REACH));
         match read_from(GuestAddr(rip.0.saturating_sub(CODE_REACH))) {
             (_, bytes) if bytes.is_empty() => read_from(rip.page().addr()),
             found => found,
@@ -168,7 +169,7 @@ impl Thread<'_> {
             Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 && !points.has_expired(&point) => point,
             // A program that steps itself expects a trap after the real instruction.
             Trapped::AtSpinPoint(_) | Trapped::TooLate => {
-                self.node.memory.clear_breakpoints(addr.page());
+                self.node.memory.breakpoints.clear_breakpoints(addr.page());
                 frame[Register::Rip] = addr.0;
                 return true;
             }
@@ -228,13 +229,13 @@ impl Thread<'_> {
 
     /// A spinner that has a core to itself, and probably waits for another node, is that node's quickest way in.
     fn should_listen(&self, spinning: &Spinning) -> bool {
-        self.node.memory.is_contended() && !spinning.queue.is_crowded()
+        self.node.memory.pager.is_contended() && !spinning.queue.is_crowded()
     }
 
     fn listen(&mut self) {
         let longest = if self.node.cores.count == 1 { LONGEST_LISTEN } else { LONGEST_LISTEN_BESIDE_OTHERS };
         let started = Instant::now();
-        self.node.memory.listen(&mut self.faulter, longest);
+        self.node.memory.faults.listen(&mut self.faulter, longest);
         let (meter, time) = (&self.cpu.block.meter, started.elapsed());
         meter.was_in_kernel(time);
         meter.spun(time);
@@ -242,7 +243,7 @@ impl Thread<'_> {
     }
 
     fn give_way(&mut self, spinning: &Spinning) {
-        self.node.memory.pause(&mut self.faulter);
+        self.node.memory.faults.pause(&mut self.faulter);
         let block = &self.cpu.block;
         let turn = spinning.queue.give_way(block, || {
             if !block.wants(Attention::Signal) && !block.wants(Attention::Orders) {

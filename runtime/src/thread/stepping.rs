@@ -40,7 +40,7 @@ impl Thread<'_> {
     pub(super) fn finish_step(&mut self, step: Step) {
         let frame = self.cpu.frame();
         let (next, top, flags) = (frame[Register::Rip], frame[Register::Rsp], frame[Register::Flags]);
-        self.node.memory.retire(&mut self.faulter);
+        self.node.memory.faults.retire(&mut self.faulter);
         // `pushf` has stored the trap flag, and a later `popf` would set it for good.
         if matches!(step.stack_pointer.wrapping_sub(top), 2 | 8)
             && self.memory.get(GuestAddr(next.wrapping_sub(1))) == Ok(PUSHF)

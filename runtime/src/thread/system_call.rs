@@ -19,7 +19,7 @@ pub(super) fn fresh_progress() -> CallProgress {
 
 impl Thread<'_> {
     pub(super) fn on_syscall(&mut self, info: &SigInfo) {
-        self.node.memory.pause(&mut self.faulter);
+        self.node.memory.faults.pause(&mut self.faulter);
         match info.fields[1] >> 32 {
             AUDIT_ARCH_X86_64 => self.make_call(fresh_progress()),
             _ => self.finish_call(Err(ENOSYS)),
@@ -41,7 +41,7 @@ impl Thread<'_> {
     }
 
     fn finish_call(&mut self, result: Result<u64, SysError>) {
-        self.node.memory.note_acquire();
+        self.node.memory.pager.note_acquire();
         match result {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_done,
             Err(SysError::Errno(errno)) => self.fail_call(errno),

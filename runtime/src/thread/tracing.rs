@@ -41,8 +41,8 @@ impl Thread<'_> {
     /// For the event that follows, unless the last such record still holds.
     fn record_callers(&mut self) {
         let (memory, stack) = (self.node.memory, GuestAddr(self.cpu.frame()[Register::Rsp]));
-        let bytes = memory.read_present(stack, 8 * SEARCHED_STACK_WORDS);
-        let words: Vec<_> = memory.with_space(|space| {
+        let bytes = memory.pager.read_present(stack, 8 * SEARCHED_STACK_WORDS);
+        let words: Vec<_> = memory.mappings.with_space(|space| {
             let is_code = |word: u64| {
                 GUEST_PAGES.contains(&GuestAddr(word).page())
                     && space.permits_all(&GuestAddr(word).pages(1), Touch::Execute)

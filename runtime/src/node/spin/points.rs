@@ -62,8 +62,8 @@ impl SpinPoints {
         let bytes = &code.from(addr.0)[..point.instruction.len()];
         // The rest of an instruction that crosses into another page could change without the breakpoint going.
         let is_in_one_page = (addr + (bytes.len() as u64 - 1)).page() == addr.page();
-        self.memory.has_breakpoint(addr)
-            || self.may_patch && is_in_one_page && self.memory.set_breakpoint(addr, bytes) && {
+        self.memory.breakpoints.has_breakpoint(addr)
+            || self.may_patch && is_in_one_page && self.memory.breakpoints.set_breakpoint(addr, bytes) && {
                 entries.insert(addr, Entry { point, first_byte: bytes[0], backoff_until: None });
                 true
             }
@@ -73,7 +73,7 @@ impl SpinPoints {
     pub fn disarm(&self, point: &SpinPoint, backs_off: bool) {
         if let Some(entry) = self.entries.write().get_mut(&point.addr()) {
             entry.backoff_until = backs_off.then(|| Instant::now() + SPIN_LOOP_BACKOFF);
-            self.memory.clear_breakpoints(point.addr().page());
+            self.memory.breakpoints.clear_breakpoints(point.addr().page());
         }
     }
 
@@ -81,11 +81,11 @@ impl SpinPoints {
     pub fn identify(&self, addr: GuestAddr) -> Trapped {
         let entries = self.entries.read();
         let Some(entry) = entries.get(&addr) else { return Trapped::ByTheProgram };
-        if self.memory.has_breakpoint(addr) {
+        if self.memory.breakpoints.has_breakpoint(addr) {
             return Trapped::AtSpinPoint(entry.point);
         }
         // Other code may have been mapped there since. A page that has left this node comes back on the retry.
-        match self.memory.read_code(addr, 1).first() {
+        match self.memory.breakpoints.read_code(addr, 1).first() {
             Some(byte) if *byte != entry.first_byte => Trapped::ByTheProgram,
             _ => Trapped::TooLate,
         }

@@ -109,7 +109,7 @@ fn map_elf(
 ) -> SysResult {
     let extent = elf.extent();
     let slack = elf.alignment / PAGE_BYTES as u64 - 1;
-    let bias = memory.shared.with_space(|space| {
+    let bias = memory.shared.mappings.with_space(|space| {
         if !elf.relocatable {
             return require(space.is_free(&extent), ENOMEM).map(|()| 0);
         }
@@ -132,13 +132,13 @@ fn map_elf(
                 false,
             )?;
             zeros.start = pages.end;
-            memory.shared.change().map(pages, segment.protection, Some(view))?;
+            memory.shared.mappings.change().map(pages, segment.protection, Some(view))?;
             if end > file_end && segment.protection.permits(Touch::Write) {
                 memory.write(file_end, &vec![0; (zeros.start.addr().0 - file_end.0) as usize])?;
             }
         }
         if !zeros.is_empty() {
-            memory.shared.change().map(zeros, Protection(segment.protection.0 | libc::PROT_WRITE), None)?;
+            memory.shared.mappings.change().map(zeros, Protection(segment.protection.0 | libc::PROT_WRITE), None)?;
         }
     }
     Ok(bias)
@@ -146,7 +146,7 @@ fn map_elf(
 
 fn map_vdso(memory: &mut GuestMemory) -> SysResult<()> {
     let pages = vdso::BASE.pages(vdso::IMAGE.len() as u64);
-    memory.shared.change().map(pages.clone(), Protection::READ_WRITE, None)?;
+    memory.shared.mappings.change().map(pages.clone(), Protection::READ_WRITE, None)?;
     memory.write(vdso::BASE, vdso::IMAGE)?;
-    Ok(memory.shared.change().protect(&pages, Protection(libc::PROT_READ | libc::PROT_EXEC))?)
+    Ok(memory.shared.mappings.change().protect(&pages, Protection(libc::PROT_READ | libc::PROT_EXEC))?)
 }

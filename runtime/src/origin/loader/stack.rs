@@ -64,7 +64,7 @@ pub(super) fn build(
     let pages = stack_pages();
     require(pointer.0 > pages.start.addr().0 + PAGE_BYTES as u64, E2BIG)?;
     let protection = Protection(Protection::READ_WRITE.0 | if executable { libc::PROT_EXEC } else { 0 });
-    memory.shared.change().map_labelled(pages, protection, "stack")?;
+    memory.shared.mappings.change().map_labelled(pages, protection, "stack")?;
     memory.write(strings_at, &strings)?;
     memory.write(pointer, bytemuck::cast_slice(&words))?;
     let (arguments, environment) =

@@ -15,12 +15,12 @@ use crate::origin::{Clearance, UndoLink};
 /// The files that the program could store to in `pages`, each with the bytes that are shown and whether it can now.
 fn shared_files(memory: &Memory, pages: &PageRange) -> Vec<(Target, Range<u64>, bool)> {
     let pages = overlap(pages, &GUEST_PAGES);
-    if pages.is_empty() || !memory.has_writable_files() {
+    if pages.is_empty() || !memory.mappings.has_writable_files() {
         return Vec::new();
     }
     let describe = |(part, region): (PageRange, dex_dsm::space::Region)| {
         let backing = region.backing.filter(|backing| backing.sharing != Sharing::Private)?;
-        let file = memory.writable_file(backing.file)?;
+        let file = memory.mappings.writable_file(backing.file)?;
         let bytes = backing.file_page(part.start) * PAGE_BYTES as u64..backing.file_page(part.end) * PAGE_BYTES as u64;
         Some((
             Target { inode: (file.device, file.inode), path: file.path, is_linked: false },
@@ -28,7 +28,7 @@ fn shared_files(memory: &Memory, pages: &PageRange) -> Vec<(Target, Range<u64>, 
             region.protection.permits(Touch::Write),
         ))
     };
-    memory.with_space(|space| space.regions(&pages)).into_iter().filter_map(describe).collect()
+    memory.mappings.with_space(|space| space.regions(&pages)).into_iter().filter_map(describe).collect()
 }
 
 /// For a process that has got its mappings from its parent or from a checkpoint, where their contents are safe already.
@@ -61,7 +61,7 @@ impl Change<'_> {
         };
         // Until the mapping is there, another thread's call would take the file for one that is no longer mapped.
         let undo = self.undo;
-        let alone = (memory.has_writable_files() || !opened.is_empty()).then(|| undo.mapping.lock());
+        let alone = (memory.mappings.has_writable_files() || !opened.is_empty()).then(|| undo.mapping.lock());
         let mut lost = None;
         for (target, bytes, _) in opened {
             let path = target.path.clone();
@@ -76,7 +76,7 @@ impl Change<'_> {
             None => self.make(),
         };
         if alone.is_some() {
-            undo.release_unless(|file| memory.maps_file(file));
+            undo.release_unless(|file| memory.mappings.maps_file(file));
         }
         result
     }

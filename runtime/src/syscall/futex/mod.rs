@@ -33,7 +33,7 @@ fn has_second_word(command: i32) -> bool {
 
 /// Whether other processes could be using the word, in which case only the origin's kernel can queue on it.
 fn is_in_shared_mapping(node: &Node, addr: GuestAddr) -> SysResult<bool> {
-    let (_, region) = node.memory.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
+    let (_, region) = node.memory.mappings.with_space(|space| space.find(addr.page())).ok_or(EFAULT)?;
     Ok(region.sharing() != Sharing::Private)
 }
 
@@ -88,10 +88,11 @@ pub fn futex_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 pub fn futex_in_shared_mapping(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let words = [Some(call.addr(0)), has_second_word(command(&call)).then(|| call.addr(4))];
     for word in words.into_iter().flatten() {
-        let sharing = shadow.node.memory.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
+        let sharing =
+            shadow.node.memory.mappings.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
         require(sharing != Sharing::Private, EINVAL)?;
         if sharing == Sharing::WriteBack {
-            shadow.node.memory.change().anchor(&word.pages(4))?;
+            shadow.node.memory.mappings.change().anchor(&word.pages(4))?;
         }
     }
     match command(&call) {

@@ -43,11 +43,11 @@ fn maps(process: &Process, with_sizes: bool) -> String {
     let image = &process.image;
     let heap = image.heap_start.page()..process.program_break.lock().page_up();
     let mut text = String::new();
-    for (whole, region) in process.node.memory.with_space(|space| space.regions(&GUEST_PAGES)) {
+    for (whole, region) in process.node.memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
         // The heap joins up with the program's zeroed data, but has a line of its own.
         let split = if whole.start < heap.start && heap.start < whole.end { heap.start } else { whole.start };
         for range in [whole.start..split, split..whole.end].into_iter().filter(|range| !range.is_empty()) {
-            let file = region.backing.and_then(|backing| process.node.memory.identity(backing.file));
+            let file = region.backing.and_then(|backing| process.node.memory.mappings.identity(backing.file));
             let name = match &file {
                 Some(file) => file.path.to_string_lossy().replace('\n', "\\012"),
                 None if region.backing.is_some() => "/dev/zero (deleted)".into(),
@@ -119,7 +119,7 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
             "VmRSS" | "RssAnon" => kibibytes(resident.now),
             "VmHWM" => kibibytes(resident.peak),
             "RssFile" | "RssShmem" => kibibytes(0),
-            "VmLck" => kibibytes(process.node.memory.with_space(|space| space.locked_bytes(&GUEST_PAGES))),
+            "VmLck" => kibibytes(process.node.memory.mappings.with_space(|space| space.locked_bytes(&GUEST_PAGES))),
             "Mems_allowed" => cpu_mask(Topology::uniform(1, MOST_NUMA_NODES), &(0..topology.nodes).collect()),
             "Mems_allowed_list" => node_list(topology),
             "Cpus_allowed" => cpu_mask(process.node.machine, &affinity),

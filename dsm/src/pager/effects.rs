@@ -4,14 +4,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::NodeId;
 
+use super::shards::Shard;
+use super::waiter::Waiter;
+use super::{Pager, wire};
 use crate::address::{GuestAddr, PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
-use crate::fault::Waiter;
-use crate::memory::{Map, Memory};
-use crate::shards::Shard;
+use crate::map::Map;
 use crate::space::Touch;
 use crate::tuning::SMALLEST_BULK_PAGES;
-use crate::{frames, tracing, wire};
+use crate::{frames, tracing};
 
 /// Where the contents of the pages in a message are.
 #[derive(Clone, Copy)]
@@ -21,7 +22,18 @@ pub(crate) enum Payload<'message> {
     InFile,
 }
 
-impl Memory {
+impl Pager {
+    /// Copies out pages that the locked shard has, whatever their protection, and leaves them as they were.
+    pub(crate) fn copy_out(&self, map: &Map, shard: &Shard, pages: Pages, into: &mut [u8]) {
+        self.read_pages(map, pages, into);
+        let hidden = pages.runs().filter(|run| !map.space.permits_all(run, Touch::Read));
+        for page in hidden.flat_map(Pages::split).flat_map(Pages::iter) {
+            if shard.machine.allows(page, Access::Write) && !shard.machine.is_saved_and_writable(page) {
+                self.set_writable(Pages::one(page), true);
+            }
+        }
+    }
+
     /// Does what the shard's machine has queued. `payload` came with the message that it has just handled.
     pub(crate) fn drain(&self, map: &Map, shard: &mut Shard, payload: Payload<'_>) {
         let mut own_loads = Vec::new();
@@ -63,8 +75,8 @@ impl Memory {
 
     fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: Payload<'_>) {
         match action {
-            Action::Send(to, message) => self.sent(wire::send(self.endpoint(), to, message, |_| ())),
-            Action::Multicast(to, message) => self.sent(wire::invalidate(self.endpoint(), to, message)),
+            Action::Send(to, message) => self.link.sent(wire::send(self.link, to, message, |_| ())),
+            Action::Multicast(to, message) => self.link.sent(wire::invalidate(self.link, to, message)),
             Action::Transfer { to, message, surrender } => self.send_pages(to, message, |pages, into| {
                 self.read_pages(map, pages, into);
                 if surrender {
@@ -85,8 +97,10 @@ impl Memory {
                 }
             }
             Action::Zero { pages, access } => {
-                pages.runs().for_each(|run| self.must("map a page", self.frames.zero(&run, access == Access::Write)));
-                self.count_resident(pages.mask.count() as u64);
+                pages
+                    .runs()
+                    .for_each(|run| self.link.must("map a page", self.frames.zero(&run, access == Access::Write)));
+                self.pool.count_resident(pages.mask.count() as u64);
                 self.pool.recency.lock().note_arrival(pages.chunk, true);
             }
             Action::Protect(pages) => self.set_writable(pages, false),
@@ -101,45 +115,29 @@ impl Memory {
     fn send_pages(&self, to: NodeId, message: Message, fill: impl FnOnce(Pages, &mut [u8])) {
         let pages = message.contents().expect("only such a message is transferred");
         self.counters.pages_out.fetch_add(pages.mask.count() as u64, Relaxed);
-        self.sent(wire::send(self.endpoint(), to, message, |into| fill(pages, into)));
+        self.link.sent(wire::send(self.link, to, message, |into| fill(pages, into)));
     }
 
     pub(crate) fn set_writable(&self, pages: Pages, writable: bool) {
-        pages.runs().for_each(|run| self.must("protect a page", self.frames.set_writable(&run, writable)));
+        pages.runs().for_each(|run| self.link.must("protect a page", self.frames.set_writable(&run, writable)));
     }
 
     pub(crate) fn install_run(&self, run: &PageRange, source: *const u8, writable: bool) {
-        self.must("map a page", self.frames.install(run, source, writable));
-        self.count_resident(run.end - run.start);
+        self.link.must("map a page", self.frames.install(run, source, writable));
+        self.pool.count_resident(run.end - run.start);
     }
 
     fn install_run_from_file(&self, map: &Map, run: &PageRange, writable: bool) {
         let (view, backing) = map.file_at(run);
         let file_page = backing.file_page(run.start);
-        self.must("map a page", self.frames.install_from_file(run, view.at(file_page).cast(), writable));
+        self.link.must("map a page", self.frames.install_from_file(run, view.at(file_page).cast(), writable));
         view.release(file_page, byte_len(run));
-        self.count_resident(run.end - run.start);
+        self.pool.count_resident(run.end - run.start);
     }
 
     pub(crate) fn drop_run(&self, run: &PageRange) {
-        self.must("drop a page", frames::drop_pages(run));
-        self.count_dropped(run.end - run.start);
-    }
-
-    pub(crate) fn count_resident(&self, pages: u64) {
-        let resident = self.counters.resident.fetch_add(pages, Relaxed) + pages;
-        self.counters.peak_resident.fetch_max(resident, Relaxed);
-        self.pool.note_resident(resident);
-        tracing::residency(resident - pages, resident, self.pool.cap());
-    }
-
-    pub(crate) fn resident_pages(&self) -> u64 {
-        self.counters.resident.load(Relaxed)
-    }
-
-    pub(crate) fn count_dropped(&self, pages: u64) {
-        let before = self.counters.resident.fetch_sub(pages, Relaxed);
-        tracing::residency(before, before - pages, self.pool.cap());
+        self.link.must("drop a page", frames::drop_pages(run));
+        self.pool.count_dropped(run.end - run.start);
     }
 
     /// Copies out pages that the locked shard has present. See [`frames::Frames::read`] for those without access.
@@ -147,7 +145,7 @@ impl Memory {
         for (run, bytes) in runs_with_offsets(pages) {
             let accessible = map.space.permits_all(&run, Touch::Read);
             if accessible || bytes.len() == PAGE_BYTES {
-                self.must("read a page", self.frames.read(&run, accessible, &mut into[bytes]));
+                self.link.must("read a page", self.frames.read(&run, accessible, &mut into[bytes]));
                 continue;
             }
             for (index, into) in into[bytes].chunks_mut(PAGE_BYTES).enumerate() {
@@ -174,7 +172,7 @@ impl Memory {
     fn read_file(&self, map: &Map, pages: Pages, into: &mut [u8]) {
         for (run, bytes) in runs_with_offsets(pages) {
             let (view, backing) = map.file_at(&run);
-            self.must("read a mapped file", view.read(backing.file_page(run.start), &mut into[bytes]));
+            self.link.must("read a mapped file", view.read(backing.file_page(run.start), &mut into[bytes]));
         }
     }
 }

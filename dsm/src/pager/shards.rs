@@ -1,18 +1,18 @@
 //! The protocol machines of one node. Each has some of the chunks, so that faults in different ones rarely share a lock.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crossbeam::utils::CachePadded;
 use dex_comm::NodeId;
 use parking_lot::Mutex;
 
-use crate::address::{Chunk, PageRange};
-use crate::breakpoints::Breakpoints;
+use super::heat::HotPages;
+use super::waiter::{QuietSignal, Waiter};
+use crate::address::{Chunk, PageNumber, PageRange};
 use crate::coherence::{FenceId, Machine};
-use crate::fault::Waiter;
-use crate::hot_words::heat::HotPages;
-use crate::mapping::broadcast::QuietSignal;
 use crate::planner::History;
+use crate::space::Protection;
 use crate::tuning::{MOST_SHARDS, SHARDS_PER_CORE};
 
 /// Shards come in banks of this many. The chunks of an aligned 2 MiB block have the shards of one bank, in order.
@@ -48,13 +48,25 @@ impl Sharding {
     }
 }
 
+pub(crate) struct PatchedPage {
+    pub original: Vec<u8>,
+    pub offsets: BTreeSet<usize>,
+    pub protection: Protection,
+    /// As far as coherence goes; the mapping is read-only.
+    pub is_writable: bool,
+}
+
+/// Those of one shard.
+#[derive(Default)]
+pub(crate) struct Patches(pub BTreeMap<PageNumber, PatchedPage>);
+
 /// Its machine's actions are carried out under its lock, which keeps them in order.
 pub(crate) struct Shard {
     pub index: usize,
     pub machine: Machine<Waiter>,
     pub history: History,
     pub hot_pages: HotPages,
-    pub breakpoints: Breakpoints,
+    pub breakpoints: Patches,
     /// Dropped as each fence falls quiet.
     pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
 }
@@ -71,7 +83,7 @@ impl Shards {
             machine: Machine::new(node, homes),
             history: History::default(),
             hot_pages: HotPages::default(),
-            breakpoints: Breakpoints::default(),
+            breakpoints: Patches::default(),
             awaited_fences: Vec::new(),
         };
         Self { sharding, all: (0..sharding.shards()).map(|index| Mutex::new(shard(index)).into()).collect() }
@@ -96,13 +108,11 @@ impl Shards {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use rand::rngs::SmallRng;
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::address::{CHUNK_PAGES, PageNumber, Pages};
+    use crate::address::{CHUNK_PAGES, Pages};
 
     #[test]
     fn a_range_is_covered_by_each_of_its_shards_once() {

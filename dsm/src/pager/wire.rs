@@ -3,9 +3,9 @@
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, Endpoint, Error, Lane, Mode, NodeId, NodeSet};
 
+use super::Pager;
 use crate::address::PAGE_BYTES;
 use crate::coherence::Message;
-use crate::memory::Memory;
 use crate::time_base::{Stamp, TIME_BASE};
 
 const NAMES: [&str; 9] = [
@@ -32,19 +32,19 @@ impl<const KIND: u8> dex_comm::Message for Stamped<KIND> {
     const LANE: Lane = if KIND == DATA || KIND == HANDOFF { Lane::Bulk } else { Lane::Control };
 }
 
-pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
-    fn one<const KIND: u8>(builder: &mut Builder, memory: &'static Memory) {
+pub(crate) fn register(builder: &mut Builder, pager: &'static Pager) {
+    fn one<const KIND: u8>(builder: &mut Builder, pager: &'static Pager) {
         builder.on::<Stamped<KIND>>(Mode::Inline, move |_, incoming| {
             let Stamped(sent, message) = incoming.message;
             if incoming.payload.len() != payload_len(&message) {
-                memory.fail(format_args!("node {} sent a damaged page message", incoming.from));
+                pager.link.fail(format_args!("node {} sent a damaged page message", incoming.from));
             }
             TIME_BASE.observe(sent);
-            memory.receive(incoming.from, message, incoming.payload);
+            pager.receive(incoming.from, message, incoming.payload);
         });
     }
     for register in [one::<0>, one::<1>, one::<2>, one::<3>, one::<4>, one::<5>, one::<6>, one::<7>, one::<8>] {
-        register(builder, memory);
+        register(builder, pager);
     }
 }
 

@@ -1,17 +1,17 @@
 //! Knowing which pages have not changed since the last checkpoint.
 //!
 //! A checkpoint marks every copy as **saved**, and write-protects those that are writable. The protocol still counts
-//! them as writable, so no other node hears of it. Whatever is about to write to one must call [`Memory::unsave`] first.
+//! them as writable, so no other node hears of it. Whatever is about to write to one must call [`Pager::unsave`] first.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use rangemap::RangeSet;
 
+use super::Pager;
+use super::shards::Shard;
 use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages, block_of};
-use crate::memory::Memory;
-use crate::shards::Shard;
 
-impl Memory {
+impl Pager {
     /// No thread of the program runs.
     pub(crate) fn mark_saved_here(&self) {
         let _map = self.map.write();
@@ -46,7 +46,7 @@ impl Memory {
     /// Runs are joined across chunks, because changing a part of a huge page would split it.
     fn set_runs_writable(&self, pages: Vec<Pages>, writable: bool) {
         for run in pages.into_iter().flat_map(Pages::runs).collect::<RangeSet<_>>() {
-            self.must("protect a page", self.frames.set_writable(&run, writable));
+            self.link.must("protect a page", self.frames.set_writable(&run, writable));
         }
     }
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::fault::{Faulter, Waiter};
-use crate::memory::Memory;
+use super::Pager;
+use super::waiter::Waiter;
 use crate::tuning::CONTENDED_WITHIN;
 
 #[derive(Default)]
@@ -19,21 +19,20 @@ pub(crate) struct Spinners {
     listening: Mutex<Vec<Waiter>>,
 }
 
-impl Memory {
+impl Pager {
     /// Whether another node has lately changed a single page that was here.
     pub fn is_contended(&self) -> bool {
         self.now() < Duration::from_nanos(self.spinners.contended_until.load(Relaxed))
     }
 
     /// Handles messages until another node changes a single page that was here, or `longest` has passed.
-    pub fn listen(&self, faulter: &mut Faulter, longest: Duration) {
-        self.pause(faulter);
+    pub(crate) fn listen(&self, waiter: &Waiter, longest: Duration) {
         if self.give_up_stale_copy() {
             return;
         }
-        self.spinners.listening.lock().push(faulter.waiter.clone());
-        self.endpoint().wait(faulter.waiter.event(), Some(Instant::now() + longest));
-        self.spinners.listening.lock().retain(|waiter| *waiter != faulter.waiter);
+        self.spinners.listening.lock().push(waiter.clone());
+        self.link.wait(waiter.event(), Some(Instant::now() + longest));
+        self.spinners.listening.lock().retain(|other| other != waiter);
     }
 
     pub(crate) fn note_contention(&self) {

@@ -1,15 +1,21 @@
 //! What happens on a page fault: the thread that faulted runs the protocol itself, and polls for its answer.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+mod huge_pages;
+mod pins;
 
-use dex_comm::Event;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use huge_pages::Backoff;
 use parking_lot::Mutex;
 
-use crate::address::{Chunk, GuestAddr, PageMask, PageNumber, PageRange, Pages};
+use crate::address::{CHUNK_PAGES, GuestAddr, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
-use crate::memory::{Map, Memory};
-use crate::planner::{Circumstances, FaultKind, Guess, History, Knowledge, Miss, Plan, Planner, Surroundings};
+use crate::link::Link;
+use crate::map::Map;
+use crate::pager::{Pager, Waiter};
+use crate::planner::{Circumstances, FaultKind, Guess, Miss, Plan, Planner};
+use crate::pool::Pool;
 use crate::space::{Sharing, Touch};
 use crate::tuning::READ_AHEAD_CHUNKS;
 
@@ -38,36 +44,9 @@ pub enum Fault {
 /// The access can be made now.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Resolved {
-    /// Run one instruction only, then call [`Memory::retire`].
+    /// Run one instruction only, then call [`Faults::retire`].
     pub single_step: bool,
     pub kind: FaultKind,
-}
-
-#[derive(Debug, Default)]
-struct Mailbox {
-    event: Event,
-    outcome: Mutex<Option<Outcome>>,
-}
-
-/// How the protocol names and wakes a thread.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Waiter(Arc<Mailbox>);
-
-impl PartialEq for Waiter {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-}
-
-impl Waiter {
-    pub(crate) fn event(&self) -> &Event {
-        &self.0.event
-    }
-
-    pub(crate) fn wake(&self, outcome: Outcome) {
-        *self.0.outcome.lock() = Some(outcome);
-        self.0.event.notify_soon();
-    }
 }
 
 /// What a thread keeps from one fault to the next.
@@ -88,33 +67,53 @@ impl Faulter {
     }
 }
 
-impl Surroundings for &Memory {
-    fn with_chunk<T>(&mut self, chunk: Chunk, look: impl FnOnce(Knowledge<'_>) -> T) -> T {
-        let shard = &mut *self.shard(chunk).lock();
-        let left_behind = if self.is_centralized() { shard.machine.held_in(chunk) } else { PageMask::NONE };
-        look(Knowledge { copies: shard.machine.copies_of(chunk), left_behind, history: &mut shard.history })
-    }
+/// Brings pages to the node's threads.
+pub struct Faults {
+    link: &'static Link,
+    pool: &'static Pool,
+    pager: &'static Pager,
+    huge_page_backoff: Mutex<Backoff>,
+    is_slow_to_wake: AtomicBool,
+    may_guess: AtomicBool,
 }
 
-impl Memory {
+impl Faults {
+    pub(crate) fn new(pager: &'static Pager) -> Self {
+        let (huge_page_backoff, is_slow_to_wake) = Default::default();
+        Self {
+            link: pager.link,
+            pool: pager.pool,
+            pager,
+            huge_page_backoff,
+            is_slow_to_wake,
+            may_guess: AtomicBool::new(true),
+        }
+    }
+
+    /// For a node that shares its cores with others. Its threads give way during every fault, so pages must wait for
+    /// them.
+    pub fn expect_slow_wakes(&self) {
+        self.is_slow_to_wake.store(true, Relaxed);
+    }
+
     /// Makes an access possible, or says why it is not.
-    pub fn fault(&self, faulter: &mut Faulter, attempt: Attempt) -> Result<Resolved, Fault> {
+    pub fn resolve(&self, faulter: &mut Faulter, attempt: Attempt) -> Result<Resolved, Fault> {
         let Attempt { addr, touch, instruction, fingerprint } = attempt;
-        let (page, faulted) = (addr.page(), self.now());
+        let (page, faulted) = (addr.page(), self.pager.now());
         for higher in faulter.progress.begin(fingerprint, page) {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
-        let pages_in = self.counters.pages_in.load(Relaxed);
+        let pages_in = self.pager.counters.pages_in.load(Relaxed);
         let (kind, access) = loop {
-            self.await_room();
-            let map = self.map.read();
+            self.pool.await_room();
+            let map = self.pager.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
             if !region.protection.permits(touch) {
                 return Err(Fault::Forbidden);
             } else if region.sharing() == Sharing::Anchored {
                 return self.anchored_fault(&map, page);
             }
-            self.counters.faults.fetch_add(1, Relaxed);
+            self.pager.counters.faults.fetch_add(1, Relaxed);
             self.lift_own_protection(page, touch);
             let plan = self.plan(faulter, &Miss { addr, touch, instruction, region, extent });
             self.carry_out_plan(&map, faulter, &plan);
@@ -125,8 +124,8 @@ impl Memory {
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         };
-        let has_waited_for_others = kind == FaultKind::Return || self.counters.pages_in.load(Relaxed) != pages_in;
-        let lease = faulter.progress.obtain(faulted, self.now(), page, access);
+        let has_waited_for_others = kind == FaultKind::Return || self.pager.counters.pages_in.load(Relaxed) != pages_in;
+        let lease = faulter.progress.obtain(faulted, self.pager.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
         Ok(Resolved {
             single_step: faulter.progress.is_stuck(),
@@ -137,18 +136,18 @@ impl Memory {
     /// The fault may be of a checkpoint's mark or a breakpoint, of which the protocol knows nothing.
     fn lift_own_protection(&self, page: PageNumber, touch: Touch) {
         if touch == Touch::Write {
-            self.unsave_around(page);
+            self.pager.unsave_around(page);
         }
         if touch != Touch::Execute {
-            self.restore_code(&mut self.shard(page.chunk()).lock(), |patched| patched == page);
+            self.pager.restore_code(&mut self.pager.shard(page.chunk()).lock(), |patched| patched == page);
         }
     }
 
     fn plan(&self, faulter: &mut Faulter, miss: &Miss) -> Plan {
         let may_guess = self.may_guess.load(Relaxed) && !faulter.progress.is_stuck();
         let circumstances =
-            Circumstances { may_guess, has_room: self.has_room(), has_peers: self.endpoint().nodes() > 1 };
-        faulter.planner.plan(miss, circumstances, &mut &*self)
+            Circumstances { may_guess, has_room: self.pool.has_room(), has_peers: self.link.nodes() > 1 };
+        faulter.planner.plan(miss, circumstances, &mut &*self.pager)
     }
 
     /// The map must have been locked since the plan was made.
@@ -179,14 +178,15 @@ impl Memory {
         }
     }
 
-    /// What this node has lost so far says nothing about what is to come, because its threads have changed.
-    pub fn forget_losses(&self) {
-        self.shards.iter().for_each(|shard| shard.lock().history = History::default());
+    /// For a thread that spins: handles messages until another node changes a single page that was here, or `longest` has passed.
+    pub fn listen(&self, faulter: &mut Faulter, longest: Duration) {
+        self.pause(faulter);
+        self.pager.listen(&faulter.waiter, longest);
     }
 
     /// Asks for the mapped pages of `range` without waiting. Keep it to a few chunks.
     pub fn prefetch(&self, range: &PageRange, access: Access) {
-        let map = self.map.read();
+        let map = self.pager.map.read();
         let touch = if access == Access::Write { Touch::Write } else { Touch::Read };
         for (part, region) in map.space.regions(range) {
             if region.protection.permits(touch) && region.sharing() != Sharing::Anchored {
@@ -198,7 +198,7 @@ impl Memory {
     /// Brings each mapped page of `range` here, whatever its protection. Others may take it away again at once.
     pub fn fetch(&self, faulter: &mut Faulter, range: &PageRange, access: Access) {
         for pages in Pages::split(range.clone()) {
-            self.await_room();
+            self.pool.await_room();
             self.fetch_pages(faulter, pages, range.end, access);
         }
     }
@@ -206,12 +206,12 @@ impl Memory {
     /// [`Self::fetch`] for one chunk, reading ahead no further than `limit`.
     pub(crate) fn fetch_pages(&self, faulter: &mut Faulter, mut pages: Pages, limit: PageNumber, access: Access) {
         loop {
-            let map = self.map.read();
-            pages.mask = self.shard(pages.chunk).lock().machine.lacking(pages, access);
+            let map = self.pager.map.read();
+            pages.mask = self.pager.shard(pages.chunk).lock().machine.lacking(pages, access);
             let Some(run) = pages.runs().next() else { return };
             let movable = map.space.find(run.start).filter(|(_, region)| region.sharing() != Sharing::Anchored);
             if let Some((extent, region)) = movable {
-                let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * crate::CHUNK_PAGES;
+                let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * CHUNK_PAGES;
                 let (next, end) = (pages.chunk.pages().end, limit.clamp(run.end, ahead).min(extent.end));
                 let want = Want {
                     need: run.start,
@@ -233,15 +233,15 @@ impl Memory {
 
     fn request(&self, map: &Map, Faulter { waiter, progress, .. }: &Faulter, want: Want) {
         let wake_timeout = if self.is_slow_to_wake.load(Relaxed) { Time::MAX } else { progress.wake_timeout() };
-        self.drive(map, &mut self.shard(want.need.chunk()).lock(), |machine, now| {
+        self.pager.drive(map, &mut self.pager.shard(want.need.chunk()).lock(), |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, wake_timeout);
         });
     }
 
     fn await_outcome(&self, Faulter { waiter, .. }: &Faulter) -> Outcome {
         loop {
-            self.endpoint().wait(&waiter.0.event, None);
-            if let Some(outcome) = waiter.0.outcome.lock().take() {
+            self.link.wait(waiter.event(), None);
+            if let Some(outcome) = waiter.take_outcome() {
                 return outcome;
             }
         }
@@ -252,20 +252,22 @@ impl Memory {
     }
 
     fn request_ahead(&self, map: &Map, Guess { pages, lead, access, fill }: Guess) {
-        self.drive(map, &mut self.shard(pages.chunk).lock(), |machine, now| match lead {
+        self.pager.drive(map, &mut self.pager.shard(pages.chunk).lock(), |machine, now| match lead {
             Some(need) => machine.handle_forecast(now, Want { need, along: pages.mask, access, fill }),
             None => machine.handle_prefetch(now, pages, access, fill),
         });
     }
 
     fn end_hold(&self, waiter: &Waiter, page: PageNumber, lease: Lease) {
-        let map = self.map.read();
-        self.drive(&map, &mut self.shard(page.chunk()).lock(), |machine, now| machine.lease(now, waiter, page, lease));
+        let map = self.pager.map.read();
+        self.pager.drive(&map, &mut self.pager.shard(page.chunk()).lock(), |machine, now| {
+            machine.lease(now, waiter, page, lease)
+        });
     }
 
     /// On the origin the mapping is real, so the fault either raced with its making or is past the file's end.
     fn anchored_fault(&self, map: &Map, page: PageNumber) -> Result<Resolved, Fault> {
-        if self.node != ORIGIN {
+        if self.pager.node != ORIGIN {
             return Err(Fault::Anchored);
         }
         let (view, backing) = map.file_at(&(page..page + 1));

@@ -5,13 +5,11 @@
 
 use std::time::{Duration, Instant};
 
+use super::Faults;
 use crate::address::{BLOCK_PAGES, CHUNK_PAGES, Chunk, PageNumber, PageRange, Pages, block_of};
-use crate::coherence::Adoption;
-use crate::memory::{Map, Memory};
-use crate::shards::BANK_SHARDS;
-use crate::shards::Shard;
+use crate::map::Map;
+use crate::pager::{BANK_SHARDS, Shard};
 use crate::space::{Protection, Region};
-use crate::tracing;
 use crate::tuning::{MOST_BLOCKS_SKIPPED, SLOW_HUGE_PAGE};
 
 // Locking the chunks of a block in order then locks different shards, in ascending order.
@@ -41,12 +39,12 @@ impl Backoff {
     }
 }
 
-impl Memory {
+impl Faults {
     /// Says that all of `range` is about to be written, from its start on. Its first whole block is made ready.
     pub fn expect_writes(&self, range: &PageRange) {
         let block = block_of(range.start + (BLOCK_PAGES - 1));
         if block.end <= range.end {
-            self.fill_block(&self.map.read(), &block);
+            self.fill_block(&self.pager.map.read(), &block);
         }
     }
 
@@ -57,34 +55,25 @@ impl Memory {
             block.end <= extent.end && region.backing.is_none() && region.protection == Protection::READ_WRITE
         };
         let is_untouched = |shard: &Shard, chunk: Chunk| shard.machine.is_untouched_everywhere(chunk);
-        if !self.frames.has_huge_pages()
-            || !self.has_room()
+        if !self.pager.frames.has_huge_pages()
+            || !self.pool.has_room()
             || !map.space.find(block.start).is_some_and(is_ordinary)
-            || !is_untouched(&self.shard(block.start.chunk()).lock(), block.start.chunk())
+            || !is_untouched(&self.pager.shard(block.start.chunk()).lock(), block.start.chunk())
         {
             return false;
         }
         let mut shards: Vec<_> =
-            Pages::split(block.clone()).map(|pages| (pages, self.shard(pages.chunk).lock())).collect();
+            Pages::split(block.clone()).map(|pages| (pages, self.pager.shard(pages.chunk).lock())).collect();
         if !shards.iter().all(|(pages, shard)| is_untouched(shard, pages.chunk)) {
             return false;
         }
         let (mut backoff, started) = (self.huge_page_backoff.lock(), Instant::now());
-        self.note_acquire();
-        if backoff.skips(block) || !self.must("map a huge page", self.frames.zero_huge(block)) {
+        self.pager.note_acquire();
+        if backoff.skips(block) || !self.link.must("map a huge page", self.pager.frames.zero_huge(block)) {
             return false;
         }
         backoff.note_fill(started.elapsed());
-        shards.iter_mut().for_each(|(pages, shard)| self.adopt_writable(shard, *pages));
+        shards.iter_mut().for_each(|(pages, shard)| self.pager.adopt_writable(shard, *pages));
         true
-    }
-
-    /// Records writable pages that the sole home has mapped by itself.
-    pub(crate) fn adopt_writable(&self, shard: &mut Shard, pages: Pages) {
-        shard.machine.adopt_copies(pages, true);
-        shard.machine.adopt_holder(Adoption { holder: self.node, pages, written: pages.mask });
-        tracing::ownership(pages, tracing::right(true));
-        self.count_resident(pages.mask.count() as u64);
-        self.pool.recency.lock().note_arrival(pages.chunk, true);
     }
 }

@@ -35,7 +35,7 @@ struct Heat {
 }
 
 /// What one access that was sent has shown.
-pub(super) struct Observation<'a> {
+pub(crate) struct Observation<'a> {
     /// The page afterwards.
     pub copy: &'a [u8],
     pub offset: usize,
@@ -70,7 +70,7 @@ impl HotPages {
     }
 
     /// Notes a fault on an absent page, and gives the node to send the access to.
-    pub(super) fn note_fault(&mut self, now: Time, page: PageNumber) -> Option<NodeId> {
+    pub(crate) fn note_fault(&mut self, now: Time, page: PageNumber) -> Option<NodeId> {
         self.0.iter_mut().filter(|heat| now > heat.last_event + FIGHT_WITHIN).for_each(Heat::cool);
         let heat = self.find(page)?;
         (heat.last_event, heat.faults) = (now, heat.faults.saturating_add(1));
@@ -81,12 +81,12 @@ impl HotPages {
     }
 
     /// The page is to be fetched after all.
-    pub(super) fn give_up(&mut self, now: Time, page: PageNumber) {
+    pub(crate) fn give_up(&mut self, now: Time, page: PageNumber) {
         self.find(page).into_iter().for_each(|heat| heat.end_period(now));
     }
 
     /// Gives the time until which the copy may be kept, or `None` if the page should be fetched from now on.
-    pub(super) fn note_reply(&mut self, now: Time, page: PageNumber, seen: Observation<'_>) -> Option<Time> {
+    pub(crate) fn note_reply(&mut self, now: Time, page: PageNumber, seen: Observation<'_>) -> Option<Time> {
         let heat = self.find(page)?;
         let period = heat.period.as_mut()?;
         let word = seen.offset & !7..(seen.offset & !7) + 8;

@@ -5,9 +5,10 @@ use dex_comm::{Builder, Message, Mode, NodeId, Request};
 
 use crate::address::{GUEST_PAGES, PageRange, Pages};
 use crate::coherence::Access;
-use crate::fault::Faulter;
-use crate::mapping::broadcast::{BATCH, messages};
-use crate::memory::Memory;
+use crate::faults::Faulter;
+use crate::link::messages;
+use crate::mapping::Mappings;
+use crate::mapping::broadcast::BATCH;
 use crate::space::Touch;
 
 #[derive(Encode, Decode)]
@@ -17,16 +18,16 @@ messages! {
     52 "page_pull" Pull -> ();
 }
 
-pub(crate) fn register(builder: &mut Builder, memory: &'static Memory) {
+pub(crate) fn register(builder: &mut Builder, mappings: &'static Mappings) {
     builder.serve::<Pull>(Mode::Ordered, move |_, incoming, responder| {
-        memory.enter();
-        memory.pull(&incoming.message.0);
-        memory.leave();
-        memory.sent(responder.reply(&()));
+        mappings.enter();
+        mappings.pull(&incoming.message.0);
+        mappings.leave();
+        mappings.link.sent(responder.reply(&()));
     });
 }
 
-impl Memory {
+impl Mappings {
     /// On the origin: what each node has of `range`.
     pub fn held_pages(&self, range: &PageRange) -> Vec<(NodeId, Pages)> {
         let all = self.survey_all(range);
@@ -35,12 +36,12 @@ impl Memory {
 
     /// On the origin. Pages that the program may not write, or that show a file, are copied and not moved.
     pub fn send_to(&self, node: NodeId, pages: &[Pages]) {
-        if node == self.node {
+        if node == self.pager.node {
             return self.pull(pages);
         }
         // A process that has outlived its job keeps its pages.
         for batch in pages.chunks(BATCH).take_while(|_| self.link.join()) {
-            self.reached(self.endpoint().request(node, &Pull(batch.to_vec()), None));
+            self.link.reached(self.link.request(node, &Pull(batch.to_vec()), None));
         }
     }
 
@@ -50,8 +51,8 @@ impl Memory {
             for (part, region) in self.with_space(|space| space.regions(&pages.chunk.pages())) {
                 let moves = region.backing.is_none() && region.protection.permits(Touch::Write);
                 let pages = Pages { mask: pages.mask & pages.chunk.mask_of(&part), ..*pages };
-                self.await_room();
-                self.fetch_pages(
+                self.pool.await_room();
+                self.faults.fetch_pages(
                     &mut faulter,
                     pages,
                     GUEST_PAGES.start,

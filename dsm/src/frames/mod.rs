@@ -3,6 +3,9 @@
 //! The whole range is one reservation, registered with userfaultfd, so mapping and unmapping are only `mprotect` and
 //! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it.
 
+pub(crate) mod file_view;
+pub(crate) mod kept;
+
 use std::ffi::c_void;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -16,7 +19,6 @@ use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
-use crate::mapping::forked_memory::ForkedMemory;
 use crate::space::Protection;
 
 const HUGE_PAGE_MODE: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
@@ -91,14 +93,14 @@ impl Frames {
         Ok(frames)
     }
 
-    /// Takes over the guest range that a fork has left.
-    pub fn inherit(lowest_descriptor: RawFd, forked_memory: &ForkedMemory) -> Result<Self, SetupError> {
-        let frames = Self { must_protect_copies: forked_memory.must_protect_copies, ..Self::open(lowest_descriptor)? };
-        forked_memory
-            .reserved()
-            .iter()
-            .try_for_each(|part| frames.register(part))
-            .map_err(SetupError::NoAddressSpace)?;
+    /// Takes over the guest range that a fork has left, of which these parts are `reserved` and no real mappings.
+    pub(crate) fn inherit(
+        lowest_descriptor: RawFd,
+        reserved: &[PageRange],
+        must_protect_copies: bool,
+    ) -> Result<Self, SetupError> {
+        let frames = Self { must_protect_copies, ..Self::open(lowest_descriptor)? };
+        reserved.iter().try_for_each(|part| frames.register(part)).map_err(SetupError::NoAddressSpace)?;
         Ok(frames)
     }
 
@@ -301,7 +303,7 @@ fn in_pieces(pages: &PageRange, request: &mut dyn FnMut(&PageRange) -> Partial) 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::mapping::file_view::{FileIdentity, FileView};
+    use crate::frames::file_view::{FileIdentity, FileView};
 
     /// One test, because a process has one guest range.
     #[test]
