@@ -1,7 +1,6 @@
 //! A node's handle on its mesh, and the state behind it.
 //!
-//! Lock order: a turnstile, then a lane's inbox, then whatever handlers take, then overdrafts, then a lane's outbox or
-//! the call table. No handler runs under the last three.
+//! dexrun's docs/architecture.md has the order of the locks.
 
 #![forbid(unsafe_code)]
 

@@ -1,6 +1,6 @@
 //! The `dexrun` command. Nothing here is a stable interface; docs/architecture.md gives the design.
 //!
-//! Each folder imports only those below it in this list, which `tests/layers.rs` checks:
+//! Each folder imports only those below it in this list, which a test checks:
 //!
 //! - [`job`]: the command line, and starting, wiring together and ending the nodes.
 //! - [`checkpoint`]: saving a stopped program, and building it again.
@@ -13,6 +13,7 @@
 //! - [`node`]: what every node has, and the messages between nodes.
 //! - [`arch`]: x86-64 traps, frames and instructions.
 //! - [`host`]: thin wrappers of the host's kernel.
+//! - [`durations`]: every timeout and pause.
 //!
 //! Three calls go upward, each through something that `job` hands down: [`thread::SystemCalls`],
 //! [`origin::JobControl`] and [`host::on_failure`].
@@ -20,8 +21,7 @@
 //! Two rules hold for all code that runs on behalf of a guest thread. It holds no lock of this crate while it touches
 //! guest memory, and a signal that lands in it only sets a flag.
 //!
-//! Locks are taken in this order: the program break, a mapping change, a thread's record, the node's hosts. The placer,
-//! the futex queues and the signal actions are leaves.
+//! docs/architecture.md has the order of the locks.
 
 mod arch;
 mod checkpoint;
