@@ -46,8 +46,8 @@ pub fn explain_tcp(cluster: &Cluster, facts: &[Facts]) -> Option<String> {
     let refusals =
         cluster.hosts.iter().zip(facts).filter_map(|(host, own)| Some((host, own, own.rdma.as_ref()?.as_ref().err()?)));
     let (host, _, cause) = refusals.min_by_key(|(_, own, _)| !own.has_adapter)?;
-    let is_news = cluster.transport_is_open && facts.iter().any(|own| own.has_adapter);
-    is_news.then(|| fallback_line(&host.name, cause.strip_prefix("rdma: ").unwrap_or(cause)))
+    let is_surprising = cluster.transport_is_open && facts.iter().any(|own| own.has_adapter);
+    is_surprising.then(|| fallback_line(&host.name, cause))
 }
 
 pub fn fallback_line(host: &str, cause: &str) -> String {

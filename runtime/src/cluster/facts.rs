@@ -40,6 +40,10 @@ pub struct Facts {
     pub descriptors: u64,
 }
 
+fn cause_of(error: dex_comm::Error) -> String {
+    if let dex_comm::Error::Rdma(cause) = error { cause } else { error.to_string() }
+}
+
 impl Facts {
     pub fn gather(settings: &Settings) -> Self {
         let kernel_says = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default();
@@ -58,7 +62,7 @@ impl Facts {
             traps: probe_traps(),
             faults: Frames::probe().map_err(|error| error.to_string()),
             address_space: check_address_space(),
-            rdma: may_want_rdma.then(|| settings.network.rdma.probe().map_err(|error| error.to_string())),
+            rdma: may_want_rdma.then(|| settings.network.rdma.probe().map_err(cause_of)),
             has_adapter: std::fs::read_dir("/sys/class/infiniband").is_ok_and(|mut all| all.next().is_some()),
             locked_bytes: soft_limit(Resource::RLIMIT_MEMLOCK),
             descriptors: soft_limit(Resource::RLIMIT_NOFILE),
@@ -71,7 +75,12 @@ impl Facts {
 
     /// Everything that keeps this host out of a job.
     pub fn problems(&self, origin: &Self, transport: Transport) -> Vec<String> {
-        let rdma = self.rdma.clone().filter(|_| transport == Transport::Rdma).and_then(Result::err);
+        let rdma = self
+            .rdma
+            .clone()
+            .filter(|_| transport == Transport::Rdma)
+            .and_then(Result::err)
+            .map(|cause| format!("rdma: {cause}"));
         let processor = self.processor.check_against(&origin.processor);
         let verdicts = [&self.traps, &self.faults, &self.address_space, &processor];
         verdicts.into_iter().filter_map(|verdict| verdict.clone().err()).chain(rdma).collect()

@@ -26,7 +26,7 @@ pub fn show_hosts(settings: &Settings, survey: &[Result<Facts, String>]) {
                 rows.push(host_row(&name, facts, origin));
                 if let Some(Err(cause)) = facts.rdma.as_ref().filter(|_| settings.network.transport != Transport::Rdma)
                 {
-                    remarks.push(format!("note: {name}: {cause}\n"));
+                    remarks.push(format!("note: {name}: rdma: {cause}\n"));
                 }
                 facts
                     .problems(origin, settings.network.transport)
