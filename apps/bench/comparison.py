@@ -8,6 +8,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Collection
 
 from report import markdown_table
@@ -47,6 +48,24 @@ def compare(commands: dict[str, list[str]], runs: int) -> str:
         for line, median in zip(lines, medians, strict=True):
             line += [f"{median:.3f}", f"{median / medians[0]:.3f}"]
     return markdown_table([f"Median of {runs} runs", "Seconds", "Ratio", "CPU seconds", "Ratio"], lines)
+
+
+def take_turns(
+    commands: dict[str, list[str]], runs: int, timeout: int, after: Callable[[str], None] = lambda _: None
+) -> tuple[dict[str, float], dict[str, set[str]]]:
+    """Each command's median seconds, and the digests of its outputs. A run has a new folder, in which `after` is called."""
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    digests: dict[str, set[str]] = {name: set() for name in commands}
+    for _ in range(runs):
+        for name, command in commands.items():
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                seconds, digest = timed_run(command, timeout)
+                after(name)
+            times[name].append(seconds)
+            digests[name].add(digest)
+            print(f" {name} {seconds:.2f}", end="", file=sys.stderr, flush=True)
+        print(file=sys.stderr)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}, digests
 
 
 def measure_parts(purpose: str | None, parts: Collection[str], runs: int, measure: Callable[[str, int], None]) -> None:

@@ -11,12 +11,12 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 
 import report
+from comparison import take_turns
 from link import two_hosts
 from programs import PROGRAMS, Program, prepare
-from run import BenchError, confine_to_two_cores, timed_run
+from run import BenchError, confine_to_two_cores
 from workloads import DEXRUN, ROOT
 
 RESULTS = ROOT / "docs" / "gains.json"
@@ -25,21 +25,12 @@ ONE_CORE, TWO_CORES, SHM, LINK = "one core", "two cores", "shm", "link"
 
 
 def measure(program: Program, launchers: dict[str, list[str]], runs: int) -> report.Row:
-    times: dict[str, list[float]] = {way: [] for way in launchers}
-    digests = set()
-    for run in range(runs):
-        print(f"{program.name} {run + 1}/{runs}:", end="", file=sys.stderr, flush=True)
-        for way, launcher in launchers.items():
-            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-                seconds, digest = timed_run(launcher + program.words(1 if way == ONE_CORE else 2), TIMEOUT)
-            times[way].append(seconds)
-            if way != ONE_CORE:
-                digests.add(digest)
-            print(f" {way} {seconds:.2f}", end="", file=sys.stderr, flush=True)
-        print(file=sys.stderr)
-    if program.is_repeatable and len(digests) > 1:
+    print(program.name, file=sys.stderr, flush=True)
+    commands = {way: launcher + program.words(1 if way == ONE_CORE else 2) for way, launcher in launchers.items()}
+    seconds, digests = take_turns(commands, runs, TIMEOUT)
+    if program.is_repeatable and len({digest for way in digests if way != ONE_CORE for digest in digests[way]}) > 1:
         raise BenchError(f"the output of {program.name} differs from the native one")
-    medians = {way: round(statistics.median(seconds), 3) for way, seconds in times.items()}
+    medians = {way: round(median, 3) for way, median in seconds.items()}
     return report.Row(runs=runs, machine=report.describe_machine(), seconds=medians)
 
 

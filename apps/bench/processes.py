@@ -1,18 +1,16 @@
 """Measure what work in child processes gains from `--children spread`, and write that into docs/performance.md."""
 
-import contextlib
 import json
 import os
 import shlex
 import statistics
 import sys
-import tempfile
 from pathlib import Path
 
-from comparison import measure_parts
+from comparison import measure_parts, take_turns
 from programs import PYTHON, prepare
 from report import PAGE, describe_machine, markdown_table, replace_part
-from run import BenchError, timed_run
+from run import BenchError
 from workloads import DEXRUN, ROOT, WORKLOADS, Way
 
 TIMEOUT = 120
@@ -48,19 +46,17 @@ def row(name: str, script: str, runs: int) -> list[str]:
         TWO_CORES: [],
         SPREAD: [DEXRUN, "-n", "2", "--children", "spread", "--quiet", "--stats", "stats.json"],
     }
-    times: dict[str, list[float]] = {way: [] for way in launchers}
-    shares, digests = [], set()
-    for _ in range(runs):
-        for way, launcher in launchers.items():
-            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-                seconds, digest = timed_run([*launcher, "sh", "-c", script], TIMEOUT)
-                if way == SPREAD:
-                    shares.append(share_of_second_node(Path("stats.json")))
-            times[way].append(seconds)
-            digests.add(digest)
-    if len(digests) > 1:
+    shares: list[float] = []
+
+    def note_share(way: str) -> None:
+        if way == SPREAD:
+            shares.append(share_of_second_node(Path("stats.json")))
+
+    commands = {way: [*launcher, "sh", "-c", script] for way, launcher in launchers.items()}
+    seconds, digests = take_turns(commands, runs, TIMEOUT, note_share)
+    if len(set().union(*digests.values())) > 1:
         raise BenchError(f"the output of {name} differs from the native one")
-    one, two, spread = (statistics.median(seconds) for seconds in times.values())
+    one, two, spread = seconds.values()
     figures = [f"{value:.2f}" for value in (one, two, spread, one / spread, spread / two)]
     line = [name, *figures, f"{statistics.median(shares):.0%}"]
     print(*line, file=sys.stderr, flush=True)
