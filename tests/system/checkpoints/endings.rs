@@ -14,6 +14,7 @@ crate::tests![
     a_program_that_cleans_up_on_sigterm_is_resumed,
     a_signal_from_outside_is_not_saved,
     each_run_may_have_a_new_output_file,
+    the_manuals_batch_script_sees_a_stop_that_comes_before_its_next_command,
     output_to_a_pipe_is_replayed_or_missed_with_a_warning,
 ];
 
@@ -94,4 +95,17 @@ fn output_to_a_pipe_is_replayed_or_missed_with_a_warning(stage: &Stage) {
         assert_eq!(job.wait().expect_success().stderr.contains("--replay-output"), !whole);
         site.shell(&format!("{{ {} seq 2; }} | cmp - out", if whole { "echo own; seq 20000;" } else { "" }));
     }
+}
+
+/// On a busy machine the shell may not run again until dexrun has ended. Here its `kill` makes sure of that.
+fn the_manuals_batch_script_sees_a_stop_that_comes_before_its_next_command(stage: &Stage) {
+    let (site, manual) = (Site::new(stage, "write_in_every_way"), include_str!("../../../docs/checkpoints.md"));
+    let script = manual.split("```bash\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
+    let stand_ins = "kill() { builtin kill \"$@\" && while [ $1 = -USR1 -a -e /proc/$2 ]; do sleep 0.01; done; }
+        scontrol() { echo $1 >asked; }; PATH=$PATH:${DEXRUN%/*}";
+    let job = site.start_script(&format!("{stand_ins}\n{}", script.replace("./solve input", "$FIXTURE")));
+    site.await_gate(&job, 1);
+    job.signal(Signal::SIGUSR1);
+    job.wait().expect_success();
+    assert_eq!(site.read("asked"), "requeue\n");
 }
