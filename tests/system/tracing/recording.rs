@@ -12,11 +12,13 @@ use super::{SPREAD, dextrace, events};
 use crate::job::{End, Job, timeout};
 use crate::process::within;
 use crate::stage::Stage;
+use crate::stats::{NodeStats, Stats};
 
 crate::tests![
     messages_agree_with_the_statistics_and_precede_their_receipts,
     only_the_chosen_categories_are_recorded,
     one_file_covers_every_exec,
+    a_replay_through_the_planner_foretells_a_real_run,
     the_program_cannot_see_the_file,
     a_killed_job_leaves_a_readable_trace,
     a_dead_node_is_named,
@@ -149,4 +151,24 @@ fn a_full_disk_ends_the_trace_and_not_the_program(stage: &Stage) {
     let run = stage.native(&["sh", "-c", &script]).run().expect_success();
     assert!(run.stderr.contains("the --trace file ends early"), "{}", run.stderr);
     assert!(dextrace(stage, "show", &run).run().expect_success().stderr.contains("cut short"));
+}
+
+fn a_replay_through_the_planner_foretells_a_real_run(stage: &Stage) {
+    let run = |options: &str| {
+        let options = format!("-n 2 --cpus-per-node 1 --stats stats.json {options}");
+        stage.dexrun(&options, &stage.fixture("hand_an_array_to_and_fro")).run().expect_success()
+    };
+    let sum = |ended, count: fn(&NodeStats) -> u64| Stats::of(ended).nodes.iter().map(count).sum::<u64>();
+    let (recorded, real) = (run("--no-prefetch --trace trace --trace-events faults,mappings"), run(""));
+    let trace = recorded.home().join("trace").display().to_string();
+    let replay = stage.native(&[&stage.path("dexbench"), "plan", "--json", &trace]).run().expect_success();
+    let counts: serde_json::Value = serde_json::from_str(replay.text()).unwrap();
+    let count = |name: &str| counts[name].as_u64().unwrap();
+    assert!(
+        count("recorded_faults") > 10 * count("faults") && count("faults") < 2 * sum(&real, |node| node.faults),
+        "{counts}"
+    );
+    let (needed, fetched) = (count("pages_fetched") - count("pages_fetched_in_vain"), sum(&real, |node| node.pages_in));
+    assert!(needed.abs_diff(sum(&recorded, |node| node.pages_in)) < needed / 20, "{counts}");
+    assert!(count("pages_fetched").abs_diff(fetched) < fetched / 10, "{counts}, and really {fetched}");
 }
