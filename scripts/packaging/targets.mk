@@ -11,4 +11,5 @@ soak: setup-test build
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/programs/
 	DEX_TEST_HISTORIES=1000 cargo test --release --package dex-tests --test system -- checkpoints/every_history
 	DEX_TEST_HISTORIES=10000 cargo test --release --package dex-checkpoint --test undo
+	scripts/plant-bugs
 	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/
