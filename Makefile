@@ -1,4 +1,5 @@
 # make demo    k-means natively and on four nodes
+# make check   the formatter, the unit tests, the model checks and a sample of the system tests, in two minutes
 # make test    every test
 # make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments to
 #              one part of them: bench-gains (other people's programs) or bench-apps (ours)
@@ -19,13 +20,18 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo test bench bench-gains bench-apps bench-children bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
+.PHONY: build demo check test bench bench-gains bench-apps bench-children bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
 
 demo: build $(APP_DIR)/kmeans
 	@scripts/demo
+
+check: setup
+	cargo fmt --all --check
+	cargo build --release --workspace --all-targets
+	DEX_TEST_QUICK=1 cargo test --release --workspace --tests --quiet
 
 # One build serves the programs and their tests, whose dependencies ask for more features of some crates.
 test: setup-test $(APP_DIR)/kmeans

@@ -63,5 +63,7 @@ fn main() -> ExitCode {
         let make = |&(name, test): &Test| trial(format!("{group}/{name}"), &stage, test).with_ignored_flag(is_slow);
         trials.extend(tests.iter().map(make));
     }
+    let quick = ["launching/slots_are_cpus", "launching/spread_children", "refusals/a_launcher_that_fails"];
+    runner::sample(&mut trials, &quick, 1, &["ssh", "failures", "slurm", "installing"]);
     runner::run(&arguments, trials)
 }

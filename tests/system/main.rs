@@ -9,6 +9,7 @@
 //! | Variable | Effect |
 //! |---|---|
 //! | `DEXRUN` | the binary to test |
+//! | `DEX_TEST_QUICK` | when set, only the sample of `make check` runs |
 //! | `DEX_TEST_ALL` | when set, every case runs in every configuration |
 //! | `DEX_TEST_TIMEOUT` | seconds that one run may take (60) |
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
@@ -46,6 +47,40 @@ use libtest_mimic::Arguments;
 use crate::runner::{Test, setting, tests, trial};
 use crate::stage::Stage;
 
+/// For `make check`: how the names of a few tests of each feature begin.
+const QUICK: &[&str] = &[
+    "bad_input/bad_option_values",
+    "bad_input/a_missing_program",
+    "checkpoints/what_is_taken_out",
+    "checkpoints/a_job_goes_on_and_repeats",
+    "checkpoints/descriptors_signals",
+    "checkpoints/a_checkpoint_of_format",
+    "checkpoints/output_to_a_pipe",
+    "children/shared_memory_stays",
+    "children/a_childs_lost_node",
+    "children/a_child_that_needs",
+    "debugging/a_crash_is_told",
+    "debugging/status_names",
+    "debugging/a_core_has",
+    "examples/in_c",
+    "kmeans/works_on_all",
+    "life_cycle/arguments_input",
+    "life_cycle/a_dead_node",
+    "life_cycle/shared_mappings",
+    "ordering/",
+    "pool/one_thread_uses",
+    "sharing/a_work_counter",
+    "sharing/blocks_for_workers",
+    "stats/cover_every_exec",
+    "stopped_nodes/while_running",
+    "terminal/ctrl_z",
+    "tracing/false_sharing",
+    "tracing/a_planted_second",
+    "tracing/a_replay",
+];
+/// A prime, so that all configurations take turns.
+const QUICK_CASE_STEP: usize = 19;
+
 fn main() -> ExitCode {
     let arguments = Arguments::from_args();
     let stage = Arc::new(Stage::prepare());
@@ -81,5 +116,6 @@ fn main() -> ExitCode {
     trials.extend(guests::trials(&stage));
     trials.extend(packaged::trials(&stage));
 
+    runner::sample(&mut trials, QUICK, QUICK_CASE_STEP, &["packaged", "soak"]);
     runner::run(&arguments, trials)
 }
