@@ -83,6 +83,7 @@ impl<'a> Resumption<'a> {
             streams::note_repeats(&saved.descriptors, own_streams)?;
         } else {
             streams::skip_consumed(&saved.descriptors, own_streams)?;
+            streams::warn_of_repeats(&saved.descriptors, own_streams);
             match saved.supplement.kept_output.filter(|_| plan.schedule.replays_output) {
                 Some(len) => streams::replay(&KeptOutput::open(folder, len)?, own_streams)?,
                 None => streams::warn_of_missing_starts(&saved.descriptors, own_streams),

@@ -174,6 +174,24 @@ pub(super) fn warn_of_missing_starts(saved: &Descriptors, streams: &Streams) {
     }
 }
 
+/// For a job that starts over from a new command. Standard error is known to keep what it has.
+pub(super) fn warn_of_repeats(saved: &Descriptors, streams: &Streams) {
+    let errors = streams.numbered(libc::STDERR_FILENO).map(|stream| stream.inode);
+    let is_out_of_reach = |stream: &Stream| {
+        let has_contents = stream.file.metadata().is_ok_and(|status| status.is_file() && status.len() > 0);
+        has_contents && !stream.is_rewound && Some(stream.inode) != errors
+    };
+    for saved in saved.streams.iter().filter(|saved| is_output(saved.flags)) {
+        if streams.numbered(saved.number).is_some_and(is_out_of_reach) {
+            say(format_args!(
+                "warning: {} is a file that dexrun may not open, so it may get what came after the checkpoint twice; \
+                 give dexrun's user the right to read and write it",
+                name(saved.number)
+            ));
+        }
+    }
+}
+
 /// For a job that has lost a node: what it has passed on is not passed on again, and what it has read is gone.
 pub(super) fn note_repeats(saved: &Descriptors, streams: &Streams) -> Result<()> {
     for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {

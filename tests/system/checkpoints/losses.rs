@@ -10,6 +10,7 @@ use crate::stage::Stage;
 crate::tests![
     a_job_goes_on_and_repeats_no_output,
     so_does_one_that_spreads_its_children,
+    so_does_one_whose_output_it_may_not_open,
     a_second_loss_while_resuming_is_one_like_any_other,
     a_job_gives_up_after_its_limit_of_losses,
     a_job_gives_up_if_its_memory_no_longer_fits,
@@ -28,6 +29,19 @@ fn a_job_goes_on_and_repeats_no_output(stage: &Stage) {
 
 fn so_does_one_that_spreads_its_children(stage: &Stage) {
     lose_two_nodes(stage, "--children spread");
+}
+
+/// Where the tests run as root, the job's standard output is root's file.
+fn so_does_one_whose_output_it_may_not_open(stage: &Stage) {
+    let site = Site::new(stage, "write_in_every_way");
+    let job = site.start_script(&format!("exec $DEXRUN {ON_SIGNALS} -n 2 $FIXTURE"));
+    site.checkpoint_at(&job, 1);
+    site.open_gates([1]);
+    site.await_gate(&job, 2);
+    kill_node(&job, 1);
+    await_line(&job, "on 1 node\n");
+    site.open_gates([2, 3, 4]);
+    assert_eq!(job.wait().expect_success().text(), site.native("").read("out"));
 }
 
 fn lose_two_nodes(stage: &Stage, options: &str) {

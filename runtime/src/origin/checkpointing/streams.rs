@@ -5,10 +5,12 @@
 use std::fs::{self, File, Metadata};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::PathBuf;
 
 use dex_checkpoint::format::Traffic;
 use dex_dsm::Inode;
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::unistd::{AccessFlags, eaccess, geteuid};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::durations::STREAM_CLOSE_TIMEOUT;
@@ -18,7 +20,7 @@ pub struct Stream {
     pub file: File,
     pub inode: Inode,
     /// It is a regular file that resuming sets back. Standard error never is, since dexrun writes there too, and nor is
-    /// an output that no path leads to.
+    /// an output that dexrun could not open by itself: no path leads to it, or it is another user's.
     pub is_rewound: bool,
     /// What is read from it is gone, as with a pipe. A terminal will have something else to say.
     pub is_consumed: bool,
@@ -43,16 +45,21 @@ impl Streams {
         let stream = |(number, file): (RawFd, File)| {
             let (status, access) = (file.metadata()?, fcntl(&file, FcntlArg::F_GETFL)? & libc::O_ACCMODE);
             let is_output = access != libc::O_RDONLY;
-            let named =
-                fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).and_then(fs::metadata).map(inode_of);
             let inode = (status.dev(), status.ino());
+            let may_be_set_back = |path: PathBuf| {
+                let has_rights =
+                    status.uid() == geteuid().as_raw() || eaccess(&path, AccessFlags::R_OK | AccessFlags::W_OK).is_ok();
+                has_rights && fs::metadata(path).is_ok_and(|named| inode_of(named) == inode)
+            };
+            let is_in_reach =
+                !is_output || fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).is_ok_and(may_be_set_back);
             Ok(Stream {
                 number,
                 file,
                 inode,
                 is_input: access != libc::O_WRONLY,
                 is_output,
-                is_rewound: status.is_file() && Some(inode) != errors && (!is_output || named.ok() == Some(inode)),
+                is_rewound: status.is_file() && Some(inode) != errors && is_in_reach,
                 is_consumed: status.file_type().is_fifo() || status.file_type().is_socket(),
                 traffic: Mutex::default(),
                 bytes_passed: Mutex::default(),
