@@ -85,7 +85,7 @@ fn a_cut_between_two_other_hosts_ends_the_job(stage: &Stage) {
     let lab = Lab::with_ssh(stage, 3);
     let job = lab.start_echo("--hosts a,b,c --host-timeout 5");
     drop_packets(&lab, "c", "ip saddr 192.0.2.2");
-    job.wait().expect_complaint(125, "node 1 on b: lost node 2 on c: no answer");
+    job.wait().expect_complaint(125, "lost node 2 on c: no answer to node 1 on b");
     lab.expect_nothing_left();
 }
 

@@ -85,7 +85,7 @@ impl PeerWatch {
                         unanswered.store(0, Relaxed);
                     }
                     if unanswered.fetch_add(1, Relaxed) >= limit {
-                        fail_with(silence(*peer, settings));
+                        fail_with(silence(*peer, own, settings));
                     }
                     let _ = endpoint.post(*peer, &Ping);
                 }
@@ -94,9 +94,11 @@ impl PeerWatch {
     }
 }
 
-fn silence(node: NodeId, settings: &Settings) -> Failure {
+fn silence(node: NodeId, asker: NodeId, settings: &Settings) -> Failure {
     let cure =
         if settings.cluster.is_some() { "check that host and the network" } else { "let nothing stop its process" };
-    let cause = format!("no answer for {:.1?}; {cure}, or raise --host-timeout", settings.timeouts.silence());
+    // The origin may still hear it, and then the fault lies between these two.
+    let to = if asker == ORIGIN { String::new() } else { format!(" to {}", settings.describe(asker)) };
+    let cause = format!("no answer{to} for {:.1?}; {cure}, or raise --host-timeout", settings.timeouts.silence());
     Failure::LostNode { node, witness: Witness::Silence, cause }
 }
