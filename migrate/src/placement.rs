@@ -20,6 +20,15 @@ pub enum Policy {
     Origin,
     /// Threads start as with `Spread`, and move at random.
     Chaos,
+    /// As `Adaptive`, but threads are never brought together for what they share.
+    Balanced,
+}
+
+impl Policy {
+    /// Whether it needs samples of the threads.
+    pub fn measures(self) -> bool {
+        matches!(self, Self::Adaptive | Self::Balanced)
+    }
 }
 
 /// Where a thread belongs.
@@ -67,7 +76,12 @@ pub struct Placer {
 
 impl Placer {
     pub fn new(policy: Policy, topology: Topology) -> Self {
-        Self { policy, topology, started: 0, balancer: (policy == Policy::Adaptive).then(|| Balancer::new(topology)) }
+        let balancer = match policy {
+            Policy::Adaptive => Some(Balancer::new(topology)),
+            Policy::Balanced => Some(Balancer::that_never_gathers(topology)),
+            Policy::Spread | Policy::Origin | Policy::Chaos => None,
+        };
+        Self { policy, topology, started: 0, balancer }
     }
 
     /// The program's first thread starts on the origin if its affinity lets it.

@@ -88,6 +88,7 @@ struct Slot {
 pub struct Balancer {
     topology: Topology,
     most_cores: f64,
+    may_gather: bool,
     now: Duration,
     phase: Phase,
     slots: Vec<Slot>,
@@ -120,6 +121,7 @@ impl Balancer {
                 .map(|node| topology.cpus_of(node).len())
                 .max()
                 .unwrap_or(1) as f64,
+            may_gather: true,
             now: Duration::ZERO,
             phase: Phase::Spread,
             slots: Vec::new(),
@@ -136,6 +138,11 @@ impl Balancer {
             gathered_efficiency: 1.0,
             gathered_time: Duration::ZERO,
         }
+    }
+
+    /// `--placement balanced`.
+    pub fn that_never_gathers(topology: Topology) -> Self {
+        Self { may_gather: false, ..Self::new(topology) }
     }
 
     /// Chooses the node of a new thread. Until samples say otherwise it is taken to be busy, unless it joins a crowd of
@@ -189,6 +196,7 @@ impl Balancer {
             self.gathered_time += Duration::from_secs_f64(window);
         }
         match self.phase {
+            Phase::Spread if !self.may_gather => {}
             Phase::Spread => self.judge(&activities, total, window),
             Phase::Gathered { since } => self.watch_gathered(since, total, window),
         }

@@ -48,7 +48,11 @@ impl Job {
     }
 
     pub fn on(topology: Topology, behaviours: &[Behaviour]) -> Self {
-        let (balancer, everywhere) = (Balancer::new(topology), NodeSet::first(topology.nodes));
+        Self::under(Balancer::new(topology), topology, behaviours)
+    }
+
+    pub fn under(balancer: Balancer, topology: Topology, behaviours: &[Behaviour]) -> Self {
+        let everywhere = NodeSet::first(topology.nodes);
         let mut job = Self {
             balancer,
             everywhere,

@@ -3,7 +3,7 @@
 mod job;
 
 use dex_comm::{NodeId, NodeSet};
-use dex_migrate::{Tid, Topology};
+use dex_migrate::{Balancer, Tid, Topology};
 
 use job::Behaviour::*;
 use job::Job;
@@ -29,6 +29,15 @@ fn busy_threads_that_started_together_are_parted() {
     let mut job = Job::new(2, &[Sleeps, Computes, Sleeps, Computes]);
     assert_eq!(job.nodes(), [0, 1, 0, 1]);
     assert!(job.run(5) > 1.98);
+    assert_eq!(job.moves, 1);
+}
+
+#[test]
+fn balanced_placement_parts_threads_that_fight_and_leaves_them_apart() {
+    let topology = Topology::uniform(2, 1);
+    let mut job = Job::under(Balancer::that_never_gathers(topology), topology, &[Sleeps, Fights(0), Sleeps, Fights(0)]);
+    job.run(5);
+    assert_ne!(job.nodes()[1], job.nodes()[3]);
     assert_eq!(job.moves, 1);
 }
 

@@ -137,6 +137,8 @@ enum TransportChoice {
 enum PolicyChoice {
     /// Threads spread while that pays, and come together when it does not
     Adaptive,
+    /// Threads move to even out the load, and never come together for what they share
+    Balanced,
     /// The k-th new thread starts on node k mod N and stays
     Spread,
     /// Threads start on node 0 and stay
@@ -215,6 +217,7 @@ fn launch(options: Options) -> Launch {
     };
     let policy = match options.placement {
         PolicyChoice::Adaptive => Policy::Adaptive,
+        PolicyChoice::Balanced => Policy::Balanced,
         PolicyChoice::Spread => Policy::Spread,
         PolicyChoice::Origin => Policy::Origin,
         PolicyChoice::Chaos => Policy::Chaos,

@@ -24,7 +24,7 @@ const CHAOS_TICKS_PER_CENTRALIZATION: usize = 4;
 pub fn start_placer(process: &'static Process) {
     match process.node.placement.policy {
         _ if process.node.topology.nodes == 1 => {}
-        Policy::Adaptive => spawn("dexrun-placer", || adapt(process)),
+        Policy::Adaptive | Policy::Balanced => spawn("dexrun-placer", || adapt(process)),
         Policy::Chaos => spawn("dexrun-placer", || shuffle(process)),
         Policy::Spread | Policy::Origin => {}
     }

@@ -34,7 +34,7 @@ impl<'host> Thread<'host> {
         let Migration { reason, mut state, context, .. } = migration;
         if !state.visited.is_empty() {
             Node::count(&here.migrations_in);
-            if here.placement.policy == Policy::Adaptive
+            if here.placement.policy.measures()
                 && reason == MigrationReason::Placed
                 && state.placement.allowed.len() > 1
             {
