@@ -4,6 +4,7 @@ use dex_comm::{NodeId, NodeSet};
 
 use super::{Access, Action, Adoption, Demand, Fill, Machine, Message, ORIGIN, Recall, Want};
 use crate::address::{Chunk, PageMask, PageNumber, Pages};
+use crate::tuning::SMALLEST_BULK_PAGES;
 
 /// The directory of one chunk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -18,6 +19,8 @@ pub(super) struct Entry {
     pub(super) written: PageMask,
     /// Pages whose last transaction ended with a closing `Grant` of the right to write.
     upgraded: PageMask,
+    /// Of the last run of pages that was copied.
+    last_reader: Option<NodeId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -142,11 +145,20 @@ impl<W: Clone + PartialEq> Machine<W> {
         };
         let upgraded = entry.upgraded & granted;
         entry.begin(want.need, granted, holders_after);
-        self.start_transfer(requester, want, granted, holders, upgraded);
+        let is_copy_of_run = want.access == Access::Read && granted.count() >= SMALLEST_BULK_PAGES;
+        let relay = if is_copy_of_run { entry.last_reader.replace(requester) } else { None };
+        self.start_transfer(requester, Want { along: granted, ..want }, holders, relay, upgraded);
     }
 
-    fn start_transfer(&mut self, requester: NodeId, want: Want, mask: PageMask, holders: NodeSet, upgraded: PageMask) {
-        let (need, home) = (want.need, self.node);
+    fn start_transfer(
+        &mut self,
+        requester: NodeId,
+        want: Want,
+        holders: NodeSet,
+        relay: Option<NodeId>,
+        upgraded: PageMask,
+    ) {
+        let (need, mask, home) = (want.need, want.along, self.node);
         let recall = |demand, closes| Message::Recall(Recall { requester, need, mask, demand, closes, upgraded });
         if holders.is_empty() {
             return match want.fill {
@@ -154,7 +166,7 @@ impl<W: Clone + PartialEq> Machine<W> {
                 Fill::File => self.send(ORIGIN, recall(Demand::Load, false)),
             };
         }
-        let source = self.choose_source(holders, requester);
+        let source = self.choose_source(holders, requester, relay);
         let losers = if want.access == Access::Write { holders.without(source) } else { NodeSet::EMPTY };
         if source == requester && losers == NodeSet::only(home) {
             return self.send(home, recall(Demand::Invalidate, true));
@@ -185,9 +197,11 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.send(self.node, Message::Done { need, obtained: granted });
     }
 
-    /// The requester's own copy saves the data and ours saves a hop; otherwise the readers share the work.
-    fn choose_source(&self, holders: NodeSet, requester: NodeId) -> NodeId {
-        let nearest = [requester, self.node].into_iter().find(|node| holders.contains(*node));
+    /// The requester's own copy saves the data. A run that many read is passed on by each to the next, the `relay`, so
+    /// that each sends it once. Otherwise our copy saves a hop, or else the readers share the work.
+    fn choose_source(&self, holders: NodeSet, requester: NodeId, relay: Option<NodeId>) -> NodeId {
+        let preferred = [Some(requester), relay, Some(self.node)];
+        let nearest = preferred.into_iter().flatten().find(|node| holders.contains(*node));
         nearest.or_else(|| holders.iter().nth(requester.index() % holders.len())).expect("the page has a holder")
     }
 
