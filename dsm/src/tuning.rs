@@ -40,10 +40,22 @@ pub const FILE_CLUSTER_PAGES: u64 = 16;
 pub const STREAMS: usize = 8;
 /// Instructions whose strides are followed for each thread: enough for an unrolled loop over a tile.
 pub const STRIDING_INSTRUCTIONS: usize = 32;
-/// Scattered pages that are asked for with one fault.
-pub const MOST_PREDICTED_PAGES: usize = 32;
-/// Chunks requested ahead of a long stream, so that the sender's copying overlaps with the receiver's.
-pub const READ_AHEAD_CHUNKS: u64 = 2;
+/// Three chunks are enough for the sender's copying to overlap with the receiver's.
+pub const NEAR_PAGES: u64 = 192;
+/// Up to this many rows, a walk down a column fetches as many ahead as it has passed.
+pub const NEAR_ROWS: u64 = 16;
+/// What one fault asks for at most. Another thread's fault may have to queue behind it, for about a millisecond.
+pub const FAR_PAGES: u64 = 768;
+pub const MOST_REQUESTS: usize = 64;
+/// A thread's last guesses, among which it looks for a page that was taken back. Looking costs about a microsecond.
+pub const REMEMBERED_REQUESTS: usize = 1024;
+/// Looking this far down a column for lacking pages costs about as much as a fault.
+pub const MOST_ROWS_SEARCHED: usize = 4096;
+/// A thread that is behind its guesses stays to take them in for at most this long. It looks this often.
+pub const LONGEST_CATCH_UP: Duration = Duration::from_millis(2);
+pub const CATCH_UP_SLICE: Duration = Duration::from_micros(20);
+/// A block in which this many of the eight chunks have been read is copied whole.
+pub const CHUNKS_OF_A_TABLE: usize = 3;
 /// With every core in a fault, most still find their shard free. A change of a large mapping visits all shards.
 pub const SHARDS_PER_CORE: u64 = 4;
 pub const MOST_SHARDS: u64 = 256;
@@ -55,7 +67,7 @@ pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
 /// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.
 pub const SMALLEST_BULK_PAGES: usize = 3;
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
-pub const LONGEST_WHOLE_RUN_PAGES: u64 = 8;
+pub const SHORTEST_ROUND_PAGES: u64 = 8;
 /// With this many pages of a chunk in use, a fault fetches the rest: a page in a run costs a tenth of a fault.
 pub const DENSE_FIRST_PAGES: usize = 2;
 /// The same for a read once the node has lost pages of the chunk: more than the edge rows of a typical grid.

@@ -30,14 +30,7 @@ impl<W: Clone + PartialEq> Machine<W> {
     pub fn handle_prefetch(&mut self, now: Time, pages: Pages, access: Access, fill: Fill) {
         let along = self.requestable(pages, access);
         if let Some(need) = (Pages { mask: along, ..pages }).first() {
-            self.handle_forecast(now, Want { need, along, access, fill });
-        }
-    }
-
-    /// The same, for a thread that is about to need the page.
-    pub fn handle_forecast(&mut self, now: Time, want: Want) {
-        if !self.requestable(Pages::one(want.need), want.access).is_empty() {
-            self.request(want);
+            self.request(Want { need, along, access, fill });
             self.run_loopback(now);
         }
     }

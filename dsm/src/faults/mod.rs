@@ -4,12 +4,12 @@ mod huge_pages;
 mod pins;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use huge_pages::Backoff;
 use parking_lot::Mutex;
 
-use crate::address::{CHUNK_PAGES, GuestAddr, PageNumber, PageRange, Pages};
+use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
 use crate::link::Link;
 use crate::map::Map;
@@ -17,7 +17,7 @@ use crate::pager::{Pager, Waiter};
 use crate::planner::{Circumstances, FaultKind, Guess, Miss, Plan, Planner};
 use crate::pool::Pool;
 use crate::space::{Sharing, Touch};
-use crate::tuning::READ_AHEAD_CHUNKS;
+use crate::tuning::{CATCH_UP_SLICE, FAR_PAGES, LONGEST_CATCH_UP, NEAR_PAGES};
 
 /// An access that has faulted.
 #[derive(Clone, Copy, Debug)]
@@ -104,7 +104,7 @@ impl Faults {
             self.end_hold(&faulter.waiter, higher, Lease::OVER);
         }
         let pages_in = self.pager.counters.pages_in.load(Relaxed);
-        let (kind, access) = loop {
+        let plan = loop {
             self.pool.await_room();
             let map = self.pager.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
@@ -119,14 +119,18 @@ impl Faults {
             self.carry_out_plan(&map, faulter, &plan);
             drop(map);
             match self.await_outcome(faulter) {
-                Outcome::Ready => break (plan.kind, plan.demand.access),
+                Outcome::Ready => break plan,
                 Outcome::Remapped => {}
                 Outcome::Unbacked => return Err(Fault::Unbacked),
             }
         };
+        let Plan { kind, demand: Want { access, .. }, .. } = plan;
         let has_waited_for_others = kind == FaultKind::Return || self.pager.counters.pages_in.load(Relaxed) != pages_in;
         let lease = faulter.progress.obtain(faulted, self.pager.now(), page, access);
         self.end_hold(&faulter.waiter, page, lease);
+        if plan.is_behind {
+            self.catch_up(&faulter.waiter, &plan.guesses);
+        }
         Ok(Resolved {
             single_step: faulter.progress.is_stuck(),
             kind: if has_waited_for_others { kind } else { FaultKind::Local },
@@ -145,8 +149,9 @@ impl Faults {
 
     fn plan(&self, faulter: &mut Faulter, miss: &Miss) -> Plan {
         let may_guess = self.may_guess.load(Relaxed) && !faulter.progress.is_stuck();
+        let may_go_far = !self.pager.is_sole_home() && self.pool.has_room_for(FAR_PAGES * PAGE_BYTES as u64);
         let circumstances =
-            Circumstances { may_guess, has_room: self.pool.has_room(), has_peers: self.link.nodes() > 1 };
+            Circumstances { may_guess, has_room: self.pool.has_room(), has_peers: self.link.nodes() > 1, may_go_far };
         faulter.planner.plan(miss, circumstances, &mut &*self.pager)
     }
 
@@ -157,6 +162,20 @@ impl Faults {
         }
         self.request(map, faulter, plan.demand);
         plan.guesses.iter().for_each(|guess| self.request_ahead(map, *guess));
+    }
+
+    /// Takes in what is on its way, which is cheaper here than in a service thread and a fault for each message.
+    fn catch_up(&self, waiter: &Waiter, guesses: &[Guess]) {
+        let deadline = Instant::now() + LONGEST_CATCH_UP;
+        for Guess { pages, .. } in guesses {
+            while self.pager.shard(pages.chunk).lock().machine.copies_of(pages.chunk).requested.meets(pages.mask) {
+                let now = Instant::now();
+                if now >= deadline {
+                    return;
+                }
+                self.link.wait(waiter.event(), Some(now + CATCH_UP_SLICE));
+            }
+        }
     }
 
     /// From now on a fault fetches its own page and no other.
@@ -173,6 +192,7 @@ impl Faults {
 
     /// The thread has stopped computing, so others need not wait for its pages.
     pub fn pause(&self, faulter: &mut Faulter) {
+        faulter.planner.note_pause();
         for page in faulter.progress.pause() {
             self.end_hold(&faulter.waiter, page, Lease::OVER);
         }
@@ -211,7 +231,7 @@ impl Faults {
             let Some(run) = pages.runs().next() else { return };
             let movable = map.space.find(run.start).filter(|(_, region)| region.sharing() != Sharing::Anchored);
             if let Some((extent, region)) = movable {
-                let ahead = pages.chunk.first_page() + (READ_AHEAD_CHUNKS + 1) * CHUNK_PAGES;
+                let ahead = pages.chunk.first_page() + NEAR_PAGES;
                 let (next, end) = (pages.chunk.pages().end, limit.clamp(run.end, ahead).min(extent.end));
                 let want = Want {
                     need: run.start,
@@ -248,13 +268,12 @@ impl Faults {
     }
 
     fn read_ahead(&self, map: &Map, range: PageRange, access: Access, fill: Fill) {
-        Pages::split(range).for_each(|pages| self.request_ahead(map, Guess { pages, lead: None, access, fill }));
+        Pages::split(range).for_each(|pages| self.request_ahead(map, Guess { pages, access, fill }));
     }
 
-    fn request_ahead(&self, map: &Map, Guess { pages, lead, access, fill }: Guess) {
-        self.pager.drive(map, &mut self.pager.shard(pages.chunk).lock(), |machine, now| match lead {
-            Some(need) => machine.handle_forecast(now, Want { need, along: pages.mask, access, fill }),
-            None => machine.handle_prefetch(now, pages, access, fill),
+    fn request_ahead(&self, map: &Map, Guess { pages, access, fill }: Guess) {
+        self.pager.drive(map, &mut self.pager.shard(pages.chunk).lock(), |machine, now| {
+            machine.handle_prefetch(now, pages, access, fill);
         });
     }
 

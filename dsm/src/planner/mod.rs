@@ -2,23 +2,34 @@
 //! can be replayed through it.
 //!
 //! Guesses come from the thread's [`stream`]s and [`stride`]s, and from the node's [`History`]. [`intent`] guesses whether to
-//! ask for writing.
+//! ask for writing, and [`allowance`] cuts guesses down when they are taken back.
 #![forbid(unsafe_code)]
 
+mod allowance;
 mod history;
 mod intent;
+mod plan;
+mod step;
 mod stream;
 mod stride;
+mod surroundings;
+#[cfg(test)]
+mod tests;
 
+use allowance::Allowance;
 pub use history::History;
-use intent::Intent;
-use stream::Streams;
+use intent::{Foresight, Intent, Site};
+pub use plan::{FaultKind, Guess, Plan};
+use plan::{add_columns, add_table, among_written, classify, settle, with_neighbours};
+use step::{Epoch, Step};
+use stream::{Forecast, Streams};
 use stride::Strides;
+pub use surroundings::{Knowledge, Surroundings};
 
-use crate::address::{CHUNK_PAGES, Chunk, GuestAddr, PageMask, PageNumber, PageRange, Pages, block_of, overlap};
-use crate::coherence::{Access, Copies, Fill, Want};
+use crate::address::{CHUNK_PAGES, GuestAddr, PageMask, PageNumber, PageRange, Pages, block_of, overlap};
+use crate::coherence::{Access, Want};
 use crate::space::{Region, Touch};
-use crate::tuning::{DENSE_ZERO_PAGES, FILE_CLUSTER_PAGES};
+use crate::tuning::{FAR_PAGES, FILE_CLUSTER_PAGES, NEAR_PAGES};
 
 /// An access that the node cannot make, and that its mapping allows.
 #[derive(Clone, Debug)]
@@ -39,52 +50,8 @@ pub struct Circumstances {
     /// Without room, every page that is fetched pushes another out, so only streams are trusted.
     pub has_room: bool,
     pub has_peers: bool,
-}
-
-/// What a node knows of one chunk.
-pub struct Knowledge<'a> {
-    pub copies: Copies,
-    /// Pages that some other node holds and has no use for, since the directory is centralized.
-    pub left_behind: PageMask,
-    pub history: &'a mut History,
-}
-
-/// The node that the thread runs on.
-pub trait Surroundings {
-    fn with_chunk<T>(&mut self, chunk: Chunk, look: impl FnOnce(Knowledge<'_>) -> T) -> T;
-}
-
-/// What a fault says about whether the thread is in the right place.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum FaultKind {
-    /// Nothing: one node would have had it too, or it is the price of memory that does not fit on one.
-    #[default]
-    Local,
-    /// It brought a run of pages that this node has not lost since its history began.
-    Load,
-    /// The same for a single page.
-    FirstNeed,
-    /// The page has been here, and another node took it.
-    Return,
-}
-
-/// A request that no thread waits for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Guess {
-    pub pages: Pages,
-    /// The page that it is made for. Without one, that is the first that is lacking.
-    pub lead: Option<PageNumber>,
-    pub access: Access,
-    pub fill: Fill,
-}
-
-#[derive(Clone, Debug)]
-pub struct Plan {
-    pub demand: Want,
-    pub guesses: Vec<Guess>,
-    /// A block that is about to be written whole, and is worth a huge page if it is untouched.
-    pub block: Option<PageRange>,
-    pub kind: FaultKind,
+    /// Pages may come from other nodes, and there is room for many.
+    pub may_go_far: bool,
 }
 
 /// What one thread's faults have shown.
@@ -93,28 +60,35 @@ pub struct Planner {
     streams: Streams,
     strides: Strides,
     intent: Intent,
+    allowance: Allowance,
+    epoch: Epoch,
 }
 
 impl Planner {
     pub fn plan(&mut self, miss: &Miss, circumstances: Circumstances, node: &mut impl Surroundings) -> Plan {
         let (page, fill) = (miss.addr.page(), miss.region.fill());
-        let (demand, window, kind) = node.with_chunk(page.chunk(), |mut known| {
-            let (demand, window) = self.choose(miss, circumstances, &mut known);
-            (demand, window, classify(demand, circumstances, known.history))
+        let (copies, is_contested, foresight) = node.with_chunk(page.chunk(), |known| {
+            (known.copies, known.history.is_contested(page), self.foresee(miss, &known))
         });
-        let access = demand.access;
-        let is_filling = access == Access::Write && window.end - window.start >= CHUNK_PAGES;
-        let block =
-            is_filling.then(|| block_of(if window.start < page { window.start } else { PageNumber(window.end.0 - 1) }));
-        let further = Pages::split(window).filter(|pages| pages.chunk != page.chunk());
-        let guesses = further.map(|pages| Guess { pages, lead: None, access, fill }).collect();
-        let mut plan = Plan { demand, guesses, block, kind };
-        let Circumstances { may_guess, has_room, has_peers } = circumstances;
-        let may_step =
-            may_guess && has_room && has_peers && !(access == Access::Write && miss.region.copies_on_write());
-        if let Some(instruction) = miss.instruction.filter(|_| may_step) {
-            let steps = self.strides.predict(instruction, miss.addr).into_iter();
-            steps.filter(|step| miss.extent.contains(step)).for_each(|step| add_step(&mut plan, step, miss, node));
+        let (access, site) = match foresight {
+            Foresight::As(access, site) => (access, Some(site)),
+            Foresight::Check => (Access::Read, None),
+        };
+        let demand = Want { need: page, along: page.mask(), access, fill };
+        let is_behind = (copies.requested | copies.allowing(access)).meets(page.mask());
+        let mut plan = Plan { demand, guesses: Vec::new(), block: None, kind: FaultKind::Local, is_behind };
+        let is_walking = miss.instruction.is_some_and(|instruction| self.strides.is_in_step(instruction, miss.addr));
+        if circumstances.may_guess && access == Access::Write && miss.region.copies_on_write() {
+            plan.demand = node.with_chunk(page.chunk(), |known| among_written(&known, demand, &miss.extent));
+        } else if let Some(site) = site.filter(|_| circumstances.may_guess) {
+            self.guess(&mut plan, site, miss, circumstances, node);
+            self.allowance.note_plan(&plan);
+        }
+        plan.kind = node.with_chunk(page.chunk(), |known| classify(&plan, circumstances.has_room, known.history));
+        let is_alone = plan.guesses.is_empty() && plan.demand.along == page.mask() && !is_walking;
+        // Threads that spin meet on such pages.
+        if is_contested && is_alone {
+            self.note_pause();
         }
         plan
     }
@@ -124,95 +98,117 @@ impl Planner {
         self.streams.extend_over(block);
     }
 
-    /// The request for the chunk of the miss, and the range whose other chunks to read ahead.
-    fn choose(&mut self, miss: &Miss, circumstances: Circumstances, known: &mut Knowledge<'_>) -> (Want, PageRange) {
-        let (Miss { touch, region, extent, .. }, page) = (miss, miss.addr.page());
-        let mut access = if *touch == Touch::Write { Access::Write } else { Access::Read };
-        // Only where pages are fought over: a routine that copies both locks and buffers must not take the buffers.
-        let may_upgrade =
-            region.protection.permits(Touch::Write) && known.history.is_contested(page) && !region.copies_on_write();
-        if let Some(instruction) = miss.instruction.filter(|_| may_upgrade && *touch != Touch::Execute) {
-            access = self.intent.foresee(instruction, page, access);
+    /// The thread has stopped computing, perhaps to wait for another.
+    pub fn note_pause(&mut self) {
+        self.epoch = self.epoch.wrapping_add(1);
+        self.allowance.note_pause();
+    }
+
+    fn foresee(&mut self, miss: &Miss, known: &Knowledge<'_>) -> Foresight {
+        let (Miss { addr, touch, region, .. }, page) = (miss, miss.addr.page());
+        let access = if *touch == Touch::Write { Access::Write } else { Access::Read };
+        let may_upgrade = region.protection.permits(Touch::Write) && !region.copies_on_write();
+        let Some(instruction) = miss.instruction.filter(|_| may_upgrade && *touch != Touch::Execute) else {
+            return Foresight::As(access, (miss.instruction.unwrap_or_default(), *addr));
+        };
+        let as_write = self.step(page, Access::Write, known);
+        self.intent.foresee((instruction, *addr), access, || {
+            known.history.is_contested(page)
+                || as_write.round.is_some()
+                || self.streams.any_leads_to(as_write)
+                || self.strides.is_in_step(instruction, *addr)
+        })
+    }
+
+    fn step(&self, page: PageNumber, access: Access, known: &Knowledge<'_>) -> Step {
+        // Of the chunk below nothing is known here.
+        let above_present = PageMask(known.copies.allowing(access).0 << 1 | 1);
+        // It may even have come since the fault.
+        let is_on_its_way = (known.copies.requested | known.copies.allowing(access)).meets(page.mask());
+        let was_taken = !is_on_its_way && known.history.taken_since_guess(page.chunk()).meets(page.mask());
+        Step {
+            page,
+            access,
+            epoch: self.epoch,
+            follows_present: above_present.meets(page.mask()),
+            was_taken,
+            was_taken_back: was_taken && self.allowance.asked_of(page.chunk(), access).meets(page.mask()),
+            round: known.history.round_from(page, access),
         }
-        let mut want = Want { need: page, along: page.mask(), access, fill: region.fill() };
-        if !circumstances.may_guess {
-            return (want, page..page + 1);
-        } else if access == Access::Write && region.copies_on_write() {
-            return (among_written(known, want, extent), page..page + 1);
+    }
+
+    fn guess(
+        &mut self,
+        plan: &mut Plan,
+        (instruction, addr): Site,
+        miss: &Miss,
+        circumstances: Circumstances,
+        node: &mut impl Surroundings,
+    ) {
+        let (Want { need: page, access, .. }, extent) = (plan.demand, &miss.extent);
+        let Circumstances { has_room, has_peers, may_go_far, .. } = circumstances;
+        let step = node.with_chunk(page.chunk(), |known| {
+            let step = self.step(page, access, &known);
+            // It is remembered anew if the thread does go on from here.
+            known.history.forget_round(page, access);
+            Step { round: step.round.filter(|_| may_go_far), ..step }
+        });
+        let most_pages = self.allowance.at(step).min(if may_go_far { FAR_PAGES } else { NEAR_PAGES });
+        let forecast = self.streams.predict(step, most_pages);
+        if let Some((start, round)) = forecast.round.filter(|_| may_go_far) {
+            node.with_chunk(start.chunk(), |known| known.history.note_round(start, access, round));
         }
-        let window = overlap(&self.window(page, access, region, circumstances.has_room, known.history), extent);
-        want.along = page.chunk().mask_of(&window);
-        if circumstances.has_room && known.left_behind.meets(page.mask()) {
-            // Nothing is lost by taking too much.
-            want.along = page.chunk().mask_of(extent);
-        } else if circumstances.has_room && want.along == page.mask() {
-            want = with_neighbours(known, want, extent);
+        let is_streaming = forecast.window != (page..page + 1);
+        let may_step = has_room && has_peers && !is_streaming && !instruction.is_null();
+        let columns = may_step.then(|| self.strides.predict((instruction, addr), step)).flatten();
+        if let Some(columns) = columns {
+            // A thread that needs one such page probably needs the others, and its grid has just been narrowed to them.
+            let asked =
+                |chunk| if step.was_taken_back { PageMask::NONE } else { self.allowance.asked_of(chunk, access) };
+            add_columns(plan, columns, extent, most_pages, asked, node);
+        } else {
+            let window = overlap(&self.window(forecast, plan.demand, &miss.region, has_room, node), extent);
+            let is_filling = access == Access::Write && window.end - window.start >= CHUNK_PAGES;
+            plan.block = is_filling
+                .then(|| block_of(if window.start < page { window.start } else { PageNumber(window.end.0 - 1) }));
+            plan.add(window);
         }
-        (want, window)
+        let is_lone = !is_streaming && (access == Access::Read || columns.is_none());
+        node.with_chunk(page.chunk(), |mut known| {
+            if has_room && known.left_behind.meets(page.mask()) {
+                // Nothing is lost by taking too much.
+                plan.demand.along = page.chunk().mask_of(extent);
+            } else if has_room && is_lone && (plan.demand.along == page.mask() || columns.is_some()) {
+                plan.demand = with_neighbours(&mut known, plan.demand, extent);
+            }
+        });
+        if may_go_far && is_lone && access == Access::Read {
+            add_table(plan, extent, node);
+        }
+        settle(plan, !is_lone, node);
     }
 
     fn window(
         &mut self,
-        page: PageNumber,
-        access: Access,
+        Forecast { window, is_established, .. }: Forecast,
+        Want { need: page, access, .. }: Want,
         region: &Region,
         has_room: bool,
-        history: &mut History,
+        node: &mut impl Surroundings,
     ) -> PageRange {
-        let predicted = self.streams.predict(page, access);
-        let is_long_or_descends = predicted.end - predicted.start >= CHUNK_PAGES || predicted.start < page;
-        match history.take_run(page).filter(|_| has_room) {
-            Some(run) if !is_long_or_descends => self.streams.correct(run),
+        let window = match node.with_chunk(page.chunk(), |known| known.history.take_run(page)) {
+            Some(run) if has_room && !is_established => run,
             _ if region.backing.is_some() && !region.protection.permits(Touch::Write) => {
                 let cluster = PageNumber(page.0 - page.0 % FILE_CLUSTER_PAGES);
-                self.streams.correct(predicted.start.min(cluster)..predicted.end.max(cluster + FILE_CLUSTER_PAGES))
+                window.start.min(cluster)..window.end.max(cluster + FILE_CLUSTER_PAGES)
             }
-            _ => predicted,
-        }
-    }
-}
-
-fn classify(Want { need, along, .. }: Want, circumstances: Circumstances, history: &History) -> FaultKind {
-    match history.was_lost(need) {
-        _ if !circumstances.has_room && !history.is_contested(need) => FaultKind::Local,
-        false if along != need.mask() => FaultKind::Load,
-        false => FaultKind::FirstNeed,
-        true => FaultKind::Return,
-    }
-}
-
-/// Asks now for what a fault on `step` would ask for later.
-fn add_step(plan: &mut Plan, step: PageNumber, miss: &Miss, node: &mut impl Surroundings) {
-    let Want { need, along, access, .. } = plan.demand;
-    let mut planned = plan.guesses.iter().map(|guess| guess.pages).chain([Pages { chunk: need.chunk(), mask: along }]);
-    if planned.any(|pages| pages.contains(step)) {
-        return;
-    }
-    plan.guesses.extend(node.with_chunk(step.chunk(), |mut known| {
-        let is_needless = (known.copies.allowing(access) | known.copies.requested).meets(step.mask());
-        let alone = Want { need: step, along: step.mask(), access, fill: miss.region.fill() };
-        let Want { along, fill, .. } = (!is_needless).then(|| with_neighbours(&mut known, alone, &miss.extent))?;
-        Some(Guess { pages: Pages { chunk: step.chunk(), mask: along }, lead: Some(step), access, fill })
-    }));
-}
-
-/// For a write to a private mapping of a file. A page that has been writable no longer follows the file, so no other is
-/// made so on a guess.
-fn among_written(known: &Knowledge<'_>, want: Want, extent: &PageRange) -> Want {
-    let written = known.copies.dirtied & want.need.chunk().mask_of(extent);
-    Want { along: want.along | (written & known.history.neighbours(want.need, Access::Write, written)), ..want }
-}
-
-/// Adds to the request for one page what the node's use of its chunk suggests. Its mapping has this `extent`.
-fn with_neighbours(known: &mut Knowledge<'_>, want: Want, extent: &PageRange) -> Want {
-    let (Want { need: page, access, .. }, Copies { present, writable, .. }) = (want, known.copies);
-    let mapped = page.chunk().mask_of(extent);
-    let in_use = mapped & if access == Access::Read { present - writable } else { writable };
-    let neighbours = known.history.take_back(page).unwrap_or_else(|| known.history.neighbours(page, access, in_use));
-    let is_sparse = want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES;
-    Want {
-        along: want.along | (neighbours & mapped),
-        fill: if is_sparse { Fill::SparseZeros } else { want.fill },
-        ..want
+            _ => window,
+        };
+        // Another round has its own time, which may not have come. One that is much shorter is probably out of date.
+        let shortest = (window.end - window.start) / 8;
+        let next_round = Pages::split(page + 1..window.end).find_map(|pages| {
+            node.with_chunk(pages.chunk, |known| known.history.first_round_in(pages, access, shortest))
+        });
+        self.streams.correct(window.start..next_round.unwrap_or(window.end))
     }
 }

@@ -115,7 +115,8 @@ impl World {
             self.counts.faults += 1;
             let touch = if access == Access::Write { Touch::Write } else { Touch::Read };
             let miss = Miss { addr, touch, instruction: Some(instruction), region, extent };
-            let circumstances = Circumstances { may_guess: true, has_room: true, has_peers: self.nodes.len() > 1 };
+            let has_peers = self.nodes.len() > 1;
+            let circumstances = Circumstances { may_guess: true, has_room: true, has_peers, may_go_far: has_peers };
             let plan = self.planners.entry(thread).or_default().plan(&miss, circumstances, &mut self.nodes[node]);
             self.grant(node, plan.demand);
             plan.guesses.into_iter().for_each(|guess| self.guess(node, guess));
@@ -123,9 +124,9 @@ impl World {
         self.nodes[node].unused.entry(page.chunk()).and_modify(|unused| *unused = *unused - page.mask());
     }
 
-    fn guess(&mut self, node: usize, Guess { pages, lead, access, fill }: Guess) {
+    fn guess(&mut self, node: usize, Guess { pages, access, fill }: Guess) {
         let lacking = Pages { mask: pages.mask - self.nodes[node].copies_of(pages.chunk).allowing(access), ..pages };
-        if let Some(need) = lead.or(lacking.first()).filter(|need| lacking.contains(*need)) {
+        if let Some(need) = lacking.first() {
             self.grant(node, Want { need, along: lacking.mask, access, fill });
         }
     }
