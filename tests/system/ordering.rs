@@ -12,6 +12,7 @@ macro_rules! cases {
 
 cases![
     no_increment_is_lost_when_its_page_is_taken,
+    no_store_is_lost_when_a_run_of_pages_is_taken,
     a_copy_has_every_store_that_came_before_it,
     an_arriving_copy_is_whole_and_cannot_be_written
 ];

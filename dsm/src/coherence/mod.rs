@@ -192,6 +192,11 @@ impl<W: Clone + PartialEq> Machine<W> {
         self.actions.pop_front()
     }
 
+    /// What [`Self::poll_action`] will give.
+    pub fn next_action(&self) -> Option<&Action<W>> {
+        self.actions.front()
+    }
+
     /// Whether this node could make the access now.
     pub fn allows(&self, page: PageNumber, access: Access) -> bool {
         self.lacking(Pages::one(page), access).is_empty()

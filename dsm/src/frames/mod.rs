@@ -5,6 +5,7 @@
 
 pub(crate) mod file_view;
 pub(crate) mod kept;
+pub(crate) mod spare;
 
 use std::ffi::c_void;
 use std::fs::File;
@@ -311,6 +312,7 @@ mod tests {
         let frames = Frames { own_memory: None, ..Frames::new(0).unwrap() };
         a_file_that_is_cut_short_under_its_view_gives_zeros(&frames);
         an_inaccessible_page_is_read_without_force(&frames);
+        spare::tests::frames_leave_and_return_with_other_contents(&frames);
     }
 
     fn an_inaccessible_page_is_read_without_force(frames: &Frames) {

@@ -36,7 +36,7 @@ impl Pager {
 
     /// Does what the shard's machine has queued. `payload` came with the message that it has just handled.
     pub(crate) fn drain(&self, map: &Map, shard: &mut Shard, payload: Payload<'_>) {
-        let mut own_loads = Vec::new();
+        let (mut own_loads, mut unprotected) = (Vec::new(), PageMask::NONE);
         while let Some(action) = shard.machine.poll_action() {
             tracing::action(&action);
             if let Some(pages) = action.loses() {
@@ -55,6 +55,14 @@ impl Pager {
                 self.note_acquire();
             }
             match action {
+                // A page that is moved out needs no protection first.
+                Action::Protect(pages) if is_surrender_of(shard.machine.next_action(), pages) => {
+                    unprotected = pages.mask
+                }
+                Action::Transfer { to, message, surrender: true } => {
+                    let writable = std::mem::take(&mut unprotected);
+                    self.send_pages(to, message, |pages, into| self.surrender(map, pages, writable, into));
+                }
                 Action::Load { to, data } if to == self.node => own_loads.push(data),
                 Action::Quiet(id) => {
                     let quiet = shard.awaited_fences.iter().position(|(awaited, _)| *awaited == id);
@@ -77,12 +85,9 @@ impl Pager {
         match action {
             Action::Send(to, message) => self.link.sent(wire::send(self.link, to, message, |_| ())),
             Action::Multicast(to, message) => self.link.sent(wire::invalidate(self.link, to, message)),
-            Action::Transfer { to, message, surrender } => self.send_pages(to, message, |pages, into| {
-                self.read_pages(map, pages, into);
-                if surrender {
-                    pages.runs().for_each(|run| self.drop_run(&run));
-                }
-            }),
+            Action::Transfer { to, message, surrender: false } => {
+                self.send_pages(to, message, |pages, into| self.read_pages(map, pages, into));
+            }
             Action::Load { to, data } => {
                 let data = readable_part(map, data);
                 self.send_pages(to, Message::Data(data), |pages, into| self.read_file(map, pages, into));
@@ -91,7 +96,7 @@ impl Pager {
                 self.pool.recency.lock().note_arrival(pages.chunk, true);
                 for (run, bytes) in runs_with_offsets(pages) {
                     match payload {
-                        Payload::Bytes(payload) => self.install_run(&run, payload[bytes].as_ptr(), writable),
+                        Payload::Bytes(payload) => self.take_in(map, &run, &payload[bytes], writable),
                         Payload::InFile => self.install_run_from_file(map, &run, writable),
                     }
                 }
@@ -100,7 +105,7 @@ impl Pager {
                 pages
                     .runs()
                     .for_each(|run| self.link.must("map a page", self.frames.zero(&run, access == Access::Write)));
-                self.pool.count_resident(pages.mask.count() as u64);
+                self.count_new_frames(pages.mask.count() as u64);
                 self.pool.recency.lock().note_arrival(pages.chunk, true);
             }
             Action::Protect(pages) => self.set_writable(pages, false),
@@ -108,7 +113,7 @@ impl Pager {
             Action::Drop(pages) => pages.runs().for_each(|run| self.drop_run(&run)),
             Action::Wake(waiter, outcome) => waiter.wake(outcome),
             Action::Released(pages) => self.pool.note_released(pages.mask.count()),
-            Action::Quiet(_) => unreachable!("`drain` takes these"),
+            Action::Quiet(_) | Action::Transfer { surrender: true, .. } => unreachable!("`drain` takes these"),
         }
     }
 
@@ -118,13 +123,41 @@ impl Pager {
         self.link.sent(wire::send(self.link, to, message, |into| fill(pages, into)));
     }
 
+    /// Copies out pages and drops them. Threads may still be storing to those that are `writable`.
+    fn surrender(&self, map: &Map, pages: Pages, writable: PageMask, into: &mut [u8]) {
+        for (run, bytes) in runs_with_offsets(pages) {
+            let into = &mut into[bytes];
+            let rest = run.start + self.move_out(map, &run, into)..run.end;
+            if !rest.is_empty() {
+                let (mask, moved_bytes) = (pages.chunk.mask_of(&rest), into.len() - byte_len(&rest));
+                self.set_writable(Pages { mask: mask & writable, ..pages }, false);
+                self.read_pages(map, Pages { mask, ..pages }, &mut into[moved_bytes..]);
+                self.drop_run(&rest);
+            }
+        }
+    }
+
+    fn take_in(&self, map: &Map, run: &PageRange, contents: &[u8], writable: bool) {
+        // A move cannot write-protect, and a store could come before a second step did.
+        let moved = if writable { self.move_in(map, run, contents) } else { 0 };
+        let rest = run.start + moved..run.end;
+        if !rest.is_empty() {
+            self.install_run(&rest, contents[moved as usize * PAGE_BYTES..].as_ptr(), writable);
+        }
+    }
+
+    pub(super) fn count_new_frames(&self, pages: u64) {
+        self.pool.count_resident(pages);
+        self.keep_below_peak();
+    }
+
     pub(crate) fn set_writable(&self, pages: Pages, writable: bool) {
         pages.runs().for_each(|run| self.link.must("protect a page", self.frames.set_writable(&run, writable)));
     }
 
     pub(crate) fn install_run(&self, run: &PageRange, source: *const u8, writable: bool) {
         self.link.must("map a page", self.frames.install(run, source, writable));
-        self.pool.count_resident(run.end - run.start);
+        self.count_new_frames(run.end - run.start);
     }
 
     fn install_run_from_file(&self, map: &Map, run: &PageRange, writable: bool) {
@@ -132,7 +165,7 @@ impl Pager {
         let file_page = backing.file_page(run.start);
         self.link.must("map a page", self.frames.install_from_file(run, view.at(file_page).cast(), writable));
         view.release(file_page, byte_len(run));
-        self.pool.count_resident(run.end - run.start);
+        self.count_new_frames(run.end - run.start);
     }
 
     pub(crate) fn drop_run(&self, run: &PageRange) {
@@ -175,6 +208,11 @@ impl Pager {
             self.link.must("read a mapped file", view.read(backing.file_page(run.start), &mut into[bytes]));
         }
     }
+}
+
+fn is_surrender_of(action: Option<&Action<Waiter>>, pages: Pages) -> bool {
+    let Some(Action::Transfer { message, surrender: true, .. }) = action else { return false };
+    message.contents().is_some_and(|sent| sent.chunk == pages.chunk && (pages.mask - sent.mask).is_empty())
 }
 
 /// `data`, less the pages past the end of their file.

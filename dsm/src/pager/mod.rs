@@ -2,6 +2,7 @@
 
 mod effects;
 pub(crate) mod heat;
+mod moves;
 mod patches;
 mod saved;
 mod shards;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 
 use dex_comm::NodeId;
 use effects::Payload;
+use moves::Moves;
 use parking_lot::Mutex;
 pub use shards::Sharding;
 use shards::Shards;
@@ -55,6 +57,7 @@ pub struct Pager {
     pub(crate) is_centralized: AtomicBool,
     stale_copy: StaleCopy,
     spinners: Spinners,
+    moves: Moves,
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     has_saved_pages: AtomicBool,
@@ -81,17 +84,19 @@ impl Pager {
             is_centralized: AtomicBool::new(is_centralized),
             stale_copy: StaleCopy::default(),
             spinners: Spinners::default(),
+            moves: Moves::default(),
             timer: Timer::default(),
             epoch: Instant::now(),
             has_saved_pages: AtomicBool::new(false),
         }
     }
 
-    /// Ends holds and stale copies on time. With more than one node, each gives this a thread.
+    /// Ends holds, stale copies and spare frames on time. With more than one node, each gives this a thread.
     pub fn run_timer(&self) -> ! {
         loop {
             let shards = self.timer.wait();
             self.expire_stale_copy();
+            self.expire_spare_frames();
             let map = self.map.read();
             for index in shards {
                 self.drive(&map, &mut self.shards.at(index).lock(), Machine::handle_timeout);
@@ -164,7 +169,7 @@ impl Pager {
         shard.machine.adopt_copies(pages, true);
         shard.machine.adopt_holder(Adoption { holder: self.node, pages, written: pages.mask });
         tracing::ownership(pages, tracing::right(true));
-        self.pool.count_resident(pages.mask.count() as u64);
+        self.count_new_frames(pages.mask.count() as u64);
         self.pool.recency.lock().note_arrival(pages.chunk, true);
     }
 

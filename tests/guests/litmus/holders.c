@@ -52,6 +52,28 @@ CASE(no_increment_is_lost_when_its_page_is_taken) {
     run(2, count_or_take);
 }
 
+enum { RUN_PAGES = 128, SWEEPS = 12 };
+static struct OWN_PAGE { volatile long words[WORDS_PER_PAGE]; } run_of_pages[RUN_PAGES];
+
+/* Both sweep over the same pages, which so change nodes in runs, and by another way than single ones. */
+static void sweep(long id) {
+    take_seat(id);
+    for (long count = 0; id == 0 ? !ended.value : count < SWEEPS; count++) {
+        for (int page = 0; page < RUN_PAGES; page++) {
+            volatile long *own = &run_of_pages[page].words[8 * id];
+            CHECK_EQ(*own, count);
+            _mm_store_si128((__m128i *)own, _mm_set1_epi64x(count + 1));
+        }
+        static long seen;
+        if (id == 1) overlaps.value += run_of_pages[0].words[0] > seen, seen = run_of_pages[0].words[0], sleep_ms(2);
+    }
+    if (id == 1) ended.value = 1;
+}
+
+CASE(no_store_is_lost_when_a_run_of_pages_is_taken) {
+    run(2, sweep);
+}
+
 /* The holder's last store of a round often comes just as the other thread is getting its copy. */
 static void count_or_copy(long id) {
     take_seat(id);
