@@ -162,7 +162,7 @@ fn clocks_ahead_and_behind_share_one_time_base(stage: &Stage) {
             ("futex", "timeouts_are_relative_or_absolute"),
             ("files", "a_timerfd_expires_at_a_time_read_by_this_thread"),
         ] {
-            stage.dexrun(&options, &[&stage.path(&format!("{group}.pie")), case]).run().expect_success();
+            stage.dexrun(&options, &[stage.path(&format!("{group}.pie")).as_str(), case]).run().expect_success();
         }
     }
 }

@@ -51,7 +51,7 @@ fn bad_options_name_their_cure(stage: &Stage) {
 
 fn a_host_name_never_reaches_a_command_as_anything_else(stage: &Stage) {
     for host in ["-v", "-v@b", "b;true", "$(true)", "b c", "b\nc"] {
-        let ended = through(stage, "touch started", "", &[&format!("--hosts=localhost,{host}"), "true"]).run();
+        let ended = through(stage, "touch started", "", &[format!("--hosts=localhost,{host}").as_str(), "true"]).run();
         assert!(!ended.home().join("started").exists(), "{host}");
         ended.expect_complaint(125, "is not a");
     }

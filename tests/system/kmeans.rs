@@ -24,7 +24,7 @@ fn works_on_all_of_four_nodes(stage: &Stage) {
 }
 
 fn any_thread_count_gives_the_same_result(stage: &Stage) {
-    let run = |threads| stage.native(&[&stage.path("kmeans"), "--points", "20011", "--threads", threads]).run();
+    let run = |threads| stage.native(&[stage.path("kmeans").as_str(), "--points", "20011", "--threads", threads]).run();
     let alone = run("1").expect_success();
     for threads in ["2", "7", "64"] {
         assert_eq!(run(threads).text(), alone.text());

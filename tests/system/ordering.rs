@@ -27,7 +27,7 @@ fn overlaps_and_holds(stage: &Stage, case: &str) {
     let mut overlaps = 0;
     for transport in ["shm", "tcp"].into_iter().cycle().take(MOST_RUNS) {
         let options = format!("-n 2 --cpus-per-node 2 --transport {transport} --stats stats.json");
-        let ended = stage.dexrun(&options, &[&stage.path("litmus.pie"), case]).run().expect_success();
+        let ended = stage.dexrun(&options, &[stage.path("litmus.pie").as_str(), case]).run().expect_success();
         assert!(Stats::of(&ended).nodes[1].pages_in >= ROUNDS / 2, "the pages did not move");
         let told = ended.stderr.lines().find_map(|line| line.strip_prefix("overlaps: ")?.parse::<u64>().ok());
         overlaps += told.expect("the case tells its overlaps");

@@ -161,7 +161,7 @@ fn a_replay_through_the_planner_foretells_a_real_run(stage: &Stage) {
     let sum = |ended, count: fn(&NodeStats) -> u64| Stats::of(ended).nodes.iter().map(count).sum::<u64>();
     let (recorded, real) = (run("--no-prefetch --trace trace --trace-events faults,mappings"), run(""));
     let trace = recorded.home().join("trace").display().to_string();
-    let replay = stage.native(&[&stage.path("dexbench"), "plan", "--json", &trace]).run().expect_success();
+    let replay = stage.native(&[stage.path("dexbench").as_str(), "plan", "--json", &trace]).run().expect_success();
     let counts: serde_json::Value = serde_json::from_str(replay.text()).unwrap();
     let count = |name: &str| counts[name].as_u64().unwrap();
     assert!(

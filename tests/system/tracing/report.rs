@@ -41,7 +41,7 @@ fn false_sharing_is_named_with_its_variable_and_line(stage: &Stage) {
     let line = 1 + source.lines().position(|line| line.contains("bytes[i]++")).unwrap();
     for program in ["coherence.pie", "coherence.no-pie"] {
         let report =
-            report(stage, &stage.dexrun(SPREAD, &[&stage.path(program), FALSE_SHARING]).run().expect_success());
+            report(stage, &stage.dexrun(SPREAD, &[stage.path(program).as_str(), FALSE_SHARING]).run().expect_success());
         let entry = first_entry(&report);
         assert!(entry.starts_with(" 1. `bytes`: false sharing"), "{report}");
         assert!(entry.contains(&format!("bump_own_bytes (coherence/sharing.c:{line})")), "{report}");
@@ -49,7 +49,7 @@ fn false_sharing_is_named_with_its_variable_and_line(stage: &Stage) {
 }
 
 fn one_counter_is_true_sharing(stage: &Stage) {
-    let run = stage.dexrun(SPREAD, &[&stage.path("coherence.pie"), "atomic_additions_all_count"]).run();
+    let run = stage.dexrun(SPREAD, &[stage.path("coherence.pie").as_str(), "atomic_additions_all_count"]).run();
     let report = report(stage, &run.expect_success());
     let heading = first_entry(&report).lines().next().unwrap();
     assert!(heading.contains("`total`") && heading.ends_with("true sharing"), "{report}");
@@ -91,7 +91,8 @@ fn a_program_that_has_changed_lends_no_names(stage: &Stage) {
 
 fn evictions_are_counted(stage: &Stage) {
     let options = format!("{SPREAD} --node-memory 28M");
-    let run = stage.dexrun(&options, &[&stage.path("coherence.pie"), "large_slices_rotate_among_threads"]).run();
+    let run =
+        stage.dexrun(&options, &[stage.path("coherence.pie").as_str(), "large_slices_rotate_among_threads"]).run();
     let run = run.expect_success();
     let report = report(stage, &run);
     let mut nodes = report.split_once("pages evicted\n").unwrap().1.lines().take(4);
