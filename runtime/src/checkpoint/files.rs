@@ -15,7 +15,7 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::Mode;
 use parking_lot::Mutex;
 
-use super::{Plan, Result, checkpoint_error, unnamed};
+use super::{CheckpointError, Plan, Result, checkpoint_error, unnamed};
 use crate::origin::{Home, Reply, Request, UndoLink};
 
 /// An input up to this size is known by its contents, and so may be copied or touched. A larger one goes by its time.
@@ -153,14 +153,30 @@ impl<'a> FileTable<'a> {
     }
 }
 
-/// Changes nothing. The files are judged as `undo` would leave them.
-pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<()> {
-    let (mut is_mapped, mut is_only_appended) = (vec![false; saved.files.len()], vec![true; saved.files.len()]);
+/// For each file of the checkpoint, whether the program can store to it through a mapping.
+fn mapped_for_writing(saved: &Checkpoint) -> Vec<bool> {
+    let mut is_mapped = vec![false; saved.files.len()];
     for mapping in &saved.mappings {
         if let Backing::File { index, may_write: true, .. } = mapping.backing {
             is_mapped[index as usize] = true;
         }
     }
+    is_mapped
+}
+
+/// A kill can come between a checkpoint and the log's note of its mappings. If such a file has been written since, nothing
+/// shows whether a killed resumption did that or somebody else.
+pub(super) fn has_unexplained_mapped_file(saved: &Checkpoint, home: &Home, undo: &Undo<'_>) -> bool {
+    let is_unexplained = |file: &format::File| {
+        let format::File::Named { path, fingerprint, .. } = file else { return false };
+        undo.former(&home.expand(path)).is_ok_and(|it| !it.is_known_as_mapped() && !has_same_stamp(&it, fingerprint))
+    };
+    saved.files.iter().zip(mapped_for_writing(saved)).any(|(file, is_mapped)| is_mapped && is_unexplained(file))
+}
+
+/// Changes nothing. The files are judged as `undo` would leave them.
+pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<()> {
+    let (is_mapped, mut is_only_appended) = (mapped_for_writing(saved), vec![true; saved.files.len()]);
     for description in &saved.descriptors.descriptions {
         if let Object::File(index) = description.object {
             is_only_appended[index as usize] &= description.flags & libc::O_APPEND != 0;
@@ -170,7 +186,7 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
         let format::File::Named { path, role, fingerprint: saved } = file else { continue };
         let path = plan.home.expand(path);
         let file = match (undo.former(&path), role) {
-            (Err(_), Role::PastInput) | (_, Role::MappedOutput) => continue,
+            (Err(_), Role::PastInput | Role::MappedOutput) => continue,
             (Err(error), _) => return Err(checkpoint_error!("the program needs {path:?}: {error}; put it back")),
             (Ok(file), _) => file,
         };
@@ -189,17 +205,22 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
             Role::PastInput | Role::Input => {
                 return Err(checkpoint_error!("{path:?} has changed; put it back as it was"));
             }
+            // The checkpoint has all of it. A resumption that was killed while it made the file again has left it empty.
+            Role::MappedOutput if [0, saved.size].contains(&file.stamp.size) || plan.schedule.sets_back_anyway => {}
+            Role::MappedOutput => return Err(changed_by_others(&path)),
             _ if is_same_output() || plan.schedule.sets_back_anyway && file.stamp.size >= saved.size => {}
-            _ => {
-                return Err(checkpoint_error!(
-                    "somebody else has changed {path:?}, which the program has open; nothing has been changed; put it back as \
-                     it was, or give --set-back-anyway to go on with it as it is, or remove the folder's files \
-                     dexrun-checkpoint.* to start afresh"
-                ));
-            }
+            _ => return Err(changed_by_others(&path)),
         }
     }
     Ok(())
+}
+
+fn changed_by_others(path: &Path) -> CheckpointError {
+    checkpoint_error!(
+        "somebody else has changed {path:?}, which the program has open; nothing has been changed; put it back as it was, \
+         or give --set-back-anyway to go on with it as it is, or remove the folder's files dexrun-checkpoint.* to start \
+         afresh"
+    )
 }
 
 /// A file of the checkpoint, ready to be opened.

@@ -54,7 +54,9 @@ impl<'a> SettingBack<'a> {
     /// `more` may take further steps. Afterwards the user is told where all that was taken out is.
     pub fn carry_out<T>(self, more: impl FnOnce(&mut SetBack<'_>) -> Result<T>) -> Result<T> {
         let Self { plan, folder, streams, saved, undo, journal } = self;
-        let may_take_others_bytes = journal.is_some() || plan.schedule.sets_back_anyway && plan.rollback.is_none();
+        let may_take_others_bytes = journal.is_some()
+            || plan.schedule.sets_back_anyway && plan.rollback.is_none()
+            || files::has_unexplained_mapped_file(saved, &plan.home, &undo);
         let natives = Vec::from_iter(undo.natives().iter().cloned());
         let mut steps = undo.carry_out(&mut || Ok(()))?;
         let result =

@@ -4,6 +4,7 @@
 #[path = "../../../runtime/checkpoint/tests/undo/tree.rs"]
 mod tree;
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
@@ -97,9 +98,11 @@ impl History<'_> {
             assert_eq!(self.work().first_difference(&left), None, "seed {}: a refusal has changed it", self.seed);
             return None;
         }
-        let (now, removed) = (self.work(), Tree::read(&self.site.path("saved/dexrun-removed")));
-        let (in_place, taken_out) = (now.words(), removed.words());
-        let lost = left.words().into_iter().find(|word| !in_place.contains(word) && !taken_out.contains(word));
+        let is_removed = |path: &PathBuf| path.file_name().unwrap().to_string_lossy().starts_with("dexrun-removed");
+        let folders = paths(&self.site.path("saved")).into_iter().filter(is_removed).chain([self.site.path("work")]);
+        let trees = Vec::from_iter(folders.map(|folder| Tree::read(&folder)));
+        let kept = HashSet::<_>::from_iter(trees.iter().flat_map(Tree::words));
+        let lost = left.words().into_iter().find(|word| !kept.contains(word));
         assert_eq!(lost.map(String::from_utf8_lossy), None, "seed {}: it is lost", self.seed);
         self.tally.from_a_checkpoint += u64::from(job.errors_so_far().contains("from checkpoint"));
         Some(job)
@@ -108,7 +111,8 @@ impl History<'_> {
     /// The bystander's change is either refused or left alone. It is then taken back, so that the job can go on.
     fn meddle(&mut self) {
         let files = Vec::from_iter(paths(&self.site.path("work")).into_iter().filter(|path| !path.is_symlink()));
-        let Some(addition) = files.choose(&mut self.random).and_then(Addition::make) else { return };
+        let Some(path) = files.choose(&mut self.random) else { return };
+        let Some(addition) = Addition::make(path) else { return };
         match self.resume_and_hold() {
             None => self.tally.refusals += 1,
             Some(job) => {
@@ -118,7 +122,7 @@ impl History<'_> {
                 // The folder around it may have been moved back.
                 assert!(
                     self.work().words().contains(&BYSTANDERS_WORD[..]),
-                    "seed {}: the bystander's word is gone",
+                    "seed {}: the bystander's word in {path:?} is gone",
                     self.seed
                 );
             }

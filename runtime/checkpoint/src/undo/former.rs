@@ -62,6 +62,11 @@ impl<'a> FormerFile<'a> {
         Ok(file)
     }
 
+    /// Whether the log knows that the checkpoint has it mapped, and so has told the job's stores from others' changes.
+    pub fn is_known_as_mapped(&self) -> bool {
+        self.changes.is_some_and(|(contents, _)| contents.is_mapped)
+    }
+
     pub fn read(&self, range: &Range<u64>) -> io::Result<Vec<u8>> {
         let (file, mut bytes) = (File::open(&self.path)?, vec![0; (range.end - range.start) as usize]);
         let within = |part: &Range<u64>| (part.start - range.start) as usize..(part.end - range.start) as usize;
