@@ -200,7 +200,8 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
                     && has_same_tail(&file, saved)
         };
         match role {
-            Role::PastInput if plan.rollback.is_some() => {}
+            // If its name has gone to a folder or the like, the input is gone.
+            Role::PastInput if plan.rollback.is_some() || !file.path.is_file() => {}
             Role::PastInput | Role::Input if is_unchanged(&file, saved) => {}
             Role::PastInput | Role::Input => {
                 return Err(checkpoint_error!("{path:?} has changed; put it back as it was"));

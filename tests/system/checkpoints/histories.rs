@@ -83,8 +83,8 @@ impl History<'_> {
         within(timeout(), look).unwrap_or_else(|| panic!("seed {}: {}", self.seed, without_steps(&job.errors_so_far())))
     }
 
-    /// Gives the job once it has gone on and is held, or `None` after a refusal.
-    fn resume_and_hold(&mut self) -> Option<Job> {
+    /// Gives the job once it has gone on and is held, or else its refusal.
+    fn resume_and_hold(&mut self) -> Result<Job, String> {
         let left = self.work();
         for _ in 0..self.random.random_range(0..3) {
             let job = self.start();
@@ -94,9 +94,11 @@ impl History<'_> {
         }
         let job = self.start();
         if !self.await_line(&job, |line| line == "held") {
-            job.wait().expect_complaint(125, "has changed");
+            let ended = job.wait();
+            let refusal = ended.stderr.clone();
+            ended.expect_complaint(125, "has changed");
             assert_eq!(self.work().first_difference(&left), None, "seed {}: a refusal has changed it", self.seed);
-            return None;
+            return Err(refusal);
         }
         let is_removed = |path: &PathBuf| path.file_name().unwrap().to_string_lossy().starts_with("dexrun-removed");
         let folders = paths(&self.site.path("saved")).into_iter().filter(is_removed).chain([self.site.path("work")]);
@@ -105,7 +107,7 @@ impl History<'_> {
         let lost = left.words().into_iter().find(|word| !kept.contains(word));
         assert_eq!(lost.map(String::from_utf8_lossy), None, "seed {}: it is lost", self.seed);
         self.tally.from_a_checkpoint += u64::from(job.errors_so_far().contains("from checkpoint"));
-        Some(job)
+        Ok(job)
     }
 
     /// The bystander's change is either refused or left alone. It is then taken back, so that the job can go on.
@@ -114,8 +116,8 @@ impl History<'_> {
         let Some(path) = files.choose(&mut self.random) else { return };
         let Some(addition) = Addition::make(path) else { return };
         match self.resume_and_hold() {
-            None => self.tally.refusals += 1,
-            Some(job) => {
+            Err(_) => self.tally.refusals += 1,
+            Ok(job) => {
                 job.signal(Signal::SIGKILL);
                 job.wait();
                 self.tally.beside_a_bystander += 1;
@@ -156,7 +158,8 @@ impl History<'_> {
             if spares_the_recorder && self.random.random() {
                 self.meddle();
             }
-            job = self.resume_and_hold().unwrap_or_else(|| panic!("seed {}: it refuses without a reason", self.seed));
+            job =
+                self.resume_and_hold().unwrap_or_else(|line| panic!("seed {}: a needless refusal: {line}", self.seed));
             fs::remove_file(self.site.path("hold")).unwrap();
         }
         let ended = job.wait();
