@@ -60,6 +60,12 @@ impl Fingerprints {
         self.0.lock().insert(key, made);
         Ok(made)
     }
+
+    /// `None` if the input is gone, as it also is once its name leads to a folder or through a link.
+    pub fn of_past_input(&self, path: &Path) -> Option<Fingerprint> {
+        let is_there = path.is_file() && path.canonicalize().is_ok_and(|real| real == path);
+        is_there.then(|| self.of(path, false).ok())?
+    }
 }
 
 /// Whether what the file had before its saved size is still there, as far as that can be told.
@@ -176,7 +182,8 @@ pub(super) fn has_unexplained_mapped_file(saved: &Checkpoint, home: &Home, undo:
 
 /// Changes nothing. The files are judged as `undo` would leave them.
 pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<()> {
-    let (is_mapped, mut is_only_appended) = (mapped_for_writing(saved), vec![true; saved.files.len()]);
+    let is_mapped = mapped_for_writing(saved);
+    let mut is_only_appended = Vec::from_iter(is_mapped.iter().map(|is_mapped| !is_mapped));
     for description in &saved.descriptors.descriptions {
         if let Object::File(index) = description.object {
             is_only_appended[index as usize] &= description.flags & libc::O_APPEND != 0;
@@ -200,8 +207,7 @@ pub(super) fn check(saved: &Checkpoint, plan: &Plan, undo: &Undo<'_>) -> Result<
                     && has_same_tail(&file, saved)
         };
         match role {
-            // If its name has gone to a folder or the like, the input is gone.
-            Role::PastInput if plan.rollback.is_some() || !file.path.is_file() => {}
+            Role::PastInput if plan.rollback.is_some() => {}
             Role::PastInput | Role::Input if is_unchanged(&file, saved) => {}
             Role::PastInput | Role::Input => {
                 return Err(checkpoint_error!("{path:?} has changed; put it back as it was"));

@@ -198,7 +198,7 @@ impl Saver {
         let descriptors = descriptors::save(process, checkpointing, &mut files, &mut supplement)?;
         let frozen = memory.mappings.freeze();
         let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
-        for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of(path, false).ok()) {
+        for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of_past_input(path)) {
             files.add_past_input(&path, fingerprint);
         }
         // Files that the program has finished must be as safe as the checkpoint that says so.

@@ -9,7 +9,7 @@ crate::tests![
     outputs_are_set_back_when_there_is_no_checkpoint_yet,
     an_output_that_the_shell_has_emptied_is_refused,
     a_changed_program_library_or_input_is_refused,
-    an_input_whose_name_has_gone_to_a_folder_is_not_compared,
+    an_input_whose_name_has_gone_to_something_else_is_not_compared,
     piped_input_is_skipped_and_must_be_the_same,
 ];
 
@@ -78,13 +78,16 @@ fn a_changed_program_library_or_input_is_refused(stage: &Stage) {
     expect_native_outputs(&site, "echo 1 >setting; seq 9 |");
 }
 
-fn an_input_whose_name_has_gone_to_a_folder_is_not_compared(stage: &Stage) {
-    let site = Site::new(stage, "");
-    site.shell("echo old >name");
-    site.interrupt(site.start_steps("", "read line <name; rm name; mkdir name; gate 1; echo $line >name/new; gate 2"));
-    site.open_gates([1, 2]);
-    assert!(site.start_steps("", "").wait().expect_success().stderr.contains("from checkpoint 1"));
-    assert_eq!(site.read("name/new"), "old\n");
+fn an_input_whose_name_has_gone_to_something_else_is_not_compared(stage: &Stage) {
+    for (replace, written) in [("mkdir name", "name/new"), ("echo other >other; ln -s other name", "other")] {
+        let site = Site::new(stage, "");
+        site.shell("echo old >name");
+        let steps = format!("read line <name; rm name; {replace}; gate 1; echo $line >{written}; gate 2");
+        site.interrupt(site.start_steps("", &steps));
+        site.open_gates([1, 2]);
+        assert!(site.start_steps("", "").wait().expect_success().stderr.contains("from checkpoint 1"));
+        assert_eq!(site.read(written), "old\n");
+    }
 }
 
 fn piped_input_is_skipped_and_must_be_the_same(stage: &Stage) {

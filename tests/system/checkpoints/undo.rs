@@ -65,23 +65,27 @@ fn somebody_elses_change_is_refused_or_set_back_on_request(stage: &Stage) {
 }
 
 fn a_mapped_file_that_the_log_has_yet_to_note_keeps_others_changes(stage: &Stage) {
-    let site = Site::new(stage, "store_to_a_mapped_file");
-    let job = site.start("");
-    site.checkpoint_at(&job, 1);
-    site.shell("cp saved/dexrun-checkpoint.undo earlier-log");
-    site.open_gates([1]);
-    site.checkpoint_at(&job, 2);
-    site.kill_at(job, 2);
-    // This is what a kill leaves that comes between a checkpoint and the start of its log.
-    site.shell("cp earlier-log saved/dexrun-checkpoint.undo; echo theirs >>mapped");
-    site.open_gates([2]);
-    site.start("").wait().expect_complaint(125, "/mapped\"");
-    assert!(site.read("mapped").ends_with("theirs\n"));
+    // The program maps all of the first, and half of the second.
+    for size in [4096, 8192] {
+        let site = Site::new(stage, "store_to_a_mapped_file");
+        site.shell(&format!("truncate -s {size} mapped"));
+        let job = site.start("");
+        site.checkpoint_at(&job, 1);
+        site.shell("cp saved/dexrun-checkpoint.undo earlier-log");
+        site.open_gates([1]);
+        site.checkpoint_at(&job, 2);
+        site.kill_at(job, 2);
+        // This is what a kill leaves that comes between a checkpoint and the start of its log.
+        site.shell("cp earlier-log saved/dexrun-checkpoint.undo; echo theirs >>mapped");
+        site.open_gates([2]);
+        site.start("").wait().expect_complaint(125, "/mapped\"");
+        assert!(site.read("mapped").ends_with("theirs\n"));
 
-    site.shell("truncate -s 4096 mapped; echo theirs 1<>mapped");
-    site.start("").wait().expect_success();
-    assert!(site.read("mapped").starts_with("step 2\0"));
-    site.shell("grep -rq theirs saved/dexrun-removed.1");
+        site.shell(&format!("truncate -s {size} mapped; echo theirs 1<>mapped"));
+        site.start("").wait().expect_success();
+        assert!(site.read("mapped").starts_with("step 2\0"));
+        site.shell("grep -rq theirs saved/dexrun-removed.1");
+    }
 }
 
 fn what_the_job_has_not_written_is_not_touched(stage: &Stage) {
