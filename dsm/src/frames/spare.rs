@@ -80,17 +80,30 @@ impl SpareFrames {
 
 /// Gives how many pages have moved. Whatever stopped the rest, the caller can copy them.
 fn move_pages(frames: &Frames, from: PageNumber, to: PageNumber, pages: u64) -> u64 {
-    if pages == 0 {
-        return 0;
+    let mut moved = 0;
+    while moved < pages {
+        let (dst, src, len) = ((to + moved).addr().0, (from + moved).addr().0, (pages - moved) * PAGE_BYTES as u64);
+        let mut request = uapi::uffdio_move { dst, src, len, mode: MODE_DONTWAKE, move_: 0 };
+        moved += match frames.control(UFFDIO_MOVE, &mut request) {
+            _ if request.move_ > 0 => request.move_ as u64 / PAGE_BYTES as u64,
+            // After a retry of its own, Linux 6.18 moves pages without counting them, and then finds them in its way.
+            Err(Errno::EEXIST) if !is_resident(from + moved) => 1,
+            _ => break,
+        };
     }
-    let (dst, src, len) = (to.addr().0, from.addr().0, pages * PAGE_BYTES as u64);
-    let mut request = uapi::uffdio_move { dst, src, len, mode: MODE_DONTWAKE, move_: 0 };
-    let _ = frames.control(UFFDIO_MOVE, &mut request);
-    request.move_.max(0) as u64 / PAGE_BYTES as u64
+    moved
+}
+
+fn is_resident(page: PageNumber) -> bool {
+    let mut flags = 0;
+    // SAFETY: the call writes one byte for the one page.
+    unsafe { libc::mincore(pointer(&(page..page + 1)), PAGE_BYTES, &mut flags) == 0 && flags & 1 == 1 }
 }
 
 #[cfg(test)]
 pub(super) mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
     use super::*;
     use crate::address::GUEST_PAGES;
     use crate::frames::set_protection;
@@ -119,5 +132,32 @@ pub(super) mod tests {
         assert!(contents == [[8; PAGE_BYTES], [8; PAGE_BYTES], [8; PAGE_BYTES], [7; PAGE_BYTES]].concat());
         assert_eq!(spare.count(), 0);
         assert_eq!(spare.take_out(frames, &new, &mut contents), 4, "no frame is left in the way");
+        every_move_is_counted_while_another_thread_uses_the_page(frames, &mut spare, &new);
+    }
+
+    /// A first use after `MADV_COLD` changes the page's entry, which makes the kernel retry a move that it has begun.
+    fn every_move_is_counted_while_another_thread_uses_the_page(
+        frames: &Frames,
+        spare: &mut SpareFrames,
+        run: &PageRange,
+    ) {
+        let (is_over, mut contents) = (AtomicBool::new(false), vec![0; byte_len(run)]);
+        let miscounts = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_over.load(Relaxed) {
+                    // SAFETY: the kernel writes to the page, or fails if that is absent.
+                    unsafe { libc::syscall(libc::SYS_time, pointer(run)) };
+                }
+            });
+            let is_miscounted = |_: &u32| {
+                let mapped = spare.put_in(frames, run, &contents);
+                let _ = advise(run, libc::MADV_COLD);
+                (mapped, spare.take_out(frames, run, &mut contents)) != (Ok(4), 4)
+            };
+            let first = (0..50_000).find(is_miscounted);
+            is_over.store(true, Relaxed);
+            first
+        });
+        assert_eq!(miscounts, None);
     }
 }
