@@ -80,9 +80,7 @@ pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
 pub const DENSE_ZERO_PAGES: usize = 10;
 
-/// A move out of the guest range interrupts the node's other cores once, where protecting and dropping do so twice.
-pub const SHORTEST_RUN_MOVED_OUT: u64 = 2;
-/// A move into it interrupts them too, where a copy does not.
+/// A move into the guest range interrupts the node's other cores, where a copy does not.
 pub const SHORTEST_RUN_MOVED_IN: u64 = 16;
 /// Frames of pages that have left are kept for the next to arrive, up to so many and for so long after the last move.
 pub const MOST_SPARE_PAGES: u64 = 65536;

@@ -84,7 +84,7 @@ impl Pager {
             is_centralized: AtomicBool::new(is_centralized),
             stale_copy: StaleCopy::default(),
             spinners: Spinners::default(),
-            moves: Moves::default(),
+            moves: Moves::new(sharding.cores),
             timer: Timer::default(),
             epoch: Instant::now(),
             has_saved_pages: AtomicBool::new(false),

@@ -1,4 +1,4 @@
-//! When runs of pages leave and arrive by way of the [`SpareFrames`]. What cannot be moved is copied.
+//! When pages leave and arrive by way of the [`SpareFrames`]. What cannot be moved is copied.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
@@ -9,8 +9,8 @@ use super::Pager;
 use crate::address::{PAGE_BYTES, PageRange};
 use crate::frames::spare::SpareFrames;
 use crate::map::Map;
-use crate::space::Protection;
-use crate::tuning::{FAR_PAGES, SHORTEST_RUN_MOVED_IN, SHORTEST_RUN_MOVED_OUT, SPARE_FRAME_LIFETIME};
+use crate::space::{Protection, Region};
+use crate::tuning::{FAR_PAGES, SHORTEST_RUN_MOVED_IN, SPARE_FRAME_LIFETIME};
 
 #[derive(Default)]
 enum Stock {
@@ -24,11 +24,18 @@ enum Stock {
     },
 }
 
-#[derive(Default)]
 pub(crate) struct Moves {
+    /// So a move interrupts no other.
+    has_one_core: bool,
     stock: Mutex<Stock>,
     /// As of the last use, for those who do not want the lock.
     spare_pages: AtomicU64,
+}
+
+impl Moves {
+    pub(super) fn new(cores: usize) -> Self {
+        Self { has_one_core: cores == 1, stock: Mutex::default(), spare_pages: AtomicU64::new(0) }
+    }
 }
 
 impl Pager {
@@ -38,18 +45,18 @@ impl Pager {
         if !self.pool.has_room_for(self.moves.spare_pages.load(Relaxed) * PAGE_BYTES as u64) {
             return 0;
         }
-        let moved =
-            self.with_spare_frames(map, run, SHORTEST_RUN_MOVED_OUT, |spare| spare.take_out(&self.frames, run, into));
+        let moved = self.with_spare_frames(map, run, |spare| spare.take_out(&self.frames, run, into));
         self.pool.count_dropped(moved);
         moved
     }
 
     /// Gives how many of the run's first pages it has mapped, writable.
     pub(super) fn move_in(&self, map: &Map, run: &PageRange, contents: &[u8]) -> u64 {
-        if self.moves.spare_pages.load(Relaxed) == 0 {
+        let pays = self.moves.has_one_core || run.end - run.start >= SHORTEST_RUN_MOVED_IN;
+        if !pays || self.moves.spare_pages.load(Relaxed) == 0 {
             return 0;
         }
-        let moved = self.with_spare_frames(map, run, SHORTEST_RUN_MOVED_IN, |spare| {
+        let moved = self.with_spare_frames(map, run, |spare| {
             self.link.must("map a page", spare.put_in(&self.frames, run, contents))
         });
         self.pool.count_resident(moved);
@@ -57,15 +64,11 @@ impl Pager {
     }
 
     /// A thread that finds the frames in use copies instead, and so never waits for another shard.
-    fn with_spare_frames(
-        &self,
-        map: &Map,
-        run: &PageRange,
-        shortest: u64,
-        work: impl FnOnce(&mut SpareFrames) -> u64,
-    ) -> u64 {
-        let is_fit = run.end - run.start >= shortest
-            && map.space.regions(run).iter().all(|(_, region)| region.protection == Protection::READ_WRITE);
+    fn with_spare_frames(&self, map: &Map, run: &PageRange, work: impl FnOnce(&mut SpareFrames) -> u64) -> u64 {
+        let is_plain = |(extent, region): (PageRange, Region)| {
+            run.end <= extent.end && region.protection == Protection::READ_WRITE
+        };
+        let is_fit = map.space.find(run.start).is_some_and(is_plain);
         let Some(mut stock) = is_fit.then(|| self.open_stock()).flatten() else { return 0 };
         let Stock::Open { frames, last_used } = &mut *stock else { return 0 };
         let moved = work(frames);

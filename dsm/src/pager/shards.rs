@@ -21,12 +21,13 @@ pub(crate) const BANK_SHARDS: u64 = 8;
 /// Which shard has which chunk.
 #[derive(Clone, Copy, Debug)]
 pub struct Sharding {
+    pub(super) cores: usize,
     banks: u64,
 }
 
 impl Sharding {
     pub fn for_cores(cores: usize) -> Self {
-        Self { banks: (cores as u64 * SHARDS_PER_CORE).min(MOST_SHARDS).div_ceil(BANK_SHARDS) }
+        Self { cores, banks: (cores as u64 * SHARDS_PER_CORE).min(MOST_SHARDS).div_ceil(BANK_SHARDS) }
     }
 
     pub fn shards(self) -> usize {
