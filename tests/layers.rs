@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// The lowest first.
 const RUNTIME: &str = "durations host arch node tracing origin thread syscall inspect cluster checkpoint job";
-const DSM: &str = "tuning address error time_base policy coherence space planner tracing link frames map pool pager faults \
+const DSM: &str = "tuning backoff address error time_base policy coherence space planner tracing link frames map pool pager faults \
                    breakpoints hot_words mapping evictor memory";
 
 fn sources(folder: &Path) -> Vec<PathBuf> {

@@ -3,11 +3,12 @@
 //! [`space`] says what is mapped, [`coherence`] who has each page, and the [`planner`] what to fetch; all three are pure. The
 //! parts of a [`Memory`] drive them with page faults and messages, and carry out their decisions through userfaultfd.
 //!
-//! Each module imports only those before it in this list, which a test checks: `tuning`, `address`, `error`, `time_base`,
-//! `policy`, `coherence`, `space`, `planner`, `tracing`, `link`, `frames`, `map`, `pool`, `pager`, `faults`, `breakpoints`,
-//! `hot_words`, `mapping`, `evictor`, `memory`. docs/architecture.md has the order of the locks.
+//! Each module imports only those before it in this list, which a test checks: `tuning`, `backoff`, `address`, `error`,
+//! `time_base`, `policy`, `coherence`, `space`, `planner`, `tracing`, `link`, `frames`, `map`, `pool`, `pager`, `faults`,
+//! `breakpoints`, `hot_words`, `mapping`, `evictor`, `memory`. docs/architecture.md has the order of the locks.
 
 mod address;
+mod backoff;
 mod breakpoints;
 pub mod coherence;
 mod error;
@@ -31,6 +32,7 @@ mod tuning;
 pub use address::{
     CHUNK_PAGES, Chunk, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages, byte_len, overlap,
 };
+pub use backoff::Backoff;
 pub use coherence::{Access, ORIGIN};
 pub use error::Error;
 pub use evictor::Share;

@@ -9,19 +9,18 @@ pub const SHORTEST_HOLD: Duration = Duration::from_micros(10);
 pub const FIRST_WAKE_TIMEOUT: Duration = Duration::from_micros(100);
 /// A contested page then spends most of its time in use and not in transit, yet a waiter is not kept long.
 pub const LONGEST_CONTESTED_HOLD: Duration = Duration::from_micros(320);
-/// A page that is needed again this soon after it arrived counts as contested.
-pub const CONTESTED_WITHIN: Duration = Duration::from_millis(1);
 /// Longer than any time slice or round trip. It is only ever waited out if a thread stops in mid-step.
 pub const LONGEST_STUCK_HOLD: Duration = Duration::from_millis(500);
 
-/// Barriers that are further apart than this do not care how soon a node answers.
-pub const CONTENDED_WITHIN: Duration = Duration::from_millis(16);
+/// A page is **disputed** when another node has taken it with fewer others than a scan would, and stays so for this long.
+/// Threads that meet less often than that do not care how soon a node answers.
+pub const SMALLEST_BULK_PAGES: usize = 3;
+pub const DISPUTED_FOR: Duration = Duration::from_millis(4);
 
 /// Pages of a shard that are watched for a fight over a few words.
 pub const WATCHED_PAGES: usize = 16;
-/// This many faults on a page, each within this time of the one before, are such a fight.
+/// This many faults on a page while it stays disputed are such a fight.
 pub const FAULTS_OF_A_FIGHT: u32 = 8;
-pub const FIGHT_WITHIN: Duration = Duration::from_millis(4);
 /// For how long a stale copy is read. Each new one costs the two nodes about 50 microseconds together.
 pub const SHORTEST_STALENESS: Duration = Duration::from_micros(100);
 pub const LONGEST_STALENESS: Duration = Duration::from_millis(1);
@@ -64,8 +63,6 @@ pub const MOST_SHARDS: u64 = 256;
 pub const UPGRADING_INSTRUCTIONS: usize = 64;
 pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
 
-/// A loss of fewer pages than this is taken for a fight over them, and not for another node's scan.
-pub const SMALLEST_BULK_PAGES: usize = 3;
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
 pub const SHORTEST_ROUND_PAGES: u64 = 8;
 /// With this many pages of a chunk in use, a fault fetches the rest: a page in a run costs a tenth of a fault.
@@ -88,7 +85,8 @@ pub const SPARE_FRAME_LIFETIME: Duration = Duration::from_secs(1);
 
 /// About what it costs to fill 2 MiB with small pages.
 pub const SLOW_HUGE_PAGE: Duration = Duration::from_micros(600);
-pub const MOST_BLOCKS_SKIPPED: u32 = 31;
+/// While they stay slower than that, one is tried about this often.
+pub const LONGEST_HUGE_PAGE_BACKOFF: Duration = Duration::from_millis(20);
 
 /// A program that has freed this many large blocks will probably go on mapping and freeing them.
 pub const FREES_BEFORE_RECYCLING: u32 = 32;

@@ -5,11 +5,10 @@
 //! until a single step shows that the instruction is done. While it waits for a page it keeps only lower ones, so
 //! two such threads never wait for each other. Only a thread that is making progress can still take a page from it.
 
-use std::time::Duration;
-
 use super::{Access, Lease, Time};
 use crate::address::PageNumber;
-use crate::tuning::{CONTESTED_WITHIN, FIRST_WAKE_TIMEOUT, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
+use crate::backoff::Backoff;
+use crate::tuning::{FIRST_WAKE_TIMEOUT, LONGEST_CONTESTED_HOLD, LONGEST_STUCK_HOLD, SHORTEST_HOLD};
 
 /// One instruction touches at most two pages each of code, source and destination; a gather restarts where it was.
 const REMEMBERED_PAGES: usize = 8;
@@ -19,7 +18,7 @@ struct Recent {
     page: PageNumber,
     arrived: Time,
     /// What the page is kept for once the instruction is done.
-    earned: Duration,
+    earned: Backoff,
     held: bool,
 }
 
@@ -49,12 +48,14 @@ impl Progress {
     pub fn obtain(&mut self, faulted: Time, now: Time, page: PageNumber, access: Access) -> Lease {
         let before = self.recent.iter().position(|recent| recent.page == page).map(|index| self.recent.remove(index));
         // A writer that keeps losing a page gets more done with each visit if visits are longer.
-        let contested = before.filter(|before| access == Access::Write && faulted < before.arrived + CONTESTED_WITHIN);
-        let earned = contested.map_or(SHORTEST_HOLD, |before| (before.earned * 2).min(LONGEST_CONTESTED_HOLD));
+        let is_lost_at_once = access == Access::Write
+            && before.is_some_and(|before| faulted < before.arrived + 2 * LONGEST_CONTESTED_HOLD);
+        let mut hold = before.map_or_else(Backoff::default, |before| before.earned);
+        let earned = hold.next(is_lost_at_once, SHORTEST_HOLD, LONGEST_CONTESTED_HOLD);
         if self.recent.len() == REMEMBERED_PAGES {
             self.recent.remove(0);
         }
-        self.recent.push(Recent { page, arrived: now, earned, held: true });
+        self.recent.push(Recent { page, arrived: now, earned: hold, held: true });
 
         let stuck = (SHORTEST_HOLD * (1 << self.repeats.min(20))).min(LONGEST_STUCK_HOLD);
         Lease { until: now + earned, until_alone: now + if self.is_stuck() { stuck.max(earned) } else { earned } }
@@ -71,7 +72,7 @@ impl Progress {
         self.recent
             .iter()
             .filter(|recent| recent.held)
-            .map(|recent| (recent.page, Lease::until(recent.arrived + recent.earned)))
+            .map(|recent| (recent.page, Lease::until(recent.arrived + recent.earned.length())))
     }
 
     /// The thread has stopped computing. Gives the pages to let go of.

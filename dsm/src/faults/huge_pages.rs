@@ -3,14 +3,14 @@
 //! Only a node that is the home of every chunk can know by itself that a whole block is untouched. The kernel splits a
 //! huge page when one of its pages later moves.
 
-use std::time::{Duration, Instant};
-
 use super::Faults;
-use crate::address::{BLOCK_PAGES, CHUNK_PAGES, Chunk, PageNumber, PageRange, Pages, block_of};
+use crate::address::{BLOCK_PAGES, CHUNK_PAGES, Chunk, PageRange, Pages, block_of};
+use crate::backoff::Backoff;
+use crate::coherence::Time;
 use crate::map::Map;
 use crate::pager::{BANK_SHARDS, Shard};
 use crate::space::{Protection, Region};
-use crate::tuning::{MOST_BLOCKS_SKIPPED, SLOW_HUGE_PAGE};
+use crate::tuning::{LONGEST_HUGE_PAGE_BACKOFF, SLOW_HUGE_PAGE};
 
 // Locking the chunks of a block in order then locks different shards, in ascending order.
 const _: () = assert!(BLOCK_PAGES == BANK_SHARDS * CHUNK_PAGES);
@@ -18,25 +18,9 @@ const _: () = assert!(BLOCK_PAGES == BANK_SHARDS * CHUNK_PAGES);
 /// Huge pages are dearer than small ones where the kernel must compact memory for them, and in a virtual machine that
 /// gives free blocks back to its host. So after a slow one, some blocks go without.
 #[derive(Default)]
-pub(crate) struct Backoff {
-    blocks_to_skip: u32,
-    /// What that began at.
-    pause: u32,
-    last_skipped: PageNumber,
-}
-
-impl Backoff {
-    fn skips(&mut self, block: &PageRange) -> bool {
-        if self.last_skipped != block.start && self.blocks_to_skip > 0 {
-            (self.last_skipped, self.blocks_to_skip) = (block.start, self.blocks_to_skip - 1);
-        }
-        self.last_skipped == block.start
-    }
-
-    fn note_fill(&mut self, time: Duration) {
-        self.pause = if time > SLOW_HUGE_PAGE { (self.pause * 2 + 1).min(MOST_BLOCKS_SKIPPED) } else { self.pause / 4 };
-        self.blocks_to_skip = if time > SLOW_HUGE_PAGE { self.pause } else { 0 };
-    }
+pub(crate) struct HugePagePause {
+    backoff: Backoff,
+    until: Time,
 }
 
 impl Faults {
@@ -67,12 +51,15 @@ impl Faults {
         if !shards.iter().all(|(pages, shard)| is_untouched(shard, pages.chunk)) {
             return false;
         }
-        let (mut backoff, started) = (self.huge_page_backoff.lock(), Instant::now());
+        let (mut pause, started) = (self.huge_page_pause.lock(), self.pager.now());
         self.pager.note_acquire();
-        if backoff.skips(block) || !self.link.must("map a huge page", self.pager.frames.zero_huge(block)) {
+        if started < pause.until || !self.link.must("map a huge page", self.pager.frames.zero_huge(block)) {
             return false;
         }
-        backoff.note_fill(started.elapsed());
+        let ended = self.pager.now();
+        let is_slow = ended - started > SLOW_HUGE_PAGE;
+        let shortest = if is_slow { SLOW_HUGE_PAGE } else { Time::ZERO };
+        pause.until = ended + pause.backoff.next(is_slow, shortest, LONGEST_HUGE_PAGE_BACKOFF);
         shards.iter_mut().for_each(|(pages, shard)| self.pager.adopt_writable(shard, *pages));
         true
     }

@@ -6,7 +6,7 @@ mod pins;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use huge_pages::Backoff;
+use huge_pages::HugePagePause;
 use parking_lot::Mutex;
 
 use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
@@ -72,19 +72,19 @@ pub struct Faults {
     link: &'static Link,
     pool: &'static Pool,
     pager: &'static Pager,
-    huge_page_backoff: Mutex<Backoff>,
+    huge_page_pause: Mutex<HugePagePause>,
     is_slow_to_wake: AtomicBool,
     may_guess: AtomicBool,
 }
 
 impl Faults {
     pub(crate) fn new(pager: &'static Pager) -> Self {
-        let (huge_page_backoff, is_slow_to_wake) = Default::default();
+        let (huge_page_pause, is_slow_to_wake) = Default::default();
         Self {
             link: pager.link,
             pool: pager.pool,
             pager,
-            huge_page_backoff,
+            huge_page_pause,
             is_slow_to_wake,
             may_guess: AtomicBool::new(true),
         }

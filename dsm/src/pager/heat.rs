@@ -8,9 +8,10 @@
 use dex_comm::NodeId;
 
 use crate::address::PageNumber;
+use crate::backoff::Backoff;
 use crate::coherence::Time;
 use crate::tuning::{
-    FAULTS_OF_A_FIGHT, FIGHT_WITHIN, LONGEST_BACKOFF, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES,
+    DISPUTED_FOR, FAULTS_OF_A_FIGHT, LONGEST_BACKOFF, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES,
     SHORTEST_BACKOFF, SHORTEST_STALENESS, WATCHED_PAGES,
 };
 
@@ -31,7 +32,7 @@ struct Heat {
     faults: u32,
     period: Option<Period>,
     backoff_until: Time,
-    backoff: Time,
+    backoff: Backoff,
 }
 
 /// What one access that was sent has shown.
@@ -60,8 +61,15 @@ impl HotPages {
             heat.taker = taker;
             return;
         }
-        let fresh =
-            Heat { page, taker, last_event: now, faults: 0, period: None, backoff_until: now, backoff: Time::ZERO };
+        let fresh = Heat {
+            page,
+            taker,
+            last_event: now,
+            faults: 0,
+            period: None,
+            backoff_until: now,
+            backoff: Backoff::default(),
+        };
         if self.0.len() < WATCHED_PAGES {
             self.0.push(fresh);
         } else if let Some(coldest) = self.0.iter_mut().min_by_key(|heat| (heat.faults > 0, heat.last_event)) {
@@ -71,7 +79,7 @@ impl HotPages {
 
     /// Notes a fault on an absent page, and gives the node to send the access to.
     pub(crate) fn note_fault(&mut self, now: Time, page: PageNumber) -> Option<NodeId> {
-        self.0.iter_mut().filter(|heat| now > heat.last_event + FIGHT_WITHIN).for_each(Heat::cool);
+        self.0.iter_mut().filter(|heat| now > heat.last_event + DISPUTED_FOR).for_each(Heat::cool);
         let heat = self.find(page)?;
         (heat.last_event, heat.faults) = (now, heat.faults.saturating_add(1));
         (heat.faults > FAULTS_OF_A_FIGHT && now >= heat.backoff_until).then(|| {
@@ -116,9 +124,8 @@ impl Heat {
     /// The pause doubles after a period that was shorter than the pause before it.
     fn end_period(&mut self, now: Time) {
         let lasted = self.period.take().map_or(Time::ZERO, |period| now.saturating_sub(period.since));
-        self.backoff = if lasted > self.backoff { self.backoff / 4 } else { self.backoff * 2 }
-            .clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF);
-        self.backoff_until = now + self.backoff;
+        self.backoff_until =
+            now + self.backoff.next(lasted <= self.backoff.length(), SHORTEST_BACKOFF, LONGEST_BACKOFF);
     }
 }
 

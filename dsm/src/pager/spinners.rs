@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Pager;
 use super::waiter::Waiter;
-use crate::tuning::CONTENDED_WITHIN;
+use crate::tuning::DISPUTED_FOR;
 
 #[derive(Default)]
 pub(crate) struct Spinners {
@@ -36,7 +36,7 @@ impl Pager {
     }
 
     pub(crate) fn note_contention(&self) {
-        self.spinners.contended_until.store((self.now() + CONTENDED_WITHIN).as_nanos() as u64, Relaxed);
+        self.spinners.contended_until.store((self.now() + DISPUTED_FOR).as_nanos() as u64, Relaxed);
         self.spinners.listening.lock().drain(..).for_each(|waiter| waiter.event().notify_soon());
     }
 }

@@ -49,7 +49,7 @@ pub struct Shadow {
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
     /// The end and length of the thread's last visit.
-    pub(super) last_visit: Option<(Instant, Duration)>,
+    pub(super) visits: (Option<Instant>, dex_dsm::Backoff),
     has_exited: bool,
 }
 
@@ -67,7 +67,7 @@ impl Shadow {
             last_status: Cell::new(None),
             vfork_child: None,
             is_urgent: false,
-            last_visit: None,
+            visits: Default::default(),
             has_exited: false,
         }
     }

@@ -24,9 +24,9 @@ impl Shadow {
         if longest.is_zero() {
             return now;
         }
-        let recent = self.last_visit.filter(|(end, _)| now < *end + longest);
-        let length = recent.map_or(FIRST_VISIT, |(_, length)| 2 * length).min(longest);
-        self.last_visit = Some((now + length, length));
+        let (last_end, backoff) = &mut self.visits;
+        let length = backoff.next(last_end.is_some_and(|end| now < end + longest), FIRST_VISIT, longest);
+        *last_end = Some(now + length);
         let alarms = process.visit_alarms.0.get_or_init(|| {
             let (sender, receiver) = channel();
             spawn("dexrun-visits", move || end_visits(process, &receiver));
