@@ -6,7 +6,6 @@ use dex_comm::NodeId;
 use dex_dsm::ORIGIN;
 
 use super::account::{Account, Capacity};
-use super::trials::next_pause;
 use super::tuning::{CROWDING, IDLE_DEMAND, TOLERATED_CLUSTER_OVERHEAD};
 use super::{Activity, Balancer, Cause, Phase, SlotIndex};
 
@@ -35,7 +34,7 @@ impl Balancer {
         let capacity = |cores: f64| Capacity { cores, work: cores * work_of_a_core };
         let at_origin = Capacity { cores: self.cores(ORIGIN), ..capacity(self.share_of_origin()) };
         self.account.post(Account::of_window(total, 0.0, at_origin), 1);
-        let job_loses = self.account.is_overdrawn(self.budget.warming_limit());
+        let job_loses = self.account.is_overdrawn(self.budget.stake());
 
         let mut clusters = self.clusters();
         clusters.retain(|cluster| self.demand(cluster) > IDLE_DEMAND);
@@ -51,13 +50,13 @@ impl Balancer {
             let gain = Account::of_window(activity, TOLERATED_CLUSTER_OVERHEAD, capacity(cores));
             cluster.iter().for_each(|slot| self.slots[*slot].account.post(gain, cluster.len()));
             let account: Account = cluster.iter().map(|slot| self.slots[*slot].account).sum();
-            if job_loses || account.is_overdrawn(self.budget.warming_limit()) {
+            if job_loses || account.is_overdrawn(self.budget.stake()) {
                 has_joined |= self.join(&cluster, account);
             }
         }
         match job_loses {
             // What the job has lost may all have been these clusters' doing.
-            true if has_joined => self.budget.end_trial(std::mem::take(&mut self.account)),
+            true if has_joined => self.account = Account::default(),
             true => self.gather(),
             false => {}
         }
@@ -70,10 +69,10 @@ impl Balancer {
             return false;
         }
         self.send(cluster, node, Cause::Joined);
-        self.budget.end_trial(account);
-        let pause = next_pause(cluster.iter().map(|slot| self.slots[*slot].pause).max().unwrap_or_default(), account);
+        let mut pause = cluster.iter().map(|slot| self.slots[*slot].pause).max().unwrap_or_default();
+        let next_trial = self.now + self.budget.end_trial(account, &mut pause);
         self.groups_made += 1;
-        let group = Group { number: self.groups_made, next_trial: self.now + pause };
+        let group = Group { number: self.groups_made, next_trial };
         for index in cluster {
             let is_member = self.node_of(*index) == node;
             let slot = &mut self.slots[*index];
@@ -85,9 +84,8 @@ impl Balancer {
     /// Brings every thread to the origin, for losses that no cluster explains or that come from a cluster of all.
     fn gather(&mut self) {
         let account = std::mem::take(&mut self.account);
-        self.budget.end_trial(account);
-        self.pause = next_pause(self.pause, account);
-        self.phase = Phase::Gathered { since: self.now };
+        let pause = self.budget.end_trial(account, &mut self.pause);
+        self.phase = Phase::Gathered { since: self.now, next_trial: self.now + pause };
         self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN, Cause::Gathered);
         for slot in &mut self.slots {
             (slot.group, slot.last_node, slot.account) = (None, None, Account::default());
@@ -99,7 +97,7 @@ impl Balancer {
     pub(super) fn try_a_group_apart(&mut self) -> bool {
         let has_room =
             self.loads().iter().enumerate().any(|(node, load)| *load < self.cores(NodeId::new(node)) - CROWDING);
-        if !has_room || !self.budget.can_afford_trial() {
+        if !has_room {
             return false;
         }
         let due_at = |unit: &Vec<SlotIndex>| self.slots[unit[0]].group.map(|group| group.next_trial);

@@ -4,8 +4,8 @@
 //! The policy measures and never predicts. It learns from faults which threads exchange pages ([`sharing`]), and keeps
 //! an [`account`] for the whole job and for each such **cluster**. A cluster that loses becomes a **group**, which
 //! shares a node ([`groups`]); if the job loses all the same, every thread is **gathered** on the origin. Groups and
-//! single threads are moved to even out the [`load`]. Threads that queue for cores are tried apart again as often as a
-//! budget allows ([`trials`]), so a program that cannot scale loses a bounded share of its time.
+//! single threads are moved to even out the [`load`]. Threads that queue for cores are tried apart again by the rule of
+//! rent or buy ([`trials`]), so a program that cannot scale loses a bounded share of its time.
 
 mod account;
 mod activity;
@@ -19,18 +19,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use dex_comm::{NodeId, NodeSet};
-use dex_dsm::ORIGIN;
+use dex_dsm::{Backoff, ORIGIN};
 
 pub use activity::{Activity, PageWait, Sample};
 
 use crate::{Tid, Topology};
-use account::{Account, Capacity};
+use account::Account;
 use groups::Group;
 use sharing::SharingGraph;
-use trials::TrialBudget;
+use trials::Budget;
 use tuning::{
-    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING, THREADS_OF_A_CROWD,
-    WORK_BEFORE_YIELDING,
+    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, BREAK_EVEN, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
+    THREADS_OF_A_CROWD, WORK_BEFORE_YIELDING,
 };
 
 type SlotIndex = usize;
@@ -38,7 +38,7 @@ type SlotIndex = usize;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
     Spread,
-    Gathered { since: Duration },
+    Gathered { since: Duration, next_trial: Duration },
 }
 
 /// Why the policy moves a thread.
@@ -81,7 +81,7 @@ struct Slot {
     /// Its share of its cluster's account.
     account: Account,
     /// Between the last two trials of its group.
-    pause: Duration,
+    pause: Backoff,
 }
 
 #[derive(Debug)]
@@ -104,9 +104,9 @@ pub struct Balancer {
     groups_made: u64,
     /// The whole job's, since it was last gathered.
     account: Account,
-    /// For which the job stays gathered at least.
-    pause: Duration,
-    budget: TrialBudget,
+    /// Between its last two trials.
+    pause: Backoff,
+    budget: Budget,
     /// The share of the origin's cores that spinners leave to useful work when all threads are there.
     gathered_efficiency: f64,
     gathered_time: Duration,
@@ -133,8 +133,8 @@ impl Balancer {
             sharing: SharingGraph::default(),
             groups_made: 0,
             account: Account::default(),
-            pause: Duration::ZERO,
-            budget: TrialBudget::new(topology.nodes),
+            pause: Backoff::default(),
+            budget: Budget::new(topology.nodes),
             gathered_efficiency: 1.0,
             gathered_time: Duration::ZERO,
         }
@@ -154,9 +154,6 @@ impl Balancer {
         let (node, demand) = if will_sleep { (ORIGIN, 0.0) } else { (self.first_node(slot, allowed), 1.0) };
         if self.group_node(slot).is_some_and(|theirs| theirs != node) {
             self.slots[slot].group = None;
-        }
-        if self.phase != Phase::Spread {
-            self.budget.write_off_debt();
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
         self.slots[slot].thread =
@@ -178,7 +175,6 @@ impl Balancer {
     /// since ended or moved. Gives the moves to make.
     pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId, Cause)> {
         let window = (now - std::mem::replace(&mut self.now, now)).as_secs_f64().max(1e-6);
-        self.budget.earn(now, window);
         self.sharing.advance(now);
         let mut activities = vec![Activity::default(); self.slots.len()];
         for sample in samples {
@@ -191,6 +187,9 @@ impl Balancer {
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
         let idle = Duration::from_secs_f64(window).saturating_sub(total.runnable + total.overhead());
         self.recent_work = (self.recent_work + total.computing).saturating_sub(idle / 4).min(2 * WORK_BEFORE_YIELDING);
+        if total.computing.as_secs_f64() < BREAK_EVEN * self.cores(ORIGIN) * window {
+            self.budget.pay_rent(window);
+        }
         let was_gathered = self.phase != Phase::Spread;
         if self.keeps_busy_threads_together() {
             self.gathered_time += Duration::from_secs_f64(window);
@@ -198,7 +197,7 @@ impl Balancer {
         match self.phase {
             Phase::Spread if !self.may_gather => {}
             Phase::Spread => self.judge(&activities, total, window),
-            Phase::Gathered { since } => self.watch_gathered(since, total, window),
+            Phase::Gathered { since, next_trial } => self.watch_gathered(since, next_trial, total, window),
         }
         if self.phase == Phase::Spread {
             self.bring_callers_home();
@@ -295,20 +294,14 @@ impl Balancer {
         thread.is_io_bound &= thread.demand < 0.9;
     }
 
-    fn watch_gathered(&mut self, since: Duration, total: Activity, window: f64) {
+    fn watch_gathered(&mut self, since: Duration, next_trial: Duration, total: Activity, window: f64) {
         let cores = self.cores(ORIGIN);
-        // Fetching the pages back is part of what the trial cost, but waiting for a pinned thread is not.
-        let are_all_home = self.slot_of.values().all(|slot| self.node_of(*slot) == ORIGIN);
-        if are_all_home {
-            let capacity = Capacity { cores, work: self.share_of_origin() * window };
-            self.budget.charge(Account::of_window(total, 0.0, capacity).cost());
-        }
         let is_crowded = total.runnable.as_secs_f64() > (cores + CROWDING - self.background[0]).max(CROWDING) * window;
         if is_crowded && self.now - since > SETTLING {
             let efficiency = 1.0 - (total.spinning.as_secs_f64() / (cores * window)).min(1.0);
             self.gathered_efficiency += SMOOTHING * (efficiency - self.gathered_efficiency);
         }
-        if is_crowded && self.now - since >= self.pause && self.budget.can_afford_trial() {
+        if is_crowded && self.now >= next_trial {
             self.phase = Phase::Spread;
         }
     }

@@ -1,92 +1,53 @@
-//! When threads that were brought together may be tried apart again.
+//! Rent or buy. Time in which the job gets no more done than one node could is **rent**, and threads may stake a share of the
+//! rent that has been paid on a **trial** apart. So what a trial may lose grows with the job, and what all lose stays a small
+//! part of it.
 
 use std::time::Duration;
 
-use super::account::Account;
-use super::tuning::{
-    EARLY_INVESTMENT_SHARE, EARLY_TIME, FIRST_INVESTMENT, FIRST_TRIAL_BUDGET, LONGEST_PAUSE, REINVESTED_SHARE,
-    SHORTEST_PAUSE, SMALLEST_WARMING_LOSS, TRIAL_SHARE, WRITE_OFFS,
-};
+use dex_dsm::Backoff;
 
-/// Two token buckets of time that trials may lose, filled as the program runs.
+use super::account::{Account, Stake};
+use super::tuning::{FIRST_TRIAL_SHARE, INVESTMENT_SHARE, RENT_IN_ADVANCE, SMALLEST_STAKE, TRIAL_SHARE};
+
+/// In seconds of one node's time.
 #[derive(Debug)]
-pub struct TrialBudget {
-    balance: f64,
-    /// For threads that lose only while they fetch their pages for the first time.
-    investment: f64,
+pub struct Budget {
+    /// Since the last trial ended.
+    rent: f64,
+    /// For first fetches. It gets a larger share of the rent, so what is lost of it counts as many times more.
+    savings: f64,
     /// More nodes need more copies of the data, and have more to gain.
-    investment_scale: f64,
-    /// What the last trial took from the balance, and so what the next is expected to.
-    last_cost: f64,
-    /// The last trial was of another phase of the program, so the next need not wait until it is paid for.
-    is_written_off: bool,
-    write_offs_left: u32,
-    /// Most of the last trial's cost was investment.
-    was_investment: bool,
+    saved_share: f64,
+    /// Twice the last investment that was lost. Less would only be lost again.
+    smallest_investment: f64,
 }
 
-impl TrialBudget {
+impl Budget {
     pub fn new(nodes: usize) -> Self {
-        let investment_scale = (nodes as f64).log2();
-        Self {
-            balance: FIRST_TRIAL_BUDGET,
-            investment: FIRST_INVESTMENT * investment_scale,
-            investment_scale,
-            last_cost: 0.0,
-            is_written_off: false,
-            write_offs_left: WRITE_OFFS,
-            was_investment: false,
+        let saved_share = INVESTMENT_SHARE * (nodes as f64).log2();
+        Self { rent: 0.0, savings: saved_share * RENT_IN_ADVANCE, saved_share, smallest_investment: 0.0 }
+    }
+
+    pub fn pay_rent(&mut self, time: f64) {
+        self.rent += time;
+        self.savings += self.saved_share * time;
+    }
+
+    pub fn stake(&self) -> Stake {
+        let investment = if self.savings >= self.smallest_investment { self.savings } else { 0.0 };
+        Stake { loss: (TRIAL_SHARE * self.rent).max(SMALLEST_STAKE), investment }
+    }
+
+    /// The threads come together again with this account. Gives the time for which they then stay together.
+    pub fn end_trial(&mut self, account: Account, pause: &mut Backoff) -> Duration {
+        let stake = self.stake();
+        let lost_investment = (account.invested() - stake.loss).clamp(0.0, stake.investment);
+        if lost_investment > 0.0 {
+            self.savings -= lost_investment * self.saved_share / TRIAL_SHARE;
+            self.smallest_investment = 2.0 * lost_investment;
         }
+        self.rent = 0.0;
+        let cost = Duration::from_secs_f64((account.cost() - lost_investment).max(SMALLEST_STAKE));
+        pause.next(!account.has_paid(), cost.div_f64(FIRST_TRIAL_SHARE), cost.div_f64(TRIAL_SHARE))
     }
-
-    /// What a trial may lose while its threads fetch their pages.
-    pub fn warming_limit(&self) -> f64 {
-        (self.balance.max(0.0) + self.investment).max(SMALLEST_WARMING_LOSS)
-    }
-
-    pub fn earn(&mut self, now: Duration, window: f64) {
-        self.balance += TRIAL_SHARE * window;
-        let share = if now < EARLY_TIME { EARLY_INVESTMENT_SHARE * self.investment_scale } else { TRIAL_SHARE };
-        self.investment += share * window;
-    }
-
-    pub fn can_afford_trial(&self) -> bool {
-        self.balance >= self.last_cost / 2.0
-    }
-
-    pub fn end_trial(&mut self, account: Account) {
-        let invested = account.invested().min(self.investment.max(0.0));
-        self.investment -= invested;
-        self.balance += REINVESTED_SHARE * account.profit();
-        (self.last_cost, self.was_investment, self.is_written_off) = (0.0, false, false);
-        self.charge(account.cost() - invested);
-        // Threads first part because they start, mostly in a phase that says little about the rest of the run.
-        if self.write_offs_left == WRITE_OFFS {
-            self.write_off_debt();
-        }
-        self.was_investment = invested > account.cost() / 2.0;
-    }
-
-    /// Adds to the cost of the last trial.
-    pub fn charge(&mut self, cost: f64) {
-        if self.was_investment {
-            self.investment -= cost;
-        } else if !self.is_written_off {
-            self.balance -= cost;
-            self.last_cost += cost;
-        }
-    }
-
-    /// The program seems to have begun another phase.
-    pub fn write_off_debt(&mut self) {
-        if self.write_offs_left > 0 && !self.is_written_off {
-            (self.balance, self.last_cost) = (self.balance.max(0.0), self.last_cost.min(FIRST_TRIAL_BUDGET / 2.0));
-            (self.is_written_off, self.write_offs_left) = (true, self.write_offs_left - 1);
-        }
-    }
-}
-
-/// The pause that follows one of `previous` length, now that the threads come together again with this account.
-pub fn next_pause(previous: Duration, account: Account) -> Duration {
-    if account.has_paid() { SHORTEST_PAUSE } else { (previous * 2).clamp(SHORTEST_PAUSE, LONGEST_PAUSE) }
 }

@@ -2,38 +2,25 @@
 
 use std::time::Duration;
 
-/// What threads may lose by being apart before they are brought together: about what bringing them together costs.
-pub const TOLERATED_LOSS: f64 = 0.005;
-/// Gains are remembered up to this, so that a short serial phase does not undo a good placement.
-pub const MOST_CREDIT: f64 = 0.05;
+/// What any trial may lose: about one sampling window, which is the least that shows anything.
+pub const SMALLEST_STAKE: f64 = 0.005;
+/// Gains are remembered up to at least this, so that a node that is held up for a moment does not undo a good placement.
+pub const SMALLEST_CREDIT: f64 = 0.05;
 /// Threads that fault often must compute this many times as long as on one node to get as much done, since faults also
 /// cost cache and TLB misses that no clock shows.
-pub const BREAK_EVEN: f64 = 1.15;
-/// The same with a margin, for judging whether threads that have their pages should stay apart.
-pub const REQUIRED_GAIN: f64 = 1.25;
+pub const BREAK_EVEN: f64 = 1.2;
 /// A cluster is judged apart from the whole job only if it loses more than this share of its time. Joining it leaves
 /// fewer ways to balance the load, which can cost as much.
 pub const TOLERATED_CLUSTER_OVERHEAD: f64 = 0.15;
 
-/// The share of the run that failed trials may cost. It leaves room under 3% for costs that no clock shows.
-pub const TRIAL_SHARE: f64 = 0.015;
-/// A program may spend this much before it has earned any, or a short one would never be tried twice.
-pub const FIRST_TRIAL_BUDGET: f64 = 0.015;
-/// Debts are cancelled this many times: after the first trial, and when gathered threads are joined by new ones.
-pub const WRITE_OFFS: u32 = 3;
-/// What a trial may lose while its threads fetch their pages, even with nothing in the budget.
-pub const SMALLEST_WARMING_LOSS: f64 = 0.015;
-/// Threads that would gain if they had their pages may lose more while they fetch them. Programs make most of their data
-/// early, and moving it takes a good part of the time that making it did. Later the share is [`TRIAL_SHARE`].
-pub const FIRST_INVESTMENT: f64 = 0.04;
-pub const EARLY_INVESTMENT_SHARE: f64 = 0.2;
-pub const EARLY_TIME: Duration = Duration::from_secs(2);
-/// This share of what threads have gained by being apart may go into further trials.
-pub const REINVESTED_SHARE: f64 = 0.25;
-
-/// The pause before threads are tried apart again. It doubles with each trial that fails.
-pub const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-pub const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// The share of the rent that failed trials may cost. Coming together again costs about as much once more.
+pub const TRIAL_SHARE: f64 = 0.01;
+/// The first failure mostly comes in a phase that says little about the next. The share halves with each further one.
+pub const FIRST_TRIAL_SHARE: f64 = 0.125;
+/// The share that may go into first fetches. Moving a program's data takes up to this part of the time that making it did.
+pub const INVESTMENT_SHARE: f64 = 0.25;
+/// A job starts as if it had paid this much, since it may have its data from a file at once.
+pub const RENT_IN_ADVANCE: f64 = 0.3;
 
 /// Runnable threads beyond its cores, above which a node counts as crowded.
 pub const CROWDING: f64 = 0.3;

@@ -62,11 +62,28 @@ fn trials_become_rare_in_a_long_run() {
 
 #[test]
 fn threads_that_only_lack_their_data_are_given_time_to_fetch_it() {
-    let mut job = Job::new(2, &[Fights(0); 2]);
+    // The longer the job has been together, the more it may invest.
+    for (seconds_before, milliseconds) in [(1, 400), (10, 2500), (100, 25_000)] {
+        let mut job = Job::new(2, &[Fights(0); 2]);
+        job.run(seconds_before);
+        job.change(Fights(0), Loads(milliseconds));
+        job.run(2 + seconds_before / 2);
+        assert!(job.run(1) > 1.99, "after {seconds_before} s");
+    }
+}
+
+#[test]
+fn threads_whose_data_was_dear_to_fetch_sit_out_a_bad_moment() {
+    let mut job = Job::new(2, &[Computes, Sleeps]);
+    job.run(10);
+    job.change(Computes, Loads(1000));
+    job.change(Sleeps, Loads(1000));
+    job.run(6);
+    job.change(Loads(1000), Fights(0));
     job.run(1);
-    job.change(Fights(0), Loads(400));
+    assert_eq!(job.moves, 0);
     job.run(2);
-    assert!(job.run(1) > 1.99);
+    assert!(job.run(2) > 0.9, "they never came together");
 }
 
 #[test]
