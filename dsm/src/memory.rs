@@ -22,6 +22,8 @@ pub struct Usage {
     pub faults: u64,
     pub pages_in: u64,
     pub pages_out: u64,
+    pub pages_ahead: u64,
+    pub pages_in_vain: u64,
     pub resident_bytes: u64,
     pub peak_resident_bytes: u64,
     pub cap_bytes: u64,
@@ -86,6 +88,8 @@ impl Memory {
             faults: self.pager.counters.faults.load(Relaxed),
             pages_in: self.pager.counters.pages_in.load(Relaxed),
             pages_out: self.pager.counters.pages_out.load(Relaxed),
+            pages_ahead: self.pager.counters.pages_ahead.load(Relaxed),
+            pages_in_vain: self.pager.counters.pages_in_vain.load(Relaxed),
             resident_bytes: self.pool.resident_pages() * PAGE_BYTES as u64,
             peak_resident_bytes: self.pool.peak_resident.load(Relaxed) * PAGE_BYTES as u64,
         }

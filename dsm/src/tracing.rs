@@ -40,3 +40,7 @@ pub(crate) fn residency(before: u64, after: u64, cap: u64) {
         record(Category::Memory, || Event::Residency { resident_bytes: bytes(after), cap_bytes: bytes(cap) });
     }
 }
+
+pub(crate) fn fetched_ahead(pages: u64, in_vain: u64) {
+    record(Category::Faults, || Event::FetchedAhead { pages: pages as u32, in_vain: in_vain as u32 });
+}

@@ -33,6 +33,8 @@ pub struct NodeStats {
     pub peak_resident_bytes: u64,
     pub pages_evicted: u64,
     #[serde(default)]
+    pages_ahead: u64,
+    #[serde(default)]
     pub lost: bool,
 }
 
@@ -65,6 +67,7 @@ impl Stats {
 crate::tests![
     describe_each_node_and_its_messages,
     show_that_origin_placement_uses_one_node,
+    count_the_pages_that_were_fetched_ahead,
     cover_every_exec,
     are_written_though_the_program_limits_its_files,
     are_written_when_a_signal_ends_the_program,
@@ -90,6 +93,16 @@ fn describe_each_node_and_its_messages(stage: &Stage) {
 fn show_that_origin_placement_uses_one_node(stage: &Stage) {
     let ended = stage.dexrun("-n 3 --placement origin --stats stats.json", &stage.fixture("run_eight_threads")).run();
     assert_eq!(Stats::of(&ended.expect_success()).threads_run(), [9, 0, 0]);
+}
+
+fn count_the_pages_that_were_fetched_ahead(stage: &Stage) {
+    let [with, without] = ["", "--no-prefetch"].map(|option| {
+        let words = [stage.path("coherence.pie"), "large_slices_rotate_among_threads".into()];
+        let nodes = Stats::of(&stage.dexrun(&format!("{SPREAD} {option}"), &words).run().expect_success()).nodes;
+        let (ahead, all) = nodes.iter().fold((0, 0), |sum, node| (sum.0 + node.pages_ahead, sum.1 + node.pages_in));
+        ahead as f64 / all as f64
+    });
+    assert!((0.7..1.0).contains(&with) && without < 0.1, "{with} and {without} of all pages");
 }
 
 fn cover_every_exec(stage: &Stage) {

@@ -155,6 +155,11 @@ pub enum Event {
         threads: u32,
         lost_percent: u8,
     },
+    /// From version 3 on. `pages` have come before a thread waited for them, and `in_vain` have had to be asked for again.
+    FetchedAhead {
+        pages: u32,
+        in_vain: u32,
+    },
 }
 
 /// Why the policy moves threads.

@@ -47,6 +47,7 @@ types! {
     Callers "callers" Faults,
     Allocation "allocation" Faults,
     Placement "placement" Threads,
+    FetchedAhead "fetched_ahead" Faults,
 }
 
 impl Event {

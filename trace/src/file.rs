@@ -11,7 +11,7 @@ use crate::{Categories, Record};
 
 pub const SIGNATURE: [u8; 8] = *b"DEXTRACE";
 /// Each version only adds types of event to the one before.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 /// A writer ends a block once it has this much.
 const BLOCK_BYTES: usize = 64 << 10;
 /// A reader refuses a larger one, packed or not.

@@ -113,6 +113,7 @@ impl Display for Event {
             Self::Placement { decision, threads, lost_percent } => {
                 write!(out, " of {threads} threads ({decision}), with {lost_percent}% of the time lost")
             }
+            Self::FetchedAhead { pages, in_vain } => write!(out, " {pages} pages, {in_vain} in vain"),
         }
     }
 }

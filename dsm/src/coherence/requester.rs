@@ -2,7 +2,7 @@
 
 use super::holder::{Hold, Lease};
 use super::{Access, Action, Data, Fill, Machine, Message, Outcome, Time, Want, home_of};
-use crate::address::{PageMask, PageNumber, Pages};
+use crate::address::{Chunk, PageMask, PageNumber, Pages};
 
 /// A request that is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,6 +38,12 @@ impl<W: Clone + PartialEq> Machine<W> {
     /// Those of `pages` that are lacking, and not already asked for or behind a fence.
     pub fn requestable(&self, pages: Pages, access: Access) -> PageMask {
         self.lacking(pages, access) - self.copies_of(pages.chunk).requested - self.fenced(pages.chunk)
+    }
+
+    /// The pages of a chunk that threads wait for.
+    pub fn awaited_in(&self, chunk: Chunk) -> PageMask {
+        let needs = self.waiters.iter().map(|(_, want, _)| want.need).filter(|need| need.chunk() == chunk);
+        needs.fold(PageMask::NONE, |all, need| all | need.mask())
     }
 
     fn request(&mut self, want: Want) {

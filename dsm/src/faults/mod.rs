@@ -161,6 +161,7 @@ impl Faults {
             faulter.planner.note_filled(block);
         }
         self.request(map, faulter, plan.demand);
+        self.pager.count_guesses(0, plan.taken_back);
         plan.guesses.iter().for_each(|guess| self.request_ahead(map, *guess));
     }
 

@@ -42,6 +42,8 @@ pub(crate) struct Counters {
     pub faults: AtomicU64,
     pub pages_in: AtomicU64,
     pub pages_out: AtomicU64,
+    pub pages_ahead: AtomicU64,
+    pub pages_in_vain: AtomicU64,
     /// Since [`Pager::take_serving_time`].
     pub serving_nanos: AtomicU64,
 }
@@ -132,10 +134,21 @@ impl Pager {
         if let Some(writer) = message.writer(from).filter(|_| shard.machine.allows(message.need(), Access::Read)) {
             shard.hot_pages.note_taker(now, message.need(), writer);
         }
+        if let Message::Data(data) = message {
+            self.count_guesses((data.mask - shard.machine.awaited_in(data.need.chunk())).count() as u64, 0);
+        }
         shard.machine.handle_message(now, from, message);
         self.drain(&map, &mut shard, Payload::Bytes(payload));
         if matches!(message, Message::Request(_) | Message::Recall(_)) {
             self.counters.serving_nanos.fetch_add((self.now() - now).as_nanos() as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn count_guesses(&self, ahead: u64, in_vain: u64) {
+        if ahead + in_vain > 0 {
+            self.counters.pages_ahead.fetch_add(ahead, Relaxed);
+            self.counters.pages_in_vain.fetch_add(in_vain, Relaxed);
+            tracing::fetched_ahead(ahead, in_vain);
         }
     }
 

@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 
 use super::plan::Plan;
 use super::step::Step;
+use super::surroundings::Surroundings;
 use crate::address::{Chunk, PageMask, Pages};
 use crate::coherence::Access;
 use crate::tuning::{FAR_PAGES, REMEMBERED_REQUESTS};
@@ -36,6 +37,14 @@ impl Allowance {
             false => (self.pages + self.pages.div_ceil(4)).min(FAR_PAGES),
         };
         self.pages
+    }
+
+    pub(super) fn count_taken_back(&self, plan: &Plan, node: &mut impl Surroundings) -> u64 {
+        let count = |Pages { chunk, mask }| {
+            let taken = node.with_chunk(chunk, |known| known.history.taken_since_guess(chunk));
+            (mask & taken & self.asked_of(chunk, plan.demand.access)).count() as u64
+        };
+        plan.all_pages().map(count).sum()
     }
 
     pub(super) fn note_plan(&mut self, Plan { demand, guesses, .. }: &Plan) {

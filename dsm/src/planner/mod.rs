@@ -76,7 +76,8 @@ impl Planner {
         };
         let demand = Want { need: page, along: page.mask(), access, fill };
         let is_behind = (copies.requested | copies.allowing(access)).meets(page.mask());
-        let mut plan = Plan { demand, guesses: Vec::new(), block: None, kind: FaultKind::Local, is_behind };
+        let mut plan =
+            Plan { demand, guesses: Vec::new(), block: None, kind: FaultKind::Local, is_behind, taken_back: 0 };
         let is_walking = miss.instruction.is_some_and(|instruction| self.strides.is_in_step(instruction, miss.addr));
         if circumstances.may_guess && access == Access::Write && miss.region.copies_on_write() {
             plan.demand = node.with_chunk(page.chunk(), |known| among_written(&known, demand, &miss.extent));
@@ -184,6 +185,9 @@ impl Planner {
         });
         if may_go_far && is_lone && access == Access::Read {
             add_table(plan, extent, node);
+        }
+        if step.was_taken_back {
+            plan.taken_back = self.allowance.count_taken_back(plan, node);
         }
         settle(plan, !is_lone, node);
     }

@@ -39,9 +39,16 @@ pub struct Plan {
     /// A block that is about to be written whole, and is worth a huge page if it is untouched.
     pub block: Option<PageRange>,
     pub kind: FaultKind,
+    /// How many of these pages the thread has guessed at since it last paused, and another node has taken back.
+    pub taken_back: u64,
 }
 
 impl Plan {
+    pub(super) fn all_pages(&self) -> impl Iterator<Item = Pages> {
+        let of_demand = Pages { chunk: self.demand.need.chunk(), mask: self.demand.along };
+        self.guesses.iter().map(|guess| guess.pages).chain([of_demand])
+    }
+
     pub(super) fn add(&mut self, range: PageRange) {
         let descends = range.start < self.demand.need && range.end == self.demand.need + 1;
         let mut parts: Vec<_> = Pages::split(range).collect();

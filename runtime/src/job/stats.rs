@@ -31,6 +31,8 @@ struct NodeStats {
     resident_bytes: u64,
     memory_cap_bytes: u64,
     pages_evicted: u64,
+    pages_ahead: u64,
+    pages_in_vain: u64,
     /// The node had died, or did not answer, so its figures for the last program are missing.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     lost: bool,
@@ -130,6 +132,8 @@ fn own_report(node: &Node) -> NodeReport {
         resident_bytes: usage.resident_bytes,
         memory_cap_bytes: usage.cap_bytes,
         pages_evicted: usage.pages_evicted,
+        pages_ahead: usage.pages_ahead,
+        pages_in_vain: usage.pages_in_vain,
         lost: false,
     };
     let sent = node.endpoint.message_counts().into_iter();
@@ -247,6 +251,8 @@ impl NodeStats {
             migrations_in: self.migrations_in + later.migrations_in,
             peak_resident_bytes: self.peak_resident_bytes.max(later.peak_resident_bytes),
             pages_evicted: self.pages_evicted + later.pages_evicted,
+            pages_ahead: self.pages_ahead + later.pages_ahead,
+            pages_in_vain: self.pages_in_vain + later.pages_in_vain,
             ..later
         }
     }

@@ -23,6 +23,8 @@ const MOST_PROGRAMS: usize = 8;
 pub struct NodeTotals {
     pub time: Split,
     pub faults: u64,
+    pub pages_ahead: u64,
+    pub pages_in_vain: u64,
     pub arrivals: u64,
     pub peak_resident_bytes: u64,
     pub cap_bytes: u64,
@@ -104,6 +106,10 @@ impl Survey {
                 node.arrivals += 1;
                 self.threads += u64::from(reason == Reason::Start);
                 self.most_threads = self.most_threads.max(self.threads);
+            }
+            Event::FetchedAhead { pages, in_vain } => {
+                node.pages_ahead += u64::from(pages);
+                node.pages_in_vain += u64::from(in_vain);
             }
             Event::Evicted { mask, .. } => node.pages_evicted += u64::from(mask.count_ones()),
             Event::Residency { resident_bytes, cap_bytes } => {

@@ -149,15 +149,18 @@ pub fn locks(survey: &Survey, top: usize, names: &mut Names) -> Table {
 pub fn memory(survey: &Survey) -> Table {
     let rows = survey.nodes.iter().map(|(node, totals)| {
         let cap = if totals.cap_bytes == 0 { "-".into() } else { bytes(totals.cap_bytes) };
-        let evicted = totals.pages_evicted.to_string();
-        vec![node.to_string(), totals.faults.to_string(), bytes(totals.peak_resident_bytes), cap, evicted]
+        let pages = [totals.pages_evicted, totals.pages_ahead, totals.pages_in_vain].map(|count| count.to_string());
+        [node.to_string(), totals.faults.to_string(), bytes(totals.peak_resident_bytes), cap]
+            .into_iter()
+            .chain(pages)
+            .collect()
     });
     let is_tight = survey.nodes.values().any(|totals| totals.pages_evicted > 0);
     let advice = if is_tight { " Pages were evicted: more --node-memory would save those moves." } else { "" };
     Table {
         title: "Memory",
         remark: format!("Residency is recorded in steps of 1 MiB.{advice}"),
-        header: vec!["node", "faults", "peak resident", "cap", "pages evicted"],
+        header: vec!["node", "faults", "peak resident", "cap", "pages evicted", "fetched ahead", "in vain"],
         rows: rows.collect(),
         ends_in_text: false,
     }

@@ -84,6 +84,12 @@ fn residency_and_evictions_are_shown() {
 }
 
 #[test]
+fn pages_that_were_fetched_ahead_are_summed() {
+    let ahead = |pages, in_vain| Event::FetchedAhead { pages, in_vain };
+    assert_has(&Script::new().on(2, ahead(60, 0)).on(2, ahead(3, 0)).on(2, ahead(0, 5)), "2 0 0 B - 0 63 5");
+}
+
+#[test]
 fn an_early_fight_outlives_more_pages_than_are_kept() {
     let script = duel(Script::new(), 50, [(0x5000, true), (0x5008, true)]);
     let script = (0x100..250_000).fold(script, |script, page| script.fault(2, page << 12, true));
