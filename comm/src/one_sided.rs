@@ -1,6 +1,7 @@
 //! Reading and writing a peer's regions without a handler of the user's.
 //!
-//! On rdma the adapters do it. On shm and tcp the owner's polling thread does, in pieces.
+//! On rdma the adapters do it. On shm the kernel copies a read in one step, if it lets one process look into the other.
+//! Otherwise the owner's polling thread does it, in pieces.
 
 #![forbid(unsafe_code)]
 
@@ -71,12 +72,19 @@ fn pieces(len: usize, piece_bytes: usize) -> impl Iterator<Item = (usize, usize)
 impl Endpoint {
     /// Fills `range` of `into` from the peer's region `from`, starting at `offset` there.
     ///
-    /// A key whose region has been dropped is refused; on rdma that also breaks the connection.
+    /// A key whose region has been dropped is refused; on rdma that also breaks the connection. After an error,
+    /// `range` may hold anything.
     pub fn read(&self, from: &RegionKey, offset: usize, into: &mut Region, range: Range<usize>) -> Result<(), Error> {
         from.check(Access::Read, offset, range.len())?;
         into.check_local(self, range.start, range.len())?;
         if let Some(rdma) = self.shared.fabric.as_rdma() {
             return self.transfer(rdma, Access::Read, from, offset, into, range);
+        }
+        self.check_may_wait()?;
+        self.shared.peer(from.owner)?;
+        let owner = self.shared.fabric.process_of(from.owner);
+        if owner.is_some_and(|owner| into.fill_from_process(range.clone(), owner, from, offset)) {
+            return Ok(());
         }
         pieces(range.len(), PIECE_BYTES).try_for_each(|(done, len)| {
             let bytes = self.request(from.owner, &ReadRegion { key: *from, offset: offset + done, len }, None)?;

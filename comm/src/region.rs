@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use bincode::{Decode, Encode};
+use nix::unistd::Pid;
 
 use crate::endpoint::Shared;
 use crate::fabric::remote_access::Registration;
@@ -39,8 +42,10 @@ pub struct RegionKey {
     pub(crate) address: u64,
     len: u64,
     access: Access,
-    /// Tells this region from an earlier one at the same address.
-    serial: u64,
+    /// Tells this region from an earlier one at the same address. It is random, and never zero.
+    pub(crate) serial: u64,
+    /// The address of a word that has the serial for as long as the region lives.
+    pub(crate) seal: u64,
     pub(crate) remote_key: u32,
 }
 
@@ -67,7 +72,6 @@ struct Entry {
 #[derive(Default)]
 pub(crate) struct Regions {
     entries: RwLock<BTreeMap<u64, Entry>>,
-    serials: AtomicU64,
 }
 
 impl Regions {
@@ -115,6 +119,7 @@ pub struct Region {
     /// A leaked box, because peers write to it while it is shared.
     memory: NonNull<[u8]>,
     key: RegionKey,
+    seal: Box<AtomicU64>,
     registration: Option<Registration>,
 }
 
@@ -131,15 +136,18 @@ impl Endpoint {
             return Err(Error::Region("a region cannot be empty"));
         }
         let (regions, memory) = (&self.shared.regions, NonNull::from(Box::leak(buffer)));
+        let serial = RandomState::new().hash_one(memory) | 1;
+        let seal = Box::new(AtomicU64::new(serial));
         let key = RegionKey {
             owner: self.node(),
             address: memory.as_ptr().expose_provenance() as u64,
             len: memory.len() as u64,
             access,
-            serial: regions.serials.fetch_add(1, Relaxed),
+            serial,
+            seal: seal.as_ptr().expose_provenance() as u64,
             remote_key: 0,
         };
-        let mut region = Region { shared: Arc::clone(&self.shared), memory, key, registration: None };
+        let mut region = Region { shared: Arc::clone(&self.shared), memory, key, seal, registration: None };
         if let Some(rdma) = self.shared.fabric.as_rdma() {
             // SAFETY: the region drops the registration before it frees the memory.
             let registration = unsafe { rdma.register(memory, access) }?;
@@ -192,6 +200,31 @@ impl Region {
         Ok(())
     }
 
+    /// Has the kernel fill `range` straight from the memory of `process`, and says whether that was the region `from`. The
+    /// caller has checked both ranges.
+    pub(crate) fn fill_from_process(
+        &mut self,
+        range: Range<usize>,
+        process: Pid,
+        from: &RegionKey,
+        offset: usize,
+    ) -> bool {
+        let piece = |start: u64, len| libc::iovec {
+            iov_base: std::ptr::with_exposed_provenance_mut(start as usize),
+            iov_len: len,
+        };
+        let mut serial = 0_u64;
+        // The seal is read last, so the region has lived for all of the copy.
+        let local = [
+            piece(self.key.address + range.start as u64, range.len()),
+            piece((&raw mut serial).expose_provenance() as u64, 8),
+        ];
+        let remote = [piece(from.address.wrapping_add(offset as u64), range.len()), piece(from.seal, 8)];
+        // SAFETY: it writes only to `serial` and to a part of the region, which is borrowed exclusively.
+        let copied = unsafe { libc::process_vm_readv(process.as_raw(), local.as_ptr(), 2, remote.as_ptr(), 2, 0) };
+        copied == range.len() as isize + 8 && serial == from.serial
+    }
+
     /// Withdraws all access and gives the buffer back.
     pub fn into_buffer(mut self) -> Box<[u8]> {
         self.release()
@@ -220,6 +253,7 @@ impl Region {
             return Box::default();
         }
         self.shared.regions.entries.write().unwrap_or_else(PoisonError::into_inner).remove(&self.key.address);
+        self.seal.store(0, SeqCst);
         self.registration = None;
         // SAFETY: it came from `Box::leak`, and neither peers nor `self` can reach it any more.
         unsafe { Box::from_raw(memory.as_ptr()) }

@@ -13,6 +13,8 @@ use std::ops::Index;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use nix::unistd::Pid;
+
 use crate::event::Signal;
 use crate::{Error, Lane, NodeId};
 
@@ -55,6 +57,11 @@ pub trait Fabric: Send + Sync {
 
     /// Stops all traffic with `peer`, in a way that it notices. It may be called from `Sink` methods.
     fn disconnect(&self, peer: NodeId);
+
+    /// The id that a peer on this machine knows itself by. In another namespace it means some other process.
+    fn process_of(&self, _peer: NodeId) -> Option<Pid> {
+        None
+    }
 
     fn as_rdma(&self) -> Option<&dyn remote_access::RemoteAccess> {
         None

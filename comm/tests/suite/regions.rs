@@ -8,6 +8,7 @@ pub const CASES: crate::Cases = crate::cases![
     reads_and_writes_move_exactly_their_range,
     a_region_grants_only_its_access_and_range,
     a_dropped_region_is_out_of_reach,
+    a_read_takes_messages_only_on_tcp_and_none_finds_a_dropped_region,
 ];
 
 fn contents(region: &Region, len: usize) -> Vec<u8> {
@@ -74,4 +75,16 @@ fn a_dropped_region_is_out_of_reach(transport: Transport) {
         other => panic!("{other:?}"),
     }
     assert_eq!(contents(&same_memory, 100), [2; 100]);
+}
+
+fn a_read_takes_messages_only_on_tcp_and_none_finds_a_dropped_region(transport: Transport) {
+    let [client, owner] = mesh(transport, |_, _| {});
+    let mut local = client.register(vec![1; 100], Access::Private).unwrap();
+    let old = owner.register(vec![2; 100], Access::Read).unwrap();
+    let stale = old.key();
+    client.read(&stale, 0, &mut local, 0..100).unwrap();
+    let has_asked = client.message_counts().iter().any(|kind| kind.name == "region_read" && kind.count > 0);
+    assert_eq!((contents(&local, 100), has_asked), (vec![2; 100], transport == Transport::Tcp));
+    let _same_memory = owner.register(old.into_buffer(), Access::Read).unwrap();
+    assert!(client.read(&stale, 0, &mut local, 0..100).is_err());
 }

@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use nix::unistd::Pid;
 
 use self::queue::{Announcer, Inbox};
 use self::segment::{Presences, RING_OFFSET, Segment};
@@ -79,6 +80,7 @@ impl ShmFabric {
     pub fn new(node: NodeId, commons: Arc<Commons>, lifelines: Lifelines, options: &Options) -> Result<Self, Error> {
         let segment = &commons.segment;
         let presences = segment.map_presences()?;
+        presences.of(node).process.store(Pid::this().as_raw(), SeqCst);
         let links = PerPeer::try_new(node, commons.doorbells.len(), |peer| {
             let outboxes = per_lane(|lane| {
                 let channel = segment.map_channel(node, peer, lane)?;
@@ -207,6 +209,10 @@ impl Fabric for ShmFabric {
 
     fn wake_service(&self) {
         self.doorbells[self.node.index()].ring();
+    }
+
+    fn process_of(&self, peer: NodeId) -> Option<Pid> {
+        Some(Pid::from_raw(self.presences.of(peer).process.load(SeqCst)))
     }
 
     fn disconnect(&self, peer: NodeId) {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
 use crossbeam::utils::CachePadded;
 use memmap2::{Advice, MmapOptions, MmapRaw};
@@ -30,6 +30,8 @@ pub struct Presence {
     pub attention: AtomicU32,
     /// One bit for each node that has disconnected from this one.
     pub severed: AtomicU64,
+    /// Zero until the node has connected.
+    pub process: AtomicI32,
 }
 
 /// The announcement of one frame.
