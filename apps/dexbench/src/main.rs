@@ -13,6 +13,7 @@ mod rate;
 mod replay;
 mod report;
 mod stream;
+mod transfer;
 
 use std::process::ExitCode;
 
@@ -33,6 +34,8 @@ struct Cli {
 enum Command {
     /// One-way latency: half the round trip of a message
     Latency(latency::Args),
+    /// Latency and bandwidth of buffers of any size, as messages or read one-sidedly
+    Transfer(transfer::Args),
     /// Messages a second, by sending threads and size
     Rate(rate::Args),
     /// Allocation, transfer and release in a synchronous send, against registering for each message
@@ -56,6 +59,7 @@ fn main() -> ExitCode {
     let Cli { command, json } = Cli::parse();
     let printed = match command {
         Command::Latency(args) => latency::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Transfer(args) => transfer::run(&args).and_then(|result| report::print(&result, json)),
         Command::Rate(args) => rate::run(&args).and_then(|result| report::print(&result, json)),
         Command::Breakdown(args) => breakdown::run(&args).and_then(|result| report::print(&result, json)),
         Command::Completion(args) => completion::run(&args).and_then(|result| report::print(&result, json)),

@@ -88,6 +88,16 @@ impl Pair {
         register: impl FnOnce(NodeId, &mut Builder),
         measure: impl FnOnce(&Endpoint) -> Result<T>,
     ) -> Result<T> {
+        self.run_both(register, |builder| serve(builder, self.server), measure)
+    }
+
+    /// The same with a server that does more than answer.
+    pub fn run_both<T>(
+        &self,
+        register: impl FnOnce(NodeId, &mut Builder),
+        serve: impl FnOnce(Builder) -> Result<()>,
+        measure: impl FnOnce(&Endpoint) -> Result<T>,
+    ) -> Result<T> {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let cores: Vec<usize> = (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).collect();
         let rdma = RdmaOptions { device: self.rdma_device.clone(), port: self.rdma_port, gid_index: self.rdma_gid };
@@ -101,9 +111,8 @@ impl Pair {
         register(node, &mut builder);
         let pinned = pin(cores[node.index() % cores.len()]);
         let ForkResult::Parent { child } = forked else {
-            let served = pinned
-                .and_then(|()| serve(builder, self.server))
-                .inspect_err(|error| eprintln!("dexbench: server: {error:#}"));
+            let served =
+                pinned.and_then(|()| serve(builder)).inspect_err(|error| eprintln!("dexbench: server: {error:#}"));
             std::process::exit(served.is_err().into());
         };
         let result = pinned.and_then(|()| measure(&builder.connect()?));

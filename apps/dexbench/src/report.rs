@@ -49,7 +49,7 @@ pub struct Percentiles {
 impl Percentiles {
     /// Times `count` calls of `step`, after a tenth as many to warm up. Each sample includes one reading of the clock.
     pub fn measure(count: u32, mut step: impl FnMut() -> Result<()>) -> Result<Self> {
-        (0..count / 10).try_for_each(|_| step())?;
+        (count..Self::steps(count)).try_for_each(|_| step())?;
         let mut samples = vec![f64::NAN; count as usize];
         let (started, first) = (Instant::now(), ticks());
         let mut last = first;
@@ -61,6 +61,11 @@ impl Percentiles {
         }
         let ticks_per_microsecond = (last - first) as f64 / (started.elapsed().as_secs_f64() * 1e6);
         Ok(Self::of(samples).divided_by(ticks_per_microsecond))
+    }
+
+    /// All the calls that [`Self::measure`] makes for this `count`.
+    pub fn steps(count: u32) -> u32 {
+        count + count / 10
     }
 
     /// # Panics

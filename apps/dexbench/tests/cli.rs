@@ -14,6 +14,8 @@ fn every_comm_benchmark_reports_positive_figures() {
         for (arguments, figure) in [
             ("latency --size 4096 --iterations 50", "/one_way_us/median"),
             ("latency --server busy --iterations 50", "/one_way_us/p99"),
+            ("transfer --size 300000 --iterations 20", "/bytes_per_second"),
+            ("transfer --size 300000 --iterations 20 --one-sided", "/one_way_us/median"),
             ("rate --sizes 64 --threads 1,2 --milliseconds 1", "/points/1/messages_per_second"),
             ("breakdown --sizes 64 --iterations 50", "/splits/0/acquire_us"),
             ("completion --iterations 50", "/completion_thread/request_us/median"),
