@@ -9,8 +9,9 @@ use std::cell::Cell;
 use std::ffi::CString;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use dex_dsm::Backoff;
 use dex_lifecycle::Ending;
 use dex_migrate::Tid;
 use nix::sys::stat::FileStat;
@@ -48,8 +49,8 @@ pub struct Shadow {
     pub vfork_child: Option<VforkChild>,
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
-    /// The end and length of the thread's last visit.
-    pub(super) visits: (Option<Instant>, dex_dsm::Backoff),
+    /// When the thread's last visit ended, and how long the next may be.
+    pub(super) visits: (Option<Instant>, Backoff),
     has_exited: bool,
 }
 
