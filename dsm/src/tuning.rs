@@ -43,6 +43,9 @@ pub const STRIDING_INSTRUCTIONS: usize = 32;
 pub const NEAR_PAGES: u64 = 192;
 /// Up to this many rows, a walk down a column fetches as many ahead as it has passed.
 pub const NEAR_ROWS: u64 = 16;
+/// A grid of writes grows to the right by this many bytes at a time. The columns there may be another thread's, which would
+/// widen its own grid to get them back, and take some of this thread's in turn. With this much, that goes for one row in sixteen.
+pub const WIDENING_OF_WRITES: u64 = 256;
 /// What one fault asks for at most. Another thread's fault may have to queue behind it, for about a millisecond.
 pub const FAR_PAGES: u64 = 768;
 pub const MOST_REQUESTS: usize = 64;

@@ -7,7 +7,9 @@ use super::intent::Site;
 use super::step::{Epoch, Step, growth};
 use crate::address::{GuestAddr, PAGE_BYTES, PageRange};
 use crate::coherence::Access;
-use crate::tuning::{EARLY_WRITES_PER_UPGRADE, MOST_ROWS_SEARCHED, NEAR_ROWS, STRIDING_INSTRUCTIONS};
+use crate::tuning::{
+    EARLY_WRITES_PER_UPGRADE, MOST_ROWS_SEARCHED, NEAR_ROWS, STRIDING_INSTRUCTIONS, WIDENING_OF_WRITES,
+};
 
 const PAGE: i64 = PAGE_BYTES as i64;
 /// Shorter steps make a stream.
@@ -40,6 +42,8 @@ struct Walk {
     last: i64,
     /// From the fault before the last.
     distance: i64,
+    /// What that had in common with the distance before.
+    common: i64,
     grid: Option<Grid>,
     reads_before_write: u8,
 }
@@ -61,6 +65,8 @@ pub(super) struct Strides {
     of_thread: Walk,
     /// A loop may also walk several grids at once. These are the instructions that faulted last, the most recent last.
     of_instructions: Vec<Walk>,
+    /// The last of the thread's that was not rough.
+    exact_stride: Option<i64>,
 }
 
 impl Columns {
@@ -76,9 +82,11 @@ impl Grid {
         let alike = before.filter(|before| before.stride.abs_diff(stride) < PAGE as u64);
         // What was expected and not used fades, since nothing else would show that it is fetched in vain.
         let fading = if alike.is_some_and(|before| before.epoch == epoch) { 1 } else { 2 };
-        let expected = alike.map_or_else(Size::default, |Self { used, expected, .. }| Size {
-            rows: used.rows.max(expected.rows / fading),
-            width: used.width.max(expected.width / 2),
+        let expected = alike.map_or_else(Size::default, |before| {
+            // What lies to the right of the last grid's columns may be another thread's.
+            let column = (corner - before.corner + PAGE / 2).rem_euclid(before.stride.abs()) - PAGE / 2;
+            let width = before.used.width.max(before.expected.width / 2) - column.max(0);
+            Size { rows: before.used.rows.max(before.expected.rows / fading), width: width.max(0) }
         });
         let wanted = Size { rows: expected.rows.max(1), width: expected.width.max(1) };
         let is_rough = stride % PAGE == 0 || alike.is_some_and(|before| before.is_rough && before.stride == stride);
@@ -104,19 +112,19 @@ impl Grid {
         Some(Self { corner: addr - self.row_of(addr)? * self.stride, used, wanted, expected, ..self })
     }
 
-    fn follow(&mut self, addr: i64, (row, column): (i64, i64), epoch: Epoch) -> Columns {
+    fn follow(&mut self, addr: i64, (row, column): (i64, i64), epoch: Epoch, writes: bool) -> Columns {
         let is_wider = column >= self.wanted.width && row < self.wanted.rows;
         if self.epoch != epoch && !is_wider {
             *self = Self::new(addr, self.stride, epoch, Some(*self));
-            return self.follow(addr, (0, 0), epoch);
+            return self.follow(addr, (0, 0), epoch, writes);
         } else if row < 0 {
             self.corner += row * self.stride;
             (self.used.rows, self.wanted.rows) = (self.used.rows - row, self.wanted.rows - row);
-            return self.follow(addr, (0, column), epoch);
+            return self.follow(addr, (0, column), epoch, writes);
         } else if is_wider {
             self.used.width = column;
-            self.wanted.width =
-                (column + growth(column.max(PAGE / 4) as u64, PAGE as u64) as i64).min(self.stride.abs());
+            let ahead = if writes { WIDENING_OF_WRITES } else { growth(column.max(PAGE / 4) as u64, PAGE as u64) };
+            self.wanted.width = (column + ahead as i64).min(self.stride.abs());
         } else if self.is_rough && row >= self.wanted.rows && self.used.width == 0 {
             self.stride =
                 Some((addr - self.corner) / row).filter(|it| it.abs() >= SHORTEST_STRIDE).unwrap_or(self.stride);
@@ -137,7 +145,7 @@ impl Grid {
 
 impl Walk {
     fn new(instruction: GuestAddr) -> Self {
-        Self { instruction, last: 0, distance: 0, grid: None, reads_before_write: 0 }
+        Self { instruction, last: 0, distance: 0, common: 0, grid: None, reads_before_write: 0 }
     }
 
     /// Rows that are here already cause no fault, so the stride is what the last distances have in common.
@@ -147,13 +155,18 @@ impl Walk {
             let most_rows = if stride % PAGE == 0 { NEAR_ROWS as i64 } else { MOST_ROWS_SEARCHED as i64 };
             stride.abs() >= SHORTEST_STRIDE && distance % stride == 0 && (1..=most_rows).contains(&(distance / stride))
         };
-        let common = greatest_common_divisor(distance, self.distance) * distance.signum();
+        let common = self.in_common_with(distance);
         // Faults at the starts of pages have some pages in common by chance.
         let is_telling = distance == self.distance || common % PAGE != 0 && self.distance.signum() == distance.signum();
         let known = self.grid.map(|grid| grid.stride);
         // A part of the known stride would lead into the other threads' columns, and no fault would ever show that.
-        let is_part = distance != self.distance && known.is_some_and(|known| common != 0 && known % common == 0);
+        let is_repeated = distance == self.distance || common == self.common;
+        let is_part = !is_repeated && known.is_some_and(|known| common != 0 && known % common == 0);
         known.filter(is_step).or((is_telling && !is_part).then_some(common).filter(is_step))
+    }
+
+    fn in_common_with(&self, distance: i64) -> i64 {
+        greatest_common_divisor(distance, self.distance) * distance.signum()
     }
 
     fn is_on_grid(&self, addr: i64) -> bool {
@@ -161,12 +174,12 @@ impl Walk {
     }
 
     /// The grid that a fault off the present one begins, if any.
-    fn learn(&mut self, addr: i64, Step { epoch, follows_present, .. }: Step) -> Option<Grid> {
+    fn learn(&mut self, addr: i64, Step { epoch, follows_present, .. }: Step, exact: Option<i64>) -> Option<Grid> {
         let (last, distance) = (self.last, addr - self.last);
-        let stride = self.stride_to(addr);
+        let stride = self.stride_to(addr).map(|stride| refined(stride, exact));
         // Otherwise the row has gone on over the end of its page.
         if !(0..=PAGE).contains(&distance) {
-            (self.last, self.distance) = (addr, distance);
+            (self.last, self.distance, self.common) = (addr, distance, self.in_common_with(distance));
         }
         let has_come_over_present = follows_present && addr % PAGE == 0;
         let same_rows = self.grid.filter(|_| has_come_over_present).and_then(|grid| grid.narrowed_to(addr));
@@ -175,7 +188,7 @@ impl Walk {
         same_rows.or_else(|| from(last)).or_else(|| from(addr))
     }
 
-    fn advance(&mut self, instruction: GuestAddr, addr: i64, step: Step) -> Option<Columns> {
+    fn advance(&mut self, instruction: GuestAddr, addr: i64, step: Step, exact: Option<i64>) -> Option<Columns> {
         // The other node is using the columns to the right, or the width was that of another loop.
         let is_other_loop = std::mem::replace(&mut self.instruction, instruction) != instruction;
         let is_too_wide = |grid: &Grid| step.was_taken_back || is_other_loop && grid.epoch != step.epoch;
@@ -183,10 +196,11 @@ impl Walk {
         if self.is_on_grid(addr) {
             (self.last, self.distance) = (addr, addr - self.last);
         } else {
-            self.grid = Some(self.learn(addr, step)?);
+            self.grid = Some(self.learn(addr, step, exact)?);
         }
         let grid = self.grid.as_mut()?;
-        let columns = grid.follow(addr, grid.locate(addr)?, step.epoch);
+        let writes = step.access == Access::Write || self.reads_before_write > 0;
+        let columns = grid.follow(addr, grid.locate(addr)?, step.epoch, writes);
         // Where the walk writes, copies would only have to be asked for again.
         let awaits_write = step.access == Access::Read && self.reads_before_write > 0;
         self.reads_before_write = if step.access == Access::Write {
@@ -198,13 +212,20 @@ impl Walk {
     }
 }
 
+/// Faults at the starts of pages give a stride in whole pages. A walk with that would drift through all columns, so it is taken
+/// for the `exact` one if it can have come from that.
+fn refined(stride: i64, exact: Option<i64>) -> i64 {
+    let is_near = |exact: &i64| stride % PAGE == 0 && (stride + PAGE).rem_euclid(exact.abs()) < 2 * PAGE;
+    exact.filter(is_near).unwrap_or(stride)
+}
+
 fn greatest_common_divisor(one: i64, other: i64) -> i64 {
     if other == 0 { one.abs() } else { greatest_common_divisor(other, one % other) }
 }
 
 impl Default for Strides {
     fn default() -> Self {
-        Self { of_thread: Walk::new(GuestAddr::default()), of_instructions: Vec::new() }
+        Self { of_thread: Walk::new(GuestAddr::default()), of_instructions: Vec::new(), exact_stride: None }
     }
 }
 
@@ -219,9 +240,12 @@ impl Strides {
         let (walks, addr) = (&mut self.of_instructions, addr.0 as i64);
         let known = walks.iter().rposition(|walk| walk.instruction == instruction).map(|at| walks.remove(at));
         let mut own = known.unwrap_or_else(|| Walk::new(instruction));
+        let exact = self.exact_stride;
         let shared = (self.of_thread.is_on_grid(addr) || !own.is_on_grid(addr))
-            .then(|| self.of_thread.advance(instruction, addr, step));
-        let columns = shared.flatten().or_else(|| own.advance(instruction, addr, step));
+            .then(|| self.of_thread.advance(instruction, addr, step, exact));
+        let columns = shared.flatten().or_else(|| own.advance(instruction, addr, step, exact));
+        let confirmed = self.of_thread.grid.filter(|grid| !grid.is_rough && grid.used.rows >= NEAR_ROWS as i64);
+        self.exact_stride = confirmed.map(|grid| grid.stride).or(exact);
         if walks.len() == STRIDING_INSTRUCTIONS {
             walks.remove(0);
         }
