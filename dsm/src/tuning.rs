@@ -69,14 +69,7 @@ pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
 pub const SHORTEST_ROUND_PAGES: u64 = 8;
 /// With this many pages of a chunk in use, a fault fetches the rest: a page in a run costs a tenth of a fault.
-pub const DENSE_FIRST_PAGES: usize = 2;
-/// The same for a read once the node has lost pages of the chunk: more than the edge rows of a typical grid.
-pub const DENSE_REREAD_PAGES: usize = 8;
-/// This many faults in a chunk with no loss in between show that it is this node's turn, and no fight.
-pub const FAULTS_OF_A_TURN: u8 = 3;
-/// Once pages have been lost, a write takes only an aligned block, with this many pages of the chunk written.
-pub const DENSE_WRITE_PAGES: usize = 4;
-pub const DENSE_WRITE_BLOCK_PAGES: u64 = 16;
+pub const DENSE_PAGES: usize = 2;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
 pub const DENSE_ZERO_PAGES: usize = 10;
 

@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::address::{CHUNK_PAGES, Chunk, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::Access;
-use crate::tuning::{
-    DENSE_FIRST_PAGES, DENSE_REREAD_PAGES, DENSE_WRITE_BLOCK_PAGES, DENSE_WRITE_PAGES, FAULTS_OF_A_TURN,
-    SHORTEST_ROUND_PAGES, SMALLEST_BULK_PAGES,
-};
+use crate::tuning::{DENSE_PAGES, SHORTEST_ROUND_PAGES, SMALLEST_BULK_PAGES};
 
 #[derive(Clone, Copy, Default)]
 struct Losses {
@@ -22,8 +19,6 @@ struct Losses {
     taken: PageMask,
     /// Left out when a run was last fetched again, to see whether it is used to its end.
     tails: PageMask,
-    /// Single faults since the last loss.
-    undisturbed_faults: u8,
 }
 
 /// A stretch that a thread has gone through from its first page, and will probably go through again: a reused buffer, or its
@@ -46,7 +41,7 @@ impl History {
     pub fn note_loss(&mut self, pages: Pages) {
         let losses = self.losses.entry(pages.chunk).or_default();
         (losses.ever, losses.taken) = (losses.ever | pages.mask, losses.taken | pages.mask);
-        (losses.missed, losses.undisturbed_faults) = (losses.missed | pages.mask, 0);
+        losses.missed = losses.missed | pages.mask;
         losses.contested = match pages.mask.count() < SMALLEST_BULK_PAGES {
             true => losses.contested | pages.mask,
             // A scan takes its first two pages singly.
@@ -130,30 +125,10 @@ impl History {
         self.has_lost_any(Pages::one(page))
     }
 
-    /// All that the chunk has lost, once faults on it keep coming and losses have stopped. The other node has then
-    /// finished with it, as when threads take turns at a heap, however singly it took the pages.
-    pub(crate) fn take_back(&mut self, page: PageNumber) -> Option<PageMask> {
-        let losses = self.losses.get_mut(&page.chunk())?;
-        losses.missed = losses.missed - page.mask();
-        losses.undisturbed_faults = losses.undisturbed_faults.saturating_add(1);
-        let is_over = losses.undisturbed_faults >= FAULTS_OF_A_TURN && losses.missed.count() >= DENSE_REREAD_PAGES;
-        is_over.then(|| std::mem::take(&mut losses.missed))
-    }
-
-    /// The pages to fetch with `page` when no stream leads to it. A node that already uses several pages of a chunk in
-    /// the same way, which are `in_use`, will probably use the rest. A wrong guess costs more once pages of the
-    /// chunk have been lost, since it may then be made again and again, and most for a write.
-    pub(crate) fn neighbours(&self, page: PageNumber, access: Access, in_use: PageMask) -> PageMask {
-        let Losses { ever, contested, .. } = self.losses.get(&page.chunk()).copied().unwrap_or_default();
-        let block = PageNumber(page.0 - page.0 % DENSE_WRITE_BLOCK_PAGES);
-        match (access, (in_use - contested).count()) {
-            _ if contested.meets(page.mask()) => PageMask::NONE,
-            (Access::Read, DENSE_REREAD_PAGES..) => PageMask(u64::MAX) - contested,
-            (_, DENSE_FIRST_PAGES..) if ever.is_empty() => PageMask(u64::MAX),
-            (Access::Write, DENSE_WRITE_PAGES..) => {
-                page.chunk().mask_of(&(block..block + DENSE_WRITE_BLOCK_PAGES)) - contested
-            }
-            _ => PageMask::NONE,
-        }
+    /// Whether to fetch all of `page`'s chunk when no stream leads to it. A node that already uses several of its pages in the
+    /// same way, which are `in_use`, will probably use the rest. Once any has been lost, that guess could be wrong again and
+    /// again.
+    pub(super) fn suggests_chunk(&self, page: PageNumber, in_use: PageMask) -> bool {
+        in_use.count() >= DENSE_PAGES && self.losses.get(&page.chunk()).is_none_or(|losses| losses.ever.is_empty())
     }
 }

@@ -175,12 +175,12 @@ impl Planner {
             plan.add(window);
         }
         let is_lone = !is_streaming && (access == Access::Read || columns.is_none());
-        node.with_chunk(page.chunk(), |mut known| {
+        node.with_chunk(page.chunk(), |known| {
             if has_room && known.left_behind.meets(page.mask()) {
                 // Nothing is lost by taking too much.
                 plan.demand.along = page.chunk().mask_of(extent);
             } else if has_room && is_lone && (plan.demand.along == page.mask() || columns.is_some()) {
-                plan.demand = with_neighbours(&mut known, plan.demand, extent);
+                plan.demand = with_neighbours(&known, plan.demand, extent);
             }
         });
         if may_go_far && is_lone && access == Access::Read {

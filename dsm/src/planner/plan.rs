@@ -133,18 +133,17 @@ pub(super) fn add_table(plan: &mut Plan, extent: &PageRange, node: &mut impl Sur
 /// made so on a guess.
 pub(super) fn among_written(known: &Knowledge<'_>, want: Want, extent: &PageRange) -> Want {
     let written = known.copies.dirtied & want.need.chunk().mask_of(extent);
-    Want { along: want.along | (written & known.history.neighbours(want.need, Access::Write, written)), ..want }
+    if known.history.suggests_chunk(want.need, written) { Want { along: want.along | written, ..want } } else { want }
 }
 
 /// Adds to the request for one page what the node's use of its chunk suggests. Its mapping has this `extent`.
-pub(super) fn with_neighbours(known: &mut Knowledge<'_>, want: Want, extent: &PageRange) -> Want {
+pub(super) fn with_neighbours(known: &Knowledge<'_>, want: Want, extent: &PageRange) -> Want {
     let (Want { need: page, access, .. }, Copies { present, writable, .. }) = (want, known.copies);
     let mapped = page.chunk().mask_of(extent);
     let in_use = mapped & if access == Access::Read { present - writable } else { writable };
-    let neighbours = known.history.take_back(page).unwrap_or_else(|| known.history.neighbours(page, access, in_use));
     let is_sparse = want.fill == Fill::Zeros && in_use.count() < DENSE_ZERO_PAGES;
     Want {
-        along: want.along | (neighbours & mapped),
+        along: if known.history.suggests_chunk(page, in_use) { mapped } else { want.along },
         fill: if is_sparse { Fill::SparseZeros } else { want.fill },
         ..want
     }
