@@ -32,7 +32,7 @@ fn every_command_says_what_is_wrong_with_a_file() {
         assert_refused(command, "/", "not a regular file");
         assert_refused(command, edited(Vec::clear), "not a trace");
         assert_refused(command, fixture("version-1.jsonl"), "not a trace");
-        assert_refused(command, edited(|bytes| bytes[8] = 3), "version 3");
+        assert_refused(command, edited(|bytes| bytes[8] = 99), "version 99");
         assert_refused(command, edited(|bytes| bytes.truncate(20)), "cut short");
         assert_refused(command, edited(|bytes| *bytes.last_mut().unwrap() ^= 1), "damaged");
     }
