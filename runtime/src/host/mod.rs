@@ -42,8 +42,8 @@ pub use scheduling::{
 };
 pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
 pub use signal::{
-    Disposition, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo, SigSet,
-    await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,
+    Disposition, HeldEndings, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo,
+    SigSet, await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,
 };
 pub use statics::{remember_statics, start_afresh};
 pub use table::table;

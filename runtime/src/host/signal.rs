@@ -163,6 +163,33 @@ pub fn set_host_mask(mask: SigSet) -> SigSet {
     old
 }
 
+/// Holds back the signals with which a terminal or a shell ends a whole process group. One that came while a fork was being
+/// prepared would end the parent and miss the child.
+pub struct HeldEndings {
+    mask_before: SigSet,
+}
+
+impl HeldEndings {
+    const SIGNALS: SigSet = SigSet::of(&[libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM]);
+
+    pub fn hold() -> Self {
+        let mask_before = set_host_mask(SigSet::ALL);
+        set_host_mask(mask_before.with(Self::SIGNALS));
+        Self { mask_before }
+    }
+
+    /// Whether one waits that the thread itself has not blocked.
+    pub fn has_any(&self) -> bool {
+        pending_signals().0 & Self::SIGNALS.without(self.mask_before).0 != 0
+    }
+}
+
+impl Drop for HeldEndings {
+    fn drop(&mut self) {
+        set_host_mask(self.mask_before);
+    }
+}
+
 /// Sets a signal's real action if one is given, and gives the old one.
 pub fn host_action(signal: i32, action: Option<&SigAction>) -> SigAction {
     let mut old = SigAction::default();

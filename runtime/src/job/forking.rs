@@ -19,7 +19,10 @@ use super::start::start;
 use super::state::Job;
 use crate::arch::forget_frame_stacks;
 use crate::cluster::{NetworkSettings, Settings};
-use crate::host::{SigSet, SysResult, error_stream, set_host_mask, start_afresh, unpin, usable_cpus};
+use crate::host::{
+    HeldEndings, Restart, SigSet, SysError, SysResult, error_stream, require, set_host_mask, start_afresh, unpin,
+    usable_cpus,
+};
 use crate::inspect::StopTheWorld;
 use crate::node::{CheckpointSettings, GuestIdentity, PlacementSettings};
 use crate::origin::{Allocator, Binding, Inherited, Process, Program, StoppedThread, UndoAccess};
@@ -88,6 +91,7 @@ pub(super) fn exec_in_child(job: &Job, program: Program, inherited: Inherited) -
 
 /// `thread` is the child's, which has yet to get its id.
 pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<GuestAddr>) -> SysResult {
+    let endings = HeldEndings::hold();
     let (process, memory): (&Process, _) = (&job.process, job.node.memory);
     let state = process.state().after_fork();
     let _not_joining = job.node.endpoint.prevent_joining();
@@ -106,6 +110,7 @@ pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<Guest
     let (memory_state, inherited) =
         (process.memory_state(*program_break).after_fork(), Inherited::of_state(state, thread.binding));
 
+    require(!endings.has_any(), SysError::Interrupted(Restart::Always))?;
     let mask = set_host_mask(SigSet::ALL);
     // SAFETY: the child uses only what has been copied for it here.
     let fork = || Errno::result(unsafe { libc::fork() }).unwrap_or_else(|errno| -(errno as i32));

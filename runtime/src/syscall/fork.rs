@@ -13,7 +13,9 @@ use nix::sys::prctl;
 use super::clone_request::CloneRequest;
 use super::file_effects::note_going_native;
 use super::native::{NativeProcess, can_set_layout};
-use crate::host::{ENOSYS, SigSet, SysError, SysResult, set_host_mask, unpin, warn_once};
+use crate::host::{
+    ENOSYS, HeldEndings, Restart, SigSet, SysError, SysResult, require, set_host_mask, unpin, warn_once,
+};
 use crate::origin::StoppedThread;
 use crate::thread::{Thread, prepare_native_frame};
 
@@ -69,7 +71,8 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         return Err(ENOSYS);
     }
     note_going_native(process, process.image.executable.as_os_str().as_encoded_bytes());
-    let real_mask = set_host_mask(SigSet::ALL);
+    let endings = HeldEndings::hold();
+    set_host_mask(SigSet::ALL);
     let program_break = process.program_break.lock();
     let native = NativeProcess::new(process, actions, program_break.0);
     let inheritance = Inheritance { process: native, request, context, mask, stores_own_id };
@@ -77,6 +80,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     let flags = request.flags & !(libc::CLONE_SETTLS | libc::CLONE_CHILD_SETTID);
     let mut for_parent = 0i32;
     let forked = thread.node.memory.mappings.change().with_snapshot(|snapshot| {
+        require(!endings.has_any(), SysError::Interrupted(Restart::Always))?;
         // SAFETY: without CLONE_VM the child has its own copy of everything, and keeps to the module's rule.
         let pid = unsafe {
             libc::syscall(libc::SYS_clone, flags as u32 as u64, 0, &raw mut for_parent, request.child_tid.0, 0)
@@ -84,10 +88,10 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         if pid == 0 {
             become_native(thread, snapshot, &inheritance);
         }
-        Errno::result(pid)
+        Errno::result(pid).map_err(SysError::from)
     });
     drop(program_break);
-    set_host_mask(real_mask);
+    drop(endings);
     let pid = forked??;
     if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
         let _ = thread.memory.put(request.parent_tid, &for_parent);
