@@ -122,8 +122,9 @@ fn the_manuals_script_requeues_itself_at_the_time_limit(stage: &Stage) {
     await_output(&folder, "stopped at checkpoint 1");
 
     (1..=4).for_each(|gate| fs::write(folder.home().join(format!("go-{gate}")), "").unwrap());
-    // Slurm would hold a requeued job back for two minutes.
-    lab.await_success("a", "squeue --noheader --states=pending | grep -q . && scontrol update job=1 StartTime=now");
+    // Slurm would hold a requeued job back for two minutes. It takes one that starts within the second in which the last run
+    // was revoked for that run, and kills it.
+    lab.await_success("a", "squeue --noheader --states=pending | grep -q . && scontrol update job=1 StartTime=now+1");
     await_output(&folder, "resuming from checkpoint 1");
     lab.await_success("a", "scontrol show job 1 | grep -q JobState=COMPLETED");
     let result = fs::read_to_string(folder.home().join("result")).unwrap();
