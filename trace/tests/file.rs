@@ -69,6 +69,8 @@ fn every_flipped_bit_is_noticed() {
         assert!(records.starts_with(&read_back));
         match (bit / 8, outcome) {
             (0..8, Err(Error::NoTrace)) | (8..12, Err(Error::Version(_))) | (12.., Err(Error::Damaged(_))) => {}
+            // The number of an earlier version, whose events are written in the same way.
+            (8, Ok(())) => assert_eq!(read_back, records),
             (byte, outcome) => panic!("byte {byte}: {outcome:?}"),
         }
     }

@@ -61,6 +61,7 @@ fn only_the_chosen_categories_are_recorded(stage: &Stage) {
         "closed",
         "exec",
         "fault",
+        "fetched_ahead",
         "thread_arrive",
         "thread_exit",
         "thread_start",

@@ -95,8 +95,11 @@ fn evictions_are_counted(stage: &Stage) {
         stage.dexrun(&options, &[stage.path("coherence.pie").as_str(), "large_slices_rotate_among_threads"]).run();
     let run = run.expect_success();
     let report = report(stage, &run);
-    let mut nodes = report.split_once("pages evicted\n").unwrap().1.lines().take(4);
-    assert!(nodes.any(|node| node.contains(" 28 MiB ") && !node.ends_with(" 0")), "{report}");
+    let mut nodes = report.split_once("pages evicted").unwrap().1.lines().skip(1).take(4);
+    assert!(
+        nodes.any(|node| node.split_once(" 28 MiB ").is_some_and(|(_, rest)| !rest.trim().starts_with("0 "))),
+        "{report}"
+    );
     dextrace(stage, "check", &run).run().expect_success();
 }
 

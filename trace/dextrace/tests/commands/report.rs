@@ -80,7 +80,7 @@ fn messages_are_summed_by_count_and_by_bytes() {
 fn residency_and_evictions_are_shown() {
     let residency = |resident_bytes| Event::Residency { resident_bytes, cap_bytes: 8 << 20 };
     let script = Script::new().on(2, residency(7 << 20)).on(2, Event::Evicted { first_page: 0, mask: 0xff });
-    assert_has(&script.on(2, residency(1 << 20)), "2 0 7 MiB 8 MiB 8");
+    assert_has(&script.on(2, residency(1 << 20)), "2 0 7 MiB 8 MiB 8 0 0");
 }
 
 #[test]
