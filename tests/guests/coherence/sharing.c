@@ -5,8 +5,10 @@ static volatile unsigned char bytes[PAGE] OWN_PAGE;
 
 static void bump_own_bytes(long id) {
     meet();
-    for (int round = 0; round < 200; round++)
+    for (int round = 0; round < 200; round++) {
         for (long i = id; i < PAGE; i += 4) bytes[i]++;
+        usleep(50); /* Or on a busy machine each thread would finish before the next began. */
+    }
 }
 
 CASE(writers_of_one_page_keep_their_bytes) {
