@@ -62,8 +62,8 @@ fn await_line(job: &Job, text: &str) {
 fn hold_up(mut job: Job, signal: Signal, enter: impl FnOnce(&mut Job)) -> Job {
     let node = stop(&job, "dexrun-node-1");
     enter(&mut job);
-    // The thread that ends the job blocks every signal, SIGTERM among them.
-    let is_closing = |status: String| status.lines().any(|line| line.starts_with("SigBlk:\tfffffff"));
+    // The thread that ends the job blocks every signal, SIGTERM among them. It sleeps only once it needs the node.
+    let is_closing = |status: String| status.contains("SigBlk:\tfffffff") && status.contains("State:\tS");
     let status = || fs::read_to_string(format!("/proc/{}/status", job.pid()));
     within(timeout(), || status().map_or(true, |it| it.contains("zombie") || is_closing(it)).then_some(()))
         .expect("it closes");
