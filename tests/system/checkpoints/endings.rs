@@ -54,10 +54,13 @@ fn a_program_that_cleans_up_on_sigterm_is_resumed(stage: &Stage) {
     assert_eq!(site.read("part"), "one\ntwo\n");
 }
 
-/// The signal comes while the threads stand still, in at least some of the runs.
+/// The signal comes ever later, until it has been too late to prevent the checkpoint several times. In some of the runs it
+/// therefore comes while the threads stand still, however long the machine takes to get there.
 fn a_signal_from_outside_is_not_saved(stage: &Stage) {
-    let mut resumed = 0;
-    for micros in (0..1500).step_by(60) {
+    let (mut resumed, mut micros) = (0, 0);
+    while resumed < 10 {
+        micros += 40 + micros / 8;
+        assert!(micros < 2_000_000, "no checkpoint was taken in time");
         let site = Site::new(stage, "");
         let job = site.start_steps("-n 2", "gate 1");
         site.await_gate(&job, 1);
@@ -68,7 +71,6 @@ fn a_signal_from_outside_is_not_saved(stage: &Stage) {
         site.open_gates([1]);
         resumed += site.start_steps("", "").wait().expect_success().stderr.matches("from checkpoint 1").count();
     }
-    assert!(resumed > 0);
 }
 
 fn each_run_may_have_a_new_output_file(stage: &Stage) {
