@@ -65,7 +65,10 @@ static void sweep(long id) {
             _mm_store_si128((__m128i *)own, _mm_set1_epi64x(count + 1));
         }
         static long seen;
-        if (id == 1) overlaps.value += run_of_pages[0].words[0] > seen, seen = run_of_pages[0].words[0], sleep_ms(2);
+        if (id != 1) continue;
+        overlaps.value += run_of_pages[0].words[0] > seen;
+        seen = run_of_pages[0].words[0];
+        sleep_ms(2);
     }
     if (id == 1) ended.value = 1;
 }
