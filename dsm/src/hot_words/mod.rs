@@ -125,6 +125,7 @@ impl HotWords {
         let mut shard = self.pager.shard(page.chunk()).lock();
         let until = served.as_ref().and_then(|Served { sent, word, copy }| {
             TIME_BASE.observe(*sent);
+            self.pager.count_acquire();
             let seen = Observation { copy, offset, overwritten: update.map(|_| *word), is_dense };
             shard.hot_pages.note_reply(self.pager.now(), page, seen)
         });

@@ -1,6 +1,6 @@
 //! The one stale copy that a node may be reading, which must go before any acquire. [`Staleness`] has the rule.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -15,6 +15,8 @@ pub(crate) struct StaleCopy {
     state: Mutex<Staleness>,
     /// Spares most acquires the lock.
     awaits_acquire: AtomicBool,
+    /// Zero, and left alone, until somebody asks for it.
+    acquires: AtomicU64,
 }
 
 impl Pager {
@@ -26,8 +28,20 @@ impl Pager {
 
     /// The same for anything else that can tell a thread so.
     pub fn note_acquire(&self) {
+        self.count_acquire();
         if self.stale_copy.awaits_acquire.load(SeqCst) {
             self.edit_staleness(|staleness| self.drop_stale_copy(staleness.handle_acquire()));
+        }
+    }
+
+    /// A number that grows by one at each acquire, for other things that may be stale until the next.
+    pub fn acquires_so_far(&self) -> u64 {
+        self.stale_copy.acquires.fetch_max(1, SeqCst).max(1)
+    }
+
+    pub(crate) fn count_acquire(&self) {
+        if self.stale_copy.acquires.load(SeqCst) != 0 {
+            self.stale_copy.acquires.fetch_add(1, SeqCst);
         }
     }
 
