@@ -170,6 +170,8 @@ pub const SAMPLER_TICK_PER_THREAD: Duration = Duration::from_micros(3);
 
 // System calls
 
+/// The most by which a `read` can miss another process's write, if nothing but the clock tells the program of it.
+pub const READ_WINDOW_LIFE: Duration = Duration::from_millis(10);
 /// The wall clock can be set, so a long wait for it looks at it again this often.
 pub const LONGEST_WALL_CLOCK_NAP: Duration = Duration::from_secs(10);
 

@@ -68,6 +68,7 @@ crate::tests![
     describe_each_node_and_its_messages,
     show_that_origin_placement_uses_one_node,
     count_the_pages_that_were_fetched_ahead,
+    show_that_small_reads_in_sequence_stay_on_their_node,
     cover_every_exec,
     are_written_though_the_program_limits_its_files,
     are_written_when_a_signal_ends_the_program,
@@ -103,6 +104,13 @@ fn count_the_pages_that_were_fetched_ahead(stage: &Stage) {
         ahead as f64 / all as f64
     });
     assert!((0.7..1.0).contains(&with) && without < 0.1, "{with} and {without} of all pages");
+}
+
+/// The case makes 65,536 reads.
+fn show_that_small_reads_in_sequence_stay_on_their_node(stage: &Stage) {
+    let words = [stage.path("files.pie"), "a_file_is_read_to_its_end_and_then_grows".into()];
+    let stats = Stats::of(&stage.dexrun(SPREAD, &words).run().expect_success());
+    assert!(stats.messages_named("origin_call") < 3000 && stats.messages_named("recall_offset") > 0, "{stats:?}");
 }
 
 fn cover_every_exec(stage: &Stage) {

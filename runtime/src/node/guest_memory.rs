@@ -137,7 +137,7 @@ impl GuestMemory {
         })
     }
 
-    fn is_anchored(&self, addr: GuestAddr, len: usize) -> bool {
+    pub fn is_anchored(&self, addr: GuestAddr, len: usize) -> bool {
         let regions = self.shared.mappings.with_space(|space| space.regions(&addr.pages(len as u64)));
         regions.iter().any(|(_, region)| region.sharing() == Sharing::Anchored)
     }

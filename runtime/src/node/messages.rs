@@ -2,10 +2,11 @@
 //!
 //! Migrations and notices share one lane and all pass through the origin, so they arrive in order.
 
+use std::os::fd::RawFd;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use dex_comm::{Lane, Message, Request};
+use dex_comm::{Lane, Message, NodeId, Request};
 use dex_dsm::{Stamp, TIME_BASE};
 use dex_migrate::{Context, MigrationReason, Placement, ThreadState, Tid};
 
@@ -23,6 +24,10 @@ pub struct Futex(pub dex_futex::Message);
 #[derive(Debug, Encode, Decode)]
 pub enum Ask {
     Syscall(Syscall, Headway),
+    /// A window of a file, for this node.
+    ReadAhead(FilePart, NodeId),
+    /// The thread leaves a node that it has borrowed offsets for.
+    ReclaimOffsets,
     /// Nothing but the answer's word on whether a handler is due.
     ReviewSignals,
     /// Take the next signal that has a handler, if there is one.
@@ -40,6 +45,21 @@ pub enum Ask {
     Stop(Box<(ThreadState, Context)>),
 }
 
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct FilePart {
+    pub descriptor: RawFd,
+    /// `None` for the descriptor's offset.
+    pub position: Option<u64>,
+    pub len: usize,
+}
+
+impl FilePart {
+    /// The descriptor and position of the part that follows.
+    pub fn sequel(self) -> (RawFd, Option<u64>) {
+        (self.descriptor, self.position.map(|position| position.wrapping_add(self.len as u64)))
+    }
+}
+
 /// What a call had done before it was interrupted.
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
 pub struct Headway {
@@ -55,6 +75,8 @@ pub struct Answer {
     /// A handler is due, or a stop.
     pub signal_waiting: bool,
     pub must_stop: bool,
+    /// The bytes of a window, and the number of the lease if an offset is lent with them.
+    pub read_ahead: Option<(Vec<u8>, Option<u64>)>,
 }
 
 /// All that the thread needs to run a handler.
@@ -111,6 +133,13 @@ pub struct PlacementNotice(pub Tid);
 #[derive(Encode, Decode)]
 pub struct CpuTime(pub Option<Tid>);
 
+/// The origin wants a descriptor's offset back. The answer is how far it has moved.
+#[derive(Encode, Decode)]
+pub struct RecallOffset {
+    pub descriptor: RawFd,
+    pub lease: u64,
+}
+
 /// Asks how each thread of a node has spent its time since the last sample, and how those that have left did.
 #[derive(Encode, Decode)]
 pub struct SampleThreads;
@@ -140,4 +169,5 @@ messages! {
     26 "cpu_time" Control CpuTime -> Option<CpuUsage>;
     27 "thread_samples" Control SampleThreads -> NodeSample;
     29 "thread_gone" Control ThreadGone;
+    30 "recall_offset" Control RecallOffset -> u64;
 }

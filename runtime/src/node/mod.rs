@@ -7,6 +7,7 @@ mod hosts;
 mod late;
 mod messages;
 mod polling;
+mod read_window;
 mod spin;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,10 +28,11 @@ pub use hosts::{Host, HostPool, NodeSample};
 pub use late::Late;
 pub(crate) use messages::messages;
 pub use messages::{
-    Answer, Ask, Call, CallReply, CpuTime, Delivery, Futex, Headway, Migration, Pause, PlacementNotice, SampleThreads,
-    SignalNotice, ThreadGone,
+    Answer, Ask, Call, CallReply, CpuTime, Delivery, FilePart, Futex, Headway, Migration, Pause, PlacementNotice,
+    RecallOffset, SampleThreads, SignalNotice, ThreadGone,
 };
 pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
+pub use read_window::{Fetched, ReadWindow, Supply};
 pub use spin::{Spinning, Trapped, Turn};
 
 /// How the user wants threads placed.
@@ -85,6 +87,7 @@ pub struct Node {
     pub futexes: FutexQueues,
     pub futex_load: FutexLoad,
     pub hosts: HostPool,
+    pub read_window: ReadWindow,
     pub spinning: Option<Spinning>,
     pub threads_run: AtomicU64,
     pub migrations_in: AtomicU64,
@@ -111,6 +114,7 @@ impl Node {
             futexes: FutexQueues::new(endpoint, futex_homes),
             futex_load: FutexLoad::default(),
             hosts: HostPool::new(memory),
+            read_window: ReadWindow::default(),
             spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_spin_loops)),
             threads_run: AtomicU64::new(0),
             migrations_in: AtomicU64::new(0),
@@ -176,6 +180,10 @@ impl Node {
         builder.serve::<PlacementNotice>(Mode::Inline, move |_, incoming, responder| {
             node.hosts.notify(incoming.message.0, Attention::Orders);
             sent(responder.reply(&()));
+        });
+        builder.serve::<RecallOffset>(Mode::Inline, move |_, incoming, responder| {
+            let RecallOffset { descriptor, lease } = incoming.message;
+            sent(responder.reply(&node.read_window.end_lease(descriptor, lease)));
         });
         builder.serve::<Pause>(Mode::Inline, move |_, incoming, responder| {
             node.hosts.set_paused(incoming.message.0);

@@ -8,6 +8,7 @@ mod descriptors;
 mod ids;
 mod limits;
 mod loader;
+mod offsets;
 mod placement;
 mod posix_timers;
 mod process;
@@ -32,6 +33,7 @@ pub use loader::{
     Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, StackLayout, exec_program_if_meant,
     load_program, map_marker, stack_pages,
 };
+pub use offsets::{OffsetInUse, Offsets};
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
 pub use process::{JobControl, JobHandles, Process, is_own_executable, own_proc_entry};

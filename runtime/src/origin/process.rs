@@ -23,7 +23,8 @@ use crate::host::{CpuUsage, Disposition, GuardedBuffer, SigInfo, SysResult, cpu_
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
     Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Inherited, Leaving, MemoryLimits, MemoryState,
-    PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable, UndoLink,
+    Offsets, PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable,
+    UndoLink,
 };
 
 /// What the program can do to the job that runs it.
@@ -78,6 +79,7 @@ pub struct Process {
     pub job: &'static dyn JobControl,
     pub threads: ThreadTable,
     pub descriptors: DescriptorTable,
+    pub offsets: Offsets,
     pub actions: Actions,
     pub reserved_signals: ReservedSignals,
     pub relay: SignalRelay,
@@ -137,6 +139,7 @@ impl Process {
             job,
             threads: ThreadTable::new(node),
             descriptors,
+            offsets: Offsets::new(node),
             actions,
             reserved_signals,
             relay: SignalRelay::default(),

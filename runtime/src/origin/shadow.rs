@@ -112,7 +112,14 @@ impl Shadow {
     pub fn answer(&mut self, result: SysResult, delivery: Option<Delivery>) -> Answer {
         let signal_waiting = !self.has_exited && self.has_handler_due();
         let placement = self.record.note_answer(signal_waiting, self.mask);
-        Answer { result, delivery: delivery.map(Box::new), placement, signal_waiting, must_stop: self.must_stop() }
+        Answer {
+            result,
+            delivery: delivery.map(Box::new),
+            placement,
+            signal_waiting,
+            must_stop: self.must_stop(),
+            read_ahead: None,
+        }
     }
 
     /// Between calls: tells the thread if a signal has come that has a handler.

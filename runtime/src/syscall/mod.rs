@@ -24,6 +24,7 @@ mod memory;
 mod native;
 mod numa;
 mod procfs;
+mod read_ahead;
 mod shape;
 mod shared_segments;
 mod signals;
@@ -38,7 +39,6 @@ mod vfork;
 pub use file_effects::hold_shared_mappings;
 pub use table::compatibility_page;
 
-use shape::Arg;
 use table::Class;
 
 use crate::arch::Syscall;
@@ -72,10 +72,11 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return Err(errno);
     }
     for (index, shape) in row.args.iter().enumerate() {
-        if matches!(shape, Arg::Fd | Arg::Source | Arg::Target) {
+        if shape.is_descriptor() {
             require(!shadow.process.descriptors.is_runtime(call.int(index)), EBADF)?;
         }
     }
+    let _offsets = read_ahead::reclaim_offsets(shadow, &call, row.args);
     let make = |shadow: &mut Shadow| match row.there {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),

@@ -56,6 +56,12 @@ pub enum Arg {
     Mask,
 }
 
+impl Arg {
+    pub fn is_descriptor(self) -> bool {
+        matches!(self, Self::Fd | Self::Source | Self::Target)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Len {
     Bytes(usize),

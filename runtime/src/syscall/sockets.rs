@@ -87,6 +87,7 @@ pub fn sendmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
     for descriptor in passed_descriptors(copies[2].bytes()) {
         require(!shadow.process.descriptors.is_runtime(descriptor), EBADF)?;
         shadow.process.descriptors.anchor_mappings_of(descriptor)?;
+        shadow.process.offsets.share(descriptor);
     }
     exchange(shadow, call, &header, &mut copies)
         .and_then(|(count, _)| shadow.insist_on_whole(&call, copies[1].bytes().len(), count))

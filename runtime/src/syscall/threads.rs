@@ -41,7 +41,9 @@ pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         return thread.call_origin(call);
     }
     thread.require_origin_briefly()?;
-    thread.shadow.as_ref().and_then(|shadow| shadow.process.checkpointing).inspect(|it| it.streams.note_child());
+    let process = thread.shadow.as_ref().map(|shadow| shadow.process);
+    process.and_then(|process| process.checkpointing).inspect(|it| it.streams.note_child());
+    let _shared = process.filter(|_| !thread.is_vfork_child()).map(|process| process.offsets.share_all());
     if request.has(libc::CLONE_VM) { vfork::vfork(thread, &request) } else { fork::fork(thread, &request) }
 }
 

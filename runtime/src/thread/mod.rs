@@ -63,6 +63,10 @@ pub struct Thread<'host> {
     pub departure: Option<Departure>,
     /// Of the call that it is making.
     pub call: CallProgress,
+    /// Set by a system call that has told the thread nothing new of other nodes.
+    pub call_is_no_acquire: bool,
+    /// The origin has lent this node a file's offset for the thread.
+    pub may_have_offsets: bool,
     /// For the guest's own faults.
     faulter: Faulter,
     /// While set, the trap flag in the frame is the runtime's.
@@ -91,6 +95,8 @@ impl<'host> Thread<'host> {
             memory: GuestMemory::new(node.memory),
             departure: None,
             call: system_call::fresh_progress(),
+            call_is_no_acquire: false,
+            may_have_offsets: false,
             faulter: Faulter::default(),
             step: None,
             visit_until: None,
@@ -103,6 +109,7 @@ impl<'host> Thread<'host> {
     pub fn run(&mut self) -> Departure {
         loop {
             if let Some(departure) = self.departure.take() {
+                self.return_offsets();
                 return departure;
             }
             if let Some(progress) = self.state.unfinished_call.take() {

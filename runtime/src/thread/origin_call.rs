@@ -12,13 +12,28 @@ use crate::node::{Answer, Ask, Call, InlineBuffers};
 impl Thread<'_> {
     /// Runs a system call at the origin.
     pub fn call_origin(&mut self, call: Syscall) -> SysResult {
+        self.ask_for_call(call, Ask::Syscall(call, self.headway())).result
+    }
+
+    /// Asks what `call` needs of the origin.
+    pub fn ask_for_call(&mut self, call: Syscall, ask: Ask) -> Answer {
         let start = super::stopwatch(dex_trace::Category::Calls);
-        let result = self.ask(Ask::Syscall(call, self.headway())).result;
+        let answer = self.ask(ask);
         start.inspect(|start| self.record_call(call.number, *start));
-        result
+        answer
+    }
+
+    /// Before the thread stops, ends or leaves. So no offset is away during a checkpoint, or on a node without threads.
+    pub(super) fn return_offsets(&mut self) {
+        if std::mem::take(&mut self.may_have_offsets) {
+            self.ask(Ask::ReclaimOffsets);
+        }
     }
 
     pub fn ask(&mut self, ask: Ask) -> Answer {
+        if matches!(ask, Ask::Exit(_) | Ask::Stop(_)) {
+            self.return_offsets();
+        }
         let spinning = self.spinning();
         let started = spinning.inspect(|spinning| spinning.queue.pause_running()).map(|_| Instant::now());
         let answer = match &mut self.shadow {

@@ -108,11 +108,19 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         halt_if_closing();
     }
     let (result, delivery) = match ask {
+        Ask::ReadAhead(part, node) => {
+            let read_ahead = shadow.process.read_ahead(part, node);
+            return Answer { read_ahead, ..shadow.answer(Ok(0), None) };
+        }
         Ask::Syscall(call, headway) => {
             (shadow.headway, shadow.last_status) = (headway, None.into());
             let result = (calls.run_at_origin)(shadow, call);
             checkpoint_if_due(shadow);
             (result, None)
+        }
+        Ask::ReclaimOffsets => {
+            shadow.process.offsets.reclaim_all();
+            (Ok(0), None)
         }
         Ask::ReviewSignals => (Ok(0), None),
         Ask::TakeSignal => (Ok(0), shadow.take_signal()),

@@ -41,7 +41,9 @@ impl Thread<'_> {
     }
 
     fn finish_call(&mut self, result: Result<u64, SysError>) {
-        self.node.memory.pager.note_acquire();
+        if !std::mem::take(&mut self.call_is_no_acquire) {
+            self.node.memory.pager.note_acquire();
+        }
         match result {
             Ok(value) => self.cpu.frame_mut()[Register::Rax] = value + self.call.bytes_done,
             Err(SysError::Errno(errno)) => self.fail_call(errno),

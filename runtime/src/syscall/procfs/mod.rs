@@ -119,7 +119,11 @@ pub fn open(shadow: &mut Shadow, call: Syscall) -> SysResult {
         return substitute(Preload::NAME, &contents, None, flags & libc::O_CLOEXEC);
     }
     let found = find_in_sysfs(shadow, folder, &name, true);
-    let opened = shadow.forward_as_listed(call)?;
+    let offsets = &shadow.process.offsets;
+    if name.as_bytes().split(|byte| *byte == b'/').any(|part| part == b"fdinfo") {
+        offsets.reclaim_all();
+    }
+    let opened = offsets.open_private(|| shadow.forward_as_listed(call))?;
     let contents = match found {
         Some(tree::Found { entry: Entry::File(line), .. }) => Some((line + "\n").into_bytes()),
         Some(found @ tree::Found { entry: Entry::Folder(_), .. }) => {

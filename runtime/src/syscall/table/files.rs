@@ -17,7 +17,7 @@ use crate::syscall::shape::Arg::{
     TargetPath, Text, Timeout,
 };
 use crate::syscall::shape::Len::{Bits, Bytes, Items, Message, Size};
-use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, shared_segments, sockets, timers};
+use crate::syscall::{bulk_io, control, descriptors, ioctl, procfs, read_ahead, shared_segments, sockets, timers};
 
 const STAT: Arg = Out(Bytes(144));
 const STATFS: Arg = Out(Bytes(120));
@@ -31,11 +31,11 @@ const EPOLL_EVENTS: Arg = Filled(Items(2, 12));
 const ASYNC_IO: &str = "Libraries fall back to threads or `epoll`.";
 
 pub const DESCRIPTORS: &[Row] = &[
-    origin(S::read, &[Source, Filled(Size(2))]).there(bulk_io::transfer),
+    origin(S::read, &[Source, Filled(Size(2))]).here(read_ahead::read).there(bulk_io::transfer),
     origin(S::write, &[Target, Data(2)])
         .does(Write { descriptor: 0, offset: Current, len: Buffer })
         .there(bulk_io::transfer),
-    origin(S::pread64, &[Source, Filled(Size(2))]).there(bulk_io::transfer),
+    origin(S::pread64, &[Source, Filled(Size(2))]).here(read_ahead::read).there(bulk_io::transfer),
     origin(S::pwrite64, &[Target, Data(2)])
         .does(Write { descriptor: 0, offset: Given(3), len: Buffer })
         .there(bulk_io::transfer),
