@@ -67,6 +67,7 @@ impl Stats {
 crate::tests![
     describe_each_node_and_its_messages,
     show_that_origin_placement_uses_one_node,
+    show_that_loose_affinity_leaves_placement_free,
     count_the_pages_that_were_fetched_ahead,
     show_that_small_reads_in_sequence_stay_on_their_node,
     cover_every_exec,
@@ -94,6 +95,14 @@ fn describe_each_node_and_its_messages(stage: &Stage) {
 fn show_that_origin_placement_uses_one_node(stage: &Stage) {
     let ended = stage.dexrun("-n 3 --placement origin --stats stats.json", &stage.fixture("run_eight_threads")).run();
     assert_eq!(Stats::of(&ended.expect_success()).threads_run(), [9, 0, 0]);
+}
+
+fn show_that_loose_affinity_leaves_placement_free(stage: &Stage) {
+    for (affinity, threads) in [("strict", [5, 1, 1, 1]), ("loose", [5, 0, 0, 0])] {
+        let options = format!("-n 4 --cpus-per-node 1 --placement origin --affinity {affinity} --stats stats.json");
+        let ended = stage.dexrun(&options, &stage.fixture("pin_a_thread_to_each_of_four_cpus")).run();
+        assert_eq!(Stats::of(&ended.expect_success()).threads_run(), threads);
+    }
 }
 
 fn count_the_pages_that_were_fetched_ahead(stage: &Stage) {

@@ -89,7 +89,7 @@ pub(super) fn save(process: &Process, thread: StoppedThread) -> format::Thread {
         affinity: binding.affinity.iter().map(|cpu| cpu as u16).collect(),
         memory_policy: save_policy(binding.memory_policy),
         node: state.placement.node.index() as u16,
-        is_pinned: state.placement.allowed != process.node.topology.nodes_of(&binding.cpus(process.node.machine)),
+        is_pinned: state.placement.allowed != process.node.topology.nodes_of(&binding.cpus(process.node)),
     }
 }
 

@@ -18,7 +18,7 @@ use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
 use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
 use crate::host::{exit_as, fail, parse_size, remember_statics, say, usable_cpus};
 use crate::inspect::{self, Query};
-use crate::node::{CheckpointSettings, PlacementSettings};
+use crate::node::{AffinityMode, CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
 use crate::tracing::{TraceOptions, Tracing};
 
@@ -58,9 +58,13 @@ struct Options {
     #[arg(long, value_name = "K", allow_negative_numbers = true, value_parser = |text: &str| count(text, MAX_CPUS))]
     cpus_per_node: Option<usize>,
 
-    /// Where threads run; the program's own affinity and migration calls always win
+    /// Where threads run; the program's own migration calls win, and so does its affinity unless that is loose
     #[arg(long, value_enum, default_value_t = PolicyChoice::Adaptive)]
     placement: PolicyChoice,
+
+    /// Whether threads that the program pins to CPUs stay on those CPUs' nodes
+    #[arg(long, value_enum, default_value_t = AffinityMode::Strict)]
+    affinity: AffinityMode,
 
     /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
     #[arg(long)]
@@ -226,7 +230,12 @@ fn launch(options: Options) -> Launch {
     let mut settings = Settings {
         topology: Topology::uniform(nodes, cpus_per_node),
         network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
-        placement: PlacementSettings { policy, seed: options.seed, may_patch_spin_loops: !options.no_breakpoints },
+        placement: PlacementSettings {
+            policy,
+            seed: options.seed,
+            may_patch_spin_loops: !options.no_breakpoints,
+            affinity: options.affinity,
+        },
         allocator: options.allocator,
         children: options.children,
         node_memory: options.node_memory,

@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
+use clap::ValueEnum;
 use dex_comm::{Builder, Error, Message, Mode, NodeId, NodeSet, Request};
 use dex_dsm::{Link, Memory};
 use dex_migrate::{Policy, Topology};
@@ -42,6 +43,16 @@ pub struct PlacementSettings {
     /// For [`Policy::Chaos`].
     pub seed: u64,
     pub may_patch_spin_loops: bool,
+    pub affinity: AffinityMode,
+}
+
+/// What the CPUs that a program gives its threads mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, ValueEnum)]
+pub enum AffinityMode {
+    /// A thread runs on a node that has one of its CPUs
+    Strict,
+    /// The program reads back what it has set, and --placement moves its threads all the same
+    Loose,
 }
 
 /// The real cores of one node.

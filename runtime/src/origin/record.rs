@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::arch::{Attention, HostBlock};
 use crate::host::SigSet;
-use crate::node::{Call, CpuTime, Migration, Node, PlacementNotice, SignalNotice};
+use crate::node::{AffinityMode, Call, CpuTime, Migration, Node, PlacementNotice, SignalNotice};
 
 /// What a shadow is to do next.
 pub enum Work {
@@ -33,8 +33,16 @@ impl Binding {
         Self { affinity: topology.all_cpus(), memory_policy: MemoryPolicy::DEFAULT }
     }
 
+    /// Those among which the thread is placed.
+    pub fn cpus(self, node: &Node) -> CpuSet {
+        match node.placement.affinity {
+            AffinityMode::Strict => self.own_cpus(node.machine),
+            AffinityMode::Loose => node.topology.all_cpus(),
+        }
+    }
+
     /// Pages go where their thread is, so binding them binds the thread, as far as its affinity allows.
-    pub fn cpus(self, topology: Topology) -> CpuSet {
+    fn own_cpus(self, topology: Topology) -> CpuSet {
         let MemoryPolicy { mode, nodes, .. } = self.memory_policy;
         let is_bound = |cpu: &usize| mode == libc::MPOL_BIND && nodes.contains(topology.node_of(*cpu));
         let bound: CpuSet =
@@ -71,7 +79,7 @@ impl Record {
         placement: Placement,
         binding: Binding,
     ) -> Arc<Self> {
-        let tracker = Tracker::new(tid.unwrap_or(Tid(0)), node.topology, placement, binding.cpus(node.machine));
+        let tracker = Tracker::new(tid.unwrap_or(Tid(0)), node.topology, placement, binding.cpus(node));
         let state = State { tracker, binding, mask: SigSet(0), cpu_time: Duration::ZERO, work: None };
         Arc::new(Self { node, tid, block, state: Mutex::new(state) })
     }
@@ -138,9 +146,14 @@ impl Record {
     }
 
     fn rebind(&self, change: impl FnOnce(&mut Binding)) {
+        // A thread that need not move must still learn of its new CPU.
+        let is_loose = self.node.placement.affinity == AffinityMode::Loose;
         self.change_placement(|state| {
             change(&mut state.binding);
-            state.tracker.handle_affinity(state.binding.cpus(self.node.machine))
+            state
+                .tracker
+                .handle_affinity(state.binding.cpus(self.node))
+                .or(is_loose.then(|| state.tracker.node()).flatten())
         });
     }
 
@@ -166,7 +179,8 @@ impl Record {
         }
         let dispatch = state.tracker.handle_departure(migration.reason)?;
         state.cpu_time = migration.state.cpu_time;
-        (migration.state.placement, migration.signal_waiting) = (dispatch.placement, dispatch.has_signal);
+        (migration.state.placement, migration.signal_waiting) =
+            (self.as_told(&state, dispatch.placement), dispatch.has_signal);
         migration.sent = TIME_BASE.stamp();
         if dispatch.to == ORIGIN {
             state.work = Some(Work::Host(migration));
@@ -196,7 +210,19 @@ impl Record {
     pub(super) fn note_answer(&self, signal_waiting: bool, mask: SigSet) -> Placement {
         let mut state = self.state.lock();
         state.mask = mask;
-        state.tracker.handle_answer(signal_waiting)
+        let placement = state.tracker.handle_answer(signal_waiting);
+        self.as_told(&state, placement)
+    }
+
+    /// A thread whose affinity is loose is told that it runs on one of its own CPUs, wherever it is.
+    fn as_told(&self, state: &State, placement: Placement) -> Placement {
+        if self.node.placement.affinity == AffinityMode::Strict {
+            return placement;
+        }
+        let own = state.binding.own_cpus(self.node.machine);
+        let other = || own.iter().nth(self.tid().0 as usize % own.iter().count()).map(|cpu| cpu as u32);
+        let cpu = if own.contains(placement.cpu as usize) { None } else { other() };
+        Placement { cpu: cpu.unwrap_or(placement.cpu), ..placement }
     }
 
     pub(super) fn tell_of_signal(&self) {

@@ -68,7 +68,7 @@ impl ThreadTable {
 
     pub(super) fn add(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
         let host_tid = block.host_tid.load(Relaxed);
-        let (tid, affinity) = (wanted.unwrap_or_else(|| self.free_tid(host_tid)), binding.cpus(self.node.machine));
+        let (tid, affinity) = (wanted.unwrap_or_else(|| self.free_tid(host_tid)), binding.cpus(self.node));
         let placement = match self.count.fetch_add(1, SeqCst) {
             0 => self.placer.lock().place_first_thread(tid, &affinity),
             _ => self.placer.lock().place_new_thread(tid, &affinity),
