@@ -82,6 +82,13 @@ pub const STATUS_WATCH_PAUSE: Duration = Duration::from_millis(750);
 /// Rates are measured over this long.
 pub const STATUS_INTERVAL: Duration = Duration::from_millis(250);
 
+// The verdict on idle nodes
+
+/// Longer than most programs take to read their input, and soon enough to ask for another allocation.
+pub const VERDICT_PERIOD: Duration = Duration::from_secs(30);
+/// Each process tells its family this often what it has used, which takes a message to each of its nodes.
+pub const USAGE_INTERVAL: Duration = Duration::from_millis(250);
+
 // Tracing
 
 /// Between two collections of events, and so the most that a job loses of its trace when it is killed.

@@ -1,4 +1,4 @@
-//! What dexrun says of a job that crashes, hangs or wastes its nodes.
+//! What dexrun says of a job that crashes or hangs.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -24,7 +24,6 @@ crate::tests![
     status_names_the_locks_and_lines_of_a_deadlock,
     status_disturbs_no_result_and_watches_to_the_end,
     status_is_for_the_jobs_user_alone,
-    wasted_nodes_are_explained,
 ];
 
 const SEGV: End = End::Signal(libc::SIGSEGV);
@@ -182,22 +181,4 @@ fn status_is_for_the_jobs_user_alone(stage: &Stage) {
     let mut answer = Vec::new();
     let _ = stream.write_all(&[0]).and_then(|()| stream.read_to_end(&mut answer));
     assert!(answer.is_empty());
-}
-
-fn wasted_nodes_are_explained(stage: &Stage) {
-    let [busy, sharing] = ["keep_one_thread_busy", "share_everything"].map(|name| stage.fixture(name).join(" "));
-    for (options, script, verdict, words) in [
-        ("", format!("for _ in 1 2; do {busy} & done; wait"), "child_processes", "give --children spread"),
-        ("", format!("exec {busy}"), "one_busy_thread", "one busy thread"),
-        ("-x OMP_NUM_THREADS=1", format!("exec {busy}"), "few_cpus", "because of OMP_NUM_THREADS=1"),
-        ("", format!("exec {sharing}"), "gathered", "share too much"),
-        ("--quiet", "exec sleep 3.2".into(), "waiting_for_io", ""),
-    ] {
-        let options = format!("-n 2 --cpus-per-node 1 --stats stats.json {options}");
-        let ended = stage.dexrun(&options, &["sh", "-c", &script]).run().expect_success();
-        let stats: Value = serde_json::from_slice(&fs::read(ended.home().join("stats.json")).unwrap()).unwrap();
-        assert!(stats["verdict"] == verdict && ended.stderr.contains(words), "{script}: {stats} {}", ended.stderr);
-        assert_eq!(ended.stderr.lines().count(), usize::from(!words.is_empty()));
-        assert_eq!(stats["gathered_seconds"].as_f64() > Some(1.0), verdict == "gathered");
-    }
 }

@@ -38,6 +38,7 @@ mod stats;
 mod stopped_nodes;
 mod terminal;
 mod tracing;
+mod verdicts;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -77,6 +78,7 @@ const QUICK: &[&str] = &[
     "tracing/false_sharing",
     "tracing/a_planted_second",
     "tracing/a_replay",
+    "verdicts/come_early_for_gathered",
 ];
 /// A prime, so that all configurations take turns.
 const QUICK_CASE_STEP: usize = 19;
@@ -97,6 +99,7 @@ fn main() -> ExitCode {
         ("checkpoints", checkpoints::state::TESTS),
         ("children", children::TESTS),
         ("debugging", debugging::TESTS),
+        ("verdicts", verdicts::TESTS),
         ("examples", examples::TESTS),
         ("pool", pool::TESTS),
         ("kmeans", kmeans::TESTS),

@@ -231,8 +231,11 @@ impl Balancer {
     fn keeps_busy_threads_together(&self) -> bool {
         let mut busy = self.slots.iter().filter(|slot| slot.thread.is_some_and(|thread| thread.demand > IDLE_DEMAND));
         let Some(first) = busy.next() else { return false };
-        let is_with_first =
-            |slot: &Slot| self.phase != Phase::Spread || (slot.group.is_some() && slot.group == first.group);
+        let node = |slot: &Slot| slot.thread.map(|thread| thread.node);
+        let is_with_first = |slot: &Slot| {
+            node(slot) == node(first)
+                && (self.phase != Phase::Spread || slot.group.is_some() && slot.group == first.group)
+        };
         busy.clone().next().is_some() && busy.all(is_with_first)
     }
 

@@ -5,27 +5,18 @@ use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 use nix::unistd::Pid;
 
 use super::{Result, checkpoint_error};
+use crate::host::list_processes;
 
 /// It leaves out the supervisor of a process 1, whose end sends no signal.
 fn is_waitable(id: Id<'_>) -> bool {
     waitid(id, WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT).is_ok()
 }
 
-/// Each process of this machine, with its parent.
-fn parents() -> Vec<(i32, i32)> {
-    let read = |entry: std::fs::DirEntry| {
-        let stat = std::fs::read(entry.path().join("stat")).ok()?;
-        let parent = String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()?;
-        Some((entry.file_name().to_str()?.parse().ok()?, parent))
-    };
-    std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(read).collect()
-}
-
 /// Also those that have ended, until they are waited for.
 pub(super) fn all() -> Vec<i32> {
-    let processes = if is_waitable(Id::All) { parents() } else { Vec::new() };
-    let own = processes.into_iter().filter(|(_, parent)| *parent == std::process::id() as i32);
-    own.map(|(child, _)| child).filter(|child| is_waitable(Id::Pid(Pid::from_raw(*child)))).collect()
+    let processes = if is_waitable(Id::All) { list_processes() } else { Vec::new() };
+    let own = processes.into_iter().filter(|process| process.parent == std::process::id() as i32);
+    own.map(|child| child.pid).filter(|child| is_waitable(Id::Pid(Pid::from_raw(*child)))).collect()
 }
 
 pub(super) fn require_none(foreign: &[i32]) -> Result<()> {
@@ -41,7 +32,7 @@ pub(super) fn end_all(foreign: &[i32]) {
     while !generation.is_empty() {
         // One that is stopped starts no other, and keeps its children's ids from being used again.
         generation.iter().for_each(|pid| _ = kill(Pid::from_raw(*pid), Signal::SIGSTOP));
-        let next = parents().into_iter().filter(|(_, parent)| generation.contains(parent)).map(|(child, _)| child);
+        let next = list_processes().into_iter().filter(|it| generation.contains(&it.parent)).map(|child| child.pid);
         let next = next.collect();
         doomed.extend(std::mem::replace(&mut generation, next));
     }

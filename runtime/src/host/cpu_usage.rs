@@ -7,7 +7,7 @@ use dex_dsm::host_clock;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
-const CLOCK_TICKS_PER_SECOND: u128 = 100;
+pub(super) const CLOCK_TICKS_PER_SECOND: u128 = 100;
 
 #[derive(Clone, Copy, Debug, Default, Encode, Decode)]
 pub struct CpuUsage {

@@ -13,6 +13,7 @@ mod memory;
 mod memory_file;
 mod meter;
 mod process;
+mod relatives;
 mod scheduling;
 mod settings;
 mod signal;
@@ -37,6 +38,7 @@ pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use process::{close_all_but, set_process_name, spawn};
+pub use relatives::{cpu_of_descendants, list_processes};
 pub use scheduling::{
     pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,
 };

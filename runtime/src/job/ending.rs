@@ -8,8 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dex_dsm::GUEST_PAGES;
-use dex_lifecycle::{Aftermath, Ending, Failure, GivingUp, Goal, Outcome, Sequel, Step, Turn, Witness};
-use dex_migrate::Policy;
+use dex_lifecycle::{Aftermath, Failure, GivingUp, Goal, Outcome, Sequel, Step, Turn, Witness};
 
 use super::recovery;
 use super::state::{Fixed, Job};
@@ -20,6 +19,7 @@ use crate::host::{
     Halting, SigSet, abandon, exit_as, fail, halt, is_failure_flag_raised, note_closing, on_failure,
     raise_failure_flag, say, set_host_mask, wait_at_most,
 };
+use crate::origin::{Process, Spans};
 
 thread_local! {
     static OWN_TURN: Cell<Option<Turn>> = const { Cell::new(None) };
@@ -29,7 +29,7 @@ thread_local! {
 #[derive(Default)]
 struct Findings {
     stats: Stats,
-    gathered_time: Duration,
+    spans: Spans,
     /// What has told the program of fewer CPUs than the job has.
     restriction: Option<String>,
 }
@@ -129,7 +129,7 @@ impl Job {
                 ));
             }
             Step::SettleCheckpoint(fate) => recovery::settle_checkpoint(self, fate),
-            Step::Judge(ending) => self.judge(ending, findings),
+            Step::Judge(ending) => self.judge(ending, &mut findings.stats, findings.restriction.take()),
             Step::Exit(ending) if findings.stats.write_to(self.fixed.stats_file) => exit_as(ending),
             Step::Exit(_) | Step::Abandon(None) => abandon(),
             Step::Abandon(Some(failure)) => {
@@ -143,14 +143,8 @@ impl Job {
     }
 
     fn write_back(&self, findings: &mut Findings) {
-        if let Some(process) = self.process.get() {
-            let (topology, threads) = (self.node.topology, process.threads.all());
-            let is_confined =
-                threads.first().is_some_and(|first| topology.nodes_of(&first.binding().affinity).len() == 1);
-            let thread_limit = self.run.get().and_then(|run| run.thread_limit.clone());
-            findings.restriction = thread_limit.or(is_confined.then(|| "its CPU affinity".into()));
-            findings.gathered_time = process.threads.gathered_time();
-        }
+        findings.restriction = self.restriction();
+        findings.spans = self.process.get().map(Process::spans).unwrap_or_default();
         if let Err(errno) = self.node.memory.mappings.change().write_back(&GUEST_PAGES) {
             fail(format_args!("cannot write a shared mapping back to its file: {errno}"));
         }
@@ -186,7 +180,7 @@ impl Job {
     }
 
     /// The nodes' statistics are for the `--stats` file, the verdict, and a next program's CPU clocks.
-    fn end_nodes(&self, sequel: Sequel, Findings { stats, gathered_time, .. }: &mut Findings) -> Aftermath {
+    fn end_nodes(&self, sequel: Sequel, Findings { stats, spans, .. }: &mut Findings) -> Aftermath {
         let Fixed { family, stats_file, earlier, checkpoints, .. } = &self.fixed;
         stats.clone_from(earlier);
         stats.add_elapsed(self.process.get().map_or(Duration::ZERO, |process| process.started.elapsed()));
@@ -197,6 +191,8 @@ impl Job {
         if let Some(node) = self.node.get().filter(|_| is_wanted) {
             stats.add_current(node, self.reports.collect(node, |wait| self.await_nodes(wait)));
         }
+        stats.spans += *spans;
+        self.share_usage(stats.usage());
         if let Some(collector) = self.run.get().and_then(|run| run.collector) {
             collector.finish(|wait| self.await_nodes(wait));
         }
@@ -206,20 +202,10 @@ impl Job {
             (None, Some(supervisor)) => supervisor.end_nodes(),
             (None, None) => {}
         }
-        stats.add_gathered(*gathered_time);
         Aftermath {
             has_ended_a_child: is_failure_flag_raised(),
             was_told_to_end: checkpoints.is_some_and(|(_, it)| it.was_told_to_end()),
             last_checkpoint: checkpoints.map_or(0, |(_, it)| it.last_number.load(Relaxed)),
-        }
-    }
-
-    fn judge(&self, ending: Ending, Findings { stats, restriction, .. }: &mut Findings) {
-        let evidence = stats.evidence(restriction.take(), self.fixed.family.is_none());
-        // A user who has asked for one node needs no explanation.
-        stats.verdict = evidence.judge().filter(|_| self.settings.placement.policy != Policy::Origin);
-        if let (Some(verdict), Ending::Exit(_), false) = (stats.verdict, ending, self.settings.is_quiet) {
-            say(format_args!("{}", evidence.explain(verdict, self.node.topology.cpus())));
         }
     }
 }

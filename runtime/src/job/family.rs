@@ -69,7 +69,7 @@ impl Family {
         let to_supervisor = <[File; 2]>::try_from(files.split_off(3)).ok();
         let [control_socket, process_table_file, tally] = files.try_into().expect("a family has three files");
         let process_table = ProcessTable::map(&process_table_file)
-            .unwrap_or_else(|error| fail(format_args!("cannot map the process_table: {error}")));
+            .unwrap_or_else(|error| fail(format_args!("cannot map the process table: {error}")));
         let supervisor = to_supervisor.map(|[pidfd, socket]| Supervisor { pidfd, socket });
         (Self { process_table, control_socket, process_table_file, tally, session: OnceLock::new() }, supervisor)
     }

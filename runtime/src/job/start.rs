@@ -176,6 +176,7 @@ pub(super) fn start(launch: Launch) -> ! {
             job.start_helpers();
             askers.into_iter().for_each(|listener| inspect::serve(process, OwnedFd::from(listener).into()));
             start_placer(process);
+            job.start_watching_usage();
         };
         match family {
             Some(family) => start_upkeep(job, family, grow_up),

@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::family::Family;
 use super::stats::{Reports, Stats};
+use super::verdict::Verdicts;
 use crate::checkpoint::Plan;
 use crate::cluster::{Settings, Supervisor};
 use crate::host::MappingLimits;
@@ -46,6 +47,7 @@ pub(super) struct Job {
     pub account_came: Condvar,
     pub failure_of_vfork_child: Mutex<Option<Failure>>,
     pub reports: Reports,
+    pub verdicts: Verdicts,
     helpers: Once,
 
     // The stages, in order.
@@ -78,6 +80,7 @@ impl Job {
             account_came: Condvar::new(),
             failure_of_vfork_child: Mutex::default(),
             reports: Reports::default(),
+            verdicts: Verdicts::default(),
             helpers: Once::new(),
             supervisor: OnceLock::new(),
             settings: Late::unset(),

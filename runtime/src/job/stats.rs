@@ -12,9 +12,10 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
-use super::verdict::{Evidence, Verdict};
-use crate::host::{cpu_of_children, own_cpu_usage, say};
+use super::verdict::{Evidence, Verdict, cpu_of_ended_children};
+use crate::host::{own_cpu_usage, say};
 use crate::node::{Late, Node, messages, sent};
+use crate::origin::{Spans, Usage};
 
 #[derive(Clone, Debug, Default, Encode, Decode, Serialize)]
 struct NodeStats {
@@ -56,7 +57,8 @@ pub struct Stats {
     nodes: Vec<NodeStats>,
     messages: BTreeMap<String, Traffic>,
     elapsed_seconds: f64,
-    gathered_seconds: f64,
+    #[serde(flatten)]
+    pub(super) spans: Spans,
     /// Those that have run under dexrun.
     child_processes: u64,
     /// Why the job used only one of its nodes, if it did.
@@ -162,6 +164,7 @@ impl Stats {
         self.nodes.iter_mut().zip(&children.nodes).for_each(|(own, theirs)| *own = theirs.followed_by(own.clone()));
         add_traffic(&mut self.messages, children.messages.clone());
         self.child_processes += children.child_processes;
+        self.spans += children.spans;
     }
 
     /// For a child, whose statistics are about to be added to others.
@@ -177,12 +180,12 @@ impl Stats {
         self.elapsed_seconds += elapsed.as_secs_f64();
     }
 
-    pub(super) fn add_gathered(&mut self, gathered: Duration) {
-        self.gathered_seconds += gathered.as_secs_f64();
-    }
-
     pub(super) fn elapsed_seconds(&self) -> f64 {
         self.elapsed_seconds
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        Usage { cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(), spans: self.spans }
     }
 
     pub(super) fn evidence(&self, restriction: Option<String>, are_children_native: bool) -> Evidence {
@@ -190,13 +193,8 @@ impl Stats {
         let overflows = |node: &NodeStats| node.pages_evicted > 0 || held > node.memory_cap_bytes;
         Evidence {
             elapsed: self.elapsed_seconds,
-            cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(),
-            cpu_of_children: if are_children_native {
-                cpu_of_children().iter().map(Duration::as_secs_f64).sum()
-            } else {
-                0.0
-            },
-            gathered: self.gathered_seconds,
+            usage: self.usage(),
+            cpu_of_children: if are_children_native { cpu_of_ended_children() } else { 0.0 },
             needed_memory: self.nodes.first().is_some_and(overflows),
             restriction,
         }

@@ -2,12 +2,13 @@
 
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Instant;
 
 use dex_comm::NodeId;
 
 use super::family::Family;
 use super::state::Job;
-use crate::durations::{CAPPED_UPKEEP_PAUSE, LEAVING_TIMEOUT, SHORT_CHILD_LIFE, UPKEEP_PAUSE};
+use crate::durations::{CAPPED_UPKEEP_PAUSE, LEAVING_TIMEOUT, SHORT_CHILD_LIFE, UPKEEP_PAUSE, USAGE_INTERVAL};
 use crate::host::{abandon, error_stream, fail, halt_if_closing, poll_at_most, schedule_as_urgent, spawn};
 use crate::origin::Process;
 
@@ -30,6 +31,7 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
         halt_if_closing();
         grow_up();
         schedule_as_urgent();
+        let mut usage_due = Instant::now() + USAGE_INTERVAL;
         loop {
             if family.process_table.has_failed.load(SeqCst) && job.fixed.role.is_child() {
                 family.process_table.withdraw();
@@ -41,6 +43,10 @@ pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl Fn
             }
             last_recall = heed(last_recall);
             share_memory(&job.process, family, is_capped);
+            if Instant::now() >= usage_due {
+                job.share_usage(job.own_usage());
+                usage_due = Instant::now() + USAGE_INTERVAL;
+            }
             std::thread::sleep(if is_capped { CAPPED_UPKEEP_PAUSE } else { UPKEEP_PAUSE });
         }
     });

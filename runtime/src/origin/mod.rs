@@ -22,6 +22,7 @@ mod signals;
 mod state;
 mod threads;
 mod undo;
+mod usage;
 mod visits;
 
 pub use actions::{ActionTable, Actions};
@@ -45,3 +46,4 @@ pub use shared_files::has_children;
 pub use state::{Inherited, MemoryState, ProcessState};
 pub use threads::ThreadTable;
 pub use undo::{Clearance, Hello, Reply, Request, UndoAccess, UndoLink};
+pub use usage::{Spans, Usage};

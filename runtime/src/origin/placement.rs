@@ -1,6 +1,7 @@
 //! The origin's thread that moves the program's threads, for the policies that do.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dex_comm::{Endpoint, NodeId, NodeSet};
@@ -13,12 +14,14 @@ use crate::durations::{
 };
 use crate::host::{halt_if_closing, schedule_as_urgent, spawn};
 use crate::node::{SampleThreads, reached};
-use crate::origin::Process;
+use crate::origin::{Process, Record, Spans};
 
 /// The longest time to the first tick, and what each adds to that, so that a long program gets some work done.
 const FIRST_CHAOS_TICK_MICROS: usize = 2000;
 const CHAOS_TICK_GROWTH_MICROS: usize = 200;
 const CHAOS_TICKS_PER_CENTRALIZATION: usize = 4;
+/// A window is calm if it is this many times as long as the overhead in it.
+const CALM_WINDOW_PER_OVERHEAD: u32 = 8;
 
 /// Starts the thread, if the job needs one.
 pub fn start_placer(process: &'static Process) {
@@ -34,7 +37,7 @@ fn adapt(process: &Process) {
     let node = process.node;
     schedule_as_urgent();
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
-    let mut timer = CentralizationTimer::new();
+    let (mut timer, mut last_sampled) = (CentralizationTimer::new(), started);
     loop {
         std::thread::sleep(window.max(WINDOW_PER_THREAD * process.threads.count() as u32));
         halt_if_closing();
@@ -76,14 +79,37 @@ fn adapt(process: &Process) {
         };
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
         ::tracing::debug!(target: "migrate", "{:.3?} on nodes {:?}: {total:.1?}", started.elapsed(), hosts.with(ORIGIN));
-        let is_calm =
-            moves.is_empty() && (total.overhead() < window / 8 || process.threads.placer.lock().has_ample_credit());
+        let is_calm = moves.is_empty()
+            && (total.overhead() < window / CALM_WINDOW_PER_OVERHEAD
+                || process.threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };
         record_decisions(&moves, total);
+        let length = std::mem::replace(&mut last_sampled, Instant::now()).elapsed();
+        let pinned =
+            if loses_by_affinity(process, &records, &samples, total, length) { length } else { Duration::ZERO };
+        *process.spans.lock() +=
+            Spans { runnable: total.runnable.as_secs_f64(), pinned: pinned.as_secs_f64(), ..Spans::default() };
         for (tid, destination, _) in moves {
             process.threads.get(tid).inspect(|record| record.request_move(MigrationReason::Policy(destination)));
         }
     }
+}
+
+/// Whether, in a window of this `length`, threads that may not come to the origin made the job slower than it would be there.
+fn loses_by_affinity(
+    process: &Process,
+    records: &[Arc<Record>],
+    samples: &[Sample],
+    total: Activity,
+    length: Duration,
+) -> bool {
+    let (node, topology) = (process.node, process.node.topology);
+    let is_held_away = |(record, sample): (&Arc<Record>, &Sample)| {
+        !sample.activity.stalled.is_zero() && !topology.nodes_of(&record.binding().cpus(node)).contains(ORIGIN)
+    };
+    total.runnable < length * topology.cpus_of(ORIGIN).len() as u32
+        && total.overhead() > length / CALM_WINDOW_PER_OVERHEAD
+        && records.iter().zip(samples).any(is_held_away)
 }
 
 /// `total` is what the threads did in the window that has led to the `moves`.

@@ -23,8 +23,8 @@ use crate::host::{CpuUsage, Disposition, GuardedBuffer, SigInfo, SysResult, cpu_
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
     Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Inherited, Leaving, MemoryLimits, MemoryState,
-    Offsets, PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, StoppedThread, ThreadTable,
-    UndoLink,
+    Offsets, PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, Spans, StoppedThread,
+    ThreadTable, UndoLink,
 };
 
 /// What the program can do to the job that runs it.
@@ -95,6 +95,8 @@ pub struct Process {
     pub undo: Option<&'static UndoLink>,
     pub(super) cpu_limit_watcher: Once,
     pub(super) visit_alarms: VisitAlarms,
+    /// All but the time for which the threads were gathered, which the placer knows.
+    pub(super) spans: Mutex<Spans>,
     pub limits: MemoryLimits,
     /// Those that are not in use. They are never unmapped, since some drivers write to an argument after its call.
     pub ioctl_buffers: Mutex<Vec<GuardedBuffer>>,
@@ -147,6 +149,7 @@ impl Process {
             cpu_timers: CpuTimers::default(),
             cpu_limit_watcher: Once::new(),
             visit_alarms: VisitAlarms::default(),
+            spans: Mutex::default(),
             limits,
             ioctl_buffers: Mutex::default(),
             opened_sysfs_folders: Mutex::new(state.opened_sysfs_folders),
@@ -237,6 +240,12 @@ impl Process {
             self.relay.note_taken(info);
         }
         is_trigger
+    }
+
+    /// Of the current program.
+    pub fn spans(&self) -> Spans {
+        let gathered = self.threads.placer.lock().gathered_time().as_secs_f64();
+        Spans { gathered, ..*self.spans.lock() }
     }
 
     /// Over all nodes, and all programs of the job.

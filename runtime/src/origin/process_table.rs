@@ -15,6 +15,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
+use super::usage::SharedUsage;
 use crate::durations::POLL_PAUSE;
 
 /// Further processes run too, but the others do not see them.
@@ -56,6 +57,7 @@ pub struct ProcessTable {
     pub has_failed: AtomicBool,
     /// In pages, for each node.
     pub caps: [AtomicU64; MAX_NODES],
+    pub usage: SharedUsage,
     locked_until: AtomicI64,
     entries_used: AtomicUsize,
     entries: [Entry; MOST_MEMBERS],
@@ -79,7 +81,7 @@ impl Entry {
 
 impl ProcessTable {
     pub fn create() -> io::Result<File> {
-        let file = File::from(memfd_create(c"dexrun-process_table", MFdFlags::MFD_CLOEXEC)?);
+        let file = File::from(memfd_create(c"dexrun-processes", MFdFlags::MFD_CLOEXEC)?);
         file.set_len(size_of::<Self>() as u64).map(|()| file)
     }
 

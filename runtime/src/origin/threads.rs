@@ -47,11 +47,6 @@ impl ThreadTable {
         all
     }
 
-    /// See [`dex_migrate::Balancer::gathered_time`].
-    pub fn gathered_time(&self) -> std::time::Duration {
-        self.placer.lock().gathered_time()
-    }
-
     pub fn count(&self) -> usize {
         self.count.load(SeqCst)
     }

@@ -27,6 +27,7 @@ impl Shadow {
         let (last_end, backoff) = &mut self.visits;
         let length = backoff.next(last_end.is_some_and(|end| now < end + longest), FIRST_VISIT, longest);
         *last_end = Some(now + length);
+        process.spans.lock().anchored += length.as_secs_f64();
         let alarms = process.visit_alarms.0.get_or_init(|| {
             let (sender, receiver) = channel();
             spawn("dexrun-visits", move || end_visits(process, &receiver));
