@@ -1,10 +1,10 @@
-//! Breakpoints in this node's copies of code. They are no part of the program's memory: a page gets its own bytes back
-//! before it is sent, dropped, remapped or forked.
+//! Breakpoints and jumps in this node's copies of code. They are no part of the program's memory: a page gets its own bytes
+//! back before it is sent, dropped, remapped or forked.
 //!
-//! A page with a breakpoint is execute-only. Where the processor has protection keys, reading it therefore faults, and
-//! that too removes the breakpoint.
+//! A patched page is execute-only. Where the processor has protection keys, reading it therefore faults, and that too
+//! removes its patches.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, Pages};
 use crate::coherence::Access;
@@ -48,35 +48,48 @@ impl Breakpoints {
     /// Puts `int3` at `addr`, if that still holds `instruction` and is in a private, read-only mapping of a file. Code
     /// that the program has generated is left alone, since the program may read, move or change it.
     pub fn set_breakpoint(&self, addr: GuestAddr, instruction: &[u8]) -> bool {
-        let (page, map) = (addr.page(), self.pager.map.read());
+        self.patch(&self.pager.map.read(), addr, instruction, &[INT3])
+    }
+
+    /// The same for a `jump` to a **stub**: a page of this `code` on this node alone, where the program has no mapping. A
+    /// page always gets the same code. It goes, with all patches, when the program maps something there or forks.
+    pub fn set_jump(&self, addr: GuestAddr, instructions: &[u8], jump: &[u8], stub: PageNumber, code: &[u8]) -> bool {
+        let map = self.pager.map.read();
+        map.space.find(stub).is_none() && self.pager.map_stub(stub, code) && self.patch(&map, addr, instructions, jump)
+    }
+
+    fn patch(&self, map: &Map, addr: GuestAddr, instructions: &[u8], replacement: &[u8]) -> bool {
+        let page = addr.page();
         let mut shard = self.pager.shard(page.chunk()).lock();
         let Some((_, region)) = map.space.find(page) else { return false };
         if region.backing.is_none() || region.sharing() != Sharing::Private || region.protection.permits(Touch::Write) {
             return false;
         }
-        let is_unchanged = |bytes: &Vec<u8>| bytes[addr.page_offset()..].iter().zip(instruction).all(|(a, b)| a == b);
-        let Some(original) = self.code_page(&map, &shard, page).filter(is_unchanged) else { return false };
+        // What lies in another page could change without the patch going.
+        let is_unchanged = |bytes: &Vec<u8>| bytes[addr.page_offset()..].starts_with(instructions);
+        let Some(original) = self.code_page(map, &shard, page).filter(is_unchanged) else { return false };
         let (range, is_writable) = (page..page + 1, shard.machine.allows(page, Access::Write));
         // The kernel refuses when the process has all the mappings that it may.
         if frames::make_execute_only(&range).is_err() {
             return false;
         }
         self.pager.unsave(&mut shard, Pages::one(page));
-        let unpatched = PatchedPage { original, offsets: BTreeSet::new(), protection: region.protection, is_writable };
+        let unpatched = PatchedPage { original, patches: BTreeMap::new(), protection: region.protection, is_writable };
         let patched = shard.breakpoints.0.entry(page).or_insert(unpatched);
-        patched.offsets.insert(addr.page_offset());
+        patched.patches.insert(addr.page_offset(), replacement.to_vec());
         let mut bytes = patched.original.clone();
-        patched.offsets.iter().for_each(|offset| bytes[*offset] = INT3);
+        patched.patches.iter().for_each(|(offset, patch)| bytes[*offset..][..patch.len()].copy_from_slice(patch));
         self.pager.replace_page(&range, &bytes, is_writable);
         true
     }
 
     pub fn has_breakpoint(&self, addr: GuestAddr) -> bool {
         let shard = self.pager.shard(addr.page().chunk()).lock();
-        shard.breakpoints.0.get(&addr.page()).is_some_and(|patched| patched.offsets.contains(&addr.page_offset()))
+        let patch = shard.breakpoints.0.get(&addr.page()).and_then(|patched| patched.patches.get(&addr.page_offset()));
+        patch.is_some_and(|patch| *patch == [INT3])
     }
 
-    /// Removes all the breakpoints of `page`.
+    /// Removes all the patches of `page`.
     pub fn clear_breakpoints(&self, page: PageNumber) {
         let _map = self.pager.map.read();
         self.pager.restore_code(&mut self.pager.shard(page.chunk()).lock(), |patched| patched == page);

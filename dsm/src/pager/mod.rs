@@ -28,7 +28,7 @@ use stale_copy::StaleCopy;
 use timer::Timer;
 pub(crate) use waiter::{QuietSignal, Waiter};
 
-use crate::address::{Chunk, PAGE_BYTES, PageMask, PageRange, Pages};
+use crate::address::{Chunk, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Adoption, Holding, Machine, Message, ORIGIN, Time};
 use crate::frames::Frames;
 use crate::link::Link;
@@ -58,6 +58,8 @@ pub struct Pager {
     pub(crate) counters: Counters,
     pub(crate) is_centralized: AtomicBool,
     stale_copy: StaleCopy,
+    /// See [`crate::breakpoints::Breakpoints::set_jump`].
+    stubs: Mutex<Vec<PageNumber>>,
     spinners: Spinners,
     moves: Moves,
     pub(crate) timer: Timer,
@@ -85,6 +87,7 @@ impl Pager {
             counters: Counters::default(),
             is_centralized: AtomicBool::new(is_centralized),
             stale_copy: StaleCopy::default(),
+            stubs: Mutex::default(),
             spinners: Spinners::default(),
             moves: Moves::new(sharding.cores),
             timer: Timer::default(),

@@ -1,6 +1,6 @@
 //! The protocol machines of one node. Each has some of the chunks, so that faults in different ones rarely share a lock.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crossbeam::utils::CachePadded;
@@ -51,7 +51,8 @@ impl Sharding {
 
 pub(crate) struct PatchedPage {
     pub original: Vec<u8>,
-    pub offsets: BTreeSet<usize>,
+    /// The bytes that stand in for the program's, by their offset.
+    pub patches: BTreeMap<usize, Vec<u8>>,
     pub protection: Protection,
     /// As far as coherence goes; the mapping is read-only.
     pub is_writable: bool,
@@ -109,6 +110,8 @@ impl Shards {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use rand::rngs::SmallRng;
     use rand::{Rng, SeedableRng};
 

@@ -60,10 +60,8 @@ impl SpinPoints {
     pub fn arm(&self, point: SpinPoint, code: &Code<'_>) -> bool {
         let (addr, mut entries) = (point.addr(), self.entries.write());
         let bytes = &code.from(addr.0)[..point.instruction.len()];
-        // The rest of an instruction that crosses into another page could change without the breakpoint going.
-        let is_in_one_page = (addr + (bytes.len() as u64 - 1)).page() == addr.page();
         self.memory.breakpoints.has_breakpoint(addr)
-            || self.may_patch && is_in_one_page && self.memory.breakpoints.set_breakpoint(addr, bytes) && {
+            || self.may_patch && self.memory.breakpoints.set_breakpoint(addr, bytes) && {
                 entries.insert(addr, Entry { point, first_byte: bytes[0], backoff_until: None });
                 true
             }
