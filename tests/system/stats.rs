@@ -35,6 +35,8 @@ pub struct NodeStats {
     #[serde(default)]
     pages_ahead: u64,
     #[serde(default)]
+    calls_without_trap: u64,
+    #[serde(default)]
     pub lost: bool,
 }
 
@@ -70,6 +72,7 @@ crate::tests![
     show_that_loose_affinity_leaves_placement_free,
     count_the_pages_that_were_fetched_ahead,
     show_that_small_reads_in_sequence_stay_on_their_node,
+    show_that_hot_calls_do_not_trap_unless_code_is_left_alone,
     cover_every_exec,
     are_written_though_the_program_limits_its_files,
     are_written_when_a_signal_ends_the_program,
@@ -120,6 +123,22 @@ fn show_that_small_reads_in_sequence_stay_on_their_node(stage: &Stage) {
     let words = [stage.path("files.pie"), "a_file_is_read_to_its_end_and_then_grows".into()];
     let stats = Stats::of(&stage.dexrun(SPREAD, &words).run().expect_success());
     assert!(stats.messages_named("origin_call") < 3000 && stats.messages_named("recall_offset") > 0, "{stats:?}");
+}
+
+/// The case makes 72,000 calls, half of them in the program's own code.
+fn show_that_hot_calls_do_not_trap_unless_code_is_left_alone(stage: &Stage) {
+    if !fs::read_to_string("/proc/cpuinfo").unwrap().contains(" ospke") {
+        return eprintln!("SKIPPED: patching calls, which needs protection keys");
+    }
+    for link in ["pie", "no-pie", "static", "static-pie"] {
+        let words =
+            [stage.path(&format!("threads.{link}")), "code_with_hot_calls_reads_unchanged_also_in_a_child".into()];
+        let [patched, plain] = ["", "--no-breakpoints"].map(|option| {
+            let nodes = Stats::of(&stage.dexrun(&format!("{SPREAD} {option}"), &words).run().expect_success()).nodes;
+            nodes.iter().map(|node| node.calls_without_trap).sum::<u64>()
+        });
+        assert!(patched > 10_000 && plain == 0, "{link}: {patched} and {plain}");
+    }
 }
 
 fn cover_every_exec(stage: &Stage) {

@@ -12,6 +12,7 @@ pub enum Register {
     R8 = 0,
     R9 = 1,
     R10 = 2,
+    R11 = 3,
     Rdi = 8,
     Rsi = 9,
     Rdx = 12,

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use super::block::HostBlock;
 use super::context::{Register, SignalContext, read_gs_base};
 use super::frame_stack::{FrameStack, header_around};
-use super::switch;
+use super::{gate, switch};
 use crate::arch::vdso;
 use crate::host::{KICK, SigInfo, SigSet};
 
@@ -25,6 +25,25 @@ const MXCSR: usize = 24;
 const KERNEL_NOTES: std::ops::Range<usize> = 464..512;
 const COMPONENTS_IN_USE: usize = 512;
 const PROTECTION_KEYS_COMPONENT: u64 = 1 << 9;
+const TRAP_FLAG: u64 = 1 << 8;
+
+/// What has ended a run of guest code.
+pub enum Trap {
+    /// The thread's attention is wanted.
+    Attention,
+    /// A system call that has come through the gate.
+    Gate,
+    Signal(SigInfo),
+}
+
+/// Whether execute-only pages cannot be read.
+pub fn has_protection_keys() -> bool {
+    const OSPKE: u32 = 1 << 4;
+    // SAFETY: every processor with FSGSBASE has this leaf.
+    #[allow(unused_unsafe, reason = "older compilers need it")]
+    let features = unsafe { std::arch::x86_64::__cpuid_count(7, 0) };
+    features.ecx & OSPKE != 0
+}
 
 /// Checks that this machine can trap a program, and says what to do if not.
 pub fn probe_traps() -> Result<(), String> {
@@ -77,6 +96,7 @@ impl Cpu {
 
     /// The guest thread has moved away or ended. Its vDSO must not take this header for its own, should it restore an old GS base.
     pub fn vacate(&mut self) {
+        self.leave_gate();
         self.block.frame.store(0, Release);
         self.set_fs_base(u64::MAX);
     }
@@ -102,32 +122,71 @@ impl Cpu {
         self.frame_stack.header().host_fs.store(fs_base, Relaxed);
     }
 
-    /// Runs guest code with this real signal mask. Gives the trap that ended it, or `None` if the thread's
-    /// attention is wanted.
-    pub fn run(&mut self, mask: SigSet) -> Option<SigInfo> {
+    /// Runs guest code with this real signal mask, which a thread that is still in the gate has already.
+    pub fn run(&mut self, mask: SigSet) -> Trap {
         let (base, size) = (self.frame_stack.as_ptr() as u64, self.frame_stack.len() as u64);
         self.set_gs_base(self.gs_base());
+        let frame = self.frame();
+        if frame[Register::Rip] != frame[Register::Rcx]
+            || frame[Register::Flags] & TRAP_FLAG != 0
+            || self.gs_base() != 0
+        {
+            self.leave_gate();
+        }
         let frame = self.frame_mut();
         (frame.stack_base, frame.stack_size) = (base, size);
         (frame.stack_flags, frame.mask) = (SignalContext::SS_AUTODISARM.into(), mask);
-        let frame = &raw mut *frame;
+        let (frame, is_in_gate) = (&raw mut *frame, self.frame_stack.header().in_gate.load(Relaxed));
         self.block.in_guest.store(true, SeqCst);
         // SAFETY: the frame is complete, and `occupy` has prepared this thread. Guest code has no Rust object in reach.
-        let exit = unsafe { switch::dex_enter_guest(frame) };
+        let exit = unsafe { if is_in_gate { gate::dex_leave_by_gate() } else { switch::dex_enter_guest(frame) } };
         self.move_frame(exit.frame as usize - base as usize);
+        if exit.info as usize == gate::THROUGH_THE_GATE {
+            self.note_call();
+            self.block.in_guest.store(false, SeqCst);
+            return Trap::Gate;
+        }
+        gate::return_to_guest_code(self.frame_mut());
         // SAFETY: the kernel has put the signal's information beside the frame.
         let info = unsafe { exit.info.as_ref() }.copied();
         let trap = info.filter(SigInfo::is_synchronous);
         let last_trap = trap.map_or([0; 3], |info| [info.signal as u64, self.frame()[Register::Rax], info.addr().0]);
         self.block.last_trap.iter().zip(last_trap).for_each(|(word, value)| word.store(value, Relaxed));
         self.block.in_guest.store(false, SeqCst);
-        let Some(info) = info.filter(|_| trap.is_none()) else { return trap };
-        if !self.block.receive(&info) {
+        if let Some(info) = trap {
+            return Trap::Signal(info);
+        }
+        if info.is_some_and(|info| !self.block.receive(&info)) {
             // The kernel blocked the kick for its handler, which has not returned.
             // SAFETY: the pointer is to a set of the stated size.
             unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_UNBLOCK, &SigSet::of(&[KICK]), 0, 8) };
         }
-        None
+        Trap::Attention
+    }
+
+    /// Just after a trap: lets this host thread's later calls through the gate, whose frame is modelled on the trap's.
+    pub fn open_gate(&mut self) {
+        if self.frame_stack.header().gate_frame.load(Relaxed) != 0 {
+            return;
+        }
+        let (base, extended) = (self.frame_stack.as_ptr() as u64, self.extended().to_vec());
+        let frame = SignalContext { extended: base + gate::EXTENDED_OFFSET as u64, ..*self.frame() };
+        self.frame_stack[gate::FRAME_OFFSET..][..size_of_val(&frame)].copy_from_slice(bytemuck::bytes_of(&frame));
+        self.frame_stack[gate::EXTENDED_OFFSET..][..extended.len()].copy_from_slice(&extended);
+        let header = self.frame_stack.header();
+        header.gate_features.store(bytemuck::pod_read_unaligned(&extended[KERNEL_NOTES.start + 8..][..8]), Relaxed);
+        header.gate_frame.store(base + gate::FRAME_OFFSET as u64, Relaxed);
+    }
+
+    /// From here on it is as if the call had trapped: the signal mask may change, and the kernel enters the guest again.
+    pub fn leave_gate(&mut self) {
+        let in_gate = &self.frame_stack.header().in_gate;
+        if in_gate.load(Relaxed) {
+            let none = libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
+            // SAFETY: the call only reads the description.
+            unsafe { libc::sigaltstack(&none, std::ptr::null_mut()) };
+            in_gate.store(false, SeqCst);
+        }
     }
 
     /// The thread goes on with a call without having trapped here.

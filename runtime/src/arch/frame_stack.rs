@@ -7,7 +7,7 @@
 use std::io;
 use std::mem::offset_of;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
 use dex_dsm::{GUEST_PAGES, TIME_BASE, TimeBase};
 use nix::errno::Errno;
@@ -15,11 +15,11 @@ use parking_lot::Mutex;
 
 use super::block::HostBlock;
 
-/// Room for a few nested frames with the largest XSAVE area there is. Only the top is ever touched.
+/// Room for a few nested frames with the largest XSAVE area there is. Only the top and the middle are ever touched.
 pub(super) const SLOT_BYTES: u64 = 128 << 10;
 pub(super) const HEADER_BYTES: u64 = 128;
 /// Room for a million threads. The vDSO's header.h has the same numbers.
-const ARENA: std::ops::Range<u64> = GUEST_PAGES.end.addr().0..GUEST_PAGES.end.addr().0 + (1 << 37);
+pub(super) const ARENA: std::ops::Range<u64> = GUEST_PAGES.end.addr().0..GUEST_PAGES.end.addr().0 + (1 << 37);
 const _: () = assert!(ARENA.start == 0x5000_0000_0000);
 
 #[repr(C)]
@@ -36,6 +36,11 @@ pub(super) struct Header {
     pub host_sp: AtomicU64,
     pub host_fs: AtomicU64,
     pub block: *const HostBlock,
+    /// Zero until the [gate](super::gate) has one.
+    pub gate_frame: AtomicU64,
+    /// The parts of the processor's state that a signal frame has.
+    pub gate_features: AtomicU64,
+    pub in_gate: AtomicBool,
 }
 
 const _: () = assert!(offset_of!(Header, clock_sp) == 0 && offset_of!(Header, host_clock) == 8);
@@ -125,6 +130,9 @@ impl FrameStack {
             host_sp: 0.into(),
             host_fs: 0.into(),
             block,
+            gate_frame: 0.into(),
+            gate_features: 0.into(),
+            in_gate: false.into(),
         };
         // SAFETY: the slot is writable, and this stack's alone.
         unsafe { (stack.header_address() as *mut Header).write(header) };

@@ -6,11 +6,14 @@
 //!
 //! The alternate stack is `SS_AUTODISARM`, so it is armed exactly while guest code runs. That is how the handler
 //! tells the other case: a signal that lands in the runtime, which `nested` records or redirects and returns from.
+//! A system call that is made often goes through the `gate` instead, and needs no signal.
 
 mod block;
+mod call_site;
 mod context;
 mod cpu;
 mod frame_stack;
+mod gate;
 mod labels;
 mod nested;
 mod occupation;
@@ -21,8 +24,9 @@ mod syscall;
 pub mod vdso;
 
 pub use block::{Attention, HostBlock};
+pub use call_site::{CODE_BEFORE_CALL, CallSite};
 pub use context::{Register, SignalContext};
-pub use cpu::{Cpu, probe_traps};
+pub use cpu::{Cpu, Trap, has_protection_keys, probe_traps};
 pub use frame_stack::forget_frame_stacks;
 pub use nested::{catch_reserved_signals, catching_action};
 pub use occupation::{LEGACY_AREA_BYTES, Occupation};

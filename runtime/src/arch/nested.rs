@@ -42,6 +42,7 @@ pub(super) extern "C" fn handle(_signal: i32, info: &SigInfo, interrupted: &mut 
     }
     // This includes what a handler on top of this one has caught.
     interrupted.mask = interrupted.mask.with(block.signals_without_room());
+    super::gate::abandon_leaving(interrupted);
     let at = interrupted[Register::Rip];
     let (abandon, done) = (&raw const labels::dex_enter_abandon as u64, &raw const labels::dex_syscall_done as u64);
     if (&raw const labels::dex_enter_window as u64..abandon).contains(&at) {

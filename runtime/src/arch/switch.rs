@@ -50,6 +50,8 @@ std::arch::global_asm!(
     cmp qword ptr [rdx + {stack_size}], 0
     je {nested}
     find_header
+    cmp byte ptr [rcx + {in_gate}], 0
+    jne {nested}
     rdfsbase rax
     mov [rcx + {guest_fs}], rax
     rdgsbase rax
@@ -130,6 +132,7 @@ std::arch::global_asm!(
     guest_fs = const offset_of!(Header, guest_fs),
     guest_gs = const offset_of!(Header, guest_gs),
     block = const offset_of!(Header, block),
+    in_gate = const offset_of!(Header, in_gate),
     slot_bytes = const SLOT_BYTES,
     header_bytes = const HEADER_BYTES,
     attention = const offset_of!(HostBlock, attention),

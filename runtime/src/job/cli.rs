@@ -66,7 +66,7 @@ struct Options {
     #[arg(long, value_enum, default_value_t = AffinityMode::Strict)]
     affinity: AffinityMode,
 
-    /// Put no breakpoints into spin loops, for a program that reads its own code; spinners then give way late
+    /// Patch neither spin loops nor frequent system calls; spinners then give way late, and every call traps
     #[arg(long)]
     no_breakpoints: bool,
 
@@ -233,7 +233,7 @@ fn launch(options: Options) -> Launch {
         placement: PlacementSettings {
             policy,
             seed: options.seed,
-            may_patch_spin_loops: !options.no_breakpoints,
+            may_patch_code: !options.no_breakpoints,
             affinity: options.affinity,
         },
         allocator: options.allocator,

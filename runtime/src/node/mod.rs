@@ -1,5 +1,6 @@
 //! What every node has, the origin included, and the handlers through which messages reach it.
 
+mod call_sites;
 mod futex_load;
 mod futex_queues;
 mod guest_memory;
@@ -22,6 +23,7 @@ use dex_migrate::{Policy, Topology};
 use crate::arch::Attention;
 use crate::host::{fail_with, own_cpu_usage};
 
+pub use call_sites::CallSites;
 pub use futex_load::FutexLoad;
 pub use futex_queues::FutexQueues;
 pub use guest_memory::{GuestMemory, INLINE_BYTES, InlineBuffers, PATH_MAX};
@@ -42,7 +44,7 @@ pub struct PlacementSettings {
     pub policy: Policy,
     /// For [`Policy::Chaos`].
     pub seed: u64,
-    pub may_patch_spin_loops: bool,
+    pub may_patch_code: bool,
     pub affinity: AffinityMode,
 }
 
@@ -98,10 +100,12 @@ pub struct Node {
     pub futexes: FutexQueues,
     pub futex_load: FutexLoad,
     pub hosts: HostPool,
+    pub call_sites: CallSites,
     pub read_window: ReadWindow,
     pub spinning: Option<Spinning>,
     pub threads_run: AtomicU64,
     pub migrations_in: AtomicU64,
+    pub calls_without_trap: AtomicU64,
 }
 
 impl Node {
@@ -126,9 +130,11 @@ impl Node {
             futex_load: FutexLoad::default(),
             hosts: HostPool::new(memory),
             read_window: ReadWindow::default(),
-            spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_spin_loops)),
+            spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_code)),
             threads_run: AtomicU64::new(0),
             migrations_in: AtomicU64::new(0),
+            calls_without_trap: AtomicU64::new(0),
+            call_sites: CallSites::new(memory, placement.may_patch_code),
             topology,
             placement,
             cores,

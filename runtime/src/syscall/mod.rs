@@ -48,7 +48,7 @@ use crate::origin::Shadow;
 use crate::thread::{SystemCalls, Thread};
 
 pub const SYSTEM_CALLS: SystemCalls =
-    SystemCalls { run, run_at_origin, gather_inputs, go_native: native::become_thread };
+    SystemCalls { run, may_stay_in_gate, run_at_origin, gather_inputs, go_native: native::become_thread };
 
 /// Runs a call that `thread` has made.
 fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
@@ -56,6 +56,10 @@ fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         Some(handler) => handler(thread, call),
         None => thread.call_origin(call),
     }
+}
+
+fn may_stay_in_gate(number: i64) -> bool {
+    number == libc::SYS_futex || table::row(number).is_some_and(|row| row.class == Class::Local)
 }
 
 fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {

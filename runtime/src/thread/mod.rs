@@ -2,6 +2,7 @@
 
 mod fault;
 mod host_loop;
+mod hot_calls;
 mod migration;
 mod origin_call;
 mod shadow_loop;
@@ -16,7 +17,7 @@ use std::time::Instant;
 use dex_dsm::Faulter;
 use dex_migrate::{CallProgress, Chaos, Context, MigrationReason, ThreadState};
 
-use crate::arch::{Attention, Cpu, Syscall};
+use crate::arch::{Attention, Cpu, Syscall, Trap};
 use crate::host::{SigSet, SysResult};
 use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Node};
 use crate::origin::Shadow;
@@ -36,6 +37,8 @@ pub const ROBUST_LIST_HEAD_BYTES: u64 = 24;
 pub struct SystemCalls {
     /// Runs a call that the thread has made.
     pub run: fn(&mut Thread<'_>, Syscall) -> SysResult,
+    /// Whether a call with this number touches nothing of its host thread, unless it asks the origin.
+    pub may_stay_in_gate: fn(i64) -> bool,
     /// The origin's part of a call.
     pub run_at_origin: fn(&mut Shadow, Syscall) -> SysResult,
     /// What the origin will want to read for a call.
@@ -73,6 +76,8 @@ pub struct Thread<'host> {
     step: Option<stepping::Step>,
     /// While set, the thread is at the origin on a visit, and stays there whatever its placement.
     visit_until: Option<Instant>,
+    /// That have not been added to the node's count.
+    calls_without_trap: u64,
     chaos: Option<Chaos>,
     spin: spinning::SpinHistory,
     recorded_callers: Option<Vec<(u8, u64)>>,
@@ -100,6 +105,7 @@ impl<'host> Thread<'host> {
             faulter: Faulter::default(),
             step: None,
             visit_until: None,
+            calls_without_trap: 0,
             chaos: None,
             spin: spinning::SpinHistory::default(),
             recorded_callers: None,
@@ -126,13 +132,17 @@ impl<'host> Thread<'host> {
 
             self.cpu.block.meter.stop_running();
             let step = self.stop_stepping();
+            if !self.leave_stub(&trap, step.is_some()) {
+                continue;
+            }
             let is_sampled = self.cpu.block.take(Attention::Sample);
             match trap {
                 // Whatever else wants the thread's attention brings it back here at once.
-                None if is_sampled => self.on_sample(),
-                None => self.attend(),
-                Some(info) if info.signal == libc::SIGSYS => self.on_syscall(&info),
-                Some(info) => self.on_fault(info, step),
+                Trap::Attention if is_sampled => self.on_sample(),
+                Trap::Attention => self.attend(),
+                Trap::Gate => self.on_gate(),
+                Trap::Signal(info) if info.signal == libc::SIGSYS => self.on_syscall(&info),
+                Trap::Signal(info) => self.on_fault(info, step),
             }
         }
     }

@@ -31,6 +31,7 @@ impl Thread<'_> {
     }
 
     pub fn ask(&mut self, ask: Ask) -> Answer {
+        self.cpu.leave_gate();
         if matches!(ask, Ask::Exit(_) | Ask::Stop(_)) {
             self.return_offsets();
         }

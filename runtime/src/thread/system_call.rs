@@ -21,7 +21,10 @@ impl Thread<'_> {
     pub(super) fn on_syscall(&mut self, info: &SigInfo) {
         self.node.memory.faults.pause(&mut self.faulter);
         match info.fields[1] >> 32 {
-            AUDIT_ARCH_X86_64 => self.make_call(fresh_progress()),
+            AUDIT_ARCH_X86_64 => {
+                self.note_trapped_call();
+                self.make_call(fresh_progress());
+            }
             _ => self.finish_call(Err(ENOSYS)),
         }
     }
