@@ -1,6 +1,7 @@
 //! Microbenchmarks of dexrun's layers. Each subcommand is one module.
 
 mod breakdown;
+mod calls;
 mod completion;
 mod fault;
 mod floor;
@@ -44,6 +45,8 @@ enum Command {
     Completion(completion::Args),
     /// Remote read, write and upgrade faults under dexrun, beside their floor
     Fault(fault::Args),
+    /// getpid and a futex hand-over under dexrun, beside the native ones
+    Calls(calls::Args),
     /// First and later moves of a thread under dexrun
     Migrate(migrate::Args),
     /// Scans of remote memory under dexrun, with and without a cap
@@ -64,6 +67,7 @@ fn main() -> ExitCode {
         Command::Breakdown(args) => breakdown::run(&args).and_then(|result| report::print(&result, json)),
         Command::Completion(args) => completion::run(&args).and_then(|result| report::print(&result, json)),
         Command::Fault(args) => fault::run(&args).and_then(|result| report::print(&result, json)),
+        Command::Calls(args) => calls::run(&args).and_then(|result| report::print(&result, json)),
         Command::Migrate(args) => migrate::run(&args).and_then(|result| report::print(&result, json)),
         Command::Replay(args) => replay::run(&args).and_then(|result| report::print(&result, json)),
         Command::Plan(args) => plan::run(&args).and_then(|result| report::print(&result, json)),
