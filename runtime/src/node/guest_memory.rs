@@ -30,6 +30,15 @@ impl InlineBuffers {
     }
 }
 
+/// Up to eight bytes, if their page is on this node. It never waits, so the caller may hold a lock.
+pub fn peek(addr: GuestAddr, len: usize) -> Option<u64> {
+    let pages = addr.pages(len as u64);
+    (GUEST_PAGES.start <= pages.start && pages.end <= GUEST_PAGES.end && len <= 8).then_some(())?;
+    let mut value = 0_u64;
+    // SAFETY: `value` has room, and the other side lies in the guest range.
+    (unsafe { Guarded::copy(&raw mut value as u64, addr.0, len) }.fault == 0).then_some(value)
+}
+
 pub struct GuestMemory {
     pub shared: &'static Memory,
     faulter: Faulter,

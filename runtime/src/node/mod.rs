@@ -26,7 +26,7 @@ use crate::host::{fail_with, own_cpu_usage};
 pub use call_sites::CallSites;
 pub use futex_load::FutexLoad;
 pub use futex_queues::FutexQueues;
-pub use guest_memory::{GuestMemory, INLINE_BYTES, InlineBuffers, PATH_MAX};
+pub use guest_memory::{GuestMemory, INLINE_BYTES, InlineBuffers, PATH_MAX, peek};
 pub use hosts::{Host, HostPool, NodeSample};
 pub use late::Late;
 pub(crate) use messages::messages;
@@ -36,7 +36,7 @@ pub use messages::{
 };
 pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
 pub use read_window::{Fetched, ReadWindow, Supply};
-pub use spin::{Spinning, Trapped, Turn};
+pub use spin::{Spinning, Trapped, Turn, Watch};
 
 /// How the user wants threads placed.
 #[derive(Clone, Copy, Debug, Encode, Decode)]

@@ -9,7 +9,7 @@ use super::Thread;
 use super::stepping::TRAP_FLAG;
 use crate::arch::{Attention, Code, Register, RegisterMask, SpinPoint, Verdict};
 use crate::durations::{LONGEST_LISTEN, LONGEST_LISTEN_BESIDE_OTHERS, LONGEST_LOOK};
-use crate::node::{Spinning, Trapped, Turn};
+use crate::node::{Spinning, Trapped, Turn, Watch};
 
 /// Code is read this far on either side of a sample.
 const CODE_REACH: u64 = 1024;
@@ -36,6 +36,7 @@ struct Look {
     /// For how long the thread then gave way, and until when.
     waited: Duration,
     resumed: Instant,
+    watch: Watch,
 }
 
 impl Look {
@@ -126,7 +127,7 @@ impl Thread<'_> {
             Some(point) if spinning.points.arm(point, &code) => {}
             _ => {
                 spinning.sampler.hurry();
-                self.give_way(spinning);
+                self.give_way(spinning, Watch::default());
                 self.ask_for_follow_up(spinning);
             }
         }
@@ -179,7 +180,7 @@ impl Thread<'_> {
             self.spin.last_look = None;
             return true;
         }
-        self.on_failed_look(point.counters, true);
+        self.on_failed_look(Some(&point));
         let is_unwanted = self.spin.unwanted_turns > MOST_UNWANTED_TURNS && !queue.shares_cores;
         if is_unwanted || point.counters != 0 && self.spin.failed_looks > MOST_COUNTED_LOOKS {
             points.disarm(&point, !is_unwanted);
@@ -190,11 +191,12 @@ impl Thread<'_> {
 
     /// `sched_yield`. The second in a row shows that the thread is waiting.
     pub fn yield_core(&mut self) {
-        self.on_failed_look(RegisterMask::MAX, false);
+        self.on_failed_look(None);
     }
 
-    /// `counters` may differ from one look to the next. `is_spin` if the code alone shows that the thread spins.
-    fn on_failed_look(&mut self, counters: RegisterMask, is_spin: bool) {
+    /// Without a `point`, the code alone does not show that the thread spins, and any register may be a count.
+    fn on_failed_look(&mut self, point: Option<&SpinPoint>) {
+        let (counters, is_spin) = (point.map_or(RegisterMask::MAX, |point| point.counters), point.is_some());
         let Some(spinning) = self.spinning() else { return std::thread::yield_now() };
         let (frame, now) = (self.cpu.frame(), Instant::now());
         let (rip, registers) = (frame[Register::Rip], frame.general_registers());
@@ -212,19 +214,25 @@ impl Thread<'_> {
             None => {}
         }
         self.spin.failed_looks = if counts_on { self.spin.failed_looks.saturating_add(1) } else { 0 };
+        let mut watch = Watch::default();
         let waited = if (is_spin || is_repeat) && self.should_listen(spinning) {
             self.listen();
             Duration::ZERO
         } else {
-            if spinning.queue.shares_cores || !is_repeat {
+            // The core may be wanted by another node, or by whatever the program yields it to.
+            if is_repeat && spinning.queue.shares_cores || !is_repeat && !is_spin {
                 std::thread::yield_now();
             }
-            if is_repeat {
-                self.give_way(spinning);
+            if let Some(point) = point {
+                watch = Watch::of(&point.loads, &registers, last.filter(|_| step.is_some()).map(|last| last.watch));
+            }
+            if is_spin || is_repeat {
+                self.give_way(spinning, watch);
             }
             now.elapsed()
         };
-        self.spin.last_look = Some(Look { rip, registers, step: step.unwrap_or(0), waited, resumed: Instant::now() });
+        let (step, resumed) = (step.unwrap_or(0), Instant::now());
+        self.spin.last_look = Some(Look { rip, registers, step, waited, resumed, watch });
     }
 
     /// A spinner that has a core to itself, and probably waits for another node, is that node's quickest way in.
@@ -242,10 +250,10 @@ impl Thread<'_> {
         self.spin.unwanted_turns = 0;
     }
 
-    fn give_way(&mut self, spinning: &Spinning) {
+    fn give_way(&mut self, spinning: &Spinning, watch: Watch) {
         self.node.memory.faults.pause(&mut self.faulter);
         let block = &self.cpu.block;
-        let turn = spinning.queue.give_way(block, || {
+        let turn = spinning.queue.give_way(block, watch, || {
             if !block.wants(Attention::Signal) && !block.wants(Attention::Orders) {
                 self.node.endpoint.wait_idly(&block.event, None);
             }

@@ -1,12 +1,48 @@
 //! What the values in a short loop depend on: memory, earlier rounds, or neither.
 #![forbid(unsafe_code)]
 
-use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
+use dex_dsm::GuestAddr;
+use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register, UsedMemory};
 
 /// General registers, each by its number in the instruction encoding.
 pub type RegisterMask = u16;
 
+/// A word, a flag that ends all waits, and a limit.
+pub const MOST_WATCHED_LOADS: usize = 3;
+
+/// A read of memory by a loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Load {
+    /// Registers by their numbers, each with its factor.
+    terms: [Option<(u8, u8)>; 2],
+    displacement: u64,
+    pub len: u8,
+}
+
+impl Load {
+    /// `None` for one of the rarer forms.
+    fn of(used: &UsedMemory) -> Option<Self> {
+        let (len, registers) = (used.memory_size().size(), [(used.base(), 1), (used.index(), used.scale() as u8)]);
+        let is_plain = registers.iter().all(|(register, _)| *register == Register::None || register.is_gpr64())
+            && ![Register::FS, Register::GS].contains(&used.segment());
+        let terms = registers.map(|(register, factor)| register.is_gpr64().then(|| (register.number() as u8, factor)));
+        (is_plain && (1..=8).contains(&len)).then_some(Self {
+            terms,
+            displacement: used.displacement(),
+            len: len as u8,
+        })
+    }
+
+    pub fn addr(&self, registers: &[u64; 16]) -> GuestAddr {
+        let terms =
+            self.terms.iter().flatten().map(|(number, by)| registers[usize::from(*number)].wrapping_mul((*by).into()));
+        GuestAddr(terms.fold(self.displacement, u64::wrapping_add))
+    }
+}
+
 pub struct DataFlow {
+    /// All that an idle loop reads, if it reads the same few words each time round.
+    pub loads: [Option<Load>; MOST_WATCHED_LOADS],
     pub counters: RegisterMask,
     /// All the registers that the loop changes.
     pub written: RegisterMask,
@@ -31,7 +67,14 @@ impl DataFlow {
         let effects: Vec<_> = body.iter().map(|instruction| Effects::of(instruction, &mut factory)).collect();
         let written = effects.iter().fold(0, |written, effect| written | effect.writes);
         let counters = self_dependent_registers(&effects) & written;
-        let mut flow = Self { counters, written, reads_memory: false, is_idle: true, polling_exit: None };
+        let mut flow = Self {
+            loads: Default::default(),
+            counters,
+            written,
+            reads_memory: false,
+            is_idle: true,
+            polling_exit: None,
+        };
         let mut registers: [Source; 16] =
             std::array::from_fn(|number| Source { memory: false, history: counters >> number & 1 == 1 });
         let mut flags = Source::default();
@@ -53,6 +96,11 @@ impl DataFlow {
             if instruction.rflags_modified() != 0 {
                 flags = source;
             }
+        }
+        let loads: Option<Vec<_>> = effects.iter().flat_map(|effect| effect.words.iter().copied()).collect();
+        let are_fixed = flow.is_idle && effects.iter().all(|effect| effect.addresses & written == 0);
+        if let Some(loads) = loads.filter(|loads| are_fixed && loads.len() <= MOST_WATCHED_LOADS) {
+            flow.loads = std::array::from_fn(|index| loads.get(index).copied());
         }
         flow
     }
@@ -92,6 +140,7 @@ struct Effects {
     writes: RegisterMask,
     addresses: RegisterMask,
     loads: bool,
+    words: Vec<Option<Load>>,
     reads_clock: bool,
     /// It stores, or computes in other than general registers.
     does_work: bool,
@@ -127,6 +176,7 @@ impl Effects {
         }
         for used in info.used_memory().iter().filter(|used| used.access() != OpAccess::NoMemAccess) {
             effects.addresses |= bit(used.base()) | bit(used.index());
+            effects.words.push(Load::of(used));
             effects.loads |= used.access() != Write;
             effects.does_work |= !matches!(used.access(), Read | CondRead) && !tries_lock;
         }

@@ -11,7 +11,7 @@ use std::collections::{HashSet, VecDeque};
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
 use data_flow::DataFlow;
-pub use data_flow::RegisterMask;
+pub use data_flow::{Load, MOST_WATCHED_LOADS, RegisterMask};
 pub use point::SpinPoint;
 
 const PAUSE: [u8; 2] = [0xf3, 0x90];
@@ -62,7 +62,7 @@ impl Code<'_> {
         }
         // A `pause` is slow, so most samples of a loop that has one land just after it.
         match [rip.wrapping_sub(2), rip].into_iter().find(|addr| self.from(*addr).starts_with(&PAUSE)) {
-            Some(pause) => Verdict::Spinning(self.follow_to(rip, pause).filter(is_pause).map(|it| at_pause(it, 0))),
+            Some(pause) => Verdict::Spinning(self.follow_to(rip, pause).filter(is_pause).map(at_pause)),
             None => Verdict::Working,
         }
     }
@@ -118,8 +118,8 @@ fn is_pause(instruction: &Instruction) -> bool {
     instruction.mnemonic() == Mnemonic::Pause
 }
 
-fn at_pause(instruction: Instruction, counters: RegisterMask) -> SpinPoint {
-    SpinPoint { instruction, spins_on_at: instruction.next_ip(), counters }
+fn at_pause(instruction: Instruction) -> SpinPoint {
+    SpinPoint { instruction, spins_on_at: instruction.next_ip(), counters: 0, loads: Default::default() }
 }
 
 fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
@@ -129,6 +129,7 @@ fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
         instruction: body[index],
         spins_on_at: after(index),
         counters: flow.counters,
+        loads: flow.loads,
     });
     let pauses: Vec<_> = body.iter().copied().filter(is_pause).collect();
     let has_inner_loop = body.iter().enumerate().any(|(index, instruction)| {
@@ -138,7 +139,7 @@ fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
         [] => at_exit.filter(|_| flow.is_idle).map(|point| Verdict::MaybePolling { point, written: flow.written }),
         // Stopping at the branch would also cost a trap when the wait is over.
         [pause] if !has_inner_loop && flow.reads_memory => {
-            Some(Verdict::Spinning(Some(at_pause(pause, flow.counters))))
+            Some(Verdict::Spinning(Some(SpinPoint { counters: flow.counters, loads: flow.loads, ..at_pause(pause) })))
         }
         _ => at_exit.map(|point| Verdict::Spinning(Some(point))),
     }
@@ -166,6 +167,26 @@ mod tests {
     fn a_counted_pause_loop_is_stopped_at_its_pause() {
         // pause; inc rax; cmp rax, rsi; je out; cmp [rdi], edx; je top; out: ret
         assert_eq!(judge("f390 48ffc0 4839f0 7404 3917 74f2 c3", &[0, 2, 5, 8, 10, 12]), Some(Some(0)));
+    }
+
+    #[test]
+    fn the_words_of_a_loop_are_known_if_their_addresses_are_fixed() {
+        let words = |code: &str| {
+            let bytes = hex::decode(code.replace(' ', "")).unwrap();
+            let (Verdict::MaybePolling { point, .. } | Verdict::Spinning(Some(point))) =
+                (Code { start: START, bytes: &bytes }).judge(START)
+            else {
+                panic!("{code} does not spin");
+            };
+            let registers = std::array::from_fn(|number| 0x100 * number as u64);
+            Vec::from_iter(point.loads.iter().flatten().map(|load| (load.addr(&registers).0, load.len)))
+        };
+        // pause; cmp [rdi + 4 * rsi + 8], edx; je top; ret
+        assert_eq!(words("f390 3954b708 74f8 c3"), [(0x700 + 4 * 0x600 + 8, 4)]);
+        // cmp byte [rip + 0x20], 0; je top; ret
+        assert_eq!(words("803d2000000000 74f7 c3"), [(START + 0x27, 1)]);
+        // mov rax, [rbp - 8]; mov eax, [rax]; test eax, eax; je top; ret
+        assert_eq!(words("488b45f8 8b00 85c0 74f6 c3"), []);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use dex_dsm::GuestAddr;
 use iced_x86::{ConditionCode, Instruction};
 
-use super::RegisterMask;
+use super::{Load, MOST_WATCHED_LOADS, RegisterMask};
 
 /// An instruction that a spinning thread passes once for each look at what it waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub struct SpinPoint {
     pub spins_on_at: u64,
     /// The registers that count rounds. A loop that has any may end by itself.
     pub counters: RegisterMask,
+    /// All that the loop reads, or nothing if that is not known.
+    pub loads: [Option<Load>; MOST_WATCHED_LOADS],
 }
 
 impl SpinPoint {
@@ -82,7 +84,7 @@ mod tests {
             let (flags, taken) = compare(left, right);
             for code in 0..16 {
                 let instruction = Decoder::with_ip(64, &[0x70 + code, 8], 0, DecoderOptions::NONE).decode();
-                let point = SpinPoint { instruction, spins_on_at: 0, counters: 0 };
+                let point = SpinPoint { instruction, spins_on_at: 0, counters: 0, loads: Default::default() };
                 assert_eq!(point.next(flags), 2 + 8 * u64::from(taken[code as usize]));
             }
         }

@@ -3,7 +3,7 @@
 //! Each node's [`sampler`] interrupts its threads now and then, and [`crate::arch::Code`] tells from the code whether
 //! one spins. That share of its time is not counted as work. Where threads queue for cores, the loop also gets a
 //! breakpoint ([`points`]), so that from then on a thread gives way at its first failed look: it is parked in the
-//! [`run_queue`], and one that was parked earlier looks again. Where nodes fight over pages it gets one too, so
+//! [`run_queue`], and one whose [`watch`] shows a change gets the core. Where nodes fight over pages it gets one too, so
 //! that a spinner handles their messages between its looks.
 
 use crate::node::NodeCores;
@@ -11,10 +11,12 @@ use crate::node::NodeCores;
 mod points;
 mod run_queue;
 mod sampler;
+mod watch;
 
 pub use points::{SpinPoints, Trapped};
 pub use run_queue::{RunQueue, Turn};
 pub use sampler::Sampler;
+pub use watch::Watch;
 
 /// One node's part. A job of one node has none, and leaves spinners to the kernel as a native run does.
 pub struct Spinning {
