@@ -98,6 +98,9 @@ fn describe_each_node_and_its_messages(stage: &Stage) {
 fn show_that_origin_placement_uses_one_node(stage: &Stage) {
     let ended = stage.dexrun("-n 3 --placement origin --stats stats.json", &stage.fixture("run_eight_threads")).run();
     assert_eq!(Stats::of(&ended.expect_success()).threads_run(), [9, 0, 0]);
+    let tour =
+        stage.dexrun("-n 3 --cpus-per-node 1 --placement origin", &stage.fixture("tour_the_cpus_and_print_the_last"));
+    assert_eq!(tour.run().expect_success().text(), "0\ndone\n");
 }
 
 fn show_that_loose_affinity_leaves_placement_free(stage: &Stage) {

@@ -298,6 +298,8 @@ impl Balancer {
     }
 
     fn watch_gathered(&mut self, since: Duration, next_trial: Duration, total: Activity, window: f64) {
+        // One that its affinity has taken elsewhere may since have been set free.
+        self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN, Cause::Gathered);
         let cores = self.cores(ORIGIN);
         let is_crowded = total.runnable.as_secs_f64() > (cores + CROWDING - self.background[0]).max(CROWDING) * window;
         if is_crowded && self.now - since > SETTLING {

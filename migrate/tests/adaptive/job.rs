@@ -79,6 +79,11 @@ impl Job {
         self.threads.iter().filter(|(other, _)| *other == behaviour).map(|(_, placement)| placement.node).collect()
     }
 
+    /// As its affinity does.
+    pub fn place(&mut self, thread: usize, node: NodeId, allowed: NodeSet) {
+        self.threads[thread].1 = Placement { node, cpu: 0, allowed };
+    }
+
     pub fn change(&mut self, from: Behaviour, to: Behaviour) {
         self.threads.iter_mut().filter(|(behaviour, _)| *behaviour == from).for_each(|(behaviour, _)| *behaviour = to);
     }

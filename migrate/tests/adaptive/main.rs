@@ -169,6 +169,17 @@ fn a_pinned_thread_stays_and_its_partner_comes_to_it() {
 }
 
 #[test]
+fn a_thread_that_has_toured_the_cpus_rejoins_the_gathered_ones() {
+    let mut job = Job::new(2, &[Fights(0), Fights(0), Sleeps]);
+    job.run(1);
+    job.change(Fights(0), Sleeps);
+    job.run(1);
+    job.place(2, NodeId::new(1), job.everywhere);
+    job.run(1);
+    assert_eq!(job.nodes(), [0, 0, 0]);
+}
+
+#[test]
 fn each_batch_of_threads_starts_where_the_last_one_left_its_data() {
     let mut job = Job::new(2, &[Sleeps, Computes, Sleeps, Computes]);
     job.run(1);

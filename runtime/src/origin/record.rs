@@ -8,12 +8,12 @@ use bincode::{Decode, Encode};
 use dex_comm::{NodeId, Responder};
 use dex_dsm::space::MemoryPolicy;
 use dex_dsm::{ORIGIN, TIME_BASE};
-use dex_migrate::{Activity, CpuSet, MigrationReason, PageWait, Placement, Tid, Topology, Tracker};
+use dex_migrate::{Activity, CpuSet, MigrationReason, PageWait, Placement, Policy, Tid, Topology, Tracker};
 use parking_lot::Mutex;
 
 use crate::arch::{Attention, HostBlock};
 use crate::host::SigSet;
-use crate::node::{AffinityMode, Call, CpuTime, Migration, Node, PlacementNotice, SignalNotice};
+use crate::node::{AffinityMode, Call, CpuTime, Migration, Node, PlacementNotice, PlacementSettings, SignalNotice};
 
 /// What a shadow is to do next.
 pub enum Work {
@@ -146,14 +146,15 @@ impl Record {
     }
 
     fn rebind(&self, change: impl FnOnce(&mut Binding)) {
-        // A thread that need not move must still learn of its new CPU.
-        let is_loose = self.node.placement.affinity == AffinityMode::Loose;
+        let PlacementSettings { policy, affinity, .. } = self.node.placement;
         self.change_placement(|state| {
             change(&mut state.binding);
-            state
-                .tracker
-                .handle_affinity(state.binding.cpus(self.node))
-                .or(is_loose.then(|| state.tracker.node()).flatten())
+            let moved = state.tracker.handle_affinity(state.binding.cpus(self.node));
+            // Programs visit every CPU to find out what it is, and must not be left on the last.
+            let returned =
+                (policy == Policy::Origin).then(|| state.tracker.handle_move(MigrationReason::Policy(ORIGIN)));
+            // A thread that need not move must still learn of its new CPU.
+            moved.or(returned.flatten()).or(state.tracker.node().filter(|_| affinity == AffinityMode::Loose))
         });
     }
 
