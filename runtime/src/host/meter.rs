@@ -28,7 +28,7 @@ pub struct Meter {
     runnable: AtomicU64,
     /// In calls and faults that a single node would have had too. The thread may have slept in them.
     in_kernel: AtomicU64,
-    /// Parked as a spinner, with work to do afterwards.
+    /// Waiting for a core outside the program's code: as a parked spinner that had work to do, or around a futex's wake.
     queued: AtomicU64,
     /// In looks that are known to have failed.
     spun: AtomicU64,

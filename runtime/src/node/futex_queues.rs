@@ -17,6 +17,7 @@ struct Open {
     thread: Arc<HostBlock>,
     /// The latest, if the thread has not seen it.
     outcome: Option<Outcome>,
+    woken_at: Option<Instant>,
 }
 
 struct State {
@@ -42,7 +43,7 @@ impl FutexQueues {
     pub fn begin(&self, thread: &Arc<HostBlock>, start: impl FnOnce(&mut Machine) -> Ticket) -> Ticket {
         self.drive(|state| {
             let ticket = start(&mut state.machine);
-            state.open.insert(ticket, Open { thread: Arc::clone(thread), outcome: None });
+            state.open.insert(ticket, Open { thread: Arc::clone(thread), outcome: None, woken_at: None });
             ticket
         })
     }
@@ -54,8 +55,11 @@ impl FutexQueues {
     pub fn poll_outcome(&self, ticket: Ticket) -> Option<Outcome> {
         let mut state = self.state.lock();
         let outcome = state.open.get_mut(&ticket)?.outcome.take()?;
-        if outcome != Outcome::Queued {
-            state.open.remove(&ticket);
+        if outcome != Outcome::Queued
+            && let Some(Open { thread, woken_at: Some(woken_at), .. }) = state.open.remove(&ticket)
+        {
+            // Threads that wake each other on one core would otherwise seem to want no second.
+            thread.meter.queued(woken_at.elapsed());
         }
         Some(outcome)
     }
@@ -84,7 +88,7 @@ impl FutexQueues {
             match action {
                 Action::Send(to, message) => sends.push((to, Futex(message))),
                 Action::Notify(ticket, outcome) => woken.extend(state.open.get_mut(&ticket).map(|open| {
-                    open.outcome = Some(outcome);
+                    (open.outcome, open.woken_at) = (Some(outcome), (outcome == Outcome::Woken).then(Instant::now));
                     Arc::clone(&open.thread)
                 })),
             }

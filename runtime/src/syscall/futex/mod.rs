@@ -3,6 +3,8 @@
 mod inheritance;
 mod robust;
 
+use std::time::Instant;
+
 use dex_dsm::GuestAddr;
 use dex_dsm::space::Sharing;
 use dex_futex::{FutexAddr, MATCH_ANY, Machine, Outcome, Ticket, WakeOp};
@@ -185,7 +187,10 @@ fn wake(thread: &Thread<'_>, word: GuestAddr, bitset: u32, count: u32) -> u64 {
 
 /// Runs a wake or a requeue, and gives the number of waiters that it reached.
 fn finish(thread: &Thread<'_>, start: impl FnOnce(&mut Machine) -> Ticket) -> u64 {
+    let started = Instant::now();
     let ticket = thread.node.futexes.begin(&thread.cpu.block, start);
+    // A thread that it has woken may have taken its core.
+    thread.cpu.block.meter.queued(started.elapsed());
     match thread.node.futexes.await_outcome(&thread.cpu.block, ticket) {
         Outcome::Done { woken, moved } => u64::from(woken) + u64::from(moved),
         outcome => unreachable!("a wake does not end as {outcome:?}"),
