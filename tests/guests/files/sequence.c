@@ -42,7 +42,8 @@ CASE(the_offset_is_true_wherever_it_shows) {
     CHECK_EQ(atol(read_file(path, NULL) + strlen("pos:")), 16 * WARM);
     expect_words(fd, 2 * WARM, WARM);
     int copy = dup(fd);
-    for (long first = 3 * WARM; first < 9 * WARM; first += WARM) expect_words(first / WARM % 2 ? copy : fd, first, WARM);
+    for (long first = 3 * WARM; first < 9 * WARM; first += WARM)
+        expect_words(first / WARM % 2 ? copy : fd, first, WARM);
 }
 
 static void read_on(void) {
@@ -76,7 +77,8 @@ CASE(a_descriptor_that_was_sent_shares_the_offset) {
         char bytes[CMSG_SPACE(sizeof fd)];
     } control = {.header = {CMSG_LEN(sizeof fd), SOL_SOCKET, SCM_RIGHTS}};
     struct iovec data = {&(char){0}, 1};
-    struct msghdr message = {.msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+    struct msghdr message = {
+        .msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
     CHECK_OK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
     open_numbers();
     expect_words(fd, 0, WARM);

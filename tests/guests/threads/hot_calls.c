@@ -58,12 +58,18 @@ MAIN_THREAD_CASE(signals_find_a_thread_in_its_own_code) {
     /* The C library's code may lie elsewhere, so the mask is set without it. */
     register long size __asm__("r10") = 8;
     long result = SYS_rt_sigprocmask;
-    __asm__ volatile("syscall" : "+a"(result) : "D"(SIG_SETMASK), "S"(&none), "d"(0), "r"(size) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(result)
+                     : "D"(SIG_SETMASK), "S"(&none), "d"(0), "r"(size)
+                     : "rcx", "r11", "memory");
     while (handled < 100)
         if (call_through(&call_number) != pid) abort();
     register long same_size __asm__("r10") = 8;
     result = SYS_rt_sigprocmask;
-    __asm__ volatile("syscall" : "+a"(result) : "D"(SIG_BLOCK), "S"(&blocked), "d"(0), "r"(same_size) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(result)
+                     : "D"(SIG_BLOCK), "S"(&blocked), "d"(0), "r"(same_size)
+                     : "rcx", "r11", "memory");
 }
 
 HANDLER(lend_the_number) {
