@@ -59,7 +59,7 @@ fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 }
 
 fn may_stay_in_gate(number: i64) -> bool {
-    number == libc::SYS_futex || table::row(number).is_some_and(|row| row.class == Class::Local)
+    table::row(number).is_some_and(|row| !row.takes_host_thread)
 }
 
 fn gather_inputs(memory: &mut GuestMemory, call: Syscall) -> InlineBuffers {

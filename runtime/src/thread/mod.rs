@@ -37,7 +37,7 @@ pub const ROBUST_LIST_HEAD_BYTES: u64 = 24;
 pub struct SystemCalls {
     /// Runs a call that the thread has made.
     pub run: fn(&mut Thread<'_>, Syscall) -> SysResult,
-    /// Whether a call with this number touches nothing of its host thread, unless it asks the origin.
+    /// Whether a call with this number can return through the gate.
     pub may_stay_in_gate: fn(i64) -> bool,
     /// The origin's part of a call.
     pub run_at_origin: fn(&mut Shadow, Syscall) -> SysResult,

@@ -31,7 +31,10 @@ impl Thread<'_> {
     }
 
     pub fn ask(&mut self, ask: Ask) -> Answer {
-        self.cpu.leave_gate();
+        // A call keeps the real signal mask true, or else leaves the thread's attention wanted.
+        if !matches!(ask, Ask::Syscall(..) | Ask::ReadAhead(..)) {
+            self.cpu.leave_gate();
+        }
         if matches!(ask, Ask::Exit(_) | Ask::Stop(_)) {
             self.return_offsets();
         }

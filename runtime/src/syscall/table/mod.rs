@@ -48,12 +48,24 @@ pub struct Row {
     pub effect: Option<FileEffect>,
     /// It is refused, but few programs can do without it, so a child makes it natively.
     pub is_indispensable: bool,
+    /// It copies or replaces its host thread, or leaves that with another signal mask than the guest's.
+    pub takes_host_thread: bool,
     /// How it differs from Linux, and what to do about that.
     note: &'static str,
 }
 
 const fn origin(call: Sysno, args: &'static [Arg]) -> Row {
-    Row { call, class: Class::Origin, args, here: None, there: None, effect: None, is_indispensable: false, note: "" }
+    Row {
+        call,
+        class: Class::Origin,
+        args,
+        here: None,
+        there: None,
+        effect: None,
+        is_indispensable: false,
+        takes_host_thread: false,
+        note: "",
+    }
 }
 
 const fn runtime(call: Sysno, args: &'static [Arg]) -> Row {
@@ -83,6 +95,10 @@ impl Row {
 
     const fn indispensable(self) -> Self {
         Self { is_indispensable: true, ..self }
+    }
+
+    const fn takes_host_thread(self) -> Self {
+        Self { takes_host_thread: true, ..self }
     }
 
     const fn note(self, note: &'static str) -> Self {

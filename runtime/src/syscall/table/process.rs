@@ -51,23 +51,23 @@ pub const MEMORY: &[Row] = &[
 ];
 
 pub const THREADS: &[Row] = &[
-    runtime(S::clone, &[]).here(threads::clone).there(threads::refuse_clone).note(
+    runtime(S::clone, &[]).takes_host_thread().here(threads::clone).there(threads::refuse_clone).note(
         "Makes threads, forks and vforks. Other mixtures of shared resources give EINVAL and a warning.",
     ),
-    runtime(S::fork, &[]).here(threads::clone).note(
+    runtime(S::fork, &[]).takes_host_thread().here(threads::clone).note(
         "Without [`--children spread`](children.md) or `--checkpoint` the child runs natively on the origin, which must have room for all of the program's memory. It sees that \
          machine's CPUs, and dexrun as /proc/self/exe, so read that link before the fork. An exec of the link itself \
          does run the program, as long as the parent still does. To start another program, `posix_spawn` costs far less.",
     ),
-    runtime(S::vfork, &[]).here(threads::clone).note("The child runs on the origin, and natively once it has called exec, unless children are spread or the job takes checkpoints."),
+    runtime(S::vfork, &[]).takes_host_thread().here(threads::clone).note("The child runs on the origin, and natively once it has called exec, unless children are spread or the job takes checkpoints."),
     refused(S::clone3, ENOSYS, "C libraries fall back to `clone`."),
-    runtime(S::execve, &[Text]).there(exec::execve).note(
+    runtime(S::execve, &[Text]).takes_host_thread().there(exec::execve).note(
         "The new program is distributed too, on fresh nodes. It must be readable and x86-64, and gets no set-user-ID \
          rights. Start other programs as child processes.",
     ),
-    runtime(S::execveat, &[Fd, Text]).there(exec::execve),
-    runtime(S::exit, &[]).here(threads::exit),
-    runtime(S::exit_group, &[]).there(threads::exit_group),
+    runtime(S::execveat, &[Fd, Text]).takes_host_thread().there(exec::execve),
+    runtime(S::exit, &[]).takes_host_thread().here(threads::exit),
+    runtime(S::exit_group, &[]).takes_host_thread().there(threads::exit_group),
     origin(S::wait4, &[Int, InOut(Bytes(4)), Int, RUSAGE]).there(control::wait),
     origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(control::wait),
     origin(S::pidfd_open, &[Id]),
@@ -121,7 +121,7 @@ pub const THREADS: &[Row] = &[
 pub const SIGNALS: &[Row] = &[
     runtime(S::rt_sigaction, &[Int, In(Bytes(32))]).there(signals::sigaction),
     runtime(S::rt_sigprocmask, &[Int, SIGSET]).there(signals::sigprocmask),
-    runtime(S::rt_sigreturn, &[]).here(signals::sigreturn),
+    runtime(S::rt_sigreturn, &[]).takes_host_thread().here(signals::sigreturn),
     local(S::sigaltstack, &[], signals::sigaltstack),
     runtime(S::rt_sigpending, &[]).there(signals::sigpending),
     runtime(S::rt_sigtimedwait, &[SIGSET, Int, Timeout]).there(signals::sigtimedwait),
