@@ -49,7 +49,7 @@ pub fn sentences(
             "The largest loss is that placement kept threads together for {share} of the run, because apart they \
              were losing {lost}% of their time."
         );
-        (loss, cure_for_pages(survey, pages, code))
+        (loss, format!("As it is, the program runs best on one node. {}", cure_for_pages(survey, pages, code)))
     } else if waiting > idle / 2.0 {
         let loss = format!("The largest loss is waiting for pages, which took {} of the CPUs' time.", percent(waiting));
         (loss, cure_for_pages(survey, pages, code))
