@@ -145,7 +145,9 @@ impl Job {
     fn write_back(&self, findings: &mut Findings) {
         findings.restriction = self.restriction();
         findings.spans = self.process.get().map(Process::spans).unwrap_or_default();
-        if let Err(errno) = self.node.memory.mappings.change().write_back(&GUEST_PAGES) {
+        // Another thread may be in the middle of a change, and waiting for a node that the job no longer needs.
+        let mappings = &self.node.memory.mappings;
+        if let Some(Err(errno)) = mappings.has_writable_files().then(|| mappings.change().write_back(&GUEST_PAGES)) {
             fail(format_args!("cannot write a shared mapping back to its file: {errno}"));
         }
     }
