@@ -5,7 +5,10 @@ static atomic_long total OWN_PAGE;
 
 static void add(long id) {
     meet();
-    for (int i = 0; i < 200000; i++) total += id + 1;
+    for (int i = 0; i < 200000; i++) {
+        total += id + 1;
+        if (i % 1000 == 0) usleep(50); /* Or on a busy machine each thread would finish before the next began. */
+    }
 }
 
 CASE(atomic_additions_all_count) {
