@@ -46,30 +46,34 @@ static atomic_int handled;
 HANDLER(check_place) {
     const char *at = (const char *)((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
     CHECK(at >= __executable_start && at < etext);
-    handled++;
+    /* On a slow machine the next signal would always be due already. */
+    if (++handled == 100) setitimer(ITIMER_REAL, &(struct itimerval){0}, NULL);
+}
+
+/* The C library's code may lie elsewhere, so no signal must come while that runs. */
+static void change_mask(long how, const sigset_t *set) {
+    register long size __asm__("r10") = 8;
+    long result = SYS_rt_sigprocmask;
+    __asm__ volatile("syscall" : "+a"(result) : "D"(how), "S"(set), "d"(0), "r"(size) : "rcx", "r11", "memory");
+}
+
+static void call_amid_signals(long pid) {
+    sigset_t alarm;
+    sigemptyset(&alarm);
+    sigaddset(&alarm, SIGALRM);
+    handled = 0;
+    CHECK_OK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 500}, {0, 500}}, NULL));
+    change_mask(SIG_UNBLOCK, &alarm);
+    while (handled < 100)
+        if (call_through(&call_number) != pid) abort();
+    change_mask(SIG_BLOCK, &alarm);
 }
 
 MAIN_THREAD_CASE(signals_find_a_thread_in_its_own_code) {
-    pid_t pid = getpid();
     on_signal(SIGALRM, check_place, 0);
-    sigset_t blocked = block_signal(SIGALRM), none;
-    sigemptyset(&none);
-    CHECK_OK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 500}, {0, 500}}, NULL));
-    /* The C library's code may lie elsewhere, so the mask is set without it. */
-    register long size __asm__("r10") = 8;
-    long result = SYS_rt_sigprocmask;
-    __asm__ volatile("syscall"
-                     : "+a"(result)
-                     : "D"(SIG_SETMASK), "S"(&none), "d"(0), "r"(size)
-                     : "rcx", "r11", "memory");
-    while (handled < 100)
-        if (call_through(&call_number) != pid) abort();
-    register long same_size __asm__("r10") = 8;
-    result = SYS_rt_sigprocmask;
-    __asm__ volatile("syscall"
-                     : "+a"(result)
-                     : "D"(SIG_BLOCK), "S"(&blocked), "d"(0), "r"(same_size)
-                     : "rcx", "r11", "memory");
+    block_signal(SIGALRM);
+    call_amid_signals(getpid());
+    join(start_thread(call_amid_signals, getpid()));
 }
 
 HANDLER(lend_the_number) {
