@@ -6,7 +6,7 @@
 # make apps    the example programs, in target/apps/
 # make deb     a Debian package, in target/deb/
 # make soak    200 killed nodes, killed and resumed jobs, 1,000 histories of changed files,
-#              and 30 minutes of random guest programs; needs root
+#              all guest cases that run on Soft-RoCE, and 30 minutes of random guest programs; needs root
 # make lint    formatters and linters
 #
 # Each installs what it needs and the machine lacks (see scripts/setup).

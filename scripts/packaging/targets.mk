@@ -12,4 +12,5 @@ soak: setup-test build
 	DEX_TEST_HISTORIES=1000 cargo test --release --package dex-tests --test system -- checkpoints/every_history
 	DEX_TEST_HISTORIES=10000 cargo test --release --package dex-checkpoint --test undo
 	scripts/plant-bugs
+	$(MAKE) c-apps && scripts/test-rdma dexrun
 	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/
