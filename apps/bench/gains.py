@@ -1,7 +1,8 @@
 """Measure what other people's programs gain from a second node, and write it into docs/performance.md and the README.
 
 A program's gain is its native time with one thread on one core, over its time with two threads on two nodes of one
-core each. The ways of running it take turns. Rows that are not selected keep their earlier results.
+core each. The control is one node of two cores. The ways of running a program take turns. Rows that are not selected
+keep their earlier results.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from workloads import DEXRUN, ROOT
 
 RESULTS = ROOT / "docs" / "gains.json"
 TIMEOUT = 120
-ONE_CORE, TWO_CORES, SHM, LINK = "one core", "two cores", "shm", "link"
+ONE_CORE, TWO_CORES, CONTROL, SHM, LINK = "one core", "two cores", "control", "shm", "link"
 
 
 def measure(program: Program, launchers: dict[str, list[str]], runs: int) -> report.Row:
@@ -38,6 +39,12 @@ def gain(row: report.Row, way: str) -> float | None:
     return row["seconds"][ONE_CORE] / row["seconds"][way] if way in row["seconds"] else None
 
 
+def second_nodes_gain(row: report.Row) -> float:
+    """Without what dexrun gives a program on one node too, as its allocator and huge pages may."""
+    seconds = row["seconds"]
+    return seconds[ONE_CORE] / seconds[SHM] * min(1, seconds[CONTROL] / seconds[TWO_CORES])
+
+
 def figure(value: float | None) -> str:
     return "" if value is None else f"{value:.2f}"
 
@@ -48,7 +55,7 @@ def mean_gain(rows: list[report.Row], way: str) -> float | None:
 
 
 def table(rows: dict[str, report.Row]) -> str:
-    ways, lines = (TWO_CORES, SHM, LINK), []
+    ways, lines = (TWO_CORES, CONTROL, SHM, LINK), []
     for title, is_held_out in ("**Geometric mean**", False), ("**Geometric mean, held out**", True):
         programs = [program for program in PROGRAMS if program.name in rows and program.is_held_out == is_held_out]
         for program in programs:
@@ -58,14 +65,14 @@ def table(rows: dict[str, report.Row]) -> str:
         if programs:
             means = [figure(mean_gain([rows[program.name] for program in programs], way)) for way in ways]
             lines.append([title, "", "", *means, ""])
-    header = ["Program", "Work", "1 core, s", "Gain, native on 2 cores", "Gain, shm", "Gain, link", "Runs"]
+    header = ["Program", "Work", "1 core, s", "Native, 2 cores", "Control", "Shm", "Link", "Runs"]
     machines = "; ".join(sorted({row["machine"] for row in rows.values()}))
     return f"Medians, on {machines}.\n\n{report.markdown_table(header, lines)}"
 
 
 def summary(rows: dict[str, report.Row]) -> str:
-    """Every program, in three bands by its gain on shm."""
-    ranked = sorted(((round(gain(row, SHM) or 0, 2), name) for name, row in rows.items()), reverse=True)
+    """Every program, in three bands by what the second node gives it on shm."""
+    ranked = sorted(((round(second_nodes_gain(row), 2), name) for name, row in rows.items()), reverse=True)
     bands = ("Faster", 1.1, float("inf")), ("About the same", 0.9, 1.1), ("Slower", 0, 0.9)
     lines = [
         [title, ", ".join(f"{name} {value:.2f}" for value, name in ranked if low <= value < high) or "none"]
@@ -103,6 +110,7 @@ def main() -> int:
     launchers = {
         TWO_CORES: [],
         ONE_CORE: ["taskset", "-c", str(min(os.sched_getaffinity(0)))],
+        CONTROL: [DEXRUN, "-n", "1", "--"],
         SHM: [DEXRUN, "-n", "2", "--cpus-per-node", "1", "--"],
     }
     rows: dict[str, report.Row] = {}
