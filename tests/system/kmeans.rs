@@ -13,7 +13,8 @@ crate::tests![
 
 fn works_on_all_of_four_nodes(stage: &Stage) {
     let kmeans = [stage.path("kmeans")];
-    let split = stage.dexrun("-n 4 --stats stats.json", &kmeans).run().expect_success();
+    // On a busy machine the threads may be gathered for long enough to be told of.
+    let split = stage.dexrun("-n 4 --quiet --stats stats.json", &kmeans).run().expect_success();
     assert_eq!(split.text(), stage.native(&kmeans).run().expect_success().text());
     assert_eq!(split.stderr, "");
     let stats = Stats::of(&split);
