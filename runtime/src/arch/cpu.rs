@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use super::block::HostBlock;
 use super::context::{Register, SignalContext, read_gs_base};
 use super::frame_stack::{FrameStack, header_around};
-use super::{gate, switch};
+use super::{TRAP_FLAG, gate, switch};
 use crate::arch::vdso;
 use crate::host::{KICK, SigInfo, SigSet};
 
@@ -25,7 +25,6 @@ const MXCSR: usize = 24;
 const KERNEL_NOTES: std::ops::Range<usize> = 464..512;
 const COMPONENTS_IN_USE: usize = 512;
 const PROTECTION_KEYS_COMPONENT: u64 = 1 << 9;
-const TRAP_FLAG: u64 = 1 << 8;
 
 /// What has ended a run of guest code.
 pub enum Trap {

@@ -7,6 +7,7 @@
 
 use std::mem::offset_of;
 
+use super::SYSCALL_INSTRUCTION_BYTES;
 use super::block::HostBlock;
 use super::context::{Register, SignalContext};
 use super::frame_stack::{ARENA, Header, SLOT_BYTES};
@@ -17,7 +18,6 @@ pub(super) const FRAME_OFFSET: usize = SLOT_BYTES as usize / 2;
 pub(super) const EXTENDED_OFFSET: usize = FRAME_OFFSET + 512;
 /// What [`Exit::info`] is for a thread that has come through the gate.
 pub(super) const THROUGH_THE_GATE: usize = 1;
-const SYSCALL_BYTES: u64 = 2;
 /// In the approach, these stand for the addresses of the call, of what follows it, and of the gate.
 const MARKS: [u64; 3] = [0x1111_1111_1111_1111, 0x2222_2222_2222_2222, 0x3333_3333_3333_3333];
 
@@ -169,7 +169,7 @@ pub(super) fn approach(call: u64) -> Vec<u8> {
     // SAFETY: the two labels enclose some of the runtime's code, which is readable and never changes.
     let mut code = unsafe { std::slice::from_raw_parts(start, gate as usize - start as usize) }.to_vec();
     let places = MARKS.map(|mark| code.windows(8).position(|bytes| bytes == mark.to_le_bytes()).expect("it has each"));
-    for (place, addr) in places.into_iter().zip([call, call + SYSCALL_BYTES, gate]) {
+    for (place, addr) in places.into_iter().zip([call, call + SYSCALL_INSTRUCTION_BYTES, gate]) {
         code[place..][..8].copy_from_slice(&addr.to_le_bytes());
     }
     code
@@ -187,6 +187,6 @@ pub(super) fn return_to_guest_code(frame: &mut SignalContext) {
     if frame[Register::Rip] == &raw const dex_gate_left as u64 {
         frame[Register::Rip] = frame[Register::Rcx];
     } else if frame[Register::Rip] == &raw const dex_gate as u64 {
-        frame[Register::Rip] = frame[Register::R11] - SYSCALL_BYTES;
+        frame[Register::Rip] = frame[Register::R11] - SYSCALL_INSTRUCTION_BYTES;
     }
 }

@@ -34,3 +34,7 @@ pub use spin_loops::{Code, Load, MOST_WATCHED_LOADS, RegisterMask, SpinPoint, Ve
 pub use store::{LONGEST_INSTRUCTION, Store};
 pub use switch::{Guarded, interruptible_syscall};
 pub use syscall::{Syscall, syscall_name};
+
+pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+/// With it, the processor traps after each instruction.
+pub const TRAP_FLAG: u64 = 1 << 8;

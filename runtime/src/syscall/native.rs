@@ -14,14 +14,14 @@ use nix::errno::Errno;
 
 use super::file_effects::note_going_native;
 use super::shape::Arg::{self, Int, Text};
-use crate::arch::{Cpu, HostBlock, Register, Syscall, syscall_name};
+use crate::arch::{Cpu, HostBlock, Register, SYSCALL_INSTRUCTION_BYTES, Syscall, syscall_name};
 use crate::durations::THREAD_END_PAUSE;
 use crate::host::{
     ENOSYS, KICK, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal, end_other_threads,
     fail, set_host_mask, unpin, warn_once,
 };
 use crate::origin::{Actions, Image, Process, Shadow};
-use crate::thread::{ROBUST_LIST_HEAD_BYTES, SYSCALL_INSTRUCTION_BYTES, prepare_native_frame};
+use crate::thread::{ROBUST_LIST_HEAD_BYTES, prepare_native_frame};
 
 /// Kernels that dexrun supports may lack the calls from this one on, so programs can do without them.
 const FIRST_OPTIONAL_CALL: i64 = libc::SYS_landlock_create_ruleset;

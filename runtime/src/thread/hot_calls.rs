@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dex_dsm::GuestAddr;
 
+use super::Thread;
 use super::system_call::fresh_progress;
-use super::{SYSCALL_INSTRUCTION_BYTES, Thread};
-use crate::arch::{Register, Trap};
+use crate::arch::{Register, SYSCALL_INSTRUCTION_BYTES, Trap};
 
 /// Threads add to the node's count so many at a time, since all of its cores write that.
 const CALLS_PER_COUNT: u64 = 256;

@@ -25,7 +25,6 @@ use crate::origin::Shadow;
 pub use host_loop::accept_threads;
 pub use shadow_loop::run_threads;
 pub use signal_frame::prepare_native_frame;
-pub use system_call::SYSCALL_INSTRUCTION_BYTES;
 pub use tracing::stopwatch;
 
 /// The runtime keeps its large buffers on the heap; only what is touched takes memory.

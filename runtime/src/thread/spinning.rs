@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 use dex_dsm::{GuestAddr, host_clock};
 
 use super::Thread;
-use super::stepping::TRAP_FLAG;
-use crate::arch::{Attention, Code, Register, RegisterMask, SpinPoint, Verdict};
+use crate::arch::{Attention, Code, Register, RegisterMask, SpinPoint, TRAP_FLAG, Verdict};
 use crate::durations::{LONGEST_LISTEN, LONGEST_LISTEN_BESIDE_OTHERS, LONGEST_LOOK};
 use crate::node::{Spinning, Trapped, Turn, Watch};
 

@@ -3,10 +3,9 @@
 use dex_dsm::GuestAddr;
 
 use super::Thread;
-use crate::arch::Register;
+use crate::arch::{Register, TRAP_FLAG};
 use crate::host::SigInfo;
 
-pub(super) const TRAP_FLAG: u64 = 1 << 8;
 const PUSHF: u8 = 0x9c;
 
 /// The state before a step that the runtime has asked for.

@@ -6,11 +6,10 @@ use dex_dsm::TIME_BASE;
 use dex_migrate::CallProgress;
 
 use super::Thread;
-use crate::arch::Register;
+use crate::arch::{Register, SYSCALL_INSTRUCTION_BYTES};
 use crate::host::{ENOSYS, Restart, SigInfo, SysError};
 use crate::node::Headway;
 
-pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
 
 pub(super) fn fresh_progress() -> CallProgress {
