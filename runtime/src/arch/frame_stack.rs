@@ -50,6 +50,9 @@ const _: () = assert!(offset_of!(TimeBase, caught_up) == 96 && offset_of!(TimeBa
 const _: () = assert!(offset_of!(TimeBase, idle_cpu) == 152);
 const _: () = assert!(size_of::<Header>() <= HEADER_BYTES as usize);
 
+/// Made writable at once.
+const BATCH_BYTES: u64 = 16 * SLOT_BYTES;
+
 /// The process has one arena, since its address is fixed.
 static SLOTS: Mutex<Slots> = Mutex::new(Slots { end: ARENA.start, free: Vec::new(), host_clock: 0 });
 
@@ -80,9 +83,11 @@ impl Slots {
         if self.end == ARENA.end {
             return Err(Errno::EAGAIN.into());
         }
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: the slot lies in the arena, and nothing uses it yet.
-        Errno::result(unsafe { libc::mprotect(self.end as *mut _, SLOT_BYTES as usize, protection) })?;
+        if self.end.is_multiple_of(BATCH_BYTES) {
+            let protection = libc::PROT_READ | libc::PROT_WRITE;
+            // SAFETY: the slots lie in the arena, and nothing uses them yet.
+            Errno::result(unsafe { libc::mprotect(self.end as *mut _, BATCH_BYTES as usize, protection) })?;
+        }
         self.end += SLOT_BYTES;
         Ok(self.end - SLOT_BYTES)
     }

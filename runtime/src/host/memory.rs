@@ -34,12 +34,15 @@ pub fn default_cap(nodes_here: usize) -> u64 {
 
 /// A file that the runtime opens takes the program's lowest free number, and closing it again could close what the
 /// program has just put there. malloc opens one to count CPUs and one before it first shrinks a heap, unless told this.
-pub fn keep_malloc_from_opening_files() {
+pub fn tune_malloc() {
     const MOST_ARENAS: i32 = 32;
+    // Beyond this a thread's heap grows by a call for each page, so that every new thread would make some.
+    const HEAP_STEP: i32 = 8 << 20;
     const SMALLEST_MAPPED_BLOCK: i32 = 4 << 20;
     // SAFETY: these only set parameters.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, MOST_ARENAS);
+        libc::mallopt(libc::M_TOP_PAD, HEAP_STEP);
         libc::mallopt(libc::M_TRIM_THRESHOLD, i32::MAX);
         libc::mallopt(libc::M_MMAP_THRESHOLD, SMALLEST_MAPPED_BLOCK);
     }

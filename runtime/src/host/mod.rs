@@ -34,7 +34,7 @@ pub use exit::{
 };
 pub use guarded_buffer::GuardedBuffer;
 pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit};
-pub use memory::{default_cap, keep_malloc_from_opening_files, parse_size};
+pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use process::{close_all_but, set_process_name, spawn};

@@ -19,8 +19,7 @@ use super::upkeep::start_upkeep;
 use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, start_saving};
 use crate::host::{
-    SigSet, check_layout, check_overcommit, complain, fail, keep_malloc_from_opening_files, on_failure,
-    set_error_stream, set_failure_flag,
+    SigSet, check_layout, check_overcommit, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc,
 };
 use crate::inspect;
 use crate::origin::{Binding, DescriptorWindow, JobHandles, UndoAccess, UndoLink, start_placer};
@@ -62,7 +61,7 @@ pub(super) fn start(launch: Launch) -> ! {
         probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
         Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
     }
-    keep_malloc_from_opening_files();
+    tune_malloc();
     let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
     let (for_status, for_executable) = (1, 1);
     let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };

@@ -10,12 +10,15 @@ use crate::arch::{Register, SYSCALL_INSTRUCTION_BYTES, Trap};
 
 /// Threads add to the node's count so many at a time, since all of its cores write that.
 const CALLS_PER_COUNT: u64 = 256;
+/// The gate's frame takes fresh pages, which cost more than a short thread's few traps.
+const TRAPS_BEFORE_GATE: u8 = 16;
 
 impl Thread<'_> {
     pub(super) fn note_trapped_call(&mut self) {
         let sites = &self.node.call_sites;
         sites.note_trap(GuestAddr(self.cpu.frame()[Register::Rip].wrapping_sub(SYSCALL_INSTRUCTION_BYTES)));
-        if sites.has_patched() {
+        self.trapped_calls = self.trapped_calls.saturating_add(1);
+        if sites.has_patched() && self.trapped_calls > TRAPS_BEFORE_GATE {
             self.cpu.open_gate();
         }
     }

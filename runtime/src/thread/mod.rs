@@ -77,6 +77,7 @@ pub struct Thread<'host> {
     visit_until: Option<Instant>,
     /// That have not been added to the node's count.
     calls_without_trap: u64,
+    trapped_calls: u8,
     chaos: Option<Chaos>,
     spin: spinning::SpinHistory,
     recorded_callers: Option<Vec<(u8, u64)>>,
@@ -105,6 +106,7 @@ impl<'host> Thread<'host> {
             step: None,
             visit_until: None,
             calls_without_trap: 0,
+            trapped_calls: 0,
             chaos: None,
             spin: spinning::SpinHistory::default(),
             recorded_callers: None,
