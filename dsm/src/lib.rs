@@ -38,6 +38,7 @@ pub use error::Error;
 pub use evictor::Share;
 pub use faults::{Attempt, Fault, Faulter, Resolved};
 pub use frames::file_view::{FileIdentity, FileView, Inode};
+pub use frames::reservation::is_address_space_limited;
 pub use frames::{Frames, SetupError};
 pub use hot_words::{Delegated, Operation, Update};
 pub use link::Link;

@@ -1,10 +1,11 @@
 //! The guest range in this process: the only code that changes its page tables.
 //!
-//! The whole range is one reservation, registered with userfaultfd, so mapping and unmapping are only `mprotect` and
+//! The range is one [`reservation`], registered with userfaultfd, so mapping and unmapping are only `mprotect` and
 //! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it.
 
 pub(crate) mod file_view;
 pub(crate) mod kept;
+pub(crate) mod reservation;
 pub(crate) mod spare;
 
 use std::ffi::c_void;
@@ -19,6 +20,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
+use self::reservation::Reservation;
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
 use crate::space::Protection;
 
@@ -37,9 +39,7 @@ pub enum SetupError {
     NoUserfaultfd(Errno),
     #[error("this kernel's userfaultfd cannot write-protect pages or raise SIGBUS ({0}); use Linux 5.14 or later")]
     MissingFeature(Errno),
-    #[error(
-        "cannot reserve the program's address range ({0}); lift `ulimit -v` and set vm.mmap_min_addr to 65536 or less"
-    )]
+    #[error("cannot reserve the program's address range ({0}); set vm.mmap_min_addr to 65536 or less")]
     NoAddressSpace(Errno),
     #[error("no free file descriptor ({0}); raise `ulimit -n`")]
     NoDescriptor(Errno),
@@ -51,6 +51,7 @@ pub struct Frames {
     own_memory: Option<File>,
     zeros: Vec<u8>,
     has_huge_pages: bool,
+    pub(crate) reservation: Reservation,
     /// Before Linux 5.18, a page that is copied into a read-only area is not write-protected as asked. Once the program
     /// made the area writable, its stores would go unnoticed.
     pub(crate) must_protect_copies: bool,
@@ -89,19 +90,22 @@ impl Frames {
     /// Reserves the guest range, once in a process. Descriptors are kept at or above `lowest_descriptor`.
     pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
         let mut frames = Self::open(lowest_descriptor)?;
-        frames.reserve_with(&GUEST_PAGES, libc::MAP_FIXED_NOREPLACE).map_err(SetupError::NoAddressSpace)?;
+        frames.make_reservation().map_err(SetupError::NoAddressSpace)?;
         frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
         Ok(frames)
     }
 
-    /// Takes over the guest range that a fork has left, of which these parts are `reserved` and no real mappings.
+    /// Takes over the guest range that a fork has left, of which these parts are `paged` and no real mappings.
     pub(crate) fn inherit(
         lowest_descriptor: RawFd,
-        reserved: &[PageRange],
+        reservation: Reservation,
+        paged: &[PageRange],
         must_protect_copies: bool,
     ) -> Result<Self, SetupError> {
-        let frames = Self { must_protect_copies, ..Self::open(lowest_descriptor)? };
-        reserved.iter().try_for_each(|part| frames.register(part)).map_err(SetupError::NoAddressSpace)?;
+        let frames = Self { reservation, must_protect_copies, ..Self::open(lowest_descriptor)? };
+        for part in paged.iter().flat_map(|range| frames.reservation.parts_of(range)) {
+            frames.register(&part).map_err(SetupError::NoAddressSpace)?;
+        }
         Ok(frames)
     }
 
@@ -114,6 +118,7 @@ impl Frames {
             own_memory: own_memory.map(File::from),
             zeros: vec![0; CHUNK_PAGES as usize * PAGE_BYTES],
             has_huge_pages: std::fs::read_to_string(HUGE_PAGE_MODE).is_ok_and(|mode| !mode.contains("[never]")),
+            reservation: Reservation::Whole,
             must_protect_copies: false,
         })
     }
@@ -121,6 +126,7 @@ impl Frames {
     /// Tries it, since distributions have given the fix to older kernels.
     fn copies_stay_protected(&self) -> Result<bool, Errno> {
         let page = GUEST_PAGES.start..GUEST_PAGES.start + 1;
+        self.cover(&page)?;
         self.install(&page, self.zeros.as_ptr(), false)?;
         set_protection(&page, Protection::READ_WRITE)?;
         // SAFETY: the kernel writes to the page, which nothing uses yet, or fails.

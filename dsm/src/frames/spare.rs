@@ -27,6 +27,7 @@ impl SpareFrames {
     /// `None` if the kernel is too old, or has no address space to give.
     pub(crate) fn new(frames: &Frames) -> Option<Self> {
         nix::sys::utsname::uname().ok().filter(|kernel| is_fit(&kernel.release().to_string_lossy()))?;
+        (!frames.is_sparse()).then_some(())?;
         let (len, flags) =
             (MOST_SPARE_PAGES as usize * PAGE_BYTES, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE);
         // SAFETY: the mapping is new.

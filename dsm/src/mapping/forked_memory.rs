@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use crate::address::{GUEST_PAGES, PageRange, Pages};
 use crate::coherence::Adoption;
+use crate::frames::reservation::Reservation;
 use crate::frames::{Frames, SetupError};
 use crate::map::Map;
 use crate::mapping::Mappings;
@@ -20,6 +21,7 @@ use crate::tracing;
 pub struct ForkedMemory {
     map: Map,
     last_id: u64,
+    reservation: Reservation,
     pub(crate) must_protect_copies: bool,
     /// Pages that the origin has, and whether each run may differ from its file.
     frames: Vec<(Pages, bool)>,
@@ -30,8 +32,8 @@ impl ForkedMemory {
     pub fn frames(&self, lowest_descriptor: RawFd) -> Result<Frames, SetupError> {
         let regions = self.map.space.regions(&GUEST_PAGES).into_iter();
         let anchored = regions.filter(|(_, region)| region.sharing() == Sharing::Anchored).map(|(part, _)| part);
-        let reserved = Vec::from_iter(anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES));
-        Frames::inherit(lowest_descriptor, &reserved, self.must_protect_copies)
+        let paged = Vec::from_iter(anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES));
+        Frames::inherit(lowest_descriptor, self.reservation.duplicate(), &paged, self.must_protect_copies)
     }
 }
 
@@ -128,6 +130,7 @@ impl Frozen<'_> {
             0 => continue_as_child(ForkedMemory {
                 map: std::mem::take(&mut *map),
                 last_id: self.last_id(),
+                reservation: mappings.pager.frames.reservation.duplicate(),
                 must_protect_copies: mappings.pager.frames.must_protect_copies,
                 frames,
             }),

@@ -30,7 +30,8 @@ impl Mappings {
     /// For a range that has just been unmapped. Says which of its frames must not be dropped.
     pub(super) fn keep_frames(&self, map: &mut Map, range: &PageRange) -> Result<RangeSet<PageNumber>, Errno> {
         let most = MOST_RECYCLED_PAGES.min(self.pool.cap() / RECYCLED_SHARE);
-        if !(SMALLEST_RECYCLED_RUN..=most).contains(&(range.end - range.start)) || !self.pager.is_sole_home() {
+        let has_fit_size = (SMALLEST_RECYCLED_RUN..=most).contains(&(range.end - range.start));
+        if !has_fit_size || !self.pager.is_sole_home() || self.pager.frames.is_sparse() {
             return Ok(RangeSet::new());
         }
         map.kept.large_frees = map.kept.large_frees.saturating_add(1);

@@ -28,7 +28,8 @@ impl Mappings {
             Edit::Replace(range, region) => {
                 self.describe(map, range, *region)?;
                 let kept = if region.is_none() { self.keep_frames(map, range)? } else { RangeSet::new() };
-                self.forget(range, &kept)
+                self.forget(range, &kept)?;
+                if region.is_none() { self.pager.frames.uncover(range) } else { Ok(()) }
             }
             Edit::Recycle(range) => self.map_over_kept_frames(map, range),
             Edit::Move { from, to } => {
@@ -40,7 +41,7 @@ impl Mappings {
                 self.forget(from, &RangeSet::new())?;
                 frames::set_protection(from, Protection::NONE)?;
                 map.space.set(from.clone(), None);
-                Ok(())
+                self.pager.frames.uncover(from)
             }
         }
     }
@@ -49,6 +50,9 @@ impl Mappings {
         let before = map.space.regions(range);
         if matches!(&before[..], [(part, old)] if part == range && Some(*old) == region) {
             return Ok(());
+        }
+        if region.is_some() {
+            self.pager.frames.cover(range)?;
         }
         let anchor = region.and_then(|region| region.backing).filter(|backing| backing.sharing == Sharing::Anchored);
         let mut protection = region.map_or(Protection::NONE, |region| region.protection);
@@ -64,7 +68,9 @@ impl Mappings {
             }
             _ => {}
         }
-        frames::set_protection(range, protection)?;
+        for part in self.pager.frames.reservation.parts_of(range) {
+            frames::set_protection(&part, protection)?;
+        }
         map.space.set(range.clone(), region);
         Ok(())
     }
@@ -81,7 +87,11 @@ impl Mappings {
             machine.discard(range);
         }
         self.pool.count_dropped(present);
-        if present == 0 { Ok(()) } else { kept.gaps(range).try_for_each(|gap| frames::drop_pages(&gap)) }
+        if present == 0 {
+            return Ok(());
+        }
+        let mut unwanted = kept.gaps(range).flat_map(|gap| self.pager.frames.reservation.parts_of(&gap));
+        unwanted.try_for_each(|part| frames::drop_pages(&part))
     }
 
     fn copy_holding(&self, holding: Holding, from: PageNumber, to: PageNumber) {

@@ -26,7 +26,8 @@ impl Pager {
         let (mut stubs, range, mut bytes) = (self.stubs.lock(), stub..stub + 1, code.to_vec());
         bytes.resize(PAGE_BYTES, 0);
         // This fails where a frame has been kept.
-        if !stubs.contains(&stub) && self.frames.install(&range, bytes.as_ptr(), false).is_ok() {
+        let install = || self.frames.cover(&range).and_then(|()| self.frames.install(&range, bytes.as_ptr(), false));
+        if !stubs.contains(&stub) && install().is_ok() {
             stubs.push(stub);
         }
         stubs.contains(&stub) && frames::make_execute_only(&range).is_ok()

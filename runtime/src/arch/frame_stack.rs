@@ -9,7 +9,7 @@ use std::mem::offset_of;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 
-use dex_dsm::{GUEST_PAGES, TIME_BASE, TimeBase};
+use dex_dsm::{GUEST_PAGES, TIME_BASE, TimeBase, is_address_space_limited};
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
@@ -52,6 +52,8 @@ const _: () = assert!(size_of::<Header>() <= HEADER_BYTES as usize);
 
 /// Made writable at once.
 const BATCH_BYTES: u64 = 16 * SLOT_BYTES;
+/// What is readable from the start under `ulimit -v`.
+const SMALL_ARENA_BYTES: u64 = 8 * BATCH_BYTES;
 
 /// The process has one arena, since its address is fixed.
 static SLOTS: Mutex<Slots> = Mutex::new(Slots { end: ARENA.start, free: Vec::new(), host_clock: 0 });
@@ -70,27 +72,32 @@ impl Slots {
         }
         if self.host_clock == 0 {
             // Readable, because the vDSO may follow a GS base that the program saved on another node.
-            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_FIXED_NOREPLACE;
-            let (start, len) = (ARENA.start as *mut _, (ARENA.end - ARENA.start) as usize);
-            // SAFETY: the first call replaces nothing, and the others only advise on what it has mapped.
-            unsafe {
-                Errno::result(libc::mmap(start, len, libc::PROT_READ, flags, -1, 0))?;
-                libc::madvise(start, len, libc::MADV_NOHUGEPAGE);
-                libc::madvise(start, len, libc::MADV_DONTDUMP);
-            }
+            let len = if is_address_space_limited() { SMALL_ARENA_BYTES } else { ARENA.end - ARENA.start };
+            map_in_arena(ARENA.start, len, libc::PROT_READ, libc::MAP_FIXED_NOREPLACE)?;
             self.host_clock = host_clock();
         }
         if self.end == ARENA.end {
             return Err(Errno::EAGAIN.into());
         }
         if self.end.is_multiple_of(BATCH_BYTES) {
-            let protection = libc::PROT_READ | libc::PROT_WRITE;
-            // SAFETY: the slots lie in the arena, and nothing uses them yet.
-            Errno::result(unsafe { libc::mprotect(self.end as *mut _, BATCH_BYTES as usize, protection) })?;
+            map_in_arena(self.end, BATCH_BYTES, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_FIXED)?;
         }
         self.end += SLOT_BYTES;
         Ok(self.end - SLOT_BYTES)
     }
+}
+
+/// For slots that have never been used.
+fn map_in_arena(start: u64, len: u64, protection: i32, placement: i32) -> io::Result<()> {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | placement;
+    let (start, len) = (start as *mut _, len as usize);
+    // SAFETY: the first call replaces nothing that is in use, and the others only advise on what it has mapped.
+    unsafe {
+        Errno::result(libc::mmap(start, len, protection, flags, -1, 0))?;
+        libc::madvise(start, len, libc::MADV_NOHUGEPAGE);
+        libc::madvise(start, len, libc::MADV_DONTDUMP);
+    }
+    Ok(())
 }
 
 /// The host vDSO's own function, because libc's would set `errno` through the guest's FS.

@@ -23,6 +23,7 @@ use super::{Children, Starter, listen, supervisor};
 use crate::durations::FIRST_AGENT_TICK;
 use crate::host::{
     SigAction, SigSet, adopt_runtime_limits, complain, fail, host_action, on_failure, set_host_mask, set_process_name,
+    tune_malloc,
 };
 
 pub const SERVE_FLAG: &str = "--serve-nodes";
@@ -42,6 +43,7 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
         return;
     }
     adopt_runtime_limits();
+    tune_malloc();
     set_process_name(c"dexrun-agent");
     let _ = std::env::set_current_dir("/");
     on_failure(complain);

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use bincode::{Decode, Encode};
 use dex_comm::Transport;
-use dex_dsm::{Frames, GUEST_PAGES};
+use dex_dsm::Frames;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::network::{self, Attachment};
@@ -13,6 +13,9 @@ use super::processor::Processor;
 use crate::arch::probe_traps;
 use crate::cluster::Settings;
 use crate::host::{check_layout, check_overcommit, usable_cores, usable_cpus};
+
+/// The runtime's code, stacks and message rings, and a small program.
+const SMALLEST_ADDRESS_SPACE: u64 = 256 << 20;
 
 /// An error names its cause and its cure.
 pub type HostVerdict = Result<(), String>;
@@ -91,11 +94,12 @@ fn soft_limit(resource: Resource) -> u64 {
     getrlimit(resource).expect("Linux has this limit").0
 }
 
-fn check_address_space() -> HostVerdict {
-    if soft_limit(Resource::RLIMIT_AS) < GUEST_PAGES.end.addr().0 {
-        return Err(
-            "`ulimit -v` leaves no room to reserve the program's address range; make its hard limit unlimited".into()
-        );
+pub fn check_address_space() -> HostVerdict {
+    if soft_limit(Resource::RLIMIT_AS) < SMALLEST_ADDRESS_SPACE {
+        let least = SMALLEST_ADDRESS_SPACE >> 20;
+        return Err(format!(
+            "`ulimit -v` is below the {least} MiB that a node needs; ask the scheduler for more memory"
+        ));
     }
     check_layout().and(check_overcommit())
 }

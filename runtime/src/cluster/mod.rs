@@ -37,7 +37,7 @@ use dex_comm::NodeId;
 pub use agent::{serve_if_asked, tell_supervisor};
 pub use agreement::fallback_line;
 pub use broker::{BrokerReply, BrokerRequest, NodeMaker, broker_locally};
-pub use facts::{Facts, HostVerdict};
+pub use facts::{Facts, HostVerdict, check_address_space};
 use host::Host;
 use network::Network;
 pub use network::listen;

@@ -87,14 +87,24 @@ impl MappingLimits {
     }
 }
 
+/// Whether this process could map so many `bytes` more, and leave the runtime what it needs to go on.
+pub fn has_address_space_for(bytes: u64) -> bool {
+    const HEADROOM_BYTES: u64 = 32 << 20;
+    let (len, flags) = (bytes.saturating_add(HEADROOM_BYTES) as usize, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: the mapping is new, and is never accessed.
+    unsafe {
+        let probe = libc::mmap(std::ptr::null_mut(), len, libc::PROT_NONE, flags, -1, 0);
+        probe != libc::MAP_FAILED && libc::munmap(probe, len) == 0
+    }
+}
+
 /// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
 pub fn check_layout() -> Result<(), String> {
     // SAFETY: the call only reads the auxiliary vector.
     let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
     if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
         return Err(
-            "the forked_memory address-space layout leaves no room for the program; set vm.legacy_va_layout to 0"
-                .into(),
+            "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()
         );
     }
     Ok(())

@@ -39,9 +39,11 @@ pub fn tune_malloc() {
     // Beyond this a thread's heap grows by a call for each page, so that every new thread would make some.
     const HEAP_STEP: i32 = 8 << 20;
     const SMALLEST_MAPPED_BLOCK: i32 = 4 << 20;
+    // Each further arena reserves 64 MiB.
+    let arenas = if dex_dsm::is_address_space_limited() { 1 } else { MOST_ARENAS };
     // SAFETY: these only set parameters.
     unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, MOST_ARENAS);
+        libc::mallopt(libc::M_ARENA_MAX, arenas);
         libc::mallopt(libc::M_TOP_PAD, HEAP_STEP);
         libc::mallopt(libc::M_TRIM_THRESHOLD, i32::MAX);
         libc::mallopt(libc::M_MMAP_THRESHOLD, SMALLEST_MAPPED_BLOCK);

@@ -33,7 +33,9 @@ pub use exit::{
     set_error_stream, set_failure_flag, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
-pub use limits::{MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit};
+pub use limits::{
+    MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit, has_address_space_for,
+};
 pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};

@@ -18,9 +18,8 @@ use super::state::{Fixed, Job};
 use super::upkeep::start_upkeep;
 use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, start_saving};
-use crate::host::{
-    SigSet, check_layout, check_overcommit, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc,
-};
+use crate::cluster::check_address_space;
+use crate::host::{SigSet, check_layout, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc};
 use crate::inspect;
 use crate::origin::{Binding, DescriptorWindow, JobHandles, UndoAccess, UndoLink, start_placer};
 use crate::syscall::SYSTEM_CALLS;
@@ -58,7 +57,7 @@ pub(super) fn start(launch: Launch) -> ! {
     }
     let is_first_program = earlier.is_empty() && is_founder;
     if is_founder {
-        probe_traps().and(check_overcommit()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
+        probe_traps().and(check_address_space()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
         Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
     }
     tune_malloc();

@@ -4,11 +4,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Instant;
 
-use dex_dsm::{GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange, Share, byte_len, overlap};
+use dex_dsm::{
+    GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange, Share, byte_len, is_address_space_limited, overlap,
+};
 use parking_lot::Mutex;
 
 use crate::durations::POOL_CENSUS_LIFE;
-use crate::host::{ENOMEM, MappingLimits, SysResult, require};
+use crate::host::{ENOMEM, MappingLimits, SysResult, has_address_space_for, require};
 use crate::origin::{Preload, ProcessTable, stack_pages};
 
 /// The first thread's stack is mapped whole. It counts as this much, which is what Linux starts with.
@@ -171,6 +173,7 @@ impl MemoryLimits {
         require(!is_committed || bytes < LARGE_MAPPING_BYTES || bytes <= self.largest_commitment(), ENOMEM)?;
         let is_free = pages == 0 || limits.are_lifted();
         require(is_free || self.sizes().mapped.saturating_add(bytes) <= limits.address_space[0], ENOMEM)?;
+        require(is_free || !is_address_space_limited() || has_address_space_for(bytes), ENOMEM)?;
         self.check_data_growth(if is_data { pages } else { 0 })
     }
 

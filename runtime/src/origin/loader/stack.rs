@@ -14,6 +14,8 @@ use crate::node::GuestMemory;
 const TOP: GuestAddr = GuestAddr(vdso::BASE.0 - (1 << 20));
 /// What an unlimited stack gets. Untouched pages cost nothing.
 const LARGEST_BYTES: u64 = 64 << 30;
+/// Untouched pages do count against a hard `ulimit -v`, so the stack gets at most one part in so many of that.
+const ADDRESS_SPACE_PER_STACK: u64 = 16;
 const SMALLEST_BYTES: u64 = 256 << 10;
 /// Linux's limit on arguments and environment together, whatever the stack's.
 pub const MOST_ARGUMENT_BYTES: u64 = 6 << 20;
@@ -31,7 +33,8 @@ pub struct StackLayout {
 /// The stack that `ulimit -s` now allows. It is mapped whole, and does not grow by faults.
 pub fn stack_pages() -> PageRange {
     let limit = getrlimit(Resource::RLIMIT_STACK).map_or(0, |(soft, _)| soft);
-    GuestAddr(TOP.0 - limit.clamp(SMALLEST_BYTES, LARGEST_BYTES)).page_up()..TOP.page()
+    let share = getrlimit(Resource::RLIMIT_AS).map_or(u64::MAX, |(_, hard)| hard / ADDRESS_SPACE_PER_STACK);
+    GuestAddr(TOP.0 - limit.min(share).clamp(SMALLEST_BYTES, LARGEST_BYTES)).page_up()..TOP.page()
 }
 
 pub(super) fn build(
