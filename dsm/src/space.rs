@@ -50,6 +50,8 @@ pub enum Sharing {
     WriteBack,
     /// `MAP_SHARED`, seen by the kernel or another process: a real mapping on the origin, and absent elsewhere.
     Anchored,
+    /// Anchored for stores, but meanwhile any node may read a copy.
+    Mirrored,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
@@ -100,6 +102,16 @@ impl Region {
 
     pub fn sharing(&self) -> Sharing {
         self.backing.map_or(Sharing::Private, |backing| backing.sharing)
+    }
+
+    /// What the page tables allow.
+    pub(crate) fn real_protection(&self) -> Protection {
+        match self.sharing() {
+            Sharing::Mirrored if self.protection.permits(Touch::Write) => {
+                Protection(self.protection.0 & !libc::PROT_WRITE | libc::PROT_READ)
+            }
+            _ => self.protection,
+        }
     }
 
     pub(crate) fn copies_on_write(&self) -> bool {
@@ -162,7 +174,7 @@ impl AddressSpace {
     /// Whether all of `range` is mapped and allows `touch`.
     pub fn permits_all(&self, range: &PageRange, touch: Touch) -> bool {
         self.regions.gaps(range).next().is_none()
-            && self.regions.overlapping(range).all(|(_, region)| region.protection.permits(touch))
+            && self.regions.overlapping(range).all(|(_, region)| region.real_protection().permits(touch))
     }
 
     pub fn totals(&self) -> Totals {

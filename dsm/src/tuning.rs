@@ -99,3 +99,7 @@ pub const LARGEST_SLACK_PAGES: u64 = 8192;
 pub const MOST_EVICTED_AT_ONCE: u64 = 8;
 /// The origin's view of a file that is larger than this does not stay mapped, where it would count as resident.
 pub const LARGEST_KEPT_VIEW_PAGES: u64 = 4096;
+/// After a store has ended a mirror. While the program goes on writing code, a visit to the origin costs less than a new one.
+pub const MIRROR_PAUSE: std::time::Duration = std::time::Duration::from_millis(10);
+/// Memory files that can be mirrored. A compiler makes one or two.
+pub const MOST_OWN_FILES: usize = 64;

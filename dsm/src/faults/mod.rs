@@ -112,6 +112,8 @@ impl Faults {
                 return Err(Fault::Forbidden);
             } else if region.sharing() == Sharing::Anchored {
                 return self.anchored_fault(&map, page);
+            } else if !region.real_protection().permits(touch) {
+                return Err(Fault::Anchored);
             }
             self.pager.counters.faults.fetch_add(1, Relaxed);
             self.lift_own_protection(page, touch);

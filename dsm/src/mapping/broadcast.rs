@@ -214,7 +214,7 @@ impl Mappings {
     }
 
     /// How many of the edits took effect, and why the next did not.
-    fn apply_here(&self, edits: &[Edit]) -> (usize, Result<(), Errno>) {
+    pub(super) fn apply_here(&self, edits: &[Edit]) -> (usize, Result<(), Errno>) {
         let mut map = self.pager.map.write();
         let failure =
             edits.iter().enumerate().find_map(|(index, edit)| Some((index, self.apply(&mut map, edit).err()?)));

@@ -8,6 +8,7 @@ mod edit;
 pub(crate) mod fork;
 pub(crate) mod forked_memory;
 pub(crate) mod frozen;
+mod mirrors;
 mod peers;
 mod placing;
 mod private;
@@ -21,6 +22,7 @@ use broadcast::Fence;
 use centralized::Centralization;
 use dex_comm::Builder;
 use edit::Edit;
+use mirrors::Mirrors;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -44,6 +46,7 @@ pub struct Mappings {
     /// Held by the origin for the whole of a mapping change; the value is the last id given to a fence or file.
     changing: Mutex<u64>,
     centralization: Mutex<Centralization>,
+    mirrors: Mutex<Mirrors>,
     broadcasts: AtomicU64,
 }
 
@@ -58,7 +61,16 @@ impl Mappings {
     pub(crate) fn new(pager: &'static Pager, faults: &'static Faults, nodes: usize) -> Self {
         let (changing, broadcasts, centralization) =
             (Mutex::new(0), AtomicU64::new(0), Mutex::new(Centralization::new(nodes)));
-        Self { link: pager.link, pool: pager.pool, pager, faults, changing, centralization, broadcasts }
+        Self {
+            link: pager.link,
+            pool: pager.pool,
+            pager,
+            faults,
+            changing,
+            centralization,
+            mirrors: Mutex::default(),
+            broadcasts,
+        }
     }
 
     pub(crate) fn register(&'static self, builder: &mut Builder) {

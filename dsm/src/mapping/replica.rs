@@ -55,7 +55,7 @@ impl Mappings {
             self.pager.frames.cover(range)?;
         }
         let anchor = region.and_then(|region| region.backing).filter(|backing| backing.sharing == Sharing::Anchored);
-        let mut protection = region.map_or(Protection::NONE, |region| region.protection);
+        let mut protection = region.map_or(Protection::NONE, |region| region.real_protection());
         match anchor {
             Some(_) if self.pager.node != ORIGIN => protection = Protection::NONE,
             Some(backing) if !matches!(&before[..], [(part, old)] if part == range && old.backing == anchor) => {

@@ -139,6 +139,7 @@ impl Change<'_> {
 
     /// Anchors the shared mappings that `range` touches.
     pub fn anchor(&mut self, range: &PageRange) -> Result<(), Errno> {
+        self.end_mirrors(range, |_| true)?;
         let whole =
             |part: PageRange| self.with_space(|space| space.find(part.start)).map_or(part, |(extent, _)| extent);
         let extents: Vec<_> = self.unanchored(range, |_| true).into_iter().map(|(part, ..)| whole(part)).collect();
@@ -163,10 +164,12 @@ impl Change<'_> {
 
     /// Anchors what a new process could write to, or see written. One that is about to exec shares only files.
     pub fn anchor_for_child(&mut self, inherits_memory: bool) -> Result<(), Errno> {
+        self.mappings.disown_file(None);
         self.anchor_where(&GUEST_PAGES, |view| view.may_write && (inherits_memory || view.identity.is_some()))
     }
 
     fn anchor_where(&mut self, range: &PageRange, wanted: impl Fn(&FileView) -> bool) -> Result<(), Errno> {
+        self.end_mirrors(range, &wanted)?;
         for (part, region, backing) in self.unanchored(range, wanted) {
             let _keeps_pages = self.mappings.pool.permit.write();
             let fence = self.fence_others(&part);

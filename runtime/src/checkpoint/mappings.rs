@@ -215,6 +215,9 @@ pub(super) fn restore(
                     runs = &[];
                 }
                 let file = files[index as usize].open(if may_write { libc::O_RDWR } else { libc::O_RDONLY })?;
+                if files[index as usize].holder.is_some() {
+                    descriptors.note_own_file(file.as_raw_fd());
+                }
                 let identity = descriptors
                     .identify(file.as_raw_fd())
                     .map_err(|_| checkpoint_error!("cannot examine a mapped file"))?;

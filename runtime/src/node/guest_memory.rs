@@ -148,7 +148,7 @@ impl GuestMemory {
 
     pub fn is_anchored(&self, addr: GuestAddr, len: usize) -> bool {
         let regions = self.shared.mappings.with_space(|space| space.regions(&addr.pages(len as u64)));
-        regions.iter().any(|(_, region)| region.sharing() == Sharing::Anchored)
+        regions.iter().any(|(_, region)| matches!(region.sharing(), Sharing::Anchored | Sharing::Mirrored))
     }
 
     /// Brings the pages of a buffer here, though another node may take them again.
@@ -188,6 +188,7 @@ impl GuestMemory {
                 Attempt { addr: GuestAddr(fault), touch, instruction: None, fingerprint: value },
             ) {
                 Ok(_) => {}
+                Err(Fault::Anchored) if self.shared.mappings.anchor_here(GuestAddr(fault).page()) => {}
                 Err(Fault::Anchored) => break Err(SysError::NeedsOrigin),
                 Err(_) => break Err(EFAULT),
             }

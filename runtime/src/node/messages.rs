@@ -28,6 +28,8 @@ pub enum Ask {
     ReadAhead(FilePart, NodeId),
     /// The thread leaves a node that it has borrowed offsets for.
     ReclaimOffsets,
+    /// Let the thread's node read this anchored address, and give 1 if it now can.
+    Mirror(dex_dsm::GuestAddr),
     /// Nothing but the answer's word on whether a handler is due.
     ReviewSignals,
     /// Take the next signal that has a handler, if there is one.

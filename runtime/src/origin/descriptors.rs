@@ -110,6 +110,13 @@ impl DescriptorTable {
             .filter(|file| self.memory.mappings.maps_file(*file))
     }
 
+    /// The program has just made this memory file.
+    pub fn note_own_file(&self, descriptor: RawFd) {
+        if let Ok(status) = self.status(descriptor) {
+            self.memory.mappings.note_own_file((status.st_dev, status.st_ino));
+        }
+    }
+
     /// The kernel is about to read this file, so it must have the program's stores to it, now and from now on.
     pub fn reveal_stores_to(&self, descriptor: RawFd) -> SysResult<()> {
         let file = self.memory.mappings.has_writable_files().then(|| self.mapped_file(descriptor)).flatten();
@@ -118,6 +125,9 @@ impl DescriptorTable {
 
     /// Another process may use this file, so it and the program's shared mappings must show the same from now on.
     pub fn anchor_mappings_of(&self, descriptor: RawFd) -> SysResult<()> {
+        if let Ok(status) = self.status(descriptor) {
+            self.memory.mappings.disown_file(Some((status.st_dev, status.st_ino)));
+        }
         Ok(self.mapped_file(descriptor).map_or(Ok(()), |file| self.memory.mappings.change().anchor_file(file))?)
     }
 

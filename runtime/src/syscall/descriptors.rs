@@ -46,6 +46,14 @@ pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
     Ok(0)
 }
 
+pub fn memfd_create(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let descriptor = shadow.forward_as_listed(call)?;
+    if shadow.vfork_child.is_none() {
+        shadow.process.descriptors.note_own_file(descriptor as i32);
+    }
+    Ok(descriptor)
+}
+
 pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let argument = match call.int(1) {
         libc::F_GETLK | libc::F_OFD_GETLK => InOut(Bytes(FLOCK_BYTES)),

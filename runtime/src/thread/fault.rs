@@ -68,12 +68,21 @@ impl Thread<'_> {
                 }
                 return;
             }
-            Err(Fault::Anchored) => return self.visit_origin(),
+            Err(Fault::Anchored) => return self.reach_anchored(info.addr(), touch),
             Err(Fault::Unmapped) => (libc::SIGSEGV, SEGV_MAPERR),
             Err(Fault::Forbidden) => (libc::SIGSEGV, SEGV_ACCERR),
             Err(Fault::Unbacked) => (libc::SIGBUS, libc::BUS_ADRERR),
         };
         self.raise(SigInfo::fault(signal, code, info.addr()));
+    }
+
+    fn reach_anchored(&mut self, addr: GuestAddr, touch: Touch) {
+        self.node.memory.faults.pause(&mut self.faulter);
+        let can_retry = self.node.memory.mappings.anchor_here(addr.page())
+            || touch != Touch::Write && self.ask(Ask::Mirror(addr)).result == Ok(1);
+        if !can_retry {
+            self.visit_origin();
+        }
     }
 
     /// Says whether the access has been dealt with, with its page left on another node.

@@ -122,6 +122,9 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
             shadow.process.offsets.reclaim_all();
             (Ok(0), None)
         }
+        Ask::Mirror(addr) => {
+            (shadow.node.memory.mappings.change().mirror(addr.page()).map(u64::from).map_err(Into::into), None)
+        }
         Ask::ReviewSignals => (Ok(0), None),
         Ask::TakeSignal => (Ok(0), shadow.take_signal()),
         Ask::Fault(info) => (Ok(0), Some(shadow.force_signal(info))),

@@ -55,7 +55,7 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::dup3, &[Fd]).there(descriptors::duplicate),
     origin(S::pipe, &[TWO_DESCRIPTORS]),
     origin(S::pipe2, &[TWO_DESCRIPTORS]),
-    origin(S::memfd_create, &[Text]),
+    origin(S::memfd_create, &[Text]).there(descriptors::memfd_create),
     origin(S::fcntl, &[Fd]).there(descriptors::fcntl),
     origin(S::ioctl, &[Target]).does(Control).there(ioctl::ioctl).note(
         "The kernel gets a copy of up to 64 KiB of the argument, or up to 64 MiB for the known requests that end in an \
