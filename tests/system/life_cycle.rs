@@ -113,7 +113,7 @@ fn a_child_never_runs_another_program_as_itself(stage: &Stage) {
 }
 
 fn an_unknown_call_warns_once(stage: &Stage) {
-    stage.dexrun("-n 4 --placement spread", &stage.fixture("make_unknown_calls")).run().expect_complaint(0, "999");
+    stage.dexrun("-n 4 --placement spread", &stage.fixture("make_unknown_calls")).run().expect_complaint(0, "499");
 }
 
 fn shared_mappings_reach_their_files_on_exit(stage: &Stage) {

@@ -23,6 +23,8 @@ use crate::host::{
 use crate::origin::{Actions, Image, Process, Shadow};
 use crate::thread::{ROBUST_LIST_HEAD_BYTES, prepare_native_frame};
 
+/// The numbers that Linux uses on x86-64, or will use next. Programs try others to see how a call fails.
+const LINUX_CALLS: [std::ops::Range<i64>; 2] = [0..337, 424..512];
 /// Kernels that dexrun supports may lack the calls from this one on, so programs can do without them.
 const FIRST_OPTIONAL_CALL: i64 = libc::SYS_landlock_create_ruleset;
 
@@ -125,7 +127,9 @@ pub(super) fn unlisted(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if let Some((child, shapes)) = shadow.vfork_child.as_mut().zip(preparing_an_exec(&call)).filter(|_| is_child) {
         child.must_exec_natively = true;
         return shadow.forward(call, shapes);
-    } else if is_child && call.number >= FIRST_OPTIONAL_CALL {
+    } else if is_child && call.number >= FIRST_OPTIONAL_CALL
+        || !LINUX_CALLS.iter().any(|used| used.contains(&call.number))
+    {
         return Err(ENOSYS);
     }
     Err(shadow
