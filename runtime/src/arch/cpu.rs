@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use super::block::HostBlock;
 use super::context::{Register, SignalContext, read_gs_base};
 use super::frame_stack::{FrameStack, header_around};
-use super::{TRAP_FLAG, gate, switch};
+use super::{TRAP_FLAG, gate, switch, tiles};
 use crate::arch::vdso;
 use crate::host::{KICK, SigInfo, SigSet};
 
@@ -23,6 +23,11 @@ const HWCAP2_FSGSBASE: u64 = 2;
 /// Places in the XSAVE area of a signal frame.
 const MXCSR: usize = 24;
 const KERNEL_NOTES: std::ops::Range<usize> = 464..512;
+/// Among those: the length with the end marker, the components, and the length without.
+const WHOLE_LEN: usize = KERNEL_NOTES.start + 4;
+const COMPONENTS: usize = KERNEL_NOTES.start + 8;
+const STATE_LEN: usize = KERNEL_NOTES.start + 16;
+const END_MARKER: [u8; 4] = *b"EXPF";
 const COMPONENTS_IN_USE: usize = 512;
 const PROTECTION_KEYS_COMPONENT: u64 = 1 << 9;
 
@@ -57,6 +62,11 @@ pub fn probe_traps() -> Result<(), String> {
     result
         .map(drop)
         .map_err(|errno| format!("Syscall User Dispatch is not available ({errno}); use Linux 5.14 or later"))
+}
+
+/// Zero in an area that is empty.
+fn word_at(area: &[u8], offset: usize) -> u64 {
+    area.get(offset..offset + 8).map_or(0, bytemuck::pod_read_unaligned)
 }
 
 fn write_gs_base(base: u64) {
@@ -141,6 +151,7 @@ impl Cpu {
         let exit = unsafe { if is_in_gate { gate::dex_leave_by_gate() } else { switch::dex_enter_guest(frame) } };
         self.move_frame(exit.frame as usize - base as usize);
         if exit.info as usize == gate::THROUGH_THE_GATE {
+            self.add_tiles_to_gate();
             self.note_call();
             self.block.in_guest.store(false, SeqCst);
             return Trap::Gate;
@@ -173,8 +184,29 @@ impl Cpu {
         self.frame_stack[gate::FRAME_OFFSET..][..size_of_val(&frame)].copy_from_slice(bytemuck::bytes_of(&frame));
         self.frame_stack[gate::EXTENDED_OFFSET..][..extended.len()].copy_from_slice(&extended);
         let header = self.frame_stack.header();
-        header.gate_features.store(bytemuck::pod_read_unaligned(&extended[KERNEL_NOTES.start + 8..][..8]), Relaxed);
+        header.gate_features.store(word_at(&extended, COMPONENTS), Relaxed);
         header.gate_frame.store(base + gate::FRAME_OFFSET as u64, Relaxed);
+    }
+
+    /// The gate's frame may be modelled on a trap from before the thread used tiles. They are still in their registers.
+    fn add_tiles_to_gate(&mut self) {
+        let area = &mut self.frame_stack[gate::EXTENDED_OFFSET..];
+        let components = word_at(area, COMPONENTS);
+        if components & tiles::DATA != 0 || word_at(area, COMPONENTS_IN_USE) & tiles::CONFIGURATION == 0 {
+            return;
+        }
+        // SAFETY: the guest has configured tiles, and the gate's area is aligned.
+        let end = unsafe {
+            if !tiles::are_in_use() {
+                return;
+            }
+            tiles::save_into(area)
+        };
+        area[end..][..END_MARKER.len()].copy_from_slice(&END_MARKER);
+        area[WHOLE_LEN..][..4].copy_from_slice(&((end + END_MARKER.len()) as u32).to_ne_bytes());
+        area[STATE_LEN..][..4].copy_from_slice(&(end as u32).to_ne_bytes());
+        area[COMPONENTS..][..8].copy_from_slice(&(components | tiles::DATA).to_ne_bytes());
+        self.frame_stack.header().gate_features.store(components | tiles::DATA, Relaxed);
     }
 
     /// From here on it is as if the call had trapped: the signal mask may change, and the kernel enters the guest again.
@@ -247,7 +279,7 @@ impl Cpu {
             return &mut [];
         };
         let area = &mut self.frame_stack[start..];
-        let len: u32 = bytemuck::pod_read_unaligned(&area[KERNEL_NOTES.start + 4..][..4]);
+        let len: u32 = bytemuck::pod_read_unaligned(&area[WHOLE_LEN..][..4]);
         &mut area[..len as usize]
     }
 
@@ -285,6 +317,10 @@ impl Cpu {
     }
 
     pub fn load(&mut self, context: &Context) {
+        if word_at(&context.extended, COMPONENTS) & tiles::DATA != 0 {
+            // SAFETY: all nodes have the processor that saved this, and the thread runs no guest yet.
+            unsafe { tiles::enlarge_frames() };
+        }
         let area = (self.frame_stack.len() - context.extended.len()) & !63;
         self.frame_stack[area..][..context.extended.len()].copy_from_slice(&context.extended);
         // The kernel's frame has the signal's information after the context, and checks that it could be read.

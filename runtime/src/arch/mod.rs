@@ -21,6 +21,7 @@ mod spin_loops;
 mod store;
 mod switch;
 mod syscall;
+mod tiles;
 pub mod vdso;
 
 pub use block::{Attention, HostBlock};
@@ -34,6 +35,7 @@ pub use spin_loops::{Code, Load, MOST_WATCHED_LOADS, RegisterMask, SpinPoint, Ve
 pub use store::{LONGEST_INSTRUCTION, Store};
 pub use switch::{Guarded, interruptible_syscall};
 pub use syscall::{Syscall, syscall_name};
+pub use tiles::{ARCH_REQ_XCOMP_PERM, permit_tiles};
 
 pub const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
 /// With it, the processor traps after each instruction.

@@ -44,6 +44,9 @@ const FLAGS: [Flags; 7] = [
     (0x8000_0001, 0, ECX, &[(0, "lahf_lm"), (5, "abm"), (6, "sse4a"), (11, "xop"), (16, "fma4"), (21, "tbm")]),
 ];
 
+/// These say what the kernel has turned on.
+const KERNELS_FLAGS: [&str; 2] = ["osxsave", "ospke"];
+
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Processor {
     pub features: BTreeSet<String>,
@@ -80,6 +83,20 @@ impl Processor {
     pub fn check_against(&self, origin: &Self) -> Result<(), String> {
         let only_in = |one: &Self, other: &Self| Vec::from_iter(one.features.difference(&other.features).cloned());
         let (missing, extra) = (only_in(origin, self), only_in(self, origin));
+        let is_the_kernels = |name: &String| KERNELS_FLAGS.contains(&name.as_str());
+        let components = |it: &Self| BTreeSet::from_iter(it.layout.iter().map(|(component, ..)| *component));
+        let differing = Vec::from_iter(components(self).symmetric_difference(&components(origin)).copied());
+        if let Some(component) = differing.first().filter(|_| missing.iter().chain(&extra).all(is_the_kernels)) {
+            let registers = match component {
+                9 => "protection keys".into(),
+                17 | 18 => "AMX".into(),
+                other => format!("XSAVE component {other}"),
+            };
+            return Err(format!(
+                "its processor is like the origin's, but only one of the two kernels has turned on {registers}, so a thread \
+                 could fail after a move; use hosts with the same kernel and boot options"
+            ));
+        }
         let difference = if !missing.is_empty() {
             format!("lacks {}, which the origin's has", missing.join(", "))
         } else if !extra.is_empty() {
@@ -112,9 +129,18 @@ mod tests {
         assert_eq!(own.check_against(&own), Ok(()));
         let (mut older, mut rearranged) = (own.clone(), own.clone());
         older.features.remove("popcnt");
-        rearranged.layout.insert((40, 4096, 8));
+        rearranged.layout =
+            own.layout.iter().map(|(component, offset, size)| (*component, offset + 64, *size)).collect();
         assert!(older.check_against(&own).unwrap_err().contains("lacks popcnt"));
         assert!(own.check_against(&older).unwrap_err().contains("has popcnt"));
-        assert!(rearranged.check_against(&own).unwrap_err().contains("XSAVE component 40"));
+        assert!(rearranged.check_against(&own).unwrap_err().contains("does not keep XSAVE component 2"));
+    }
+
+    #[test]
+    fn a_kernel_that_leaves_registers_off_gets_the_blame() {
+        let (mut older, mut newer) = (Processor::own(), Processor::own());
+        older.layout.retain(|(component, ..)| *component != 18);
+        newer.layout.insert((18, 2816, 8192));
+        assert!(older.check_against(&newer).unwrap_err().contains("kernels has turned on AMX"));
     }
 }

@@ -13,7 +13,7 @@ use super::launch::refusal;
 use super::recovery::resumed;
 use super::state::{Job, Run};
 use super::verdict;
-use crate::arch::{Cpu, HostBlock};
+use crate::arch::{Cpu, HostBlock, permit_tiles};
 use crate::checkpoint::Resumption;
 use crate::host::{SigSet, SoftLimits, fail, fail_with, set_host_mask, warn_once};
 use crate::node::GuestMemory;
@@ -102,6 +102,8 @@ impl Birth {
     /// `in_the_way` are the descriptors that this process has inherited.
     pub fn of_checkpoint(mut self, resumption: &Resumption<'_>, in_the_way: &[i32]) -> Newborn {
         let (job, (plan, _)) = (self.job, self.job.fixed.checkpoints.expect("only a job with a plan resumes"));
+        // A checkpoint does not say whether the program has asked for them.
+        permit_tiles();
         self.inherited.state = resumption.process_state(self.inherited.state.mapping_limits);
         let (cpu, prepared) = self.prepare(&resumption.program_name());
         job.start_helpers();

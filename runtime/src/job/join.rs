@@ -9,7 +9,7 @@ use dex_lifecycle::Failure;
 
 use super::messages::{Failed, Ready};
 use super::{clocks, dump, stats};
-use crate::arch::catch_reserved_signals;
+use crate::arch::{catch_reserved_signals, permit_tiles};
 use crate::cluster::{Children, PeerWatch, Settings, is_in_allocation, tell_supervisor};
 use crate::durations::FAILURE_LINGER;
 use crate::host::{
@@ -203,6 +203,7 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     start_helpers(node);
     watch.start(node.endpoint, node.endpoint, settings);
     catch_reserved_signals();
+    permit_tiles();
     if settings.cluster.is_some() {
         clocks::set(node);
     }

@@ -4,8 +4,10 @@ use dex_lifecycle::Ending;
 use dex_migrate::{MigrationReason, ThreadState, Tid};
 
 use super::clone_request::CloneRequest;
+use super::shape::Arg::{Int, Out};
+use super::shape::Len::Bytes;
 use super::{fork, futex, vfork};
-use crate::arch::Syscall;
+use crate::arch::{ARCH_REQ_XCOMP_PERM, Syscall};
 use crate::host::{EINVAL, EPERM, SysError, SysResult, require};
 use crate::node::{Ask, Migration};
 use crate::origin::Shadow;
@@ -15,6 +17,8 @@ const ARCH_SET_FS: i32 = 0x1002;
 const ARCH_GET_FS: i32 = 0x1003;
 const ARCH_SET_GS: i32 = 0x1001;
 const ARCH_GET_GS: i32 = 0x1004;
+const ARCH_GET_XCOMP_SUPP: i32 = 0x1021;
+const ARCH_GET_XCOMP_PERM: i32 = 0x1022;
 /// What a thread shares with the others. Its shadow shares the same, so it cannot do without any of them.
 const THREAD_FLAGS: i32 =
     libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND | libc::CLONE_THREAD;
@@ -112,8 +116,14 @@ pub fn arch_prctl(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         ARCH_GET_FS => thread.memory.put(call.addr(1), &thread.cpu.fs_base())?,
         ARCH_SET_GS => require(call.args[1] < 1 << 47, EPERM).map(|()| thread.cpu.set_gs_base(call.args[1]))?,
         ARCH_GET_GS => thread.memory.put(call.addr(1), &thread.cpu.gs_base())?,
-        // Shadow stacks and AMX, which libraries probe for.
+        ARCH_GET_XCOMP_SUPP | ARCH_GET_XCOMP_PERM | ARCH_REQ_XCOMP_PERM => return thread.call_origin(call),
+        // Shadow stacks, which libraries probe for.
         _ => return Err(EINVAL),
     }
     Ok(0)
+}
+
+/// The origin's kernel keeps the program's permission to use AMX. The other nodes have theirs from the start.
+pub fn ask_about_components(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    shadow.forward(call, if call.int(0) == ARCH_REQ_XCOMP_PERM { &[] } else { &[Int, Out(Bytes(8))] })
 }

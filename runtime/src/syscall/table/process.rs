@@ -84,8 +84,8 @@ pub const THREADS: &[Row] = &[
     local(S::set_tid_address, &[], threads::set_tid_address),
     local(S::getpid, &[], threads::getpid),
     local(S::gettid, &[], threads::gettid),
-    local(S::arch_prctl, &[], threads::arch_prctl).note(
-        "AMX and shadow stacks give EINVAL, on which libraries do without. While a thread's GS base is zero, `rdgsbase` \
+    local(S::arch_prctl, &[], threads::arch_prctl).there(threads::ask_about_components).note(
+        "Shadow stacks give EINVAL, on which libraries do without. While a thread's GS base is zero, `rdgsbase` \
          shows an address of dexrun's; while it is not, reading a clock costs a system call.",
     ),
     origin(S::prctl, &[]).here(control::prctl_here).there(control::prctl).note(
