@@ -32,6 +32,10 @@ const BUILD_ID_FLAG: &str = "--build-id";
 /// The whole life of a node, which listens for its peers on this socket.
 pub type RunNode = fn(&Start, NodeId, TcpListener) -> !;
 
+pub fn is_agent(arguments: &[OsString]) -> bool {
+    matches!(arguments, [_, flag] if flag == SERVE_FLAG)
+}
+
 /// Never returns if `arguments` are those with which bootstrap.sh runs dexrun.
 pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
     let [_, flag] = arguments else { return };

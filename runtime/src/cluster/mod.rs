@@ -34,7 +34,7 @@ use std::ops::RangeInclusive;
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 
-pub use agent::{serve_if_asked, tell_supervisor};
+pub use agent::{is_agent, serve_if_asked, tell_supervisor};
 pub use agreement::fallback_line;
 pub use broker::{BrokerReply, BrokerRequest, NodeMaker, broker_locally};
 pub use facts::{Facts, HostVerdict, check_address_space};

@@ -12,6 +12,7 @@ mod limits;
 mod memory;
 mod memory_file;
 mod meter;
+mod preload;
 mod process;
 mod relatives;
 mod scheduling;
@@ -39,7 +40,8 @@ pub use limits::{
 pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
-pub use process::{close_all_but, set_process_name, spawn};
+pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
+pub use process::{close_all_but, exec_from_stack, set_process_name, spawn};
 pub use relatives::{cpu_of_descendants, list_processes};
 pub use scheduling::{
     pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,

@@ -1,6 +1,9 @@
 //! The runtime's own threads, its name, and its helper processes.
 
-use std::ffi::CStr;
+use std::convert::Infallible;
+use std::ffi::{CStr, CString};
+use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::RawFd;
 
 use crate::host::{SigSet, fail, set_host_mask};
@@ -31,4 +34,30 @@ pub fn close_all_but(mut kept: Vec<RawFd>) {
         }
         first = stop.saturating_add(1);
     }
+}
+
+/// An exec for a vfork child, which would leave its parent whatever is still allocated. So the strings are first moved to the
+/// stack, if they fit.
+pub fn exec_from_stack(path: &CStr, words: Vec<CString>, environment: Vec<CString>) -> io::Result<Infallible> {
+    const MOST_BYTES: usize = 128 << 10;
+    const MOST_STRINGS: usize = 4096;
+    let all = || words.iter().chain(&environment);
+    if all().count() + 2 > MOST_STRINGS || all().map(|it| it.count_bytes() + 1).sum::<usize>() > MOST_BYTES {
+        return Ok(nix::unistd::execve(path, &words, &environment)?);
+    }
+    // Uninitialised, so that only the pages in use are touched.
+    let mut bytes = [MaybeUninit::<u8>::uninit(); MOST_BYTES];
+    let mut pointers = [MaybeUninit::<*const u8>::uninit(); MOST_STRINGS];
+    let (mut free, mut places, first_variable) = (&mut bytes[..], pointers.iter_mut(), words.len() + 1);
+    for strings in [words, environment] {
+        for (string, place) in strings.iter().map(CString::as_bytes_with_nul).zip(&mut places) {
+            let copy = free.split_off_mut(..string.len()).expect("they have been counted");
+            copy.iter_mut().zip(string).for_each(|(to, byte)| _ = to.write(*byte));
+            place.write(copy.as_ptr().cast());
+        }
+        places.next().expect("they have been counted").write(std::ptr::null());
+    }
+    // SAFETY: both arrays are of C strings, and end with a null.
+    unsafe { libc::execve(path.as_ptr(), pointers.as_ptr().cast(), pointers[first_variable..].as_ptr().cast()) };
+    Err(io::Error::last_os_error())
 }

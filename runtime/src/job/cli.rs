@@ -15,8 +15,8 @@ use super::spelling::respell;
 use super::surroundings::Surroundings;
 use super::{assembly, check, clocks, start};
 use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
-use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, serve_if_asked};
-use crate::host::{exit_as, fail, parse_size, remember_statics, say, usable_cpus};
+use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, is_agent, serve_if_asked};
+use crate::host::{escape_foreign_malloc, exit_as, fail, parse_size, remember_statics, say, usable_cpus};
 use crate::inspect::{self, Query};
 use crate::node::{AffinityMode, CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
@@ -161,11 +161,16 @@ fn count(text: &str, most: usize) -> Result<usize, String> {
 pub fn run() -> ! {
     remember_statics();
     let arguments: Vec<OsString> = std::env::args_os().collect();
+    if let Some(launch) = Launch::resume() {
+        start::start(launch);
+    }
+    if !is_agent(&arguments) {
+        exec_program_if_meant(&arguments);
+    }
+    escape_foreign_malloc();
     serve_if_asked(&arguments, assembly::run_node);
-    exec_program_if_meant(&arguments);
     dex_manual::generate_if_asked::<Options>();
-    let launch = Launch::resume(&arguments).unwrap_or_else(|| launch(parse(&arguments)));
-    start::start(launch)
+    start::start(launch(parse(&arguments)))
 }
 
 fn parse(arguments: &[OsString]) -> Options {

@@ -4,9 +4,9 @@
 //! threads, descriptors, timers and pending signals, and only what the runtime emulates has to be handed over. A job
 //! goes back to a checkpoint in the same way.
 
-use std::ffi::{CStr, CString, OsString};
+use std::ffi::CString;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,12 +21,18 @@ use super::forked_child::ForkedChild;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
 use crate::cluster::{Children, Settings};
-use crate::host::{MappingLimits, SigSet, SoftLimits, abandon, decode, encode, fail, memory_file, say, set_host_mask};
+use crate::host::{
+    MappingLimits, SigSet, SoftLimits, abandon, decode, encode, exec_from_stack, fail, memory_file, own_environment,
+    say, set_host_mask,
+};
 use crate::origin::{Actions, Binding, Inherited, LoadError, ProcessState, Program, UndoAccess};
 
 pub(super) const CANNOT_RUN: i32 = 126;
 const NOT_FOUND: i32 = 127;
-const RESUME_FLAG: &CStr = c"--resume-from-descriptor";
+/// It has the number of the handover's descriptor. The arguments are left for the program's, which `ps` then shows.
+const HANDOVER_VARIABLE: &str = "DEXRUN_HANDOVER";
+/// Linux limits arguments and environment together, and dexrun's environment may be larger than the program's.
+const MOST_SHOWN_BYTES: usize = 32 << 10;
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
 /// What a process starts from.
@@ -128,11 +134,11 @@ impl Launch {
         }
     }
 
-    /// The launch that an earlier dexrun has handed over, if that is what `arguments` say.
-    pub fn resume(arguments: &[OsString]) -> Option<Self> {
-        let [_, flag, descriptor] = arguments else { return None };
-        let descriptor =
-            descriptor.to_str()?.parse().ok().filter(|_| flag.as_encoded_bytes() == RESUME_FLAG.to_bytes())?;
+    /// The launch that an earlier dexrun has handed over, if there is one. The process has one thread.
+    pub fn resume() -> Option<Self> {
+        let descriptor = std::env::var(HANDOVER_VARIABLE).ok()?.parse().ok()?;
+        // SAFETY: no other thread reads the environment.
+        unsafe { std::env::remove_var(HANDOVER_VARIABLE) };
         let adopt = |descriptor: RawFd| {
             // SAFETY: the earlier dexrun left the descriptor open for us, and the call checks that it is.
             unsafe {
@@ -171,6 +177,7 @@ impl Launch {
 
     fn exec_dexrun(self) -> io::Result<std::convert::Infallible> {
         let keep_open = |file: File| fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| file.into_raw_fd());
+        let (words, mut environment) = (self.command_line(), own_environment());
         let handover = Handover {
             settings: self.settings,
             program: match self.beginning {
@@ -191,13 +198,17 @@ impl Launch {
         };
         let letter = encode(&handover).ok_or(io::ErrorKind::InvalidData)?;
         let descriptor = keep_open(memory_file(c"dexrun-handover", &letter)?)?;
-        // A vfork child would leave its parent whatever is still allocated.
+        environment.push(CString::new(format!("{HANDOVER_VARIABLE}={descriptor}"))?);
         drop((letter, handover));
-        let mut number = [0; 16];
-        write!(&mut number[..], "{descriptor}")?;
-        let arguments = [c"dexrun".as_ptr(), RESUME_FLAG.as_ptr(), number.as_ptr().cast(), std::ptr::null()];
-        // SAFETY: these are C strings, and their array ends with a null.
-        unsafe { libc::execv(c"/proc/self/exe".as_ptr(), arguments.as_ptr()) };
-        Err(io::Error::last_os_error())
+        exec_from_stack(c"/proc/self/exe", words, environment)
+    }
+
+    fn command_line(&self) -> Vec<CString> {
+        let Beginning::Program(program) = &self.beginning else { return vec![c"dexrun".into()] };
+        let shown = program.arguments.iter().scan(0, |bytes, word| {
+            *bytes += word.count_bytes() + size_of::<usize>();
+            (*bytes <= MOST_SHOWN_BYTES).then(|| word.clone())
+        });
+        shown.collect()
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use crate::host::{fail, warn_once};
+use crate::host::{fail, users_environment, warn_once};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The program")]
@@ -36,7 +36,7 @@ impl Surroundings {
 
     /// Changes to the program's folder, and gives its environment.
     pub fn enter(&self) -> Vec<CString> {
-        let mut environment = own_environment();
+        let mut environment = users_environment();
         let moved_to = self.wdir.as_ref().map(|folder| {
             let entered = std::env::set_current_dir(folder).and_then(|()| std::env::current_dir());
             let entered = entered.unwrap_or_else(|error| fail(format_args!("cannot enter --wdir {folder:?}: {error}")));
@@ -54,16 +54,4 @@ impl Surroundings {
         }
         environment
     }
-}
-
-fn own_environment() -> Vec<CString> {
-    // SAFETY: `environ` is a null-terminated array of C strings, which dexrun never changes.
-    unsafe {
-        let entries = (0..).map(|index| *environ.add(index)).take_while(|entry| !entry.is_null());
-        entries.map(|entry| std::ffi::CStr::from_ptr(entry).into()).collect()
-    }
-}
-
-unsafe extern "C" {
-    static environ: *const *const libc::c_char;
 }

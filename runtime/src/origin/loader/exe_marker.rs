@@ -17,7 +17,7 @@ use dex_dsm::PAGE_BYTES;
 use nix::errno::Errno;
 use nix::time::{ClockId, clock_gettime};
 
-use crate::host::fail;
+use crate::host::{fail, has_escaped_foreign_malloc};
 use crate::origin::is_own_executable;
 
 const FIRST_OFFSET: u64 = 1 << 60;
@@ -37,7 +37,10 @@ pub fn map_marker(program: &File) {
 pub fn exec_program_if_meant(arguments: &[OsString]) {
     // SAFETY: Linux gives every process the path that exec was called with, as a C string.
     let started_as = unsafe { CStr::from_ptr(libc::getauxval(libc::AT_EXECFN) as *const libc::c_char) };
-    if !is_own_executable(started_as) || arguments.first().is_some_and(|name| name == "dexrun") {
+    if !is_own_executable(started_as)
+        || arguments.first().is_some_and(|name| name == "dexrun")
+        || has_escaped_foreign_malloc()
+    {
         return;
     }
     let cause = match parents_program() {
