@@ -108,7 +108,7 @@ impl Planner {
     fn foresee(&mut self, miss: &Miss, known: &Knowledge<'_>) -> Foresight {
         let (Miss { addr, touch, region, .. }, page) = (miss, miss.addr.page());
         let access = if *touch == Touch::Write { Access::Write } else { Access::Read };
-        let may_upgrade = region.protection.permits(Touch::Write) && !region.copies_on_write();
+        let may_upgrade = region.real_protection().permits(Touch::Write) && !region.copies_on_write();
         let Some(instruction) = miss.instruction.filter(|_| may_upgrade && *touch != Touch::Execute) else {
             return Foresight::As(access, (miss.instruction.unwrap_or_default(), *addr));
         };

@@ -39,13 +39,12 @@ pub fn close_all_but(mut kept: Vec<RawFd>) {
 /// An exec for a vfork child, which would leave its parent whatever is still allocated. So the strings are first moved to the
 /// stack, if they fit.
 pub fn exec_from_stack(path: &CStr, words: Vec<CString>, environment: Vec<CString>) -> io::Result<Infallible> {
-    const MOST_BYTES: usize = 128 << 10;
-    const MOST_STRINGS: usize = 4096;
+    const MOST_BYTES: usize = 32 << 10;
+    const MOST_STRINGS: usize = 1024;
     let all = || words.iter().chain(&environment);
     if all().count() + 2 > MOST_STRINGS || all().map(|it| it.count_bytes() + 1).sum::<usize>() > MOST_BYTES {
         return Ok(nix::unistd::execve(path, &words, &environment)?);
     }
-    // Uninitialised, so that only the pages in use are touched.
     let mut bytes = [MaybeUninit::<u8>::uninit(); MOST_BYTES];
     let mut pointers = [MaybeUninit::<*const u8>::uninit(); MOST_STRINGS];
     let (mut free, mut places, first_variable) = (&mut bytes[..], pointers.iter_mut(), words.len() + 1);

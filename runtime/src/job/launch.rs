@@ -32,7 +32,7 @@ const NOT_FOUND: i32 = 127;
 /// It has the number of the handover's descriptor. The arguments are left for the program's, which `ps` then shows.
 const HANDOVER_VARIABLE: &str = "DEXRUN_HANDOVER";
 /// Linux limits arguments and environment together, and dexrun's environment may be larger than the program's.
-const MOST_SHOWN_BYTES: usize = 32 << 10;
+const MOST_SHOWN_BYTES: usize = 8 << 10;
 const MOST_HANDOVER_BYTES: usize = 256 << 20;
 
 /// What a process starts from.
