@@ -33,6 +33,8 @@ pub struct Topology {
     pub nodes: usize,
     /// For each node, the number after that of its last CPU.
     ends: [u16; MAX_NODES],
+    /// The CPUs of a core follow each other.
+    threads_per_core: u8,
 }
 
 impl Topology {
@@ -43,7 +45,7 @@ impl Topology {
             end += *count as u16;
             ends[index] = end;
         }
-        Self { nodes: counts.len(), ends }
+        Self { nodes: counts.len(), ends, threads_per_core: 1 }
     }
 
     pub fn uniform(nodes: usize, cpus_per_node: usize) -> Self {
@@ -53,7 +55,30 @@ impl Topology {
     /// So many CPUs, dealt to these nodes in proportion to their own.
     #[must_use]
     pub fn with_cpus(self, cpus: usize) -> Self {
-        Self { ends: self.ends.map(|end| (usize::from(end) * cpus).div_ceil(self.cpus()) as u16), ..self }
+        let ends = self.ends.map(|end| (usize::from(end) * cpus).div_ceil(self.cpus()) as u16);
+        Self { ends, ..self }.with_threads_per_core(self.threads_per_core.into())
+    }
+
+    /// Each CPU is a core, unless every node has whole cores of so many `threads`.
+    #[must_use]
+    pub fn with_threads_per_core(self, threads: usize) -> Self {
+        let fits = self.ends.iter().all(|end| usize::from(*end).is_multiple_of(threads));
+        Self { threads_per_core: u8::try_from(threads).ok().filter(|_| fits).unwrap_or(1), ..self }
+    }
+
+    pub fn threads_per_core(&self) -> usize {
+        self.threads_per_core.into()
+    }
+
+    /// The CPUs of the core that has `cpu`.
+    pub fn core_of(&self, cpu: usize) -> std::ops::Range<usize> {
+        let first = cpu - cpu % self.threads_per_core();
+        first..first + self.threads_per_core()
+    }
+
+    /// That core's number on its node.
+    pub fn core_id(&self, cpu: usize) -> usize {
+        (cpu - self.siblings(cpu).start) / self.threads_per_core()
     }
 
     pub fn cpus(self) -> usize {

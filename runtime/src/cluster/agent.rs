@@ -98,7 +98,7 @@ impl Agent<'_> {
         let is_step = cluster.starter == Starter::Srun;
         (self.tick, self.is_relay) = (settings.timeouts.tick(), is_step && host == 1);
         self.watch(if is_step { SignalSet::all() } else { Signal::SIGCHLD.into() }).map_err(tell_supervisor).ok()?;
-        report(&Report::Facts(Box::new(Facts::gather(&settings))));
+        report(&Report::Facts(Box::new(Facts::gather(&settings, host))));
 
         self.has_broker = settings.children == Children::Spread;
         let own: Vec<_> = cluster.nodes_on(host, settings.topology.nodes).filter(|node| *node != ORIGIN).collect();

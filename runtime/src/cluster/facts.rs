@@ -12,7 +12,7 @@ use super::network::{self, Attachment};
 use super::processor::Processor;
 use crate::arch::probe_traps;
 use crate::cluster::Settings;
-use crate::host::{check_layout, check_overcommit, usable_cores, usable_cpus};
+use crate::host::{CpuOffer, check_layout, check_overcommit, claim_cores};
 
 /// The runtime's code, stacks and message rings, and a small program.
 const SMALLEST_ADDRESS_SPACE: u64 = 256 << 20;
@@ -26,8 +26,8 @@ pub struct Facts {
     pub boot_id: String,
     network_namespace: u64,
     pub kernel: String,
-    pub cpus: usize,
-    pub cores: usize,
+    pub offer: CpuOffer,
+    pub claimed_cores: Vec<usize>,
     pub processor: Processor,
     pub attachments: Vec<Attachment>,
     /// The address that ssh connected to.
@@ -48,7 +48,9 @@ fn cause_of(error: dex_comm::Error) -> String {
 }
 
 impl Facts {
-    pub fn gather(settings: &Settings) -> Self {
+    /// The caller keeps the cores that it claims for that `host` until it ends.
+    pub fn gather(settings: &Settings, host: usize) -> Self {
+        let offer = CpuOffer::own();
         let kernel_says = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}")).unwrap_or_default();
         let may_want_rdma = settings.network.transport == Transport::Rdma
             || settings.cluster.as_ref().is_none_or(|cluster| cluster.transport_is_open || cluster.is_check);
@@ -57,8 +59,11 @@ impl Facts {
             boot_id: kernel_says("random/boot_id"),
             network_namespace: std::fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino()),
             kernel: kernel_says("osrelease").trim().into(),
-            cpus: usable_cpus().len(),
-            cores: usable_cores(),
+            offer,
+            claimed_cores: settings
+                .cluster
+                .as_ref()
+                .map_or(Vec::new(), |it| claim_cores(it.cpus_on(host, settings, offer))),
             processor: Processor::own(),
             attachments: network::attachments(),
             reached_at: connection.split(' ').nth(2).and_then(|address| address.parse().ok()),

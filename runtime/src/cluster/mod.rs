@@ -34,6 +34,8 @@ use std::ops::RangeInclusive;
 use bincode::{Decode, Encode};
 use dex_comm::NodeId;
 
+use crate::host::CpuOffer;
+
 pub use agent::{is_agent, serve_if_asked, tell_supervisor};
 pub use agreement::fallback_line;
 pub use broker::{BrokerReply, BrokerRequest, NodeMaker, broker_locally};
@@ -81,6 +83,13 @@ enum Starter {
     Srun,
 }
 
+impl Starter {
+    /// Its counts of CPUs are then the scheduler's, and not the user's.
+    fn is_a_schedulers(&self) -> bool {
+        *self == Self::Srun
+    }
+}
+
 impl Cluster {
     fn host_index(&self, node: NodeId) -> usize {
         node.index() % self.hosts.len()
@@ -93,6 +102,15 @@ impl Cluster {
     /// The nodes of a host, out of `nodes` in all.
     fn nodes_on(&self, host: usize, nodes: usize) -> impl Iterator<Item = NodeId> + use<> {
         (host..nodes).step_by(self.hosts.len()).map(NodeId::new)
+    }
+
+    /// The CPUs that the job has of a host that makes this `offer`, and has its machine to itself.
+    fn cpus_on(&self, host: usize, settings: &Settings, offer: CpuOffer) -> usize {
+        let nodes = self.nodes_on(host, settings.topology.nodes);
+        match self.cpus_are_open {
+            true => self.hosts[host].cpus.unwrap_or(offer.cpus).min(offer.cpus),
+            false => nodes.map(|node| settings.topology.cpus_of(node).len()).sum(),
+        }
     }
 
     fn share_a_machine(&self, one: NodeId, other: NodeId) -> bool {

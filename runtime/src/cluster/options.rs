@@ -9,7 +9,7 @@ use std::time::Duration;
 use dex_comm::MAX_NODES;
 
 use super::{Cluster, Host, Network, Starter, Timeouts, hostfile, network, slurm};
-use crate::host::{usable_cores, usable_cpus};
+use crate::host::CpuOffer;
 
 const MOST_HOSTFILE_BYTES: u64 = 16 << 20;
 const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
@@ -113,9 +113,10 @@ impl ClusterOptions {
         hosts.truncate(nodes);
         let threads_per_core = slurm::threads_per_core().filter(|_| starter == Starter::Srun);
         if let [only] = &hosts[..] {
-            let usable = || slurm::usable_of(usable_cpus().len(), usable_cores(), threads_per_core);
+            let offer = CpuOffer::own();
+            let usable = || slurm::usable_of(offer.cpus, offer.cores, threads_per_core);
             let local_cpus =
-                if starter == Starter::Srun { Some(usable().min(only.cpus.unwrap_or(usize::MAX))) } else { only.cpus };
+                if starter.is_a_schedulers() { Some(usable().min(only.cpus.unwrap_or(usize::MAX))) } else { only.cpus };
             return Ok(Layout { nodes: Some(nodes), local_cpus, cluster: None });
         }
         let cluster = Cluster {

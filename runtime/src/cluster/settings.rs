@@ -8,7 +8,7 @@ use dex_lifecycle::Failure;
 use dex_migrate::Topology;
 
 use crate::cluster::{Cluster, Timeouts};
-use crate::host::usable_cpus;
+use crate::host::{claim_cores, deal_cpus, usable_cpus};
 use crate::node::{CheckpointSettings, NodeCores, PlacementSettings};
 use crate::origin::Allocator;
 use crate::tracing::Tracing;
@@ -45,6 +45,8 @@ pub struct Settings {
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
+    /// For each host, what [`claim_cores`] has given.
+    pub claimed_cores: Vec<Vec<usize>>,
     /// Whether a fault may fetch other pages too.
     pub prefetches: bool,
     pub timeouts: Timeouts,
@@ -95,13 +97,29 @@ impl Settings {
             cluster.machines = (0..cluster.hosts.len()).collect();
         }
         let cluster = cluster.filter(|cluster| cluster.hosts.len() > 1);
-        Some(Self { topology: Topology::new(&counts), cluster, ..self.clone() })
+        let topology = Topology::new(&counts).with_threads_per_core(self.topology.threads_per_core());
+        Some(Self { topology, cluster, ..self.clone() })
     }
 
     /// The nodes on the same machine as `node`, itself included.
     pub fn neighbours(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
         let is_near = move |other: &NodeId| self.cluster.as_ref().is_none_or(|all| all.share_a_machine(node, *other));
         (0..self.topology.nodes).map(NodeId::new).filter(is_near)
+    }
+
+    /// For a job whose nodes are all on this machine. Those of a cluster claim theirs host by host.
+    pub fn claim_local_cores(&mut self) {
+        if self.cluster.is_none() {
+            self.claimed_cores = vec![claim_cores(self.topology.cpus())];
+        }
+    }
+
+    /// For a node of this machine. A machine's nodes take its CPUs in turn.
+    pub fn real_cpus_of(&self, node: NodeId) -> Vec<usize> {
+        let count = |node| self.topology.cpus_of(node).len();
+        let first = self.neighbours(node).filter(|other| *other < node).map(count).sum();
+        let claimed = self.claimed_cores.get(self.cluster.as_ref().map_or(0, |cluster| cluster.host_index(node)));
+        deal_cpus(first..first + count(node), self.neighbours(node).map(count).sum(), claimed.map_or(&[], |it| it))
     }
 
     /// For a node of this machine.

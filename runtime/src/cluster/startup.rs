@@ -144,7 +144,7 @@ impl Startup<'_> {
     }
 
     fn survey(&self) -> Result<Vec<Facts>, Stop> {
-        let own = Facts::gather(self.settings);
+        let own = self.launchers[0].is_none().then(|| Ok(Facts::gather(self.settings, 0)));
         let mut answers = self.collect(|host, launcher, report| match report {
             Report::WantsImage => {
                 launcher.send_image();
@@ -157,7 +157,7 @@ impl Startup<'_> {
             Report::Facts(facts) => Some(*facts),
             _ => None,
         })?;
-        answers[0].get_or_insert(Ok(own));
+        answers[0] = answers[0].take().or(own);
         let survey: Vec<_> = answers.into_iter().flatten().collect();
         if self.cluster.is_check {
             wire::send(self.origin, &Order::Surveyed(survey.clone()));

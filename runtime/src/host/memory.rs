@@ -1,6 +1,6 @@
 //! How much of this machine's memory a node may use, and the runtime's own allocator.
 
-use std::path::Path;
+use super::cgroup;
 
 /// Below this, what streams have in flight would not fit beside what threads are using.
 const SMALLEST_CAP: u64 = 8 << 20;
@@ -27,7 +27,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 
 /// The cap of each of `nodes_here` nodes on this machine, if the user gives none.
 pub fn default_cap(nodes_here: usize) -> u64 {
-    let limits = [available(), cgroup_limit(), slurm_limit()];
+    let limits = [available(), cgroup::memory_limit(), slurm_limit()];
     let share = limits.into_iter().flatten().min().unwrap_or(LARGEST_CAP) / nodes_here as u64;
     share.saturating_sub(RUNTIME_BYTES.max(share / 16)).max(share / 2).max(SMALLEST_CAP)
 }
@@ -56,23 +56,6 @@ fn available() -> Option<u64> {
         meminfo.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok())
     };
     Some((kibibytes("MemAvailable:")? + kibibytes("SwapFree:").unwrap_or(0)) * 1024)
-}
-
-/// The tightest limit of this process's cgroup and those above it, in either version.
-fn cgroup_limit() -> Option<u64> {
-    let memberships = std::fs::read_to_string("/proc/self/cgroup").ok()?;
-    let limits = memberships.lines().filter_map(|line| {
-        let (controllers, group) = line.split_once(':')?.1.split_once(":/")?;
-        let (root, file) = match controllers {
-            "" => ("/sys/fs/cgroup", "memory.max"),
-            "memory" => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
-            _ => return None,
-        };
-        let read =
-            |group: &Path| std::fs::read_to_string(Path::new(root).join(group).join(file)).ok()?.trim().parse().ok();
-        Path::new(group).ancestors().filter_map(read).min()
-    });
-    limits.min()
 }
 
 /// Slurm gives mebibytes, and zero for a whole machine.

@@ -1,6 +1,8 @@
 //! Thin wrappers of the host's kernel. Nothing here knows of nodes or of the program.
 
 mod capability;
+mod cgroup;
+mod cores;
 mod cpu_usage;
 mod datagram;
 mod descriptor_info;
@@ -23,6 +25,7 @@ mod table;
 mod waiting;
 
 pub use capability::Capability;
+pub use cores::{CpuOffer, claim_cores, deal_cpus};
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
 pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram, spin_for_datagram};
 pub use descriptor_info::DescriptorInfo;
@@ -43,9 +46,7 @@ pub use meter::{Meter, Wait};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
 pub use process::{close_all_but, exec_from_stack, set_process_name, spawn};
 pub use relatives::{cpu_of_descendants, list_processes};
-pub use scheduling::{
-    pin_to_cores, schedule_as_urgent, set_urgent, unpin, usable_cores, usable_cpus, use_global_futex_table,
-};
+pub use scheduling::{pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
 pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
 pub use signal::{
     Disposition, HeldEndings, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo,

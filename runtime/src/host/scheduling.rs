@@ -21,17 +21,9 @@ pub fn usable_cpus() -> &'static [usize] {
     &USABLE
 }
 
-/// How many physical cores the usable CPUs are hardware threads of.
-pub fn usable_cores() -> usize {
-    let siblings = |cpu: &usize| {
-        std::fs::read(format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")).or(Err(*cpu))
-    };
-    usable_cpus().iter().map(siblings).collect::<std::collections::BTreeSet<_>>().len()
-}
-
-/// Keeps to the usable cores with these indices, which wrap round. Threads that the caller starts later inherit that.
-pub fn pin_to_cores(indices: impl Iterator<Item = usize>) {
-    restrict_to(indices.map(|index| usable_cpus()[index % usable_cpus().len()]));
+/// Threads that the caller starts later inherit that.
+pub fn pin_to_cpus(cpus: &[usize]) {
+    restrict_to(cpus.iter().copied());
 }
 
 /// For a process that leaves the runtime. It allocates nothing.

@@ -27,7 +27,7 @@ pub fn check(mut settings: Settings) -> ! {
     let job = Job::begin(Fixed::new(Role::Program, settings.clone()));
     match &mut settings.cluster {
         Some(cluster) => cluster.is_check = true,
-        None => show_hosts(&settings, &[Ok(Facts::gather(&settings))]),
+        None => show_hosts(&settings, &[Ok(Facts::gather(&settings, 0))]),
     }
     let started = start_nodes(job, settings, window, &[], interrupts);
     show_nodes(&job.settings, &started);

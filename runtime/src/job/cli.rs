@@ -16,7 +16,7 @@ use super::surroundings::Surroundings;
 use super::{assembly, check, clocks, start};
 use crate::checkpoint::{CheckpointOptions, Plan, finds_checkpoint};
 use crate::cluster::{AdapterOptions, Children, ClusterOptions, NetworkSettings, Settings, is_agent, serve_if_asked};
-use crate::host::{escape_foreign_malloc, exit_as, fail, parse_size, remember_statics, say, usable_cpus};
+use crate::host::{CpuOffer, escape_foreign_malloc, exit_as, fail, parse_size, remember_statics, say};
 use crate::inspect::{self, Query};
 use crate::node::{AffinityMode, CheckpointSettings, PlacementSettings};
 use crate::origin::{Allocator, Program, exec_program_if_meant};
@@ -204,8 +204,9 @@ fn launch(options: Options) -> Launch {
     let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
     // A check needs a second node to time.
     let nodes = layout.nodes.unwrap_or(if options.check { 2 } else { 1 });
-    let local_cpus = layout.local_cpus.unwrap_or(usable_cpus().len()).min(MAX_CPUS);
-    let cpus_per_node = options.cpus_per_node.unwrap_or((local_cpus / nodes).max(1));
+    let offer = CpuOffer::own();
+    let local_cpus = layout.local_cpus.unwrap_or(offer.cpus).min(MAX_CPUS);
+    let cpus_per_node = options.cpus_per_node.unwrap_or(offer.share(local_cpus, nodes));
     if nodes * cpus_per_node > MAX_CPUS {
         fail(format_args!(
             "{} CPUs in all are more than the limit of {MAX_CPUS}; lower -n or --cpus-per-node",
@@ -233,7 +234,8 @@ fn launch(options: Options) -> Launch {
     };
     let (rdma, rdma_path) = options.adapter.split();
     let mut settings = Settings {
-        topology: Topology::uniform(nodes, cpus_per_node),
+        topology: Topology::uniform(nodes, cpus_per_node)
+            .with_threads_per_core(offer.threads_per_core_for(nodes * cpus_per_node)),
         network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
         placement: PlacementSettings {
             policy,
@@ -245,6 +247,7 @@ fn launch(options: Options) -> Launch {
         children: options.children,
         node_memory: options.node_memory,
         cluster: layout.cluster,
+        claimed_cores: Vec::new(),
         prefetches: !options.no_prefetch,
         timeouts,
         tracing: Tracing::default(),

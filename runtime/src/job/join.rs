@@ -13,7 +13,7 @@ use crate::arch::{catch_reserved_signals, permit_tiles};
 use crate::cluster::{Children, PeerWatch, Settings, is_in_allocation, tell_supervisor};
 use crate::durations::FAILURE_LINGER;
 use crate::host::{
-    abandon, default_cap, fail, fail_with, on_failure, pin_to_cores, schedule_as_urgent, spawn, use_global_futex_table,
+    abandon, default_cap, fail, fail_with, on_failure, pin_to_cpus, schedule_as_urgent, spawn, use_global_futex_table,
 };
 use crate::node::{Late, Node, Spinning, tune_polling};
 use crate::syscall::SYSTEM_CALLS;
@@ -55,11 +55,8 @@ pub(super) fn reserve_memory(
     cap: Option<u64>,
     forked_memory: Option<&ForkedMemory>,
 ) -> &'static Memory {
-    // A machine's nodes take its cores in turn.
-    let count = |node| settings.topology.cpus_of(node).len();
-    let first = settings.neighbours(id).filter(|other| *other < id).map(count).sum();
     use_global_futex_table();
-    pin_to_cores(first..first + count(id));
+    pin_to_cpus(&settings.real_cpus_of(id));
     if settings.cluster.is_some() {
         clocks::use_stand_ins();
     }
@@ -68,7 +65,8 @@ pub(super) fn reserve_memory(
         .map_or_else(|| Frames::new(lowest_descriptor), |forked_memory| forked_memory.frames(lowest_descriptor));
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
-    let memory = Memory::new(frames, cap, Sharding::for_cores(count(id)), id, nodes, fail_for_memory);
+    let sharding = Sharding::for_cores(settings.topology.cpus_of(id).len());
+    let memory = Memory::new(frames, cap, sharding, id, nodes, fail_for_memory);
     if !settings.prefetches {
         memory.faults.stop_guessing();
     }

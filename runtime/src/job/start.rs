@@ -60,6 +60,9 @@ pub(super) fn start(launch: Launch) -> ! {
         probe_traps().and(check_address_space()).unwrap_or_else(|cause| fail(format_args!("{cause}")));
         Frames::probe().unwrap_or_else(|cause| fail(format_args!("{cause}")));
     }
+    if !role.is_child() {
+        settings.claim_local_cores();
+    }
     tune_malloc();
     let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
     let (for_status, for_executable) = (1, 1);

@@ -53,7 +53,7 @@ fn host_row(name: &str, facts: &Facts, origin: &Facts) -> Vec<String> {
     vec![
         name.into(),
         facts.kernel.clone(),
-        facts.cpus.to_string(),
+        facts.offer.cpus.to_string(),
         mark(&facts.traps),
         mark(&facts.faults),
         mark(&facts.address_space),

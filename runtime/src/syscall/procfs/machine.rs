@@ -33,8 +33,9 @@ fn cpuinfo(topology: Topology, kernels: &str) -> Option<String> {
             let value = match label.trim_end() {
                 "processor" | "apicid" | "initial apicid" => cpu,
                 "physical id" => topology.node_of(cpu).index(),
-                "core id" => cpu - topology.siblings(cpu).start,
-                "siblings" | "cpu cores" => topology.siblings(cpu).len(),
+                "core id" => topology.core_id(cpu),
+                "siblings" => topology.siblings(cpu).len(),
+                "cpu cores" => topology.siblings(cpu).len() / topology.threads_per_core(),
                 _ => return format!("{line}\n"),
             };
             format!("{label}: {value}\n")

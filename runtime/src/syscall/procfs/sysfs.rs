@@ -1,4 +1,4 @@
-//! The trees of CPUs and NUMA nodes under /sys. Each of the job's nodes is one package of single-threaded cores, and
+//! The trees of CPUs and NUMA nodes under /sys. Each of the job's nodes is one package and
 //! one NUMA node. Caches and frequencies are those of the origin's first CPU.
 
 use std::path::Path;
@@ -105,8 +105,8 @@ fn in_cpus(topology: Topology, path: &[&str]) -> Option<Entry> {
         ["offline" | "isolated"] => file(""),
         ["kernel_max"] => file(MAX_CPUS - 1),
         ["smt"] => folder([], &["active", "control"]),
-        ["smt", "active"] => file(0),
-        ["smt", "control"] => file("notsupported"),
+        ["smt", "active"] => file(u8::from(topology.threads_per_core() > 1)),
+        ["smt", "control"] => file(if topology.threads_per_core() > 1 { "on" } else { "notsupported" }),
         [name, ..] if CPUS_REAL_NAMES.contains(name) => real(format!("{CPUS}/{}", path.join("/"))),
         [name, rest @ ..] => in_cpu(topology, number(name, "cpu", topology.cpus())?, rest),
     }
@@ -121,7 +121,7 @@ fn real(path: String) -> Option<Entry> {
 
 fn in_cpu(topology: Topology, cpu: usize, path: &[&str]) -> Option<Entry> {
     let node = topology.node_of(cpu);
-    let (core, package): (CpuSet, CpuSet) = ([cpu].into_iter().collect(), topology.cpus_of(node).collect());
+    let (core, package): (CpuSet, CpuSet) = (topology.core_of(cpu).collect(), topology.cpus_of(node).collect());
     let set = |set: &CpuSet, is_list: bool| file(if is_list { cpu_list(set) } else { cpu_mask(topology, set) });
     match path {
         [] => folder([format!("node{node}")], CPU_NAMES),
@@ -130,8 +130,8 @@ fn in_cpu(topology: Topology, cpu: usize, path: &[&str]) -> Option<Entry> {
             let sets = [SETS_OF_A_CORE, SETS_OF_A_PACKAGE].concat();
             folder(sets.iter().flat_map(|name| [(*name).into(), format!("{name}_list")]), TOPOLOGY_IDS)
         }
-        ["topology", "core_id"] => file(cpu - topology.siblings(cpu).start),
-        ["topology", "cluster_id"] => file(cpu),
+        ["topology", "core_id"] => file(topology.core_id(cpu)),
+        ["topology", "cluster_id"] => file(cpu / topology.threads_per_core()),
         ["topology", "die_id"] => file(0),
         ["topology", "physical_package_id"] => file(node),
         ["topology", name] => match name.strip_suffix("_list").unwrap_or(name) {
@@ -141,7 +141,8 @@ fn in_cpu(topology: Topology, cpu: usize, path: &[&str]) -> Option<Entry> {
         },
         ["cache", index, name @ ("id" | "shared_cpu_list" | "shared_cpu_map")] => {
             let level = std::fs::read_to_string(format!("{MODEL_CPU}/cache/{index}/level")).ok()?;
-            let (id, users) = if level.trim() < "3" { (cpu, &core) } else { (node.index(), &package) };
+            let (id, users) =
+                if level.trim() < "3" { (cpu / topology.threads_per_core(), &core) } else { (node.index(), &package) };
             if *name == "id" { file(id) } else { set(users, *name == "shared_cpu_list") }
         }
         ["cpufreq", "affected_cpus" | "related_cpus"] => real(format!("{MODEL_CPU}/cpufreq")).and(file(cpu)),
