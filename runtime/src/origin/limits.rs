@@ -27,6 +27,12 @@ pub struct Pool {
     pub free: u64,
 }
 
+impl Pool {
+    pub fn used(self) -> u64 {
+        self.total - self.free
+    }
+}
+
 /// Bytes of address space.
 #[derive(Clone, Copy)]
 pub struct Sizes {

@@ -13,10 +13,10 @@ pub fn sysinfo(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut words = [0u64; 14];
     // SAFETY: the buffer is a `struct sysinfo`.
     unsafe { shadow.syscall(call.number, call.with(0, &raw mut words as u64).args) }?;
-    // Total, free, shared and buffer memory, in bytes on a 64-bit machine.
+    // Total, free, shared and buffer memory, and total and free swap space, in bytes on a 64-bit machine.
     if !shadow.process.is_confined() {
         let pool = shadow.process.limits.pool();
-        words[4..8].copy_from_slice(&[pool.total, pool.free, 0, 0]);
+        words[4..10].copy_from_slice(&[pool.total, pool.free, 0, 0, 0, 0]);
     }
     shadow.memory.put(call.addr(0), &words).map(|()| 0)
 }

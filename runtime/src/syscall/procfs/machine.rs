@@ -1,4 +1,4 @@
-//! The files of /proc and of cgroups from which programs count CPUs and memory.
+//! The files of /proc and of cgroups from which programs count CPUs.
 
 use dex_migrate::{CpuSet, Topology};
 
@@ -10,7 +10,6 @@ pub(super) fn contents(process: &Process, path: &str) -> Option<String> {
     let kernels = || std::fs::read_to_string(path).ok();
     let line = match path {
         "/proc/cpuinfo" => return cpuinfo(topology, &kernels()?),
-        "/proc/meminfo" => return Some(meminfo(process, &kernels()?)),
         "/proc/stat" => return stat(topology, &kernels()?),
         // A cgroup of the origin's machine says nothing about the job's CPUs.
         _ => match path.rsplit('/').next()? {
@@ -18,7 +17,7 @@ pub(super) fn contents(process: &Process, path: &str) -> Option<String> {
             "cpu.cfs_quota_us" => "-1".into(),
             "cpuset.cpus" | "cpuset.cpus.effective" | "cpuset.effective_cpus" => cpu_list(&topology.all_cpus()),
             "cpuset.mems" | "cpuset.mems.effective" | "cpuset.effective_mems" => node_list(topology),
-            _ => return None,
+            _ => return super::memory::contents(process, path),
         },
     };
     Some(line + "\n")
@@ -43,22 +42,6 @@ fn cpuinfo(topology: Topology, kernels: &str) -> Option<String> {
         model.lines().map(line).chain(["\n".into()])
     };
     Some((0..topology.cpus()).flat_map(describe).collect())
-}
-
-/// The memory of all nodes. What the origin's kernel has cached is no part of it.
-fn meminfo(process: &Process, kernels: &str) -> String {
-    let pool = process.limits.pool();
-    let line = |line: &str| {
-        let label = line.split_whitespace().next().unwrap_or_default();
-        let bytes = match label {
-            "MemTotal:" => pool.total,
-            "MemFree:" | "MemAvailable:" => pool.free,
-            "Buffers:" | "Cached:" | "SReclaimable:" => 0,
-            _ => return format!("{line}\n"),
-        };
-        format!("{label:16}{:8} kB\n", bytes / 1024)
-    };
-    kernels.lines().map(line).collect()
 }
 
 /// The lines of the origin's CPUs in turn, once for each of the job's.

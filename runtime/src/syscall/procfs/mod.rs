@@ -4,6 +4,7 @@
 //! Its descriptor is then replaced by one for a memory file with the program's version.
 
 mod machine;
+mod memory;
 mod own;
 mod sysfs;
 mod tree;

@@ -4,8 +4,9 @@ use std::fmt::Write;
 use std::ops::Range;
 
 use dex_dsm::space::{Sharing, Touch};
-use dex_dsm::{GUEST_PAGES, GuestAddr, PAGE_BYTES, byte_len};
+use dex_dsm::{GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len, overlap};
 use dex_migrate::{Tid, Topology};
+use rangemap::RangeSet;
 
 use super::machine::{cpu_list, cpu_mask, node_list};
 use crate::arch::vdso;
@@ -30,6 +31,7 @@ pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, 
         "auxv" => return Some(bytemuck::cast_slice(&stack.auxiliary).to_vec()),
         "maps" => maps(process, false),
         "smaps" => maps(process, true),
+        "smaps_rollup" => super::memory::rollup(process, &kernels()?),
         "status" => status(process, &kernels()?, tid),
         "stat" => stat(process, &kernels()?, tid, whole)?,
         "statm" => statm(process),
@@ -42,6 +44,11 @@ pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, 
 fn maps(process: &Process, with_sizes: bool) -> String {
     let image = &process.image;
     let heap = image.heap_start.page()..process.program_break.lock().page_up();
+    let held = with_sizes.then(|| process.node.memory.mappings.held_pages(&GUEST_PAGES));
+    let held: RangeSet<_> = held.into_iter().flatten().flat_map(|(_, pages)| pages.runs()).collect();
+    let held_in = |range: &PageRange| {
+        held.overlapping(range).map(|run| overlap(run, range)).map(|it| it.end - it.start).sum::<u64>()
+    };
     let mut text = String::new();
     for (whole, region) in process.node.memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
         // The heap joins up with the program's zeroed data, but has a line of its own.
@@ -73,7 +80,11 @@ fn maps(process: &Process, with_sizes: bool) -> String {
             );
             let _ = writeln!(text, "{line:width$}{name}", width = if name.is_empty() { 0 } else { NAME_COLUMN });
             if with_sizes {
-                let _ = writeln!(text, "Size:           {:8} kB\nKernelPageSize:        4 kB", byte_len(&range) / 1024);
+                let (size, resident) = (byte_len(&range) / 1024, held_in(&range) * PAGE_BYTES as u64 / 1024);
+                let _ = writeln!(text, "Size:           {size:8} kB\nKernelPageSize:        4 kB");
+                for label in ["Rss:", "Pss:", "Private_Dirty:"] {
+                    let _ = writeln!(text, "{label:16}{resident:8} kB");
+                }
             }
         }
     }
