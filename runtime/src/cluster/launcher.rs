@@ -20,7 +20,7 @@ use super::image::Image;
 use super::wire::{self, Lines, Order, Report};
 use super::{Cluster, Starter, slurm};
 use crate::durations::{DISMISSAL_TIMEOUT, POLL_PAUSE, STDERR_TAIL_TIMEOUT};
-use crate::host::{SigSet, set_host_mask};
+use crate::host::{SigSet, set_host_mask, users_environment};
 
 const STDERR_TAIL_LINES: usize = 2;
 const STDERR_TAIL_CHARACTERS: usize = 200;
@@ -56,7 +56,7 @@ fn command_line(cluster: &Cluster, index: usize) -> Option<Vec<String>> {
         Starter::Rsh(command) => [command.clone(), vec![host.destination()]].concat(),
         Starter::Srun => {
             let mut line = words("srun --nodes=1 --ntasks=1 --ntasks-per-node=1 --overlap --cpu-bind=none --mpi=none");
-            line.extend(words("--whole --quiet --job-name=dexrun --chdir=/ --export=ALL"));
+            line.extend(words("--whole --gres=none --quiet --job-name=dexrun --chdir=/ --export=ALL"));
             line.push(format!("--nodelist={}", host.name));
             line
         }
@@ -134,8 +134,11 @@ fn spawn(line: &[String], directory: &Path) -> io::Result<Child> {
     command.args(&line[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     // The program may have removed the folder before its exec.
     command.current_dir(if directory.is_dir() { directory } else { Path::new("/") });
-    for name in slurm::VARIABLES_FOR_TASKS {
-        command.env_remove(name);
+    command.env_clear();
+    for entry in users_environment() {
+        let mut parts = entry.as_bytes().splitn(2, |byte| *byte == b'=').map(OsStr::from_bytes);
+        let variable = parts.next().zip(parts.next());
+        command.envs(variable.filter(|(name, _)| slurm::is_for_steps(&name.to_string_lossy())));
     }
     let unblock = || {
         set_host_mask(SigSet(0));

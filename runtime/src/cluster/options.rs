@@ -165,10 +165,13 @@ pub fn own_host_name() -> String {
 }
 
 fn start_with_own_node(mut hosts: Vec<Host>) -> Result<Vec<Host>, String> {
-    let own = position_by_name(&hosts, &slurm::own_name().unwrap_or_else(own_host_name)).ok_or(
-        "this machine is not in the Slurm allocation, and the program starts where dexrun does; \
-         use sbatch, or `srun --overlap --nodes=1 --ntasks=1 dexrun ...`",
-    )?;
+    let own = position_by_name(&hosts, &slurm::own_name().unwrap_or_else(own_host_name)).ok_or_else(|| {
+        format!(
+            "this machine is not in the Slurm allocation, and the program starts where dexrun does; use sbatch, or \
+             `{} dexrun ...`",
+            slurm::ONE_STEP
+        )
+    })?;
     hosts[..=own].rotate_right(1);
     Ok(hosts)
 }

@@ -1,29 +1,54 @@
 //! The hosts and CPUs of the Slurm allocation that dexrun was started in.
 
+use dex_migrate::MAX_CPUS;
+
 use super::host::{Host, parse_cpus};
+use crate::host::pin_to_cpus;
 
 /// More than any allocation has. It bounds what a mistyped range can cost.
 const MOST_HOSTS: usize = 1 << 16;
 
-/// srun would take these for options of a node's step. They describe the user's own tasks, and would give the step
-/// fewer CPUs than its host has, or ask for more than it may.
-pub const VARIABLES_FOR_TASKS: [&str; 9] = [
-    "SLURM_CPUS_PER_TASK",
-    "SRUN_CPUS_PER_TASK",
-    "SLURM_TRES_PER_TASK",
-    "SLURM_EXACT",
-    "SLURM_EXCLUSIVE",
-    "SLURM_HINT",
-    "SLURM_NTASKS_PER_CORE",
-    "SLURM_NTASKS_PER_SOCKET",
-    "SLURM_DISTRIBUTION",
+/// It starts one task that has all the CPUs of its host. Without `--whole`, `--cpus-per-task` would limit it.
+pub const ONE_STEP: &str = "srun --overlap --whole --cpu-bind=none --nodes=1 --ntasks=1";
+
+/// srun takes about a hundred variables for options, and each release adds some. They describe the user's own tasks, and
+/// would give a node's step too few CPUs, ask for GPUs, or label and redirect its streams. So a step gets only these: how to
+/// reach Slurm, which job this is, and what a node may use of its host.
+const VARIABLES_FOR_STEPS: [&str; 22] = [
+    "SLURM_CLUSTER_NAME",
+    "SLURM_CONF",
+    "SLURM_CONF_SERVER",
+    "SLURM_JOBID",
+    "SLURM_JOB_CPUS_PER_NODE",
+    "SLURM_JOB_ID",
+    "SLURM_JOB_NODELIST",
+    "SLURM_JOB_NUM_NODES",
+    "SLURM_JWT",
+    "SLURM_MEM_PER_CPU",
+    "SLURM_MEM_PER_NODE",
+    "SLURM_NETWORK",
+    "SLURM_NNODES",
+    "SLURM_NODELIST",
+    "SLURM_NODE_ADDRS",
+    "SLURM_NODE_ALIASES",
+    "SLURM_SACK_JWKS",
+    "SLURM_SACK_KEY",
+    "SLURM_SACK_SOCKET",
+    "SLURM_STEPMGR",
+    "SLURM_THREADS_PER_CORE",
+    "SLURM_WORKING_CLUSTER",
 ];
 
-fn variable(name: &str) -> Option<String> {
+pub fn is_for_steps(name: &str) -> bool {
+    let is_slurms = ["SLURM_", "SRUN_", "SLURMD_", "_SLURM_"].iter().any(|prefix| name.starts_with(prefix));
+    !is_slurms || VARIABLES_FOR_STEPS.contains(&name)
+}
+
+pub(super) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
-fn number(name: &str) -> Option<usize> {
+pub(super) fn number(name: &str) -> Option<usize> {
     variable(name)?.parse().ok().filter(|number| *number > 0)
 }
 
@@ -34,10 +59,12 @@ pub fn is_in_allocation() -> bool {
 /// `None` outside an allocation.
 pub fn allocation() -> Option<Result<Vec<Host>, String>> {
     let list = variable("SLURM_JOB_NODELIST").filter(|_| is_in_allocation())?;
-    if let Some(tasks) = number("SLURM_STEP_NUM_TASKS").filter(|tasks| *tasks > 1) {
+    if is_in_terminal_step() {
+        take_the_steps_cpus();
+    } else if let Some(tasks) = number("SLURM_STEP_NUM_TASKS").filter(|tasks| *tasks > 1) {
         return Some(Err(format!(
             "srun has started {tasks} copies of dexrun, and each would run the whole job; in a batch script leave \
-             srun out, and under salloc type `srun --overlap --nodes=1 --ntasks=1 dexrun ...`"
+             srun out, and under salloc type `{ONE_STEP} dexrun ...`"
         )));
     }
     let cpus = variable("SLURM_JOB_CPUS_PER_NODE");
@@ -47,10 +74,38 @@ pub fn allocation() -> Option<Result<Vec<Host>, String>> {
             "cannot read Slurm's list of nodes {list:?} with CPUs {cpus:?}; name the hosts with --hosts"
         )));
     };
-    if let Some((tasks, cpus_per_task)) = variable("SLURM_TASKS_PER_NODE").zip(number("SLURM_CPUS_PER_TASK")) {
+    // A step of one task says nothing of what the job has asked for.
+    if let Some((tasks, cpus_per_task)) = variable("SLURM_TASKS_PER_NODE").zip(number("SLURM_CPUS_PER_TASK"))
+        && number("SLURM_STEP_NUM_TASKS") != Some(1)
+    {
         keep_to_the_request(&mut hosts, &tasks, cpus_per_task);
     }
     Some(Ok(hosts))
+}
+
+/// Under `srun --pty`, only the first task has the terminal. The other tasks' shells have found no input, and ended.
+fn is_in_terminal_step() -> bool {
+    variable("SLURM_PTY_PORT").is_some() && variable("SLURM_PROCID").is_some_and(|rank| rank == "0")
+}
+
+/// The shell is bound to its own task's CPUs, and the list has those of the host's other tasks too.
+fn take_the_steps_cpus() {
+    let is_masks = variable("SLURM_CPU_BIND_TYPE").is_some_and(|kind| kind.starts_with("mask_cpu"));
+    if let Some(cpus) = variable("SLURM_CPU_BIND_LIST").filter(|_| is_masks).and_then(|masks| cpus_in(&masks)) {
+        pin_to_cpus(&cpus);
+    }
+}
+
+/// `0x03,0xC0`
+fn cpus_in(masks: &str) -> Option<Vec<usize>> {
+    let mut cpus = Vec::new();
+    for mask in masks.split(',') {
+        for (position, digit) in mask.trim_start_matches("0x").chars().rev().enumerate() {
+            let bits = digit.to_digit(16)?;
+            cpus.extend((0..4).filter(|bit| bits >> bit & 1 == 1).map(|bit| 4 * position + bit));
+        }
+    }
+    Some(cpus).filter(|cpus| cpus.iter().all(|cpu| *cpu < MAX_CPUS))
 }
 
 /// Slurm hands out whole cores or nodes, and so may count more CPUs than the user has asked for.
@@ -140,6 +195,12 @@ mod tests {
         keep_to_the_request(&mut found, "2(x2),1", 3);
         assert_eq!(found.iter().map(|host| host.cpus.unwrap()).collect::<Vec<_>>(), [6, 4, 3]);
         assert_eq!([None, Some(1), Some(4)].map(|threads| usable_of(32, 16, threads)), [32, 16, 32]);
+    }
+
+    #[test]
+    fn masks_name_their_cpus() {
+        assert_eq!(cpus_in("0x03,0x1C0"), Some(vec![0, 1, 6, 7, 8]));
+        assert_eq!(cpus_in("0x0g"), None);
     }
 
     #[test]
