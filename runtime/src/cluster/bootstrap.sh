@@ -2,6 +2,12 @@
 # What a host's shell reads: become the agent, with a dexrun of the right build. image.rs sets the variables.
 # shellcheck disable=SC2154,SC3045
 
+# PBS then counts this session's use against the job, and ends it with the job. Torque has no such command.
+if [ -n "$pbs_job" ]; then
+    pbs_folder=$(sed -n 's/^PBS_EXEC=//p' "${PBS_CONF_FILE:-/etc/pbs.conf}" 2>/dev/null)
+    PATH=$PATH:$pbs_folder/bin pbs_attach -j "$pbs_job" -p $$ </dev/null >/dev/null 2>&1
+fi
+
 for dexrun in "$origins_path" dexrun; do
     if [ "$("$dexrun" --build-id 2>/dev/null </dev/null)" = "$build_id" ]; then
         exec "$dexrun" --serve-nodes

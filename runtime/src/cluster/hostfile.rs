@@ -1,6 +1,11 @@
-//! Host files of Open MPI, MPICH and PBS. A slot is a CPU, and each host appears once in the result.
+//! Host files of Open MPI, MPICH, PBS and Grid Engine. A slot is a CPU, and each host appears once in the result.
+
+use std::io::Read;
+use std::path::Path;
 
 use super::host::{Host, parse_cpus};
+
+const MOST_HOSTFILE_BYTES: u64 = 16 << 20;
 
 /// One line that names a host.
 struct Entry {
@@ -8,12 +13,29 @@ struct Entry {
     host: Host,
 }
 
-pub fn parse(bytes: &[u8]) -> Result<Vec<Host>, String> {
+pub fn read(path: &Path) -> Result<Vec<Host>, String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MOST_HOSTFILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read the host file {path:?}: {error}"))?;
+    if bytes.len() as u64 > MOST_HOSTFILE_BYTES {
+        return Err(format!("the host file {path:?} is larger than the limit of {} MiB", MOST_HOSTFILE_BYTES >> 20));
+    }
+    parse(&bytes).map_err(|cause| format!("host file {path:?}: {cause}"))
+}
+
+fn parse(bytes: &[u8]) -> Result<Vec<Host>, String> {
     let text = decode(bytes).replace("\r\n", "\n");
     let mut groups: Vec<Vec<Entry>> = Vec::new();
     for (line, content) in (1..).zip(text.split(['\n', '\r'])) {
-        let Some(host) = parse_line(content).map_err(|cause| format!("line {line}: {cause}"))? else { continue };
+        let in_queue = parse_queue_line(content);
+        let adds_up = in_queue.is_some();
+        let parsed = in_queue.map_or_else(|| parse_line(content), |host| host.map(Some));
+        let Some(host) = parsed.map_err(|cause| format!("line {line}: {cause}"))? else { continue };
         match groups.iter_mut().find(|group| group[0].host.is_named(&host.name)) {
+            Some(group) if adds_up => {
+                group[0].host.cpus = Some(group[0].host.cpus.unwrap_or(0) + host.cpus.unwrap_or(0))
+            }
             Some(group) => {
                 check_repetition(&group[0], &host).map_err(|cause| format!("line {line}: {cause}"))?;
                 group.push(Entry { line, host });
@@ -42,6 +64,13 @@ fn check_repetition(first: &Entry, again: &Host) -> Result<(), String> {
     } else {
         Ok(())
     }
+}
+
+/// Grid Engine's `HOST SLOTS QUEUE@HOST PROCESSORS`. A host has a line for each queue in which the job has slots.
+fn parse_queue_line(line: &str) -> Option<Result<Host, String>> {
+    let [name, slots, queue, ..] = Vec::from_iter(line.split('#').next()?.split_whitespace())[..] else { return None };
+    let is_such = queue.contains('@') && slots.bytes().all(|byte| byte.is_ascii_digit());
+    is_such.then(|| Ok(Host { cpus: Some(parse_cpus(slots)?), ..Host::parse(name.trim_start_matches('\u{feff}'))? }))
 }
 
 fn parse_line(line: &str) -> Result<Option<Host>, String> {
@@ -90,6 +119,7 @@ mod tests {
         assert_eq!(summary("a slots=2 max_slots=8\nb\tslots = 4\nc max-slots=3\nd\n"), "a:2 b:4 c:3 d:0");
         assert_eq!(summary("# rack 1\n\n  a:2  # fast\nada@b:4\n[fd00::2]:1\n"), "a:2 ada@b:4 fd00::2:1");
         assert_eq!(summary("a\nb\nA\na\nc\nc\n"), "a:3 b:1 c:2");
+        assert_eq!(summary("a 2 all.q@a UNDEFINED\nb 4 all.q@b 0,0:0,1\na 1 long.q@a <NULL>\n"), "a:3 b:4");
     }
 
     #[test]

@@ -35,10 +35,11 @@ impl Image {
     }
 
     /// The shell script that starts an agent. The braces make the shell read all of it before it runs any.
-    pub fn bootstrap(&self) -> String {
+    pub fn bootstrap(&self, pbs_job: &str) -> String {
         let path = std::env::current_exe().unwrap_or_default();
         let variables = [
             ("origins_path", path.to_string_lossy().into_owned()),
+            ("pbs_job", pbs_job.into()),
             ("build_id", self.build_id.clone()),
             ("image_bytes", self.loaded_bytes.to_string()),
             ("wants_image", wire::encode(&Report::WantsImage)),

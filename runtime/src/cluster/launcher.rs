@@ -1,4 +1,4 @@
-//! The supervisor's end of one host: the ssh, srun or `--rsh` process, and threads that serve its streams.
+//! The supervisor's end of one host: the ssh, srun or other process, and threads that serve its streams.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -52,7 +52,9 @@ fn command_line(cluster: &Cluster, index: usize) -> Option<Vec<String>> {
     let mut line = match &cluster.starter {
         _ if index == 0 => return None,
         Starter::Ssh if host.user.is_none() && host.is_named(&cluster.hosts[0].name) => return None,
-        Starter::Ssh => [words("ssh -T -x -o BatchMode=yes --"), vec![host.destination()]].concat(),
+        Starter::Blaunch => vec!["blaunch".into(), host.name.clone()],
+        Starter::Qrsh => [words("qrsh -inherit -noshell -V"), vec![host.name.clone()]].concat(),
+        Starter::Ssh | Starter::Pbs(_) => [words("ssh -T -x -o BatchMode=yes --"), vec![host.destination()]].concat(),
         Starter::Rsh(command) => [command.clone(), vec![host.destination()]].concat(),
         Starter::Srun => {
             let mut line = words("srun --nodes=1 --ntasks=1 --ntasks-per-node=1 --overlap --cpu-bind=none --mpi=none");
@@ -75,7 +77,8 @@ impl Launcher {
         notify: impl Fn(Event) + Clone + Send + 'static,
     ) -> Result<Self, String> {
         let remote = command_line(cluster, host);
-        let script = if remote.is_some() { image.bootstrap() } else { String::new() };
+        let pbs_job = if let Starter::Pbs(job) = &cluster.starter { job } else { "" };
+        let script = if remote.is_some() { image.bootstrap(pbs_job) } else { String::new() };
         let line = remote.unwrap_or_else(|| vec!["/proc/self/exe".into(), SERVE_FLAG.into()]);
         let program = line[0].clone();
         let mut child = spawn(&line, Path::new(OsStr::from_bytes(&cluster.directory)))

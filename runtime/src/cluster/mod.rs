@@ -1,6 +1,6 @@
 //! Starting a job's nodes, on this machine and on others. docs/clusters.md is the user's view.
 //!
-//! The [`supervisor`] owns the nodes. For other hosts it runs a [`launcher`] (ssh, srun or `--rsh`), which starts an
+//! The [`supervisor`] owns the nodes. For other hosts it runs a [`launcher`] (ssh, a scheduler's or `--rsh`), which starts an
 //! [`agent`]. That forks the host's nodes, and kills them when its input ends or falls silent. Supervisor and agents
 //! talk over the launchers' standard streams ([`wire`]). During [`startup`] the supervisor collects each host's
 //! [`facts`], reaches an [`agreement`], and hands out the addresses and the secret. From then on the nodes [`watch`]
@@ -9,6 +9,7 @@
 mod addresses;
 mod agent;
 mod agreement;
+mod allocation;
 mod broker;
 mod facts;
 mod host;
@@ -81,12 +82,18 @@ enum Starter {
     Ssh,
     Rsh(Vec<String>),
     Srun,
+    /// With the job's id. PBS's own launchers pass no input on, so this is ssh, and the agent attaches itself to the job.
+    Pbs(String),
+    /// LSF's.
+    Blaunch,
+    /// Grid Engine's.
+    Qrsh,
 }
 
 impl Starter {
     /// Its counts of CPUs are then the scheduler's, and not the user's.
     fn is_a_schedulers(&self) -> bool {
-        *self == Self::Srun
+        !matches!(self, Self::Ssh | Self::Rsh(_))
     }
 }
 

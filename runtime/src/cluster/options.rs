@@ -1,6 +1,5 @@
 //! The options that choose hosts, and the cluster that they describe.
 
-use std::io::Read;
 use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -8,25 +7,24 @@ use std::time::Duration;
 
 use dex_comm::MAX_NODES;
 
-use super::{Cluster, Host, Network, Starter, Timeouts, hostfile, network, slurm};
+use super::{Cluster, Host, Network, Starter, Timeouts, allocation, hostfile, network, slurm};
 use crate::host::CpuOffer;
 
-const MOST_HOSTFILE_BYTES: u64 = 16 << 20;
 const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Other machines")]
 pub struct ClusterOptions {
     /// Run a node on each of these hosts, written [USER@]HOST[:CPUS]; the first is this machine
-    /// [default: the Slurm allocation, if there is one]
+    /// [default: the allocation of Slurm, PBS, LSF or Grid Engine, if there is one]
     #[arg(short = 'H', long, alias = "host", value_name = "A,B", value_delimiter = ',', value_parser = parse_host)]
     hosts: Vec<Host>,
 
-    /// Read the hosts from an Open MPI, MPICH or PBS host file; a slot is a CPU
+    /// Read the hosts from an Open MPI, MPICH, PBS or Grid Engine host file; a slot is a CPU
     #[arg(long, alias = "machinefile", value_name = "FILE", conflicts_with = "hosts")]
     hostfile: Option<PathBuf>,
 
-    /// Reach a host by running `CMD HOST sh` [default: ssh, or srun for a Slurm allocation]
+    /// Reach a host by running `CMD HOST sh` [default: ssh, or the launcher of an allocation's scheduler]
     #[arg(long, value_name = "CMD", value_parser = parse_rsh)]
     rsh: Option<Starter>,
 
@@ -93,15 +91,17 @@ impl ClusterOptions {
     /// The flags tell which choices are left to dexrun.
     pub fn layout(self, nodes: Option<usize>, transport_is_open: bool, cpus_are_open: bool) -> Result<Layout, String> {
         let (mut hosts, starter) = match (&self.hostfile, self.hosts) {
-            (Some(path), _) => (read_hostfile(path)?, Starter::Ssh),
+            (Some(path), _) => (hostfile::read(path)?, Starter::Ssh),
             (None, hosts) if names_a_file(&hosts) => return Err(meant_a_hostfile(&hosts[0].name)),
             (None, hosts) if !hosts.is_empty() => (hosts, Starter::Ssh),
-            (None, _) => match slurm::allocation() {
-                Some(hosts) => (start_with_own_node(hosts?)?, Starter::Srun),
+            (None, _) => match allocation::find() {
+                Some(found) => found?,
                 None => return Ok(Layout { nodes, local_cpus: None, cluster: None }),
             },
         };
-        if starter == Starter::Ssh {
+        if starter == Starter::Srun {
+            hosts = start_with_own_node(hosts)?;
+        } else {
             start_with_this_machine(&mut hosts, self.rsh.is_some())?;
         }
         let nodes = nodes.unwrap_or(hosts.len());
@@ -144,20 +144,14 @@ fn names_a_file(hosts: &[Host]) -> bool {
     matches!(hosts, [only] if Path::new(&only.name).is_file() && !is_here(only))
 }
 
-fn read_hostfile(path: &Path) -> Result<Vec<Host>, String> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MOST_HOSTFILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read the host file {path:?}: {error}"))?;
-    if bytes.len() as u64 > MOST_HOSTFILE_BYTES {
-        return Err(format!("the host file {path:?} is larger than the limit of {} MiB", MOST_HOSTFILE_BYTES >> 20));
-    }
-    hostfile::parse(&bytes).map_err(|cause| format!("host file {path:?}: {cause}"))
-}
-
 fn position_by_name(hosts: &[Host], own: &str) -> Option<usize> {
     let short = own.split('.').next().unwrap_or(own);
-    hosts.iter().position(|host| host.is_named(own) || host.is_named(short))
+    // Schedulers often write the domain, which a host's own name may lack.
+    let with_domain = |host: &Host| host.name.split_once('.').is_some_and(|(first, _)| first.eq_ignore_ascii_case(own));
+    hosts
+        .iter()
+        .position(|host| host.is_named(own) || host.is_named(short))
+        .or_else(|| hosts.iter().position(with_domain))
 }
 
 pub fn own_host_name() -> String {

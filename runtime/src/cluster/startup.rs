@@ -249,7 +249,11 @@ impl Startup<'_> {
     fn cannot_start(&self, index: usize, stderr_tail: &str) -> String {
         let host = &self.cluster.hosts[index];
         let cure = match &self.cluster.starter {
-            Starter::Ssh => format!("`ssh {} true` must work without asking anything", host.destination()),
+            Starter::Blaunch => format!("`blaunch {} true` must work", host.name),
+            Starter::Qrsh => "the job's parallel environment must have control_slaves set; or give --rsh ssh".into(),
+            Starter::Ssh | Starter::Pbs(_) => {
+                format!("`ssh {} true` must work without asking anything", host.destination())
+            }
             Starter::Rsh(_) => "the --rsh command must run `sh` there, pass input on and ask nothing".into(),
             Starter::Srun => format!("`srun --overlap -N1 -n1 -w {} true` must work", host.name),
         };
