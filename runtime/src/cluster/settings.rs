@@ -52,6 +52,8 @@ pub struct Settings {
     pub timeouts: Timeouts,
     pub tracing: Tracing,
     pub checkpoints: CheckpointSettings,
+    /// The variables that the user has given with `-x`.
+    pub named_variables: Vec<String>,
     /// Say nothing of crashes or of wasted nodes.
     pub is_quiet: bool,
 }

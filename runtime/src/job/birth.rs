@@ -11,6 +11,7 @@ use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 use super::forked_child::ForkedChild;
 use super::launch::refusal;
 use super::recovery::resumed;
+use super::scheduler_variables::show_whole_job;
 use super::state::{Job, Run};
 use super::verdict;
 use crate::arch::{Cpu, HostBlock, permit_tiles};
@@ -39,8 +40,15 @@ pub(super) struct Birth {
 }
 
 impl Birth {
-    fn prepare(&self, name: &CStr) -> (Cpu, (MemoryLimits, Actions)) {
+    fn prepare(&mut self, name: &CStr, shows_whole_job: bool) -> (Cpu, (MemoryLimits, Actions)) {
         let (job, node) = (self.job, self.job.node.expect());
+        let family = self.handles.process_table.map(|process_table| (process_table, node.topology.nodes));
+        let is_capped = job.settings.node_memory.is_some();
+        let limits = MemoryLimits::new(node.memory, family, is_capped, self.inherited.state.mapping_limits);
+        if shows_whole_job {
+            let (environment, named) = (&mut self.inherited.environment, &job.settings.named_variables);
+            show_whole_job(environment, named, node.topology.cpus(), || limits.pool().total);
+        }
         job.run.get_or_init(|| Run {
             collector: Collector::start(node, &job.settings.expect().tracing, name),
             thread_limit: verdict::thread_limit(&self.inherited.environment, node.topology.cpus()),
@@ -51,9 +59,7 @@ impl Birth {
         // After the first threads have started, because libc takes two signals for itself then.
         let actions = Actions::install(&self.inherited.state.actions, self.triggers);
         set_host_mask(SigSet::ORDINARY);
-        let family = self.handles.process_table.map(|process_table| (process_table, node.topology.nodes));
-        let is_capped = job.settings.node_memory.is_some();
-        (cpu, (MemoryLimits::new(node.memory, family, is_capped, self.inherited.state.mapping_limits), actions))
+        (cpu, (limits, actions))
     }
 
     fn make_process(self, prepared: (MemoryLimits, Actions), memory_state: MemoryState) -> &'static Process {
@@ -69,9 +75,11 @@ impl Birth {
         ))
     }
 
-    pub fn of_program(self, program: Program) -> Newborn {
-        let (job, inherited) = (self.job, &self.inherited);
-        let (cpu, prepared) = self.prepare(&program.name);
+    /// The job's first program gets its environment from the user, and a later one from that program.
+    pub fn of_program(mut self, program: Program, is_first: bool) -> Newborn {
+        let (job, topology) = (self.job, self.job.node.topology);
+        let (cpu, prepared) = self.prepare(&program.name, is_first && topology.nodes > 1);
+        let inherited = &self.inherited;
         if program.is_privileged() {
             warn_once(format!("{:?} is set-user-ID or set-group-ID, but runs with your own rights", program.name));
         }
@@ -105,7 +113,7 @@ impl Birth {
         // A checkpoint does not say whether the program has asked for them.
         permit_tiles();
         self.inherited.state = resumption.process_state(self.inherited.state.mapping_limits);
-        let (cpu, prepared) = self.prepare(&resumption.program_name());
+        let (cpu, prepared) = self.prepare(&resumption.program_name(), false);
         job.start_helpers();
         let loaded =
             resumption.load(&job.node, &self.descriptors, &prepared.0, in_the_way, &mut self.handles.executable);
@@ -116,11 +124,11 @@ impl Birth {
         (cpu, process, resumed(plan, resumption.restore_process(process)))
     }
 
-    pub fn of_fork(self, child: ForkedChild) -> Newborn {
+    pub fn of_fork(mut self, child: ForkedChild) -> Newborn {
         let ForkedChild { forked_memory, mut thread, own_id_at, memory_state, overflow, .. } = child;
         let (job, memory) = (self.job, self.job.node.memory);
         let name = CString::new(memory_state.image.executable.as_os_str().as_bytes()).unwrap_or_default();
-        let (cpu, prepared) = self.prepare(&name);
+        let (cpu, prepared) = self.prepare(&name, false);
         let inherited = memory.mappings.inherit(forked_memory).map_err(Into::into).and_then(|()| {
             if overflow.is_some() || !memory.pool.has_room_for(0) {
                 job.start_helpers();

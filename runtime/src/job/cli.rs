@@ -252,6 +252,7 @@ fn launch(options: Options) -> Launch {
         timeouts,
         tracing: Tracing::default(),
         checkpoints: CheckpointSettings::default(),
+        named_variables: options.surroundings.named_variables(),
         is_quiet: options.quiet,
     };
     if options.check {

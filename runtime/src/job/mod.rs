@@ -20,6 +20,7 @@ mod messages;
 mod nodes;
 mod recovery;
 mod restart;
+mod scheduler_variables;
 mod spelling;
 mod start;
 mod state;

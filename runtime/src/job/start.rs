@@ -162,7 +162,7 @@ pub(super) fn start(launch: Launch) -> ! {
     let cpu_timers = inherited.state.cpu_timers;
     let birth = Birth { job, descriptors, inherited, soft_limits, handles, triggers };
     let (cpu, process, threads) = match (beginning, &resumption) {
-        (Beginning::Program(program), _) => birth.of_program(program),
+        (Beginning::Program(program), _) => birth.of_program(program, is_first_program),
         (Beginning::Fork(child), _) => birth.of_fork(*child),
         (Beginning::Checkpoint, resumption) => {
             birth.of_checkpoint(resumption.as_ref().expect("it has a plan"), &in_the_way)

@@ -34,6 +34,10 @@ impl Surroundings {
         self.wdir.as_ref().and_then(|_| std::path::absolute(path).ok()).unwrap_or_else(|| path.into())
     }
 
+    pub fn named_variables(&self) -> Vec<String> {
+        self.exports.iter().map(|export| String::from_utf8_lossy(name_of(export.as_bytes())).into_owned()).collect()
+    }
+
     /// Changes to the program's folder, and gives its environment.
     pub fn enter(&self) -> Vec<CString> {
         let mut environment = users_environment();
