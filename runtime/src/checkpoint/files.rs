@@ -15,7 +15,7 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::Mode;
 use parking_lot::Mutex;
 
-use super::{CheckpointError, Plan, Result, checkpoint_error, unnamed};
+use super::{CheckpointError, Plan, Result, checkpoint_error, services, unnamed};
 use crate::origin::{Home, Reply, Request, UndoLink};
 
 /// An input up to this size is known by its contents, and so may be copied or touched. A larger one goes by its time.
@@ -110,13 +110,16 @@ impl<'a> FileTable<'a> {
 
     /// A name of a file whose `path` may be of one that has been deleted, and whether the undo log has a link to it.
     pub fn name_of(&self, inode: Inode, path: &Path, is_linked: bool) -> (Option<PathBuf>, bool) {
-        if fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode) {
+        let is_there = || fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode);
+        if services::is_cache(path) {
+            return (None, false);
+        } else if !unnamed::is_deleted_on_nfs(path) && is_there() {
             return (Some(path.into()), false);
         } else if !unnamed::was_on_disk(path) {
             return (None, false);
         }
         match self.undo.ask(&Request::FindName(Target { inode, path: path.into(), is_linked })) {
-            Reply::Name(name, is_kept) => (name, is_kept),
+            Reply::Name(name, is_kept) => (name.filter(|name| !unnamed::is_deleted_on_nfs(name)), is_kept),
             _ => (None, false),
         }
     }

@@ -16,6 +16,7 @@ mod process;
 mod recorder;
 mod resuming;
 mod saving;
+mod services;
 mod setting_back;
 mod streams;
 mod threads;

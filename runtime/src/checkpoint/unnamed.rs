@@ -36,6 +36,12 @@ pub(super) fn was_on_disk(path: &Path) -> bool {
     path.is_absolute() && !path.as_os_str().as_bytes().starts_with(MEMORY_FILE_PREFIX)
 }
 
+/// NFS gives a file that is deleted while it is open such a name, until it is closed.
+pub(super) fn is_deleted_on_nfs(path: &Path) -> bool {
+    let digits = path.file_name().and_then(|name| name.as_bytes().strip_prefix(b".nfs"));
+    digits.is_some_and(|digits| digits.len() == 24 && digits.iter().all(u8::is_ascii_hexdigit))
+}
+
 pub(super) fn empty(path: &Path, size: u64) -> format::File {
     format::File::Unnamed { name: name_of(path), folder: None, size, extents: Vec::new() }
 }
@@ -56,7 +62,10 @@ pub(super) fn save(
         }
         _ => checkpoint_error!("cannot read {path:?}, which the program has open: {error}"),
     })?;
-    let folder = path.parent().filter(|_| !is_the_kernels && was_on_disk(path)).map(|folder| home.shorten(folder));
+    let folder = path
+        .parent()
+        .filter(|_| !is_the_kernels && was_on_disk(path) && !super::services::is_cache(path))
+        .map(|folder| home.shorten(folder));
     Ok(format::File::Unnamed { name: name_of(path), folder, size, extents })
 }
 
@@ -83,9 +92,7 @@ fn read_extents(file: &File, room: &mut u64) -> io::Result<(u64, Extents)> {
 
 /// One that was on a disk goes there again if it can, since it may grow larger than memory.
 pub(super) fn restore(name: &[u8], folder: Option<PathBuf>, size: u64, extents: &Extents) -> Result<File> {
-    let on_disk =
-        |folder| File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).mode(0o600).open(folder).ok();
-    let file = match folder.and_then(on_disk) {
+    let file = match folder.and_then(|folder| tempfile::tempfile_in(folder).ok()) {
         Some(file) => file,
         None => {
             let name = CString::new(&name[name.len().saturating_sub(LONGEST_MEMORY_FILE_NAME)..])?;

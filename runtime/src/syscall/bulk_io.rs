@@ -3,10 +3,8 @@
 //! Each stays one real call, which Linux makes atomic against other writers and users of the same offset. So the pages
 //! are fetched and pinned first. If they do not fit here, or another node takes one back, the call gets a copy.
 
-use std::fs::File;
 use std::io::Write;
 use std::os::fd::BorrowedFd;
-use std::os::unix::fs::OpenOptionsExt;
 
 use dex_dsm::Access;
 use dex_dsm::space::Touch;
@@ -124,7 +122,7 @@ fn write_through_a_file(shadow: &mut Shadow, call: Syscall) -> SysResult {
 fn copy_to_a_file(shadow: &mut Shadow, call: Syscall) -> SysResult<Mmap> {
     let target = shadow.process.descriptors.identify(call.int(0))?.path;
     let folder = target.parent().ok_or(ENOENT)?;
-    let mut file = File::options().read(true).write(true).mode(0o600).custom_flags(libc::O_TMPFILE).open(folder)?;
+    let mut file = tempfile::tempfile_in(folder)?;
     for (done, piece) in pieces(call.args[2]) {
         shadow.memory.fetch(call.addr(1) + done, piece as usize, Access::Read);
         file.write_all(&shadow.memory.read_bytes(call.addr(1) + done, piece as usize)?)?;

@@ -21,7 +21,7 @@ use nix::unistd::pipe2;
 use super::open::{Open, has_event};
 use super::options::socket_option;
 use crate::checkpoint::files::{link_to, open_as_before};
-use crate::checkpoint::{CheckpointError, Result};
+use crate::checkpoint::{CheckpointError, Result, services};
 use crate::origin::FileHistory;
 
 /// Nothing more can come.
@@ -58,6 +58,7 @@ impl<'a> Table<'a> {
         let pair = match is_pipe {
             true if open.path.is_absolute() => return Err(open.refusal(&format!("the named pipe {:?}", open.path))),
             true => [inode; 2],
+            false if services::is_connection(open.file.as_raw_fd()) => return self.add_hung_up(open),
             false => *self.pairs.get(&inode).ok_or_else(|| refuse_socket(open))?,
         };
         if !self.indices.contains_key(&(is_pipe, pair[0])) {
@@ -66,6 +67,13 @@ impl<'a> Table<'a> {
         }
         let index = self.indices[&(is_pipe, pair[0])];
         Ok(Object::ChannelEnd(index, u8::from(if is_pipe { open.can_write() } else { inode != pair[0] })))
+    }
+
+    /// A pair of which the other end is not open.
+    fn add_hung_up(&mut self, open: &Open) -> Result<Object> {
+        let kind = getsockopt(&*open.file, sockopt::SockType)? as i32;
+        self.channels.push(Channel::SocketPair { kind, ends: Default::default() });
+        Ok(Object::ChannelEnd(self.channels.len() as u32 - 1, 0))
     }
 
     fn save_pipe(&self, open: &Open) -> Result<Channel> {

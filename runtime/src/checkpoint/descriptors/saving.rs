@@ -13,7 +13,7 @@ use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
 use super::open::Open;
 use super::{channels, events, locks, options};
 use crate::checkpoint::files::{FileTable, link_to};
-use crate::checkpoint::{Result, streams};
+use crate::checkpoint::{Result, services, streams, unnamed};
 use crate::host::DescriptorInfo;
 use crate::origin::{Checkpointing, Process};
 
@@ -23,6 +23,7 @@ pub fn require_no_connection(process: &Process, checkpointing: &Checkpointing) -
     let is_foreign = |open: &&Open| {
         open.is_socket()
             && !paired.contains(&open.status.ino())
+            && !services::is_connection(open.file.as_raw_fd())
             && checkpointing.streams.of_file(open.inode()).is_none()
     };
     Open::all(process)?.iter().find(is_foreign).map_or(Ok(()), |open| Err(channels::refuse_socket(open)))
@@ -129,7 +130,8 @@ fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Resul
         return Err(open.refusal(&format!("{path:?}, which could not be opened again as it is now")));
     }
     let role = if open.can_write() { Role::Output } else { Role::Input };
-    let links = open.status.nlink();
+    let links = if services::is_cache(path) { 0 } else { open.status.nlink() };
+    let links = links.saturating_sub(unnamed::is_deleted_on_nfs(path).into());
     match if is_the_kernels || links == 0 { (None, false) } else { files.name_of(open.inode(), path, true) } {
         (Some(name), _) => files.add_named(open.inode(), &name, role).map(Object::File),
         (None, is_kept) if !is_the_kernels && links > u64::from(is_kept) => {
