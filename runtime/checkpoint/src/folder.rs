@@ -17,6 +17,7 @@ use nix::sys::stat::{Mode, fstatat};
 use nix::unistd::geteuid;
 
 use crate::Error;
+use crate::lease::{Holder, means_no_locks};
 use crate::undo::{Stamps, make_room_for_cell, remove_tree};
 
 pub(crate) const STATE: &str = "dexrun-checkpoint.state";
@@ -78,8 +79,11 @@ impl Folder {
         let (stamps, started) = (Stamps::map(&self.stamps)?, Instant::now());
         loop {
             let mut lock = WHOLE_FILE;
-            fcntl(&self.stamps, FcntlArg::F_OFD_GETLK(&mut lock))?;
-            let is_there = lock.l_type != libc::F_UNLCK as i16;
+            let is_there = match fcntl(&self.stamps, FcntlArg::F_OFD_GETLK(&mut lock)) {
+                Err(errno) if !means_no_locks(errno) => return Err(errno.into()),
+                Ok(_) if lock.l_type != libc::F_UNLCK as i16 => true,
+                _ => self.has_leasing_recorder()?,
+            };
             stamps.header().is_dismissed.store(is_there, SeqCst);
             match is_there {
                 false => return Ok(()),
@@ -89,11 +93,20 @@ impl Folder {
         }
     }
 
-    /// The same folder with the recorder's lock in place of the job's.
-    pub fn for_recorder(&self) -> io::Result<Self> {
+    /// The same folder with the recorder's lock in place of the job's. False means that it needs a lease instead.
+    pub fn for_recorder(&self) -> io::Result<(Self, bool)> {
         let stamps = self.open_file(STAMPS, OFlag::O_RDWR)?;
-        fcntl(&stamps, FcntlArg::F_OFD_SETLK(&WHOLE_FILE))?;
-        Ok(Self { directory: self.directory.try_clone()?, pages: self.open_file(PAGES, OFlag::O_RDONLY)?, stamps })
+        let has_locks = match fcntl(&stamps, FcntlArg::F_OFD_SETLK(&WHOLE_FILE)) {
+            Err(errno) if means_no_locks(errno) => false,
+            locked => locked.map(|_| true)?,
+        };
+        let pages = self.open_file(PAGES, OFlag::O_RDONLY)?;
+        Ok((Self { directory: self.directory.try_clone()?, pages, stamps }, has_locks))
+    }
+
+    /// In the recorder's own process.
+    pub fn lease_for_recorder(&self) -> io::Result<()> {
+        self.take_lease(Holder::Recorder)
     }
 
     pub fn is_own_name(name: &OsStr) -> bool {
@@ -181,6 +194,11 @@ fn lock_pages(directory: &File) -> Result<File, Error> {
         match fcntl(&pages, FcntlArg::F_OFD_SETLK(&WHOLE_FILE)) {
             Err(Errno::EAGAIN | Errno::EACCES) if started.elapsed() < TIME_TO_DIE => sleep(TIME_TO_DIE / 100),
             Err(Errno::EAGAIN | Errno::EACCES) => return Err(Error::Locked),
+            Err(errno) if means_no_locks(errno) => {
+                let folder = Folder { directory: directory.try_clone()?, stamps: pages.try_clone()?, pages };
+                folder.lease_for_job(TIME_TO_DIE)?;
+                return Ok(open_in(directory, PAGES, OFlag::O_RDWR | OFlag::O_CREAT)?);
+            }
             Err(errno) => return Err(errno.into()),
             // A job that has just ended may have removed the file before it let go of the lock.
             Ok(_) if pages.metadata()?.nlink() == 0 => {}

@@ -12,6 +12,7 @@ mod folder;
 pub mod format;
 mod framing;
 mod journal;
+mod lease;
 mod output;
 mod pages;
 mod store;

@@ -111,7 +111,7 @@ impl Plan {
 
     /// For a job that cannot start.
     pub fn clear_folder(&self) {
-        let _ = self.duplicate().and_then(|(folder, _)| folder.clear());
+        let _ = self.duplicate().and_then(|(folder, _)| folder.clear().map(|()| folder.end_leases()));
     }
 
     pub(super) fn duplicate(&self) -> io::Result<(Folder, Streams)> {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
@@ -37,6 +37,7 @@ struct Client {
 
 struct Server {
     recorder: Recorder,
+    lease: Option<&'static Lease>,
     command: u64,
     never_set_back: Vec<Inode>,
     events: Epoll,
@@ -82,7 +83,7 @@ pub fn start_recorder(
 
 /// Gives the control socket.
 fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &DescriptorWindow) -> io::Result<File> {
-    let ((control_socket, inside), folder) = (datagram_pair()?, folder.for_recorder()?);
+    let ((control_socket, inside), (folder, has_locks)) = (datagram_pair()?, folder.for_recorder()?);
     Supervisor::detached(window, &[], |to_origin| {
         drop(to_origin);
         set_process_name(c"dexrun-undo");
@@ -91,7 +92,9 @@ fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &Desc
         let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
         let own = [&inside, &folder.directory, &folder.pages, &folder.stamps].into_iter().chain(error_stream());
         close_all_but(own.map(File::as_raw_fd).collect::<Vec<RawFd>>());
-        let served = Server::new(plan, folder, never_set_back, inside).and_then(Server::run);
+        let lease = (!has_locks).then(|| keep_lease(&folder)).transpose();
+        let served =
+            lease.and_then(|lease| Server::new(plan, folder, lease, never_set_back, inside)).and_then(Server::run);
         if let Err(error) = served {
             say(format_args!("cannot keep the undo log: {error}"));
         }
@@ -99,8 +102,30 @@ fn start(plan: &Plan, folder: &Folder, never_set_back: Vec<Inode>, window: &Desc
     Ok(control_socket)
 }
 
+/// The recorder's hold on a folder that cannot be locked.
+struct Lease {
+    folder: Folder,
+    is_lost: AtomicBool,
+}
+
+fn keep_lease(folder: &Folder) -> io::Result<&'static Lease> {
+    folder.lease_for_recorder()?;
+    let lease = &*Box::leak(Box::new(Lease { folder: folder.for_recorder()?.0, is_lost: AtomicBool::new(false) }));
+    spawn("dexrun-lease", move || {
+        (0..).take_while(|count| lease.folder.renew_lease(*count)).for_each(|_| std::thread::sleep(RECORDER_PULSE));
+        lease.is_lost.store(true, SeqCst);
+    });
+    Ok(lease)
+}
+
 impl Server {
-    fn new(plan: &Plan, folder: Folder, never_set_back: Vec<Inode>, control_socket: File) -> io::Result<Self> {
+    fn new(
+        plan: &Plan,
+        folder: Folder,
+        lease: Option<&'static Lease>,
+        never_set_back: Vec<Inode>,
+        control_socket: File,
+    ) -> io::Result<Self> {
         let (events, (syncer, unsynced)) = (Epoll::new(EpollCreateFlags::empty())?, sync_channel::<Vec<File>>(1));
         events.add(&control_socket, EpollEvent::new(EpollFlags::EPOLLIN, CONTROL_SOCKET))?;
         // A file that cannot be synced now is no worse off than before.
@@ -114,6 +139,7 @@ impl Server {
         });
         Ok(Self {
             recorder: Recorder::new(folder, &plan.home.0, plan.schedule.undo_limit)?,
+            lease,
             command: plan.command_checksum(),
             never_set_back,
             events,
@@ -131,6 +157,10 @@ impl Server {
         while !self.is_over {
             let is_alert = last_work.elapsed() < RECORDER_SPIN;
             let has_worked = self.take_events(if is_alert { Duration::ZERO } else { RECORDER_TICK })?;
+            if self.lease.is_some_and(|lease| lease.is_lost.load(SeqCst)) {
+                self.kill_members();
+                return Err(io::Error::other("this job has stood still for so long that another has taken its folder"));
+            }
             self.answer_waiting();
             if has_worked {
                 last_work = Instant::now();
@@ -152,14 +182,21 @@ impl Server {
                 let _ = self.syncer.send(self.recorder.take_unsynced());
             }
             if self.is_dismissed() {
-                let members = self.clients.values().filter(|client| self.is_member(client));
-                members.for_each(|client| _ = kill(Pid::from_raw(client.hello.pid), Signal::SIGKILL));
+                self.kill_members();
             }
             if !self.has_members() && (self.control_socket.is_none() || self.is_dismissed()) {
                 self.finish(Duration::MAX);
             }
         }
+        if let Some(lease) = self.lease {
+            lease.folder.end_leases();
+        }
         Ok(())
+    }
+
+    fn kill_members(&self) {
+        let members = self.clients.values().filter(|client| self.is_member(client));
+        members.for_each(|client| _ = kill(Pid::from_raw(client.hello.pid), Signal::SIGKILL));
     }
 
     fn is_dismissed(&self) -> bool {

@@ -96,6 +96,11 @@ pub(super) fn roll_back(job: &Job, loss: Option<&Failure>, earlier: Stats) -> ! 
 }
 
 pub(super) fn settle_checkpoint(job: &Job, fate: Fate) {
+    meet_fate(job, fate);
+    checkpoints(job).1.folder.end_leases();
+}
+
+fn meet_fate(job: &Job, fate: Fate) {
     let (Plan { name, .. }, Checkpointing { folder, .. }) = checkpoints(job);
     if let Some(undo) = job.fixed.undo {
         undo.take_leave(if matches!(fate, Fate::Keep(_)) { &Request::Farewell } else { &Request::Stop });

@@ -41,7 +41,7 @@ fn meddle(job: &mut Job<'_>) {
 fn run_until_killed(top: &Path, random: &mut SmallRng, is_copied: bool) -> (Tree, bool) {
     let (home, folder) = (top.join("home"), Folder::open(&top.join("saved")).unwrap().0);
     fs::create_dir(&home).unwrap();
-    let recorder = Recorder::new(folder.for_recorder().unwrap(), &home, None).unwrap();
+    let recorder = Recorder::new(folder.for_recorder().unwrap().0, &home, None).unwrap();
     let mut job = Job { recorder, home: &home, random, words: &mut Words::default(), dies: None };
     job.recorder.begin(0, COMMAND);
     (0..40).for_each(|_| job.step());
