@@ -1,11 +1,12 @@
-//! One lane's completion queue and shared receive queue, which serve a group of peers.
+//! One lane's completion queue and receive buffers, which serve a group of peers.
 //!
-//! The receive queue is sized for every peer's whole window of frames. Should it run dry all the same,
+//! The buffers wait in one shared queue, or where the device has none, in a queue for each connection. There are enough
+//! for every peer's whole window of frames. Should a queue run dry all the same,
 //! senders get receiver-not-ready and try again without limit, so nothing is lost.
 
 use std::ffi::CStr;
 use std::ptr::null_mut;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use ibverbs_sys::*;
 
@@ -19,6 +20,9 @@ const RECEIVE: u64 = 1 << 63;
 
 /// Receive requests for each peer beyond its window, for acknowledgements.
 const SPARE_RECEIVES: usize = 32;
+
+/// Set, it makes any device do without shared receive queues, which is how that path is tested.
+const NO_SHARED_QUEUE: &str = "DEX_COMM_NO_SRQ";
 
 /// Completions taken at once.
 const BATCH: usize = 16;
@@ -39,10 +43,20 @@ pub enum Completion<'a> {
     Failed(String),
 }
 
+pub enum Receives {
+    Shared(Arc<Object<ibv_srq>>),
+    /// Each pair has so many slots, in the order in which they have joined.
+    PerPair {
+        depth: usize,
+        pairs: Vec<OnceLock<Arc<Object<ibv_qp>>>>,
+    },
+}
+
 pub struct Completions {
     verbs: &'static Verbs,
     pub queue: Arc<Object<ibv_cq>>,
-    pub receives: Arc<Object<ibv_srq>>,
+    /// Dropped before the buffers, which the adapter may write to for as long as a queue has them.
+    pub receives: Receives,
     buffers: Pool,
     /// Held while completions are taken and handled, which keeps them in order.
     pub reader: Mutex<()>,
@@ -53,7 +67,9 @@ pub struct Completions {
 impl Completions {
     pub fn new(adapter: &Adapter, peers: usize) -> Result<Self, Error> {
         let (verbs, limits) = (adapter.port.verbs, &adapter.port.limits);
-        let depth = (peers.max(1) * (WINDOW_FRAMES + SPARE_RECEIVES)).min(limits.max_srq_wr as usize);
+        let is_shared = limits.max_srq > 0 && std::env::var_os(NO_SHARED_QUEUE).is_none();
+        let per_pair = (WINDOW_FRAMES + SPARE_RECEIVES).min(limits.max_qp_wr as usize);
+        let depth = (peers.max(1) * per_pair).min(if is_shared { limits.max_srq_wr as usize } else { usize::MAX });
         // An overrun is fatal, and a failing connection completes every request, signalled or not.
         let entries = (depth + peers * SEND_QUEUE_DEPTH) as i32;
         if entries > limits.max_cqe {
@@ -71,8 +87,14 @@ impl Completions {
                 (verbs.ibv_create_cq)(adapter.port.context.raw(), entries, null_mut(), adapter.channel.raw(), 0);
             let queue =
                 Object::new(queue, verbs.ibv_destroy_cq, &parents).map_err(failed("create a completion queue"))?;
-            let receives = (verbs.ibv_create_srq)(adapter.domain.raw(), &mut attributes);
-            (queue, Object::new(receives, verbs.ibv_destroy_srq, &parents).map_err(failed("create a receive queue"))?)
+            let receives = if is_shared {
+                let shared = (verbs.ibv_create_srq)(adapter.domain.raw(), &mut attributes);
+                let shared = Object::new(shared, verbs.ibv_destroy_srq, &parents);
+                Receives::Shared(shared.map_err(failed("create a receive queue"))?)
+            } else {
+                Receives::PerPair { depth: per_pair, pairs: (0..peers).map(|_| OnceLock::new()).collect() }
+            };
+            (queue, receives)
         };
         let buffers = adapter
             .pool(depth * SLOT_BYTES, ibv_access_flags::IBV_ACCESS_LOCAL_WRITE)
@@ -85,8 +107,19 @@ impl Completions {
             reader: Mutex::new(()),
             batches_when_full: (entries as usize).div_ceil(BATCH),
         };
-        (0..depth).try_for_each(|slot| completions.post_receive(slot)).map_err(failed("post a receive buffer"))?;
+        completions.fill(0..if is_shared { depth } else { 0 })?;
         Ok(completions)
+    }
+
+    /// Gives a new pair its buffers, unless they are shared.
+    pub fn join(&self, pair: &Arc<Object<ibv_qp>>) -> Result<(), Error> {
+        let Receives::PerPair { depth, pairs } = &self.receives else { return Ok(()) };
+        let index = pairs.iter().position(|place| place.set(Arc::clone(pair)).is_ok()).expect("each peer has a place");
+        self.fill(index * depth..(index + 1) * depth)
+    }
+
+    fn fill(&self, mut slots: std::ops::Range<usize>) -> Result<(), Error> {
+        slots.try_for_each(|slot| self.post_receive(slot)).map_err(failed("post a receive buffer"))
     }
 
     fn post_receive(&self, slot: usize) -> std::io::Result<()> {
@@ -96,9 +129,18 @@ impl Completions {
             ibv_recv_wr { wr_id: RECEIVE | slot as u64, next: null_mut(), sg_list: &mut piece, num_sge: 1 };
         // SAFETY: the queue is live, the slot is registered and unused, and the verb copies the request.
         status(unsafe {
-            let post =
-                (*(*self.receives.raw()).context).ops.post_srq_recv.expect("a device with shared queues can post");
-            post(self.receives.raw(), &mut request, &mut null_mut())
+            let verbs = &(*(*self.queue.raw()).context).ops;
+            match &self.receives {
+                Receives::Shared(queue) => verbs.post_srq_recv.expect("a device with shared queues can post")(
+                    queue.raw(),
+                    &mut request,
+                    &mut null_mut(),
+                ),
+                Receives::PerPair { depth, pairs } => {
+                    let pair = pairs[slot / depth].get().expect("only a pair that has joined has slots");
+                    verbs.post_recv.expect("a mandatory verb")(pair.raw(), &mut request, &mut null_mut())
+                }
+            }
         })
     }
 
@@ -123,7 +165,9 @@ impl Completions {
         for entry in entries {
             let slot = (entry.wr_id() & RECEIVE != 0).then_some((entry.wr_id() & !RECEIVE) as usize);
             handle(entry.qp_num, self.interpret(entry, slot));
-            slot.map_or(Ok(()), |slot| self.post_receive(slot)).ok()?;
+            // A pair that has failed would only hand its own buffer back at once.
+            let is_spent = entry.error().is_some() && matches!(self.receives, Receives::PerPair { .. });
+            slot.filter(|_| !is_spent).map_or(Ok(()), |slot| self.post_receive(slot)).ok()?;
         }
         Some(entries.len())
     }

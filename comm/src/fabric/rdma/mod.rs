@@ -1,6 +1,6 @@
 //! The verbs transport: a reliable connection for each peer and lane.
 //!
-//! A short frame is a SEND, inline where the device allows, into the lane's shared receive queue. A
+//! A short frame is a SEND, inline where the device allows, into one of the lane's receive buffers. A
 //! longer one is an RDMA WRITE with immediate, from its place in the send ring to the same place in the
 //! receiver's mirror of that ring, where the handler reads it.
 //!

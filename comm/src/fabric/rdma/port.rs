@@ -67,7 +67,11 @@ fn no_device(detail: &str) -> Error {
 }
 
 fn fastest(ports: Vec<Port>) -> Option<Port> {
-    ports.into_iter().min_by(|one, other| gigabits(&other.attributes).total_cmp(&gigabits(&one.attributes)))
+    let rate = |port: &Port| {
+        let described = format!("/sys/class/infiniband/{}/ports/{}/rate", port.device_name, port.number);
+        gigabits(&port.attributes, &std::fs::read_to_string(described).unwrap_or_default())
+    };
+    ports.into_iter().min_by(|one, other| rate(other).total_cmp(&rate(one)))
 }
 
 impl Port {
@@ -108,7 +112,7 @@ impl Port {
         // SAFETY: the context is open, and the verb only fills in `limits`.
         status(unsafe { (verbs.ibv_query_device)(context.raw(), &mut limits) }).map_err(failed("query the device"))?;
         // SAFETY: the device is from a live list.
-        if let Some(defect) = defect(unsafe { (*device).transport_type }, &limits) {
+        if let Some(defect) = defect(unsafe { (*device).transport_type }) {
             return Err(Error::Rdma(format!(
                 "{name} {defect}: use an InfiniBand or RoCE adapter, or the tcp transport"
             )));

@@ -7,7 +7,7 @@ use bincode::{Decode, Encode};
 use ibverbs_sys::*;
 
 use super::adapter::{Adapter, Pool};
-use super::completions::Completions;
+use super::completions::{Completions, Receives};
 use super::fitness::needs_global_route;
 use super::library::{Object, Parent, Verbs, failed, status};
 use super::sender::{SEND_QUEUE_DEPTH, SLOT_BYTES};
@@ -79,17 +79,25 @@ impl QueuePair {
     /// `remote_access` is the most that any memory region can grant through this connection.
     pub fn new(adapter: &Adapter, completions: &Completions, remote_access: ibv_access_flags) -> Result<Self, Error> {
         let (port, verbs) = (&adapter.port, adapter.port.verbs);
-        let parents = [Arc::clone(&completions.queue) as Parent, Arc::clone(&completions.receives) as Parent];
+        let mut parents = vec![Arc::clone(&completions.queue) as Parent];
+        let (srq, own_receives) = match &completions.receives {
+            Receives::Shared(queue) => {
+                parents.push(Arc::clone(queue) as Parent);
+                (queue.raw(), 0)
+            }
+            Receives::PerPair { depth, .. } => (std::ptr::null_mut(), *depth as u32),
+        };
         let create = |max_inline: u32| {
             let mut attributes = ibv_qp_init_attr {
                 send_cq: completions.queue.raw(),
                 recv_cq: completions.queue.raw(),
-                srq: completions.receives.raw(),
+                srq,
                 qp_type: ibv_qp_type::IBV_QPT_RC,
                 ..Default::default()
             };
             let sizes = &mut attributes.cap;
             (sizes.max_send_wr, sizes.max_send_sge, sizes.max_inline_data) = (SEND_QUEUE_DEPTH as u32, 2, max_inline);
+            (sizes.max_recv_wr, sizes.max_recv_sge) = (own_receives, own_receives.min(1));
             // SAFETY: the parents are live, and the two verbs are a pair.
             unsafe {
                 Object::new(
@@ -126,7 +134,7 @@ impl QueuePair {
         let fields =
             ibv_qp_attr_mask::IBV_QP_PKEY_INDEX | ibv_qp_attr_mask::IBV_QP_PORT | ibv_qp_attr_mask::IBV_QP_ACCESS_FLAGS;
         pair.enter(ibv_qp_state::IBV_QPS_INIT, init, fields).map_err(failed("initialise a queue pair"))?;
-        Ok(pair)
+        completions.join(&pair.object).map(|()| pair)
     }
 
     pub fn number(&self) -> u32 {
