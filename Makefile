@@ -4,6 +4,7 @@
 # make bench   the benchmarks, written into docs/performance.md; BENCH='kmeans --runs 9' passes arguments to
 #              one part of them: bench-gains (other people's programs) or bench-apps (ours)
 # make apps    the example programs, in target/apps/
+# make install the commands, dex.h, man pages and completions, below DESTDIR and PREFIX (/usr/local)
 # make deb     a Debian package, in target/deb/
 # make soak    200 killed nodes, killed and resumed jobs, 1,000 histories of changed files,
 #              all guest cases that run on Soft-RoCE, and 30 minutes of random guest programs; needs root

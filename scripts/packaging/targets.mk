@@ -1,4 +1,10 @@
-.PHONY: deb soak
+.PHONY: install deb soak
+
+PREFIX ?= /usr/local
+export PREFIX DESTDIR
+
+install: build
+	scripts/packaging/install "$$DESTDIR$$PREFIX"
 
 deb: build
 	scripts/packaging/build-deb
