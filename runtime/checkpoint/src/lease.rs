@@ -19,7 +19,9 @@ use crate::{Error, Folder, checksum};
 const PREFIX: &str = "dexrun-checkpoint.lease.";
 /// Leases of another machine that have not changed for so long are void.
 const TERM: Duration = Duration::from_secs(20);
-const LOOKS_PER_TERM: u32 = 40;
+/// The same for a job that has no recorder yet, and may be checking a large checkpoint.
+const FIRST_TERM: Duration = Duration::from_secs(300);
+const LOOK_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Holder {
@@ -106,15 +108,16 @@ impl Folder {
             // NFS asks the server again when a file is opened.
             Ok(names.filter_map(|name| Some((fs::read(self.path(&name)).ok()?, name))).collect())
         };
-        let first = look()?;
-        for _ in 0..LOOKS_PER_TERM {
+        let (first, started) = (look()?, Instant::now());
+        let has_recorder = first.iter().any(|(_, name)| name[PREFIX.len()..].starts_with("recorder"));
+        while started.elapsed() < if has_recorder { TERM } else { FIRST_TERM } {
             let now = look()?;
             if now.is_empty() {
                 return Ok(());
             } else if now.iter().any(|lease| !first.contains(lease)) {
                 return Err(Error::Locked);
             }
-            sleep(TERM / LOOKS_PER_TERM);
+            sleep(LOOK_PAUSE);
         }
         Ok(first.iter().try_for_each(|(_, name)| self.remove_file(name))?)
     }

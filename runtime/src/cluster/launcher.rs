@@ -53,7 +53,7 @@ fn command_line(cluster: &Cluster, index: usize) -> Option<Vec<String>> {
         _ if index == 0 => return None,
         Starter::Ssh if host.user.is_none() && host.is_named(&cluster.hosts[0].name) => return None,
         Starter::Blaunch => vec!["blaunch".into(), host.name.clone()],
-        Starter::Qrsh => [words("qrsh -inherit -noshell -V"), vec![host.name.clone()]].concat(),
+        Starter::Qrsh => [words("qrsh -inherit -V"), vec![host.name.clone()]].concat(),
         Starter::Ssh | Starter::Pbs(_) => [words("ssh -T -x -o BatchMode=yes --"), vec![host.destination()]].concat(),
         Starter::Rsh(command) => [command.clone(), vec![host.destination()]].concat(),
         Starter::Srun => {
