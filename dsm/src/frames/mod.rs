@@ -34,7 +34,7 @@ const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 pub enum SetupError {
     #[error(
         "userfaultfd is not available ({0}); use Linux 5.14 or later with CONFIG_USERFAULTFD, \
-         and in a container allow the call in its seccomp profile"
+         and in a container allow the call in its seccomp profile (Apptainer: --security, bubblewrap: --seccomp)"
     )]
     NoUserfaultfd(Errno),
     #[error("this kernel's userfaultfd cannot write-protect pages or raise SIGBUS ({0}); use Linux 5.14 or later")]

@@ -12,7 +12,7 @@ use crate::host::CpuOffer;
 
 const LONGEST_TIMEOUT_SECONDS: f64 = 86400.0;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Other machines")]
 pub struct ClusterOptions {
     /// Run a node on each of these hosts, written [USER@]HOST[:CPUS]; the first is this machine

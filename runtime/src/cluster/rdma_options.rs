@@ -2,7 +2,7 @@
 
 use dex_comm::{RdmaOptions, RdmaPath};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "RDMA")]
 pub struct AdapterOptions {
     /// RDMA adapter, as ibv_devices names it [default: the one with the fastest usable port]

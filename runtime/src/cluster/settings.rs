@@ -7,7 +7,7 @@ use dex_comm::{NodeId, RdmaOptions, RdmaPath, Transport};
 use dex_lifecycle::Failure;
 use dex_migrate::Topology;
 
-use crate::cluster::{Cluster, Timeouts};
+use crate::cluster::{Cluster, Container, Porter, Timeouts};
 use crate::host::{claim_cores, deal_cpus, usable_cpus};
 use crate::node::{CheckpointSettings, NodeCores, PlacementSettings};
 use crate::origin::Allocator;
@@ -45,6 +45,8 @@ pub struct Settings {
     pub node_memory: Option<u64>,
     /// `None` if all nodes are on this machine.
     pub cluster: Option<Cluster>,
+    /// With `--inside`.
+    pub container: Option<Container>,
     /// For each host, what [`claim_cores`] has given.
     pub claimed_cores: Vec<Vec<usize>>,
     /// Whether a fault may fetch other pages too.
@@ -133,16 +135,35 @@ impl Settings {
         }
     }
 
+    pub fn may_choose_rdma(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|cluster| cluster.transport_is_open)
+    }
+
     /// How many descriptors the origin opens for itself.
     pub fn descriptors_needed(&self) -> RawFd {
         let peers = self.topology.nodes as RawFd - 1;
-        let may_use_rdma = self.cluster.as_ref().is_some_and(|cluster| cluster.transport_is_open);
-        let for_the_mesh = match if may_use_rdma { Transport::Rdma } else { self.network.transport } {
+        let for_the_mesh = match if self.may_choose_rdma() { Transport::Rdma } else { self.network.transport } {
             Transport::Shm => 8 + 2 * peers,
             Transport::Tcp => 9 + 3 * peers,
             Transport::Rdma => 14 + 3 * peers,
         };
         let supervisors_pidfd = 1;
-        for_the_mesh + supervisors_pidfd + self.tracing.descriptors()
+        for_the_mesh + supervisors_pidfd + self.tracing.descriptors() + self.container_descriptors().len() as RawFd
+    }
+
+    pub fn container_descriptors(&self) -> Vec<RawFd> {
+        self.container.iter().flat_map(Container::descriptors).collect()
+    }
+
+    /// Marks the descriptors in here as the runtime's own, or lets them through to the next dexrun.
+    pub fn set_close_on_exec(&self, close: bool) {
+        self.tracing.set_close_on_exec(close);
+        if let Some(container) = &self.container {
+            container.set_close_on_exec(close);
+        }
+    }
+
+    pub fn porter(&self) -> Option<Porter> {
+        self.container.as_ref()?.porter
     }
 }

@@ -17,7 +17,7 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 
 use crate::durations::HELPER_TIMEOUT;
-use crate::host::{SigAction, host_action, is_readable_within, say, set_process_name, wait_at_most};
+use crate::host::{SigAction, close_all_but, host_action, is_readable_within, say, set_process_name, wait_at_most};
 use crate::origin::DescriptorWindow;
 
 pub struct Supervisor {
@@ -52,11 +52,7 @@ impl Supervisor {
         match split(window, unwanted)? {
             Side::Origin(supervisor) => Ok(supervisor),
             Side::Supervisor(to_origin) => {
-                // A pipe for a child must not get the number of a standard stream.
-                let null = || File::options().read(true).write(true).open("/dev/null").ok();
-                while let Some(filler) = null().filter(|file| file.as_raw_fd() <= libc::STDERR_FILENO) {
-                    let _ = filler.into_raw_fd();
-                }
+                fill_standard_streams();
                 life(to_origin);
                 exit()
             }
@@ -93,9 +89,7 @@ fn split(window: &DescriptorWindow, unwanted: &[RawFd]) -> io::Result<Side> {
     let (to_origin, socket) = UnixStream::pair()?;
     let socket = window.lift(socket)?;
     if let Some(pid) = fork_orphan(&socket, &to_origin)? {
-        // SAFETY: the call takes no pointer, and its descriptor is new.
-        let pidfd = unsafe { File::from_raw_fd(Errno::result(libc::syscall(libc::SYS_pidfd_open, pid, 0))? as RawFd) };
-        return Ok(Side::Origin(Supervisor { pidfd: window.lift(pidfd)?, socket }));
+        return Ok(Side::Origin(Supervisor { pidfd: window.lift(open_pidfd(pid)?)?, socket }));
     }
     drop(socket);
     // Holding the program's descriptors would keep its pipes and sockets open after it has closed them.
@@ -103,11 +97,37 @@ fn split(window: &DescriptorWindow, unwanted: &[RawFd]) -> io::Result<Side> {
         // SAFETY: this process never uses or drops them.
         unsafe { libc::close(*descriptor) };
     }
+    leave_the_program();
+    Ok(Side::Supervisor(std::os::fd::OwnedFd::from(to_origin).into()))
+}
+
+fn leave_the_program() {
     set_process_name(c"dexrun-superv");
     let _ = std::env::set_current_dir("/");
     // With SIGCHLD ignored, a dead child's id could be another process's by the time it is killed.
     host_action(libc::SIGCHLD, Some(&SigAction::default()));
-    Ok(Side::Supervisor(std::os::fd::OwnedFd::from(to_origin).into()))
+}
+
+/// A pipe for a child must not get the number of a standard stream.
+fn fill_standard_streams() {
+    let null = || File::options().read(true).write(true).open("/dev/null").ok();
+    while let Some(filler) = null().filter(|file| file.as_raw_fd() <= libc::STDERR_FILENO) {
+        let _ = filler.into_raw_fd();
+    }
+}
+
+/// For a process that has just been forked, and needs only the descriptors that are `kept`.
+pub fn become_supervisor(kept: Vec<RawFd>, life: impl FnOnce()) -> ! {
+    close_all_but(kept);
+    leave_the_program();
+    fill_standard_streams();
+    life();
+    exit()
+}
+
+pub fn open_pidfd(pid: i32) -> io::Result<File> {
+    // SAFETY: the call takes no pointer, and its descriptor is new.
+    Ok(unsafe { File::from_raw_fd(Errno::result(libc::syscall(libc::SYS_pidfd_open, pid, 0))? as RawFd) })
 }
 
 /// Gives the orphan's id, or `None` in the orphan. Orphans go to process 1, so that one makes a child instead.

@@ -100,8 +100,7 @@ pub fn has_address_space_for(bytes: u64) -> bool {
 
 /// Whether the runtime's libraries lie well above the guest range. A large `ulimit -s` pushes them down.
 pub fn check_layout() -> Result<(), String> {
-    // SAFETY: the call only reads the auxiliary vector.
-    let libraries = unsafe { libc::getauxval(libc::AT_BASE) };
+    let libraries = libc::gnu_get_libc_version as *const () as u64;
     if libraries < GUEST_PAGES.end.addr().0 + ROOM_FOR_THE_RUNTIME {
         return Err(
             "the legacy address-space layout leaves no room for the program; set vm.legacy_va_layout to 0".into()

@@ -3,6 +3,7 @@
 //! Anyone may bind any such name. So the origin's ends with a number that cannot be guessed, and the asker tries all
 //! that begin right and checks who has answered.
 
+use std::collections::HashMap;
 use std::io::{self, BufReader, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
@@ -17,7 +18,7 @@ use nix::unistd::geteuid;
 use super::status::Status;
 use super::{aside, screen};
 use crate::durations::{STATUS_ANSWER_TIMEOUT, STATUS_ASKER_TIMEOUT, STATUS_WATCH_PAUSE};
-use crate::host::{spawn, warn_once};
+use crate::host::{list_processes, spawn, warn_once};
 use crate::origin::{Process, ProcessTable};
 
 /// Each takes a quarter of a second to answer.
@@ -48,9 +49,8 @@ fn name_prefix(pid: i32) -> String {
     format!("dexrun-status-{pid}-")
 }
 
-/// The job's end of the socket, or `None` with a warning.
-pub fn listen() -> Option<UnixListener> {
-    let pid = std::process::id() as i32;
+/// The job's end of the socket, or `None` with a warning. `pid` is the id by which the user knows the job.
+pub fn listen(pid: i32) -> Option<UnixListener> {
     let unguessable = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), pid);
     let name = SocketAddr::from_abstract_name(format!("{}{unguessable:x}", name_prefix(pid)));
     name.and_then(|name| UnixListener::bind_addr(&name)).inspect_err(warn_of).ok()
@@ -158,6 +158,14 @@ fn connect(pid: i32) -> Option<UnixStream> {
     let names = sockets.split_whitespace().filter_map(|word| word.strip_prefix('@'));
     names.filter(|name| name.starts_with(&prefix)).find_map(|name| {
         let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
-        (getsockopt(&stream, PeerCredentials).ok()?.pid() == pid).then_some(stream)
+        is_or_descends_from(getsockopt(&stream, PeerCredentials).ok()?.pid(), pid).then_some(stream)
     })
+}
+
+/// With `--inside`, the origin is a descendant of the dexrun that the user started.
+fn is_or_descends_from(pid: i32, ancestor: i32) -> bool {
+    pid == ancestor || {
+        let parents: HashMap<_, _> = list_processes().into_iter().map(|it| (it.pid, it.parent)).collect();
+        std::iter::successors(Some(pid), |pid| parents.get(pid).copied()).take(parents.len()).any(|it| it == ancestor)
+    }
 }

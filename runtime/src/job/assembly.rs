@@ -9,7 +9,7 @@ use dex_dsm::ORIGIN;
 use super::state::Job;
 use super::{join, survey};
 use crate::cluster::wire::{self, Heard, Lines, Order, Start};
-use crate::cluster::{Settings, Supervisor, listen, supervise};
+use crate::cluster::{Settings, Supervisor, listen, start_supervisor};
 use crate::durations::HELPER_TIMEOUT;
 use crate::host::{SigSet, fail, say, set_host_mask, signal_self, spawn, wait_at_most};
 use crate::origin::DescriptorWindow;
@@ -25,9 +25,8 @@ pub(super) fn assemble(
 ) -> (Builder, Vec<SocketAddr>) {
     let cluster = settings.cluster.clone().expect("the job has a cluster");
     let pid = std::process::id() as i32;
-    let supervisor =
-        Supervisor::detached(window, unwanted, |to_origin| supervise(settings, &cluster, to_origin, pid, None))
-            .unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
+    let supervisor = start_supervisor(settings, window, unwanted, pid, None)
+        .unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));
     let socket = &job.supervisor.get_or_init(|| supervisor).socket;
     let mut orders = Lines::new(socket);
     let mut listener = None;
@@ -101,7 +100,7 @@ fn next_order(job: &Job, orders: &mut Lines<'_>, is_starting: bool) -> Order {
 }
 
 /// Before the program runs, the signal stays pending for it.
-fn relay(job: &Job, signal: i32) {
+pub(super) fn relay(job: &Job, signal: i32) {
     match job.process.get() {
         Some(process) => spawn("dexrun-relay", move || {
             process.checkpointing.inspect(|it| it.note_outside_signal(signal));

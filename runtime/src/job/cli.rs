@@ -1,8 +1,9 @@
 //! The command line.
 
 use std::ffi::{CString, OsString};
+use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, ValueEnum};
@@ -10,6 +11,7 @@ use dex_comm::{MAX_NODES, Transport};
 use dex_lifecycle::Ending;
 use dex_migrate::{MAX_CPUS, Policy, Topology};
 
+use super::inside::{self, Tool};
 use super::launch::{Launch, refusal};
 use super::spelling::respell;
 use super::surroundings::Surroundings;
@@ -27,6 +29,7 @@ Examples:
   dexrun -n 4 ./kmeans points.csv
   dexrun --hosts a,b,c ./kmeans points.csv
   dexrun -n 4 --checkpoint saved --checkpoint-every 10m ./solve input
+  dexrun -n 4 --inside 'apptainer exec image.sif' ./solve input
   dexrun --check --hostfile hosts.txt
   dexrun --status 4711 --stacks
   dexrun -n 2 --transport tcp --stats run.json -- xz -T0 big.tar
@@ -81,6 +84,10 @@ struct Options {
     /// Where the program's child processes run, and theirs
     #[arg(long, value_enum, default_value_t = Children::Origin, conflicts_with = "check")]
     children: Children,
+
+    /// Run the program in a container that this command enters, such as 'apptainer exec image.sif'
+    #[arg(long, value_name = "CMD", value_parser = Tool::parse, conflicts_with = "check")]
+    inside: Option<Tool>,
 
     /// Seed for --placement chaos and --checkpoint-drill
     #[arg(long, value_name = "NUMBER", default_value_t = 1)]
@@ -170,7 +177,10 @@ pub fn run() -> ! {
     escape_foreign_malloc();
     serve_if_asked(&arguments, assembly::run_node);
     dex_manual::generate_if_asked::<Options>();
-    start::start(launch(parse(&arguments)))
+    let Some(mut letter) = inside::arrive(&arguments) else { start::start(launch(&arguments)) };
+    let (stats_file, folder) = (letter.take_stats_file(), letter.checkpoint_folder());
+    let (options, tracing) = (parse(&letter.arguments()), letter.settings.tracing.clone());
+    start::start(launch_program(options, letter.settings, folder, || tracing, || stats_file))
 }
 
 fn parse(arguments: &[OsString]) -> Options {
@@ -193,14 +203,41 @@ fn lacks_only_a_program(error: &clap::Error) -> bool {
     !matches!(error.get(ContextKind::InvalidArg), Some(ContextValue::Strings(names)) if names.iter().any(is_option))
 }
 
-fn launch(options: Options) -> Launch {
+fn launch(arguments: &[OsString]) -> Launch {
+    let options = parse(arguments);
     if let Some(pid) = options.query.status {
         inspect::ask(pid, &options.query).unwrap_or_else(|cause| fail(format_args!("{cause}")));
         exit_as(Ending::Exit(0));
     }
+    let settings = settings_of(&options);
+    if options.check {
+        check::check(settings);
+    }
+    let anchor = |path: &Option<PathBuf>| path.as_deref().map(|path| options.surroundings.anchor(path));
+    let [stats, trace, folder] = [&options.stats, &options.tracing.trace, &options.checkpoints.checkpoint].map(anchor);
+    let (trace_options, keeps_children) = (options.tracing.clone(), options.children == Children::Spread);
+    let (open_trace, open_stats) =
+        (|| trace_options.open(trace.as_deref(), keeps_children), || stats.as_deref().map(create_stats_file));
+    if let Some(tool) = &options.inside {
+        inside::enter(tool, arguments, Settings { tracing: open_trace(), ..settings }, open_stats(), folder.as_deref());
+    } else if settings.topology.nodes > 1 {
+        inside::suggest_for(&options.command[0]);
+    }
+    launch_program(options, settings, folder, open_trace, open_stats)
+}
+
+fn create_stats_file(path: &Path) -> File {
+    File::create(path).unwrap_or_else(|error| {
+        fail(format_args!(
+            "cannot write --stats file {path:?}: {error}; choose a path in a folder that you can write to"
+        ))
+    })
+}
+
+fn settings_of(options: &Options) -> Settings {
     let transport_is_open = matches!(options.transport, TransportChoice::Auto) && !options.encrypt;
     let timeouts = options.cluster.timeouts();
-    let layout = options.cluster.layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
+    let layout = options.cluster.clone().layout(options.nodes, transport_is_open, options.cpus_per_node.is_none());
     let layout = layout.unwrap_or_else(|cause| fail(format_args!("{cause}")));
     // A check needs a second node to time.
     let nodes = layout.nodes.unwrap_or(if options.check { 2 } else { 1 });
@@ -232,8 +269,8 @@ fn launch(options: Options) -> Launch {
         PolicyChoice::Origin => Policy::Origin,
         PolicyChoice::Chaos => Policy::Chaos,
     };
-    let (rdma, rdma_path) = options.adapter.split();
-    let mut settings = Settings {
+    let (rdma, rdma_path) = options.adapter.clone().split();
+    Settings {
         topology: Topology::uniform(nodes, cpus_per_node)
             .with_threads_per_core(offer.threads_per_core_for(nodes * cpus_per_node)),
         network: NetworkSettings { transport, may_fall_back: false, rdma, rdma_path, encrypt: options.encrypt },
@@ -247,6 +284,7 @@ fn launch(options: Options) -> Launch {
         children: options.children,
         node_memory: options.node_memory,
         cluster: layout.cluster,
+        container: None,
         claimed_cores: Vec::new(),
         prefetches: !options.no_prefetch,
         timeouts,
@@ -254,12 +292,17 @@ fn launch(options: Options) -> Launch {
         checkpoints: CheckpointSettings::default(),
         named_variables: options.surroundings.named_variables(),
         is_quiet: options.quiet,
-    };
-    if options.check {
-        check::check(settings);
     }
-    let anchor = |path: &Option<PathBuf>| path.as_deref().map(|path| options.surroundings.anchor(path));
-    let [stats, trace, folder] = [&options.stats, &options.tracing.trace, &options.checkpoints.checkpoint].map(anchor);
+}
+
+/// Finds the program or its checkpoint in `folder`. Only then are the files of `--trace` and `--stats` overwritten.
+fn launch_program(
+    options: Options,
+    mut settings: Settings,
+    folder: Option<PathBuf>,
+    open_trace: impl FnOnce() -> Tracing,
+    open_stats: impl FnOnce() -> Option<File>,
+) -> Launch {
     let environment = options.surroundings.enter();
     let command =
         options.command.into_iter().map(|word| CString::new(word.into_vec()).expect("it came from a C string"));
@@ -280,6 +323,6 @@ fn launch(options: Options) -> Launch {
             exit_as(Ending::Exit(refusal(&error).status()))
         })
     });
-    settings.tracing = options.tracing.open(trace.as_deref(), options.children == Children::Spread);
-    Launch::first(settings, program, plan, environment, stats.as_deref())
+    settings.tracing = open_trace();
+    Launch::first(settings, program, plan, environment, open_stats)
 }

@@ -18,7 +18,7 @@ use nix::sys::socket::{Shutdown, shutdown};
 
 use super::join;
 use super::stats::Stats;
-use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, supervise};
+use crate::cluster::{BrokerRequest, NodeMaker, Settings, Supervisor, broker_locally, start_supervisor};
 use crate::durations::FAMILY_TIMEOUT;
 use crate::host::{datagram_pair, decode, encode, fail, poll_at_most, send_datagram};
 use crate::origin::{DescriptorWindow, ProcessTable};
@@ -51,10 +51,10 @@ impl Family {
             let unwanted = [unwanted, &[control_socket.as_raw_fd()]].concat();
             let maker =
                 NodeMaker { options: |settings| join::mesh_options(settings, dex_dsm::ORIGIN, 0), run: join::run_node };
-            let supervisor = Supervisor::detached(window, &unwanted, |origin| match &settings.cluster {
-                Some(cluster) => supervise(settings, cluster, origin, 0, Some((inside, process_table))),
-                None => broker_locally(origin, inside, process_table, &maker),
-            })?;
+            let supervisor = match settings.cluster {
+                Some(_) => start_supervisor(settings, window, &unwanted, 0, Some((inside, &process_table_file))),
+                None => Supervisor::detached(window, &unwanted, |it| broker_locally(it, inside, process_table, &maker)),
+            }?;
             let tally = window.lift(memfd_create(c"dexrun-tally", MFdFlags::MFD_CLOEXEC)?)?;
             Ok((
                 Self { process_table, control_socket, process_table_file, tally, session: OnceLock::new() },

@@ -51,6 +51,9 @@ fn settings_for_child(job: &Job) -> Settings {
     let checkpoints = CheckpointSettings { may_be_cut: true, takes_sigusr1: false, resumed };
     let mut settings = Settings { is_quiet: true, checkpoints, ..(*job.settings).clone() };
     settings.tracing.leave_file_behind();
+    if let Some(container) = &mut settings.container {
+        container.porter = None;
+    }
     if job.fixed.family.is_some() {
         return settings;
     }
@@ -115,12 +118,10 @@ pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<Guest
     // SAFETY: the child uses only what has been copied for it here.
     let fork = || Errno::result(unsafe { libc::fork() }).unwrap_or_else(|errno| -(errno as i32));
     let pid = frozen.fork(fork, |forked_memory| {
-        let unwanted = process
-            .descriptors
-            .of_runtime()
-            .iter()
-            .copied()
-            .filter(|number| !descriptors.contains(number) && process.executable != Some(*number));
+        let carried = settings.container_descriptors();
+        let unwanted = process.descriptors.of_runtime().iter().copied().filter(|number| {
+            !descriptors.contains(number) && !carried.contains(number) && process.executable != Some(*number)
+        });
         for number in unwanted.chain(sender.as_ref().map(AsRawFd::as_raw_fd)) {
             // SAFETY: the child never uses or drops the parent's runtime.
             unsafe { libc::close(number) };

@@ -8,7 +8,6 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
-use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bincode::{Decode, Encode};
@@ -20,10 +19,10 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use super::forked_child::ForkedChild;
 use super::stats::Stats;
 use crate::checkpoint::{Plan, PlanHandover};
-use crate::cluster::{Children, Settings};
+use crate::cluster::{Children, Container, Settings};
 use crate::host::{
-    MappingLimits, SigSet, SoftLimits, abandon, decode, encode, exec_from_stack, fail, memory_file, own_environment,
-    say, set_host_mask,
+    MappingLimits, SigSet, SoftLimits, abandon, decode, encode, exec_from_stack, memory_file, own_environment, say,
+    set_host_mask,
 };
 use crate::origin::{Actions, Binding, Inherited, LoadError, ProcessState, Program, UndoAccess};
 
@@ -110,18 +109,12 @@ impl Launch {
         program: Option<Program>,
         plan: Option<Plan>,
         environment: Vec<CString>,
-        stats_path: Option<&Path>,
+        stats_file: impl FnOnce() -> Option<File>,
     ) -> Self {
         // Before any file is opened, which could take the number of a closed standard error.
         let has_stderr = program.as_ref().is_none_or(|program| program.file.as_raw_fd() != libc::STDERR_FILENO);
         let errors = io::stderr().as_fd().try_clone_to_owned().ok().filter(|_| has_stderr).map(File::from);
-        let stats_file = stats_path.map(|path| {
-            File::create(path).unwrap_or_else(|error| {
-                fail(format_args!(
-                    "cannot write --stats file {path:?}: {error}; choose a path in a folder that you can write to"
-                ))
-            })
-        });
+        let stats_file = stats_file();
         let (mask, binding) = (set_host_mask(SigSet::ALL), Binding::anywhere(settings.topology));
         let state = ProcessState::new(Actions::inherited_as_ignored(), MappingLimits::take());
         let role = if settings.children == Children::Spread { Role::Parent } else { Role::Program };
@@ -169,7 +162,7 @@ impl Launch {
 
     /// Execs dexrun to go on with this launch.
     pub(super) fn hand_over(self) -> ! {
-        self.settings.tracing.set_close_on_exec(false);
+        self.settings.set_close_on_exec(false);
         let Err(error) = self.exec_dexrun();
         say(format_args!("cannot start itself again through /proc/self/exe: {error}"));
         abandon()
@@ -204,11 +197,12 @@ impl Launch {
     }
 
     fn command_line(&self) -> Vec<CString> {
-        let Beginning::Program(program) = &self.beginning else { return vec![c"dexrun".into()] };
+        let loader = self.settings.container.as_ref().map(Container::command_line);
+        let Beginning::Program(program) = &self.beginning else { return loader.unwrap_or(vec![c"dexrun".into()]) };
         let shown = program.arguments.iter().scan(0, |bytes, word| {
             *bytes += word.count_bytes() + size_of::<usize>();
             (*bytes <= MOST_SHOWN_BYTES).then(|| word.clone())
         });
-        shown.collect()
+        loader.into_iter().flatten().chain(shown).collect()
     }
 }

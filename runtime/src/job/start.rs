@@ -10,6 +10,7 @@ use dex_lifecycle::Role;
 use super::assembly::follow_broker;
 use super::birth::Birth;
 use super::family::{self, Family};
+use super::inside::follow_porter;
 use super::joining::start_alone;
 use super::launch::{Beginning, Launch};
 use super::nodes::{Started, start_nodes};
@@ -68,12 +69,13 @@ pub(super) fn start(launch: Launch) -> ! {
     let (for_status, for_executable) = (1, 1);
     let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };
     let needed = needed + for_status + for_executable + for_undo + if has_family { family::DESCRIPTORS } else { 0 };
-    settings.tracing.set_close_on_exec(true);
+    settings.set_close_on_exec(true);
     let window = match &beginning {
         Beginning::Fork(child) => {
             let own =
                 family.iter().chain(&errors).chain(&child.executable).chain(undo.iter().flat_map(UndoAccess::files));
-            DescriptorWindow::beside_all(needed, &Vec::from_iter(own.map(File::as_raw_fd)))
+            let own = own.map(File::as_raw_fd).chain(settings.container_descriptors());
+            DescriptorWindow::beside_all(needed, &Vec::from_iter(own))
         }
         _ => DescriptorWindow::with_room_for(needed),
     };
@@ -97,9 +99,15 @@ pub(super) fn start(launch: Launch) -> ! {
         Beginning::Checkpoint => File::open("/").ok(),
     };
     let executable = executable.map(|file| lift(file).into_raw_fd());
-    let askers = (!is_confined).then(inspect::listen).flatten().map(|listener| lift(OwnedFd::from(listener).into()));
+    let porter = settings.porter();
+    let known_as = porter.map_or(std::process::id() as i32, |porter| porter.pid);
+    let askers = (!is_confined)
+        .then(|| inspect::listen(known_as))
+        .flatten()
+        .map(|listener| lift(OwnedFd::from(listener).into()));
     let own_files = program_file.into_iter().chain(executable).chain(askers.iter().map(File::as_raw_fd));
     let mut unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
+    unwanted.extend(settings.container_descriptors());
     let checkpoints = plan.map(|plan| Checkpoints::open(plan, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
     // Across an exec, signals stay pending for the new program.
@@ -148,6 +156,9 @@ pub(super) fn start(launch: Launch) -> ! {
         (Some(family), _) => set_failure_flag(&family.process_table.has_ended_a_child),
         (None, Some(undo)) => set_failure_flag(&undo.header().has_ended_a_child),
         (None, None) => {}
+    }
+    if let Some(porter) = porter {
+        follow_porter(job, porter);
     }
     if is_first_program {
         inherited.binding = Binding::anywhere(node.topology);

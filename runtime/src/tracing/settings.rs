@@ -14,7 +14,7 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use super::log::Filter;
 use crate::host::{fail, warn_once};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct TraceOptions {
     /// Record faults, messages, locks and moves on all nodes in FILE, for dextrace
     #[arg(long, value_name = "FILE")]
