@@ -20,6 +20,7 @@
 mod bad_input;
 mod checkpoints;
 mod children;
+mod containers;
 mod debugging;
 mod examples;
 mod guests;
@@ -33,6 +34,7 @@ mod pool;
 mod process;
 mod runner;
 mod sharing;
+mod sites;
 mod stage;
 mod stats;
 mod stopped_nodes;
@@ -60,6 +62,7 @@ const QUICK: &[&str] = &[
     "children/shared_memory_stays",
     "children/a_childs_lost_node",
     "children/a_child_that_needs",
+    "containers/signals_and_status",
     "debugging/a_crash_is_told",
     "debugging/status_names",
     "debugging/a_core_has",
@@ -72,6 +75,8 @@ const QUICK: &[&str] = &[
     "pool/one_thread_uses",
     "sharing/a_work_counter",
     "sharing/blocks_for_workers",
+    "sites/variables_show",
+    "sites/generated_code",
     "stats/cover_every_exec",
     "stopped_nodes/while_running",
     "terminal/ctrl_z",
@@ -96,8 +101,10 @@ fn main() -> ExitCode {
         ("checkpoints", checkpoints::undo::TESTS),
         ("checkpoints", checkpoints::folder::TESTS),
         ("checkpoints", checkpoints::losses::TESTS),
+        ("checkpoints", checkpoints::sites::TESTS),
         ("checkpoints", checkpoints::state::TESTS),
         ("children", children::TESTS),
+        ("containers", containers::TESTS),
         ("debugging", debugging::TESTS),
         ("verdicts", verdicts::TESTS),
         ("examples", examples::TESTS),
@@ -105,6 +112,7 @@ fn main() -> ExitCode {
         ("kmeans", kmeans::TESTS),
         ("life_cycle", life_cycle::TESTS),
         ("sharing", sharing::TESTS),
+        ("sites", sites::TESTS),
         ("stats", stats::TESTS),
         ("stopped_nodes", stopped_nodes::TESTS),
         ("ordering", ordering::TESTS),

@@ -7,6 +7,7 @@ pub mod histories;
 pub mod kills;
 pub mod losses;
 pub mod programs;
+pub mod sites;
 pub mod state;
 pub mod undo;
 
