@@ -55,14 +55,18 @@ MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_Core
+SelectTypeParameters=CR_Core_Memory
+DefMemPerNode=1000
+GresTypes=gpu
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0,sched_interval=1
 SlurmdParameters=config_overrides
 StateSaveLocation=/run/slurm
 SlurmdSpoolDir=/run/slurm/spool
-NodeName=a,b,c Sockets=1 CoresPerSocket=2 ThreadsPerCore=2
+NodeName=a,b,c Sockets=1 CoresPerSocket=2 ThreadsPerCore=2 RealMemory=2000 Gres=gpu:1
 PartitionName=all Nodes=ALL Default=YES
 END
+
+echo "Name=gpu File=/dev/full" >/run/etc/gres.conf
 
 [ -z "$hidden" ] || mount -t tmpfs hidden "$hidden"
 echo ready

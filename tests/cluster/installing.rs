@@ -7,7 +7,7 @@ use crate::job::Launch;
 use crate::lab::{Lab, succeed};
 use crate::stage::Stage;
 
-crate::tests![the_deb_installs_a_working_dexrun];
+crate::tests![the_deb_installs_a_working_dexrun, make_install_fills_a_staging_folder];
 
 pub const SLOW_TESTS: &[crate::Test] = &[("cargo_installs_it_from_a_git_url", cargo_installs_it_from_a_git_url)];
 
@@ -46,6 +46,16 @@ fn the_deb_installs_a_working_dexrun(stage: &Stage) {
         _dexrun dexrun --hostf dexrun; echo $COMPREPLY";
     assert_eq!(lab.native(&["bash", "-c", complete]).run().expect_success().text(), "--hostfile\n");
     lab.native(&["cc", "-fsyntax-only", "-include", "dex.h", "-xc", "/dev/null"]).run().expect_success();
+}
+
+fn make_install_fills_a_staging_folder(stage: &Stage) {
+    let root = stage.path("a staging folder");
+    let variables = [format!("DESTDIR={root}"), "PREFIX=/opt/dex".into()];
+    succeed(Command::new("make").args(["--assume-old=build", "install"]).args(variables).current_dir(checkout()));
+    expect_native_kmeans(stage, &format!("{root}/opt/dex/bin/dexrun"), |words| stage.native(words));
+    for file in ["bin/dextrace", "include/dex.h", "share/man/man1/dexrun.1.gz", "share/zsh/site-functions/_dexrun"] {
+        assert!(Path::new(&format!("{root}/opt/dex/{file}")).is_file(), "{file}");
+    }
 }
 
 /// It builds what has been committed, from scratch.

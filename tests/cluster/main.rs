@@ -22,6 +22,7 @@ mod installing;
 mod lab;
 mod launching;
 mod refusals;
+mod schedulers;
 mod slurm;
 mod ssh;
 
@@ -50,6 +51,7 @@ fn main() -> ExitCode {
     for (group, tests, needs_root, is_slow) in [
         ("launching", launching::TESTS, false, false),
         ("refusals", refusals::TESTS, false, false),
+        ("schedulers", schedulers::TESTS, false, false),
         ("ssh", ssh::TESTS, true, false),
         ("failures", failures::TESTS, true, false),
         ("slurm", slurm::TESTS, true, false),
@@ -63,7 +65,8 @@ fn main() -> ExitCode {
         let make = |&(name, test): &Test| trial(format!("{group}/{name}"), &stage, test).with_ignored_flag(is_slow);
         trials.extend(tests.iter().map(make));
     }
-    let quick = ["launching/slots_are_cpus", "launching/spread_children", "refusals/a_launcher_that_fails"];
+    let quick =
+        ["launching/slots_are_cpus", "launching/spread_children", "refusals/a_launcher_that_fails", "schedulers/"];
     runner::sample(&mut trials, &quick, 1, &["ssh", "failures", "slurm", "installing"]);
     runner::run(&arguments, trials)
 }

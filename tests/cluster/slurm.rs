@@ -12,6 +12,8 @@ crate::tests![
     an_allocation_gives_the_nodes_and_scancel_leaves_nothing,
     signals_to_the_job_reach_the_programs_handler_once,
     cpus_are_those_that_a_step_may_use,
+    the_users_options_for_srun_do_not_reach_a_nodes_step,
+    the_program_sees_the_whole_job_and_can_still_use_srun,
     the_manuals_script_requeues_itself_at_the_time_limit,
 ];
 
@@ -64,7 +66,7 @@ fn an_allocation_gives_the_nodes_and_scancel_leaves_nothing(stage: &Stage) {
 
     let _folder = submit(&lab, SIX_CPUS, &format!("sleep 600 | {dexrun} {}", stage.fixture("echo").join(" ")), "ready");
     lab.process("c", "dexrun-node-2");
-    lab.native(&["scancel", "--user=nobody"]).run().expect_success();
+    lab.native(&["scancel", "--name=script"]).run().expect_success();
     lab.expect_nothing_left();
     lab.await_success("a", "test -z \"$(squeue --noheader)\"");
 }
@@ -79,13 +81,13 @@ fn signals_to_the_job_reach_the_programs_handler_once(stage: &Stage) {
     let lab = start_slurm(stage);
     let job = format!("{} --quiet {}", stage.dexrun_path(), stage.fixture("trap_on_the_last_cpu").join(" "));
     // In the second, dexrun is in a step of its own, and so gets each signal itself too.
-    for prefix in ["", "srun --quiet --overlap --nodes=1 --ntasks=1"] {
+    for prefix in ["", "srun --quiet --overlap --whole --cpu-bind=none --nodes=1 --ntasks=1"] {
         let (folder, _) = submit(&lab, SIX_CPUS, &format!("trap : TERM; {prefix} {job}; echo status $?"), "ready");
-        lab.native(&["scancel", "--user=nobody", "--signal=USR1"]).run().expect_success();
+        lab.native(&["scancel", "--name=script", "--signal=USR1"]).run().expect_success();
         await_output(&folder, "SIGUSR1 on node 2");
         // Without --signal it cancels the job, as the time limit does.
         let ending: &[_] = if prefix.is_empty() { &[] } else { &["--signal=TERM"] };
-        lab.native(&[&["scancel", "--user=nobody"], ending].concat()).run().expect_success();
+        lab.native(&[&["scancel", "--name=script"], ending].concat()).run().expect_success();
         let output = await_output(&folder, "status");
         let own: Vec<_> =
             output.lines().filter(|line| !line.starts_with("srun:") && !line.starts_with("slurmstepd")).collect();
@@ -105,9 +107,34 @@ fn cpus_are_those_that_a_step_may_use(stage: &Stage) {
         let (_, output) = submit(&lab, request, &format!("{dexrun} nproc; echo status $?"), "status");
         assert_eq!(output, format!("{cpus}\nstatus 0\n"), "{request}");
     }
+    let manuals = include_str!("../../docs/clusters.md").split('`').find_map(|it| it.strip_suffix(" dexrun ./kmeans"));
+    let script = format!("{} printenv SLURM_CPUS_ON_NODE; echo end", manuals.unwrap());
+    assert_eq!(submit(&lab, "--nodes=3 --ntasks-per-node=4 --cpus-per-task=1", &script, "end").1, "4\nend\n");
     let (_, output) =
         submit(&lab, SIX_CPUS, &format!("srun {dexrun} touch ran; echo status $?; ls ran; echo end"), "end");
     assert!(output.contains("leave srun out") && output.contains("status 125\nls: cannot access"), "{output}");
+}
+
+fn the_users_options_for_srun_do_not_reach_a_nodes_step(stage: &Stage) {
+    let (lab, dexrun) = (start_slurm(stage), stage.dexrun_path());
+    let options = "SLURM_LABELIO=1 SLURM_STDINMODE=none SLURM_STDOUTMODE=elsewhere SLURM_TIMELIMIT=never";
+    for (request, prefix) in [("--nodes=3", options), ("--nodes=3 --gpus=3", ""), ("--gpus=3 --ntasks-per-gpu=1", "")] {
+        let script = format!("{prefix} {dexrun} --cpus-per-node 1 nproc; echo status $?");
+        assert_eq!(submit(&lab, request, &script, "status").1, "3\nstatus 0\n", "{request}");
+    }
+    // `script` gives srun the terminal that it wants.
+    let shell =
+        format!("echo '{dexrun} --cpus-per-node 1 nproc >seen 2>&1; exit' | script -qec 'srun --pty bash' /dev/null");
+    let (_, output) = submit(&lab, SIX_CPUS, &format!("{shell} >/dev/null; cat seen; echo end"), "end");
+    assert_eq!(output, "3\nend\n");
+}
+
+fn the_program_sees_the_whole_job_and_can_still_use_srun(stage: &Stage) {
+    let lab = start_slurm(stage);
+    let program = "echo $SLURM_CPUS_PER_TASK $SLURM_MEM_PER_NODE; srun --overlap --chdir=/ printenv SLURM_MEM_PER_NODE";
+    let script = format!("{} --node-memory 300M sh -c '{program}'; echo status $?", stage.dexrun_path());
+    let (_, output) = submit(&lab, "--nodes=3 --ntasks-per-node=1 --cpus-per-task=1 --mem=400", &script, "status");
+    assert_eq!(output, "3 900\n400\n400\n400\nstatus 0\n");
 }
 
 fn the_manuals_script_requeues_itself_at_the_time_limit(stage: &Stage) {

@@ -10,6 +10,7 @@ use crate::stage::Stage;
 crate::tests![
     kmeans_runs_on_hosts_that_see_none_of_its_files,
     dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed,
+    a_container_is_entered_only_at_the_origin,
     the_network_can_be_chosen,
     a_firewall_needs_only_the_port_range,
     each_host_gives_its_own_cpus_and_memory,
@@ -53,6 +54,16 @@ fn dexrun_is_sent_even_if_tmp_is_noexec_and_another_is_installed(stage: &Stage) 
     assert_eq!(lab.shell("b", "find /tmp /dev/shm -type f"), "");
     job.close_input();
     job.wait().expect_success();
+}
+
+/// The container has no ssh, no keys and no names of hosts.
+fn a_container_is_entered_only_at_the_origin(stage: &Stage) {
+    let (lab, program) = (Lab::with_ssh(stage, 2), stage.path("fixtures.static"));
+    let tool = format!("bwrap --unshare-user --ro-bind {program} /program --proc /proc");
+    let words = ["--inside", &tool, "/program", "run_eight_threads"];
+    let ended = lab.dexrun("--hosts a,b --placement spread --stats stats.json", &words).run().expect_success();
+    assert_eq!(of_each_node(&ended, "threads_run"), [5, 4]);
+    lab.expect_nothing_left();
 }
 
 fn the_network_can_be_chosen(stage: &Stage) {
@@ -125,7 +136,7 @@ fn check_times_each_host_and_names_those_it_cannot_use(stage: &Stage) {
         };
         assert!(rows.any(is_timed), "{}", fit.text());
     }
-    lab.shell("b", "echo 'ulimit -v 4000000' >>/run/home/.bashrc");
+    lab.shell("b", "echo 'ulimit -v 200000' >>/run/home/.bashrc");
     lab.shell("c", "rm /run/home/.ssh/authorized_keys");
     let unfit = lab.dexrun("--hosts a,b,c", &["--check"]).run();
     for cure in ["problem: b: `ulimit -v`", "`ssh c true` must work"] {
