@@ -81,7 +81,7 @@ fn signals_to_the_job_reach_the_programs_handler_once(stage: &Stage) {
     let lab = start_slurm(stage);
     let job = format!("{} --quiet {}", stage.dexrun_path(), stage.fixture("trap_on_the_last_cpu").join(" "));
     // In the second, dexrun is in a step of its own, and so gets each signal itself too.
-    for prefix in ["", "srun --quiet --overlap --whole --cpu-bind=none --nodes=1 --ntasks=1"] {
+    for prefix in ["", "srun --quiet --overlap --nodes=1 --ntasks=1"] {
         let (folder, _) = submit(&lab, SIX_CPUS, &format!("trap : TERM; {prefix} {job}; echo status $?"), "ready");
         lab.native(&["scancel", "--name=script", "--signal=USR1"]).run().expect_success();
         await_output(&folder, "SIGUSR1 on node 2");
@@ -90,7 +90,7 @@ fn signals_to_the_job_reach_the_programs_handler_once(stage: &Stage) {
         lab.native(&[&["scancel", "--name=script"], ending].concat()).run().expect_success();
         let output = await_output(&folder, "status");
         let own: Vec<_> =
-            output.lines().filter(|line| !line.starts_with("srun:") && !line.starts_with("slurmstepd")).collect();
+            output.lines().filter(|line| !line.starts_with("srun:") && !line.contains("error: *** ")).collect();
         assert_eq!(own, ["ready", "SIGUSR1 on node 2", "SIGTERM on node 2", "status 42"]);
         lab.expect_nothing_left();
     }

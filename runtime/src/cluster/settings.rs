@@ -111,6 +111,11 @@ impl Settings {
         (0..self.topology.nodes).map(NodeId::new).filter(is_near)
     }
 
+    pub fn nodes_on_host_of(&self, node: NodeId) -> usize {
+        let nodes = self.topology.nodes;
+        self.cluster.as_ref().map_or(nodes, |cluster| cluster.nodes_on(cluster.host_index(node), nodes).count())
+    }
+
     /// For a job whose nodes are all on this machine. Those of a cluster claim theirs host by host.
     pub fn claim_local_cores(&mut self) {
         if self.cluster.is_none() {

@@ -8,8 +8,8 @@ use crate::host::pin_to_cpus;
 /// More than any allocation has. It bounds what a mistyped range can cost.
 const MOST_HOSTS: usize = 1 << 16;
 
-/// It starts one task that has all the CPUs of its host. Without `--whole`, `--cpus-per-task` would limit it.
-pub const ONE_STEP: &str = "srun --overlap --whole --cpu-bind=none --nodes=1 --ntasks=1";
+/// It starts one task that has all the CPUs of its host. From 23.11 on, either variable would overrule `--whole`.
+pub const ONE_STEP: &str = "env -u SLURM_CPUS_PER_TASK -u SLURM_TRES_PER_TASK srun --overlap --whole -N1 -n1";
 
 /// srun takes about a hundred variables for options, and each release adds some. They describe the user's own tasks, and
 /// would give a node's step too few CPUs, ask for GPUs, or label and redirect its streams. So a step gets only these: how to

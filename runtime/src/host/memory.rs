@@ -25,10 +25,11 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "give a size from 8M to 1024T, with its unit".into())
 }
 
-/// The cap of each of `nodes_here` nodes on this machine, if the user gives none.
-pub fn default_cap(nodes_here: usize) -> u64 {
-    let limits = [available(), cgroup::memory_limit(), slurm_limit()];
-    let share = limits.into_iter().flatten().min().unwrap_or(LARGEST_CAP) / nodes_here as u64;
+/// A node's cap if the user gives none. So many nodes share its machine, and so many of those its host's allocation.
+pub fn default_cap(on_machine: usize, on_host: usize) -> u64 {
+    let limits = [(available(), on_machine), (cgroup::memory_limit(), on_machine), (slurm_limit(), on_host)];
+    let share =
+        limits.into_iter().filter_map(|(bytes, nodes)| Some(bytes? / nodes as u64)).min().unwrap_or(LARGEST_CAP);
     share.saturating_sub(RUNTIME_BYTES.max(share / 16)).max(share / 2).max(SMALLEST_CAP)
 }
 

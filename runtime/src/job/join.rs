@@ -64,7 +64,9 @@ pub(super) fn reserve_memory(
     let frames = forked_memory
         .map_or_else(|| Frames::new(lowest_descriptor), |forked_memory| forked_memory.frames(lowest_descriptor));
     let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
-    let cap = cap.or(settings.node_memory).unwrap_or_else(|| default_cap(settings.neighbours(id).count()));
+    let cap = cap
+        .or(settings.node_memory)
+        .unwrap_or_else(|| default_cap(settings.neighbours(id).count(), settings.nodes_on_host_of(id)));
     let sharding = Sharding::for_cores(settings.topology.cpus_of(id).len());
     let memory = Memory::new(frames, cap, sharding, id, nodes, fail_for_memory);
     if !settings.prefetches {
