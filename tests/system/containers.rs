@@ -30,7 +30,7 @@ fn an_image_needs_neither_dexrun_nor_glibc(stage: &Stage) {
         ["-n 3", "--hosts localhost,b,c --rsh $STAGE/rsh", "--hosts localhost,b,c --rsh $STAGE/rsh --children spread"]
     {
         let script = format!(
-            "mkdir image; cp /bin/busybox $STAGE/fixtures.static image
+            "ulimit -s unlimited; mkdir image; cp /bin/busybox $STAGE/fixtures.static image
             $DEXRUN -q {options} --placement spread --stats stats.json --trace trace \
                 --inside \"bwrap --unshare-user --bind image / --proc /proc --dev /dev --bind $PWD $PWD\" \
                 /busybox sh -c '/busybox ls /fixtures.static /lib; exec /fixtures.static run_eight_threads'
@@ -83,8 +83,11 @@ fn a_job_is_stopped_and_resumed(stage: &Stage) {
 
 fn what_a_tool_lacks_is_named(stage: &Stage) {
     let without_folder = format!("{SANDBOX} --tmpfs {}", std::env::temp_dir().display());
+    let (without_network, hosts) =
+        (format!("{SANDBOX} --unshare-net"), format!("-H localhost,b --rsh {}", stage.path("rsh")));
     for (tool, options, cause) in [
         ("bwrap --unshare-user --ro-bind / / --tmpfs /proc", "", "mount /proc"),
+        (&without_network, &hosts, "--unshare-net"),
         ("true", "", "must run the words that follow"),
         ("no-such-tool", "", "cannot run \"no-such-tool\""),
         (&without_folder, "--checkpoint saved", "does not have the --checkpoint folder"),

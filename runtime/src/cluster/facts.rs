@@ -69,7 +69,8 @@ impl Facts {
             reached_at: connection.split(' ').nth(2).and_then(|address| address.parse().ok()),
             traps: probe_traps(),
             faults: Frames::probe().map_err(|error| error.to_string()),
-            address_space: check_address_space(),
+            // Outside a container the layout is not the origin's, which has checked its own.
+            address_space: if host == 0 && settings.container.is_some() { Ok(()) } else { check_address_space() },
             rdma: may_want_rdma.then(|| settings.network.rdma.probe().map_err(cause_of)),
             has_adapter: std::fs::read_dir("/sys/class/infiniband").is_ok_and(|mut all| all.next().is_some()),
             locked_bytes: soft_limit(Resource::RLIMIT_MEMLOCK),

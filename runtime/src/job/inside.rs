@@ -46,6 +46,7 @@ pub(super) struct Letter {
     stats_file: Option<RawFd>,
     /// The path of the `--checkpoint` folder, and its device and inode.
     folder: Option<(PathBuf, (u64, u64))>,
+    network: Option<(u64, u64)>,
     mask: SigSet,
 }
 
@@ -60,6 +61,10 @@ pub(super) fn suggest_for(program: &OsStr) {
 
 fn identity(folder: &Path) -> io::Result<(u64, u64)> {
     folder.metadata().map(|status| (status.dev(), status.ino()))
+}
+
+fn network() -> Option<(u64, u64)> {
+    identity(Path::new("/proc/self/ns/net")).ok()
 }
 
 /// Runs the job in the container, and ends as the tool does.
@@ -95,7 +100,8 @@ pub(super) fn enter(
             Ok(fcntl(&copy, FcntlArg::F_SETFD(FdFlag::empty())).map(|_| copy.into_raw_fd())?)
         };
         let arguments = arguments.iter().map(|word| word.as_bytes().to_vec()).collect();
-        let letter = Letter { arguments, settings, stats_file: stats_file.map(pass_on).transpose()?, folder, mask };
+        let stats_file = stats_file.map(pass_on).transpose()?;
+        let letter = Letter { arguments, settings, stats_file, folder, network: network(), mask };
         let letter = pass_on(memory_file(c"dexrun-letter", &encode(&letter).ok_or(io::ErrorKind::InvalidData)?)?)?;
         words.extend([CString::new(ARRIVAL_FLAG)?, CString::new(letter.to_string())?]);
         Ok((words, ends))
@@ -112,6 +118,12 @@ pub(super) fn arrive(arguments: &[OsString]) -> Option<Letter> {
     letter.settings.set_close_on_exec(true);
     if let Some(Err(error)) = letter.settings.porter().map(Porter::note_arrival) {
         fail(format_args!("cannot reach the dexrun outside the container: {error}"));
+    }
+    if letter.settings.cluster.is_some() && letter.network != network() {
+        fail(format_args!(
+            "the container has a network of its own, which the other hosts cannot reach; leave out Apptainer's --net or \
+             bubblewrap's --unshare-net"
+        ));
     }
     set_host_mask(letter.mask);
     Some(letter)
