@@ -87,7 +87,13 @@ impl Timers {
 
 /// Once all threads have their shadows.
 pub(super) fn restore(process: &'static Process, saved: &format::Process, deadlines: &[(i32, Nanos)]) -> Result<()> {
-    for (which, expiry) in saved.interval_timers.into_iter().enumerate().filter(|(_, expiry)| expiry.left > 0) {
+    let mut interval_timers = saved.interval_timers;
+    // While its signal is pending, a periodic `ITIMER_REAL` has no time left. One that is disarmed has no interval either.
+    let real = &mut interval_timers[libc::ITIMER_REAL as usize];
+    if real.left == 0 {
+        real.left = real.interval;
+    }
+    for (which, expiry) in interval_timers.into_iter().enumerate().filter(|(_, expiry)| expiry.left > 0) {
         if let Some(index) = emulated(process, which) {
             process.exchange_cpu_timer(index, Some([expiry.interval, expiry.left].map(Duration::from_nanos)));
         } else {

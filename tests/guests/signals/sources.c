@@ -194,3 +194,12 @@ CASE(a_message_queue_notifies_by_signal_and_by_thread) {
     CHECK_OK(mq_send(queue, "b", 1, 0));
     CHECK_OK(sem_wait(&notified));
 }
+
+/* Linux starts such a timer again only when its signal is taken, so meanwhile it reads as having no time left. */
+CASE(an_interval_timer_goes_on_after_its_signal_has_waited) {
+    sigset_t alarm = block_signal(SIGALRM);
+    CHECK_OK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 10}, {0, 10}}, NULL));
+    for (int call = 0; call < 300; call++) getppid();
+    for (int taken = 0; taken < 20; taken++) CHECK_EQ(sigtimedwait(&alarm, NULL, &(struct timespec){5, 0}), SIGALRM);
+    CHECK_OK(setitimer(ITIMER_REAL, &(struct itimerval){0}, NULL));
+}
