@@ -52,6 +52,13 @@ impl Mappings {
         self.mirrors.lock().own_files.retain(|own| file.is_some_and(|file| *own != file));
     }
 
+    /// Whether the mapping at `page` may yet be mirrored, unless it is [anchored](Change::anchor) for good.
+    pub fn may_mirror(&self, page: PageNumber) -> bool {
+        let map = self.pager.map.read();
+        let file = map.space.find(page).and_then(|(_, region)| map.files[&region.backing?.file].inode());
+        file.is_some_and(|file| self.mirrors.lock().own_files.contains(&file))
+    }
+
     /// For an access to `page` that only an anchored mapping can serve. False on the other nodes, where none can.
     pub fn anchor_here(&self, page: PageNumber) -> bool {
         self.pager.node == ORIGIN && {

@@ -137,9 +137,14 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Anchors the shared mappings that `range` touches.
+    /// Anchors the shared mappings that `range` touches, for good.
     pub fn anchor(&mut self, range: &PageRange) -> Result<(), Errno> {
         self.end_mirrors(range, |_| true)?;
+        for backing in self.regions(range).into_iter().filter_map(|(_, region)| region.backing) {
+            if let Some(FileIdentity { device, inode, .. }) = self.mappings.identity(backing.file) {
+                self.mappings.disown_file(Some((device, inode)));
+            }
+        }
         let whole =
             |part: PageRange| self.with_space(|space| space.find(part.start)).map_or(part, |(extent, _)| extent);
         let extents: Vec<_> = self.unanchored(range, |_| true).into_iter().map(|(part, ..)| whole(part)).collect();

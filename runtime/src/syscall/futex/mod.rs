@@ -93,7 +93,7 @@ pub fn futex_in_shared_mapping(shadow: &mut Shadow, call: Syscall) -> SysResult 
         let sharing =
             shadow.node.memory.mappings.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
         require(sharing != Sharing::Private, EINVAL)?;
-        if sharing != Sharing::Anchored {
+        if sharing != Sharing::Anchored || shadow.node.memory.mappings.may_mirror(word.page()) {
             shadow.node.memory.mappings.change().anchor(&word.pages(4))?;
         }
     }
