@@ -68,7 +68,8 @@ pub(super) fn serve(words: &[CString], limits: SoftLimits, ends: PorterEnds, pas
 
 impl Porter {
     fn run(&mut self) -> nix::Result<Ending> {
-        let signals = SignalFd::with_flags(&SignalSet::thread_get_mask()?, SfdFlags::SFD_CLOEXEC)?;
+        let signals =
+            SignalFd::with_flags(&SignalSet::thread_get_mask()?, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
         let mut takes_requests = true;
         loop {
             let sources = [signals.as_fd()].into_iter().chain(takes_requests.then(|| self.ends.requests.as_fd()));
