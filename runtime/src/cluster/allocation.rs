@@ -8,8 +8,11 @@ use super::{Starter, hostfile};
 
 /// `None` outside an allocation.
 pub fn find() -> Option<Result<(Vec<Host>, Starter), String>> {
-    let in_file =
-        |name| variable(name).map(|path| hostfile::read(Path::new(&path)).map_err(|it| format!("{name}: {it}")));
+    let in_file = |name| {
+        variable(name).map(|path| {
+            hostfile::read(Path::new(&path)).map_err(|it| format!("{name}: {it}; name the hosts with --hosts"))
+        })
+    };
     let (hosts, starter) = if let Some(hosts) = slurm::allocation() {
         (hosts, Starter::Srun)
     } else if let Some(job) = variable("PBS_JOBID") {
