@@ -15,7 +15,7 @@ use nix::unistd::{Whence, lseek};
 use parking_lot::{Mutex, RwLock};
 
 use crate::node::{FilePart, INLINE_BYTES, Node, RecallOffset};
-use crate::origin::Process;
+use crate::origin::{Process, Shadow};
 
 /// The node that has the offset, and the number of its lease. A call that uses the descriptor holds a reference.
 type Lease = Arc<Mutex<Option<(NodeId, u64)>>>;
@@ -85,7 +85,7 @@ impl Offsets {
         }
     }
 
-    pub fn share_all(&self) -> AllShared<'_> {
+    fn share_all(&self) -> AllShared<'_> {
         self.table.write().sharings.0 += 1;
         self.private().into_iter().for_each(|descriptor| self.share(descriptor));
         AllShared(self)
@@ -147,4 +147,11 @@ impl Process {
 fn borrow(descriptor: RawFd) -> BorrowedFd<'static> {
     // SAFETY: it has been open, and if another thread closes it, calls on it only fail.
     unsafe { BorrowedFd::borrow_raw(descriptor) }
+}
+
+impl Shadow {
+    /// Before another process or program gets the descriptors. A vfork child has a table of its own, in which nothing is private.
+    pub fn share_all_offsets(&self) -> Option<AllShared<'static>> {
+        self.vfork_child.is_none().then(|| self.process.offsets.share_all())
+    }
 }

@@ -34,8 +34,7 @@ pub fn seek(shadow: &mut Shadow, call: Syscall) -> SysResult {
 pub fn close_range(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let (mut first, last) = (call.args[0] as u32, call.args[1] as u32);
     require(first <= last, EINVAL)?;
-    let process = shadow.process;
-    let _shared = shadow.vfork_child.is_none().then(|| process.offsets.share_all());
+    let _shared = shadow.share_all_offsets();
     let ours = shadow.process.descriptors.of_runtime().iter().map(|descriptor| *descriptor as u32);
     for stop in ours.filter(|ours| *ours <= last).map(u64::from).chain([u64::from(last) + 1]) {
         if u64::from(first) < stop {

@@ -31,7 +31,7 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let arguments = read_strings(&mut shadow.memory, call.addr(2), &mut room)?;
     let environment = read_strings(&mut shadow.memory, call.addr(3), &mut room)?;
     let (process, is_vfork_child) = (shadow.process, shadow.vfork_child.is_some());
-    let _shared = (!is_vfork_child).then(|| process.offsets.share_all());
+    let _shared = shadow.share_all_offsets();
     if is_vfork_child && !process.keeps_children() {
         return exec_natively(shadow, call, process.redirect(name), arguments, environment);
     }

@@ -47,7 +47,7 @@ pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
     thread.require_origin_briefly()?;
     let process = thread.shadow.as_ref().map(|shadow| shadow.process);
     process.and_then(|process| process.checkpointing).inspect(|it| it.streams.note_child());
-    let _shared = process.filter(|_| !thread.is_vfork_child()).map(|process| process.offsets.share_all());
+    let _shared = thread.shadow.as_ref().and_then(|shadow| shadow.share_all_offsets());
     if request.has(libc::CLONE_VM) { vfork::vfork(thread, &request) } else { fork::fork(thread, &request) }
 }
 
