@@ -22,6 +22,7 @@ crate::tests![
     ignored_signals_reach_children,
     a_child_never_runs_another_program_as_itself,
     an_unknown_call_warns_once,
+    a_vfork_child_dies_with_the_runtime_that_it_needs,
     shared_mappings_reach_their_files_on_exit,
     signals_from_outside_are_handled_or_end_the_job,
     a_dead_node_ends_the_job,
@@ -114,6 +115,13 @@ fn a_child_never_runs_another_program_as_itself(stage: &Stage) {
 
 fn an_unknown_call_warns_once(stage: &Stage) {
     stage.dexrun("-n 4 --placement spread", &stage.fixture("make_unknown_calls")).run().expect_complaint(0, "499");
+}
+
+fn a_vfork_child_dies_with_the_runtime_that_it_needs(stage: &Stage) {
+    let mut job = stage.dexrun("-n 2", &stage.fixture("linger_in_a_vfork_child")).start();
+    job.await_output("ready");
+    job.signal(Signal::SIGKILL);
+    job.wait().expect(End::Signal(libc::SIGKILL));
 }
 
 fn shared_mappings_reach_their_files_on_exit(stage: &Stage) {

@@ -29,6 +29,19 @@ pub struct VforkChild {
     pub must_exec_natively: bool,
     /// The path, arguments and environment of its exec, and the arrays that point to them.
     pub exec_strings: (Vec<CString>, Vec<u64>),
+    /// The process whose runtime it uses, unless the program has chosen a death signal or another parent.
+    pub parent: Option<i32>,
+}
+
+impl Shadow {
+    /// Until its exec a vfork child needs its parent's threads and nodes, and without them could wait for a page for ever.
+    pub fn die_with_parent(&self, dies: bool) {
+        let Some(parent) = self.vfork_child.as_ref().and_then(|child| child.parent) else { return };
+        let _ = nix::sys::prctl::set_pdeathsig(dies.then_some(nix::sys::signal::Signal::SIGKILL));
+        if dies && nix::unistd::getppid().as_raw() != parent {
+            crate::host::abandon();
+        }
+    }
 }
 
 pub struct Shadow {

@@ -29,6 +29,11 @@ pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
         libc::PR_SET_NAME => In(Bytes(
             shadow.memory.read_string(call.addr(1), NAME_BYTES).map_or(NAME_BYTES - 1, |name| name.count_bytes() + 1),
         )),
+        libc::PR_SET_PDEATHSIG => {
+            shadow.die_with_parent(false);
+            shadow.vfork_child.iter_mut().for_each(|child| child.parent = None);
+            Int
+        }
         libc::PR_GET_NAME => Out(Bytes(NAME_BYTES)),
         libc::PR_GET_PDEATHSIG | libc::PR_GET_CHILD_SUBREAPER | libc::PR_GET_TSC => Out(Bytes(4)),
         // Libraries use these only if the kernel happens to have them.

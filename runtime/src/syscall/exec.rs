@@ -64,6 +64,7 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
         // What is still allocated at the exec stays so in the parent.
         drop((path, arguments));
         set_host_mask(SigSet::ALL);
+        shadow.die_with_parent(false);
         process.job.exec_in_child(program, inherited)
     }
     process.threads.end_all();
@@ -180,12 +181,14 @@ fn exec_natively(
     shadow.vfork_child.iter_mut().zip([(strings, arrays)]).for_each(|(child, kept)| child.exec_strings = kept);
 
     prepare_for_native_program(shadow);
+    shadow.die_with_parent(false);
     let blocked = shadow.mask();
     // SAFETY: the first call only reads the set, and the pointers of the second are to strings that the parent keeps.
     let failure = unsafe {
         libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_BLOCK, &raw const blocked, 0, 8);
         shadow.syscall(real.number, real.args)
     };
+    shadow.die_with_parent(true);
     catch_reserved_signals();
     set_host_mask(set_host_mask(SigSet::ALL).without(SigSet::RESERVED));
     failure

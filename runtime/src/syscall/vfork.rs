@@ -40,6 +40,7 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         mapping_limits,
         must_exec_natively: false,
         exec_strings: Default::default(),
+        parent: (request.flags & (libc::CLONE_PARENT | libc::CLONE_NEWPID) == 0).then(|| std::process::id() as i32),
     });
     let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
     let mut child = Thread::new(thread.node, thread.calls, &mut cpu, Some(&mut shadow), state);
@@ -65,6 +66,9 @@ extern "C" fn run_child(child: *mut c_void) -> i32 {
     // SAFETY: `vfork` passes its thread, and does not touch it while the child lives.
     let child = unsafe { &mut *child.cast::<Thread<'_>>() };
     child.cpu.occupy();
+    if let Some(shadow) = &child.shadow {
+        shadow.die_with_parent(true);
+    }
     child.state.tid = dex_migrate::Tid(std::process::id() as i32);
     unpin();
     set_host_mask(SigSet::ORDINARY);
