@@ -25,6 +25,8 @@ impl SigSet {
     pub const ALWAYS_CAUGHT: Self = Self::RESERVED.with(Self::of(&[LIBC_CANCEL]));
     /// What is blocked while a thread has caught a signal and not yet dealt with it.
     pub const ORDINARY: Self = Self::ALL.without(Self::RESERVED);
+    /// What a user sends who no longer wants to wait.
+    pub const INTERRUPTS: Self = Self::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
     pub const UNBLOCKABLE: Self = Self::of(&[libc::SIGKILL, libc::SIGSTOP]);
 
     pub const fn of(signals: &[i32]) -> Self {

@@ -7,7 +7,6 @@ use dex_dsm::ORIGIN;
 use dex_lifecycle::{Ending, Role};
 
 use super::nodes::{Started, start_nodes};
-use super::start::INTERRUPTS;
 use super::state::{Fixed, Job};
 use super::survey::{host_name, print, show_hosts};
 use crate::cluster::{Echo, Facts, Settings};
@@ -20,7 +19,7 @@ const MOST_ROUND_TRIPS: usize = 1000;
 
 pub fn check(mut settings: Settings) -> ! {
     adopt_runtime_limits();
-    let interrupts = INTERRUPTS.without(set_host_mask(SigSet::ALL));
+    let interrupts = SigSet::INTERRUPTS.without(set_host_mask(SigSet::ALL));
     let window = DescriptorWindow::with_room_for(settings.descriptors_needed());
     let errors = std::os::fd::AsFd::as_fd(&std::io::stderr()).try_clone_to_owned().and_then(|copy| window.lift(copy));
     set_error_stream(errors.ok());

@@ -11,7 +11,6 @@ use nix::sys::signal::{SigSet as SignalSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{ForkResult, Pid, fork};
 
-use super::start::INTERRUPTS;
 use crate::cluster::{PorterEnds, PorterRequest, Settings, become_supervisor, open_pidfd, run_supervisor};
 use crate::host::{
     SigAction, SigSet, SoftLimits, abandon, exit_as, fail, host_action, is_readable_within, receive_datagram, say,
@@ -95,7 +94,9 @@ impl Porter {
     }
 
     fn pass_on(&self, signal: i32, code: i32) {
-        if !self.has_arrived && INTERRUPTS.contains(signal) && host_action(signal, None).handler == libc::SIG_DFL as u64
+        if !self.has_arrived
+            && SigSet::INTERRUPTS.contains(signal)
+            && host_action(signal, None).handler == libc::SIG_DFL as u64
         {
             let _ = kill(self.tool, Signal::SIGKILL);
             exit_as(Ending::Signal(signal));

@@ -26,9 +26,6 @@ use crate::origin::{Binding, DescriptorWindow, JobHandles, UndoAccess, UndoLink,
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_threads;
 
-/// What a user sends who no longer wants to wait.
-pub(super) const INTERRUPTS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP]);
-
 pub(super) fn start(launch: Launch) -> ! {
     if let Err(cause) = check_layout() {
         if launch.was_handed_over {
@@ -111,7 +108,8 @@ pub(super) fn start(launch: Launch) -> ! {
     let checkpoints = plan.map(|plan| Checkpoints::open(plan, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
     // Across an exec, signals stay pending for the new program.
-    let interrupts = if is_first_program { INTERRUPTS.without(inherited.mask).without(triggers) } else { SigSet(0) };
+    let interrupts =
+        if is_first_program { SigSet::INTERRUPTS.without(inherited.mask).without(triggers) } else { SigSet(0) };
     let resumed_from = checkpoints.as_ref().filter(|_| matches!(beginning, Beginning::Checkpoint));
     let resumption = resumed_from.map(|it| it.check(&mut settings, interrupts));
     let undo = undo.or_else(|| checkpoints.as_ref().map(|it| it.start_recorder(resumption.as_ref(), &window)));
