@@ -200,7 +200,7 @@ impl Evictor {
                 format!("node {node} has {} of {} MiB", mebibytes(share.resident), mebibytes(share.cap))
             };
             let uses = shares.iter().enumerate().map(describe).collect::<Vec<_>>().join(", ");
-            self.link.fail_with(Error::FullPool(format!("out of memory: {uses}; add nodes or raise --node-evictor")));
+            self.link.fail_with(Error::FullPool(format!("out of memory: {uses}; add nodes or raise --node-memory")));
         }
     }
 }
