@@ -128,6 +128,10 @@ pub(super) fn start_helpers(node: &'static Node) {
             sampler.run(queue)
         });
     }
+    // An eviction waits for a thread's hold on a page to run out. Where there are other nodes, the timer comes with them.
+    if node.topology.nodes == 1 {
+        spawn("dexrun-timer", || node.memory.pager.run_timer());
+    }
     spawn("dexrun-evictor", || {
         schedule_as_urgent();
         node.memory.evictor.run()
