@@ -32,6 +32,17 @@ pub struct Checkpoint {
     pub supplement: Supplement,
 }
 
+/// A process's place among the others, by the ids that the job knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Kin {
+    pub id: i32,
+    /// 0 for one that is no part of the job.
+    pub parent: i32,
+    /// 0 for the program's.
+    pub group: i32,
+    pub session: i32,
+}
+
 #[derive(Clone, Debug, Default, Encode, Decode)]
 pub struct Supplement {
     /// Those of the process, and then of each thread by its id, that differ from how dexrun was started.

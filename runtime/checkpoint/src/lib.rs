@@ -1,7 +1,8 @@
 //! Checkpoints: when the program stands still, what is saved of it, and how that is kept safe on a disk.
 //!
-//! [`Cut`] is the protocol that stops the threads, [`format`] is what a checkpoint holds, and a [`Store`] is the folder.
-//! [`undo`] takes the user's files back to a checkpoint. Reading and rebuilding a real process is the runtime's part.
+//! [`Cut`] is the protocol that stops the threads of a process, and [`RollCall`] the one that stops all processes.
+//! [`format`] is what a checkpoint holds, and a [`Store`] is the folder. [`tree`] plans how the processes are forked
+//! again, and [`undo`] takes the user's files back. Reading and rebuilding a real process is the runtime's part.
 //! docs/checkpoints.md is the user's view.
 #![deny(unsafe_code)]
 #![deny(clippy::disallowed_methods, reason = "only `undo::set_back` may change users' files")]
@@ -15,7 +16,9 @@ mod journal;
 mod lease;
 mod output;
 mod pages;
+mod roll_call;
 mod store;
+pub mod tree;
 pub mod undo;
 
 pub use cut::{Cut, Order, Phase};
@@ -23,6 +26,7 @@ pub use folder::Folder;
 pub use journal::{Change, Entry};
 pub use output::KeptOutput;
 pub use pages::{Draft, PAGE_BYTES, ZEROS};
+pub use roll_call::{Need, RollCall};
 pub use store::Store;
 
 #[derive(Debug, thiserror::Error)]
