@@ -64,6 +64,10 @@ pub const LOG_SYNC_INTERVAL: Duration = Duration::from_secs(1);
 pub const DIGEST_TIMEOUT: Duration = Duration::from_secs(1);
 /// A thread stops within microseconds, unless it is in a call that cannot be interrupted.
 pub const CUT_TIMEOUT: Duration = Duration::from_secs(30);
+/// While no process comes to a cut, the saver looks this often for those that have ended instead.
+pub const ROLL_CALL_PAUSE: Duration = Duration::from_millis(2);
+/// Between two looks at whether the process that has kept a checkpoint from being taken has ended.
+pub const CULPRIT_PAUSE: Duration = Duration::from_millis(20);
 /// After an early checkpoint that did no good, the job runs at least this long before the next.
 pub const SHORTEST_CHECKPOINT_BACKOFF: Duration = Duration::from_secs(1);
 

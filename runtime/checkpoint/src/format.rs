@@ -1,12 +1,11 @@
-//! What a checkpoint of format 2 holds. Format 1 is the same without the [`Supplement`].
-//! docs/checkpoint-format.md describes the files.
+//! What a checkpoint of format 3 holds. docs/checkpoint-format.md describes the files.
 //!
 //! These types are the format: fields and variants are stored in this order. So they use no type of another crate, and
 //! any change to them is a new format, beside which this one must stay readable. Plain numbers are Linux's on x86-64.
 
 use bincode::{Decode, Encode};
 
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 /// One that lies under the job's first working folder is relative to it.
 pub type Path = Vec<u8>;
@@ -21,15 +20,33 @@ pub struct Checkpoint {
     /// Seconds since 1970.
     pub taken_at: u64,
     pub command: Vec<Vec<u8>>,
-    pub machine: Machine,
-    pub process: Process,
-    pub threads: Vec<Thread>,
+    /// The program comes first.
+    pub members: Vec<Member>,
+    /// Those that have not been waited for, each with the status that `wait` will give.
+    pub ended: Vec<(Kin, i32)>,
     pub files: Vec<File>,
+    /// By indices into the files, in ascending order.
+    pub unnamed_files: Vec<(u32, UnnamedFile)>,
     pub descriptors: Descriptors,
-    pub mappings: Vec<Mapping>,
-    /// In ascending order. A page that is in none is zeros, or shows its file.
-    pub pages: Vec<Run>,
-    pub supplement: Supplement,
+    /// By indices into the descriptions, in ascending order.
+    pub description_options: Vec<(u32, DescriptionOption)>,
+    /// The length of the file of kept output, if that has all that the job has written to pipes.
+    pub kept_output: Option<u64>,
+}
+
+impl Checkpoint {
+    pub fn runs(&self) -> impl Iterator<Item = &Run> {
+        self.members.iter().flat_map(|member| &member.pages)
+    }
+
+    pub fn mappings(&self) -> impl Iterator<Item = &Mapping> {
+        self.members.iter().flat_map(|member| &member.mappings)
+    }
+
+    /// Of all but the program.
+    pub fn relatives(&self) -> Vec<Kin> {
+        self.members.iter().skip(1).map(|member| member.kin).chain(self.ended.iter().map(|(kin, _)| *kin)).collect()
+    }
 }
 
 /// A process's place among the others, by the ids that the job knows.
@@ -43,21 +60,27 @@ pub struct Kin {
     pub session: i32,
 }
 
+/// One process of the job.
 #[derive(Clone, Debug, Default, Encode, Decode)]
-pub struct Supplement {
+pub struct Member {
+    pub kin: Kin,
+    pub machine: Machine,
+    pub process: Process,
+    pub threads: Vec<Thread>,
+    /// In ascending order.
+    pub table: Vec<Descriptor>,
+    /// Those of `F_SETLK`, each with a descriptor for its file. The others belong to descriptions.
+    pub record_locks: Vec<(i32, Lock)>,
+    pub mappings: Vec<Mapping>,
+    /// In ascending order. A page that is in none is zeros, or shows its file.
+    pub pages: Vec<Run>,
     /// Those of the process, and then of each thread by its id, that differ from how dexrun was started.
     pub settings: Vec<Setting>,
     pub thread_settings: Vec<(i32, Vec<Setting>)>,
-    /// By indices into the files, in ascending order.
-    pub unnamed_files: Vec<(u32, UnnamedFile)>,
-    /// By indices into the descriptions, in ascending order.
-    pub description_options: Vec<(u32, DescriptionOption)>,
     /// POSIX timers that are set for a time of day, by their ids.
     pub timer_deadlines: Vec<(i32, Nanos)>,
     /// The user and system time of the children that have been waited for.
     pub cpu_time_of_children: [Nanos; 2],
-    /// The length of the file of kept output, if that has all that the job has written to pipes.
-    pub kept_output: Option<u64>,
     /// The parts of the paths of emulated folders below /sys, by the number that an open one has in its offset.
     pub opened_sysfs_folders: Vec<Vec<String>>,
 }
@@ -128,7 +151,7 @@ pub struct Process {
     pub id: i32,
     pub folder: Path,
     pub umask: u32,
-    /// Clock ids with their readings.
+    /// Clock ids with their readings. The program's hold for all.
     pub clocks: Vec<(i32, Nanos)>,
     pub cpu_time: Nanos,
     /// The resource, soft and hard value of each limit that the program has set.
@@ -258,9 +281,9 @@ pub struct Fingerprint {
     pub tail: Option<(u64, u64)>,
 }
 
+/// What the descriptors of all processes lead to.
 #[derive(Clone, Debug, Default, Encode, Decode)]
 pub struct Descriptors {
-    pub table: Vec<Descriptor>,
     pub descriptions: Vec<Description>,
     pub streams: Vec<Stream>,
     pub channels: Vec<Channel>,
@@ -323,6 +346,11 @@ pub enum Channel {
         kind: i32,
         ends: [(Vec<u8>, bool); 2],
     },
+    NamedPipe {
+        path: Path,
+        capacity: i32,
+        contents: Vec<u8>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Encode, Decode)]
@@ -354,7 +382,7 @@ pub struct Traffic {
     /// Some bytes went past dexrun, so the digest says nothing.
     pub was_spliced: bool,
     pub bytes_written: u64,
-    /// A child process may have written too.
+    /// A process that counts nothing may have written too.
     pub was_shared: bool,
 }
 

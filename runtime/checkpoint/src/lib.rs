@@ -8,6 +8,7 @@
 #![deny(clippy::disallowed_methods, reason = "only `undo::set_back` may change users' files")]
 
 mod cut;
+mod earlier_formats;
 mod encoding;
 mod folder;
 pub mod format;
@@ -25,7 +26,7 @@ pub use cut::{Cut, Order, Phase};
 pub use folder::Folder;
 pub use journal::{Change, Entry};
 pub use output::KeptOutput;
-pub use pages::{Draft, PAGE_BYTES, ZEROS};
+pub use pages::{Draft, PAGE_BYTES, ZEROS, page_among, read_run};
 pub use roll_call::{Need, RollCall};
 pub use store::Store;
 
@@ -41,7 +42,7 @@ pub enum Error {
     ForeignFile(&'static str),
     #[error("its checkpoint is damaged ({0}); remove its files dexrun-checkpoint.* to start afresh")]
     Damaged(String),
-    #[error("its checkpoint has format {0}, and this dexrun knows only 1 and 2; use the dexrun that wrote it")]
+    #[error("its checkpoint has format {0}, and this dexrun knows only 1 to 3; use the dexrun that wrote it")]
     Version(u32),
     #[error(
         "its undo log is missing or incomplete, so the job's files cannot be set back; nothing has been changed; \

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use parking_lot::Mutex;
 
-use crate::format::{Run, StoredPage};
+use crate::format::{Checkpoint, Member, Run, StoredPage};
 use crate::{Error, checksum};
 
 pub const PAGE_BYTES: usize = 4096;
@@ -21,8 +21,8 @@ const PAGES_PER_WRITEBACK: u64 = 4096;
 pub(crate) struct Slots(Vec<bool>);
 
 impl Slots {
-    pub fn add(&mut self, runs: &[Run]) {
-        for page in runs.iter().flat_map(|run| &run.pages) {
+    pub fn add(&mut self, checkpoint: &Checkpoint) {
+        for page in checkpoint.runs().flat_map(|run| &run.pages) {
             self.0.resize(self.0.len().max(page.slot as usize + 1), false);
             self.0[page.slot as usize] = true;
         }
@@ -41,28 +41,35 @@ impl Slots {
 /// The pages of a checkpoint that is being written, by any number of threads.
 pub struct Draft<'a> {
     pub(crate) file: &'a File,
-    pub(crate) previous: &'a [Run],
+    pub(crate) previous: &'a [Member],
     pub(crate) taken: &'a Slots,
     /// The last slot that was given out, and how many were.
     pub(crate) cursor: Mutex<(u64, u64)>,
 }
 
+/// What the `runs` have at this address.
+pub fn page_among(runs: &[Run], page: u64) -> Option<StoredPage> {
+    let run = &runs[runs.partition_point(|run| run.first_page <= page).checked_sub(1)?];
+    run.pages.get((page - run.first_page) as usize).copied()
+}
+
 impl Draft<'_> {
-    /// What the last checkpoint has at this address.
-    pub fn previous(&self, page: u64) -> Option<StoredPage> {
-        let run = &self.previous[self.previous.partition_point(|run| run.first_page <= page).checked_sub(1)?];
-        run.pages.get((page - run.first_page) as usize).copied()
+    /// What the last checkpoint has of this process.
+    pub fn previous(&self, id: i32) -> &[Run] {
+        self.previous.iter().find(|member| member.kin.id == id).map_or(&[], |member| &member.pages)
     }
 
-    /// Writes those of the pages that differ from the last checkpoint's.
-    pub fn put(&self, first_page: u64, bytes: &[u8]) -> io::Result<Vec<StoredPage>> {
+    /// Writes those of the pages that none of the `stored` has at the same address. Those are of the last checkpoint, or
+    /// have come from this draft.
+    pub fn put(&self, first_page: u64, bytes: &[u8], stored: &[&[Run]]) -> io::Result<Vec<StoredPage>> {
         let mut changed = Vec::new();
         let judge = |(index, page): (usize, &[u8])| {
             if page == [0; PAGE_BYTES] {
                 return ZEROS;
             }
-            let (checksum, previous) = (checksum(page), self.previous(first_page + index as u64));
-            previous.filter(|previous| previous.slot != 0 && previous.checksum == checksum).unwrap_or_else(|| {
+            let checksum = checksum(page);
+            let mut known = stored.iter().filter_map(|runs| page_among(runs, first_page + index as u64));
+            known.find(|known| known.slot != 0 && known.checksum == checksum).unwrap_or_else(|| {
                 changed.push(index);
                 StoredPage { slot: 0, checksum }
             })
@@ -90,7 +97,8 @@ impl Draft<'_> {
     }
 }
 
-pub(crate) fn read(file: &File, run: &Run) -> Result<Vec<u8>, Error> {
+/// The contents of a run, if its checksums are right. `file` is that of the pages.
+pub fn read_run(file: &File, run: &Run) -> Result<Vec<u8>, Error> {
     let mut bytes = vec![0; run.pages.len() * PAGE_BYTES];
     let mut rest = &mut bytes[..];
     for part in run.pages.chunk_by(|one, next| one.slot != 0 && one.slot + 1 == next.slot) {

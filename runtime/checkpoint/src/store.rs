@@ -2,11 +2,13 @@
 #![expect(clippy::disallowed_methods, reason = "it writes only dexrun's own files in the checkpoint's folder")]
 
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
 use nix::fcntl::{OFlag, renameat};
 
+use crate::earlier_formats::{decode_format_1, decode_format_2};
 use crate::folder::{NEXT_STATE, STATE};
-use crate::format::{Checkpoint, Run, Supplement, VERSION};
+use crate::format::{Checkpoint, Run, VERSION};
 use crate::pages::{self, Draft, Slots};
 use crate::{Error, Folder, checksum, encoding};
 
@@ -14,7 +16,7 @@ const STATE_MAGIC: &[u8] = b"dexrun checkpoint state\n";
 
 pub struct Store<'a> {
     folder: &'a Folder,
-    last: Option<Checkpoint>,
+    last: Option<Arc<Checkpoint>>,
     version: u32,
     /// By any checkpoint that the disk might show after a crash.
     taken: Slots,
@@ -27,15 +29,15 @@ impl<'a> Store<'a> {
             opened => {
                 let mut bytes = Vec::new();
                 opened?.read_to_end(&mut bytes)?;
-                decode(&bytes).map(|(last, version)| (Some(last), version))?
+                decode(&bytes).map(|(last, version)| (Some(Arc::new(last)), version))?
             }
         };
         let mut taken = Slots::default();
-        last.iter().for_each(|last| taken.add(&last.pages));
+        last.iter().for_each(|last| taken.add(last));
         Ok(Self { folder, last, version, taken })
     }
 
-    pub fn last(&self) -> Option<&Checkpoint> {
+    pub fn last(&self) -> Option<&Arc<Checkpoint>> {
         self.last.as_ref()
     }
 
@@ -46,7 +48,7 @@ impl<'a> Store<'a> {
 
     /// The contents of a run of the last checkpoint, if its checksums are right.
     pub fn read(&self, run: &Run) -> Result<Vec<u8>, Error> {
-        pages::read(&self.folder.pages, run)
+        pages::read_run(&self.folder.pages, run)
     }
 
     /// Makes the checkpoint that `make` gives the last one. After an error the folder has the old one or the new.
@@ -54,7 +56,7 @@ impl<'a> Store<'a> {
         &mut self,
         make: impl FnOnce(&Draft<'_>) -> Result<Checkpoint, E>,
     ) -> Result<(), E> {
-        let previous = self.last.as_ref().map_or(&[][..], |last| &last.pages);
+        let previous = self.last.as_ref().map_or(&[][..], |last| &last.members);
         let made = make(&Draft { file: &self.folder.pages, previous, taken: &self.taken, cursor: Default::default() });
         let result = made.and_then(|checkpoint| Ok(self.commit(checkpoint)?));
         // These only give space back, which the program may need on a disk that is full.
@@ -73,11 +75,11 @@ impl<'a> Store<'a> {
         next.sync_data()?;
         renameat(directory, NEXT_STATE, directory, STATE)?;
         self.version = VERSION;
-        let last = self.last.insert(checkpoint);
-        self.taken.add(&last.pages);
+        let last = self.last.insert(Arc::new(checkpoint));
+        self.taken.add(last);
         directory.sync_all()?;
         self.taken = Slots::default();
-        self.taken.add(&last.pages);
+        self.taken.add(last);
         Ok(())
     }
 }
@@ -94,12 +96,14 @@ fn decode(bytes: &[u8]) -> Result<(Checkpoint, u32), Error> {
     let (version, body) =
         whole.and_then(|(rest, _)| rest.strip_prefix(STATE_MAGIC)?.split_first_chunk()).ok_or_else(damaged)?;
     let version = u32::from_le_bytes(*version);
-    let lacking = match version {
-        1 => encoding::encode(&Supplement::default())?,
-        VERSION => Vec::new(),
+    let decoded = match version {
+        1 => decode_format_1(body),
+        2 => decode_format_2(body),
+        VERSION => encoding::decode(body),
         other => return Err(Error::Version(other)),
     };
-    encoding::decode(body.chain(&lacking[..]))
-        .map(|checkpoint| (checkpoint, version))
-        .map_err(|error| Error::Damaged(error.to_string()))
+    match decoded.map_err(|error| Error::Damaged(error.to_string()))? {
+        checkpoint if checkpoint.members.is_empty() => Err(Error::Damaged("it has no process".into())),
+        checkpoint => Ok((checkpoint, version)),
+    }
 }

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
-use dex_checkpoint::format::{Checkpoint, Run};
+use dex_checkpoint::format::{Checkpoint, Member, Run};
 use dex_checkpoint::{Error, Folder, PAGE_BYTES, Store};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -21,16 +21,17 @@ fn contents(fills: &[u8]) -> Vec<u8> {
 fn save(store: &mut Store<'_>, memory: &Memory, fails: bool) -> io::Result<()> {
     store.replace(|draft| {
         let run = |(first, fills): (&u64, &Vec<u8>)| {
-            Ok(Run { first_page: *first, pages: draft.put(*first, &contents(fills))? })
+            Ok(Run { first_page: *first, pages: draft.put(*first, &contents(fills), &[draft.previous(0)])? })
         };
         let pages = memory.iter().map(run).collect::<io::Result<_>>()?;
-        if fails { Err(io::ErrorKind::StorageFull.into()) } else { Ok(Checkpoint { pages, ..Checkpoint::default() }) }
+        let members = vec![Member { pages, ..Member::default() }];
+        if fails { Err(io::ErrorKind::StorageFull.into()) } else { Ok(Checkpoint { members, ..Checkpoint::default() }) }
     })
 }
 
 fn load(folder: &Folder) -> Result<Vec<(u64, Vec<u8>)>, Error> {
     let store = Store::open(folder)?;
-    store.last().unwrap().pages.iter().map(|run| Ok((run.first_page, store.read(run)?))).collect()
+    store.last().unwrap().runs().map(|run| Ok((run.first_page, store.read(run)?))).collect()
 }
 
 fn open(path: &Path) -> Folder {
@@ -63,7 +64,7 @@ fn only_pages_that_have_changed_are_written() {
     for fills in [[1, 2, 0, 3], [1, 9, 0, 3]] {
         save(&mut store, &[(5, fills.to_vec())].into(), false).unwrap();
     }
-    let slots: Vec<_> = store.last().unwrap().pages[0].pages.iter().map(|page| page.slot).collect();
+    let slots: Vec<_> = store.last().unwrap().members[0].pages[0].pages.iter().map(|page| page.slot).collect();
     assert_eq!(slots, [1, 4, 0, 3]);
 }
 

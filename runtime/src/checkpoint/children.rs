@@ -1,10 +1,9 @@
-//! The program's child processes, which no checkpoint can hold.
+//! The children that this process has from before the program ran, or from a run that it has abandoned.
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 use nix::unistd::Pid;
 
-use super::{Result, checkpoint_error};
 use crate::host::list_processes;
 
 /// It leaves out the supervisor of a process 1, whose end sends no signal.
@@ -17,12 +16,6 @@ pub(super) fn all() -> Vec<i32> {
     let processes = if is_waitable(Id::All) { list_processes() } else { Vec::new() };
     let own = processes.into_iter().filter(|process| process.parent == std::process::id() as i32);
     own.map(|child| child.pid).filter(|child| is_waitable(Id::Pid(Pid::from_raw(*child)))).collect()
-}
-
-pub(super) fn require_none(foreign: &[i32]) -> Result<()> {
-    let Some(child) = all().into_iter().find(|child| !foreign.contains(child)) else { return Ok(()) };
-    let name = std::fs::read(format!("/proc/{child}/comm")).unwrap_or_default();
-    Err(checkpoint_error!("the program has a child process, {:?}", String::from_utf8_lossy(name.trim_ascii_end())))
 }
 
 /// A program that goes back to a checkpoint will start them again. Their own children end with them.

@@ -84,11 +84,27 @@ pub(super) fn is_unchanged(file: &FormerFile<'_>, saved: &Fingerprint) -> bool {
             && if saved.tail.is_some() { has_same_tail(file, saved) } else { has_same_stamp(file, saved) }
 }
 
+/// A name of a file whose `path` may be of one that has been deleted, and whether the undo log has a link to it.
+pub(super) fn name_of(undo: &UndoLink, inode: Inode, path: &Path, is_linked: bool) -> (Option<PathBuf>, bool) {
+    let is_there = || fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode);
+    if services::is_cache(path) {
+        return (None, false);
+    } else if !unnamed::is_deleted_on_nfs(path) && is_there() {
+        return (Some(path.into()), false);
+    } else if !unnamed::was_on_disk(path) {
+        return (None, false);
+    }
+    match undo.ask(&Request::FindName(Target { inode, path: path.into(), is_linked })) {
+        Reply::Name(name, is_kept) => (name.filter(|name| !unnamed::is_deleted_on_nfs(name)), is_kept),
+        _ => (None, false),
+    }
+}
+
 /// The files of a checkpoint that is being taken.
 pub(super) struct FileTable<'a> {
     pub home: &'a Home,
     pub fingerprints: &'a Fingerprints,
-    undo: &'a UndoLink,
+    pub undo: &'a UndoLink,
     pub files: Vec<format::File>,
     indices: HashMap<Inode, u32>,
     /// For the contents of unnamed files.
@@ -106,22 +122,6 @@ impl<'a> FileTable<'a> {
             self.indices.insert(inode, self.files.len() as u32 - 1);
         }
         Ok(self.indices[&inode])
-    }
-
-    /// A name of a file whose `path` may be of one that has been deleted, and whether the undo log has a link to it.
-    pub fn name_of(&self, inode: Inode, path: &Path, is_linked: bool) -> (Option<PathBuf>, bool) {
-        let is_there = || fs::metadata(path).is_ok_and(|status| (status.dev(), status.ino()) == inode);
-        if services::is_cache(path) {
-            return (None, false);
-        } else if !unnamed::is_deleted_on_nfs(path) && is_there() {
-            return (Some(path.into()), false);
-        } else if !unnamed::was_on_disk(path) {
-            return (None, false);
-        }
-        match self.undo.ask(&Request::FindName(Target { inode, path: path.into(), is_linked })) {
-            Reply::Name(name, is_kept) => (name.filter(|name| !unnamed::is_deleted_on_nfs(name)), is_kept),
-            _ => (None, false),
-        }
     }
 
     /// Of several roles, the last in their order holds.
@@ -165,7 +165,7 @@ impl<'a> FileTable<'a> {
 /// For each file of the checkpoint, whether the program can store to it through a mapping.
 fn mapped_for_writing(saved: &Checkpoint) -> Vec<bool> {
     let mut is_mapped = vec![false; saved.files.len()];
-    for mapping in &saved.mappings {
+    for mapping in saved.mappings() {
         if let Backing::File { index, may_write: true, .. } = mapping.backing {
             is_mapped[index as usize] = true;
         }

@@ -1,36 +1,55 @@
-//! The program's mappings and their pages.
+//! The mappings of a process, and which of their pages are saved.
 
+use std::ffi::OsStr;
+use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use dex_checkpoint::format::{self, Backing, Checkpoint, Mapping, Role, Run};
+use bincode::{Decode, Encode};
+use dex_checkpoint::format::{self, Backing, Mapping, Member, Role, Run};
+use dex_checkpoint::read_run;
 use dex_checkpoint::undo::{SetBack, data_in};
-use dex_checkpoint::{Draft, Store, ZEROS};
 use dex_dsm::space::{FileBacking, Inheritance, Protection, Region, Sharing};
 use dex_dsm::{
-    FileIdentity, FileView, Frozen, GUEST_PAGES, Memory, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages,
+    FileIdentity, FileView, Frozen, GUEST_PAGES, Inode, Memory, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages,
 };
 use rangemap::RangeSet;
 
-use super::files::{FileTable, Restored, open_as_before};
+use super::files::{FileTable, Restored, name_of, open_as_before};
+use super::pages::Wanted;
 use super::threads::{restore_policy, save_policy};
 use super::{Result, checkpoint_error, unnamed};
-use crate::host::{SigSet, set_host_mask};
 use crate::node::GuestMemory;
-use crate::origin::DescriptorTable;
+use crate::origin::{DescriptorTable, UndoLink};
 
-/// While one waits for another node or for the disk, the others copy and compare.
-const WRITERS: usize = 4;
 const FORK_ADVICE: [(Inheritance, i32); 3] =
     [(Inheritance::Copy, 0), (Inheritance::Zeros, libc::MADV_WIPEONFORK), (Inheritance::Nothing, libc::MADV_DONTFORK)];
 
-/// Pages to be saved that lie in one chunk and one mapping.
-pub(super) enum Wanted {
-    /// With those of them that have not changed.
-    Contents(PageRange, PageMask),
-    /// A hole in a file, which reading might fill.
-    Hole(PageRange),
+/// A file as one mapping has it.
+#[derive(Encode, Decode)]
+pub(super) enum MappedFile {
+    Named(Inode, format::Path, Role),
+    /// With the least size that it has.
+    Unnamed(Inode, format::Path, u64),
+}
+
+impl MappedFile {
+    /// Gives its index.
+    pub fn add_to(&self, files: &mut FileTable<'_>) -> Result<u32> {
+        match self {
+            Self::Named(inode, path, role) => files.add_named(*inode, OsStr::from_bytes(path).as_ref(), *role),
+            Self::Unnamed(inode, path, size) => files.add_mapped(*inode, OsStr::from_bytes(path).as_ref(), *size),
+        }
+    }
+}
+
+/// The mappings' indices are into its own files.
+#[derive(Default, Encode, Decode)]
+pub(super) struct Layout {
+    pub mappings: Vec<Mapping>,
+    pub files: Vec<MappedFile>,
+    pub wanted: Vec<Wanted>,
 }
 
 /// The pages of a mapping that have something in them, and those that must be known to have nothing.
@@ -47,15 +66,13 @@ impl Extent {
     }
 }
 
-pub(super) fn save(
-    memory: &Memory,
-    frozen: &Frozen<'_>,
-    files: &mut FileTable<'_>,
-) -> Result<(Vec<Mapping>, Vec<Wanted>)> {
-    let (mut mappings, mut wanted, may_be_swapped) = (Vec::new(), Vec::new(), may_have_swapped_pages());
+pub(super) fn save(memory: &Memory, frozen: &Frozen<'_>, undo: &UndoLink) -> Result<Layout> {
+    let (Layout { mut mappings, mut files, mut wanted }, may_be_swapped) =
+        (Layout::default(), may_have_swapped_pages());
+    let mut survey = Survey { memory, frozen, undo, files: &mut files, may_be_swapped, real_inodes: None };
     for (range, region) in memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
         let (backing, whole) = match region.backing {
-            Some(backing) => save_backing(memory, frozen, &range, backing, files, may_be_swapped)?,
+            Some(backing) => save_backing(&mut survey, &range, backing)?,
             None => (Backing::Zeros, None),
         };
         match whole {
@@ -82,7 +99,7 @@ pub(super) fn save(
     if !may_be_swapped && may_have_swapped_pages() {
         return Err(checkpoint_error!("some of the program's memory was being swapped out"));
     }
-    Ok((mappings, wanted))
+    Ok(Layout { mappings, files, wanted })
 }
 
 /// If not, a page of shared memory that is not resident is a hole.
@@ -92,15 +109,35 @@ fn may_have_swapped_pages() -> bool {
         && !std::fs::read_to_string("/proc/thread-self/smaps_rollup").is_ok_and(|totals| totals.lines().any(is_none))
 }
 
-/// It also gives the pages to save, if those are not just the ones that the program has written.
-fn save_backing(
-    memory: &Memory,
-    frozen: &Frozen<'_>,
-    range: &PageRange,
-    backing: FileBacking,
-    files: &mut FileTable<'_>,
+struct Survey<'a> {
+    memory: &'a Memory,
+    frozen: &'a Frozen<'a>,
+    undo: &'a UndoLink,
+    files: &'a mut Vec<MappedFile>,
     may_be_swapped: bool,
-) -> Result<(Backing, Option<Extent>)> {
+    real_inodes: Option<rangemap::RangeMap<u64, u64>>,
+}
+
+impl Survey<'_> {
+    /// Of anonymous memory that is anchored here. Only by that can processes tell that they share it.
+    fn real_inode(&mut self, page: PageNumber) -> Result<u64> {
+        let parse = |line: &str| {
+            let (mut fields, hex) = (line.split_whitespace(), |text| u64::from_str_radix(text, 16).ok());
+            let (start, end) = fields.next()?.split_once('-')?;
+            Some((hex(start)?..hex(end)?, fields.nth(3)?.parse().ok()?))
+        };
+        if self.real_inodes.is_none() {
+            let maps = std::fs::read("/proc/thread-self/maps")?;
+            self.real_inodes = Some(String::from_utf8_lossy(&maps).lines().filter_map(parse).collect());
+        }
+        let found = self.real_inodes.as_ref().and_then(|inodes| inodes.get(&page.addr().0));
+        found.copied().ok_or_else(|| checkpoint_error!("Linux does not show the program's shared memory"))
+    }
+}
+
+/// It also gives the pages to save, if those are not just the ones that the program has written.
+fn save_backing(survey: &mut Survey<'_>, range: &PageRange, backing: FileBacking) -> Result<(Backing, Option<Extent>)> {
+    let Survey { memory, frozen, undo, may_be_swapped, .. } = *survey;
     let (first_page, is_shared) = (backing.file_page(range.start), backing.sharing != Sharing::Private);
     let may_write = is_shared && frozen.may_write(range);
     let identity = match memory.mappings.current_identity(backing.file) {
@@ -109,11 +146,12 @@ fn save_backing(
         }
         Some(identity) => identity,
         None if backing.sharing == Sharing::WriteBack => return Ok((Backing::SharedZeros, None)),
-        None => FileIdentity { device: u64::MAX, inode: backing.file.0, path: "shared".into() },
+        None => FileIdentity { device: u64::MAX, inode: survey.real_inode(range.start)?, path: "shared".into() },
     };
-    let (inode, backing) =
-        ((identity.device, identity.inode), |index| Backing::File { index, first_page, is_shared, may_write });
-    if let (Some(path), _) = files.name_of(inode, &identity.path, false) {
+    let (inode, index) = ((identity.device, identity.inode), survey.files.len() as u32);
+    let (backing, bytes_of) =
+        (Backing::File { index, first_page, is_shared, may_write }, |path: &Path| path.as_os_str().as_bytes().to_vec());
+    if let (Some(path), _) = name_of(undo, inode, &identity.path, false) {
         let is_whole = first_page == 0 && path.metadata().is_ok_and(|it| it.len() <= dex_dsm::byte_len(range) as u64);
         let role = match (may_write, is_whole) {
             (false, _) => Role::Input,
@@ -121,7 +159,8 @@ fn save_backing(
             (true, true) => Role::MappedOutput,
         };
         let extent = may_write.then(|| extent_in_file(frozen, range, first_page, &path)).transpose()?;
-        return Ok((backing(files.add_named(inode, &path, role)?), extent));
+        survey.files.push(MappedFile::Named(inode, bytes_of(&path), role));
+        return Ok((backing, extent));
     }
     let whole = frozen.within_file(range);
     let size = if whole.is_empty() { 0 } else { (first_page + (whole.end - whole.start)) * PAGE_BYTES as u64 };
@@ -130,7 +169,8 @@ fn save_backing(
         true => frozen.cached(&whole).into_iter().chain(frozen.held(&whole)).collect(),
         false => RangeSet::from([whole]),
     };
-    Ok((backing(files.add_mapped(inode, &identity.path, size)?), Some(Extent { filled, with_holes: None })))
+    survey.files.push(MappedFile::Unnamed(inode, bytes_of(&identity.path), size));
+    Ok((backing, Some(Extent { filled, with_holes: None })))
 }
 
 fn extent_in_file(frozen: &Frozen<'_>, range: &PageRange, first_page: u64, path: &Path) -> Result<Extent> {
@@ -144,60 +184,23 @@ fn extent_in_file(frozen: &Frozen<'_>, range: &PageRange, first_page: u64, path:
     Ok(Extent { filled: in_file.chain(on_nodes).collect(), with_holes: (!whole.is_empty()).then_some(whole) })
 }
 
-/// `go_on` is asked all the time, and may end it.
-pub(super) fn write_pages(
-    frozen: &Frozen<'_>,
-    wanted: &[Wanted],
-    draft: &Draft<'_>,
-    go_on: impl Fn() -> Result<()> + Sync,
-) -> Result<Vec<Run>> {
-    let write_run = |wanted: &Wanted| -> Result<Run> {
-        let (range, unchanged) = match wanted {
-            Wanted::Contents(range, unchanged) => (range, unchanged),
-            Wanted::Hole(range) => {
-                return Ok(Run { first_page: range.start.0, pages: vec![ZEROS; (range.end - range.start) as usize] });
-            }
-        };
-        let known = |page: u64| draft.previous(page).filter(|_| unchanged.meets(PageNumber(page).mask()));
-        let pages = match (range.start.0..range.end.0).map(known).collect() {
-            Some(pages) => pages,
-            None => go_on().and_then(|()| Ok(draft.put(range.start.0, &frozen.read(range))?))?,
-        };
-        Ok(Run { first_page: range.start.0, pages })
-    };
-    let next = AtomicUsize::new(0);
-    let work = || -> Result<Vec<Run>> {
-        set_host_mask(SigSet::ALL);
-        let runs: Result<_> = std::iter::from_fn(|| wanted.get(next.fetch_add(1, Relaxed))).map(write_run).collect();
-        runs.inspect_err(|_| next.store(wanted.len(), Relaxed))
-    };
-    let mut runs = std::thread::scope(|scope| {
-        let helpers: Vec<_> =
-            (1..WRITERS).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).collect();
-        let parts = [work()].into_iter().chain(helpers.into_iter().map(|it| it.join().expect("a panic ends the job")));
-        parts.collect::<Result<Vec<_>>>().map(|parts| parts.into_iter().flatten().collect::<Vec<_>>())
-    })?;
-    runs.sort_unstable_by_key(|run| run.first_page);
-    Ok(runs)
-}
-
-/// How much of the nodes' memory the checkpoint needs.
-pub(super) fn bytes_needed(saved: &Checkpoint) -> u64 {
+/// How much of the nodes' memory the process needs.
+pub(super) fn bytes_needed(saved: &Member) -> u64 {
     let is_in_a_file = |mapping: &&Mapping| matches!(mapping.backing, Backing::File { is_shared: true, .. });
     let runs =
         saved.mappings.iter().filter(|mapping| !is_in_a_file(mapping)).flat_map(|mapping| runs_in(saved, mapping));
     runs.flat_map(|run| &run.pages).filter(|page| page.slot != 0).count() as u64 * PAGE_BYTES as u64
 }
 
-fn runs_in<'a>(saved: &'a Checkpoint, mapping: &Mapping) -> &'a [Run] {
+fn runs_in<'a>(saved: &'a Member, mapping: &Mapping) -> &'a [Run] {
     let position = |page: u64| saved.pages.partition_point(|run| run.first_page < page);
     &saved.pages[position(mapping.pages.0)..position(mapping.pages.1)]
 }
 
 /// Pages come in at the origin, which passes on what it has no room for.
 pub(super) fn restore(
-    saved: &Checkpoint,
-    store: &Store<'_>,
+    saved: &Member,
+    pages: &File,
     files: &[Restored],
     memory: &'static Memory,
     descriptors: &DescriptorTable,
@@ -230,7 +233,7 @@ pub(super) fn restore(
             None => memory.mappings.change().map(range.clone(), for_loading, view)?,
         }
         for run in runs {
-            load(&mut guest, run, &store.read(run)?, matches!(mapping.backing, Backing::File { .. }))?;
+            load(&mut guest, run, &read_run(pages, run)?, matches!(mapping.backing, Backing::File { .. }))?;
         }
         let inheritance =
             FORK_ADVICE.iter().find(|it| it.1 == mapping.fork_advice).map_or(Inheritance::Copy, |it| it.0);
@@ -272,17 +275,12 @@ fn load(guest: &mut GuestMemory, run: &Run, mut bytes: &[u8], needs_zeros: bool)
 }
 
 /// Gives the files behind shared mappings what those showed.
-pub(super) fn restore_files(
-    saved: &Checkpoint,
-    store: &Store<'_>,
-    files: &[Restored],
-    steps: &mut SetBack<'_>,
-) -> Result<()> {
+pub(super) fn restore_files(saved: &Member, pages: &File, files: &[Restored], steps: &mut SetBack<'_>) -> Result<()> {
     for mapping in &saved.mappings {
         let Backing::File { index, first_page, is_shared: true, .. } = mapping.backing else { continue };
         let (file, runs) = (&files[index as usize], runs_in(saved, mapping));
         let offset = |run: &Run| (run.first_page - mapping.pages.0 + first_page) * PAGE_BYTES as u64;
-        let contents = || runs.iter().map(|run| Ok((offset(run), store.read(run)?)));
+        let contents = || runs.iter().map(|run| Ok((offset(run), read_run(pages, run)?)));
         match &file.holder {
             _ if runs.is_empty() => {}
             Some(unnamed) => unnamed::fill(unnamed, contents())?,

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
@@ -13,7 +14,7 @@ use dex_checkpoint::format::{Setting, Traffic};
 
 use super::{CheckpointOptions, Result, children};
 use crate::host::{PROCESS_SETTINGS, THREAD_SETTINGS, read_settings, say};
-use crate::origin::{Checkpointing, Home, Streams, Triggers, inherited_descriptors};
+use crate::origin::{Board, Checkpointing, Home, Streams, Triggers, inherited_descriptors};
 
 #[derive(Clone, Copy, Encode, Decode)]
 pub struct Schedule {
@@ -115,34 +116,37 @@ impl Plan {
     }
 
     pub(super) fn duplicate(&self) -> io::Result<(Folder, Streams)> {
-        self.split(self.files.iter().map(File::try_clone).collect::<io::Result<_>>()?)
+        let files = self.files.iter().map(File::try_clone).collect::<io::Result<_>>()?;
+        self.split(files, Board::map(&self.make_board()?)?)
+    }
+
+    /// For a run of the job. It lasts through the program's execs.
+    pub fn make_board(&self) -> io::Result<File> {
+        let file = Board::create(self.schedule.triggers, self.streams.len())?;
+        for (meter, (_, traffic, passed)) in Board::map(&file)?.meters.iter().zip(&self.streams) {
+            meter.set_traffic(*traffic);
+            meter.bytes_passed.store(*passed, SeqCst);
+        }
+        Ok(file)
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         self.files.iter().map(File::as_raw_fd)
     }
 
-    fn split(&self, mut files: Vec<File>) -> io::Result<(Folder, Streams)> {
+    fn split(&self, mut files: Vec<File>, board: &Board) -> io::Result<(Folder, Streams)> {
         let inherited = files.split_off(3);
         let [directory, pages, stamps] = files.try_into().expect("a folder has three files");
-        let streams = Streams::new(self.streams.iter().map(|(number, ..)| *number).zip(inherited).collect())?;
-        for (stream, (_, traffic, passed)) in streams.iter().zip(&self.streams) {
-            (*stream.traffic.lock(), *stream.bytes_passed.lock()) = (*traffic, *passed);
-        }
+        let streams = Streams::new(self.streams.iter().map(|(number, ..)| *number).zip(inherited).collect(), board)?;
         Ok((Folder { directory, pages, stamps }, streams))
     }
 
     /// Gives the files to the running program's side. What is left of the plan has none.
-    pub fn enact(mut self) -> io::Result<(Self, &'static Checkpointing)> {
-        let files = std::mem::take(&mut self.files);
-        let (folder, streams) = self.split(files)?;
-        let checkpointing = Checkpointing::new(
-            Box::leak(Box::new(folder)),
-            self.home.clone(),
-            self.schedule.triggers,
-            streams,
-            self.foreign_children.clone(),
-        );
+    pub fn enact(mut self, board: &File) -> io::Result<(Self, &'static Checkpointing)> {
+        let (files, board) = (std::mem::take(&mut self.files), Board::map(board)?);
+        let (folder, streams) = self.split(files, board)?;
+        let (folder, home) = (Box::leak(Box::new(folder)), self.home.clone());
+        let checkpointing = Checkpointing { folder, home, board, streams, last_number: 0.into() };
         Ok((self, Box::leak(Box::new(checkpointing))))
     }
 
@@ -150,7 +154,8 @@ impl Plan {
     pub fn retract(&self, checkpointing: &Checkpointing) -> PlanHandover {
         let Folder { directory, pages, stamps } = checkpointing.folder;
         let files = [directory, pages, stamps].into_iter().chain(checkpointing.streams.iter().map(|it| &it.file));
-        let streams = checkpointing.streams.iter().map(|it| (it.number, *it.traffic.lock(), *it.bytes_passed.lock()));
+        let streams =
+            checkpointing.streams.iter().map(|it| (it.number, it.meter.traffic(), it.meter.bytes_passed.load(SeqCst)));
         Plan { rollback: None, streams: streams.collect(), ..self.with_files(files.map(File::as_raw_fd).collect()) }
     }
 }

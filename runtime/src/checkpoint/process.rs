@@ -1,16 +1,16 @@
-//! What the program has as a whole, apart from its memory and descriptors.
+//! What a process has as a whole, apart from its memory and descriptors.
 
 use std::ops::Range;
 use std::time::Duration;
 
-use dex_checkpoint::format::{self, Checkpoint, Layout, Supplement};
+use dex_checkpoint::format::{self, Layout, Member};
 use dex_dsm::GuestAddr;
 use nix::sys::stat::{Mode, umask};
 
 use super::timers::Timers;
-use super::{Result, checkpoint_error, clocks, threads};
+use super::{Result, checkpoint_error, threads};
 use crate::host::{MappingLimits, SigInfo, SigSet};
-use crate::origin::{Home, Image, MemoryState, Preload, Process, ProcessState, StackLayout};
+use crate::origin::{Aliases, Home, Image, MemoryState, Preload, Process, ProcessState, StackLayout};
 
 /// Each of these barriers works only after the registration whose number is twice its own.
 const BARRIERS: [i32; 2] = [libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED, libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE];
@@ -43,26 +43,33 @@ fn real_limit(resource: u32) -> Option<[u64; 2]> {
     (unsafe { libc::getrlimit(resource, &mut limit) } == 0).then_some([limit.rlim_cur, limit.rlim_max])
 }
 
-/// All threads have stopped.
+/// Those that the program has set.
+pub(super) fn limits(process: &Process) -> Vec<(u32, u64, u64)> {
+    let limits_set = process.state().limits_set;
+    let resources = (0..u32::BITS).filter(|resource| limits_set >> resource & 1 == 1);
+    resources.filter_map(|it| limit(process, it).map(|[soft, hard]| (it, soft, hard))).collect()
+}
+
+/// All threads have stopped. Paths are left whole.
 pub(super) fn save(
     process: &Process,
-    home: &Home,
+    limits: Vec<(u32, u64, u64)>,
     timers: Timers,
     pending: &[SigInfo],
-    supplement: &mut Supplement,
+    member: &mut Member,
 ) -> Result<format::Process> {
     // Limits, clocks and timers are saved as the program reads them.
     let ProcessState {
         actions,
         pending_signals,
         mapping_limits: _,
-        limits_set,
+        limits_set: _,
         unclocked_cpu: _,
         children_cpu_offset: _,
         cpu_timers: _,
         opened_sysfs_folders,
     } = process.state();
-    supplement.opened_sysfs_folders = opened_sysfs_folders;
+    member.opened_sysfs_folders = opened_sysfs_folders;
     // Pages are dealt to the nodes anew.
     let MemoryState { image, program_break, locks_new_mappings, moved_pages: _ } =
         process.memory_state(*process.program_break.lock());
@@ -71,28 +78,26 @@ pub(super) fn save(
         std::env::current_dir().map_err(|_| checkpoint_error!("the program's working folder has been removed"))?;
     // SAFETY: the call takes no pointer.
     let exists = |set: &i32| unsafe { libc::semctl(*set, 0, libc::GETVAL) } >= 0;
-    if let Some(set) =
-        process.checkpointing.and_then(|it| it.history.adjusted_semaphore_sets().into_iter().find(exists))
+    if let Some(set) = process.membership.as_ref().and_then(|it| it.adjusted_semaphore_sets().into_iter().find(exists))
     {
         return Err(checkpoint_error!("the program holds a semaphore of the System V set {set} with SEM_UNDO"));
     }
     let mask = umask(Mode::S_IRWXG | Mode::S_IRWXO);
     umask(mask);
-    let set_limits = (0..u32::BITS).filter(|resource| limits_set >> resource & 1 == 1);
     let pending = [pending, &pending_signals].concat();
     Ok(format::Process {
         id: process.node.pid,
-        folder: home.shorten(&folder),
+        folder: folder.into_os_string().into_encoded_bytes(),
         umask: mask.bits(),
-        clocks: clocks::save(),
+        clocks: Vec::new(),
         cpu_time: process.cpu_usage().total.as_nanos() as u64,
-        limits: set_limits.filter_map(|it| limit(process, it).map(|[soft, hard]| (it, soft, hard))).collect(),
+        limits,
         actions: actions.map(bytemuck::cast).into(),
         pending_signals: threads::save_signals(process, &pending),
         interval_timers: timers.interval,
         timers: timers.posix,
         layout: Layout {
-            executable: home.shorten(&image.executable),
+            executable: image.executable.as_os_str().as_encoded_bytes().to_vec(),
             code: bounds(&image.code),
             heap: (image.heap_start.0, program_break.0),
             first_stack_pointer: image.stack.pointer.0,
@@ -108,17 +113,18 @@ pub(super) fn save(
 
 /// The `mapping_limits` are dexrun's own, until [`restore_limits`]. [`restore`] sets the clocks.
 pub(super) fn state(
-    Checkpoint { process: saved, supplement, .. }: &Checkpoint,
+    Member { process: saved, opened_sysfs_folders, .. }: &Member,
+    aliases: &Aliases,
     mapping_limits: MappingLimits,
 ) -> ProcessState {
-    let pending = threads::restore_signals(&saved.pending_signals).into_iter();
+    let pending = threads::restore_signals(&saved.pending_signals, aliases).into_iter();
     ProcessState {
         actions: std::array::from_fn(|index| {
             saved.actions.get(index).map(|it| bytemuck::cast(*it)).unwrap_or_default()
         }),
         pending_signals: pending.filter(|info| SigSet::RESERVED.contains(info.signal)).collect(),
         limits_set: saved.limits.iter().fold(0, |set, (resource, ..)| set | 1 << resource),
-        opened_sysfs_folders: supplement.opened_sysfs_folders.clone(),
+        opened_sysfs_folders: opened_sysfs_folders.clone(),
         ..ProcessState::new(SigSet(0), mapping_limits)
     }
 }
@@ -147,7 +153,7 @@ fn image(saved: &Layout, home: &Home) -> Image {
     }
 }
 
-pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home) -> Result<()> {
+pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home, aliases: &Aliases) -> Result<()> {
     let folder = home.expand(&saved.folder);
     std::env::set_current_dir(&folder)
         .map_err(|error| checkpoint_error!("cannot enter the program's folder {folder:?}: {error}"))?;
@@ -159,7 +165,7 @@ pub(super) fn restore(process: &Process, saved: &format::Process, home: &Home) -
     {
         membarrier(registration);
     }
-    for info in threads::restore_signals(&saved.pending_signals) {
+    for info in threads::restore_signals(&saved.pending_signals, aliases) {
         if !SigSet::RESERVED.contains(info.signal) {
             info.queue_for_process();
         }

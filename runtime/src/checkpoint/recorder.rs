@@ -1,5 +1,5 @@
 //! The process that writes the undo log. It is no child of the program's, and lives as long as any process of the job,
-//! so it can say how a job that was killed has left its files.
+//! so it can say how a job that was killed has left its files. It also keeps the job's [`Register`].
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
@@ -17,6 +17,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::register::Register;
 use super::{Plan, checkpoint_error, streams};
 use crate::cluster::Supervisor;
 use crate::durations::{DIGEST_TIMEOUT, LOG_SYNC_INTERVAL, RECORDER_PULSE, RECORDER_SPIN, RECORDER_TICK};
@@ -24,19 +25,22 @@ use crate::host::{
     close_all_but, complain, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram,
     say, send_datagram, set_process_name, spawn,
 };
-use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, UndoAccess};
+use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, Topic, UndoAccess};
 
 const CONTROL_SOCKET: u64 = 0;
 
 struct Client {
     connection: File,
-    hello: Hello,
+    pid: i32,
+    epoch: Option<u64>,
+    is_let_go: bool,
     tickets: Vec<u64>,
     holds: HashMap<Inode, (Id, Writing)>,
 }
 
 struct Server {
     recorder: Recorder,
+    register: Register,
     lease: Option<&'static Lease>,
     command: u64,
     never_set_back: Vec<Inode>,
@@ -55,6 +59,7 @@ struct Server {
 pub fn start_recorder(
     plan: &Plan,
     checkpointing: &Checkpointing,
+    board: File,
     resumed: Option<&Checkpoint>,
     window: &DescriptorWindow,
 ) -> super::Result<UndoAccess> {
@@ -75,6 +80,7 @@ pub fn start_recorder(
     Ok(UndoAccess {
         control_socket,
         stamps: folder.stamps.try_clone()?,
+        board,
         output: output.map(|it| it.0),
         kept_streams,
         epoch: None,
@@ -139,6 +145,7 @@ impl Server {
         });
         Ok(Self {
             recorder: Recorder::new(folder, &plan.home.0, plan.schedule.undo_limit)?,
+            register: Register::default(),
             lease,
             command: plan.command_checksum(),
             never_set_back,
@@ -162,6 +169,9 @@ impl Server {
                 return Err(io::Error::other("this job has stood still for so long that another has taken its folder"));
             }
             self.answer_waiting();
+            if self.register.is_crowded() {
+                self.register.forget_the_gone();
+            }
             if has_worked {
                 last_work = Instant::now();
             } else if is_alert {
@@ -196,7 +206,7 @@ impl Server {
 
     fn kill_members(&self) {
         let members = self.clients.values().filter(|client| self.is_member(client));
-        members.for_each(|client| _ = kill(Pid::from_raw(client.hello.pid), Signal::SIGKILL));
+        members.for_each(|client| _ = kill(Pid::from_raw(client.pid), Signal::SIGKILL));
     }
 
     fn is_dismissed(&self) -> bool {
@@ -204,7 +214,8 @@ impl Server {
     }
 
     fn is_member(&self, client: &Client) -> bool {
-        client.hello.epoch.is_none_or(|epoch| epoch > self.recorder.stamps().header().released_epoch.load(SeqCst))
+        !client.is_let_go
+            && client.epoch.is_none_or(|epoch| epoch > self.recorder.stamps().header().released_epoch.load(SeqCst))
     }
 
     fn has_members(&self) -> bool {
@@ -242,11 +253,13 @@ impl Server {
             return Ok(());
         };
         match descriptors.pop().map(File::from).zip(decode_datagram(&bytes)) {
-            Some((connection, hello)) => {
+            Some((connection, Hello { pid, enrolment, epoch })) => {
                 self.last_client += 1;
                 self.events.add(&connection, EpollEvent::new(EpollFlags::EPOLLIN, self.last_client))?;
-                self.clients
-                    .insert(self.last_client, Client { connection, hello, tickets: Vec::new(), holds: HashMap::new() });
+                let client =
+                    Client { connection, pid, epoch, is_let_go: false, tickets: Vec::new(), holds: HashMap::new() };
+                self.clients.insert(self.last_client, client);
+                self.register.add(enrolment);
             }
             None => {
                 if let Some(line) = String::from_utf8_lossy(&bytes).strip_prefix("dexrun: ") {
@@ -264,6 +277,7 @@ impl Server {
                 client.tickets.retain(|open| *open != ticket);
                 self.recorder.conclude(ticket, Some(is_done));
             }
+            Some(Request::Note(note)) => self.register.add(note),
             Some(Request::NoteAttributes(object)) => self.recorder.note_attributes(object),
             Some(Request::Release(inode)) => {
                 if let Some((object, hold)) = client.holds.remove(&inode) {
@@ -293,6 +307,13 @@ impl Server {
             if matches!(request, Request::SyncChanges | Request::Begin(_) | Request::Farewell | Request::Stop) {
                 // Children that have ended may still have something to say.
                 while self.waiting.is_empty() && self.take_events(Duration::ZERO).is_ok_and(|had_any| had_any) {}
+            }
+            if matches!(request, Request::List(Topic::Processes)) {
+                // First, as the roll call needs: one that is forgotten has enrolled its children by now.
+                self.register.forget_the_gone();
+            }
+            if matches!(request, Request::List(_) | Request::IsMember(_)) {
+                while self.take_events(Duration::ZERO).is_ok_and(|had_any| had_any) {}
             }
             if matches!(request, Request::Farewell) {
                 self.bid_farewell(key);
@@ -369,7 +390,21 @@ impl Server {
                 recorder.stop();
                 self.is_over = true;
             }
-            Request::Conclude(..) | Request::NoteAttributes(_) | Request::Release(_) | Request::Farewell => {}
+            Request::IsMember(pid) => return Ok(Reply::Is(self.register.has(*pid))),
+            Request::List(topic) => {
+                self.register.begin_list(*topic);
+                return Ok(Reply::Notes(self.register.next_part()));
+            }
+            Request::ListMore => return Ok(Reply::Notes(self.register.next_part())),
+            Request::LetGo(pid) => {
+                self.register.remove(*pid);
+                self.clients.values_mut().for_each(|client| client.is_let_go |= client.pid == *pid);
+            }
+            Request::Conclude(..)
+            | Request::NoteAttributes(_)
+            | Request::Release(_)
+            | Request::Note(_)
+            | Request::Farewell => {}
         }
         Ok(Reply::Done)
     }

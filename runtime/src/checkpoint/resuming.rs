@@ -1,27 +1,22 @@
 //! Going on from a checkpoint. Everything that can be checked is, before any file is changed.
 
-use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap};
-use std::ffi::CString;
-use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use dex_checkpoint::format::{self, Checkpoint, Setting};
+use dex_checkpoint::format::{Checkpoint, Machine, SettingName};
 use dex_checkpoint::{KeptOutput, Store};
-use dex_migrate::{MigrationReason, Topology};
 
-use super::saving::begin_log;
+use super::descriptors::{self, Descriptions};
+use super::revival::{Newcomer, Revival, Supply, mapped_unnamed_files};
+use super::scaffold::{Calling, Scaffold};
 use super::setting_back::SettingBack;
-use super::{
-    Plan, Result, checkpoint_error, children, clocks, descriptors, files, mappings, process, streams, threads, timers,
-};
+use super::{Plan, Result, checkpoint_error, children, clocks, files, mappings, streams, timers};
 use crate::cluster::Processor;
-use crate::host::{MappingLimits, PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
-use crate::node::{GuestIdentity, Node};
-use crate::origin::{
-    Checkpointing, DescriptorTable, MemoryLimits, MemoryState, Process, ProcessState, StoppedThread, map_marker,
-};
+use crate::host::{Conversation, PROCESS_SETTINGS, SigSet, apply_settings, say, take_pending};
+use crate::origin::{Checkpointing, DescriptorTable, UndoLink};
 
 /// What a user or a batch system sends, and the kernel too for a terminal.
 const OUTSIDE_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP]);
@@ -33,7 +28,7 @@ pub fn finds_checkpoint(plan: &mut Plan) -> Result<bool> {
     let (store, nothing) = (Store::open(&folder)?, Checkpoint::default());
     let start = match store.last() {
         Some(last) if last.number > 0 && last.command == plan.command => {
-            clocks::set(&last.process.clocks);
+            clocks::set(&last.members[0].process.clocks);
             plan.resumed_from = Some(last.number);
             return Ok(true);
         }
@@ -43,7 +38,7 @@ pub fn finds_checkpoint(plan: &mut Plan) -> Result<bool> {
                 "it has a checkpoint of another command, {words:?}; give that command, or another folder"
             ));
         }
-        last => last.filter(|start| start.command == plan.command),
+        last => last.map(Arc::as_ref).filter(|start| start.command == plan.command),
     };
     let setting_back = SettingBack::plan(plan, &folder, &store, start.unwrap_or(&nothing), &own_streams)?;
     if let Some((old, new)) = if start.is_none() { folder.disown_removed()? } else { None } {
@@ -56,12 +51,12 @@ pub fn finds_checkpoint(plan: &mut Plan) -> Result<bool> {
 }
 
 pub struct Resumption<'a> {
-    plan: &'a Plan,
     checkpointing: &'a Checkpointing,
-    store: &'a Store<'a>,
     pub saved: &'a Checkpoint,
-    /// Until it has been done.
-    setting_back: Cell<Option<SettingBack<'a>>>,
+    /// The program's.
+    pub revival: Revival,
+    setting_back: SettingBack<'a>,
+    scaffold: Option<Scaffold>,
 }
 
 impl<'a> Resumption<'a> {
@@ -75,115 +70,119 @@ impl<'a> Resumption<'a> {
             .last()
             .filter(|last| last.command == plan.command)
             .ok_or_else(|| checkpoint_error!("it has no checkpoint"))?;
-        check_processor(saved)?;
+        check_processor(&saved.members[0].machine)?;
         let setting_back = SettingBack::plan(plan, folder, store, saved, own_streams)?;
         setting_back.check()?;
-        saved.pages.iter().try_for_each(|run| store.read(run).map(drop))?;
+        saved.runs().try_for_each(|run| store.read(run).map(drop))?;
         if plan.rollback.is_some() {
             streams::note_repeats(&saved.descriptors, own_streams)?;
         } else {
             streams::skip_consumed(&saved.descriptors, own_streams)?;
             streams::warn_of_repeats(&saved.descriptors, own_streams);
-            match saved.supplement.kept_output.filter(|_| plan.schedule.replays_output) {
+            match saved.kept_output.filter(|_| plan.schedule.replays_output) {
                 Some(len) => streams::replay(&KeptOutput::open(folder, len)?, own_streams)?,
                 None => streams::warn_of_missing_starts(&saved.descriptors, own_streams),
             }
         }
-        clocks::keep_ahead_of(&saved.process.clocks);
-        Ok(Self { plan, checkpointing, store, saved, setting_back: Cell::new(Some(setting_back)) })
+        clocks::keep_ahead_of(&saved.members[0].process.clocks);
+        let revival = Revival {
+            saved: Arc::clone(saved),
+            index: 0,
+            home: plan.home.clone(),
+            baseline: plan.baseline.clone(),
+            processes: vec![(saved.members[0].kin.id, std::process::id() as i32)],
+        };
+        Ok(Self { checkpointing, saved, revival, setting_back, scaffold: None })
     }
 
-    pub fn guest_identity(&self) -> GuestIdentity {
-        let cpus: Vec<_> = self.saved.machine.cpus.iter().map(|cpus| usize::from(*cpus)).collect();
-        GuestIdentity { pid: self.saved.process.id, machine: Topology::new(&cpus) }
-    }
-
-    pub fn program_name(&self) -> CString {
-        CString::new(self.saved.process.layout.executable.clone()).unwrap_or_default()
-    }
-
-    /// Sets the files back, and builds the memory and the descriptors. `inherited` are the descriptors that are in the way.
-    /// The program's file is opened at `executable`, if it still exists.
-    pub fn load(
-        &self,
-        node: &Node,
-        own: &DescriptorTable,
-        limits: &MemoryLimits,
-        inherited: &[i32],
-        executable: &mut Option<RawFd>,
-    ) -> Result<MemoryState> {
-        let Self { saved, checkpointing, .. } = *self;
-        let (needed, pool) = (mappings::bytes_needed(saved), limits.pool().total);
-        if needed > pool {
-            let (needed, pool) = (needed.div_ceil(1 << 20), pool >> 20);
-            return Err(checkpoint_error!(
-                "its {needed} MiB do not fit in the {pool} MiB of the nodes; add nodes or raise --node-memory"
-            ));
+    /// Forks the job's other processes, while this one has one thread. Each keeps the descriptors that are `kept`, and
+    /// later calls `become_member`. It gives a descriptor that no helper process may keep.
+    pub fn fork_children(&mut self, kept: Vec<RawFd>, become_member: impl Fn(Newcomer)) -> Result<Option<RawFd>> {
+        if self.saved.relatives().is_empty() {
+            return Ok(None);
         }
+        // They get their session and group from the program.
+        let leadership = self.saved.members[0].settings.iter().filter(|it| it.name == SettingName::Leadership);
+        apply_settings(PROCESS_SETTINGS, &Vec::from_iter(leadership.cloned()))
+            .map_err(|line| checkpoint_error!("{line}"))?;
+        let learn_identity = |program: Conversation| {
+            if let Ok((index, processes)) = program.receive() {
+                become_member(Newcomer { revival: Revival { index, processes, ..self.revival.clone() }, program });
+            }
+        };
+        let scaffold = Scaffold::erect(self.saved, Calling { kept, become_member: &learn_identity })?;
+        self.revival.processes = scaffold.real_ids.iter().map(|(id, real)| (*id, *real)).collect();
+        Ok(Some(self.scaffold.insert(scaffold).place.socket.as_raw_fd()))
+    }
+
+    /// Tells each child who it is, in their order.
+    fn meet_children(&mut self, greet: impl Fn(&Conversation) -> io::Result<()>) -> Result<Vec<Conversation>> {
+        let Some(scaffold) = self.scaffold.take() else { return Ok(Vec::new()) };
+        let (members, lift) = (&self.saved.members, descriptors::lifter(&self.saved.members[0]));
+        let real_id =
+            |(index, member): (usize, &dex_checkpoint::format::Member)| (scaffold.real_ids[&member.kin.id], index);
+        let mut absent: HashMap<_, _> = members.iter().enumerate().skip(1).map(real_id).collect();
+        let mut met = std::collections::BTreeMap::new();
+        while let Some(&awaited) = absent.values().next() {
+            let (pid, child) =
+                scaffold.admit(|pid| absent.contains_key(&pid)).map_err(|_| self.revival.lost_child(awaited))?;
+            let index = absent.remove(&pid).expect("it was expected");
+            child
+                .send(&(index, &self.revival.processes))
+                .and_then(|()| greet(&child))
+                .map_err(|_| self.revival.lost_child(index))?;
+            met.insert(index, Conversation(lift(child.0)?));
+        }
+        Ok(met.into_values().collect())
+    }
+
+    /// Sets the files back, and gives every process its descriptors. `inherited` are those that are in the program's way.
+    /// `greet` tells a child what it needs for a runtime.
+    pub fn supply(
+        mut self,
+        (own, undo): (&DescriptorTable, &UndoLink),
+        inherited: &[RawFd],
+        greet: impl Fn(&Conversation) -> io::Result<()>,
+    ) -> Result<Supply> {
+        let Self { saved, checkpointing, .. } = self;
+        let (lift, pages) = (descriptors::lifter(&saved.members[0]), &checkpointing.folder.pages);
+        descriptors::require_room(&saved.members[0], own)?;
         // SAFETY: the runtime has duplicates of those that it needs.
         inherited.iter().for_each(|number| _ = unsafe { libc::close(*number) });
-        let files = self.setting_back.take().expect("a job is loaded once").carry_out(|steps| {
-            let files =
-                files::restore(&saved.files, &checkpointing.home, steps, descriptors::lifter(&saved.descriptors))?;
-            mappings::restore_files(saved, self.store, &files, steps).map(|()| files)
+        let contacts = self.meet_children(greet)?;
+        let files = self.setting_back.carry_out(|steps| {
+            let files = files::restore(&saved.files, &checkpointing.home, steps, lift)?;
+            saved.members.iter().try_for_each(|it| mappings::restore_files(it, pages, &files, steps)).map(|()| files)
         })?;
         streams::restore(&saved.descriptors, &checkpointing.streams, &checkpointing.home)?;
-        mappings::restore(saved, self.store, &files, node.memory, own)?;
-        let state = process::memory_state(&saved.process, &checkpointing.home);
-        let program = File::open(&state.image.executable).inspect(map_marker);
-        // SAFETY: the number has been kept for this.
-        let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
-        *executable = executable.filter(|place| program.is_ok_and(|file| put(file, *place)));
-        descriptors::restore(saved, files, checkpointing, own)?;
-        Ok(state)
+        let mut descriptions = Descriptions::new(saved, &files, checkpointing, undo)?;
+        for ((index, member), child) in saved.members.iter().enumerate().skip(1).zip(&contacts) {
+            let send = |descriptor| child.send_descriptor(descriptor).map_err(|_| self.revival.lost_child(index));
+            let holders = mapped_unnamed_files(saved, member).into_iter().flat_map(|index| &files[index].holder);
+            [pages].into_iter().chain(holders).try_for_each(|file| send(file.as_raw_fd()))?;
+            descriptions.hand_out(member, |_, source| send(source))?;
+        }
+        descriptions.hand_out(&saved.members[0], descriptors::install)?;
+        drop(descriptions);
+        Ok(Supply { files, pages: lift(pages.try_clone()?)?, contacts })
     }
+}
 
-    pub fn process_state(&self, mapping_limits: MappingLimits) -> ProcessState {
-        process::state(self.saved, mapping_limits)
-    }
-
-    pub fn announce(&self, nodes: usize) {
-        let (Checkpoint { number, taken_at, .. }, name) = (self.saved, &self.plan.name);
+impl Revival {
+    pub fn announce(&self, plan: &Plan, nodes: usize) {
+        let (Checkpoint { number, taken_at, .. }, name) = (&*self.saved, &plan.name);
         let age = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_secs(*taken_at));
         let from = match number {
             0 => "the start".into(),
             _ => format!("checkpoint {number} in {name:?}, taken {} ago,", in_words(age)),
         };
         let nodes = if nodes == 1 { "1 node".into() } else { format!("{nodes} nodes") };
-        match self.plan.rollback.as_deref() {
+        match plan.rollback.as_deref() {
             Some("") => return,
             Some(loss) => say(format_args!("{loss}")),
             None => {}
         }
         say(format_args!("resuming from {from} on {nodes}"));
-    }
-
-    pub fn restore_process(&self, process: &Process) -> Result<Vec<(StoppedThread, MigrationReason)>> {
-        begin_log(process.undo.expect("the job has a plan"), process.node.memory, self.saved.number);
-        process::restore(process, &self.saved.process, &self.checkpointing.home)?;
-        let Checkpoint { supplement, threads: saved_threads, .. } = self.saved;
-        process.set_cpu_of_children(supplement.cpu_time_of_children.map(Duration::from_nanos));
-        let with_baseline = |changed: &[Setting]| [changed, &self.plan.baseline].concat();
-        apply_settings(PROCESS_SETTINGS, &with_baseline(&supplement.settings))
-            .map_err(|line| checkpoint_error!("{line}"))?;
-        let changed: HashMap<_, _> =
-            supplement.thread_settings.iter().map(|(id, changed)| (*id, &changed[..])).collect();
-        let has_same_nodes = process.node.topology == process.node.machine;
-        let restore = |thread: &format::Thread| {
-            let settings = with_baseline(changed.get(&thread.id).copied().unwrap_or_default());
-            threads::restore(process.node, thread, settings, has_same_nodes)
-        };
-        Ok(saved_threads.iter().map(restore).collect())
-    }
-
-    /// What is left to do once all threads have their shadows.
-    pub fn last_step(&self) -> impl FnOnce(&'static Process) -> Result<()> + use<> {
-        let (saved, deadlines) = (self.saved.process.clone(), self.saved.supplement.timer_deadlines.clone());
-        let restore_options = descriptors::option_restorer(self.saved);
-        move |process| {
-            restore_options(process)?;
-            timers::restore(process, &saved, &deadlines).map(|()| process::restore_limits(process, &saved))
-        }
     }
 }
 
@@ -200,12 +199,12 @@ fn forget_the_abandoned_run(plan: &Plan) -> Result<()> {
 }
 
 /// The program has asked the processor once, and trusts the answer. More features than it had do no harm.
-fn check_processor(saved: &Checkpoint) -> Result<()> {
+fn check_processor(saved: &Machine) -> Result<()> {
     let own = Processor::own();
-    let missing = Vec::from_iter(saved.machine.features.iter().filter(|it| !own.features.contains(*it)).cloned());
+    let missing = Vec::from_iter(saved.features.iter().filter(|it| !own.features.contains(*it)).cloned());
     if !missing.is_empty() {
         return Err(checkpoint_error!("this processor lacks {}; resume on one like the first", missing.join(", ")));
-    } else if !BTreeSet::from_iter(saved.machine.register_layout.iter().copied()).is_subset(&own.layout) {
+    } else if !BTreeSet::from_iter(saved.register_layout.iter().copied()).is_subset(&own.layout) {
         return Err(checkpoint_error!("this processor saves its registers differently; resume on one like the first"));
     }
     Ok(())

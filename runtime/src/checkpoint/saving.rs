@@ -1,70 +1,67 @@
 //! The thread that takes checkpoints. Nothing that goes wrong here ends the job.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use dex_checkpoint::format::{self, Checkpoint, Machine, Role, Supplement};
+use dex_checkpoint::Store;
+use dex_checkpoint::format::{self, Role};
 use dex_checkpoint::undo::Alteration;
-use dex_checkpoint::{KeptOutput, Store};
-use dex_comm::NodeSet;
 use dex_dsm::Memory;
 use dex_migrate::Chaos;
 
-use super::files::{FileTable, Fingerprints};
-use super::timers::Timers;
-use super::{Plan, Result, checkpoint_error, children, descriptors, mappings, process, threads};
-use crate::cluster::Processor;
-use crate::durations::{CUT_TIMEOUT, SHORTEST_CHECKPOINT_BACKOFF};
-use crate::host::{
-    PROCESS_SETTINGS, SigSet, await_signal, halt_if_closing, is_closing, pending_signals, read_settings, say,
-    set_host_mask, spawn, warn_once,
-};
-use crate::origin::{Checkpointing, Process, Reply, Request, Sequel, UndoLink};
+use super::party::{self, Party};
+use super::portrait::Sitting;
+use super::writing::Writer;
+use super::{CheckpointError, Plan, Result, checkpoint_error, descriptors};
+use crate::durations::{CULPRIT_PAUSE, CUT_TIMEOUT, SHORTEST_CHECKPOINT_BACKOFF};
+use crate::host::{SigSet, await_signal, halt_if_closing, say, set_host_mask, spawn, warn_once, with_own_descriptors};
+use crate::origin::{Board, Checkpointing, CutShell, Process, Request, Sequel, UndoLink};
 use crate::syscall::hold_shared_mappings;
 
-/// The program's signals wait for the end of a checkpoint. A user who sends one of these does not want to.
-const IMPATIENT_SIGNALS: SigSet = SigSet::of(&[libc::SIGINT, libc::SIGQUIT]);
 /// The most calls before the first drill. It grows with each, so that a long program gets some work done.
 const CALLS_BEFORE_FIRST_DRILL: usize = 16;
 /// After an early checkpoint that did no good, the job runs for so many times as long before the next.
 const RESPITE_FACTOR: u32 = 10;
 
 struct Saver {
-    process: &'static Process,
-    checkpointing: &'static Checkpointing,
-    undo: &'static UndoLink,
-    plan: &'static Plan,
-    store: Store<'static>,
-    fingerprints: Fingerprints,
+    writer: Writer,
+    board: &'static Board,
+    cut: &'static CutShell,
     next_number: u64,
+    /// The real id of the process that has kept the last checkpoint from being taken, and the request for that.
+    awaited: Option<(i32, Option<Sequel>)>,
 }
 
 /// Before the program's threads run. A job that `is_new` takes checkpoint 0 at once, to have a start to go back to.
-pub fn start_saving(process: &'static Process, plan: &'static Plan, store: Store<'static>, is_new: bool) {
-    let checkpointing = process.checkpointing.expect("the job has a plan");
+pub fn start_saving(
+    process: &'static Process,
+    (plan, checkpointing): (&'static Plan, &'static Checkpointing),
+    store: Store<'static>,
+    is_new: bool,
+) {
     let last = store.last().filter(|_| !is_new);
     checkpointing.last_number.store(last.map_or(0, |last| last.number), Relaxed);
     for file in last.iter().flat_map(|last| &last.files) {
         if let format::File::Named { path, role: Role::PastInput, .. } = file {
-            checkpointing.history.note_input(checkpointing.home.expand(path));
+            process.note_input(checkpointing.home.expand(path));
         }
     }
-    checkpointing.history.note_input(process.image.executable.clone());
-    let undo = process.undo.expect("the job has a plan");
+    let (undo, membership) = process.undo.zip(process.membership.as_ref()).expect("the job has a plan");
     let next_number = if is_new { 0 } else { last.map_or(1, |last| last.number + 1) };
-    let saver = Saver { process, checkpointing, undo, plan, store, fingerprints: Fingerprints::default(), next_number };
+    let writer = Writer { process, checkpointing, undo, plan, store, fingerprints: Default::default() };
+    let saver = Saver { writer, board: undo.board, cut: &membership.cut, next_number, awaited: None };
     saver.plan_drill();
     if is_new {
         undo.ask(&Request::Begin(0));
-        checkpointing.cut.begin(&process.threads);
-        checkpointing.request(Sequel::GoOn);
+        saver.cut.begin(&process.threads);
+        saver.board.request(Sequel::GoOn);
     }
     spawn("dexrun-saver", || saver.run());
     // For when all of the program's threads block the signal.
     if let triggers @ SigSet(1..) = plan.schedule.triggers.signals() {
         spawn("dexrun-trigger", move || {
             loop {
-                await_signal(triggers, None).inspect(|info| _ = process.intercept_signal(info));
+                await_signal(triggers, None).inspect(|info| _ = process.intercept_signal(info, false));
             }
         });
     }
@@ -76,28 +73,49 @@ pub(super) fn begin_log(undo: &UndoLink, memory: &Memory, checkpoint: u64) {
     hold_shared_mappings(undo, memory, &Alteration::SavedMapping);
 }
 
+/// It opens no file. A process that is ending has no program any more.
+fn has_ended(pid: i32) -> bool {
+    std::fs::read_link(format!("/proc/{pid}/exe")).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+}
+
 impl Saver {
+    /// `None` for a checkpoint that nobody has asked for.
+    fn await_occasion(&mut self) -> Option<Sequel> {
+        let (started, interval) = (Instant::now(), self.writer.plan.schedule.interval.unwrap_or(Duration::MAX));
+        let Some((culprit, unmet)) = self.awaited.take() else { return self.board.await_request(interval) };
+        loop {
+            let request = self.board.await_request(CULPRIT_PAUSE);
+            if request.is_some() || has_ended(culprit) || started.elapsed() >= interval {
+                return request.max(unmet);
+            }
+        }
+    }
+
     fn run(mut self) {
         set_host_mask(SigSet::ALL);
+        let Writer { process, undo, plan, .. } = self.writer;
         loop {
-            let request = self.checkpointing.await_request(self.plan.schedule.interval.unwrap_or(Duration::MAX));
+            let request = self.await_occasion();
             halt_if_closing();
             let is_needless = match request {
-                None => self.checkpointing.was_told_to_end(),
-                Some(Sequel::MakeRoom) => !self.undo.header().wants_checkpoint.load(Relaxed),
+                None => self.board.was_told_to_end(),
+                Some(Sequel::MakeRoom) => !undo.header().wants_checkpoint.load(Relaxed),
                 Some(_) => false,
             };
             if is_needless {
+                request.inspect(|request| self.board.take_request(*request));
                 self.go_on(Duration::ZERO);
                 continue;
             }
-            let (started, was_recording) = (Instant::now(), self.undo.is_recording());
+            let (started, was_recording) = (Instant::now(), undo.is_recording());
             let is_drill = request == Some(Sequel::Resume);
             // Some drills only go on, so that the next has an earlier checkpoint to build on.
             let sequel = request
                 .filter(|it| *it != Sequel::MakeRoom && (!is_drill || self.chaos().below(3) != 0))
                 .unwrap_or(Sequel::GoOn);
-            let (result, name) = (self.take(sequel), &self.plan.name);
+            let stopped = self.stop_program();
+            request.inspect(|request| self.board.take_request(*request));
+            let (result, name) = (stopped.and_then(|()| self.take(sequel)), &plan.name);
             halt_if_closing();
             match (&result, sequel) {
                 (Ok(()), Sequel::Stop) => {
@@ -105,15 +123,14 @@ impl Saver {
                         "stopped at checkpoint {} in {name:?}; the same command resumes the job",
                         self.next_number
                     ));
-                    self.process.job.suspend()
+                    process.job.suspend()
                 }
-                (Ok(()), Sequel::Resume) => self.process.job.roll_back(),
+                (Ok(()), Sequel::Resume) => process.job.roll_back(),
                 (Ok(()), Sequel::GoOn) if request == Some(Sequel::GoOn) && self.next_number > 0 => {
                     say(format_args!("took checkpoint {} in {name:?}", self.next_number));
                 }
                 (Ok(()), _) => {}
-                (Err(error), Sequel::Stop) => say(format_args!("warning: no checkpoint, so the job goes on: {error}")),
-                (Err(error), _) => warn_once(format!("skipped a checkpoint: {error}")),
+                (Err(error), _) => self.note_failure(error, request, sequel),
             }
             self.next_number += u64::from(result.is_ok() || self.next_number == 0 || is_drill);
             if is_drill {
@@ -129,129 +146,74 @@ impl Saver {
         }
     }
 
+    fn note_failure(&mut self, error: &CheckpointError, request: Option<Sequel>, sequel: Sequel) {
+        self.awaited = error.culprit.filter(|_| request != Some(Sequel::Resume)).map(|culprit| (culprit, request));
+        let outlook = if self.awaited.is_some() { "; dexrun tries again when that process has ended" } else { "" };
+        match sequel {
+            _ if error.culprit.is_some_and(has_ended) => {}
+            Sequel::Stop => say(format_args!("warning: no checkpoint, so the job goes on: {error}{outlook}")),
+            _ => warn_once(format!("skipped a checkpoint: {error}{outlook}")),
+        }
+    }
+
     /// The undo log may ask for another checkpoint after the `respite`.
     fn go_on(&self, respite: Duration) {
-        *self.checkpointing.may_make_room_from.lock() = Some(Instant::now() + respite);
-        self.checkpointing.cut.end();
+        self.board.allow_making_room_after(respite);
+        self.cut.end();
     }
 
     fn chaos(&self) -> Chaos {
-        Chaos::new(self.plan.schedule.drill_seed.unwrap_or(0) << 16 ^ self.next_number)
+        Chaos::new(self.writer.plan.schedule.drill_seed.unwrap_or(0) << 16 ^ self.next_number)
     }
 
     fn plan_drill(&self) {
-        if self.plan.schedule.drill_seed.is_some() {
+        if self.writer.plan.schedule.drill_seed.is_some() {
             let most = CALLS_BEFORE_FIRST_DRILL << (self.next_number.saturating_sub(4)).min(40);
-            self.checkpointing.calls_until_drill.store(1 + self.chaos().below(most) as i64, Relaxed);
+            self.board.calls_until_drill.store(1 + self.chaos().below(most) as i64, Relaxed);
         }
     }
 
-    /// It leaves the program stopped.
-    fn take(&mut self, sequel: Sequel) -> Result<()> {
-        let (process, checkpointing, plan) = (self.process, self.checkpointing, self.plan);
+    /// It does not disturb a job that plainly cannot be saved.
+    fn stop_program(&self) -> Result<()> {
+        let Writer { process, checkpointing, undo, .. } = self.writer;
         with_own_descriptors(|| {
-            children::require_none(&plan.foreign_children)?;
-            descriptors::require_no_connection(process, checkpointing)
+            party::list(undo).and_then(|_| descriptors::require_no_connection(process, checkpointing))
         })?;
-        checkpointing.cut.begin(&process.threads);
-        let stopped = checkpointing.cut.await_stop(CUT_TIMEOUT);
-        stopped.map_err(|tid| {
+        self.cut.begin(&process.threads);
+        self.cut.await_stop(CUT_TIMEOUT).map_err(|tid| {
             checkpoint_error!("thread {} has been in a call that cannot be interrupted for {CUT_TIMEOUT:?}", tid.0)
-        })?;
-        let saved = with_own_descriptors(|| self.save(sequel));
-        // It may have been saved in spite of an error.
-        if self.next_number > 0 && self.store.last().is_some_and(|last| last.number == self.next_number) {
-            checkpointing.last_number.store(self.next_number, Relaxed);
-            begin_log(self.undo, process.node.memory, self.next_number);
-        }
-        saved
+        })
     }
 
-    fn save(&mut self, sequel: Sequel) -> Result<()> {
-        let Self { process, checkpointing, plan, .. } = *self;
-        children::require_none(&plan.foreign_children)?;
-        // It would go on shutting down whenever it was resumed.
-        if checkpointing.was_told_to_end() {
-            return Err(checkpoint_error!("the program has just been told to end"));
-        }
-        let mut timers = Timers::read(process)?;
-        let (mut stopped, mut pending) = checkpointing.cut.collect(plan.schedule.triggers.signals());
-        threads::leave_out_outside_signals(process, &mut stopped, &mut pending);
-        let all_pending = stopped.iter().flat_map(|thread| &thread.pending).chain(&pending);
-        timers.settle(Timers::read(process)?, all_pending.map(|info| info.signal).collect());
-        let impatient = IMPATIENT_SIGNALS.without(pending_signals()).without(plan.schedule.triggers.signals());
-        let go_on = || match pending_signals().0 & impatient.0 != 0 || is_closing() {
-            true => Err(checkpoint_error!("it was interrupted")),
-            false => Ok(()),
-        };
-
-        let (memory, machine, processor) = (process.node.memory, process.node.machine, Processor::own());
-        let mut supplement = Supplement {
-            settings: read_settings(PROCESS_SETTINGS, &plan.baseline),
-            thread_settings: threads::save_settings(&stopped, &plan.baseline),
-            timer_deadlines: timers.deadlines(process),
-            cpu_time_of_children: process.cpu_of_children().map(|time| time.as_nanos() as u64),
-            ..Supplement::default()
-        };
-        let process_state = process::save(process, &checkpointing.home, timers, &pending, &mut supplement)?;
-        let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, self.undo);
-        let descriptors = descriptors::save(process, checkpointing, &mut files, &mut supplement)?;
-        let frozen = memory.mappings.freeze();
-        let (mappings, wanted) = mappings::save(memory, &frozen, &mut files)?;
-        for (path, fingerprint) in checkpointing.history.inputs(|path| self.fingerprints.of_past_input(path)) {
-            files.add_past_input(&path, fingerprint);
-        }
-        // Files that the program has finished must be as safe as the checkpoint that says so.
-        if let Reply::Failed(cause) = self.undo.ask(&Request::SyncChanges) {
-            return Err(checkpoint_error!("{cause}"));
-        }
-        let output = self.undo.output.as_ref().filter(|_| !self.undo.header().has_lost_output.load(Relaxed));
-        if output.is_none() && self.undo.output.is_some() {
-            warn_once("--replay-output could not keep all of the output, so it will not be written again".into());
-        }
-        let checkpoint = Checkpoint {
-            number: self.next_number,
-            taken_at: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs()),
-            command: plan.command.clone(),
-            machine: Machine {
-                cpus: NodeSet::first(machine.nodes).iter().map(|node| machine.cpus_of(node).len() as u16).collect(),
-                features: processor.features.into_iter().collect(),
-                register_layout: processor.layout.into_iter().collect(),
-            },
-            process: process_state,
-            threads: stopped.into_iter().map(|thread| threads::save(process, thread)).collect(),
-            files: files.files,
-            descriptors,
-            mappings,
-            pages: Vec::new(),
-            supplement: Supplement { kept_output: output.map(KeptOutput::sync).transpose()?, ..supplement },
-        };
-        let written = self.store.replace(|draft| -> Result<_> {
-            Ok(Checkpoint { pages: mappings::write_pages(&frozen, &wanted, draft, go_on)?, ..checkpoint })
-        });
-        written.map_err(|cause| checkpoint_error!("cannot write to {:?}: {cause}", plan.name))?;
-        if sequel == Sequel::GoOn && self.next_number > 0 {
-            frozen.mark_saved();
-        }
-        Ok(())
+    /// It leaves the program stopped. The other processes have gone on, or ended if the job is not to go on.
+    fn take(&mut self, sequel: Sequel) -> Result<()> {
+        let (Writer { process, checkpointing, undo, .. }, number) = (&self.writer, self.next_number);
+        let (process, checkpointing, undo) = (*process, *checkpointing, *undo);
+        let is_built_on = sequel == Sequel::GoOn && number > 0;
+        let _not_joining = process.node.endpoint.prevent_joining();
+        with_own_descriptors(|| {
+            let sitting = Sitting::begin(process, undo)?;
+            let mut party = Party::gather(undo)?;
+            // It would go on shutting down whenever it was resumed.
+            if undo.board.was_told_to_end() {
+                return Err(checkpoint_error!("the program has just been told to end"));
+            }
+            let written = self.writer.write(number, is_built_on, &sitting, &party);
+            // It may have been saved in spite of an error.
+            if number > 0 && self.writer.store.last().is_some_and(|last| last.number == number) {
+                checkpointing.last_number.store(number, Relaxed);
+                begin_log(undo, process.node.memory, number);
+                party.note_saved(is_built_on && written.is_ok());
+            }
+            match written {
+                Ok(()) if sequel != Sequel::GoOn => party.end(),
+                // No process has this id, so the next try comes at once.
+                Err(CheckpointError { culprit: Some(culprit), .. }) if party.let_go(culprit) => {
+                    return Err(CheckpointError { culprit: Some(0), ..checkpoint_error!("a daemon has left the job") });
+                }
+                _ => {}
+            }
+            written
+        })
     }
-}
-
-/// Runs `work` on a thread that has a copy of the table of descriptors, and so takes no number from the program.
-fn with_own_descriptors(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
-    let aside = || {
-        set_host_mask(SigSet::ALL);
-        // SAFETY: the range has no descriptor in it. Containers allow this call, but not `unshare`.
-        nix::errno::Errno::result(unsafe {
-            libc::syscall(libc::SYS_close_range, u32::MAX, u32::MAX, libc::CLOSE_RANGE_UNSHARE)
-        })?;
-        let result = work();
-        // The end of the thread would close them too, but perhaps after the program has gone on.
-        // SAFETY: they are closed in the copy, and this thread uses none afterwards.
-        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0) };
-        result
-    };
-    std::thread::scope(|scope| {
-        std::thread::Builder::new().spawn_scoped(scope, aside)?.join().expect("a panic ends the job")
-    })
 }

@@ -44,7 +44,7 @@ impl<'a> SettingBack<'a> {
     /// Whether the program will find its files as it had them.
     pub fn check(&self) -> Result<()> {
         let Self { plan, saved, .. } = *self;
-        streams::check(&saved.descriptors, self.streams, &plan.home, &self.undo)?;
+        streams::check(saved, self.streams, &plan.home, &self.undo)?;
         match &self.journal {
             Some(entries) => journal::check(saved, &plan.home, entries, plan.schedule.sets_back_anyway),
             None => files::check(saved, plan, &self.undo),

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
 
 use dex_checkpoint::KeptOutput;
 use dex_checkpoint::format::{self, Checkpoint, Descriptors, Fingerprint, Target, Traffic};
@@ -35,7 +36,7 @@ pub(super) fn save(stream: &Stream, table: &FileTable<'_>) -> Result<format::Str
         let path = table.home.shorten(&fs::read_link(&link)?);
         file = Some((path, (&stream.file).stream_position()?, table.fingerprints.of(&link, is_output(flags))?));
     }
-    Ok(format::Stream { number: stream.number, flags, traffic: *stream.traffic.lock(), file })
+    Ok(format::Stream { number: stream.number, flags, traffic: stream.meter.traffic(), file })
 }
 
 /// An output that was a regular file at the checkpoint.
@@ -88,7 +89,8 @@ pub(super) fn continued_outputs(saved: &Descriptors, streams: &Streams, home: &H
 }
 
 /// Changes no file.
-pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home, undo: &Undo<'_>) -> Result<()> {
+pub(super) fn check(checkpoint: &Checkpoint, streams: &Streams, home: &Home, undo: &Undo<'_>) -> Result<()> {
+    let saved = &checkpoint.descriptors;
     let is_emptied =
         |it: &SavedOutput<'_>| it.stream.is_some() && it.has_output() && !it.is_all_in(undo.former(&it.path));
     if let Some(SavedOutput { saved, path, fingerprint, .. }) = SavedOutput::all(saved, streams, home).find(is_emptied)
@@ -102,7 +104,11 @@ pub(super) fn check(saved: &Descriptors, streams: &Streams, home: &Home, undo: &
     }
     for format::Stream { number, flags, traffic, file } in &saved.streams {
         let (stream, name) = (streams.numbered(*number), name(*number));
-        let is_open = saved.table.iter().any(|descriptor| descriptor.target == Target::Stream(*number));
+        let is_open = checkpoint
+            .members
+            .iter()
+            .flat_map(|it| &it.table)
+            .any(|descriptor| descriptor.target == Target::Stream(*number));
         if let Some((path, _, saved)) = file.as_ref().filter(|_| !is_output(*flags)) {
             let path = home.expand(path);
             let is_same = |stream: &Stream| {
@@ -132,9 +138,9 @@ pub(super) fn skip_consumed(saved: &Descriptors, streams: &Streams) -> Result<()
         let Some(stream) = streams.numbered(*number) else { continue };
         let (mut input, mut buffer) = ((&stream.file).take(traffic.bytes_read), vec![0; 1 << 16]);
         while let len @ 1.. = input.read(&mut buffer)? {
-            stream.note_read(len as u64, Some(&buffer[..len]));
+            stream.meter.note_read(len as u64, Some(&buffer[..len]));
         }
-        let Traffic { bytes_read, digest, .. } = *stream.traffic.lock();
+        let Traffic { bytes_read, digest, .. } = stream.meter.traffic();
         if bytes_read != traffic.bytes_read || !traffic.was_spliced && digest != traffic.digest {
             let (name, bytes) = (name(*number), traffic.bytes_read);
             return Err(checkpoint_error!(
@@ -148,7 +154,7 @@ pub(super) fn skip_consumed(saved: &Descriptors, streams: &Streams) -> Result<()
 /// How much of the kept output a job can go on from, if it goes on keeping the streams that are `is_kept`.
 pub(super) fn kept_output_len(saved: &Checkpoint, is_kept: impl Fn(i32) -> bool) -> Option<u64> {
     let mut piped = saved.descriptors.streams.iter().filter(|it| it.number != libc::STDERR_FILENO && it.file.is_none());
-    match saved.supplement.kept_output {
+    match saved.kept_output {
         Some(len) => (len == 0 || piped.any(|saved| is_kept(saved.number))).then_some(len),
         None => (!piped.any(|saved| is_kept(saved.number) && may_have_written(saved))).then_some(0),
     }
@@ -195,14 +201,14 @@ pub(super) fn warn_of_repeats(saved: &Descriptors, streams: &Streams) {
 /// For a job that has lost a node: what it has passed on is not passed on again, and what it has read is gone.
 pub(super) fn note_repeats(saved: &Descriptors, streams: &Streams) -> Result<()> {
     for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {
-        let (now, mut passed) = (*stream.traffic.lock(), stream.bytes_passed.lock());
+        let (now, passed) = (stream.meter.traffic(), &stream.meter.bytes_passed);
         if now.bytes_read != saved.traffic.bytes_read {
             let name = name(saved.number);
             return Err(checkpoint_error!(
                 "the program has read from {name} since, which cannot be read twice; run the command again"
             ));
         }
-        *passed = if stream.is_rewound { 0 } else { now.bytes_written.max(*passed) };
+        passed.store(if stream.is_rewound { 0 } else { now.bytes_written.max(passed.load(SeqCst)) }, SeqCst);
     }
     Ok(())
 }
@@ -228,7 +234,7 @@ pub(super) fn position_outputs(saved: &Descriptors, streams: &Streams, home: &Ho
 pub(super) fn restore(saved: &Descriptors, streams: &Streams, home: &Home) -> Result<()> {
     position_outputs(saved, streams, home)?;
     for (saved, stream) in saved.streams.iter().filter_map(|it| Some((it, streams.numbered(it.number)?))) {
-        *stream.traffic.lock() = saved.traffic;
+        stream.meter.set_traffic(saved.traffic);
         copy_flag(stream, saved.flags, OFlag::O_NONBLOCK)?;
         if let Some((_, offset, _)) = saved.file.as_ref().filter(|_| !is_output(saved.flags)) {
             (&stream.file).seek(SeekFrom::Start(*offset))?;

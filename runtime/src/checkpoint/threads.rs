@@ -11,7 +11,7 @@ use dex_migrate::{AltStack, CallProgress, Context, MigrationReason, Placement, P
 
 use crate::host::{SigInfo, SigSet};
 use crate::node::Node;
-use crate::origin::{Binding, Process, StoppedThread};
+use crate::origin::{Aliases, Binding, Process, StoppedThread};
 
 const RESTARTS: [Restart; 3] = [Restart::Always, Restart::IfAsked, Restart::Never];
 /// By these a user, a terminal or a batch system ends or stops a job.
@@ -27,6 +27,7 @@ pub(super) fn leave_out_outside_signals(
     let blocked_by_all = threads.iter().fold(SigSet::ALL, |all, thread| SigSet(all.0 & thread.mask.0));
     let stays = |info: &SigInfo| match info.sender() {
         Some(_) if !process.is_from_outside(info) => true,
+        _ if process.board().is_some_and(|board| info.sender().and(board.meaning_of(info)).is_some()) => false,
         // It may be waiting for a thread that takes its signals with `sigwait`.
         _ if ORDERS.contains(info.signal) && (info.sender().is_some() || info.code == libc::SI_KERNEL) => false,
         Some(_) => blocked_by_all.contains(info.signal),
@@ -40,8 +41,8 @@ pub(super) fn save_signals(process: &Process, pending: &[SigInfo]) -> Vec<format
     pending.iter().map(|info| bytemuck::cast(process.guest_info(*info))).collect()
 }
 
-pub(super) fn restore_signals(saved: &[format::SigInfo]) -> Vec<SigInfo> {
-    saved.iter().map(|info| bytemuck::cast(*info)).collect()
+pub(super) fn restore_signals(saved: &[format::SigInfo], aliases: &Aliases) -> Vec<SigInfo> {
+    saved.iter().map(|info| bytemuck::cast::<_, SigInfo>(*info).map_pid(|id| aliases.real(id))).collect()
 }
 
 pub(super) fn save_policy(MemoryPolicy { mode, flags, nodes }: MemoryPolicy) -> format::MemoryPolicy {
@@ -51,18 +52,6 @@ pub(super) fn save_policy(MemoryPolicy { mode, flags, nodes }: MemoryPolicy) -> 
 pub(super) fn restore_policy(saved: &format::MemoryPolicy) -> MemoryPolicy {
     let nodes = saved.nodes.iter().map(|node| NodeId::new((*node).into())).collect();
     MemoryPolicy { mode: saved.mode, flags: saved.flags, nodes }
-}
-
-/// Those that the program has changed, for each thread that has any.
-pub(super) fn save_settings(threads: &[StoppedThread], baseline: &[Setting]) -> Vec<(i32, Vec<Setting>)> {
-    let changed = |thread: &StoppedThread| {
-        thread.settings.iter().filter(|it| !baseline.contains(it)).cloned().collect::<Vec<_>>()
-    };
-    threads
-        .iter()
-        .map(|thread| (thread.state.tid.0, changed(thread)))
-        .filter(|(_, changed)| !changed.is_empty())
-        .collect()
 }
 
 pub(super) fn save(process: &Process, thread: StoppedThread) -> format::Thread {
@@ -98,6 +87,7 @@ pub(super) fn restore(
     node: &Node,
     saved: &format::Thread,
     settings: Vec<Setting>,
+    aliases: &Aliases,
     has_same_nodes: bool,
 ) -> (StoppedThread, MigrationReason) {
     let (base, size, auto_disarm) = saved.signal_stack;
@@ -124,7 +114,7 @@ pub(super) fn restore(
             memory_policy: restore_policy(&saved.memory_policy),
         },
         mask: SigSet(saved.signal_mask),
-        pending: restore_signals(&saved.pending_signals),
+        pending: restore_signals(&saved.pending_signals, aliases),
         settings,
     };
     let former = NodeId::new(usize::from(saved.node) % node.topology.nodes);

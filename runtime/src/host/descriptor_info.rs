@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::RawFd;
 use std::str::FromStr;
 
+#[derive(bincode::Encode, bincode::Decode)]
 pub struct DescriptorInfo(String);
 
 impl DescriptorInfo {

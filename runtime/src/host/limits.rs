@@ -36,6 +36,22 @@ impl SoftLimits {
     }
 }
 
+/// While it lasts, the soft limit on descriptors is the hard one.
+pub struct AllDescriptors(u64, u64);
+
+impl AllDescriptors {
+    pub fn allow() -> nix::Result<Self> {
+        let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map(|()| Self(soft, hard))
+    }
+}
+
+impl Drop for AllDescriptors {
+    fn drop(&mut self) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, self.0, self.1);
+    }
+}
+
 /// The limits that the runtime keeps in the kernel's place. The real ones on what the program maps would count the
 /// runtime's memory too.
 #[derive(Clone, Copy, Encode, Decode)]

@@ -2,6 +2,7 @@
 
 mod capability;
 mod cgroup;
+mod conversation;
 mod cores;
 mod cpu_usage;
 mod datagram;
@@ -19,12 +20,14 @@ mod process;
 mod relatives;
 mod scheduling;
 mod settings;
+mod shared_futex;
 mod signal;
 mod statics;
 mod table;
 mod waiting;
 
 pub use capability::Capability;
+pub use conversation::{Conversation, MeetingPlace, send_all};
 pub use cores::{CpuOffer, claim_cores, deal_cpus};
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
 pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram, spin_for_datagram};
@@ -38,16 +41,18 @@ pub use exit::{
 };
 pub use guarded_buffer::GuardedBuffer;
 pub use limits::{
-    MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit, has_address_space_for,
+    AllDescriptors, MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit,
+    has_address_space_for,
 };
 pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
-pub use process::{close_all_but, exec_from_stack, set_process_name, spawn};
-pub use relatives::{cpu_of_descendants, list_processes};
+pub use process::{close_all_but, exec_from_stack, set_process_name, spawn, with_own_descriptors};
+pub use relatives::{ListedProcess, cpu_of_descendants, list_processes};
 pub use scheduling::{pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
 pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
+pub use shared_futex::{wait_for_change, wake_all};
 pub use signal::{
     Disposition, HeldEndings, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo,
     SigSet, await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,

@@ -7,20 +7,44 @@ use super::cpu_usage::{CLOCK_TICKS_PER_SECOND, cpu_of_children};
 
 pub struct ListedProcess {
     pub pid: i32,
+    pub name: String,
     pub parent: i32,
+    pub group: i32,
+    pub session: i32,
+    /// All of its threads have ended, and it has not been waited for.
+    pub has_ended: bool,
+    pub is_stopped: bool,
+    /// On `CLOCK_BOOTTIME`, rounded down.
+    pub started: Duration,
     /// With that of the children that it has waited for.
     cpu_ticks: u64,
 }
 
-/// It opens files, so the calling thread must not share the program's descriptors while that runs.
+impl ListedProcess {
+    /// It opens a file, so the calling thread must not share the program's descriptors while that runs.
+    pub fn read(pid: i32) -> Option<Self> {
+        let stat = String::from_utf8_lossy(&std::fs::read(format!("/proc/{pid}/stat")).ok()?).into_owned();
+        let (name, rest) = stat.split_once(" (")?.1.rsplit_once(") ")?;
+        let fields = Vec::from_iter(rest.split(' '));
+        // Numbered as in proc_pid_stat(5).
+        let field = |number: usize| fields.get(number - 3)?.parse::<i64>().ok();
+        Some(Self {
+            pid,
+            name: name.into(),
+            parent: field(4)? as i32,
+            group: field(5)? as i32,
+            session: field(6)? as i32,
+            has_ended: ["Z", "X"].contains(&fields[0]) && field(20)? <= 1,
+            is_stopped: fields[0] == "T",
+            started: Duration::from_millis(field(22)? as u64 * 1000 / CLOCK_TICKS_PER_SECOND as u64),
+            cpu_ticks: (14..=17).map(field).sum::<Option<i64>>()? as u64,
+        })
+    }
+}
+
+/// See [`ListedProcess::read`].
 pub fn list_processes() -> Vec<ListedProcess> {
-    let read = |entry: std::fs::DirEntry| {
-        let pid = entry.file_name().to_str()?.parse().ok()?;
-        let stat = String::from_utf8_lossy(&std::fs::read(entry.path().join("stat")).ok()?).into_owned();
-        let fields = Vec::from_iter(stat.rsplit_once(") ")?.1.split(' '));
-        let cpu_ticks = fields.get(11..15)?.iter().map(|ticks| ticks.parse::<u64>().ok()).sum::<Option<_>>()?;
-        Some(ListedProcess { pid, parent: fields[1].parse().ok()?, cpu_ticks })
-    };
+    let read = |entry: std::fs::DirEntry| ListedProcess::read(entry.file_name().to_str()?.parse().ok()?);
     std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(read).collect()
 }
 

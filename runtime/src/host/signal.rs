@@ -91,8 +91,12 @@ impl SigInfo {
         [libc::SI_USER, libc::SI_QUEUE, libc::SI_TKILL].contains(&self.code).then_some(self.fields[0] as i32)
     }
 
-    pub fn sent_by(mut self, pid: i32) -> Self {
-        self.fields[0] = self.fields[0] >> 32 << 32 | u64::from(pid as u32);
+    /// With another id for the process that has sent it, or for the child that it tells of.
+    pub fn map_pid(mut self, convert: impl FnOnce(i32) -> i32) -> Self {
+        let is_of_child = self.signal == libc::SIGCHLD && (libc::CLD_EXITED..=libc::CLD_CONTINUED).contains(&self.code);
+        if is_of_child || self.sender().is_some() {
+            self.fields[0] = self.fields[0] >> 32 << 32 | u64::from(convert(self.fields[0] as i32) as u32);
+        }
         self
     }
 

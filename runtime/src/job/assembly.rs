@@ -103,7 +103,7 @@ fn next_order(job: &Job, orders: &mut Lines<'_>, is_starting: bool) -> Order {
 pub(super) fn relay(job: &Job, signal: i32) {
     match job.process.get() {
         Some(process) => spawn("dexrun-relay", move || {
-            process.checkpointing.inspect(|it| it.note_outside_signal(signal));
+            process.board().inspect(|it| it.note_outside_signal(signal));
             process.relay.relay(signal)
         }),
         None => signal_self(signal),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use dex_checkpoint::undo::Alteration;
 use dex_dsm::host_clock;
+use dex_lifecycle::Role;
 use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 
 use super::forked_child::ForkedChild;
@@ -15,7 +16,7 @@ use super::scheduler_variables::show_whole_job;
 use super::state::{Job, Run};
 use super::verdict;
 use crate::arch::{Cpu, HostBlock, permit_tiles};
-use crate::checkpoint::Resumption;
+use crate::checkpoint::{CheckpointError, Revival, Supply};
 use crate::host::{SigSet, SoftLimits, fail, fail_with, set_host_mask, warn_once};
 use crate::node::GuestMemory;
 use crate::origin::{
@@ -100,6 +101,7 @@ impl Birth {
         let (image, context) = loaded.unwrap_or_else(|error| fail_with(refusal(&error)));
         let Inherited { binding, mask, .. } = *inherited;
         let process = self.make_process(prepared, MemoryState::new(image));
+        process.note_input(process.image.executable.clone());
 
         let cpu_time = Duration::from_nanos(host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) as u64);
         let state = ThreadState { cpu_time, ..ThreadState::new(Tid(job.node.pid), Placement::UNDECIDED) };
@@ -107,21 +109,28 @@ impl Birth {
         (cpu, process, vec![(thread, MigrationReason::Placed)])
     }
 
-    /// `in_the_way` are the descriptors that this process has inherited.
-    pub fn of_checkpoint(mut self, resumption: &Resumption<'_>, in_the_way: &[i32]) -> Newborn {
-        let (job, (plan, _)) = (self.job, self.job.fixed.checkpoints.expect("only a job with a plan resumes"));
+    /// `supply` gives the process its descriptors.
+    pub fn of_checkpoint(
+        mut self,
+        revival: &Revival,
+        supply: impl FnOnce(&DescriptorTable) -> Result<Supply, CheckpointError>,
+    ) -> (Newborn, Supply) {
+        let (job, plan) = (self.job, self.job.fixed.checkpoints.map(|(plan, _)| plan));
         // A checkpoint does not say whether the program has asked for them.
         permit_tiles();
-        self.inherited.state = resumption.process_state(self.inherited.state.mapping_limits);
-        let (cpu, prepared) = self.prepare(&resumption.program_name(), false);
+        self.inherited.state = revival.process_state(self.inherited.state.mapping_limits);
+        let (cpu, prepared) = self.prepare(&revival.program_name(), false);
         job.start_helpers();
-        let loaded =
-            resumption.load(&job.node, &self.descriptors, &prepared.0, in_the_way, &mut self.handles.executable);
+        if job.fixed.role != Role::ConfinedChild {
+            resumed(plan, revival.require_memory(&prepared.0));
+        }
+        let supply = resumed(plan, supply(&self.descriptors));
+        let loaded = revival.load_memory(&supply, &job.node, &self.descriptors, &mut self.handles.executable);
         let memory_state = resumed(plan, loaded);
-        resumption.announce(job.node.topology.nodes);
+        plan.inspect(|plan| revival.announce(plan, job.node.topology.nodes));
         self.soft_limits.give_back();
         let process = self.make_process(prepared, memory_state);
-        (cpu, process, resumed(plan, resumption.restore_process(process)))
+        ((cpu, process, resumed(plan, revival.restore_process(process, &supply))), supply)
     }
 
     pub fn of_fork(mut self, child: ForkedChild) -> Newborn {

@@ -118,7 +118,11 @@ impl Job {
                 let mut lifecycle = self.lifecycle.lock();
                 self.account_came.wait_while_for(&mut lifecycle, |it| !it.has_account(), AGENT_TIMEOUT);
             }
-            Step::EndChildren => family.expect("a parent has one").end_children(),
+            Step::EndChildren => {
+                // A child that ended in a write would leave its count unknown.
+                self.fixed.checkpoints.inspect(|_| _ = recovery::close_output(self));
+                family.expect("a parent has one").end_children();
+            }
             Step::ReportLoss(loss) => return Some(possible(family.expect("a spread child has one").report_loss(loss))),
             Step::CloseOutput => return Some(possible(recovery::close_output(self))),
             Step::Complain(failure, giving_up) => self.complain(&failure, giving_up),
@@ -206,7 +210,7 @@ impl Job {
         }
         Aftermath {
             has_ended_a_child: is_failure_flag_raised(),
-            was_told_to_end: checkpoints.is_some_and(|(_, it)| it.was_told_to_end()),
+            was_told_to_end: checkpoints.is_some_and(|(_, it)| it.board.was_told_to_end()),
             last_checkpoint: checkpoints.map_or(0, |(_, it)| it.last_number.load(Relaxed)),
         }
     }

@@ -1,34 +1,37 @@
 //! The start of a child: a real `fork`, after which the child builds a new runtime around the memory that it has got, or
-//! the exec of a vfork child.
+//! the exec of a vfork child, or the return of one from a checkpoint.
 
 use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bincode::{Decode, Encode};
 use dex_comm::Transport;
 use dex_dsm::{GuestAddr, TIME_BASE};
 use dex_lifecycle::Role;
 use dex_migrate::{MAX_CPUS, Policy, Topology};
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, send};
 
 use super::forked_child::ForkedChild;
 use super::launch::{Beginning, Launch};
 use super::start::start;
 use super::state::Job;
 use crate::arch::forget_frame_stacks;
+use crate::checkpoint::Newcomer;
 use crate::cluster::{NetworkSettings, Settings};
 use crate::host::{
-    HeldEndings, Restart, SigSet, SysError, SysResult, error_stream, require, set_host_mask, start_afresh, unpin,
-    usable_cpus,
+    Conversation, HeldEndings, MappingLimits, Restart, SigSet, SoftLimits, SysError, SysResult, error_stream, require,
+    send_all, set_host_mask, start_afresh, unpin, usable_cpus,
 };
 use crate::inspect::StopTheWorld;
 use crate::node::{CheckpointSettings, GuestIdentity, PlacementSettings};
-use crate::origin::{Allocator, Binding, Inherited, Process, Program, StoppedThread, UndoAccess};
+use crate::origin::{Allocator, Binding, Inherited, Process, ProcessState, Program, StoppedThread, UndoAccess};
 use crate::tracing::Tracing;
 
 /// Those of the runtime's that a child takes with it.
+#[derive(Encode, Decode)]
 struct ChildDescriptors {
     family: Vec<RawFd>,
     undo: Option<UndoAccess<RawFd>>,
@@ -37,13 +40,26 @@ struct ChildDescriptors {
 }
 
 impl ChildDescriptors {
-    fn contains(&self, number: &RawFd) -> bool {
-        self.family
-            .iter()
-            .chain(self.undo.iter().flat_map(UndoAccess::files))
-            .chain(&self.errors)
-            .any(|own| own == number)
+    fn all(&self) -> impl Iterator<Item = RawFd> {
+        self.family.iter().chain(self.undo.iter().flat_map(UndoAccess::files)).chain(&self.errors).copied()
     }
+
+    /// With the numbers that `next` gives, in the order of [`Self::all`].
+    fn renumber(self, mut next: impl FnMut() -> io::Result<RawFd>) -> io::Result<Self> {
+        Ok(Self {
+            family: self.family.iter().map(|_| next()).collect::<io::Result<_>>()?,
+            undo: self.undo.map(|undo| undo.map_files(|_| next())).transpose()?,
+            errors: self.errors.map(|_| next()).transpose()?,
+        })
+    }
+}
+
+/// Only the program has one.
+pub(super) fn without_porter(mut settings: Settings) -> Settings {
+    if let Some(container) = &mut settings.container {
+        container.porter = None;
+    }
+    settings
 }
 
 fn settings_for_child(job: &Job) -> Settings {
@@ -51,9 +67,7 @@ fn settings_for_child(job: &Job) -> Settings {
     let checkpoints = CheckpointSettings { may_be_cut: true, takes_sigusr1: false, resumed };
     let mut settings = Settings { is_quiet: true, checkpoints, ..(*job.settings).clone() };
     settings.tracing.leave_file_behind();
-    if let Some(container) = &mut settings.container {
-        container.porter = None;
-    }
+    let settings = without_porter(settings);
     if job.fixed.family.is_some() {
         return settings;
     }
@@ -120,7 +134,9 @@ pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<Guest
     let pid = frozen.fork(fork, |forked_memory| {
         let carried = settings.container_descriptors();
         let unwanted = process.descriptors.of_runtime().iter().copied().filter(|number| {
-            !descriptors.contains(number) && !carried.contains(number) && process.executable != Some(*number)
+            !descriptors.all().any(|own| own == *number)
+                && !carried.contains(number)
+                && process.executable != Some(*number)
         });
         for number in unwanted.chain(sender.as_ref().map(AsRawFd::as_raw_fd)) {
             // SAFETY: the child never uses or drops the parent's runtime.
@@ -146,11 +162,25 @@ pub(super) fn fork(job: &Job, mut thread: StoppedThread, own_id_at: Option<Guest
     if pid > 0 { Ok(pid as u64) } else { Err(Errno::from_raw(-pid).into()) }
 }
 
-fn send_all(socket: &UnixStream, mut bytes: &[u8]) -> nix::Result<()> {
-    while !bytes.is_empty() {
-        bytes = &bytes[send(socket.as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL)?..];
-    }
-    Ok(())
+/// Tells a child that is coming back from a checkpoint what a fork would have given it.
+pub(super) fn greet(job: &Job, child: &Conversation) -> io::Result<()> {
+    let descriptors = descriptors_for_child(job);
+    child.send(&(settings_for_child(job), &descriptors))?;
+    descriptors.all().try_for_each(|descriptor| child.send_descriptor(descriptor))
+}
+
+/// The other side of [`greet`]. It returns only if the program has gone. The limits are those that dexrun started with.
+pub(super) fn come_back(newcomer: Newcomer, soft_limits: SoftLimits, mapping_limits: MappingLimits) -> io::Result<()> {
+    let (mut settings, descriptors): (Settings, ChildDescriptors) = newcomer.program.receive()?;
+    let descriptors = descriptors.renumber(|| newcomer.program.receive_descriptor().map(File::into_raw_fd))?;
+    settings.checkpoints.resumed = Some(newcomer.revival.guest_identity());
+    settings.keep_cpus();
+    let state = ProcessState::new(SigSet(0), mapping_limits);
+    let inherited = Inherited::of_state(state, Binding::anywhere(settings.topology));
+    become_child(Launch {
+        soft_limits,
+        ..launch(settings, Beginning::Member(Box::new(newcomer)), descriptors, inherited)
+    })
 }
 
 fn launch(

@@ -18,7 +18,7 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::forked_child::ForkedChild;
 use super::stats::Stats;
-use crate::checkpoint::{Plan, PlanHandover};
+use crate::checkpoint::{Newcomer, Plan, PlanHandover};
 use crate::cluster::{Children, Container, Settings};
 use crate::host::{
     MappingLimits, SigSet, SoftLimits, abandon, decode, encode, exec_from_stack, memory_file, own_environment, say,
@@ -40,6 +40,8 @@ pub enum Beginning {
     /// The plan's.
     Checkpoint,
     Fork(Box<ForkedChild>),
+    /// A child's part of a checkpoint.
+    Member(Box<Newcomer>),
 }
 
 pub struct Launch {
@@ -176,7 +178,7 @@ impl Launch {
             program: match self.beginning {
                 Beginning::Program(program) => Some((keep_open(program.file)?, program.name, program.arguments)),
                 Beginning::Checkpoint => None,
-                Beginning::Fork(_) => unreachable!("an exec would take its memory"),
+                Beginning::Fork(_) | Beginning::Member(_) => unreachable!("an exec would take its memory"),
             },
             family: self.family.into_iter().map(keep_open).collect::<Result<_, _>>()?,
             plan: self.plan.map(|plan| plan.map_files(|file| Ok(keep_open(file)?))).transpose()?,

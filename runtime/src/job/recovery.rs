@@ -1,13 +1,14 @@
 //! What checkpoints change about a job's life: it may start from one, a lost node does not end it, and its end may
 //! remove them.
 
+use std::fs::File;
+
 use dex_checkpoint::Store;
 use dex_lifecycle::{Failure, Fate, Keeping};
 
 use super::restart;
 use super::state::Job;
 use super::stats::Stats;
-use crate::arch::Attention;
 use crate::checkpoint::{CheckpointError, Plan, Resumption, start_recorder};
 use crate::cluster::Settings;
 use crate::host::{SigSet, fail, say, set_host_mask};
@@ -21,34 +22,40 @@ pub(super) struct Checkpoints {
 }
 
 impl Checkpoints {
-    pub fn open(plan: Plan, settings: &mut Settings) -> Self {
-        let (plan, checkpointing) = plan.enact().unwrap_or_else(|error| fail(format_args!("{error}")));
+    pub fn open(plan: Plan, board: &File, settings: &mut Settings) -> Self {
+        let (plan, checkpointing) = plan.enact(board).unwrap_or_else(|error| fail(format_args!("{error}")));
         let plan = &*Box::leak(Box::new(plan));
         settings.checkpoints.may_be_cut = true;
         settings.checkpoints.takes_sigusr1 = plan.schedule.triggers.signals().contains(libc::SIGUSR1);
-        Self { plan, checkpointing, store: resumed(plan, Store::open(checkpointing.folder).map_err(Into::into)) }
+        Self { plan, checkpointing, store: resumed(Some(plan), Store::open(checkpointing.folder).map_err(Into::into)) }
     }
 
     /// It may wait for input, and the signals in `interrupts` may end that.
     pub fn check(&self, settings: &mut Settings, interrupts: SigSet) -> Resumption<'_> {
         set_host_mask(SigSet::ALL.without(interrupts));
-        let resumption = resumed(self.plan, Resumption::check(self.plan, self.checkpointing, &self.store));
+        let resumption = resumed(Some(self.plan), Resumption::check(self.plan, self.checkpointing, &self.store));
         set_host_mask(SigSet::ALL);
-        settings.checkpoints.resumed = Some(resumption.guest_identity());
+        settings.checkpoints.resumed = Some(resumption.revival.guest_identity());
         settings.keep_cpus();
         resumption
     }
 
-    pub fn start_recorder(&self, resumption: Option<&Resumption<'_>>, window: &DescriptorWindow) -> UndoAccess {
-        start_recorder(self.plan, self.checkpointing, resumption.map(|it| it.saved), window).unwrap_or_else(|error| {
-            fail(format_args!("cannot use the --checkpoint folder {:?}: {error}", self.plan.name))
-        })
+    pub fn start_recorder(
+        &self,
+        board: File,
+        resumption: Option<&Resumption<'_>>,
+        window: &DescriptorWindow,
+    ) -> UndoAccess {
+        start_recorder(self.plan, self.checkpointing, board, resumption.map(|it| it.saved), window).unwrap_or_else(
+            |error| fail(format_args!("cannot use the --checkpoint folder {:?}: {error}", self.plan.name)),
+        )
     }
 }
 
-/// Ends the job if a step of resuming has failed.
-pub(super) fn resumed<T>(plan: &Plan, step: Result<T, CheckpointError>) -> T {
+/// Ends the job if a step of resuming has failed. A child has no `plan`.
+pub(super) fn resumed<T>(plan: Option<&Plan>, step: Result<T, CheckpointError>) -> T {
     step.unwrap_or_else(|error| {
+        let Some(plan) = plan else { fail(format_args!("cannot resume a child process: {error}")) };
         plan.rollback.iter().filter(|loss| !loss.is_empty()).for_each(|loss| say(format_args!("{loss}")));
         fail(format_args!("cannot resume from {:?}: {error}", plan.name))
     })
@@ -68,15 +75,13 @@ pub(super) fn tell_of_earlier_loss(job: &Job, failure: &Failure) {
 
 /// Says whether it is known how much has been passed on.
 pub(super) fn close_output(job: &Job) -> bool {
-    // Without the records' locks, which a thread that has been halted may hold.
-    for thread in job.process.get().map(|process| process.threads.all()).unwrap_or_default() {
-        thread.block.demand(Attention::Signal, true);
+    let board = checkpoints(job).1.board;
+    if let Some(process) = job.process.get().filter(|_| !board.is_closed()) {
+        process.interrupt_calls();
         // A thread that waits for the lost node may have caught the user's Ctrl-C, which the next dexrun must see.
-        if let Some(info) = thread.block.caught() {
-            info.queue_for_process();
-        }
+        process.threads.all().iter().filter_map(|it| it.block.caught()).for_each(|info| _ = info.queue_for_process());
     }
-    checkpoints(job).1.streams.close()
+    board.close_streams()
 }
 
 /// Starts over from the last checkpoint. A drill has no `loss`.

@@ -10,6 +10,7 @@ use dex_lifecycle::Role;
 use super::assembly::follow_broker;
 use super::birth::Birth;
 use super::family::{self, Family};
+use super::forking;
 use super::inside::follow_porter;
 use super::joining::start_alone;
 use super::launch::{Beginning, Launch};
@@ -18,11 +19,12 @@ use super::recovery::{Checkpoints, resumed};
 use super::state::{Fixed, Job};
 use super::upkeep::start_upkeep;
 use crate::arch::probe_traps;
-use crate::checkpoint::{Plan, start_saving};
+use crate::checkpoint::{Plan, Revival, start_deputy, start_saving};
 use crate::cluster::check_address_space;
 use crate::host::{SigSet, check_layout, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc};
 use crate::inspect;
-use crate::origin::{Binding, DescriptorWindow, JobHandles, UndoAccess, UndoLink, start_placer};
+use crate::node::GuestIdentity;
+use crate::origin::{Binding, DescriptorTable, DescriptorWindow, JobHandles, UndoAccess, UndoLink, start_placer};
 use crate::syscall::SYSTEM_CALLS;
 use crate::thread::run_threads;
 
@@ -67,10 +69,11 @@ pub(super) fn start(launch: Launch) -> ! {
     let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };
     let needed = needed + for_status + for_executable + for_undo + if has_family { family::DESCRIPTORS } else { 0 };
     settings.set_close_on_exec(true);
+    let forked_executable = if let Beginning::Fork(child) = &beginning { child.executable.as_ref() } else { None };
     let window = match &beginning {
-        Beginning::Fork(child) => {
+        Beginning::Fork(_) | Beginning::Member(_) => {
             let own =
-                family.iter().chain(&errors).chain(&child.executable).chain(undo.iter().flat_map(UndoAccess::files));
+                family.iter().chain(&errors).chain(forked_executable).chain(undo.iter().flat_map(UndoAccess::files));
             let own = own.map(File::as_raw_fd).chain(settings.container_descriptors());
             DescriptorWindow::beside_all(needed, &Vec::from_iter(own))
         }
@@ -93,7 +96,7 @@ pub(super) fn start(launch: Launch) -> ! {
         Beginning::Program(program) => program.file.try_clone().ok(),
         Beginning::Fork(child) => child.executable.take(),
         // It holds the place until the files have been set back.
-        Beginning::Checkpoint => File::open("/").ok(),
+        Beginning::Checkpoint | Beginning::Member(_) => File::open("/").ok(),
     };
     let executable = executable.map(|file| lift(file).into_raw_fd());
     let porter = settings.porter();
@@ -105,19 +108,31 @@ pub(super) fn start(launch: Launch) -> ! {
     let own_files = program_file.into_iter().chain(executable).chain(askers.iter().map(File::as_raw_fd));
     let mut unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
     unwanted.extend(settings.container_descriptors());
-    let checkpoints = plan.map(|plan| Checkpoints::open(plan, &mut settings));
+    let new_board = plan.as_ref().filter(|_| undo.is_none()).map(Plan::make_board).transpose();
+    let new_board = new_board.unwrap_or_else(|error| fail(format_args!("cannot make shared memory: {error}")));
+    let board = new_board.as_ref().or(undo.as_ref().map(|undo| &undo.board));
+    let checkpoints = plan.zip(board).map(|(plan, board)| Checkpoints::open(plan, board, &mut settings));
     let triggers = checkpoints.as_ref().map_or(SigSet(0), |it| it.plan.schedule.triggers.signals());
     // Across an exec, signals stay pending for the new program.
     let interrupts =
         if is_first_program { SigSet::INTERRUPTS.without(inherited.mask).without(triggers) } else { SigSet(0) };
     let resumed_from = checkpoints.as_ref().filter(|_| matches!(beginning, Beginning::Checkpoint));
-    let resumption = resumed_from.map(|it| it.check(&mut settings, interrupts));
-    let undo = undo.or_else(|| checkpoints.as_ref().map(|it| it.start_recorder(resumption.as_ref(), &window)));
+    let mut resumption = resumed_from.map(|it| it.check(&mut settings, interrupts));
+    let start_recorder = |(it, board): (&Checkpoints, _)| it.start_recorder(board, resumption.as_ref(), &window);
+    let undo = undo.or_else(|| checkpoints.as_ref().zip(new_board).map(start_recorder));
     let undo = undo.map(|access| {
         let connected = access.map_files(|file| Ok(lift(file))).and_then(|access| UndoLink::connect(access, &window));
         connected.unwrap_or_else(|error| fail(format_args!("cannot reach the undo log: {error}")))
     });
     unwanted.extend(undo.iter().flat_map(|undo| undo.descriptors()));
+    if let Some(resumption) = &mut resumption {
+        let come_back = |newcomer| _ = forking::come_back(newcomer, soft_limits, inherited.state.mapping_limits);
+        let kept = forking::without_porter(settings.clone()).container_descriptors();
+        unwanted.extend(resumed(resumed_from.map(|it| it.plan), resumption.fork_children(kept, come_back)));
+    } else if let Some(aliases) = undo.map(|undo| undo.board.aliases()).filter(|it| role.is_child() && !it.is_empty()) {
+        let machine = settings.checkpoints.resumed.map_or(settings.topology, |identity| identity.machine);
+        settings.checkpoints.resumed = Some(GuestIdentity { pid: aliases.guest(std::process::id() as i32), machine });
+    }
     let (family, supervisor) = match is_founder {
         _ if !has_family => None,
         true => Some(Family::found(&settings, &window, &unwanted)),
@@ -161,27 +176,31 @@ pub(super) fn start(launch: Launch) -> ! {
     if is_first_program {
         inherited.binding = Binding::anywhere(node.topology);
     }
-    let handles = JobHandles {
-        checkpointing: checkpoints.as_ref().map(|it| it.checkpointing),
-        undo,
-        process_table: family.map(|family| family.process_table),
-        role,
-        executable,
-    };
+    let handles = JobHandles { undo, process_table: family.map(|family| family.process_table), role, executable };
     let cpu_timers = inherited.state.cpu_timers;
+    let triggers = undo.map_or(SigSet(0), |undo| undo.board.triggers().signals());
     let birth = Birth { job, descriptors, inherited, soft_limits, handles, triggers };
-    let (cpu, process, threads) = match (beginning, &resumption) {
-        (Beginning::Program(program), _) => birth.of_program(program, is_first_program),
-        (Beginning::Fork(child), _) => birth.of_fork(*child),
+    let revive = |birth: Birth, revival: Revival, supply: Box<dyn FnOnce(&DescriptorTable) -> _ + '_>| {
+        let (newborn, supply) = birth.of_checkpoint(&revival, supply);
+        (newborn, Some((revival, supply)))
+    };
+    let ((cpu, process, threads), revived) = match (beginning, resumption.zip(undo)) {
+        (Beginning::Program(program), _) => (birth.of_program(program, is_first_program), None),
+        (Beginning::Fork(child), _) => (birth.of_fork(*child), None),
+        (Beginning::Member(it), _) => revive(birth, it.revival.clone(), Box::new(|own| it.supply(own))),
         (Beginning::Checkpoint, resumption) => {
-            birth.of_checkpoint(resumption.as_ref().expect("it has a plan"), &in_the_way)
+            let (it, undo) = resumption.expect("it has a plan");
+            let (revival, greet) = (it.revival.clone(), |child: &_| forking::greet(job, child));
+            revive(birth, revival, Box::new(|own| it.supply((own, undo), &in_the_way, greet)))
         }
     };
     job.lifecycle.lock().handle_start();
-    let last_step = resumption.map(|resumption| resumption.last_step());
     run_threads(process, SYSTEM_CALLS, cpu, threads, || {
-        let is_new = is_first_program && last_step.is_none();
-        checkpoints.into_iter().for_each(|it| start_saving(process, it.plan, it.store, is_new));
+        let is_new = is_first_program && revived.is_none();
+        match checkpoints {
+            Some(it) => start_saving(process, (it.plan, it.checkpointing), it.store, is_new),
+            None => start_deputy(process),
+        }
         let grow_up = move || {
             job.start_helpers();
             askers.into_iter().for_each(|listener| inspect::serve(process, OwnedFd::from(listener).into()));
@@ -193,8 +212,8 @@ pub(super) fn start(launch: Launch) -> ! {
             None if is_confined => {}
             None => grow_up(),
         }
-        if let Some((step, (plan, _))) = last_step.zip(job.fixed.checkpoints) {
-            resumed(plan, step(process));
+        if let Some((revival, supply)) = revived {
+            resumed(job.fixed.checkpoints.map(|(plan, _)| plan), revival.finish(process, supply));
         }
         process.start_cpu_timers(cpu_timers);
         process.enforce_cpu_limit();

@@ -1,32 +1,22 @@
-//! The ids that a resumed program knows itself by, and the real ones that the kernel knows. In any other they are the same.
+//! Between the ids that a resumed job knows and the real ones. In any other job they are the same.
 
 use std::ffi::CString;
 
-use dex_migrate::Tid;
-use nix::sys::wait::{Id, WaitPidFlag, waitid};
-use nix::unistd::Pid;
-
 use crate::host::SigInfo;
-use crate::origin::Process;
+use crate::origin::{Aliases, Process};
 
 impl Process {
-    /// For the id of a process, a thread or, negated, a group. An id that a child really has stays the child's.
+    pub fn aliases(&self) -> &'static Aliases {
+        self.undo.map_or(Aliases::NONE, |undo| undo.board.aliases())
+    }
+
+    /// For the id of a process, a thread or, negated, a group.
     pub fn real_id(&self, id: i32) -> i32 {
-        let real = match id {
-            _ if !self.node.is_resumed || id == -1 => return id,
-            _ if id.unsigned_abs() == self.node.pid as u32 => std::process::id() as i32 * id.signum(),
-            _ => self.threads.get(Tid(id)).map_or(id, |thread| thread.host_tid()),
-        };
-        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-        if real != id && waitid(Id::Pid(Pid::from_raw(id.abs())), flags).is_ok() { id } else { real }
+        self.aliases().real(id)
     }
 
     pub fn guest_id(&self, real: i32) -> i32 {
-        match real {
-            _ if !self.node.is_resumed => real,
-            _ if real == std::process::id() as i32 => self.node.pid,
-            _ => self.threads.with_host_tid(real).map_or(real, |tid| tid.0),
-        }
+        self.aliases().guest(real)
     }
 
     /// A CPU clock's id holds that of its process or thread, inverted, above three bits.
@@ -36,11 +26,7 @@ impl Process {
 
     /// With the sender as the program knows it.
     pub fn guest_info(&self, info: SigInfo) -> SigInfo {
-        if info.sender() == Some(std::process::id() as i32) { info.sent_by(self.node.pid) } else { info }
-    }
-
-    pub fn is_from_outside(&self, info: &SigInfo) -> bool {
-        self.guest_info(*info).sender() != Some(self.node.pid)
+        info.map_pid(|real| self.guest_id(real))
     }
 
     /// For /proc/PID and /proc/PID/task/TID, and what is under them.

@@ -26,7 +26,10 @@ mod usage;
 mod visits;
 
 pub use actions::{ActionTable, Actions};
-pub use checkpointing::{Checkpointing, FileHistory, Home, Leaving, Sequel, StoppedThread, Stream, Streams, Triggers};
+pub use checkpointing::{
+    Aliases, Board, Checkpointing, CutShell, Home, Leaving, MOST_INPUTS, Membership, Sequel, StoppedThread, Stream,
+    StreamMeter, Streams, Triggers,
+};
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
 pub use limits::MemoryLimits;
@@ -45,5 +48,5 @@ pub use shadow::{Shadow, VforkChild};
 pub use shared_files::has_children;
 pub use state::{Inherited, MemoryState, ProcessState};
 pub use threads::ThreadTable;
-pub use undo::{Clearance, Hello, Reply, Request, UndoAccess, UndoLink};
+pub use undo::{Clearance, Hello, Note, Reply, Request, Standing, Topic, UndoAccess, UndoLink};
 pub use usage::{Spans, Usage};

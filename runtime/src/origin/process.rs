@@ -22,7 +22,7 @@ use crate::arch::HostBlock;
 use crate::host::{CpuUsage, Disposition, GuardedBuffer, SigInfo, SysResult, cpu_of_children, own_cpu_usage};
 use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
 use crate::origin::{
-    Actions, Binding, Checkpointing, CpuTimers, DescriptorTable, Image, Inherited, Leaving, MemoryLimits, MemoryState,
+    Actions, Binding, CpuTimers, DescriptorTable, Image, Inherited, Leaving, Membership, MemoryLimits, MemoryState,
     Offsets, PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, Spans, StoppedThread,
     ThreadTable, UndoLink,
 };
@@ -56,7 +56,6 @@ pub trait JobControl: Sync {
 /// What a process has of the rest of its job.
 #[derive(Clone, Copy)]
 pub struct JobHandles {
-    pub checkpointing: Option<&'static Checkpointing>,
     pub undo: Option<&'static UndoLink>,
     /// With `--children spread`.
     pub process_table: Option<&'static ProcessTable>,
@@ -90,8 +89,8 @@ pub struct Process {
     pub unclocked_cpu: Mutex<Duration>,
     children_cpu_offset: Mutex<[i64; 2]>,
     pub moved_pages: Mutex<RangeSet<PageNumber>>,
-    /// With `--checkpoint`: the first in the program alone, and the second in its children too.
-    pub checkpointing: Option<&'static Checkpointing>,
+    /// With `--checkpoint`.
+    pub membership: Option<Membership>,
     pub undo: Option<&'static UndoLink>,
     pub(super) cpu_limit_watcher: Once,
     pub(super) visit_alarms: VisitAlarms,
@@ -115,7 +114,7 @@ impl Process {
         (mut limits, actions): (MemoryLimits, Actions),
         state: ProcessState,
         MemoryState { image, program_break, locks_new_mappings, moved_pages }: MemoryState,
-        JobHandles { checkpointing, undo, process_table, role, executable }: JobHandles,
+        JobHandles { undo, process_table, role, executable }: JobHandles,
     ) -> Self {
         limits.exempt_reservations_of(&image.preload);
         limits.set_locks_new_mappings(locks_new_mappings);
@@ -131,7 +130,7 @@ impl Process {
             role,
             leaving: role.is_child().then(Leaving::default),
             executable,
-            checkpointing,
+            membership: undo.map(|_| Membership::default()),
             undo,
             posix_timers: PosixTimers::default(),
             unclocked_cpu: Mutex::new(state.unclocked_cpu),
@@ -196,17 +195,18 @@ impl Process {
 
     /// Places a new thread, whose shadow has this block. Its id is `wanted`, if that is given.
     pub fn add_thread(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
-        let record = self.threads.add(block, binding, wanted);
-        self.cut().inspect(|cut| cut.note_birth(record.tid()));
+        let tid = wanted.unwrap_or_else(|| Tid(self.guest_id(block.host_tid.load(Relaxed))));
+        let record = self.threads.add(block, binding, tid);
+        self.cuts().for_each(|cut| cut.note_birth(tid));
         record
     }
 
     pub fn note_gone(&self, tid: Tid) {
-        self.cut().inspect(|cut| cut.note_exit(tid));
+        self.cuts().for_each(|cut| cut.note_exit(tid));
     }
 
-    pub(super) fn cut(&self) -> Option<&CutShell> {
-        self.checkpointing.map(|it| &it.cut).or(self.leaving.as_ref().map(|it| &it.cut))
+    pub(super) fn cuts(&self) -> impl Iterator<Item = &CutShell> {
+        self.membership.iter().map(|it| &it.cut).chain(self.leaving.iter().map(|it| &it.cut))
     }
 
     /// Whether its children run under dexrun: to spread over the nodes, or only so that the undo log has their changes.
@@ -229,17 +229,8 @@ impl Process {
     /// The program is getting this signal, and is to see it as this gives it.
     pub fn hand_over_signal(&self, info: SigInfo) -> SigInfo {
         self.relay.note_taken(&info);
-        self.checkpointing.filter(|_| self.is_from_outside(&info)).inspect(|it| it.note_outside_signal(info.signal));
+        self.note_signal(&info);
         self.guest_info(info)
-    }
-
-    /// Says whether the signal asks for a checkpoint, and so is not the program's.
-    pub fn intercept_signal(&self, info: &SigInfo) -> bool {
-        let is_trigger = self.checkpointing.is_some_and(|it| it.intercept(info));
-        if is_trigger {
-            self.relay.note_taken(info);
-        }
-        is_trigger
     }
 
     /// Of the current program.

@@ -86,7 +86,7 @@ impl Shadow {
                 continue;
             };
             match self.actions().get(info.signal).disposition(info.signal) {
-                _ if self.vfork_child.is_none() && self.process.intercept_signal(&info) => {}
+                _ if self.process.intercept_signal(&info, self.vfork_child.is_some()) => {}
                 Disposition::Handle => {
                     self.record.block.note(Attention::Signal);
                     return true;
@@ -166,6 +166,7 @@ impl Shadow {
         if self.vfork_child.is_some() {
             exit_as(Ending::Signal(info.signal))
         }
+        self.process.note_signal(&info);
         self.process.job.die(info, self.tid())
     }
 

@@ -13,9 +13,6 @@ use crate::host::fail;
 use crate::node::{Call, Migration, Node};
 use crate::origin::{Binding, Record};
 
-/// Linux gives out no id this high.
-const REAL_IDS: usize = 1 << 22;
-
 pub struct ThreadTable {
     node: &'static Node,
     records: DashMap<Tid, Arc<Record>>,
@@ -55,15 +52,8 @@ impl ThreadTable {
         self.tids.get(&host_tid).map(|tid| *tid)
     }
 
-    /// A thread goes by its shadow's id, unless a resumed program already knows that as another's.
-    fn free_tid(&self, host_tid: i32) -> Tid {
-        let is_taken = |id: &i32| *id == self.node.pid || self.records.contains_key(&Tid(*id));
-        Tid((host_tid..).step_by(REAL_IDS).find(|id| !is_taken(id)).expect("the range has no end"))
-    }
-
-    pub(super) fn add(&self, block: Arc<HostBlock>, binding: Binding, wanted: Option<Tid>) -> Arc<Record> {
-        let host_tid = block.host_tid.load(Relaxed);
-        let (tid, affinity) = (wanted.unwrap_or_else(|| self.free_tid(host_tid)), binding.cpus(self.node));
+    pub(super) fn add(&self, block: Arc<HostBlock>, binding: Binding, tid: Tid) -> Arc<Record> {
+        let (host_tid, affinity) = (block.host_tid.load(Relaxed), binding.cpus(self.node));
         let placement = match self.count.fetch_add(1, SeqCst) {
             0 => self.placer.lock().place_first_thread(tid, &affinity),
             _ => self.placer.lock().place_new_thread(tid, &affinity),

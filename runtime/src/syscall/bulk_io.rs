@@ -37,7 +37,7 @@ pub fn transfer(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     match super::streams::stream_of(shadow, call.int(0)).filter(|_| writes_file(&call)) {
         _ if shadow.headway.bytes_done > 0 => return shadow.forward_as_listed(call),
-        Some(stream) if !stream.is_rewound => return shadow.forward_as_listed(call),
+        Some(stream) if !stream.is_rewound() => return shadow.forward_as_listed(call),
         Some(stream) => stream.note_written(expected as u64),
         None => {}
     }

@@ -15,6 +15,14 @@ pub struct CloneRequest {
 }
 
 impl CloneRequest {
+    /// Gives the result of the call that has made the process `pid`. The kernel has given its `pidfd`, if asked.
+    pub fn tell_parent(&self, thread: &mut Thread<'_>, pid: i32, pidfd: i32) -> u64 {
+        if self.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
+            let _ = thread.memory.put(self.parent_tid, &if self.has(libc::CLONE_PIDFD) { pidfd } else { pid });
+        }
+        pid as u64
+    }
+
     pub fn has(&self, flags: i32) -> bool {
         self.flags & flags == flags
     }

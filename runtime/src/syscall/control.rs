@@ -1,4 +1,4 @@
-//! Calls with a command argument that decides what the others mean: `prctl`, `wait`, and System V IPC.
+//! Calls with a command argument that decides what the others mean: `prctl` and System V IPC.
 
 use super::shape::Arg::{self, Id, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
@@ -51,21 +51,6 @@ pub fn prctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     shadow.forward(call, &[Int, argument])
 }
 
-/// `wait4` and `waitid`. A process 1 has the supervisor as a clone child, and must not be able to wait for it.
-pub fn wait(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let (options, is_for_one) = match call.number {
-        libc::SYS_wait4 => (2, call.int(0) > 0),
-        _ => (3, [libc::P_PID, libc::P_PIDFD].contains(&(call.args[0] as u32))),
-    };
-    let hidden = if is_for_one || std::process::id() != 1 { 0 } else { libc::__WALL | libc::__WCLONE };
-    shadow.forward_as_listed(call.with(options, (call.int(options) & !hidden) as u64))
-}
-
-/// `getpgid`, `getpgrp` and `getsid`, which may give the program's own id.
-pub fn related_id(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    shadow.forward_as_listed(call).map(|real| shadow.process.guest_id(real as i32) as u64)
-}
-
 /// The calls that get and set priorities. The first argument says whether the second is a user's id.
 pub fn priority(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let for_user = if [libc::SYS_getpriority, libc::SYS_setpriority].contains(&call.number) { 2 } else { 3 };
@@ -105,11 +90,11 @@ pub fn shmctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
 /// `semop` and `semtimedop`.
 pub fn semop(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let result = shadow.forward_as_listed(call)?;
-    if let Some(checkpointing) = shadow.process.checkpointing.filter(|_| shadow.vfork_child.is_none()) {
+    if let Some(membership) = shadow.process.membership.as_ref().filter(|_| shadow.vfork_child.is_none()) {
         for index in 0..u64::from(call.args[2] as u32) {
             let [number, amount, flags] = shadow.memory.get::<[i16; 3]>(call.addr(1) + 6 * index)?;
             if i32::from(flags) & libc::SEM_UNDO != 0 {
-                checkpointing.history.note_undoable((call.int(0), number as u16), amount);
+                membership.note_undoable((call.int(0), number as u16), amount);
             }
         }
     }

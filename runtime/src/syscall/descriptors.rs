@@ -61,6 +61,18 @@ pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
             shadow.process.descriptors.anchor_mappings_of(call.int(0))?;
             In(Bytes(FLOCK_BYTES))
         }
+        libc::F_SETOWN => super::shape::Arg::Id,
+        libc::F_GETOWN => return shadow.forward(call, &[]).map(|real| shadow.process.guest_id(real as i32) as u64),
+        F_SETOWN_EX if !shadow.process.aliases().is_empty() => {
+            let [kind, id] = shadow.memory.get::<[i32; 2]>(call.addr(2))?;
+            let owner = [kind, shadow.process.real_id(id)];
+            return shadow.forward(call.with(2, &raw const owner as u64), &[]);
+        }
+        F_GETOWN_EX if !shadow.process.aliases().is_empty() => {
+            let mut owner = [0i32; 2];
+            shadow.forward(call.with(2, &raw mut owner as u64), &[])?;
+            return shadow.memory.put(call.addr(2), &[owner[0], shadow.process.guest_id(owner[1])]).map(|()| 0);
+        }
         F_SETOWN_EX | F_SET_RW_HINT => In(Bytes(8)),
         F_GETOWN_EX | F_GETOWNER_UIDS | F_GET_RW_HINT => Out(Bytes(8)),
         _ => Int,

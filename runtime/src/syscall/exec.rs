@@ -12,7 +12,7 @@ use crate::host::{
 };
 use crate::node::{GuestMemory, PATH_MAX};
 use crate::origin::{
-    DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Process, ProcessState, Program, Shadow, stack_pages,
+    DescriptorTable, Inherited, MOST_ARGUMENT_BYTES, Process, ProcessState, Program, Shadow, Standing, stack_pages,
 };
 
 /// Linux's limit on one string, which is also the least that it allows for all.
@@ -46,6 +46,7 @@ pub fn execve(shadow: &mut Shadow, call: Syscall) -> SysResult {
     if needs_the_kernel && is_vfork_child {
         drop(opened);
         note_going_native(process, path.as_bytes());
+        process.enrol(std::process::id() as i32, Standing::Native);
         return exec_natively(shadow, call, path, arguments, environment);
     } else if needs_the_kernel && opened.is_ok() {
         drop(opened);
@@ -105,6 +106,7 @@ fn replace_natively(
     let (process, mask) = (shadow.process, shadow.mask());
     shadow.set_mask(SigSet::ALL)?;
     note_going_native(process, path.as_bytes());
+    process.enrol(std::process::id() as i32, Standing::Native);
     process.threads.end_all();
     process.job.exec_natively(&mut || {
         prepare_for_native_program(shadow);

@@ -16,7 +16,7 @@ use super::native::{NativeProcess, can_set_layout};
 use crate::host::{
     ENOSYS, HeldEndings, Restart, SigSet, SysError, SysResult, require, set_host_mask, unpin, warn_once,
 };
-use crate::origin::StoppedThread;
+use crate::origin::{Standing, StoppedThread};
 use crate::thread::{Thread, prepare_native_frame};
 
 /// With any other, a child is more than a copy.
@@ -56,11 +56,13 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
             pending: Vec::new(),
             settings: Vec::new(),
         };
-        let pid = process.job.fork(child, stores_own_id.then_some(request.child_tid))?;
+        let real = process.job.fork(child, stores_own_id.then_some(request.child_tid))? as i32;
+        process.enrol(real, Standing::Born);
+        let pid = process.guest_id(real);
         if request.has(libc::CLONE_PARENT_SETTID) {
-            let _ = thread.memory.put(request.parent_tid, &(pid as i32));
+            let _ = thread.memory.put(request.parent_tid, &pid);
         }
-        return Ok(pid);
+        return Ok(pid as u64);
     } else if process.process_table.is_some() {
         warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
     }
@@ -92,11 +94,9 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     });
     drop(program_break);
     drop(endings);
-    let pid = forked??;
-    if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
-        let _ = thread.memory.put(request.parent_tid, &for_parent);
-    }
-    Ok(pid as u64)
+    let real = forked?? as i32;
+    process.enrol(real, Standing::Native);
+    Ok(request.tell_parent(thread, process.guest_id(real), for_parent))
 }
 
 fn become_native(thread: &mut Thread<'_>, snapshot: &Snapshot<'_>, inheritance: &Inheritance<'_>) -> ! {

@@ -37,7 +37,6 @@ impl Shadow {
         for ((index, shape), slot) in shapes.iter().enumerate().zip(&mut staged) {
             match shape {
                 Arg::Int | Arg::Fd | Arg::Source | Arg::Target => {}
-                Arg::Id | Arg::Clock if self.vfork_child.is_some() && call.int(index) == self.tid().0 => {}
                 Arg::Id => real.args[index] = self.process.real_id(call.int(index)) as u64,
                 Arg::Clock => real.args[index] = self.process.real_clock(call.int(index)) as u64,
                 Arg::Millis if call.int(index) <= 0 => {}

@@ -41,6 +41,11 @@ enum Argument {
 }
 
 pub fn ioctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    if let request @ (libc::TIOCGPGRP | libc::TIOCGSID | libc::TIOCSPGRP) = u64::from(call.args[1] as u32)
+        && !shadow.process.aliases().is_empty()
+    {
+        return super::relatives::with_id_at(shadow, call, 2, request != libc::TIOCSPGRP);
+    }
     let (request, addr) = (u64::from(call.args[1] as u32), call.addr(2));
     if request == libc::SIOCGIFCONF {
         return list_interfaces(shadow, call);

@@ -25,6 +25,7 @@ mod native;
 mod numa;
 mod procfs;
 mod read_ahead;
+mod relatives;
 mod shape;
 mod shared_segments;
 mod signals;
@@ -85,11 +86,11 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),
     };
-    if let Some(checkpointing) = shadow.process.checkpointing
+    if let Some(board) = shadow.process.board()
         && call.number == libc::SYS_eventfd2
         && call.int(1) & libc::EFD_SEMAPHORE != 0
     {
-        checkpointing.history.note_semaphore();
+        board.has_semaphores.store(true, std::sync::atomic::Ordering::SeqCst);
     }
     file_effects::record(shadow, call, row.effect, |shadow| {
         file_contents::keep_mappings_true(shadow, call, row.args, make)

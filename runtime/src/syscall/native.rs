@@ -20,7 +20,7 @@ use crate::host::{
     ENOSYS, KICK, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal, end_other_threads,
     fail, set_host_mask, unpin, warn_once,
 };
-use crate::origin::{Actions, Image, Process, Shadow};
+use crate::origin::{Actions, Image, Process, Shadow, Standing};
 use crate::thread::{ROBUST_LIST_HEAD_BYTES, prepare_native_frame};
 
 /// The numbers that Linux uses on x86-64, or will use next. Programs try others to see how a call fails.
@@ -106,7 +106,10 @@ impl Shadow {
     /// the call natively.
     pub(super) fn leave_if_child(&self) -> SysResult<()> {
         match self.process.leaving.as_ref().filter(|_| self.vfork_child.is_none() && can_set_layout()) {
-            Some(leaving) => leaving.cut.begin(&self.process.threads),
+            Some(leaving) => {
+                self.process.enrol(std::process::id() as i32, Standing::Native);
+                leaving.cut.begin(&self.process.threads);
+            }
             None => return Ok(()),
         }
         Err(SysError::Interrupted(Restart::Always))

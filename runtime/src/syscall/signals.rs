@@ -90,7 +90,10 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let mut info: SigInfo = bytemuck::Zeroable::zeroed();
     let signal =
         shadow.forward(call.with(0, &raw const real as u64).with(1, &raw mut info as u64), &[Int, Int, Timeout])?;
-    require(!shadow.process.intercept_signal(&info), SysError::Interrupted(Restart::Never))?;
+    require(
+        !shadow.process.intercept_signal(&info, shadow.vfork_child.is_some()),
+        SysError::Interrupted(Restart::Never),
+    )?;
     let info = shadow.process.hand_over_signal(info);
     shadow.memory.put_optional(call.addr(1), &info).map(|()| signal)
 }
@@ -98,7 +101,8 @@ pub fn sigtimedwait(shadow: &mut Shadow, call: Syscall) -> SysResult {
 /// `signalfd` and `signalfd4`.
 pub fn signalfd(shadow: &mut Shadow, call: Syscall) -> SysResult {
     require(call.args[2] == SET_BYTES, EINVAL)?;
-    let triggers = shadow.process.checkpointing.map_or(SigSet(0), |it| it.triggers.signals());
+    let triggers = shadow.process.board().filter(|_| !shadow.process.role.is_child());
+    let triggers = triggers.map_or(SigSet(0), |board| board.triggers().signals());
     let real = shadow.memory.get::<SigSet>(call.addr(1))?.without(SigSet::RESERVED.with(triggers));
     shadow.forward(call.with(1, &raw const real as u64), &[])
 }

@@ -11,7 +11,7 @@ use super::bounce::Bounce;
 use super::shape::{Piece, read_pieces, without_first};
 use crate::arch::Syscall;
 use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, SysError, SysResult, require};
-use crate::origin::Shadow;
+use crate::origin::{Note, Shadow};
 
 const LONGEST_ADDRESS: usize = 128;
 /// Above what `net.core.optmem_max` allows in practice.
@@ -187,11 +187,13 @@ pub fn setsockopt(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn socketpair(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let Some(checkpointing) = shadow.process.checkpointing else { return shadow.forward_as_listed(call) };
+    if shadow.process.board().is_none() {
+        return shadow.forward_as_listed(call);
+    }
     require(shadow.memory.accessible(call.addr(3), 8, Touch::Write) == 8, EFAULT)?;
     let mut ends = [0i32; 2];
     shadow.forward(call.with(3, &raw mut ends as u64), &[])?;
     let [first, second] = ends.map(|end| shadow.process.descriptors.status(end));
-    checkpointing.history.note_socket_pair([first?.st_ino, second?.st_ino]);
+    shadow.process.note(Note::SocketPair([first?.st_ino, second?.st_ino]));
     shadow.memory.put(call.addr(3), &ends).map(|()| 0)
 }

@@ -45,8 +45,6 @@ pub fn clone(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         return thread.call_origin(call);
     }
     thread.require_origin_briefly()?;
-    let process = thread.shadow.as_ref().map(|shadow| shadow.process);
-    process.and_then(|process| process.checkpointing).inspect(|it| it.streams.note_child());
     let _shared = thread.shadow.as_ref().and_then(|shadow| shadow.share_all_offsets());
     if request.has(libc::CLONE_VM) { vfork::vfork(thread, &request) } else { fork::fork(thread, &request) }
 }

@@ -16,7 +16,7 @@ use nix::errno::Errno;
 use super::clone_request::CloneRequest;
 use crate::arch::{Attention, Cpu, HostBlock};
 use crate::host::{SigSet, SysError, SysResult, set_host_mask, unpin};
-use crate::origin::{Record, Shadow, VforkChild};
+use crate::origin::{Record, Shadow, Standing, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
 
 pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
@@ -55,11 +55,8 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     });
     process.job.check_vfork_child();
     set_host_mask(mask);
-    let pid = pid?;
-    if request.flags & (libc::CLONE_PARENT_SETTID | libc::CLONE_PIDFD) != 0 {
-        let _ = thread.memory.put(request.parent_tid, &for_parent);
-    }
-    Ok(pid as u64)
+    process.enrol(pid?, Standing::Born);
+    Ok(request.tell_parent(thread, process.guest_id(pid?), for_parent))
 }
 
 extern "C" fn run_child(child: *mut c_void) -> i32 {
@@ -68,8 +65,8 @@ extern "C" fn run_child(child: *mut c_void) -> i32 {
     child.cpu.occupy();
     if let Some(shadow) = &child.shadow {
         shadow.die_with_parent(true);
+        child.state.tid = dex_migrate::Tid(shadow.process.guest_id(std::process::id() as i32));
     }
-    child.state.tid = dex_migrate::Tid(std::process::id() as i32);
     unpin();
     set_host_mask(SigSet::ORDINARY);
     // The first review unblocks the guest's signals.

@@ -16,7 +16,7 @@ use crate::host::{
     set_host_mask, set_process_name, set_urgent,
 };
 use crate::node::{Answer, Ask, CallReply, InlineBuffers, Migration, counted_as_awake, sent};
-use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work, has_children};
+use crate::origin::{Process, Sequel, Shadow, StoppedThread, Work};
 use crate::thread::{SystemCalls, Thread};
 
 /// Starts a program's first thread, or all those of a checkpoint. The calling thread, which occupies `cpu` and is the
@@ -132,7 +132,9 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
         Ask::RestoreMask(mask) => (shadow.set_mask(mask).map(|()| 0), None),
         Ask::Spawn => (start_child_shadow(shadow, calls).map(|tid| tid.0 as u64), None),
         Ask::Exit(status) => (shadow.exit_thread(status).map(|()| 0), None),
-        Ask::Stop(thread) if shadow.process.leaving.is_some() => (calls.go_native)(shadow, thread.0, thread.1),
+        Ask::Stop(thread) if shadow.process.leaving.as_ref().is_some_and(|it| it.cut.is_stopping()) => {
+            (calls.go_native)(shadow, thread.0, thread.1)
+        }
         Ask::Stop(thread) => {
             shadow.stop_for_cut(thread.0, thread.1);
             (Ok(0), None)
@@ -143,16 +145,19 @@ pub(super) fn serve(shadow: &mut Shadow, calls: SystemCalls, ask: Ask) -> Answer
 
 /// The cut begins here, so that even a short program meets a drill, and the undo log does not grow meanwhile.
 fn checkpoint_if_due(shadow: &Shadow) {
-    let Some((checkpointing, undo)) = shadow.process.checkpointing.zip(shadow.process.undo) else { return };
-    let may_be_childless =
-        || shadow.vfork_child.is_none() && (!checkpointing.foreign_children.is_empty() || !has_children());
+    let process = shadow.process;
+    let Some(((board, undo), membership)) = process.board().zip(process.undo).zip(process.membership.as_ref()) else {
+        return;
+    };
     let sequel = match undo.header().wants_checkpoint.load(Relaxed) {
-        _ if checkpointing.is_drill_due() => Sequel::Resume,
-        true if checkpointing.claim_making_room(may_be_childless) => Sequel::MakeRoom,
+        _ if board.is_drill_due() => Sequel::Resume,
+        true if board.claim_making_room() => Sequel::MakeRoom,
         _ => return,
     };
-    checkpointing.cut.begin(&shadow.process.threads);
-    checkpointing.request(sequel);
+    if !process.role.is_child() {
+        membership.cut.begin(&process.threads);
+    }
+    board.request(sequel);
 }
 
 /// The new shadow inherits what a new thread would from its `parent`.

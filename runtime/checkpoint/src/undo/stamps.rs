@@ -44,6 +44,7 @@ pub struct Header {
 
 impl Header {
     pub fn forget_the_last_run(&self) {
+        self.released_epoch.store(self.epoch.load(SeqCst), SeqCst);
         self.has_lost_output.store(false, SeqCst);
         self.has_ended_a_child.store(false, SeqCst);
     }

@@ -1,10 +1,10 @@
-//! Pipes and socket pairs of which no other process has an end, with what is in them.
+//! Pipes and socket pairs of which only the job has ends, with what is in them.
 #![expect(clippy::disallowed_methods, reason = "it writes only to objects that it has made, and that are no files")]
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{IoSliceMut, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use dex_checkpoint::format::{Channel, Object};
@@ -20,31 +20,36 @@ use nix::unistd::pipe2;
 
 use super::open::{Open, has_event};
 use super::options::socket_option;
-use crate::checkpoint::files::{link_to, open_as_before};
-use crate::checkpoint::{CheckpointError, Result, services};
-use crate::origin::FileHistory;
+use crate::checkpoint::files::{FileTable, link_to, open_as_before};
+use crate::checkpoint::{Result, checkpoint_error, services};
+use crate::origin::{Home, Note, Process, Topic};
 
 /// Nothing more can come.
 const READ_HANG_UP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 
 pub(super) struct Table<'a> {
+    home: &'a Home,
     /// The open ends of pipes, by their inodes and whether they write, and those of sockets.
     pipe_ends: HashMap<(Inode, bool), &'a Open>,
     sockets: HashMap<u64, &'a Open>,
     /// By the inode of either end.
     pairs: HashMap<u64, [u64; 2]>,
-    /// By whether a channel is a pipe, and the inode of its first end.
-    indices: HashMap<(bool, u64), u32>,
+    /// By the inode of a channel's first end.
+    indices: HashMap<Inode, u32>,
     pub channels: Vec<Channel>,
 }
 
 impl<'a> Table<'a> {
-    pub fn new(all: &'a [Open], history: &FileHistory) -> Self {
+    pub fn new(all: &'a [Open], process: &Process, files: &FileTable<'a>) -> Self {
         let pipes = all.iter().filter(|open| open.status.file_type().is_fifo());
         let sockets: HashMap<_, _> =
             all.iter().filter(|open| open.is_socket()).map(|open| (open.status.ino(), open)).collect();
-        let pairs = history.socket_pairs(|inode| sockets.contains_key(inode));
+        let ends = |note| if let Note::SocketPair(ends) = note { Some(ends) } else { None };
+        let mut pairs = Vec::from_iter(files.undo.list(Topic::SocketPairs).into_iter().filter_map(ends));
+        pairs.retain(|ends| ends.iter().any(|inode| sockets.contains_key(inode)));
+        pairs.iter().for_each(|ends| process.note(Note::SocketPair(*ends)));
         Self {
+            home: files.home,
             pipe_ends: pipes.map(|open| ((open.inode(), open.can_write()), open)).collect(),
             pairs: pairs.into_iter().flat_map(|pair| pair.map(|end| (end, pair))).collect(),
             sockets,
@@ -56,16 +61,17 @@ impl<'a> Table<'a> {
     pub fn add(&mut self, open: &Open) -> Result<Object> {
         let (inode, is_pipe) = (open.status.ino(), open.status.file_type().is_fifo());
         let pair = match is_pipe {
-            true if open.path.is_absolute() => return Err(open.refusal(&format!("the named pipe {:?}", open.path))),
             true => [inode; 2],
             false if services::is_connection(open.file.as_raw_fd()) => return self.add_hung_up(open),
-            false => *self.pairs.get(&inode).ok_or_else(|| refuse_socket(open))?,
+            false => *self.pairs.get(&inode).ok_or_else(|| {
+                open.refusal(&describe_network_socket(open.file.as_raw_fd()).unwrap_or("a socket".into()))
+            })?,
         };
-        if !self.indices.contains_key(&(is_pipe, pair[0])) {
+        if !self.indices.contains_key(&(open.status.dev(), pair[0])) {
             self.channels.push(if is_pipe { self.save_pipe(open)? } else { self.save_pair(open, pair)? });
-            self.indices.insert((is_pipe, pair[0]), self.channels.len() as u32 - 1);
+            self.indices.insert((open.status.dev(), pair[0]), self.channels.len() as u32 - 1);
         }
-        let index = self.indices[&(is_pipe, pair[0])];
+        let index = self.indices[&(open.status.dev(), pair[0])];
         Ok(Object::ChannelEnd(index, u8::from(if is_pipe { open.can_write() } else { inode != pair[0] })))
     }
 
@@ -81,7 +87,10 @@ impl<'a> Table<'a> {
         if open.flags & libc::O_DIRECT != 0 {
             return Err(open.refusal("a pipe of packets"));
         } else if end(!open.can_write()).is_none() && !has_event(open, PollFlags::POLLHUP | PollFlags::POLLERR)? {
-            return Err(open.refusal("a pipe to another process"));
+            return Err(open.refusal(&match open.path.is_absolute() {
+                true => format!("the named pipe {:?}, whose other end is not the job's", open.path),
+                false => "a pipe to another process".into(),
+            }));
         }
         let (capacity, mut contents) = (fcntl(&*open.file, FcntlArg::F_GETPIPE_SZ)?, Vec::new());
         if let Some(reader) = end(false) {
@@ -96,7 +105,10 @@ impl<'a> Table<'a> {
             }
             File::from(copy).read_to_end(&mut contents)?;
         }
-        Ok(Channel::Pipe { capacity, contents })
+        Ok(match open.path.is_absolute() && open.status.nlink() > 0 {
+            true => Channel::NamedPipe { path: self.home.shorten(&open.path), capacity, contents },
+            false => Channel::Pipe { capacity, contents },
+        })
     }
 
     fn save_pair(&self, open: &Open, pair: [u64; 2]) -> Result<Channel> {
@@ -132,24 +144,33 @@ fn peek(end: &Open, kind: SockType) -> Result<Vec<u8>> {
     if is_plain { Ok(contents) } else { Err(end.refusal("a socket with datagrams or descriptors in it")) }
 }
 
-pub(super) fn refuse_socket(open: &Open) -> CheckpointError {
-    let (descriptor, peer) = (open.file.as_raw_fd(), nix::sys::socket::getpeername::<SockaddrStorage>);
+/// `None` for any other descriptor.
+pub(super) fn describe_network_socket(descriptor: RawFd) -> Option<String> {
     let is_network =
         |address: &SockaddrStorage| matches!(address.family(), Some(AddressFamily::Inet | AddressFamily::Inet6));
-    open.refusal(&match (peer(descriptor).ok().filter(is_network), getsockname(descriptor).ok().filter(is_network)) {
-        (Some(peer), _) => format!("a network connection to {peer}"),
-        (None, Some(own)) => format!("a network socket on {own}"),
-        (None, None) => "a socket".into(),
+    let own = getsockname(descriptor).ok().filter(is_network)?;
+    Some(match nix::sys::socket::getpeername::<SockaddrStorage>(descriptor) {
+        Ok(peer) => format!("a network connection to {peer}"),
+        Err(_) => format!("a network socket on {own}"),
     })
 }
 
-pub(super) fn restore(channel: &Channel) -> Result<[File; 2]> {
+pub(super) fn restore(channel: &Channel, home: &Home) -> Result<[File; 2]> {
+    let fill = |mut ends: [File; 2], capacity: i32, contents: &[u8]| {
+        fcntl(&ends[1], FcntlArg::F_SETPIPE_SZ(capacity))?;
+        Ok(ends[1].write_all(contents).map(|()| ends)?)
+    };
     match channel {
         Channel::Pipe { capacity, contents } => {
-            let (reader, writer) = pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
-            fcntl(&writer, FcntlArg::F_SETPIPE_SZ(*capacity))?;
-            let mut ends = [reader, writer].map(File::from);
-            Ok(ends[1].write_all(contents).map(|()| ends)?)
+            fill(<[_; 2]>::from(pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?).map(File::from), *capacity, contents)
+        }
+        Channel::NamedPipe { path, capacity, contents } => {
+            let path = home.expand(path);
+            let pipe = open_as_before(&path, libc::O_RDWR | libc::O_NONBLOCK)?;
+            if !pipe.metadata()?.file_type().is_fifo() {
+                return Err(checkpoint_error!("{path:?} is no longer a named pipe; put it back as it was"));
+            }
+            fill([pipe.try_clone()?, pipe], *capacity, contents)
         }
         Channel::SocketPair { kind, ends: saved } => {
             let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
@@ -172,7 +193,7 @@ pub(super) fn restore(channel: &Channel) -> Result<[File; 2]> {
 /// A description of its own for a pipe's end, of which the program may have several.
 pub(super) fn open_end(channel: &Channel, end: &File, flags: i32) -> Result<File> {
     match channel {
-        Channel::Pipe { .. } => open_as_before(&link_to(end), flags | libc::O_NONBLOCK),
+        Channel::Pipe { .. } | Channel::NamedPipe { .. } => open_as_before(&link_to(end), flags | libc::O_NONBLOCK),
         Channel::SocketPair { .. } => Ok(end.try_clone()?),
     }
 }

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::sync::atomic::Ordering::SeqCst;
 
 use dex_checkpoint::format::Object;
 use nix::errno::Errno;
@@ -15,16 +16,18 @@ use super::open::has_event;
 use crate::checkpoint::files::{link_to, open_as_before};
 use crate::checkpoint::{Result, timers};
 use crate::host::DescriptorInfo;
-use crate::origin::FileHistory;
+use crate::origin::Board;
 
 const TFD_IOC_SET_TICKS: libc::Ioctl = 0x4008_5400;
 
-pub(super) fn save(open: &Open, info: &DescriptorInfo, all: &[Open], history: &FileHistory) -> Result<Object> {
-    let kind = open.path.to_string_lossy();
+/// `all` are those of the same process.
+pub(super) fn save(open: &Open, all: &[Open], board: &Board) -> Result<Object> {
+    let (kind, info) = (open.path.to_string_lossy(), &open.held.info);
     let kind = kind.trim_start_matches("anon_inode:").trim_matches(['[', ']']);
     let object = match kind {
         "eventfd" => {
-            let is_semaphore = info.number::<u8>("eventfd-semaphore").or((!history.has_semaphores()).then_some(0));
+            let is_semaphore =
+                info.number::<u8>("eventfd-semaphore").or((!board.has_semaphores.load(SeqCst)).then_some(0));
             let both = info.in_radix("eventfd-count", 16).zip(is_semaphore);
             both.map(|(count, is_semaphore)| Object::Counter { count, is_semaphore: is_semaphore == 1 })
         }
@@ -41,7 +44,7 @@ fn member(words: &[&str], all: &[Open]) -> Option<(i32, u32, u64)> {
     let [number, "events:", events, "data:", data, _, inode, ..] = words else { return None };
     let (number, hex) = (number.parse().ok()?, |text| u64::from_str_radix(text, 16).ok());
     let inode = hex(inode.strip_prefix("ino:")?)?;
-    let open = &all[all.binary_search_by_key(&number, |open| open.file.as_raw_fd()).ok()?];
+    let open = &all[all.binary_search_by_key(&number, |open| open.held.number).ok()?];
     let events = hex(events)? as u32;
     // Only a member that can be made to fire can be spent again. Those without a name never hang up, so they need not be.
     let can_fire = || {

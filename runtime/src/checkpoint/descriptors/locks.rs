@@ -6,9 +6,8 @@ use dex_checkpoint::format::Lock;
 
 use super::open::Open;
 use crate::checkpoint::{Result, checkpoint_error};
-use crate::host::DescriptorInfo;
 
-pub(super) fn save(open: &Open, info: &DescriptorInfo) -> Result<Vec<Lock>> {
+pub(super) fn save(open: &Open) -> Result<Vec<Lock>> {
     let parse = |words: Vec<&str>| {
         let [_, kind, _, access, .., first, last] = words[..] else { return None };
         let command = [("FLOCK", 0), ("POSIX", libc::F_SETLK), ("OFDLCK", libc::F_OFD_SETLK)]
@@ -23,7 +22,7 @@ pub(super) fn save(open: &Open, info: &DescriptorInfo) -> Result<Vec<Lock>> {
             len: last.parse().map_or(0, |last: i64| last - start + 1),
         })
     };
-    info.lines("lock").map(parse).collect::<Option<_>>().ok_or_else(|| open.refusal("a file with a lease"))
+    open.held.info.lines("lock").map(parse).collect::<Option<_>>().ok_or_else(|| open.refusal("a file with a lease"))
 }
 
 pub(super) fn restore(descriptor: RawFd, &Lock { command, is_exclusive, start, len }: &Lock) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The program's descriptors.
+//! The descriptors of the job's processes.
 
 mod channels;
 mod events;
@@ -8,5 +8,6 @@ mod options;
 mod restoring;
 mod saving;
 
-pub(super) use restoring::{lifter, option_restorer, restore};
+pub(super) use open::{Held, Open, held_numbers};
+pub(super) use restoring::{Descriptions, finish, install, lifter, require_room};
 pub(super) use saving::{require_no_connection, save};

@@ -1,4 +1,4 @@
-//! One of the program's open descriptors, as a checkpoint examines it.
+//! One of the job's open descriptors, as a checkpoint examines it.
 
 use std::fs::{self, File, Metadata};
 use std::mem::ManuallyDrop;
@@ -6,37 +6,65 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 
+use bincode::{Decode, Encode};
 use dex_dsm::Inode;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::checkpoint::files::link_to;
 use crate::checkpoint::{CheckpointError, Result, checkpoint_error};
+use crate::host::DescriptorInfo;
 use crate::origin::{Checkpointing, Process};
 
 /// Devices that are the same for whoever opens them, and whenever.
 const STATELESS_DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
 
-pub(super) struct Open {
-    pub file: ManuallyDrop<File>,
-    pub status: Metadata,
+/// Those of the program's, in ascending order, on a thread that has a copy of the table and has opened nothing.
+pub fn held_numbers(process: &Process) -> Result<Vec<RawFd>> {
+    let names = Vec::from_iter(fs::read_dir("/proc/thread-self/fd")?.flatten().map(|entry| entry.file_name()));
+    let mut numbers: Vec<RawFd> = names.iter().filter_map(|name| name.to_str()?.parse().ok()).collect();
+    // SAFETY: the call only reads a flag. It fails for the descriptor that the listing had.
+    numbers.retain(|it| !process.descriptors.is_runtime(*it) && unsafe { libc::fcntl(*it, libc::F_GETFD) } >= 0);
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+/// What only its own process can tell of a descriptor.
+#[derive(Encode, Decode)]
+pub struct Held {
+    pub number: RawFd,
+    pub(super) closes_on_exec: bool,
+    pub(super) info: DescriptorInfo,
+}
+
+impl Held {
+    pub fn read(process: &Process, number: RawFd) -> Result<Self> {
+        // Locks show only in the table that holds them.
+        let holder = process.threads.all().first().map_or(0, |thread| thread.host_tid());
+        // SAFETY: the call only reads a flag.
+        let closes_on_exec = unsafe { libc::fcntl(number, libc::F_GETFD) } & libc::FD_CLOEXEC != 0;
+        Ok(Self { number, closes_on_exec, info: DescriptorInfo::read(holder, number)? })
+    }
+}
+
+pub struct Open {
+    /// The index of its process.
+    pub(super) member: usize,
+    pub(super) held: Held,
+    pub(super) file: ManuallyDrop<File>,
+    pub(super) status: Metadata,
     /// What the kernel calls it.
-    pub path: PathBuf,
-    pub flags: i32,
+    pub(super) path: PathBuf,
+    pub(super) flags: i32,
 }
 
 impl Open {
-    pub fn all(process: &Process) -> Result<Vec<Self>> {
-        let names = fs::read_dir("/proc/thread-self/fd")?.flatten().map(|entry| entry.file_name());
-        let mut numbers: Vec<RawFd> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
-        numbers.sort_unstable();
-        let examine = |number: RawFd| {
-            // SAFETY: only this thread could close it. The one that the listing had is closed, and is left out.
-            let file = ManuallyDrop::new(unsafe { File::from_raw_fd(number) });
-            let (status, flags) = (file.metadata().ok()?, fcntl(&*file, FcntlArg::F_GETFL).ok()?);
-            Some(Self { path: fs::read_link(link_to(&*file)).unwrap_or_default(), file, status, flags })
-        };
-        Ok(numbers.into_iter().filter(|number| !process.descriptors.is_runtime(*number)).filter_map(examine).collect())
+    /// `here` is its number in this thread's own table, where it stays open for as long as the result is used.
+    pub fn examine(member: usize, held: Held, here: RawFd) -> Result<Self> {
+        // SAFETY: only this thread could close it.
+        let file = ManuallyDrop::new(unsafe { File::from_raw_fd(here) });
+        let (status, flags) = (file.metadata()?, fcntl(&*file, FcntlArg::F_GETFL)?);
+        Ok(Self { member, held, path: fs::read_link(link_to(&*file)).unwrap_or_default(), file, status, flags })
     }
 
     pub fn inode(&self) -> Inode {
@@ -52,7 +80,7 @@ impl Open {
     }
 
     pub fn refusal(&self, what: &str) -> CheckpointError {
-        checkpoint_error!("the program's descriptor {} is {what}", self.file.as_raw_fd())
+        checkpoint_error!("the program's descriptor {} is {what}", self.held.number)
     }
 
     pub fn shares_description_with(&self, other: &File) -> bool {
@@ -87,8 +115,7 @@ impl Open {
             && self.status.mode() & libc::S_IFMT != 0
             && !self.is_stateless();
         let alike = checkpointing.streams.iter().filter(|stream| stream.inode == self.inode());
-        let ranked =
-            alike.map(|it| (self.shares_description_with(&it.file), it.number == self.file.as_raw_fd(), it.number));
+        let ranked = alike.map(|it| (self.shares_description_with(&it.file), it.number == self.held.number, it.number));
         ranked.filter(|(is_shared, ..)| *is_shared || is_reopened).max().map(|(.., number)| number)
     }
 

@@ -1,15 +1,17 @@
 //! What a description has besides its object, flags, offset and locks.
 
+use std::collections::HashSet;
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::Ordering::SeqCst;
 
 use dex_checkpoint::format::{DescriptionOption, Expiry, Object};
 use dex_dsm::host_clock;
 use nix::errno::Errno;
+use nix::unistd::{Pid, getpgid};
 
 use super::events::set_ticks;
 use super::open::Open;
 use crate::checkpoint::{Result, timers};
-use crate::host::DescriptorInfo;
 use crate::origin::Process;
 
 const F_SETSIG: i32 = 10;
@@ -36,18 +38,19 @@ pub(super) fn socket_option(socket: RawFd, name: i32) -> Option<Vec<u8>> {
     (result == 0).then(|| value[..len as usize].to_vec())
 }
 
+/// `ids` are those of the job's processes, groups and threads.
 pub(super) fn save(
     process: &Process,
     open: &Open,
-    info: &DescriptorInfo,
     object: &Object,
+    ids: &HashSet<i32>,
 ) -> Result<Vec<DescriptionOption>> {
     let (number, mut options) = (open.file.as_raw_fd(), Vec::new());
     if open.is_socket() {
         let names = BUFFER_SIZES.into_iter().chain(OTHER_SOCKET_OPTIONS);
         options.extend(names.filter_map(|name| Some(DescriptionOption::Socket(name, socket_option(number, name)?))));
     }
-    let flags = info.in_radix("settime flags", 8).unwrap_or(0) as i32;
+    let flags = open.held.info.in_radix("settime flags", 8).unwrap_or(0) as i32;
     if let Object::Timer { clock: libc::CLOCK_REALTIME, expiry: Expiry { left: left @ 1.., .. }, .. } = object
         && flags & libc::TFD_TIMER_ABSTIME != 0
     {
@@ -65,8 +68,8 @@ pub(super) fn save(
     let ([kind, real], own_group) = (owner, nix::unistd::getpgrp().as_raw());
     let id = match real {
         0 => 0,
-        _ if kind == OWNER_IS_GROUP && real == own_group || real == std::process::id() as i32 => process.node.pid,
-        _ => process.threads.with_host_tid(real).ok_or_else(|| open.refusal("one that signals another process"))?.0,
+        _ if kind == OWNER_IS_GROUP && real == own_group => process.node.pid,
+        _ => *ids.get(&process.guest_id(real)).ok_or_else(|| open.refusal("one that signals another process"))?,
     };
     options.extend((id != 0 || signal != 0).then_some(DescriptionOption::Owner { kind, id, signal }));
     Ok(options)
@@ -84,10 +87,11 @@ pub(super) fn restore(process: &Process, number: RawFd, object: &Object, option:
             })?;
         }
         (&DescriptionOption::Owner { kind, id, signal }, _) => {
-            let owner = [
-                kind,
-                if kind == OWNER_IS_GROUP && id != 0 { nix::unistd::getpgrp().as_raw() } else { process.real_id(id) },
-            ];
+            let real = process.real_id(id);
+            // The program's id stands for its group, which it need not lead.
+            let is_programs = process.board().is_some_and(|board| board.program.load(SeqCst) == real);
+            let group = (kind == OWNER_IS_GROUP && is_programs).then(|| getpgid(Some(Pid::from_raw(real))));
+            let owner = [kind, group.transpose()?.map_or(real, Pid::as_raw)];
             // SAFETY: the first call only reads `owner`, and the second takes no pointer.
             unsafe {
                 Errno::result(libc::fcntl(number, F_SETOWN_EX, &raw const owner))?;

@@ -1,21 +1,23 @@
-//! Building the table of descriptors, which has only the runtime's in it.
+//! Building the tables of descriptors. The program opens every description, and hands each process its own.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::SeqCst;
 
-use dex_checkpoint::format::{Channel, Checkpoint, Description, DescriptionOption, Descriptors, Object, Target};
+use dex_checkpoint::format::{Channel, Checkpoint, Description, Descriptor, Member, Object, Target};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::{channels, events, locks, options};
 use crate::checkpoint::files::{Restored, open_as_before};
-use crate::checkpoint::{Result, checkpoint_error, unnamed};
-use crate::origin::{Checkpointing, DescriptorTable, Process};
+use crate::checkpoint::{Result, checkpoint_error};
+use crate::origin::{Checkpointing, DescriptorTable, Note, Process, Request, UndoLink};
 
-/// Moves a descriptor to a number that the program has no use for.
-pub fn lifter(saved: &Descriptors) -> impl Fn(File) -> Result<File> + Copy {
+/// Moves a descriptor to a number that this process has no use for.
+pub fn lifter(saved: &Member) -> impl Fn(File) -> Result<File> + Copy {
     let first_gap = saved.table.iter().zip(0..).take_while(|(descriptor, number)| descriptor.number == *number).count();
     move |file| {
         let mut lowest = first_gap as i32;
@@ -36,41 +38,65 @@ pub fn lifter(saved: &Descriptors) -> impl Fn(File) -> Result<File> + Copy {
     }
 }
 
-/// `files` are closed before any lock is taken, since closing one would release it.
-pub fn restore(
-    Checkpoint { descriptors: saved, supplement, .. }: &Checkpoint,
-    files: Vec<Restored>,
-    checkpointing: &Checkpointing,
-    own: &DescriptorTable,
-) -> Result<()> {
-    let lift = lifter(saved);
-    if let Some(taken) = saved.table.iter().find(|descriptor| own.is_runtime(descriptor.number)) {
-        return Err(checkpoint_error!(
-            "the program's descriptor {} is among dexrun's own here; raise `ulimit -n`",
-            taken.number
-        ));
-    }
-    let mut ends = Vec::new();
-    for channel in &saved.channels {
-        let [first, second] = channels::restore(channel)?;
-        if matches!(channel, Channel::SocketPair { .. }) {
-            checkpointing.history.note_socket_pair([first.metadata()?.ino(), second.metadata()?.ino()]);
+pub fn require_room(saved: &Member, own: &DescriptorTable) -> Result<()> {
+    match saved.table.iter().find(|descriptor| own.is_runtime(descriptor.number)) {
+        Some(Descriptor { number, .. }) => {
+            Err(checkpoint_error!("the program's descriptor {number} is among dexrun's own here; raise `ulimit -n`"))
         }
-        ends.push([lift(first)?, lift(second)?]);
+        None => Ok(()),
     }
-    let open = |description: &Description| {
+}
+
+/// `source` has been lifted, and nothing of the runtime's has the descriptor's number.
+pub fn install(descriptor: &Descriptor, source: RawFd) -> Result<()> {
+    let flags = if descriptor.closes_on_exec { libc::O_CLOEXEC } else { 0 };
+    // SAFETY: see above.
+    Ok(Errno::result(unsafe { libc::dup3(source, descriptor.number, flags) }).map(drop)?)
+}
+
+/// In the program. Each is open from its first descriptor to its last.
+pub struct Descriptions<'a> {
+    saved: &'a Checkpoint,
+    files: &'a [Restored],
+    checkpointing: &'a Checkpointing,
+    ends: Vec<[File; 2]>,
+    open: HashMap<u32, File>,
+    descriptors_left: Vec<usize>,
+}
+
+impl<'a> Descriptions<'a> {
+    pub fn new(
+        saved: &'a Checkpoint,
+        files: &'a [Restored],
+        checkpointing: &'a Checkpointing,
+        undo: &UndoLink,
+    ) -> Result<Self> {
+        let (lift, mut ends) = (lifter(&saved.members[0]), Vec::new());
+        for channel in &saved.descriptors.channels {
+            let [first, second] = channels::restore(channel, &checkpointing.home)?;
+            if matches!(channel, Channel::SocketPair { .. }) {
+                undo.tell(&Request::Note(Note::SocketPair([first.metadata()?.ino(), second.metadata()?.ino()])));
+            }
+            ends.push([lift(first)?, lift(second)?]);
+        }
+        let mut descriptors_left = vec![0; saved.descriptors.descriptions.len()];
+        saved.members.iter().flat_map(described).for_each(|(index, _)| descriptors_left[index as usize] += 1);
+        Ok(Self { saved, files, checkpointing, ends, open: HashMap::new(), descriptors_left })
+    }
+
+    fn open(&self, description: &Description) -> Result<File> {
         let mut file = match &description.object {
-            Object::File(index) => files[*index as usize].open(description.flags)?,
-            Object::Path(path) => open_as_before(&checkpointing.home.expand(path), description.flags)?,
+            Object::File(index) => self.files[*index as usize].open(description.flags)?,
+            Object::Path(path) => open_as_before(&self.checkpointing.home.expand(path), description.flags)?,
             Object::ChannelEnd(index, end) => channels::open_end(
-                &saved.channels[*index as usize],
-                &ends[*index as usize][usize::from(*end)],
+                &self.saved.descriptors.channels[*index as usize],
+                &self.ends[*index as usize][usize::from(*end)],
                 description.flags,
             )?,
             other => events::restore(other)?,
         };
         if matches!(description.object, Object::Counter { is_semaphore: true, .. }) {
-            checkpointing.history.note_semaphore();
+            self.checkpointing.board.has_semaphores.store(true, SeqCst);
         }
         if description.flags & libc::O_PATH == 0 {
             fcntl(&file, FcntlArg::F_SETFL(OFlag::from_bits_retain(description.flags)))?;
@@ -78,70 +104,64 @@ pub fn restore(
         if description.offset != 0 {
             file.seek(SeekFrom::Start(description.offset))?;
         }
-        lift(file)
-    };
+        lifter(&self.saved.members[0])(file)
+    }
 
-    let mut numbers = vec![None; saved.descriptions.len()];
-    for descriptor in &saved.table {
-        let opened;
-        let source = match descriptor.target {
-            Target::Stream(number) => match checkpointing.streams.numbered(number) {
-                Some(stream) => stream.file.as_raw_fd(),
-                // The program has never used it.
-                None => {
-                    opened = lift(open_as_before("/dev/null".as_ref(), libc::O_RDWR)?)?;
-                    opened.as_raw_fd()
+    /// Calls `take` with what each descriptor of a process is to be a duplicate of.
+    pub fn hand_out(&mut self, member: &Member, take: impl Fn(&Descriptor, RawFd) -> Result<()>) -> Result<()> {
+        for descriptor in &member.table {
+            match descriptor.target {
+                Target::Stream(number) => match self.checkpointing.streams.numbered(number) {
+                    Some(stream) => take(descriptor, stream.file.as_raw_fd())?,
+                    // The job has never used it.
+                    None => {
+                        let null = open_as_before("/dev/null".as_ref(), libc::O_RDWR)?;
+                        take(descriptor, lifter(&self.saved.members[0])(null)?.as_raw_fd())?;
+                    }
+                },
+                Target::Description(index) => {
+                    let description = &self.saved.descriptors.descriptions[index as usize];
+                    let file = self.open.remove(&index).map_or_else(|| self.open(description), Ok)?;
+                    take(descriptor, file.as_raw_fd())?;
+                    self.descriptors_left[index as usize] -= 1;
+                    self.open.extend((self.descriptors_left[index as usize] > 0).then_some((index, file)));
                 }
-            },
-            Target::Description(index) => match numbers[index as usize] {
-                Some(number) => number,
-                None => {
-                    opened = open(&saved.descriptions[index as usize])?;
-                    numbers[index as usize] = Some(descriptor.number);
-                    opened.as_raw_fd()
-                }
-            },
-        };
-        // SAFETY: nothing of the runtime's has this number.
-        Errno::result(unsafe {
-            libc::dup3(source, descriptor.number, if descriptor.closes_on_exec { libc::O_CLOEXEC } else { 0 })
-        })?;
+            }
+        }
+        Ok(())
     }
-    for (index, traits) in &supplement.unnamed_files {
-        files[*index as usize].holder.iter().try_for_each(|file| unnamed::give_traits(file, traits))?;
-    }
-    drop((files, ends));
+}
+
+/// The index of the description and the number of each descriptor that has one.
+fn described(member: &Member) -> impl Iterator<Item = (u32, RawFd)> {
+    member
+        .table
+        .iter()
+        .filter_map(|it| if let Target::Description(index) = it.target { Some((index, it.number)) } else { None })
+}
+
+/// Once the process with this `index` has all its threads, and has closed all other files, since that releases locks.
+/// Each description is completed by the first process that has it.
+pub fn finish(process: &Process, saved: &Checkpoint, index: usize) -> Result<()> {
+    let (member, descriptions) = (&saved.members[index], &saved.descriptors.descriptions);
+    let mut numbers: HashMap<_, _> = described(member).collect();
+    saved.members[..index].iter().flat_map(described).for_each(|(earlier, _)| _ = numbers.remove(&earlier));
     let is_own_pipe = |number| {
-        let target =
-            saved.table.binary_search_by_key(&number, |descriptor| descriptor.number).map(|at| saved.table[at].target);
-        let Ok(Target::Description(index)) = target else { return false };
-        let Object::ChannelEnd(channel, 0) = saved.descriptions[index as usize].object else { return false };
-        matches!(saved.channels[channel as usize], Channel::Pipe { .. })
+        let at = member.table.binary_search_by_key(&number, |descriptor| descriptor.number);
+        let Ok(Target::Description(index)) = at.map(|at| member.table[at].target) else { return false };
+        let Object::ChannelEnd(channel, 0) = descriptions[index as usize].object else { return false };
+        matches!(saved.descriptors.channels[channel as usize], Channel::Pipe { .. })
     };
-    for (description, number) in saved.descriptions.iter().zip(numbers.into_iter().flatten()) {
+    for (index, description) in (0..).zip(descriptions) {
+        let Some(&number) = numbers.get(&index) else { continue };
         if let Object::Epoll(members) = &description.object {
             events::fill_epoll(number, members, is_own_pipe)?;
         }
         description.locks.iter().try_for_each(|lock| locks::restore(number, lock))?;
     }
-    Ok(())
-}
-
-/// Gives what is left to do once all threads have their shadows.
-pub fn option_restorer(
-    Checkpoint { descriptors, supplement, .. }: &Checkpoint,
-) -> impl FnOnce(&Process) -> Result<()> + use<> {
-    let mut numbers = vec![0; descriptors.descriptions.len()];
-    for descriptor in &descriptors.table {
-        if let Target::Description(index) = descriptor.target {
-            numbers[index as usize] = descriptor.number;
-        }
-    }
-    let locate = |(index, option): &(u32, DescriptionOption)| {
-        (numbers[*index as usize], descriptors.descriptions[*index as usize].object.clone(), option.clone())
-    };
-    let all: Vec<_> = supplement.description_options.iter().map(locate).collect();
-    move |process| {
-        all.iter().try_for_each(|(number, object, option)| options::restore(process, *number, object, option))
-    }
+    member.record_locks.iter().try_for_each(|(number, lock)| locks::restore(*number, lock))?;
+    saved.description_options.iter().try_for_each(|(index, option)| match numbers.get(index) {
+        Some(number) => options::restore(process, *number, &descriptions[*index as usize].object, option),
+        None => Ok(()),
+    })
 }

@@ -1,32 +1,30 @@
-//! Reading the table of descriptors, on a thread that has a copy of it. Closing a file there releases none of the
-//! program's locks.
+//! Reading the descriptors of all processes together, on a thread that has copies of them in a table of its own. Closing a
+//! file there releases none of the job's locks.
 
 use std::collections::{HashMap, HashSet};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use dex_checkpoint::format::{
-    self, Description, Descriptor, Descriptors, Object, Role, Supplement, Target, UnnamedFile,
-};
-use nix::fcntl::{FcntlArg, FdFlag, OFlag, fcntl};
+use dex_checkpoint::format::{self, Checkpoint, Description, Descriptor, Object, Role, Target, UnnamedFile};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use super::open::Open;
+use super::open::{Open, held_numbers};
 use super::{channels, events, locks, options};
-use crate::checkpoint::files::{FileTable, link_to};
-use crate::checkpoint::{Result, services, streams, unnamed};
-use crate::host::DescriptorInfo;
+use crate::checkpoint::files::{FileTable, link_to, name_of};
+use crate::checkpoint::{CheckpointError, Result, checkpoint_error, services, streams, unnamed};
 use crate::origin::{Checkpointing, Process};
 
 /// The program may be running, and is not disturbed.
 pub fn require_no_connection(process: &Process, checkpointing: &Checkpointing) -> Result<()> {
-    let paired: HashSet<_> = checkpointing.history.socket_pairs(|_| true).into_iter().flatten().collect();
-    let is_foreign = |open: &&Open| {
-        open.is_socket()
-            && !paired.contains(&open.status.ino())
-            && !services::is_connection(open.file.as_raw_fd())
-            && checkpointing.streams.of_file(open.inode()).is_none()
-    };
-    Open::all(process)?.iter().find(is_foreign).map_or(Ok(()), |open| Err(channels::refuse_socket(open)))
+    // SAFETY: only this thread could close it.
+    let status = |number| nix::sys::stat::fstat(unsafe { BorrowedFd::borrow_raw(number) });
+    let is_stream =
+        |number| status(number).is_ok_and(|it| checkpointing.board.meter_of((it.st_dev, it.st_ino)).is_some());
+    let connection = |number| Some((number, channels::describe_network_socket(number).filter(|_| !is_stream(number))?));
+    match held_numbers(process)?.into_iter().find_map(connection) {
+        Some((number, what)) => Err(checkpoint_error!("the program's descriptor {number} is {what}")),
+        None => Ok(()),
+    }
 }
 
 /// For each descriptor, the index of the last that shares its description. Comparing them in pairs would take too long,
@@ -64,61 +62,84 @@ fn representatives<'a>(all: impl Iterator<Item = &'a Open>) -> HashMap<RawFd, Ra
     alike.into_values().flat_map(pair_up).collect()
 }
 
+/// `all` are in the order of their processes, which `saved` has, and then of their numbers. The error comes with the
+/// index of its process.
 pub fn save(
     process: &Process,
+    all: &[Open],
     checkpointing: &Checkpointing,
     files: &mut FileTable<'_>,
-    supplement: &mut Supplement,
-) -> Result<Descriptors> {
-    let all = Open::all(process)?;
-    // Locks show only in the table that holds them.
-    let holder = process.threads.all().first().map_or(0, |thread| thread.host_tid());
+    saved: &mut Checkpoint,
+) -> std::result::Result<(), (usize, CheckpointError)> {
     let streams: Vec<_> = all.iter().map(|open| open.stream(checkpointing)).collect();
     let representatives =
         representatives(all.iter().zip(&streams).filter(|(_, it)| it.is_none()).map(|(open, _)| open));
-    let mut channels = channels::Table::new(&all, &checkpointing.history);
-    let (mut saved, mut indices) = (Descriptors::default(), HashMap::new());
+    let threads = saved.members.iter().flat_map(|member| member.threads.iter().map(|thread| thread.id));
+    let ids = saved.members.iter().flat_map(|it| [it.kin.id, it.kin.group]).chain(threads).collect();
+    let mut describer = Describer { process, all, channels: channels::Table::new(all, process, files), files, ids };
+    let (mut indices, mut locks_taken) = (HashMap::new(), HashSet::new());
     for (open, stream) in all.iter().zip(streams) {
-        let (number, index) = (open.file.as_raw_fd(), saved.descriptions.len() as u32);
-        let target = if let Some(stream) = stream {
-            Target::Stream(stream)
-        } else if let Some(index) = indices.get(&representatives[&number]) {
-            Target::Description(*index)
-        } else {
-            let info = DescriptorInfo::read(holder, number)?;
-            let object = match open.status.file_type() {
-                kind if kind.is_fifo() || kind.is_socket() => channels.add(open)?,
-                _ if open.path.as_os_str().as_encoded_bytes().starts_with(b"anon_inode:") => {
-                    events::save(open, &info, &all, &checkpointing.history)?
+        let blame = |error| (open.member, error);
+        let target = match stream {
+            Some(stream) => Target::Stream(stream),
+            None => {
+                let representative = representatives[&open.file.as_raw_fd()];
+                if let std::collections::hash_map::Entry::Vacant(entry) = indices.entry(representative) {
+                    entry.insert(describer.add(open, saved).map_err(blame)?);
                 }
-                _ => save_file(process, open, files)?,
-            };
-            let offset = info.number("pos").unwrap_or(0);
-            supplement
-                .description_options
-                .extend(options::save(process, open, &info, &object)?.into_iter().map(|it| (index, it)));
-            if let Object::File(file) = object
-                && matches!(files.files[file as usize], format::File::Unnamed { .. })
-                && supplement.unnamed_files.last().is_none_or(|(last, _)| *last < file)
-            {
-                let seals = fcntl(&*open.file, FcntlArg::F_GET_SEALS).unwrap_or(0);
-                supplement.unnamed_files.push((file, UnnamedFile { mode: open.status.mode() & !libc::S_IFMT, seals }));
+                if locks_taken.insert((open.member, representative)) {
+                    let own = locks::save(open).map_err(blame)?.into_iter().filter(|it| it.command == libc::F_SETLK);
+                    saved.members[open.member].record_locks.extend(own.map(|lock| (open.held.number, lock)));
+                }
+                Target::Description(indices[&representative])
             }
-            saved.descriptions.push(Description {
-                flags: open.flags,
-                offset,
-                locks: locks::save(open, &info)?,
-                object,
-            });
-            indices.insert(representatives[&number], index);
-            Target::Description(index)
         };
-        let closes_on_exec = fcntl(&*open.file, FcntlArg::F_GETFD)? & FdFlag::FD_CLOEXEC.bits() != 0;
-        saved.table.push(Descriptor { number, closes_on_exec, target });
+        let descriptor = Descriptor { number: open.held.number, closes_on_exec: open.held.closes_on_exec, target };
+        saved.members[open.member].table.push(descriptor);
     }
-    saved.channels = channels.channels;
-    saved.streams = checkpointing.streams.iter().map(|stream| streams::save(stream, files)).collect::<Result<_>>()?;
-    Ok(saved)
+    saved.descriptors.channels = describer.channels.channels;
+    let streams = checkpointing.streams.iter().map(|stream| streams::save(stream, files));
+    saved.descriptors.streams = streams.collect::<Result<_>>().map_err(|error| (0, error))?;
+    Ok(())
+}
+
+struct Describer<'a, 'b> {
+    process: &'a Process,
+    all: &'a [Open],
+    channels: channels::Table<'a>,
+    files: &'a mut FileTable<'b>,
+    /// Of the job's processes, groups and threads.
+    ids: HashSet<i32>,
+}
+
+impl Describer<'_, '_> {
+    /// Adds the description of a descriptor of the first process that has it, and gives its index.
+    fn add(&mut self, open: &Open, saved: &mut Checkpoint) -> Result<u32> {
+        let (index, all) = (saved.descriptors.descriptions.len() as u32, self.all);
+        let object = match open.status.file_type() {
+            kind if (kind.is_fifo() || kind.is_socket()) && open.flags & libc::O_PATH == 0 => {
+                self.channels.add(open)?
+            }
+            _ if open.path.as_os_str().as_encoded_bytes().starts_with(b"anon_inode:") => {
+                let [first, end] = [0, 1].map(|more| all.partition_point(|it| it.member < open.member + more));
+                events::save(open, &all[first..end], self.files.undo.board)?
+            }
+            _ => save_file(self.process, open, self.files)?,
+        };
+        let options = options::save(self.process, open, &object, &self.ids)?;
+        saved.description_options.extend(options.into_iter().map(|option| (index, option)));
+        if let Object::File(file) = object
+            && matches!(self.files.files[file as usize], format::File::Unnamed { .. })
+            && saved.unnamed_files.last().is_none_or(|(last, _)| *last < file)
+        {
+            let seals = fcntl(&*open.file, FcntlArg::F_GET_SEALS).unwrap_or(0);
+            saved.unnamed_files.push((file, UnnamedFile { mode: open.status.mode() & !libc::S_IFMT, seals }));
+        }
+        let locks = locks::save(open)?.into_iter().filter(|lock| lock.command != libc::F_SETLK).collect();
+        let offset = open.held.info.number("pos").unwrap_or(0);
+        saved.descriptors.descriptions.push(Description { flags: open.flags, offset, locks, object });
+        Ok(index)
+    }
 }
 
 fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Result<Object> {
@@ -132,7 +153,7 @@ fn save_file(process: &Process, open: &Open, files: &mut FileTable<'_>) -> Resul
     let role = if open.can_write() { Role::Output } else { Role::Input };
     let links = if services::is_cache(path) { 0 } else { open.status.nlink() };
     let links = links.saturating_sub(unnamed::is_deleted_on_nfs(path).into());
-    match if is_the_kernels || links == 0 { (None, false) } else { files.name_of(open.inode(), path, true) } {
+    match if is_the_kernels || links == 0 { (None, false) } else { name_of(files.undo, open.inode(), path, true) } {
         (Some(name), _) => files.add_named(open.inode(), &name, role).map(Object::File),
         (None, is_kept) if !is_the_kernels && links > u64::from(is_kept) => {
             Err(open.refusal(&format!("{path:?}, whose other name cannot be found")))

@@ -118,7 +118,7 @@ impl CutShell {
 
 impl Shadow {
     pub fn must_stop(&self) -> bool {
-        self.vfork_child.is_none() && self.process.cut().is_some_and(CutShell::is_stopping)
+        self.vfork_child.is_none() && self.process.cuts().any(CutShell::is_stopping)
     }
 
     /// Makes the signals that the runtime has taken for this thread pending in the kernel. All are blocked.
@@ -131,9 +131,9 @@ impl Shadow {
 
     /// Returns when the cut has ended.
     pub fn stop_for_cut(&mut self, state: ThreadState, context: Context) {
-        let Some(checkpointing) = self.process.checkpointing else { return };
+        let Some(membership) = &self.process.membership else { return };
         let real_mask = set_host_mask(SigSet::ALL);
-        checkpointing.cut.stop(self.tid(), || {
+        membership.cut.stop(self.tid(), || {
             let queued = take_pending(SigSet::ORDINARY);
             queued.iter().for_each(|info| _ = info.queue_for_thread(self.record.host_tid()));
             let taken = self.accepted.into_iter().chain(self.record.block.caught());

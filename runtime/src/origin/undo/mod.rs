@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bincode::{Decode, Encode};
 use dex_checkpoint::KeptOutput;
@@ -18,9 +18,9 @@ use nix::sys::socket::{Shutdown, shutdown};
 use parking_lot::{Mutex, MutexGuard};
 use rangemap::RangeSet;
 
-pub use protocol::{Hello, Reply, Request};
+pub use protocol::{Hello, Note, Reply, Request, Standing, Topic};
 
-use super::DescriptorWindow;
+use super::{Aliases, Board, DescriptorWindow};
 use crate::durations::{HELPER_TIMEOUT, RECORDER_ANSWER_SPIN, RECORDER_TURN_TIMEOUT};
 use crate::host::{
     datagram_pair, fail, is_readable_within, receive_datagram, send_datagram, spin_for_datagram, wait_at_most,
@@ -35,24 +35,29 @@ pub struct UndoAccess<F = File> {
     /// A socket that all processes share, on which each sends its [`Hello`].
     pub control_socket: F,
     pub stamps: F,
+    pub board: F,
     /// With `--replay-output`.
     pub output: Option<F>,
     /// The pipes whose contents are kept there, with the numbers under which dexrun has inherited them.
     pub kept_streams: Vec<(Inode, RawFd)>,
-    /// That of the log in which a child was started. One that outlives it is a daemon, and no longer part of the job.
+    /// That of the first log of the run that has started a child. One that outlives the job is a daemon, and no longer part of it.
     pub epoch: Option<u64>,
 }
 
 impl<F> UndoAccess<F> {
     pub fn map_files<G>(self, mut convert: impl FnMut(F) -> io::Result<G>) -> io::Result<UndoAccess<G>> {
-        let Self { control_socket, stamps, output, kept_streams, epoch } = self;
-        let (control_socket, stamps, output) =
-            (convert(control_socket)?, convert(stamps)?, output.map(&mut convert).transpose()?);
-        Ok(UndoAccess { control_socket, stamps, output, kept_streams, epoch })
+        Ok(UndoAccess {
+            control_socket: convert(self.control_socket)?,
+            stamps: convert(self.stamps)?,
+            board: convert(self.board)?,
+            output: self.output.map(convert).transpose()?,
+            kept_streams: self.kept_streams,
+            epoch: self.epoch,
+        })
     }
 
     pub fn files(&self) -> impl Iterator<Item = &F> {
-        [&self.control_socket, &self.stamps].into_iter().chain(&self.output)
+        [&self.control_socket, &self.stamps, &self.board].into_iter().chain(&self.output)
     }
 }
 
@@ -88,6 +93,9 @@ pub enum Clearance {
 pub struct UndoLink {
     access: UndoAccess<RawFd>,
     pub output: Option<KeptOutput>,
+    pub board: &'static Board,
+    board_file: &'static File,
+    is_let_go: AtomicBool,
     connection: File,
     stamps: Stamps,
     /// Held from a request until its reply.
@@ -101,27 +109,33 @@ pub struct UndoLink {
 
 impl UndoLink {
     /// The most that a process holds: those of its access, and its connection.
-    pub const DESCRIPTORS: RawFd = 4;
+    pub const DESCRIPTORS: RawFd = 5;
 
     /// The files of `access` lie in the `window` already, and stay open for good.
     pub fn connect(access: UndoAccess, window: &DescriptorWindow) -> io::Result<&'static Self> {
         let (connection, recorders_end) = datagram_pair()?;
-        let hello = Hello { pid: std::process::id() as i32, epoch: access.epoch };
+        let pid = std::process::id() as i32;
+        let hello = Hello { pid, enrolment: Note::process(pid, Standing::UnderDexrun), epoch: access.epoch };
         // If the recorder has gone, the first request shows that.
         let _ = send_datagram(&access.control_socket, &hello, &[recorders_end.into()]);
         let (stamps, connection) = (Stamps::map(&access.stamps)?, window.lift(connection)?);
-        let UndoAccess { control_socket, stamps: stamps_file, output, kept_streams, epoch } = access;
+        let UndoAccess { control_socket, stamps: stamps_file, board, output, kept_streams, epoch } = access;
+        let board_file = &*Box::leak(Box::new(board));
         let leak = |file: File| Box::leak(Box::new(file)).as_raw_fd();
         let (control_socket, output_number) = (leak(control_socket), output.as_ref().map(File::as_raw_fd));
         Ok(Box::leak(Box::new(Self {
             access: UndoAccess {
                 control_socket,
                 stamps: leak(stamps_file),
+                board: board_file.as_raw_fd(),
                 output: output_number,
                 kept_streams,
                 epoch,
             },
             output: output.map(KeptOutput),
+            board: Board::map(board_file)?,
+            board_file,
+            is_let_go: AtomicBool::new(false),
             connection,
             stamps,
             asking: Mutex::default(),
@@ -137,7 +151,17 @@ impl UndoLink {
     }
 
     pub fn access_for_child(&self) -> UndoAccess<RawFd> {
-        UndoAccess { epoch: self.access.epoch.or(Some(self.header().epoch.load(SeqCst))), ..self.access() }
+        UndoAccess { epoch: self.access.epoch.or(Some(self.header().released_epoch.load(SeqCst) + 1)), ..self.access() }
+    }
+
+    /// In the program, once all processes and threads of a resumed job exist.
+    pub fn post_aliases(&self, aliases: &Aliases) -> io::Result<()> {
+        self.board.post_aliases(self.board_file, aliases)
+    }
+
+    /// In each of those processes, after that.
+    pub fn learn_aliases(&self) -> io::Result<()> {
+        self.board.learn_aliases(self.board_file)
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {
@@ -153,7 +177,19 @@ impl UndoLink {
     }
 
     pub fn is_part_of_the_job(&self) -> bool {
-        self.access.epoch.is_none_or(|epoch| epoch > self.header().released_epoch.load(SeqCst))
+        !self.is_let_go.load(SeqCst)
+            && self.access.epoch.is_none_or(|epoch| epoch > self.header().released_epoch.load(SeqCst))
+    }
+
+    /// For a daemon that no checkpoint can hold.
+    pub fn note_let_go(&self) {
+        self.is_let_go.store(true, SeqCst);
+    }
+
+    pub fn list(&self, topic: Topic) -> Vec<Note> {
+        let requests = [Request::List(topic)].into_iter().chain(std::iter::repeat_with(|| Request::ListMore));
+        let part = |request| if let Reply::Notes(notes) = self.ask(&request) { notes } else { Vec::new() };
+        requests.map(part).take_while(|notes| !notes.is_empty()).flatten().collect()
     }
 
     /// Whether this process's changes go into a log now.

@@ -1,18 +1,52 @@
 //! What a process and the recorder say to each other.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use dex_checkpoint::undo::{Alteration, Id, Leave, NameChange, Target, Ticket};
-use dex_dsm::Inode;
+use dex_dsm::{Inode, host_clock};
 
 /// It comes through the control socket with the recorder's end of a new connection. Anything that comes without one is a line for
 /// the user.
 #[derive(Encode, Decode)]
 pub struct Hello {
     pub pid: i32,
+    pub enrolment: Note,
     /// See [`super::UndoAccess::epoch`].
     pub epoch: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub enum Standing {
+    /// All that its parent knows.
+    Born,
+    UnderDexrun,
+    Native,
+}
+
+/// What the job's register keeps, since the kernel does not show it.
+#[derive(Encode, Decode)]
+pub enum Note {
+    /// A real id, as it was used at this time on `CLOCK_BOOTTIME`.
+    Process(i32, Duration, Standing),
+    Input(Vec<u8>),
+    /// The inodes of its ends.
+    SocketPair([u64; 2]),
+}
+
+impl Note {
+    pub fn process(pid: i32, standing: Standing) -> Self {
+        Self::Process(pid, Duration::from_nanos(host_clock(libc::CLOCK_BOOTTIME).unwrap_or(0) as u64), standing)
+    }
+}
+
+#[derive(Clone, Copy, Encode, Decode)]
+pub enum Topic {
+    Processes,
+    Inputs,
+    /// The register forgets those that it lists.
+    SocketPairs,
 }
 
 #[derive(Encode, Decode)]
@@ -26,14 +60,21 @@ pub enum Request {
     /// A change has been made that the log lacks, for this reason.
     Gap(String),
     SyncSavedBytes,
+    IsMember(i32),
+    /// Asks for another name of an open file.
+    FindName(Target),
 
-    /// These three have no reply. The first is the outcome of a ticket.
+    /// These four have no reply. The first is the outcome of a ticket.
     Conclude(u64, bool),
     NoteAttributes(Id),
     Release(Inode),
+    Note(Note),
 
-    /// The rest come only from the program itself. This asks for another name of an open file.
-    FindName(Target),
+    /// The rest come only from the program itself. This starts a list, which comes in parts until one is empty.
+    List(Topic),
+    ListMore,
+    /// This daemon is no longer part of the job.
+    LetGo(i32),
     SyncChanges,
     /// Starts the log that follows the checkpoint with this number.
     Begin(u64),
@@ -53,4 +94,6 @@ pub enum Reply {
     /// With whether the log has kept a link to the file.
     Name(Option<PathBuf>, bool),
     Failed(String),
+    Is(bool),
+    Notes(Vec<Note>),
 }

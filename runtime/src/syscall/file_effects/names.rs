@@ -140,14 +140,13 @@ impl Change<'_> {
         Ok(opened)
     }
 
-    /// A resumption checks that the files which the program has read are the same.
     fn note_input(&self, opened: i32, flags: i32) {
         let (process, handle) = (self.shadow.process, Handle::Descriptor(opened));
-        if let Some(checkpointing) = process.checkpointing.filter(|_| flags & libc::O_ACCMODE == libc::O_RDONLY)
+        if flags & libc::O_ACCMODE == libc::O_RDONLY
             && self.look(&handle).is_some_and(|seen| seen.kind == libc::S_IFREG && seen.links > 0)
             && let Some(name) = handle.name()
         {
-            checkpointing.history.note_input(name);
+            process.note_input(name);
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A file is first opened for real and then recognised by the path that the kernel gives it, so any spelling works.
 //! Its descriptor is then replaced by one for a memory file with the program's version.
 
+mod ids;
 mod machine;
 mod memory;
 mod own;
@@ -37,9 +38,10 @@ pub fn real_path(shadow: &Shadow, folder: RawFd, path: CString, follows: bool) -
 
 /// The ids of a resumed program can only be told in a whole path.
 fn from_root_if_id(process: &Process, folder: RawFd, path: CString) -> CString {
-    let may_be_id = process.node.is_resumed && path.as_bytes().first().is_some_and(u8::is_ascii_digit);
+    let may_be_id = !process.aliases().is_empty() && path.as_bytes().first().is_some_and(u8::is_ascii_digit);
     let Some(start) = may_be_id.then(|| process.descriptors.emulable_path(folder)).flatten() else { return path };
-    let start = start.replacen(&format!("/proc/{}/", std::process::id()), "/proc/self/", 1);
+    let known = |part: &str| part.parse().map_or_else(|_| part.into(), |real| process.guest_id(real).to_string());
+    let start = Vec::from_iter(start.split('/').map(known)).join("/");
     CString::new([start.as_bytes(), b"/", path.as_bytes()].concat()).unwrap_or(path)
 }
 
@@ -142,8 +144,10 @@ fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
             let tid = Tid(real.map_or(shadow.node.pid, |real| shadow.process.guest_id(real)));
             own::contents(shadow, tid, real.is_none(), entry, path)
         }
-        None if shadow.process.is_confined() => None,
-        None => machine::contents(shadow.process, path).map(String::into_bytes),
+        None => {
+            let of_machine = || machine::contents(Some(shadow.process).filter(|it| !it.is_confined())?, path);
+            ids::of_other(shadow.process.aliases(), path).or_else(of_machine).map(String::into_bytes)
+        }
     }
 }
 
@@ -182,12 +186,17 @@ pub fn list_directory(shadow: &mut Shadow, call: Syscall) -> SysResult {
             let is_first = real == std::process::id() as i32;
             is_first.then_some(process.node.pid).or(process.threads.with_host_tid(real).map(|tid| tid.0))
         },
+        _ if !process.aliases().is_empty()
+            && (path == "/proc" || path.starts_with("/proc/") && path.ends_with("/task")) =>
+        {
+            &|real| Some(process.guest_id(real))
+        }
         _ => return shadow.forward_as_listed(call),
     };
     let name_offset = if call.number == libc::SYS_getdents64 { 19 } else { 18 };
     // A resumed program's ids may be longer than the real ones, which makes an entry a third longer at most.
     let room = (call.args[2] as u32 as usize).min(1 << 16);
-    let mut buffer = vec![0u8; if process.node.is_resumed { room * 3 / 4 } else { room }];
+    let mut buffer = vec![0u8; if process.aliases().is_empty() { room } else { room * 3 / 4 }];
     loop {
         let real = call.with(1, buffer.as_mut_ptr() as u64).with(2, buffer.len() as u64);
         // SAFETY: the kernel writes only the buffer.

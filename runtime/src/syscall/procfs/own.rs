@@ -32,8 +32,8 @@ pub(super) fn contents(shadow: &mut Shadow, tid: Tid, whole: bool, entry: &str, 
         "maps" => maps(process, false),
         "smaps" => maps(process, true),
         "smaps_rollup" => super::memory::rollup(process, &kernels()?),
-        "status" => status(process, &kernels()?, tid),
-        "stat" => stat(process, &kernels()?, tid, whole)?,
+        "status" => status(process, &super::ids::in_status(process.aliases(), &kernels()?), tid),
+        "stat" => stat(process, &super::ids::in_stat(process.aliases(), &kernels()?)?, tid, whole)?,
         "statm" => statm(process),
         "limits" => limits(process, &kernels()?),
         _ => return None,
@@ -121,8 +121,6 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
     let line = |line: &str| {
         let key = line.split(':').next().unwrap_or_default();
         let value = match key {
-            "Pid" | "NSpid" if process.node.is_resumed => tid.0.to_string(),
-            "Tgid" | "NStgid" if process.node.is_resumed => process.node.pid.to_string(),
             "Threads" => process.threads.count().to_string(),
             "VmSize" => kibibytes(sizes.mapped),
             "VmPeak" => kibibytes(sizes.most_mapped),
@@ -146,8 +144,6 @@ fn status(process: &Process, kernels: &str, tid: Tid) -> String {
 
 fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<String> {
     let (name, rest) = kernels.rsplit_once(") ")?;
-    let (real_id, name) = name.split_once(' ')?;
-    let id = process.guest_id(real_id.parse().ok()?);
     let mut fields: Vec<String> = rest.split_whitespace().map(String::from).collect();
     let (image, thread) = (&process.image, process.threads.get(tid));
     let usage = match &thread {
@@ -174,5 +170,5 @@ fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<Strin
     for (number, value) in ours {
         *fields.get_mut(number - 3)? = value.to_string();
     }
-    Some(format!("{id} {name}) {}\n", fields.join(" ")))
+    Some(format!("{name}) {}\n", fields.join(" ")))
 }

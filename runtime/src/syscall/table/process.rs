@@ -7,7 +7,9 @@ use crate::host::{EINVAL, ENOSYS};
 use crate::syscall::file_effects::FileEffect::{Mapping, Sync};
 use crate::syscall::shape::Arg::{self, Clock, Fd, Filled, Id, In, InOut, Int, Mask, Out, Text, Timeout};
 use crate::syscall::shape::Len::{Bytes, Items};
-use crate::syscall::{control, cpus, exec, futex, limits, locking, memory, numa, signals, threads, time, timers};
+use crate::syscall::{
+    control, cpus, exec, futex, limits, locking, memory, numa, relatives, signals, threads, time, timers,
+};
 
 const SIGINFO: Arg = In(Bytes(128));
 const SIGSET: Arg = In(Bytes(8));
@@ -68,8 +70,8 @@ pub const THREADS: &[Row] = &[
     runtime(S::execveat, &[Fd, Text]).takes_host_thread().there(exec::execve),
     runtime(S::exit, &[]).takes_host_thread().here(threads::exit),
     runtime(S::exit_group, &[]).takes_host_thread().there(threads::exit_group),
-    origin(S::wait4, &[Int, InOut(Bytes(4)), Int, RUSAGE]).there(control::wait),
-    origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(control::wait),
+    origin(S::wait4, &[Id, InOut(Bytes(4)), Int, RUSAGE]).there(relatives::wait4),
+    origin(S::waitid, &[Int, Int, InOut(Bytes(128)), Int, RUSAGE]).there(relatives::waitid),
     origin(S::pidfd_open, &[Id]),
     runtime(S::futex, &[]).here(futex::futex_here).there(futex::futex_in_shared_mapping).note(
         "Priority-inheritance locks keep their owner but boost no priority. Process-shared futexes run at the origin. \
@@ -175,12 +177,12 @@ pub const IDENTITY: &[Row] = &[
         .there(limits::sysinfo)
         .note("Its memory, like that of /proc/meminfo, is the pool of all nodes."),
     origin(S::personality, &[]),
-    origin(S::getppid, &[]),
-    origin(S::getpgid, &[Id]).there(control::related_id),
-    origin(S::getpgrp, &[]).there(control::related_id),
+    origin(S::getppid, &[]).there(relatives::related_id),
+    origin(S::getpgid, &[Id]).there(relatives::related_id),
+    origin(S::getpgrp, &[]).there(relatives::related_id),
     origin(S::setpgid, &[Id, Id]),
-    origin(S::getsid, &[Id]).there(control::related_id),
-    origin(S::setsid, &[]),
+    origin(S::getsid, &[Id]).there(relatives::related_id),
+    origin(S::setsid, &[]).there(relatives::related_id),
     origin(S::getuid, &[]),
     origin(S::geteuid, &[]),
     origin(S::getgid, &[]),

@@ -124,7 +124,6 @@ impl Recorder {
         let (folder, header) = (&self.around.folder, self.around.stamps.header());
         let epoch = header.epoch.load(SeqCst) + 1;
         self.interval = None;
-        header.released_epoch.store(epoch - 1, SeqCst);
         header.wants_checkpoint.store(false, SeqCst);
         let created = Log::create(folder, &Record::Start { checkpoint, command, epoch });
         header.epoch.store(epoch, SeqCst);
