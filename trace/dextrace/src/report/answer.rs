@@ -1,6 +1,6 @@
 //! The sentences that open the report: how busy the nodes were, the largest loss, and what to change.
 
-use super::children::Children;
+use super::children::Family;
 use super::names::Names;
 use super::pages::Sharing;
 use super::survey::Survey;
@@ -18,7 +18,7 @@ const MOST_NODES_LISTED: usize = 4;
 
 pub fn sentences(
     survey: &Survey,
-    children: &Children,
+    family: &Family,
     end_ns: u64,
     pages: &[PageEntry],
     code: &Table,
@@ -28,10 +28,12 @@ pub fn sentences(
     let cpus = |node: u8| survey.cpus.get(usize::from(node)).map_or(1.0, |cpus| f64::from(*cpus).max(1.0));
     let part = |node: u8, activity: Activity| survey.nodes[&node].time.parts()[activity as usize] as f64;
     let (nodes, run_ns) = (|| survey.nodes.keys().copied(), end_ns.max(1) as f64);
-    if let Some(advice) = children.advice(nodes().map(|node| part(node, Activity::Computing)).sum()) {
-        let own = |node| if survey.nodes.contains_key(&node) { part(node, Activity::Computing) } else { 0.0 };
-        let busy = |node| ((own(node) + children.computing_ns(node)) / run_ns / cpus(node)).min(1.0);
-        return vec![how_busy(&Vec::from_iter((0..survey.cpus.len() as u8).map(busy)), false), advice];
+    if let Some(account) = family.account() {
+        let all_nodes = || 0..survey.cpus.len() as u8;
+        let busy = Vec::from_iter(all_nodes().map(|node| (family.computing_ns(node) / run_ns / cpus(node)).min(1.0)));
+        let waiting = family.page_wait_ns() / run_ns / all_nodes().map(cpus).sum::<f64>().max(1.0);
+        let cure = (waiting >= SMALL_LOSS).then(|| cure_for_pages(survey, pages, code));
+        return [how_busy(&busy, false), account].into_iter().chain(cure).collect();
     }
     let busy: Vec<_> = nodes().map(|node| (part(node, Activity::Computing) / run_ns / cpus(node)).min(1.0)).collect();
     let all_cpus: f64 = nodes().map(cpus).sum();

@@ -25,7 +25,7 @@ use rustc_hash::FxHashMap;
 
 use crate::input::Trace;
 use address_map::AddressMap;
-use children::Children;
+use children::Family;
 use names::Names;
 use pages::{Access, PageStory};
 use survey::Survey;
@@ -64,23 +64,38 @@ pub struct Report {
 impl Report {
     pub fn of(trace: &Trace, top: usize) -> Result<Self> {
         let mut names = Names::new(trace.header.started_ns);
-        let ((survey, extent), children) = (Survey::of(trace, &mut names)?, Children::of(trace)?);
+        let (survey, extent) = Survey::of(trace, &mut names)?;
+        let (family, end_ns) = (Family::of(trace, &survey)?, extent.end_ns);
+        let title = printable(&survey.programs.join(", then "));
+        let (nodes, events) = (counted(survey.nodes.len() as u64, "node"), counted(extent.events, "event"));
+        let (child, mut warnings) = (family.trace_in_focus().map(Trace::open).transpose()?, Vec::new());
+        let (trace, (survey, extent)) = match &child {
+            Some(child) => {
+                (warnings, names) = (extent.warnings.clone(), Names::new(child.header.started_ns));
+                (child, Survey::of(child, &mut names)?)
+            }
+            None => (trace, (survey, extent)),
+        };
         let (stories, timeline) = look_closer(trace, &survey, top.max(HEAT_MAP_PAGES), extent.end_ns, &mut names)?;
 
         let pages: Vec<_> = stories.into_iter().map(|story| PageEntry::new(story, &survey, &mut names)).collect();
         let (code, locks) = (tables::code(&survey, top, &mut names), tables::locks(&survey, top, &mut names));
-        let answer = answer::sentences(&survey, &children, extent.end_ns, &pages, &code, &mut names);
+        let answer = answer::sentences(&survey, &family, end_ns, &pages, &code, &mut names);
         names.warnings.iter().for_each(|warning| eprintln!("dextrace: warning: {warning}"));
         let left_out = Categories(Categories::ALL.0 & !trace.header.categories.0);
         let left_out = (left_out != Categories::NONE)
             .then(|| format!("not recorded: {left_out}; waits of these kinds count as computing"));
-        let (nodes, events) = (counted(survey.nodes.len() as u64, "node"), counted(extent.events, "event"));
         Ok(Self {
-            title: printable(&survey.programs.join(", then ")),
-            summary: format!("{} on {nodes}, {events}", duration(extent.end_ns)),
-            notes: extent.warnings.iter().cloned().chain(names.warnings).chain(left_out).collect(),
+            title,
+            summary: format!("{} on {nodes}, {events}", duration(end_ns)),
+            notes: warnings
+                .into_iter()
+                .chain(extent.warnings.iter().cloned())
+                .chain(names.warnings)
+                .chain(left_out)
+                .collect(),
             answer,
-            children: children.table(top),
+            children: family.table(top),
             time: tables::time(&survey),
             placement: survey.decisions.table(),
             memory: tables::memory(&survey),
