@@ -41,7 +41,12 @@ pub(super) struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub fn new(all: &'a [Open], process: &Process, files: &FileTable<'a>) -> Self {
-        let pipes = all.iter().filter(|open| open.status.file_type().is_fifo());
+        let pipes = all.iter().filter(|open| open.status.file_type().is_fifo() && open.flags & libc::O_PATH == 0);
+        let ends_of = |open: &'a Open| {
+            let ways =
+                [(open.flags & libc::O_ACCMODE != libc::O_WRONLY).then_some(false), open.can_write().then_some(true)];
+            ways.into_iter().flatten().map(move |writes| ((open.inode(), writes), open))
+        };
         let sockets: HashMap<_, _> =
             all.iter().filter(|open| open.is_socket()).map(|open| (open.status.ino(), open)).collect();
         let ends = |note| if let Note::SocketPair(ends) = note { Some(ends) } else { None };
@@ -50,7 +55,7 @@ impl<'a> Table<'a> {
         pairs.iter().for_each(|ends| process.note(Note::SocketPair(*ends)));
         Self {
             home: files.home,
-            pipe_ends: pipes.map(|open| ((open.inode(), open.can_write()), open)).collect(),
+            pipe_ends: pipes.flat_map(ends_of).collect(),
             pairs: pairs.into_iter().flat_map(|pair| pair.map(|end| (end, pair))).collect(),
             sockets,
             indices: HashMap::new(),
