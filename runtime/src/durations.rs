@@ -16,6 +16,8 @@ pub const FAMILY_TIMEOUT: Duration = Duration::from_secs(2);
 pub const FAILURE_LINGER: Duration = Duration::from_secs(2);
 /// A child that ends within this time never starts the runtime's other threads, and is never moved.
 pub const SHORT_CHILD_LIFE: Duration = Duration::from_millis(20);
+/// Nor does one that has used less CPU time than this.
+pub const SMALL_CHILD_CPU_TIME: Duration = Duration::from_millis(10);
 /// Well within the time for which the other processes believe a report.
 pub const UPKEEP_PAUSE: Duration = Duration::from_millis(50);
 /// Under `--node-memory`, a node can be over its cap for this long.
@@ -146,6 +148,8 @@ pub const LONGEST_LISTEN_BESIDE_OTHERS: Duration = Duration::from_micros(8);
 
 // Polling and sampling
 
+/// When no thread has run for this long, the runtime's periodic threads sleep until one does.
+pub const DOZE_DELAY: Duration = Duration::from_millis(50);
 /// A timed futex wait that is this short is a thread polling for something.
 pub const LONGEST_FUTEX_POLL: Duration = Duration::from_millis(10);
 /// Each poller beyond the first few sleeps this much longer, so that a crowd of them cannot fill a core with traps.

@@ -66,6 +66,7 @@ pub(super) fn save(
         limits_set: _,
         unclocked_cpu: _,
         children_cpu_offset: _,
+        children_peak: _,
         cpu_timers: _,
         opened_sysfs_folders,
     } = process.state();

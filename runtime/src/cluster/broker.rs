@@ -6,7 +6,6 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::Ordering::SeqCst;
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, LocalMesh, NodeId, Options};
@@ -72,7 +71,7 @@ pub fn broker_locally(origin: File, control_socket: File, process_table: &Proces
                 None => {}
             },
             _ => {
-                process_table.is_over.store(true, SeqCst);
+                process_table.announce_end();
                 broker.entrances = None;
             }
         }

@@ -4,7 +4,6 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::net::IpAddr;
-use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::Sender;
 
 use dex_comm::Secret;
@@ -73,7 +72,7 @@ impl Startup<'_> {
                 Input::Host(host, event) => failure = self.on_event_while_running(host, event).err(),
                 Input::SessionEnded => sessions -= 1,
                 Input::Dismissed => {
-                    process_table.is_over.store(true, SeqCst);
+                    process_table.announce_end();
                     is_over = true;
                     queue.clear();
                 }

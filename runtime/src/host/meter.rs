@@ -66,6 +66,11 @@ fn take(counter: &AtomicU64) -> Duration {
 impl Meter {
     pub fn start_running(&self) {
         self.runnable_since.store(now(), Relaxed);
+        super::dozing::stir();
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.runnable_since.load(Relaxed) != 0
     }
 
     pub fn stop_running(&self) {

@@ -7,6 +7,7 @@ mod cores;
 mod cpu_usage;
 mod datagram;
 mod descriptor_info;
+mod dozing;
 mod encoding;
 mod errno;
 mod exit;
@@ -21,6 +22,7 @@ mod relatives;
 mod scheduling;
 mod settings;
 mod shared_futex;
+mod shared_pages;
 mod signal;
 mod statics;
 mod table;
@@ -32,6 +34,7 @@ pub use cores::{CpuOffer, claim_cores, deal_cpus};
 pub use cpu_usage::{CpuUsage, cpu_of_children, own_cpu_usage};
 pub use datagram::{datagram_pair, decode_datagram, receive_bytes, receive_datagram, send_datagram, spin_for_datagram};
 pub use descriptor_info::DescriptorInfo;
+pub use dozing::{Bell, Dozer};
 pub use encoding::{decode, encode};
 pub use errno::*;
 pub use exit::{
@@ -53,6 +56,7 @@ pub use relatives::{ListedProcess, cpu_of_descendants, list_processes};
 pub use scheduling::{pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
 pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
 pub use shared_futex::{wait_for_change, wake_all};
+pub use shared_pages::SharedPages;
 pub use signal::{
     Disposition, HeldEndings, KICK, LAST_SIGNAL, LIBC_CANCEL, RESERVED_SIGNALS, SA_RESTORER, SigAction, SigInfo,
     SigSet, await_signal, host_action, pending_signals, set_host_mask, signal_self, take_default_action, take_pending,

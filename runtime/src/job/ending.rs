@@ -198,7 +198,7 @@ impl Job {
             stats.add_current(node, self.reports.collect(node, |wait| self.await_nodes(wait)));
         }
         stats.spans += *spans;
-        self.share_usage(stats.usage());
+        self.share_usage(stats.usage(), stats.resident());
         if let Some(collector) = self.run.get().and_then(|run| run.collector) {
             collector.finish(|wait| self.await_nodes(wait));
         }

@@ -9,7 +9,6 @@ use std::io::{self, Read, Seek};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::SeqCst;
 
 use dex_lifecycle::Failure;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -24,8 +23,9 @@ use crate::host::{datagram_pair, decode, encode, fail, poll_at_most, send_datagr
 use crate::origin::{DescriptorWindow, ProcessTable};
 use crate::tracing::Tracing;
 
-/// The most that a process holds: the three of a [`Family`] and its session, and the program's two to the supervisor.
-pub(super) const DESCRIPTORS: RawFd = 6;
+/// The most that a process holds: the three of a [`Family`] and its session, the program's two to the supervisor, and the
+/// one that shows which pages it shares.
+pub(super) const DESCRIPTORS: RawFd = 7;
 /// A script's thousands of short commands would bury the traces that matter.
 const SHORTEST_TRACED_SECONDS: f64 = 0.1;
 const MOST_TALLY_BYTES: usize = 1 << 20;
@@ -136,9 +136,9 @@ impl Family {
     /// For a child that has lost a node. Says whether the program has taken that on.
     pub fn report_loss(&self, loss: Failure) -> bool {
         let table = self.process_table;
-        let is_taken_on = !table.is_over.load(SeqCst)
+        let is_taken_on = !table.is_over()
             && send_datagram(&self.control_socket, &BrokerRequest::Fail(loss), &[]).is_ok()
-            && poll_at_most(FAMILY_TIMEOUT, || table.has_failed.load(SeqCst));
+            && poll_at_most(FAMILY_TIMEOUT, || table.has_failed());
         if is_taken_on {
             table.withdraw();
         }
@@ -147,7 +147,7 @@ impl Family {
 
     /// For the program, when the job has failed.
     pub fn end_children(&self) {
-        self.process_table.has_failed.store(true, SeqCst);
+        self.process_table.announce_failure();
         poll_at_most(FAMILY_TIMEOUT, || !self.process_table.has_running_others());
     }
 }

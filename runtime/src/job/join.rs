@@ -125,7 +125,7 @@ pub(super) fn start_helpers(node: &'static Node) {
     if let Some(Spinning { sampler, queue, .. }) = &node.spinning {
         spawn("dexrun-sampler", || {
             schedule_as_urgent();
-            sampler.run(queue)
+            sampler.run(queue, |is_awake| node.tell_of_waking(is_awake))
         });
     }
     // An eviction waits for a thread's hold on a page to run out. Where there are other nodes, the timer comes with them.

@@ -17,6 +17,7 @@ mod inside;
 mod join;
 mod joining;
 mod launch;
+mod memory_sharing;
 mod messages;
 mod nodes;
 mod porter;

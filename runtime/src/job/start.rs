@@ -21,7 +21,9 @@ use super::upkeep::start_upkeep;
 use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, Revival, start_deputy, start_saving};
 use crate::cluster::check_address_space;
-use crate::host::{SigSet, check_layout, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc};
+use crate::host::{
+    SharedPages, SigSet, check_layout, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc,
+};
 use crate::inspect;
 use crate::node::GuestIdentity;
 use crate::origin::{Binding, DescriptorTable, DescriptorWindow, JobHandles, UndoAccess, UndoLink, start_placer};
@@ -139,6 +141,8 @@ pub(super) fn start(launch: Launch) -> ! {
         false => Some(Family::rejoin(family.into_iter().map(lift).collect())),
     }
     .unzip();
+    family.as_ref().inspect(|family| family.process_table.enter());
+    let shared_pages = (has_family && settings.node_memory.is_some()).then(|| SharedPages::open(lift)).flatten();
     let job = Job::begin(Fixed {
         role,
         requested: settings.clone(),
@@ -201,16 +205,19 @@ pub(super) fn start(launch: Launch) -> ! {
             Some(it) => start_saving(process, (it.plan, it.checkpointing), it.store, is_new),
             None => start_deputy(process),
         }
+        let serve_status = move || askers.into_iter().for_each(|it| inspect::serve(process, OwnedFd::from(it).into()));
         let grow_up = move || {
             job.start_helpers();
-            askers.into_iter().for_each(|listener| inspect::serve(process, OwnedFd::from(listener).into()));
             start_placer(process);
             job.start_watching_usage();
         };
         match family {
-            Some(family) => start_upkeep(job, family, grow_up),
+            Some(family) => start_upkeep(job, family, shared_pages, serve_status, grow_up),
             None if is_confined => {}
-            None => grow_up(),
+            None => {
+                serve_status();
+                grow_up();
+            }
         }
         if let Some((revival, supply)) = revived {
             resumed(job.fixed.checkpoints.map(|(plan, _)| plan), revival.finish(process, supply));

@@ -190,6 +190,11 @@ impl Stats {
         Usage { cpu_of_nodes: self.nodes.iter().map(|node| node.cpu_seconds).collect(), spans: self.spans }
     }
 
+    pub(super) fn resident(&self) -> crate::origin::Resident {
+        let sum = |part: fn(&NodeStats) -> u64| self.nodes.iter().map(part).sum();
+        crate::origin::Resident { now: sum(|node| node.resident_bytes), peak: sum(|node| node.peak_resident_bytes) }
+    }
+
     pub(super) fn evidence(&self, restriction: Option<String>, are_children_native: bool) -> Evidence {
         let held: u64 = self.nodes.iter().map(|node| node.peak_resident_bytes).sum();
         let overflows = |node: &NodeStats| node.pages_evicted > 0 || held > node.memory_cap_bytes;

@@ -1,75 +1,83 @@
 //! The thread that keeps a process in touch with its family: it reports, shares the nodes' memory, and obeys the job's end.
+//! It dozes while the process sleeps.
 
 use std::os::fd::AsRawFd;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Instant;
 
-use dex_comm::NodeId;
+use dex_migrate::Policy;
 
 use super::family::Family;
+use super::memory_sharing::MemorySharing;
 use super::state::Job;
-use crate::durations::{CAPPED_UPKEEP_PAUSE, LEAVING_TIMEOUT, SHORT_CHILD_LIFE, UPKEEP_PAUSE, USAGE_INTERVAL};
-use crate::host::{abandon, error_stream, fail, halt_if_closing, poll_at_most, schedule_as_urgent, spawn};
+use crate::durations::{
+    CAPPED_UPKEEP_PAUSE, LEAVING_TIMEOUT, SHORT_CHILD_LIFE, SMALL_CHILD_CPU_TIME, UPKEEP_PAUSE, USAGE_INTERVAL,
+};
+use crate::host::{
+    Dozer, SharedPages, abandon, error_stream, fail, halt_if_closing, own_cpu_usage, poll_at_most, schedule_as_urgent,
+    spawn,
+};
 use crate::origin::Process;
 
-/// 8 MiB, below which a process could not make progress.
-const SMALLEST_SHARE_PAGES: u64 = 2048;
-
-/// `grow_up` starts the threads that a short process does without.
-pub fn start_upkeep(job: &'static Job, family: &'static Family, grow_up: impl FnOnce() + Send + 'static) {
+/// `serve_status` starts the thread that a short process does without, and `grow_up` those that an idle one does.
+pub fn start_upkeep(
+    job: &'static Job,
+    family: &'static Family,
+    shared_pages: Option<SharedPages>,
+    serve_status: impl FnOnce() + Send + 'static,
+    grow_up: impl FnOnce() + Send + 'static,
+) {
+    let (process, table): (&Process, _) = (&job.process, family.process_table);
     let is_capped = job.settings.node_memory.is_some();
+    let may_stay_small = job.fixed.role.is_child() && !is_capped;
     // A forked child has mappings that may have been recalled while it was being born.
     let heed = move |seen| {
-        let heeded = job.process.heed_recalls(family.process_table, seen);
+        let heeded = process.heed_recalls(table, seen);
         heeded.unwrap_or_else(|failure| fail(format_args!("cannot anchor a shared mapping: {failure:?}")))
+    };
+    let is_small = move || {
+        may_stay_small
+            && process.node.placement.policy != Policy::Chaos
+            && process.node.endpoint.nodes() == 1
+            && own_cpu_usage().total < SMALL_CHILD_CPU_TIME
     };
     let mut last_recall = heed(0);
     spawn("dexrun-family", move || {
-        if job.fixed.role.is_child() && !is_capped {
+        if may_stay_small {
             std::thread::sleep(SHORT_CHILD_LIFE);
         }
         halt_if_closing();
-        grow_up();
+        serve_status();
         schedule_as_urgent();
-        let mut usage_due = Instant::now() + USAGE_INTERVAL;
+        let (mut grow_up, mut usage_due) = (Some(grow_up), Instant::now() + USAGE_INTERVAL);
+        let (mut dozer, mut memory) = (Dozer::default(), MemorySharing::new(process, table, is_capped, shared_pages));
         loop {
-            if family.process_table.has_failed.load(SeqCst) && job.fixed.role.is_child() {
-                family.process_table.withdraw();
+            let is_idle = dozer.is_idle(|| memory.is_unsettled() || process.is_busy());
+            if table.has_failed() && job.fixed.role.is_child() {
+                table.withdraw();
                 abandon();
             }
             halt_if_closing();
-            if family.process_table.is_over.load(SeqCst) {
-                return outlive_the_job(&job.process, family);
+            if let Some(grow_up) = grow_up.take_if(|_| !is_small()) {
+                grow_up();
+            }
+            if table.is_over() {
+                job.start_helpers();
+                return outlive_the_job(process, family);
             }
             last_recall = heed(last_recall);
-            share_memory(&job.process, family, is_capped);
-            if Instant::now() >= usage_due {
-                job.share_usage(job.own_usage());
+            memory.share();
+            table.sweep();
+            if is_idle || Instant::now() >= usage_due {
+                let resident = process.limits.resident();
+                job.share_usage(job.own_usage(), resident);
                 usage_due = Instant::now() + USAGE_INTERVAL;
             }
-            std::thread::sleep(if is_capped { CAPPED_UPKEEP_PAUSE } else { UPKEEP_PAUSE });
+            match is_idle {
+                true => table.while_dozing(|| dozer.doze()),
+                false => std::thread::sleep(if is_capped { CAPPED_UPKEEP_PAUSE } else { UPKEEP_PAUSE }),
+            }
         }
     });
-}
-
-/// On each node a process may have what the others leave, and can always claim an equal share from those that have more.
-fn share_memory(process: &Process, family: &Family, is_capped: bool) {
-    let (memory, process_table) = (process.node.memory, family.process_table);
-    if !is_capped {
-        return process_table.report_resident([memory.usage().resident_bytes / dex_dsm::PAGE_BYTES as u64].into_iter());
-    }
-    let shares = memory.evictor.shares();
-    process_table.report_resident(shares.iter().map(|share| share.resident));
-    for (node, share) in shares.iter().enumerate() {
-        let (cap, others) =
-            (process_table.caps[node].load(Relaxed), Vec::from_iter(process_table.others_resident(node)));
-        let rivals = others.iter().filter(|pages| **pages > SMALLEST_SHARE_PAGES / 2).count() as u64;
-        let small: u64 = others.iter().filter(|pages| **pages <= SMALLEST_SHARE_PAGES / 2).sum();
-        let allowed = cap.saturating_sub(others.iter().sum()).max(cap.saturating_sub(small) / (rivals + 1));
-        if allowed.max(SMALLEST_SHARE_PAGES) != share.cap {
-            memory.evictor.set_cap_of(NodeId::new(node), allowed.max(SMALLEST_SHARE_PAGES));
-        }
-    }
 }
 
 /// Brings the threads and pages to the origin, and gives the nodes up.

@@ -146,6 +146,10 @@ pub struct RecallOffset {
 #[derive(Encode, Decode)]
 pub struct SampleThreads;
 
+/// Tells the origin whether any thread of a node has run of late.
+#[derive(Encode, Decode)]
+pub struct Awake(pub bool);
+
 macro_rules! messages {
     ($($kind:literal $name:literal $lane:ident $type:ident $(-> $reply:ty)?;)*) => {$(
         impl Message for $type {
@@ -172,4 +176,5 @@ messages! {
     27 "thread_samples" Control SampleThreads -> NodeSample;
     29 "thread_gone" Control ThreadGone;
     30 "recall_offset" Control RecallOffset -> u64;
+    31 "node_awake" Control Awake;
 }

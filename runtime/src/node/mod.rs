@@ -103,6 +103,8 @@ pub struct Node {
     pub call_sites: CallSites,
     pub read_window: ReadWindow,
     pub spinning: Option<Spinning>,
+    /// On the origin: the other nodes whose threads have run of late.
+    awake: parking_lot::Mutex<NodeSet>,
     pub threads_run: AtomicU64,
     pub migrations_in: AtomicU64,
     pub calls_without_trap: AtomicU64,
@@ -131,6 +133,7 @@ impl Node {
             hosts: HostPool::new(memory),
             read_window: ReadWindow::default(),
             spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_code)),
+            awake: Default::default(),
             threads_run: AtomicU64::new(0),
             migrations_in: AtomicU64::new(0),
             calls_without_trap: AtomicU64::new(0),
@@ -186,7 +189,22 @@ impl Node {
     }
 
     /// Every handler is short and never waits, so all run on whichever thread is polling.
+    pub fn tell_of_waking(&self, is_awake: bool) {
+        if self.id != dex_dsm::ORIGIN {
+            self.post(dex_dsm::ORIGIN, &messages::Awake(is_awake));
+        }
+    }
+
+    pub fn has_awake_peers(&self) -> bool {
+        !self.awake.lock().is_empty() && !self.endpoint.has_left()
+    }
+
     pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
+        builder.on::<messages::Awake>(Mode::Inline, move |_, incoming| {
+            let mut awake = node.awake.lock();
+            *awake = if incoming.message.0 { awake.with(incoming.from) } else { awake.without(incoming.from) };
+            crate::host::Bell::own().ring();
+        });
         builder.on::<Futex>(Mode::Inline, move |_, incoming| {
             node.memory.pager.note_acquire();
             node.futexes.receive(incoming.from, incoming.message.0);

@@ -1,5 +1,6 @@
 //! What only node 0 has. All of it hangs from one [`Process`], which no other node makes.
 
+mod accounting;
 mod actions;
 mod checkpointing;
 mod cpu_limit;
@@ -32,7 +33,7 @@ pub use checkpointing::{
 };
 pub use cpu_timers::CpuTimers;
 pub use descriptors::{DescriptorTable, DescriptorWindow, inherited_descriptors};
-pub use limits::MemoryLimits;
+pub use limits::{MemoryLimits, Resident};
 pub use loader::{
     Allocator, Image, LoadError, MOST_ARGUMENT_BYTES, Preload, Program, StackLayout, exec_program_if_meant,
     load_program, map_marker, stack_pages,
@@ -41,7 +42,7 @@ pub use offsets::{OffsetInUse, Offsets};
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
 pub use process::{JobControl, JobHandles, Process, is_own_executable, own_proc_entry};
-pub use process_table::ProcessTable;
+pub use process_table::{Account, ProcessTable};
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;
 pub use shadow::{Shadow, VforkChild};

@@ -12,7 +12,7 @@ use dex_trace::{Category, Decision, Event, record};
 use crate::durations::{
     IDLE_TIME_PER_BROADCAST, LONGEST_WINDOW, SHORTEST_IDLE_TIME, SHORTEST_WINDOW, WINDOW_PER_THREAD,
 };
-use crate::host::{halt_if_closing, schedule_as_urgent, spawn};
+use crate::host::{Dozer, halt_if_closing, schedule_as_urgent, spawn};
 use crate::node::{SampleThreads, reached};
 use crate::origin::{Process, Record, Spans};
 
@@ -38,7 +38,13 @@ fn adapt(process: &Process) {
     schedule_as_urgent();
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
     let (mut timer, mut last_sampled) = (CentralizationTimer::new(), started);
+    let mut dozer = Dozer::default();
     loop {
+        if dozer.is_idle(|| process.is_busy()) {
+            process.process_table.inspect(|process_table| process_table.drop_load());
+            dozer.doze();
+            (window, last_sampled) = (SHORTEST_WINDOW, Instant::now());
+        }
         std::thread::sleep(window.max(WINDOW_PER_THREAD * process.threads.count() as u32));
         halt_if_closing();
         let records = process.threads.all();

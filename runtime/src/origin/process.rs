@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString};
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
@@ -19,8 +19,8 @@ use super::checkpointing::CutShell;
 use super::relay::SignalRelay;
 use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
-use crate::host::{CpuUsage, Disposition, GuardedBuffer, SigInfo, SysResult, cpu_of_children, own_cpu_usage};
-use crate::node::{Call, CpuTime, Late, Migration, Node, ThreadGone};
+use crate::host::{Disposition, GuardedBuffer, SigInfo, SysResult};
+use crate::node::{Call, Late, Migration, Node, ThreadGone};
 use crate::origin::{
     Actions, Binding, CpuTimers, DescriptorTable, Image, Inherited, Leaving, Membership, MemoryLimits, MemoryState,
     Offsets, PosixTimers, ProcessState, ProcessTable, Program, Record, ReservedSignals, Spans, StoppedThread,
@@ -87,7 +87,8 @@ pub struct Process {
     pub cpu_timers: CpuTimers,
     pub posix_timers: PosixTimers,
     pub unclocked_cpu: Mutex<Duration>,
-    children_cpu_offset: Mutex<[i64; 2]>,
+    pub(super) children_cpu_offset: Mutex<[i64; 2]>,
+    pub children_peak: AtomicU64,
     pub moved_pages: Mutex<RangeSet<PageNumber>>,
     /// With `--checkpoint`.
     pub membership: Option<Membership>,
@@ -135,6 +136,7 @@ impl Process {
             posix_timers: PosixTimers::default(),
             unclocked_cpu: Mutex::new(state.unclocked_cpu),
             children_cpu_offset: Mutex::new(state.children_cpu_offset),
+            children_peak: state.children_peak.into(),
             moved_pages: Mutex::new(moved_pages),
             node,
             job,
@@ -166,6 +168,7 @@ impl Process {
             limits_set: self.limits.set_by_program.load(Relaxed),
             unclocked_cpu: *self.unclocked_cpu.lock(),
             children_cpu_offset: *self.children_cpu_offset.lock(),
+            children_peak: self.children_peak.load(Relaxed),
             cpu_timers,
             opened_sysfs_folders: self.opened_sysfs_folders.lock().clone(),
         }
@@ -209,6 +212,11 @@ impl Process {
         self.membership.iter().map(|it| &it.cut).chain(self.leaving.iter().map(|it| &it.cut))
     }
 
+    /// Whether some thread runs the program's code, or has of late on another node.
+    pub fn is_busy(&self) -> bool {
+        self.node.has_awake_peers() || self.threads.all().iter().any(|thread| thread.block.meter.is_running())
+    }
+
     /// Whether its children run under dexrun: to spread over the nodes, or only so that the undo log has their changes.
     pub fn keeps_children(&self) -> bool {
         self.process_table.is_some() || self.undo.is_some_and(UndoLink::is_part_of_the_job)
@@ -237,35 +245,6 @@ impl Process {
     pub fn spans(&self) -> Spans {
         let gathered = self.threads.placer.lock().gathered_time().as_secs_f64();
         Spans { gathered, ..*self.spans.lock() }
-    }
-
-    /// Over all nodes, and all programs of the job.
-    pub fn cpu_usage(&self) -> CpuUsage {
-        let own = own_cpu_usage();
-        let earlier = self.job.earlier_remote_cpu() + *self.unclocked_cpu.lock();
-        let start = CpuUsage { total: own.total + earlier, ..own };
-        let others = self.node.request_others(&CpuTime(None)).into_iter().flatten();
-        let all = others
-            .fold(start, |sum, usage| CpuUsage { total: sum.total + usage.total, system: sum.system + usage.system });
-        self.node.memory.mappings.note_others_cpu(all.total - own.total);
-        all
-    }
-
-    /// User and system time, of those that have been waited for.
-    pub fn cpu_of_children(&self) -> [Duration; 2] {
-        let (real, offset) = (cpu_of_children(), *self.children_cpu_offset.lock());
-        [0, 1].map(|part| Duration::from_nanos((real[part].as_nanos() as u64).saturating_add_signed(offset[part])))
-    }
-
-    pub fn set_cpu_of_children(&self, wanted: [Duration; 2]) {
-        let real = cpu_of_children();
-        *self.children_cpu_offset.lock() =
-            [0, 1].map(|part| wanted[part].as_nanos() as i64 - real[part].as_nanos() as i64);
-    }
-
-    /// What the other nodes have spent on this program.
-    pub fn remote_cpu(&self) -> Duration {
-        self.node.request_others(&CpuTime(None)).into_iter().flatten().map(|usage| usage.total).sum()
     }
 
     /// The program's file for /proc/self/exe, and any other path as the kernel knows it.

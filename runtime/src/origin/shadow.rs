@@ -87,7 +87,7 @@ impl Shadow {
     }
 
     pub fn tid(&self) -> Tid {
-        self.record.tid()
+        if self.vfork_child.is_some() { Tid(self.process.guest_id(self.record.host_tid())) } else { self.record.tid() }
     }
 
     pub fn mask(&self) -> SigSet {

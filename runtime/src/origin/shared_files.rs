@@ -21,7 +21,7 @@ impl Process {
             None => self.role.is_child() || may_write && has_children(),
             Some(process_table) if may_write => {
                 process_table.note_writable_mapping(file);
-                self.role.is_child() || has_children() || process_table.has_running_others()
+                self.role.is_child() || has_children() || process_table.has_others()
             }
             Some(process_table) => process_table.note_reader(file) && is_mapped_writable_elsewhere(process_table, file),
         };

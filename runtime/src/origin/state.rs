@@ -24,6 +24,8 @@ pub struct ProcessState {
     pub unclocked_cpu: Duration,
     /// Nanoseconds of user and system time to add to what the kernel says of the children.
     pub children_cpu_offset: [i64; 2],
+    /// The most bytes that a child has had over all nodes, of those that have left the origin.
+    pub children_peak: u64,
     /// The interval and the time left of `ITIMER_VIRTUAL` and `ITIMER_PROF`.
     pub cpu_timers: [[Duration; 2]; 2],
     /// The parts of each path, by the number that an open folder has in its offset.
@@ -60,6 +62,7 @@ impl ProcessState {
             limits_set: 0,
             unclocked_cpu: Duration::ZERO,
             children_cpu_offset: [0; 2],
+            children_peak: 0,
             cpu_timers: Default::default(),
             opened_sysfs_folders: Vec::new(),
         }
@@ -77,6 +80,7 @@ impl ProcessState {
             limits_set: self.limits_set,
             unclocked_cpu: self.unclocked_cpu,
             children_cpu_offset: self.children_cpu_offset,
+            children_peak: self.children_peak,
             cpu_timers: self.cpu_timers,
             opened_sysfs_folders: self.opened_sysfs_folders,
         }
@@ -91,6 +95,7 @@ impl ProcessState {
             limits_set: self.limits_set,
             unclocked_cpu: Duration::ZERO,
             children_cpu_offset: [0; 2],
+            children_peak: 0,
             cpu_timers: Default::default(),
             opened_sysfs_folders: self.opened_sysfs_folders,
         }

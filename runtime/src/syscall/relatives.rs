@@ -15,18 +15,30 @@ fn without_helpers(call: Syscall, options: usize, is_for_one: bool) -> Syscall {
 }
 
 pub fn wait4(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    related_id(shadow, without_helpers(call, 2, call.int(0) > 0))
+    let real = shadow.forward_as_listed(without_helpers(call, 2, call.int(0) > 0))? as i32;
+    add_other_nodes(shadow, real, call.addr(3))?;
+    Ok(shadow.process.guest_id(real) as u64)
 }
 
 pub fn waitid(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let kind = call.args[0] as u32;
     let call = without_helpers(call, 3, [libc::P_PID, libc::P_PIDFD].contains(&kind));
     let id = if kind == libc::P_PIDFD { Int } else { Id };
-    let result = shadow.forward(call, &[Int, id, InOut(Bytes(128)), Int, InOut(Bytes(144))])?;
-    if let Some(info) = shadow.memory.get_optional::<SigInfo>(call.addr(2))?.filter(|info| info.signal != 0) {
-        shadow.memory.put(call.addr(2), &shadow.process.guest_info(info))?;
-    }
-    Ok(result)
+    let mut info: SigInfo = shadow.memory.get_optional(call.addr(2))?.unwrap_or_else(bytemuck::Zeroable::zeroed);
+    let result = shadow.forward(call.with(2, &raw mut info as u64), &[Int, id, Int, Int, InOut(Bytes(144))])?;
+    shadow.memory.put_optional(call.addr(2), &shadow.process.guest_info(info))?;
+    add_other_nodes(shadow, info.fields[0] as i32, call.addr(4)).map(|()| result)
+}
+
+/// A wait has told of the `child`, unless that is zero, and has written its `struct rusage` if asked.
+fn add_other_nodes(shadow: &mut Shadow, child: i32, usage_at: GuestAddr) -> SysResult<()> {
+    let account = (child > 0 && shadow.vfork_child.is_none()).then(|| shadow.process.note_wait(child)).flatten();
+    let Some(account) = account.filter(|_| !usage_at.is_null()) else { return Ok(()) };
+    let mut usage: [i64; 5] = shadow.memory.get(usage_at)?;
+    let micros = usage[0] * 1_000_000 + usage[1] + (account.cpu + account.cpu_of_children).as_micros() as i64;
+    (usage[0], usage[1], usage[4]) =
+        (micros / 1_000_000, micros % 1_000_000, usage[4].max(account.peak_bytes as i64 / 1024));
+    shadow.memory.put(usage_at, &usage)
 }
 
 /// For a call whose result is the id of a process, a group or a session.

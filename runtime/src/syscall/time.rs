@@ -117,6 +117,9 @@ pub fn getrusage(shadow: &mut Shadow, call: Syscall) -> SysResult {
     }
     if times.is_some() {
         usage[4] = (shadow.process.limits.resident().peak / 1024) as i64;
+    } else if is_of_children {
+        usage[4] =
+            usage[4].max((shadow.process.children_peak.load(std::sync::atomic::Ordering::Relaxed) / 1024) as i64);
     }
     shadow.memory.put(call.addr(1), &usage).map(|()| 0)
 }

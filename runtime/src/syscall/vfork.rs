@@ -65,7 +65,7 @@ extern "C" fn run_child(child: *mut c_void) -> i32 {
     child.cpu.occupy();
     if let Some(shadow) = &child.shadow {
         shadow.die_with_parent(true);
-        child.state.tid = dex_migrate::Tid(shadow.process.guest_id(std::process::id() as i32));
+        child.state.tid = shadow.tid();
     }
     unpin();
     set_host_mask(SigSet::ORDINARY);

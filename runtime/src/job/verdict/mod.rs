@@ -18,7 +18,7 @@ use super::stats::Stats;
 use crate::durations::VERDICT_PERIOD;
 use crate::host::{cpu_of_children, cpu_of_descendants, halt_if_closing, own_cpu_usage, say, spawn};
 use crate::node::CpuTime;
-use crate::origin::{Usage, has_children};
+use crate::origin::{Resident, Usage, has_children};
 
 /// A shorter job is over before anyone wonders.
 pub(super) const SHORTEST_JUDGED_SECONDS: f64 = 3.0;
@@ -100,9 +100,13 @@ impl Job {
         usage
     }
 
-    /// Brings the family's usage up to date with this process's `own`.
-    pub(super) fn share_usage(&self, own: Usage) {
+    /// Brings the family's usage up to date with this process's `own`, and its account with what is `resident`.
+    pub(super) fn share_usage(&self, own: Usage, resident: Resident) {
         let Some(family) = &self.fixed.family else { return };
+        let remote_cpu = Duration::from_secs_f64(own.cpu_of_nodes.iter().skip(1).sum::<f64>().abs());
+        self.process
+            .get()
+            .inspect(|process| family.process_table.report_account(process.account(remote_cpu, resident)));
         let shared = self.verdicts.shared.lock().replace(own.clone());
         family.process_table.usage.add(&own.since(&shared.unwrap_or_else(|| self.fixed.earlier.usage())));
     }

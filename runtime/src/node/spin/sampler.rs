@@ -6,13 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use dex_migrate::Tid;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::RunQueue;
 use crate::arch::HostBlock;
 use crate::durations::{
-    LONGEST_SAMPLER_TICK, PARKED_SAMPLER_TICK, SAMPLE_FOLLOW_UP_DELAY, SAMPLER_TICK_PER_THREAD, SHORT_SAMPLER_TICK,
+    DOZE_DELAY, LONGEST_SAMPLER_TICK, PARKED_SAMPLER_TICK, SAMPLE_FOLLOW_UP_DELAY, SAMPLER_TICK_PER_THREAD,
+    SHORT_SAMPLER_TICK,
 };
+use crate::host::Dozer;
 
 /// A quiet tick makes the next longer by one part in this many.
 const TICK_GROWTH: u32 = 16;
@@ -56,10 +58,23 @@ impl Sampler {
         self.changed.notify_one();
     }
 
-    pub fn run(&self, queue: &RunQueue) -> ! {
+    /// `tell` is called with whether the node has threads that are awake, when that changes.
+    pub fn run(&self, queue: &RunQueue, tell: impl Fn(bool)) -> ! {
         let (mut tick, mut next_tick, mut state) = (SHORT_SAMPLER_TICK, Instant::now(), self.state.lock());
+        let (mut dozer, mut is_told_awake) = (Dozer::default(), false);
         loop {
-            self.changed.wait_while(&mut state, |state| state.threads.is_empty());
+            if dozer.is_idle(|| state.threads.values().any(|thread| thread.meter.is_running())) {
+                MutexGuard::unlocked(&mut state, || {
+                    std::mem::take(&mut is_told_awake).then(|| tell(false));
+                    dozer.doze();
+                });
+                continue;
+            } else if state.threads.is_empty() {
+                self.changed.wait_for(&mut state, DOZE_DELAY);
+                continue;
+            } else if !std::mem::replace(&mut is_told_awake, true) {
+                MutexGuard::unlocked(&mut state, || tell(true));
+            }
             let now = Instant::now();
             let State { threads, follow_ups } = &mut *state;
             let due = follow_ups.extract_if(.., |(due, _)| *due <= now);

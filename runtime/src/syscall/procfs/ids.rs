@@ -25,15 +25,3 @@ pub(super) fn in_stat(aliases: &Aliases, text: &str) -> Option<String> {
         |(field, number): (&str, usize)| if FIELDS.contains(&number) { rename(aliases, field) } else { field.into() };
     Some(format!("{} {name}) {}", rename(aliases, id), Vec::from_iter(rest.split(' ').zip(3..).map(field)).join(" ")))
 }
-
-/// `None` unless `path` is one of the two files, of another process.
-pub(super) fn of_other(aliases: &Aliases, path: &str) -> Option<String> {
-    let (folder, entry) = path.strip_prefix("/proc/")?.rsplit_once('/').filter(|_| !aliases.is_empty())?;
-    folder.rsplit('/').next()?.parse::<i32>().ok()?;
-    let kernels = || std::fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    match entry {
-        "stat" => in_stat(aliases, &kernels()?),
-        "status" => Some(in_status(aliases, &kernels()?)),
-        _ => None,
-    }
-}

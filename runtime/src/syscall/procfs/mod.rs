@@ -6,6 +6,7 @@
 mod ids;
 mod machine;
 mod memory;
+mod others;
 mod own;
 mod sysfs;
 mod tree;
@@ -146,7 +147,7 @@ fn contents(shadow: &mut Shadow, path: &str) -> Option<Vec<u8>> {
         }
         None => {
             let of_machine = || machine::contents(Some(shadow.process).filter(|it| !it.is_confined())?, path);
-            ids::of_other(shadow.process.aliases(), path).or_else(of_machine).map(String::into_bytes)
+            others::contents(shadow.process, path).or_else(of_machine).map(String::into_bytes)
         }
     }
 }

@@ -150,10 +150,14 @@ fn stat(process: &Process, kernels: &str, tid: Tid, whole: bool) -> Option<Strin
         Some(thread) if !whole => CpuUsage { total: thread.cpu_time(), ..Default::default() },
         _ => process.cpu_usage(),
     };
+    let [user, system] = process.cpu_of_children();
+    let of_children = CpuUsage { total: user + system, system }.in_ticks();
     // Numbered as in proc_pid_stat(5).
     let ours = [
         (14, usage.in_ticks()[0]),
         (15, usage.in_ticks()[1]),
+        (16, of_children[0]),
+        (17, of_children[1]),
         (20, process.threads.count() as u64),
         (23, process.limits.sizes().mapped),
         (24, process.limits.resident().now / PAGE_BYTES as u64),
