@@ -15,6 +15,7 @@ soak: setup-test build
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/killed_
 	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/programs/
+	DEX_TEST_KILLS=150 cargo test --release --package dex-tests --test system -- checkpoints/pipelines/
 	DEX_TEST_HISTORIES=1000 cargo test --release --package dex-tests --test system -- checkpoints/every_history
 	DEX_TEST_HISTORIES=10000 cargo test --release --package dex-checkpoint --test undo
 	scripts/plant-bugs

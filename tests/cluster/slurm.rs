@@ -141,7 +141,9 @@ fn the_manuals_script_requeues_itself_at_the_time_limit(stage: &Stage) {
     let (lab, folder) = (start_slurm(stage), stage.native(&["true"]).run());
     let manual = include_str!("../../docs/checkpoints.md");
     let script = manual.split("```bash\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
-    let script = script.replace("./solve input", &stage.fixture("write_in_every_way").join(" "));
+    let pipeline =
+        format!("--children spread bash -c '{} | cat | tr s S'", stage.fixture("write_in_every_way").join(" "));
+    let script = script.replace("./solve input", &pipeline);
     // The warning is due at once, and Slurm looks for such every half minute.
     let request = format!("--time=2 --signal=B:USR1@120 --output=output --chdir={}", folder.home().display());
     let sbatch = format!("PATH=$PATH:{} sbatch {request} --export=PATH,SLURM_CONF ./script", stage.path(""));
@@ -155,5 +157,5 @@ fn the_manuals_script_requeues_itself_at_the_time_limit(stage: &Stage) {
     await_output(&folder, "resuming from checkpoint 1");
     lab.await_success("a", "scontrol show job 1 | grep -q JobState=COMPLETED");
     let result = fs::read_to_string(folder.home().join("result")).unwrap();
-    assert_eq!(result, "step 1 \nstep 2 \nstep 3 \nstep 4 \ndone\n");
+    assert_eq!(result, "Step 1 \nStep 2 \nStep 3 \nStep 4 \ndone\n");
 }

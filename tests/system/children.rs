@@ -28,6 +28,9 @@ crate::tests![
     joining_neither_disturbs_descriptors_nor_needs_a_free_one,
     a_child_that_needs_the_kernel_goes_on_natively,
     a_job_in_which_dexrun_ends_a_child_does_not_succeed,
+    pages_that_are_shared_since_a_fork_are_charged_once,
+    a_process_that_sleeps_never_wakes,
+    accounts_count_all_nodes,
 ];
 
 const MEBIBYTE: u64 = 1 << 20;
@@ -148,6 +151,8 @@ fn stats_and_traces_cover_the_children(stage: &Stage) {
     let report = dextrace(stage, "report", &ended).run().expect_success();
     let is_listed = |line: &str| line.contains("kmeans (") && line.contains("run.trace.children/");
     assert!(report.text().lines().any(is_listed), "{}", report.text());
+    let (_, pages) = report.text().split_once("Costliest pages").unwrap();
+    assert!(report.text().contains("the whole job") && pages.contains("kmeans"), "{}", report.text());
 }
 
 fn a_mapped_file_is_coherent_whenever_each_has_mapped_it(stage: &Stage) {
@@ -171,4 +176,34 @@ fn a_job_in_which_dexrun_ends_a_child_does_not_succeed(stage: &Stage) {
     let script = format!("{}; exit 0", stage.fixture("hold_56_mib").join(" "));
     let lines = spread(stage, "--node-memory 32M", &["sh", "-c", &script]).run().expect(End::Status(125)).stderr;
     assert!(lines.contains("has ended one of the job's processes"), "{lines}");
+}
+
+fn pages_that_are_shared_since_a_fork_are_charged_once(stage: &Stage) {
+    let script = format!(": >go-1; exec {}", stage.fixture("read_48_mib_in_three_workers").join(" "));
+    let ended = spread(stage, "--node-memory 96M --stats stats.json", &["sh", "-c", &script]).run().expect_success();
+    assert_eq!(Stats::read(ended.home().join("stats.json")).child_processes, 3);
+}
+
+fn a_process_that_sleeps_never_wakes(stage: &Stage) {
+    let script = "(i=0; while [ $i -lt 50000 ]; do i=$((i + 1)); done; echo asleep; exec sleep 1000) & cat; kill $!";
+    let mut job = spread(stage, "-n 2 --quiet", &["sh", "-c", script]).start();
+    job.await_output("asleep");
+    let switches = || {
+        let programs = job.processes().into_iter().filter(|it| ["cat", "sleep"].contains(&it.name.as_str()));
+        let tasks = programs.flat_map(|it| fs::read_dir(format!("/proc/{}/task", it.pid)).unwrap().flatten());
+        let statuses = tasks.map(|task| fs::read_to_string(task.path().join("status")).unwrap_or_default());
+        Vec::from_iter(statuses.filter_map(|text| Some(text.split_once("\nvoluntary_ctxt_switches")?.1.to_owned())))
+    };
+    let is_still = || {
+        let before = switches();
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        (before.len() >= 4 && before == switches()).then_some(())
+    };
+    assert!(within(timeout(), is_still).is_some(), "{:?}", switches());
+    job.close_input();
+    job.wait().expect_success();
+}
+
+fn accounts_count_all_nodes(stage: &Stage) {
+    spread(stage, "-n 2", &stage.fixture("account_for_a_grandchild")).run().expect_success();
 }

@@ -13,7 +13,7 @@
 //! | `DEX_TEST_ALL` | when set, every case runs in every configuration |
 //! | `DEX_TEST_TIMEOUT` | seconds that one run may take (60) |
 //! | `DEX_TEST_MIGRATIONS` | moves in the test for leaks (8000) |
-//! | `DEX_TEST_KILLS` | kills of the six programs in `checkpoints/killed_` together, and a sixth of that for each of those that change files (18) |
+//! | `DEX_TEST_KILLS` | kills of the six programs in `checkpoints/killed_` together, and a sixth of that for each of those that change files and for each pipeline (18) |
 //! | `DEX_TEST_HISTORIES` | histories in `checkpoints/every_history` (25) |
 //! | `DEX_SOAK_MINUTES`, `DEX_SOAK_SEED` | how long `soak/` runs random cases in random configurations (0), and their seed (1) |
 
@@ -59,6 +59,7 @@ const QUICK: &[&str] = &[
     "checkpoints/descriptors_signals",
     "checkpoints/a_checkpoint_of_format",
     "checkpoints/output_to_a_pipe",
+    "checkpoints/trees/every_process",
     "children/shared_memory_stays",
     "children/a_childs_lost_node",
     "children/a_child_that_needs",
@@ -98,6 +99,8 @@ fn main() -> ExitCode {
         ("checkpoints", checkpoints::files::TESTS),
         ("checkpoints", checkpoints::histories::TESTS),
         ("checkpoints/programs", checkpoints::programs::TESTS),
+        ("checkpoints/pipelines", checkpoints::pipelines::TESTS),
+        ("checkpoints/trees", checkpoints::trees::TESTS),
         ("checkpoints", checkpoints::undo::TESTS),
         ("checkpoints", checkpoints::folder::TESTS),
         ("checkpoints", checkpoints::losses::TESTS),

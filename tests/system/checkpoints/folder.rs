@@ -68,7 +68,7 @@ fn a_checkpoint_that_cannot_be_written_leaves_the_job_and_the_last_one(stage: &S
 fn what_cannot_be_saved_is_named_once(stage: &Stage) {
     let site = Site::new(stage, "hold_what_cannot_be_saved");
     let job = site.start("-n 2 --checkpoint-every 10ms");
-    let causes = ["descriptor 3 is a network socket on 127.0.0.1", "has a child process, \"fixtures.pie\""];
+    let causes = ["descriptor 3 is a network socket on 127.0.0.1", "child process \"fixtures.pie\" is stopped"];
     for (gate, cause) in (1..).zip(causes) {
         site.await_gate(&job, gate);
         await_line(&job, cause);

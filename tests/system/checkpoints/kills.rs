@@ -23,8 +23,8 @@ const PROGRAMS: [(&str, &str); 6] = [
     ("go", "seqkit sliding -j 2 -s 2 -W 20 @reads.fa @reads.fa @reads.fa @reads.fa @reads.fa @reads.fa"),
     ("java", "java -Xmx128m -cp @ Primes 150"),
 ];
-/// For a moment seqkit has a child, and Java a socket and a file in /proc. A checkpoint is skipped then.
-const PASSING: [&str; 3] = ["a child", "a socket", "coredump_filter"];
+/// For a moment Java has a socket and a file in /proc. A checkpoint is skipped then.
+pub const PASSING: [&str; 2] = ["a socket", "coredump_filter"];
 /// Of the runs that are killed, and then of the one that ends.
 const NODES: [usize; 4] = [2, 3, 1, 2];
 
@@ -81,6 +81,6 @@ fn torment(stage: &Stage, command: &str, wanted_kills: u64) {
     println!("{kills} kills, of which {torn} tore a checkpoint, and {resumptions} resumptions");
 }
 
-fn changed(site: &Site, file: &str) -> Option<SystemTime> {
+pub(super) fn changed(site: &Site, file: &str) -> Option<SystemTime> {
     fs::metadata(site.path(&format!("saved/dexrun-checkpoint.{file}"))).and_then(|status| status.modified()).ok()
 }

@@ -18,7 +18,7 @@ crate::tests![
 ];
 
 #[track_caller]
-fn kill_node(job: &Job, node: usize) {
+pub(super) fn kill_node(job: &Job, node: usize) {
     let find = || job.processes().into_iter().find(|process| process.name == format!("dexrun-node-{node}"));
     within(timeout(), find).expect("the node exists").signal(Signal::SIGKILL);
 }

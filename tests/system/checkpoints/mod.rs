@@ -6,9 +6,11 @@ pub mod folder;
 pub mod histories;
 pub mod kills;
 pub mod losses;
+pub mod pipelines;
 pub mod programs;
 pub mod sites;
 pub mod state;
+pub mod trees;
 pub mod undo;
 
 use std::fs;
@@ -100,7 +102,7 @@ impl<'a> Site<'a> {
         job.wait().expect(End::Signal(libc::SIGKILL));
     }
 
-    /// The job is a shell that runs `steps`, in which `gate N` is that of the fixtures, and starts no child. Later runs
+    /// The job is a shell that runs `steps`, in which `gate N` is that of the fixtures. Later runs
     /// have the steps of the first.
     fn start_steps(&self, options: &str, steps: &str) -> Job {
         let script = format!("gate() {{ : >at-$1; until [ -e go-$1 ]; do :; done; }}\n{steps}\n");

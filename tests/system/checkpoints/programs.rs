@@ -93,14 +93,12 @@ fn sqlite_with_a_write_ahead_log(stage: &Stage) {
     sqlite(stage, "wal");
 }
 
-/// Checkpoints are taken while the shell counts, since it has no child then.
 fn git_commit_in_a_loop(stage: &Stage) {
     let prepare = r#"git init -q repo; cat >loop <<'END'
         export GIT_{AUTHOR,COMMITTER}_{NAME=test,EMAIL=test@localhost,DATE=2020-01-01T00:00:00Z}
         cd repo
         for i in {1..20}; do
             echo $i >>file-$((i % 3)); git add . && git commit -q -m $i && git rev-parse HEAD || exit 1
-            for ((j = 0; j < 6000; j++)); do :; done
         done
 END"#;
     torment(

@@ -127,8 +127,9 @@ fn a_log_near_its_limit_brings_a_checkpoint_forward(stage: &Stage) {
 fn a_log_that_is_full_lets_the_job_go_on_and_refuses_a_resumption(stage: &Stage) {
     let site = Site::new(stage, "");
     site.shell(SCRATCH);
-    // No checkpoint can be taken while there is a child.
-    let job = site.start_steps("--undo-limit 16M", "(rm scratch-*; echo new >made; gate 1); exit");
+    // No checkpoint can be taken while a child is stopped.
+    let steps = "sleep 100 & kill -STOP $!; (rm scratch-*; echo new >made; gate 1); exit";
+    let job = site.start_steps("--undo-limit 16M", steps);
     await_line(&job, "limit of 16 MiB");
     site.await_gate(&job, 1);
     job.processes().iter().for_each(|process| process.signal(Signal::SIGKILL));
