@@ -38,6 +38,10 @@ impl Breakpoints {
             return Some(patched.original.clone());
         }
         let is_code = map.space.permits_all(&(page..page + 1), Touch::Execute);
+        if is_code && !self.pager.frames.is_paged() {
+            let mut bytes = vec![0; PAGE_BYTES];
+            return self.pager.frames.read_unpaged(&(page..page + 1), &mut bytes).map(|()| bytes);
+        }
         (is_code && shard.machine.allows(page, Access::Read)).then(|| {
             let mut bytes = vec![0; PAGE_BYTES];
             self.pager.read_pages(map, Pages::one(page), &mut bytes);
@@ -55,13 +59,16 @@ impl Breakpoints {
     /// page always gets the same code. It goes, with all patches, when the program maps something there or forks.
     pub fn set_jump(&self, addr: GuestAddr, instructions: &[u8], jump: &[u8], stub: PageNumber, code: &[u8]) -> bool {
         let map = self.pager.map.read();
-        map.space.find(stub).is_none() && self.pager.map_stub(stub, code) && self.patch(&map, addr, instructions, jump)
+        self.pager.frames.is_paged()
+            && map.space.find(stub).is_none()
+            && self.pager.map_stub(stub, code)
+            && self.patch(&map, addr, instructions, jump)
     }
 
     fn patch(&self, map: &Map, addr: GuestAddr, instructions: &[u8], replacement: &[u8]) -> bool {
         let page = addr.page();
         let mut shard = self.pager.shard(page.chunk()).lock();
-        let Some((_, region)) = map.space.find(page) else { return false };
+        let Some((_, region)) = map.space.find(page).filter(|_| self.pager.frames.is_paged()) else { return false };
         if region.backing.is_none() || region.sharing() != Sharing::Private || region.protection.permits(Touch::Write) {
             return false;
         }

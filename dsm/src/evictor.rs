@@ -114,7 +114,7 @@ impl Evictor {
         let irreplaceable = shards.map(|shard| {
             shard.lock().machine.held_anywhere().map(|(pages, written)| count(pages, written)).sum::<u64>()
         });
-        let (resident, peak_resident) = (self.pool.resident_pages(), self.pool.peak_resident.load(Relaxed));
+        let (resident, peak_resident) = (self.pager.resident_pages(), self.pool.peak_resident.load(Relaxed));
         Share { cap: self.pool.cap(), resident, peak_resident, irreplaceable: irreplaceable.sum() }
     }
 

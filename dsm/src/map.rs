@@ -23,6 +23,8 @@ pub(crate) struct Map {
     /// What a trace is to call the mapping being made.
     pub label: &'static str,
     pub kept: KeptFrames,
+    /// While the memory is unpaged: what has been accessible since it was mapped, and so may have pages.
+    pub opened: rangemap::RangeSet<crate::address::PageNumber>,
 }
 
 impl Map {

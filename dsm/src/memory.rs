@@ -90,7 +90,7 @@ impl Memory {
             pages_out: self.pager.counters.pages_out.load(Relaxed),
             pages_ahead: self.pager.counters.pages_ahead.load(Relaxed),
             pages_in_vain: self.pager.counters.pages_in_vain.load(Relaxed),
-            resident_bytes: self.pool.resident_pages() * PAGE_BYTES as u64,
+            resident_bytes: self.pager.resident_pages() * PAGE_BYTES as u64,
             peak_resident_bytes: self.pool.peak_resident.load(Relaxed) * PAGE_BYTES as u64,
         }
     }

@@ -103,3 +103,10 @@ pub const LARGEST_KEPT_VIEW_PAGES: u64 = 4096;
 pub const MIRROR_PAUSE: std::time::Duration = std::time::Duration::from_millis(10);
 /// Memory files that can be mirrored. A compiler makes one or two.
 pub const MOST_OWN_FILES: usize = 64;
+
+/// Unpaged memory may be this large, 4 GiB, of which the kernel lists the pages in a few milliseconds.
+pub const MOST_UNPAGED_PAGES: u64 = 1 << 20;
+/// Written pages of a file are copied out and in again, this many at a time.
+pub const PAGES_CONVERTED_AT_ONCE: u64 = 2048;
+/// Asking the kernel for the size of unpaged memory costs about as much as freeing a few pages.
+pub const SMALLEST_COUNTED_FREE: u64 = 256;

@@ -40,6 +40,7 @@ impl Faults {
         };
         let is_untouched = |shard: &Shard, chunk: Chunk| shard.machine.is_untouched_everywhere(chunk);
         if !self.pager.frames.has_huge_pages()
+            || !self.pager.frames.is_paged()
             || !self.pool.has_room()
             || !map.space.find(block.start).is_some_and(is_ordinary)
             || !is_untouched(&self.pager.shard(block.start.chunk()).lock(), block.start.chunk())

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use huge_pages::HugePagePause;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
@@ -75,6 +75,8 @@ pub struct Faults {
     huge_page_pause: Mutex<HugePagePause>,
     is_slow_to_wake: AtomicBool,
     may_guess: AtomicBool,
+    /// Read-locked while the kernel uses unpaged memory for a call.
+    pub(crate) unpaged_transfers: RwLock<()>,
 }
 
 impl Faults {
@@ -87,6 +89,7 @@ impl Faults {
             huge_page_pause,
             is_slow_to_wake,
             may_guess: AtomicBool::new(true),
+            unpaged_transfers: RwLock::default(),
         }
     }
 
@@ -110,8 +113,8 @@ impl Faults {
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
             if !region.protection.permits(touch) {
                 return Err(Fault::Forbidden);
-            } else if region.sharing() == Sharing::Anchored {
-                return self.anchored_fault(&map, page);
+            } else if region.sharing() == Sharing::Anchored || !self.pager.frames.is_paged() {
+                return region.backing.map_or(Ok(Resolved::default()), |_| self.real_fault(&map, page));
             } else if !region.real_protection().permits(touch) {
                 return Err(Fault::Anchored);
             }
@@ -212,7 +215,9 @@ impl Faults {
         let map = self.pager.map.read();
         let touch = if access == Access::Write { Touch::Write } else { Touch::Read };
         for (part, region) in map.space.regions(range) {
-            if region.protection.permits(touch) && region.sharing() != Sharing::Anchored {
+            if !self.pager.frames.is_paged() {
+                populate(&part, access);
+            } else if region.protection.permits(touch) && region.sharing() != Sharing::Anchored {
                 self.read_ahead(&map, part, access, region.fill());
             }
         }
@@ -230,6 +235,9 @@ impl Faults {
     pub(crate) fn fetch_pages(&self, faulter: &mut Faulter, mut pages: Pages, limit: PageNumber, access: Access) {
         loop {
             let map = self.pager.map.read();
+            if !self.pager.frames.is_paged() {
+                return pages.runs().for_each(|run| populate(&run, access));
+            }
             pages.mask = self.pager.shard(pages.chunk).lock().machine.lacking(pages, access);
             let Some(run) = pages.runs().next() else { return };
             let movable = map.space.find(run.start).filter(|(_, region)| region.sharing() != Sharing::Anchored);
@@ -288,7 +296,7 @@ impl Faults {
     }
 
     /// On the origin the mapping is real, so the fault either raced with its making or is past the file's end.
-    fn anchored_fault(&self, map: &Map, page: PageNumber) -> Result<Resolved, Fault> {
+    fn real_fault(&self, map: &Map, page: PageNumber) -> Result<Resolved, Fault> {
         if self.pager.node != ORIGIN {
             return Err(Fault::Anchored);
         }
@@ -299,4 +307,12 @@ impl Faults {
             Err(Fault::Unbacked)
         }
     }
+}
+
+/// For unpaged memory. The kernel leaves out what the program may not touch in this way.
+fn populate(range: &PageRange, access: Access) {
+    let _ = crate::frames::advise(
+        range,
+        if access == Access::Write { libc::MADV_POPULATE_WRITE } else { libc::MADV_POPULATE_READ },
+    );
 }

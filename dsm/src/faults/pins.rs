@@ -13,6 +13,12 @@ impl Faults {
         access: Access,
         work: impl FnOnce() -> T,
     ) -> Option<T> {
+        if !self.pager.frames.is_paged() {
+            let _transfer = self.unpaged_transfers.read();
+            if !self.pager.frames.is_paged() {
+                return Some(work());
+            }
+        }
         self.pager
             .shards
             .covering(range)

@@ -218,6 +218,16 @@ impl FileView {
         Errno::result(placed).map(drop)
     }
 
+    /// The same for an unpaged range, where a private view must stay whole.
+    pub(crate) fn place_copy(&self, file_page: u64, pages: &PageRange) -> Result<(), Errno> {
+        if self.shared {
+            return self.place(file_page, pages);
+        }
+        let (len, flags) = (byte_len(pages), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP);
+        // SAFETY: no Rust object lives in the view or in the guest range.
+        Errno::result(unsafe { libc::mremap(self.at(file_page), len, len, flags, frames::pointer(pages)) }).map(drop)
+    }
+
     pub(crate) fn residency(&self, file_page: u64, count: u64) -> Vec<u8> {
         let mut cached = vec![0; count as usize];
         // SAFETY: the call writes one byte for each page.

@@ -1,18 +1,20 @@
 //! The guest range in this process: the only code that changes its page tables.
 //!
 //! The range is one [`reservation`], registered with userfaultfd, so mapping and unmapping are only `mprotect` and
-//! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it.
+//! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it. A range
+//! that is [`unpaged`] has yet to be registered.
 
 pub(crate) mod file_view;
 pub(crate) mod kept;
 pub(crate) mod reservation;
 pub(crate) mod spare;
+pub(crate) mod unpaged;
 
 use std::ffi::c_void;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use linux_raw_sys::general as uapi;
 use linux_raw_sys::ioctl::{UFFDIO_API, UFFDIO_COPY, UFFDIO_WRITEPROTECT, UFFDIO_ZEROPAGE};
@@ -20,7 +22,8 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
-use self::reservation::Reservation;
+use self::reservation::{Reservation, is_address_space_limited};
+use self::unpaged::KernelsBooks;
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
 use crate::space::Protection;
 
@@ -43,6 +46,8 @@ pub enum SetupError {
     NoAddressSpace(Errno),
     #[error("no free file descriptor ({0}); raise `ulimit -n`")]
     NoDescriptor(Errno),
+    #[error("a forked child cannot open /proc/self/pagemap; mount /proc, or raise `ulimit -n`")]
+    NoPagemap,
 }
 
 pub struct Frames {
@@ -55,6 +60,10 @@ pub struct Frames {
     /// Before Linux 5.18, a page that is copied into a read-only area is not write-protected as asked. Once the program
     /// made the area writable, its stores would go unnoticed.
     pub(crate) must_protect_copies: bool,
+    /// If it has begun unpaged.
+    pub(crate) books: Option<KernelsBooks>,
+    /// It changes once, while the map is locked for writing.
+    is_paged: AtomicBool,
 }
 
 pub(crate) fn pointer(pages: &PageRange) -> *mut c_void {
@@ -89,24 +98,51 @@ impl Frames {
 
     /// Reserves the guest range, once in a process. Descriptors are kept at or above `lowest_descriptor`.
     pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
-        let mut frames = Self::open(lowest_descriptor)?;
+        Self::reserve_all(lowest_descriptor, None)
+    }
+
+    /// The same for a process that may never need another node. The kernel pages its memory until it does, if it can.
+    pub fn unpaged(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
+        let books = (!is_address_space_limited()).then(|| KernelsBooks::open(lowest_descriptor, None)).flatten();
+        Self::reserve_all(lowest_descriptor, books)
+    }
+
+    fn reserve_all(lowest_descriptor: RawFd, books: Option<KernelsBooks>) -> Result<Self, SetupError> {
+        let mut frames = Self { is_paged: books.is_none().into(), books, ..Self::open(lowest_descriptor)? };
         frames.make_reservation().map_err(SetupError::NoAddressSpace)?;
         frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
         Ok(frames)
     }
 
-    /// Takes over the guest range that a fork has left, of which these parts are `paged` and no real mappings.
+    /// Takes over the guest range that a fork has left, of which these parts are `paged` and no real mappings. If none is
+    /// yet, it is given its parent's baseline.
     pub(crate) fn inherit(
         lowest_descriptor: RawFd,
         reservation: Reservation,
-        paged: &[PageRange],
+        paged: Result<&[PageRange], u64>,
         must_protect_copies: bool,
     ) -> Result<Self, SetupError> {
-        let frames = Self { reservation, must_protect_copies, ..Self::open(lowest_descriptor)? };
-        for part in paged.iter().flat_map(|range| frames.reservation.parts_of(range)) {
+        let open_books = |baseline| KernelsBooks::open(lowest_descriptor, Some(baseline)).ok_or(SetupError::NoPagemap);
+        let (books, is_paged) = (paged.err().map(open_books).transpose()?, paged.is_ok().into());
+        let frames = Self { reservation, must_protect_copies, books, is_paged, ..Self::open(lowest_descriptor)? };
+        for part in paged.unwrap_or_default().iter().flat_map(|range| frames.reservation.parts_of(range)) {
             frames.register(&part).map_err(SetupError::NoAddressSpace)?;
         }
         Ok(frames)
+    }
+
+    pub(crate) fn is_paged(&self) -> bool {
+        self.is_paged.load(SeqCst)
+    }
+
+    /// While it is unpaged.
+    pub(crate) fn kernels_books(&self) -> Option<&KernelsBooks> {
+        self.books.as_ref().filter(|_| !self.is_paged())
+    }
+
+    /// From now on, what is reserved is registered too.
+    pub(crate) fn note_paged(&self) {
+        self.is_paged.store(true, SeqCst);
     }
 
     fn open(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
@@ -120,18 +156,24 @@ impl Frames {
             has_huge_pages: std::fs::read_to_string(HUGE_PAGE_MODE).is_ok_and(|mode| !mode.contains("[never]")),
             reservation: Reservation::Whole,
             must_protect_copies: false,
+            books: None,
+            is_paged: true.into(),
         })
     }
 
     /// Tries it, since distributions have given the fix to older kernels.
     fn copies_stay_protected(&self) -> Result<bool, Errno> {
         let page = GUEST_PAGES.start..GUEST_PAGES.start + 1;
-        self.cover(&page)?;
+        self.cover(&page).and_then(|()| if self.is_paged() { Ok(()) } else { self.register(&page) })?;
         self.install(&page, self.zeros.as_ptr(), false)?;
         set_protection(&page, Protection::READ_WRITE)?;
         // SAFETY: the kernel writes to the page, which nothing uses yet, or fails.
         let is_protected = unsafe { libc::syscall(libc::SYS_time, pointer(&page)) } < 0;
-        set_protection(&page, Protection::NONE).and_then(|()| drop_pages(&page)).map(|()| is_protected)
+        match self.is_paged() {
+            true => set_protection(&page, Protection::NONE).and_then(|()| drop_pages(&page))?,
+            false => self.reserve(&page)?,
+        }
+        Ok(is_protected)
     }
 
     fn finish_copy(&self, pages: &PageRange, writable: bool) -> Result<(), Errno> {
@@ -151,10 +193,10 @@ impl Frames {
         // harmlessly.
         let _ = advise(pages, libc::MADV_NOHUGEPAGE);
         let _ = advise(pages, libc::MADV_DONTDUMP);
-        self.register(pages)
+        if self.is_paged() { self.register(pages) } else { Ok(()) }
     }
 
-    fn register(&self, pages: &PageRange) -> Result<(), Errno> {
+    pub(crate) fn register(&self, pages: &PageRange) -> Result<(), Errno> {
         let mode = RegisterMode::MISSING | RegisterMode::WRITE_PROTECT;
         self.uffd.register_with_mode(pointer(pages), byte_len(pages), mode).map(drop).map_err(|_| Errno::last())
     }
@@ -228,6 +270,11 @@ impl Frames {
         }
         let forced = self.own_memory.as_ref().and_then(|memory| memory.read_exact_at(into, pages.start.addr().0).ok());
         forced.map_or_else(|| self.read_elsewhere(pages, into), Ok)
+    }
+
+    /// For an unpaged range. It fails where a read would fault.
+    pub(crate) fn read_unpaged(&self, pages: &PageRange, into: &mut [u8]) -> Option<()> {
+        self.own_memory.as_ref()?.read_exact_at(into, pages.start.addr().0).ok()
     }
 
     /// For kernels that forbid forced reads. Making the page readable in place would let a thread miss its fault.

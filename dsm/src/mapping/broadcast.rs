@@ -101,6 +101,7 @@ impl<'a> Fence<'a> {
 impl Mappings {
     /// The nodes that have a copy of `page`, as its home last knew.
     pub fn holders(&self, page: PageNumber) -> NodeSet {
+        self.start_paging();
         match home_of(page.chunk(), self.link.nodes()) {
             home if home == self.pager.node || self.pager.is_centralized() => self.holders_here(page),
             home => self.link.reached(self.link.request(home, &Locate(page), None)),
@@ -109,6 +110,7 @@ impl Mappings {
 
     /// For each page of `range`, 1 if some node or the origin's kernel has it and 0 if not, as `mincore` says.
     pub fn residency(&self, range: &PageRange) -> Vec<u8> {
+        self.start_paging();
         let mut resident = vec![0; (range.end - range.start) as usize];
         for (_, holding) in self.survey_all(range) {
             (Pages { chunk: holding.chunk, mask: holding.present })

@@ -28,6 +28,7 @@ pub struct Snapshot<'a>(Vec<(PageRange, Step<'a>)>);
 impl Change<'_> {
     /// Calls `fork` while this node has all of the memory. `fork` must not touch guest memory in the parent.
     pub fn with_snapshot<T>(&mut self, fork: impl FnOnce(&Snapshot<'_>) -> T) -> Result<T, Errno> {
+        self.start_paging();
         self.anchor_for_child(true)?;
         let _keeps_pages = self.mappings.pool.permit.write();
         let fence = self.fence_others(&GUEST_PAGES);

@@ -25,6 +25,8 @@ pub struct ForkedMemory {
     pub(crate) must_protect_copies: bool,
     /// Pages that the origin has, and whether each run may differ from its file.
     frames: Vec<(Pages, bool)>,
+    /// The runtime's resident pages, if the memory is unpaged.
+    baseline: Option<u64>,
 }
 
 impl ForkedMemory {
@@ -33,7 +35,12 @@ impl ForkedMemory {
         let regions = self.map.space.regions(&GUEST_PAGES).into_iter();
         let anchored = regions.filter(|(_, region)| region.sharing() == Sharing::Anchored).map(|(part, _)| part);
         let paged = Vec::from_iter(anchored.collect::<rangemap::RangeSet<_>>().gaps(&GUEST_PAGES));
-        Frames::inherit(lowest_descriptor, self.reservation.duplicate(), &paged, self.must_protect_copies)
+        Frames::inherit(
+            lowest_descriptor,
+            self.reservation.duplicate(),
+            self.baseline.map_or(Ok(&paged), Err),
+            self.must_protect_copies,
+        )
     }
 }
 
@@ -133,6 +140,7 @@ impl Frozen<'_> {
                 reservation: mappings.pager.frames.reservation.duplicate(),
                 must_protect_copies: mappings.pager.frames.must_protect_copies,
                 frames,
+                baseline: mappings.pager.frames.kernels_books().map(|books| books.baseline),
             }),
             other => other,
         }

@@ -69,6 +69,7 @@ impl Mappings {
     /// On the origin.
     pub fn freeze(&self) -> Frozen<'_> {
         let mut change = self.change();
+        change.start_paging();
         Frozen::behind(change.fence(&GUEST_PAGES), change)
     }
 }

@@ -15,6 +15,7 @@ mod private;
 mod recycling;
 mod replica;
 mod sharing;
+mod unpaged;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -142,6 +143,7 @@ impl<'a> Change<'a> {
 
     /// Maps zeros, or the file that `view` shows, in place of whatever is at `range`.
     pub fn map(&mut self, range: PageRange, protection: Protection, view: Option<FileView>) -> Result<(), Errno> {
+        self.make_room_for(&range, protection);
         let has_frames = |map: &Map| map.kept.any_in(&range) && map.space.is_free(&range);
         let is_ordinary = view.is_none() && protection == Protection::READ_WRITE;
         if is_ordinary && self.mappings.pager.is_sole_home() && has_frames(&self.mappings.pager.map.read()) {
@@ -150,6 +152,10 @@ impl<'a> Change<'a> {
         let backing = view.map(|view| {
             let file = FileId(self.next_id());
             let sharing = self.sharing_for(&view);
+            // The protocol must know which of its pages the file lacks.
+            if sharing == Sharing::WriteBack && view.may_write {
+                self.start_paging();
+            }
             let bias = view.first_page().wrapping_sub(range.start.0) as i64;
             self.mappings.pager.map.write().add_file(file, view);
             FileBacking { file, bias, sharing }
@@ -232,9 +238,12 @@ impl<'a> Change<'a> {
     /// stays changed.
     pub fn redescribe(&mut self, range: &PageRange, change: impl Fn(Region) -> Region) -> Result<(), Errno> {
         let hole = self.with_space(|space| space.holes(range).first().map(|hole| hole.start));
-        let parts = self.regions(&(range.start..hole.unwrap_or(range.end))).into_iter();
-        let changed =
-            parts.filter(|(_, old)| change(*old) != *old).map(|(part, old)| Edit::Describe(part, change(old)));
+        let parts = self.regions(&(range.start..hole.unwrap_or(range.end)));
+        parts.iter().for_each(|(part, old)| self.make_room_for(part, change(*old).protection));
+        let changed = parts
+            .into_iter()
+            .filter(|(_, old)| change(*old) != *old)
+            .map(|(part, old)| Edit::Describe(part, change(old)));
         self.mappings.apply_everywhere(&changed.collect::<Vec<_>>())?;
         hole.map_or(Ok(()), |_| Err(Errno::ENOMEM))
     }
@@ -260,6 +269,10 @@ impl<'a> Change<'a> {
     /// With `range` just past the mapping's end, and `source` its end, this grows it in place.
     pub fn map_like(&mut self, region: Region, source: PageNumber, range: PageRange) -> Result<(), Errno> {
         let region = region.moved(source, range.start);
+        self.make_room_for(&range, region.protection);
+        if region.backing.is_some() {
+            self.start_paging();
+        }
         if let Some(backing) = region.backing {
             let mut map = self.mappings.pager.map.write();
             map.files.get_mut(&backing.file).ok_or(Errno::EFAULT)?.extend_to(backing.file_page(range.end))?;
@@ -273,6 +286,7 @@ impl<'a> Change<'a> {
             self.map_like(region, from.start, to)?;
             return self.unmap(from);
         }
+        self.start_paging();
         if self.mappings.centralization.lock().has_left_pages_in(&from) {
             self.distribute();
         }

@@ -13,7 +13,8 @@ use crate::coherence::Access;
 impl Mappings {
     /// The other nodes are ready, and have been given this memory's handlers.
     pub fn attach_peers(&self, endpoint: Endpoint) {
-        let _unchanging = self.change();
+        let mut change = self.change();
+        change.start_paging();
         *self.centralization.lock() = Centralization::new(endpoint.nodes());
         self.pager.is_centralized.store(true, SeqCst);
         self.link.join_peers(endpoint);

@@ -30,6 +30,7 @@ pub(crate) fn register(builder: &mut Builder, mappings: &'static Mappings) {
 impl Mappings {
     /// On the origin: what each node has of `range`.
     pub fn held_pages(&self, range: &PageRange) -> Vec<(NodeId, Pages)> {
+        self.start_paging();
         let all = self.survey_all(range);
         all.map(|(node, holding)| (node, Pages { chunk: holding.chunk, mask: holding.present })).collect()
     }

@@ -25,6 +25,12 @@ impl Mappings {
         }
         match edit {
             Edit::Describe(range, region) => self.describe(map, range, Some(*region)),
+            Edit::Replace(range, region) if !self.is_paged() => {
+                let was_opened = map.opened.overlaps(range);
+                self.count_before_freeing(range);
+                self.describe(map, range, *region)?;
+                self.forget_unpaged(map, range, was_opened)
+            }
             Edit::Replace(range, region) => {
                 self.describe(map, range, *region)?;
                 let kept = if region.is_none() { self.keep_frames(map, range)? } else { RangeSet::new() };
@@ -57,6 +63,10 @@ impl Mappings {
         let anchor = region.and_then(|region| region.backing).filter(|backing| backing.sharing == Sharing::Anchored);
         let mut protection = region.map_or(Protection::NONE, |region| region.real_protection());
         match anchor {
+            _ if !self.is_paged() => {
+                self.describe_unpaged(map, range, region, &before)?;
+                map.opened.extend((protection != Protection::NONE).then(|| range.clone()));
+            }
             Some(_) if self.pager.node != ORIGIN => protection = Protection::NONE,
             Some(backing) if !matches!(&before[..], [(part, old)] if part == range && old.backing == anchor) => {
                 map.files[&backing.file].place(backing.file_page(range.start), range)?;

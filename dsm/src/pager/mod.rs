@@ -119,6 +119,14 @@ impl Pager {
         self.shards.iter().flat_map(|shard| shard.lock().machine.describe_waits()).collect()
     }
 
+    /// While the memory is unpaged the kernel is asked, and the peak is only that of its answers.
+    pub(crate) fn resident_pages(&self) -> u64 {
+        let Some(books) = self.frames.kernels_books() else { return self.pool.resident_pages() };
+        let pages = books.resident_pages();
+        self.pool.peak_resident.fetch_max(pages, Relaxed);
+        pages
+    }
+
     pub(crate) fn now(&self) -> Time {
         self.epoch.elapsed()
     }

@@ -4,7 +4,7 @@ use std::os::fd::RawFd;
 use std::sync::OnceLock;
 
 use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
-use dex_dsm::{ForkedMemory, Frames, Memory, ORIGIN, Sharding};
+use dex_dsm::{Frames, Memory, ORIGIN, SetupError, Sharding};
 use dex_lifecycle::Failure;
 
 use super::messages::{Failed, Ready};
@@ -46,14 +46,14 @@ pub(super) struct Identity {
     pub lowest_descriptor: RawFd,
 }
 
-/// Takes the node's cores and the guest range, for a process that starts with so many `nodes`. A forked child has a
-/// `forked_memory` there.
+/// Takes the node's cores and the guest range, for a process that starts with so many `nodes`. `make_frames` is given
+/// the lowest descriptor that it may use.
 pub(super) fn reserve_memory(
     &Identity { id, lowest_descriptor, .. }: &Identity,
     settings: &Settings,
     nodes: usize,
     cap: Option<u64>,
-    forked_memory: Option<&ForkedMemory>,
+    make_frames: impl FnOnce(RawFd) -> Result<Frames, SetupError>,
 ) -> &'static Memory {
     use_global_futex_table();
     pin_to_cpus(&settings.real_cpus_of(id));
@@ -61,9 +61,7 @@ pub(super) fn reserve_memory(
         clocks::use_stand_ins();
     }
     settings.tracing.install_log(id);
-    let frames = forked_memory
-        .map_or_else(|| Frames::new(lowest_descriptor), |forked_memory| forked_memory.frames(lowest_descriptor));
-    let frames = frames.unwrap_or_else(|error| fail(format_args!("{error}")));
+    let frames = make_frames(lowest_descriptor).unwrap_or_else(|error| fail(format_args!("{error}")));
     let cap = cap
         .or(settings.node_memory)
         .unwrap_or_else(|| default_cap(settings.neighbours(id).count(), settings.nodes_on_host_of(id)));
@@ -192,7 +190,7 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     dump::register(&mut builder, late_node, None);
     crate::inspect::register(&mut builder, late_node);
     let identity = Identity { id, pid, lowest_descriptor: 0 };
-    let memory = reserve_memory(&identity, settings, settings.topology.nodes, None, None);
+    let memory = reserve_memory(&identity, settings, settings.topology.nodes, None, Frames::new);
     let watch = PeerWatch::register(&mut builder);
     let endpoint = connect(builder, settings, memory, late_node, move |peer, failure| {
         if peer == ORIGIN {

@@ -5,7 +5,7 @@ use std::os::fd::{OwnedFd, RawFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::{Builder, Invitation, LocalMesh, Options, Transport};
-use dex_dsm::{ForkedMemory, GUEST_PAGES, ORIGIN, PAGE_BYTES};
+use dex_dsm::{ForkedMemory, Frames, GUEST_PAGES, ORIGIN, PAGE_BYTES};
 
 use super::assembly;
 use super::family::Family;
@@ -32,7 +32,15 @@ pub fn start_alone(
     // A child without a family has no cap, as a native one has none.
     let cap_pages = family.map_or(GUEST_PAGES.end.0, |family| family.process_table.caps[0].load(Relaxed));
     let known_cap = (!is_founder).then_some(cap_pages * PAGE_BYTES as u64);
-    let memory = join::reserve_memory(&identity, settings, 1, known_cap, forked_memory);
+    // Only the protocol can keep to a cap, or tell a trace of pages.
+    let may_be_unpaged =
+        job.fixed.role.is_child() && settings.node_memory.is_none() && settings.tracing.descriptors() == 0;
+    let make_frames = |lowest| match forked_memory {
+        Some(forked_memory) => forked_memory.frames(lowest),
+        None if may_be_unpaged => Frames::unpaged(lowest),
+        None => Frames::new(lowest),
+    };
+    let memory = join::reserve_memory(&identity, settings, 1, known_cap, make_frames);
     let options = Options { lowest_descriptor: window.lowest, ..Options::default() };
     let endpoint = LocalMesh::new(1, Transport::Shm, options).and_then(|mesh| mesh.into_builder(ORIGIN).connect());
     memory.link.attach(endpoint.unwrap_or_else(|error| fail(format_args!("{error}"))));

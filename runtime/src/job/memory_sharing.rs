@@ -11,6 +11,8 @@ use crate::origin::{Process, ProcessTable};
 
 /// 8 MiB, below which a process could not make progress.
 const SMALLEST_SHARE_PAGES: u64 = 2048;
+/// A larger process gains more from the huge pages that the protocol gives it than it loses by its faults.
+const LARGEST_UNPAGED_BYTES: u64 = 256 << 20;
 
 pub(super) struct MemorySharing {
     process: &'static Process,
@@ -40,7 +42,11 @@ impl MemorySharing {
     pub fn share(&mut self) {
         let (memory, table) = (self.process.node.memory, self.table);
         if !self.is_capped {
-            return table.report_resident(&[memory.usage().resident_bytes / PAGE_BYTES as u64], false);
+            let resident_bytes = memory.usage().resident_bytes;
+            if resident_bytes > LARGEST_UNPAGED_BYTES {
+                memory.mappings.start_paging();
+            }
+            return table.report_resident(&[resident_bytes / PAGE_BYTES as u64], false);
         }
         let shares = memory.evictor.shares();
         let others = Vec::from_iter((0..shares.len()).map(|node| Vec::from_iter(table.others_resident(node))));

@@ -38,7 +38,7 @@ pub(super) fn start_nodes(
     };
     let settings = job.settings.set(settings);
     let identity = Identity { id: ORIGIN, pid: std::process::id() as i32, lowest_descriptor: window.lowest };
-    let memory = join::reserve_memory(&identity, settings, settings.topology.nodes, None, None);
+    let memory = join::reserve_memory(&identity, settings, settings.topology.nodes, None, dex_dsm::Frames::new);
     let (endpoint, watch, readiness) = connect_origin(job, builder, memory);
     memory.link.attach(endpoint);
     let node = join::make_node(&identity, settings, memory, job.node);

@@ -67,9 +67,14 @@ pub(super) fn start(launch: Launch) -> ! {
     }
     tune_malloc();
     let needed = settings.descriptors_needed() + plan.iter().flat_map(Plan::descriptors).count() as RawFd;
-    let (for_status, for_executable) = (1, 1);
+    let (for_status, for_executable, for_unpaged_memory) = (1, 1, if role.is_child() { 2 } else { 0 });
     let for_undo = if plan.is_some() || undo.is_some() { UndoLink::DESCRIPTORS } else { 0 };
-    let needed = needed + for_status + for_executable + for_undo + if has_family { family::DESCRIPTORS } else { 0 };
+    let needed = needed
+        + for_status
+        + for_executable
+        + for_unpaged_memory
+        + for_undo
+        + if has_family { family::DESCRIPTORS } else { 0 };
     settings.set_close_on_exec(true);
     let forked_executable = if let Beginning::Fork(child) = &beginning { child.executable.as_ref() } else { None };
     let window = match &beginning {

@@ -9,6 +9,8 @@ use crate::arch::{CODE_BEFORE_CALL, CallSite, Code, has_protection_keys};
 
 /// Patching costs about as much as ten traps. A site that loses its patch must trap as often again as it has in all.
 const TRAPS_BEFORE_PATCH: u32 = 128;
+/// Only paged memory can be patched, and starting to page costs about as much as this many.
+const TRAPS_BEFORE_PAGING: u32 = 8192;
 const COUNTERS: usize = 1024;
 /// A stub must lie within 2 GiB of its site, where the program maps nothing. So each **zone** of stubs ends just below where
 /// code begins: that of a program at a fixed address, of any other program, and of the libraries.
@@ -41,7 +43,12 @@ impl CallSites {
     pub fn note_trap(&self, call: GuestAddr) {
         let traps = self.traps[call.0 as usize % COUNTERS].fetch_add(1, Relaxed);
         if traps >= TRAPS_BEFORE_PATCH && traps.is_power_of_two() && self.may_patch && has_protection_keys() {
-            self.patch(call);
+            if self.memory.mappings.is_paged() {
+                self.patch(call);
+            } else if traps >= TRAPS_BEFORE_PAGING {
+                self.memory.mappings.start_paging();
+                self.traps.iter().for_each(|traps| traps.store(0, Relaxed));
+            }
         }
     }
 

@@ -163,6 +163,8 @@ fn checkpoint_if_due(shadow: &Shadow) {
 /// The new shadow inherits what a new thread would from its `parent`.
 fn start_child_shadow(parent: &Shadow, calls: SystemCalls) -> SysResult<Tid> {
     require(parent.vfork_child.is_none(), EINVAL)?;
+    // Threads that spin get breakpoints.
+    parent.node.spinning.as_ref().inspect(|_| parent.node.memory.mappings.start_paging());
     let shadow_for = |block| {
         let record = parent.process.add_thread(block, parent.record.binding(), None);
         let mut shadow = Shadow::new(parent.process, record, parent.mask());
