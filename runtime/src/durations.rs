@@ -131,7 +131,9 @@ pub const RECORDER_ANSWER_SPIN: Duration = Duration::from_micros(50);
 /// At the end, for a halted thread to get its answer. The recorder otherwise finishes alone.
 pub const RECORDER_TURN_TIMEOUT: Duration = Duration::from_secs(1);
 /// Enough to take a shared lock, do a little and give it back.
-pub const FIRST_VISIT: Duration = Duration::from_millis(2);
+pub const FIRST_VISIT: Duration = Duration::from_micros(250);
+/// A thread that is back sooner has spent its time on the two moves, and on fetching the pages that it had brought.
+pub const SHORTEST_PAYING_ABSENCE: Duration = Duration::from_millis(2);
 /// A new setting wakes the watcher of the CPU timers, so this only keeps the arithmetic in range.
 pub const LONGEST_CPU_TIMER_NAP: Duration = Duration::from_secs(60);
 

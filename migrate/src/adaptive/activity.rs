@@ -26,6 +26,8 @@ pub struct Activity {
     pub calling: Duration,
     /// Answering other nodes' requests for pages. Nodes report this, not threads.
     pub serving: Duration,
+    /// Those that it has made at the origin, where they cost nothing.
+    pub calls_at_origin: u32,
 }
 
 /// A page that another node took, and how long a thread waited to get it back.
@@ -59,6 +61,7 @@ impl std::ops::Add for Activity {
             stalled: self.stalled + other.stalled,
             calling: self.calling + other.calling,
             serving: self.serving + other.serving,
+            calls_at_origin: self.calls_at_origin.saturating_add(other.calls_at_origin),
         }
     }
 }

@@ -29,7 +29,7 @@ use groups::Group;
 use sharing::SharingGraph;
 use trials::Budget;
 use tuning::{
-    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, BREAK_EVEN, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
+    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, BREAK_EVEN, CALL_FROM_AFAR, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
     THREADS_OF_A_CROWD, WORK_BEFORE_YIELDING,
 };
 
@@ -98,7 +98,8 @@ pub struct Balancer {
     recent_loads: Vec<f64>,
     /// What the job's other processes want of each node.
     background: Vec<f64>,
-    /// How long the process has computed, less a share of the time that it has since been idle.
+    /// How long the process has computed, less a share of the time that it has since been idle, and less what its calls
+    /// would have cost on another node.
     recent_work: Duration,
     sharing: SharingGraph,
     groups_made: u64,
@@ -186,7 +187,9 @@ impl Balancer {
         let before: Vec<_> = self.slot_of.iter().map(|(tid, slot)| (*tid, *slot, self.node_of(*slot))).collect();
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
         let idle = Duration::from_secs_f64(window).saturating_sub(total.runnable + total.overhead());
-        self.recent_work = (self.recent_work + total.computing).saturating_sub(idle / 4).min(2 * WORK_BEFORE_YIELDING);
+        self.recent_work = (self.recent_work + total.computing)
+            .saturating_sub(idle / 4 + CALL_FROM_AFAR * total.calls_at_origin)
+            .min(2 * WORK_BEFORE_YIELDING);
         if total.computing.as_secs_f64() < BREAK_EVEN * self.cores(ORIGIN) * window {
             self.budget.pay_rent(window);
         }

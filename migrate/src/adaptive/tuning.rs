@@ -27,6 +27,9 @@ pub const CROWDING: f64 = 0.3;
 /// A process makes way for others only once it has computed for about as long as joining a node and fetching its pages
 /// would take. Most of a build's or a script's processes have ended by then.
 pub const WORK_BEFORE_YIELDING: Duration = Duration::from_millis(80);
+/// What a call costs while the origin is crowded, with the pages and mappings that come with one. An interpreter that
+/// imports its modules makes so many that it would be no faster on an empty node.
+pub const CALL_FROM_AFAR: Duration = Duration::from_micros(50);
 /// A thread that wants less of a core than this is not worth moving.
 pub const IDLE_DEMAND: f64 = 0.15;
 /// With this many threads for each CPU, of which less than this share wants a core, the next will probably sleep too.

@@ -1,6 +1,6 @@
 //! How a host thread spends its time, for the adaptive policy. The thread counts; the policy takes the counts.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use dex_dsm::{PageNumber, host_clock};
@@ -33,6 +33,8 @@ pub struct Meter {
     /// In looks that are known to have failed.
     spun: AtomicU64,
     waits: [AtomicU64; 4],
+    /// A count.
+    calls_at_origin: AtomicU32,
     /// CPU time that went into the waits, since a waiting thread polls.
     polled: AtomicU64,
     /// When the thread last became runnable or was sampled; zero while it waits.
@@ -102,6 +104,11 @@ impl Meter {
         add(&self.in_kernel, time);
     }
 
+    pub fn called_at_origin(&self, time: Duration) {
+        self.was_in_kernel(time);
+        self.calls_at_origin.fetch_add(1, Relaxed);
+    }
+
     pub fn queued(&self, time: Duration) {
         add(&self.queued, time);
     }
@@ -122,7 +129,8 @@ impl Meter {
             self.runnable_since.fetch_update(Relaxed, Relaxed, |since| (since != 0).then_some(now)).unwrap_or(now);
         let in_guest = take(&self.runnable) + Duration::from_nanos(now.saturating_sub(since));
         let [loading, warming, stalled, calling] = self.waits.each_ref().map(take);
-        let waits = Activity { loading, warming, stalled, calling, ..Activity::default() };
+        let calls_at_origin = self.calls_at_origin.swap(0, Relaxed);
+        let waits = Activity { loading, warming, stalled, calling, calls_at_origin, ..Activity::default() };
         let (spin_share, page_waits) = self.rest.lock().take();
         if in_guest.is_zero() {
             return (waits, page_waits);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use dex_migrate::Tid;
 
 use crate::arch::Attention;
-use crate::durations::FIRST_VISIT;
+use crate::durations::{FIRST_VISIT, SHORTEST_PAYING_ABSENCE};
 use crate::host::{schedule_as_urgent, spawn};
 use crate::origin::{Process, Shadow};
 
@@ -25,7 +25,8 @@ impl Shadow {
             return now;
         }
         let (last_end, backoff) = &mut self.visits;
-        let length = backoff.next(last_end.is_some_and(|end| now < end + longest), FIRST_VISIT, longest);
+        let length =
+            backoff.next(last_end.is_some_and(|end| now < end + SHORTEST_PAYING_ABSENCE), FIRST_VISIT, longest);
         *last_end = Some(now + length);
         process.spans.lock().anchored += length.as_secs_f64();
         let alarms = process.visit_alarms.0.get_or_init(|| {

@@ -46,7 +46,7 @@ impl Thread<'_> {
         };
         spinning.inspect(|spinning| spinning.queue.start_running());
         match started {
-            Some(started) if self.shadow.is_some() => self.cpu.block.meter.was_in_kernel(started.elapsed()),
+            Some(started) if self.shadow.is_some() => self.cpu.block.meter.called_at_origin(started.elapsed()),
             Some(started) => self.cpu.block.meter.waited(Wait::Calling, started.elapsed()),
             None => {}
         }

@@ -81,7 +81,8 @@ fn live(mut shadow: Shadow, calls: SystemCalls, cpu: &mut Cpu) {
         shadow.pass_on_signals();
         match shadow.record.take_work() {
             Some(Work::Host(migration)) => {
-                change_urgency(&mut shadow, false);
+                // A visitor has a core waiting for it elsewhere.
+                change_urgency(&mut shadow, matches!(migration.reason, MigrationReason::Visit(_)));
                 Thread::host(shadow.node, calls, cpu, Some(&mut shadow), migration);
             }
             Some(Work::Serve(call, responder)) => {
