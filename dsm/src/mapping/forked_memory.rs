@@ -5,15 +5,15 @@ use std::os::fd::RawFd;
 
 use nix::errno::Errno;
 
-use crate::address::{GUEST_PAGES, PageRange, Pages};
+use crate::address::{GUEST_PAGES, PageRange, Pages, byte_len};
 use crate::coherence::Adoption;
 use crate::frames::reservation::Reservation;
-use crate::frames::{Frames, SetupError};
+use crate::frames::{self, Frames, SetupError};
 use crate::map::Map;
-use crate::mapping::Mappings;
 use crate::mapping::edit::Edit;
 use crate::mapping::edit::record_edit;
 use crate::mapping::frozen::{Frozen, Presence};
+use crate::mapping::{Change, Mappings};
 use crate::space::{Inheritance, Region, Sharing};
 use crate::tracing;
 
@@ -89,6 +89,30 @@ impl Mappings {
             Inheritance::Zeros => self.change().discard(&range),
             Inheritance::Nothing => self.change().unmap(range),
         })
+    }
+}
+
+impl Change<'_> {
+    /// Moves frames into a writable anonymous `range`, where they stay shared with the processes that have them from a fork.
+    /// It does nothing, and says so, unless this node has room and is the only home.
+    ///
+    /// # Safety
+    /// `source` is as many pages of private anonymous memory, all present, which may then read as zeros.
+    pub unsafe fn take_frames(&mut self, range: PageRange, source: *const u8) -> Result<bool, Errno> {
+        let (Mappings { pager, pool, .. }, len) = (self.mappings, byte_len(&range));
+        if !pager.is_sole_home() || !pool.has_room_for(len as u64) {
+            return Ok(false);
+        }
+        self.discard(&range)?;
+        let (_map, flags) = (pager.map.write(), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP);
+        // SAFETY: the caller gives the frames up, and no Rust object lives in the guest range.
+        Errno::result(unsafe { libc::mremap(source.cast_mut().cast(), len, len, flags, frames::pointer(&range)) })?;
+        frames::advise(&range, libc::MADV_DOFORK).and_then(|()| frames::advise(&range, libc::MADV_DONTDUMP))?;
+        if pager.frames.is_paged() {
+            pager.frames.register(&range)?;
+            self.mappings.adopt_run(range);
+        }
+        Ok(true)
     }
 }
 

@@ -104,7 +104,7 @@ impl Mappings {
         Ok(())
     }
 
-    fn adopt_run(&self, run: PageRange) {
+    pub(super) fn adopt_run(&self, run: PageRange) {
         Pages::split(run).for_each(|pages| self.pager.adopt_writable(&mut self.pager.shard(pages.chunk).lock(), pages));
     }
 }

@@ -16,6 +16,7 @@ use dex_dsm::{
 };
 use rangemap::RangeSet;
 
+use super::common_pages::CommonPages;
 use super::files::{FileTable, Restored, name_of, open_as_before};
 use super::pages::Wanted;
 use super::threads::{restore_policy, save_policy};
@@ -192,7 +193,7 @@ pub(super) fn bytes_needed(saved: &Member) -> u64 {
     runs.flat_map(|run| &run.pages).filter(|page| page.slot != 0).count() as u64 * PAGE_BYTES as u64
 }
 
-fn runs_in<'a>(saved: &'a Member, mapping: &Mapping) -> &'a [Run] {
+pub(super) fn runs_in<'a>(saved: &'a Member, mapping: &Mapping) -> &'a [Run] {
     let position = |page: u64| saved.pages.partition_point(|run| run.first_page < page);
     &saved.pages[position(mapping.pages.0)..position(mapping.pages.1)]
 }
@@ -201,6 +202,7 @@ fn runs_in<'a>(saved: &'a Member, mapping: &Mapping) -> &'a [Run] {
 pub(super) fn restore(
     saved: &Member,
     pages: &File,
+    common: Option<&CommonPages>,
     files: &[Restored],
     memory: &'static Memory,
     descriptors: &DescriptorTable,
@@ -232,7 +234,11 @@ pub(super) fn restore(
             Some(label) => memory.mappings.change().map_labelled(range.clone(), for_loading, label)?,
             None => memory.mappings.change().map(range.clone(), for_loading, view)?,
         }
-        for run in runs {
+        let rest = common
+            .filter(|_| matches!(mapping.backing, Backing::Zeros))
+            .map(|it| it.hand_over(memory, runs))
+            .transpose()?;
+        for run in rest.as_deref().unwrap_or(runs) {
             load(&mut guest, run, &read_run(pages, run)?, matches!(mapping.backing, Backing::File { .. }))?;
         }
         let inheritance =

@@ -8,6 +8,7 @@
 
 mod children;
 mod clocks;
+mod common_pages;
 mod deputy;
 mod descriptors;
 mod files;

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use dex_checkpoint::format::{Checkpoint, Machine, SettingName};
 use dex_checkpoint::{KeptOutput, Store};
 
+use super::common_pages::CommonPages;
 use super::descriptors::{self, Descriptions};
 use super::revival::{Newcomer, Revival, Supply, mapped_unnamed_files};
 use super::scaffold::{Calling, Scaffold};
@@ -91,13 +92,19 @@ impl<'a> Resumption<'a> {
             home: plan.home.clone(),
             baseline: plan.baseline.clone(),
             processes: vec![(saved.members[0].kin.id, std::process::id() as i32)],
+            common_pages: None,
         };
         Ok(Self { checkpointing, saved, revival, setting_back, scaffold: None })
     }
 
     /// Forks the job's other processes, while this one has one thread. Each keeps the descriptors that are `kept`, and
     /// later calls `become_member`. It gives a descriptor that no helper process may keep.
-    pub fn fork_children(&mut self, kept: Vec<RawFd>, become_member: impl Fn(Newcomer)) -> Result<Option<RawFd>> {
+    pub fn fork_children(
+        &mut self,
+        kept: Vec<RawFd>,
+        origins_cap: u64,
+        become_member: impl Fn(Newcomer),
+    ) -> Result<Option<RawFd>> {
         if self.saved.relatives().is_empty() {
             return Ok(None);
         }
@@ -105,12 +112,15 @@ impl<'a> Resumption<'a> {
         let leadership = self.saved.members[0].settings.iter().filter(|it| it.name == SettingName::Leadership);
         apply_settings(PROCESS_SETTINGS, &Vec::from_iter(leadership.cloned()))
             .map_err(|line| checkpoint_error!("{line}"))?;
+        let common_pages = CommonPages::read(self.saved, &self.checkpointing.folder.pages, origins_cap / 4 * 3)?;
+        self.revival.common_pages = common_pages.map(Arc::new);
         let learn_identity = |program: Conversation| {
             if let Ok((index, processes)) = program.receive() {
                 become_member(Newcomer { revival: Revival { index, processes, ..self.revival.clone() }, program });
             }
         };
         let scaffold = Scaffold::erect(self.saved, Calling { kept, become_member: &learn_identity })?;
+        self.revival.common_pages.iter().for_each(|common| common.keep_from_helpers());
         self.revival.processes = scaffold.real_ids.iter().map(|(id, real)| (*id, *real)).collect();
         Ok(Some(self.scaffold.insert(scaffold).place.socket.as_raw_fd()))
     }

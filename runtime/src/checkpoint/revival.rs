@@ -17,6 +17,7 @@ use dex_checkpoint::undo::Alteration;
 use dex_lifecycle::{Ending, OWN_FAILURE};
 use dex_migrate::{MigrationReason, Topology};
 
+use super::common_pages::CommonPages;
 use super::files::{Restored, link_to};
 use super::saving::begin_log;
 use super::{CheckpointError, Result, checkpoint_error, descriptors, mappings, process, threads, timers, unnamed};
@@ -37,6 +38,7 @@ pub struct Revival {
     pub(super) baseline: Vec<Setting>,
     /// The id that the job knows and the real one, of each process and each leader that has gone.
     pub(super) processes: Vec<(i32, i32)>,
+    pub(super) common_pages: Option<Arc<CommonPages>>,
 }
 
 /// What a process has been given, apart from its descriptors. All of it has been lifted.
@@ -139,7 +141,8 @@ impl Revival {
         own: &DescriptorTable,
         executable: &mut Option<RawFd>,
     ) -> Result<MemoryState> {
-        mappings::restore(self.member(), &supply.pages, &supply.files, node.memory, own)?;
+        mappings::restore(self.member(), &supply.pages, self.common_pages.as_deref(), &supply.files, node.memory, own)?;
+        self.common_pages.iter().for_each(|common| common.release());
         let state = process::memory_state(&self.member().process, &self.home);
         let program = File::open(&state.image.executable).inspect(map_marker);
         // SAFETY: the number has been kept for this.

@@ -22,7 +22,8 @@ use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, Revival, start_deputy, start_saving};
 use crate::cluster::check_address_space;
 use crate::host::{
-    SharedPages, SigSet, check_layout, complain, fail, on_failure, set_error_stream, set_failure_flag, tune_malloc,
+    SharedPages, SigSet, check_layout, complain, default_cap, fail, on_failure, set_error_stream, set_failure_flag,
+    tune_malloc,
 };
 use crate::inspect;
 use crate::node::GuestIdentity;
@@ -135,7 +136,8 @@ pub(super) fn start(launch: Launch) -> ! {
     if let Some(resumption) = &mut resumption {
         let come_back = |newcomer| _ = forking::come_back(newcomer, soft_limits, inherited.state.mapping_limits);
         let kept = forking::without_porter(settings.clone()).container_descriptors();
-        unwanted.extend(resumed(resumed_from.map(|it| it.plan), resumption.fork_children(kept, come_back)));
+        let cap = settings.node_memory.unwrap_or_else(|| default_cap(1, 1));
+        unwanted.extend(resumed(resumed_from.map(|it| it.plan), resumption.fork_children(kept, cap, come_back)));
     } else if let Some(aliases) = undo.map(|undo| undo.board.aliases()).filter(|it| role.is_child() && !it.is_empty()) {
         let machine = settings.checkpoints.resumed.map_or(settings.topology, |identity| identity.machine);
         settings.checkpoints.resumed = Some(GuestIdentity { pid: aliases.guest(std::process::id() as i32), machine });

@@ -10,7 +10,7 @@ use crate::stage::Stage;
 
 crate::tests![
     every_process_keeps_its_ids_relatives_and_what_they_share,
-    pages_that_are_shared_since_a_fork_are_written_once,
+    pages_that_are_shared_since_a_fork_are_written_once_and_stay_shared,
     a_shell_keeps_its_jobs_and_a_named_pipe,
     a_native_child_delays_the_checkpoint_until_it_ends,
     a_daemon_that_cannot_be_saved_leaves_the_job,
@@ -33,13 +33,17 @@ fn every_process_keeps_its_ids_relatives_and_what_they_share(stage: &Stage) {
     }
 }
 
-fn pages_that_are_shared_since_a_fork_are_written_once(stage: &Stage) {
+fn pages_that_are_shared_since_a_fork_are_written_once_and_stay_shared(stage: &Stage) {
     let site = Site::new(stage, "read_48_mib_in_three_workers");
     site.stop_at(site.start("-n 2 --children spread"), 1);
     let mebibytes = fs::metadata(site.path("saved/dexrun-checkpoint.pages")).unwrap().len() >> 20;
     assert!((48..52).contains(&mebibytes), "{mebibytes} MiB");
+    let capped = "--children spread --node-memory 96M";
+    let job = site.start(capped);
+    await_line(&job, "resuming");
+    site.stop_at(job, 1);
     site.open_gates([1]);
-    site.start("-n 2").wait().expect_success();
+    site.start(capped).wait().expect_success();
 }
 
 fn a_shell_keeps_its_jobs_and_a_named_pipe(stage: &Stage) {
