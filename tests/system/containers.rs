@@ -14,6 +14,7 @@ crate::tests![
     killing_dexrun_leaves_nothing,
     a_job_is_stopped_and_resumed,
     what_a_tool_lacks_is_named,
+    a_command_that_is_refused_leaves_the_last_figures,
     a_tool_as_the_program_is_told_of_inside,
 ];
 
@@ -100,4 +101,10 @@ fn what_a_tool_lacks_is_named(stage: &Stage) {
 fn a_tool_as_the_program_is_told_of_inside(stage: &Stage) {
     let ended = stage.dexrun("-n 2", &["unshare", "-r", "true"]).run();
     assert!(ended.stderr.contains("dexrun --inside 'unshare ...'"), "{}", ended.stderr);
+}
+
+fn a_command_that_is_refused_leaves_the_last_figures(stage: &Stage) {
+    let script = "seq 9999 | tee stats >trace; job() { $DEXRUN -q --stats stats --trace trace --inside 'unshare -r' $1; }
+        job ./missing || :; cat stats trace | wc -l; job true; grep -cx 9998 stats || :; $STAGE/dextrace check trace >/dev/null";
+    assert_eq!(shell(stage, script).text(), "19998\n0\n");
 }

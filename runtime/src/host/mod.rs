@@ -16,6 +16,7 @@ mod limits;
 mod memory;
 mod memory_file;
 mod meter;
+mod output_file;
 mod preload;
 mod process;
 mod relatives;
@@ -50,6 +51,7 @@ pub use limits::{
 pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
+pub use output_file::{empty_output, open_output};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
 pub use process::{close_all_but, exec_from_stack, set_process_name, spawn, with_own_descriptors};
 pub use relatives::{ListedProcess, cpu_of_descendants, list_processes};

@@ -217,7 +217,7 @@ fn launch(arguments: &[OsString]) -> Launch {
     let [stats, trace, folder] = [&options.stats, &options.tracing.trace, &options.checkpoints.checkpoint].map(anchor);
     let (trace_options, keeps_children) = (options.tracing.clone(), options.children == Children::Spread);
     let (open_trace, open_stats) =
-        (|| trace_options.open(trace.as_deref(), keeps_children), || stats.as_deref().map(create_stats_file));
+        (|| trace_options.open(trace.as_deref(), keeps_children), || stats.as_deref().map(open_stats_file));
     if let Some(tool) = &options.inside {
         inside::enter(tool, arguments, Settings { tracing: open_trace(), ..settings }, open_stats(), folder.as_deref());
     } else if settings.topology.nodes > 1 {
@@ -226,8 +226,8 @@ fn launch(arguments: &[OsString]) -> Launch {
     launch_program(options, settings, folder, open_trace, open_stats)
 }
 
-fn create_stats_file(path: &Path) -> File {
-    File::create(path).unwrap_or_else(|error| {
+fn open_stats_file(path: &Path) -> File {
+    crate::host::open_output(path).unwrap_or_else(|error| {
         fail(format_args!(
             "cannot write --stats file {path:?}: {error}; choose a path in a folder that you can write to"
         ))
@@ -324,5 +324,10 @@ fn launch_program(
         })
     });
     settings.tracing = open_trace();
-    Launch::first(settings, program, plan, environment, open_stats)
+    settings.tracing.begin().unwrap_or_else(|error| fail(format_args!("cannot write the --trace file: {error}")));
+    let empty = |file: &File| {
+        crate::host::empty_output(file)
+            .unwrap_or_else(|error| fail(format_args!("cannot write the --stats file: {error}")))
+    };
+    Launch::first(settings, program, plan, environment, || open_stats().inspect(empty))
 }

@@ -12,7 +12,7 @@ use dex_trace::{Categories, Category, children};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
 use super::log::Filter;
-use crate::host::{fail, warn_once};
+use crate::host::{empty_output, fail, open_output, warn_once};
 
 #[derive(Clone, clap::Args)]
 pub struct TraceOptions {
@@ -32,6 +32,8 @@ pub struct Tracing {
     descriptor: Option<RawFd>,
     /// Where the children's traces go, with `--children spread`.
     children: Option<PathBuf>,
+    /// Where an earlier job may have left some, which would be taken for this one's.
+    stale_children: Option<PathBuf>,
     /// What goes into the file.
     pub(super) traced: Categories,
     pub(super) filter: Filter,
@@ -40,38 +42,51 @@ pub struct Tracing {
 }
 
 impl TraceOptions {
-    /// Creates the file, and reads `DEX_LOG`.
+    /// Opens the file, and reads `DEX_LOG`. The file keeps what it has until [`Tracing::begin`].
     pub fn open(&self, path: Option<&Path>, keeps_children: bool) -> Tracing {
         let filter = std::env::var_os("DEX_LOG").unwrap_or_default().to_string_lossy().parse();
         let filter = filter.unwrap_or_else(|cause| fail(format_args!("DEX_LOG: {cause}")));
-        let mut tracing =
-            Tracing { descriptor: None, children: None, traced: Categories::NONE, filter, epoch_ns: super::clock() };
+        let mut tracing = Tracing {
+            descriptor: None,
+            children: None,
+            stale_children: None,
+            traced: Categories::NONE,
+            filter,
+            epoch_ns: super::clock(),
+        };
         if let Some(path) = path {
             tracing.traced = self.trace_events.unwrap_or(Categories::ALL).with(Category::Threads);
-            tracing.descriptor = Some(create(path, tracing.traced).unwrap_or_else(|error| {
+            tracing.descriptor = Some(open(path).unwrap_or_else(|error| {
                 fail(format_args!(
                     "cannot write --trace file {path:?}: {error}; choose a path in a folder that you can write to"
                 ))
             }));
-            let folder = children::folder_of_children(path);
-            // Those of an earlier job would be taken for this one's.
-            children::traces_in(&folder).iter().for_each(|stale| _ = std::fs::remove_file(stale));
-            let _ = std::fs::remove_dir(&folder);
-            tracing.children = std::path::absolute(folder).ok().filter(|_| keeps_children);
+            let folder = std::path::absolute(children::folder_of_children(path)).ok();
+            (tracing.children, tracing.stale_children) = (folder.clone().filter(|_| keeps_children), folder);
         }
         tracing
     }
 }
 
-fn create(path: &Path, categories: Categories) -> io::Result<RawFd> {
-    let mut file = File::create(path)?;
-    let started_ns = host_clock(libc::CLOCK_REALTIME).unwrap_or(0) as u64;
-    write_header(&mut file, Header { categories, started_ns })?;
+fn open(path: &Path) -> io::Result<RawFd> {
     // The copy never takes the number of a closed standard descriptor.
-    Ok(file.try_clone()?.into_raw_fd())
+    Ok(open_output(path)?.try_clone()?.into_raw_fd())
 }
 
 impl Tracing {
+    /// Once the job is known to start: replaces what the files had.
+    pub fn begin(&mut self) -> io::Result<()> {
+        if let Some(folder) = self.stale_children.take() {
+            children::traces_in(&folder).iter().for_each(|stale| _ = std::fs::remove_file(stale));
+            let _ = std::fs::remove_dir(&folder);
+        }
+        let Some(mut file) = self.file().map(|it| it.try_clone_to_owned()).transpose()?.map(File::from) else {
+            return Ok(());
+        };
+        let started_ns = host_clock(libc::CLOCK_REALTIME).unwrap_or(0) as u64;
+        empty_output(&file).and_then(|()| write_header(&mut file, Header { categories: self.traced, started_ns }))
+    }
+
     /// How many descriptors the origin needs for it.
     pub fn descriptors(&self) -> RawFd {
         (self.descriptor.is_some() || self.children.is_some()).into()
@@ -90,9 +105,14 @@ impl Tracing {
     pub fn create_file_for_child(&mut self) {
         if let Some((path, folder)) = self.own_path().zip(self.children.as_ref()).filter(|_| self.descriptor.is_none())
         {
-            let created = std::fs::create_dir_all(folder).and_then(|()| create(&path, self.traced));
-            self.descriptor =
-                created.inspect_err(|error| warn_once(format!("cannot write the trace {path:?}: {error}"))).ok();
+            let begun = std::fs::create_dir_all(folder).and_then(|()| open(&path)).and_then(|descriptor| {
+                self.descriptor = Some(descriptor);
+                self.begin()
+            });
+            if let Err(error) = begun {
+                self.relocate(|_| None);
+                warn_once(format!("cannot write the trace {path:?}: {error}"));
+            }
         }
     }
 
