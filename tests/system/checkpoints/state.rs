@@ -24,6 +24,7 @@ crate::tests![
     a_sparse_mapping_stays_sparse,
     a_semaphore_that_linux_would_give_back_is_named,
     a_checkpoint_of_format_1_is_resumed,
+    a_checkpoint_of_format_3_is_resumed_with_its_pipeline,
     one_with_a_journal_keeps_what_it_takes_out,
     a_checkpoint_of_format_2_is_resumed_with_its_undo_log,
 ];
@@ -177,4 +178,11 @@ fn a_checkpoint_of_format_1_is_resumed(stage: &Stage) {
     site.shell("mkdir saved; for f in state pages; do mv $f saved/dexrun-checkpoint.$f; done");
     site.shell("echo before >out; $DEXRUN -n 2 --checkpoint saved ./relay >>out");
     assert_eq!(site.read("out"), "before\nthread\npipe\nafter\n");
+}
+
+fn a_checkpoint_of_format_3_is_resumed_with_its_pipeline(stage: &Stage) {
+    let site = site_with_sample(stage, "checkpoint-3");
+    let job = site.start_script("exec $DEXRUN -n 2 --children spread --checkpoint saved ./pipeline");
+    assert!(job.wait().expect_success().stderr.contains("from checkpoint 1"));
+    assert_eq!(site.read("log"), "before\nafter\ndone\n");
 }
