@@ -47,7 +47,7 @@ fn torment(stage: &Stage, script: &str, inspect: &str) {
                 let is_forking = || job.processes().iter().any(|it| it.threads == 1 && !it.name.starts_with("dexrun-"));
                 let (aim, aimed) = (random.random_range(0..3), Instant::now());
                 let is_hit = || aim == 0 || aim == 1 && is_writing() || aim == 2 && is_forking();
-                let has_hit = std::iter::repeat_with(is_hit).find(|is_hit| *is_hit || aimed.elapsed() > lifetime / 4);
+                let has_hit = std::iter::repeat_with(is_hit).find(|is_hit| *is_hit || aimed.elapsed() > lifetime);
                 in_forks += u64::from(aim == 2 && has_hit == Some(true));
                 // The program first, or it might see a child die and give up.
                 job.signal(Signal::SIGKILL);
