@@ -78,7 +78,7 @@ impl Conversation {
     }
 
     pub fn send_descriptor(&self, descriptor: RawFd) -> io::Result<()> {
-        let rights = [ControlMessage::ScmRights(&[descriptor])];
+        let rights = [ControlMessage::ScmRights(std::slice::from_ref(&descriptor))];
         Ok(sendmsg::<()>(self.0.as_raw_fd(), &[IoSlice::new(&[0])], &rights, MsgFlags::MSG_NOSIGNAL, None).map(drop)?)
     }
 
