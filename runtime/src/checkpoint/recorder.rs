@@ -22,8 +22,8 @@ use super::{Plan, checkpoint_error, streams};
 use crate::cluster::Supervisor;
 use crate::durations::{DIGEST_TIMEOUT, LOG_SYNC_INTERVAL, RECORDER_PULSE, RECORDER_SPIN, RECORDER_TICK};
 use crate::host::{
-    close_all_but, complain, datagram_pair, decode_datagram, error_stream, on_failure, receive_bytes, receive_datagram,
-    say, send_datagram, set_process_name, spawn,
+    close_all_but, complain, datagram_pair, decode_datagram, error_stream, has_hung_up, on_failure, receive_bytes,
+    receive_datagram, say, send_datagram, set_process_name, spawn,
 };
 use crate::origin::{Checkpointing, DescriptorWindow, Hello, Reply, Request, Topic, UndoAccess};
 
@@ -204,8 +204,9 @@ impl Server {
         Ok(())
     }
 
+    /// The id of one that has hung up may be another's by now, or that of the program, which is going back to a checkpoint.
     fn kill_members(&self) {
-        let members = self.clients.values().filter(|client| self.is_member(client));
+        let members = self.clients.values().filter(|client| self.is_member(client) && !has_hung_up(&client.connection));
         members.for_each(|client| _ = kill(Pid::from_raw(client.pid), Signal::SIGKILL));
     }
 

@@ -65,4 +65,4 @@ pub use signal::{
 };
 pub use statics::{remember_statics, start_afresh};
 pub use table::table;
-pub use waiting::{is_readable_within, poll_at_most, wait_at_most};
+pub use waiting::{has_hung_up, is_readable_within, poll_at_most, wait_at_most};

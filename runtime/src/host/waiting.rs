@@ -29,9 +29,18 @@ fn slices(bound: Duration, longest: Duration) -> impl Iterator<Item = Duration> 
 
 /// Whether `stream` has something to read, or has ended, within `timeout`.
 pub fn is_readable_within(stream: impl AsFd, timeout: Duration) -> bool {
+    is_ready_within(stream, PollFlags::POLLIN, timeout)
+}
+
+/// Whether the other end has been closed, even if there is still something to read.
+pub fn has_hung_up(stream: impl AsFd) -> bool {
+    is_ready_within(stream, PollFlags::empty(), Duration::ZERO)
+}
+
+fn is_ready_within(stream: impl AsFd, events: PollFlags, timeout: Duration) -> bool {
     let timeout = timeout.try_into().unwrap_or(PollTimeout::MAX);
     loop {
-        match poll(&mut [PollFd::new(stream.as_fd(), PollFlags::POLLIN)], timeout) {
+        match poll(&mut [PollFd::new(stream.as_fd(), events)], timeout) {
             Err(nix::Error::EINTR) => {}
             ready => return ready != Ok(0),
         }

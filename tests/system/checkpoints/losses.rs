@@ -1,5 +1,8 @@
 //! With checkpoints, a lost node costs time and not the job.
 
+use std::fs::File;
+use std::sync::atomic::Ordering::SeqCst;
+
 use nix::sys::signal::Signal;
 
 use super::{ON_SIGNALS, Site, await_line};
@@ -12,6 +15,7 @@ crate::tests![
     so_does_one_that_spreads_its_children,
     so_does_one_whose_output_it_may_not_open,
     a_second_loss_while_resuming_is_one_like_any_other,
+    a_recorder_that_is_late_spares_the_resumed_job,
     a_job_gives_up_after_its_limit_of_losses,
     a_job_gives_up_if_its_memory_no_longer_fits,
     a_job_gives_up_if_it_has_consumed_input,
@@ -65,6 +69,22 @@ fn lose_two_nodes(stage: &Stage, options: &str) {
         ["out", "log", "kept"].map(|name| site.read(name)),
         ["out", "log", "kept"].map(|name| native.read(name))
     );
+}
+
+/// It learns that it is dismissed before it has seen the job leave, which keeps its process id.
+fn a_recorder_that_is_late_spares_the_resumed_job(stage: &Stage) {
+    let site = Site::new(stage, "write_in_every_way");
+    let job = site.start("-n 2");
+    site.checkpoint_at(&job, 1);
+    let recorder = job.processes().into_iter().find(|process| process.name == "dexrun-undo").unwrap();
+    recorder.signal(Signal::SIGSTOP);
+    kill_node(&job, 1);
+    let stamps = File::options().read(true).write(true).open(site.path("saved/dexrun-checkpoint.stamps")).unwrap();
+    let stamps = dex_checkpoint::undo::Stamps::map(&stamps).unwrap();
+    within(timeout(), || stamps.header().is_dismissed.load(SeqCst).then_some(())).expect("it is dismissed");
+    recorder.signal(Signal::SIGCONT);
+    site.open_gates([1, 2, 3, 4]);
+    assert!(job.wait().expect_success().stderr.contains("resuming from checkpoint 1"));
 }
 
 fn a_second_loss_while_resuming_is_one_like_any_other(stage: &Stage) {
