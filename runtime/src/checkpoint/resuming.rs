@@ -116,7 +116,7 @@ impl<'a> Resumption<'a> {
         self.revival.common_pages = common_pages.map(Arc::new);
         let learn_identity = |program: Conversation| {
             if let Ok((index, processes)) = program.receive() {
-                become_member(Newcomer { revival: Revival { index, processes, ..self.revival.clone() }, program });
+                become_member(Newcomer::new(Revival { index, processes, ..self.revival.clone() }, program));
             }
         };
         let scaffold = Scaffold::erect(self.saved, Calling { kept, become_member: &learn_identity })?;
@@ -174,7 +174,7 @@ impl<'a> Resumption<'a> {
         }
         descriptions.hand_out(&saved.members[0], descriptors::install)?;
         drop(descriptions);
-        Ok(Supply { files, pages: lift(pages.try_clone()?)?, contacts })
+        Ok(Supply { files, pages: lift(pages.try_clone()?)?, contacts, command_line: None })
     }
 }
 

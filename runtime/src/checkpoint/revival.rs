@@ -21,8 +21,8 @@ use super::common_pages::CommonPages;
 use super::files::{Restored, link_to};
 use super::saving::begin_log;
 use super::{CheckpointError, Result, checkpoint_error, descriptors, mappings, process, threads, timers, unnamed};
-use crate::host::{Conversation, MappingLimits, PROCESS_SETTINGS, apply_settings, exit_as};
-use crate::node::{GuestIdentity, Node};
+use crate::host::{CommandLine, Conversation, MappingLimits, PROCESS_SETTINGS, apply_settings, exit_as};
+use crate::node::{GuestIdentity, GuestMemory, Node};
 use crate::origin::{
     Aliases, DescriptorTable, Home, MemoryLimits, MemoryState, Process, ProcessState, Standing, StoppedThread,
     UndoLink, map_marker,
@@ -47,12 +47,15 @@ pub struct Supply {
     pub(super) pages: File,
     /// The program has one with each child, in their order, and a child has one with the program.
     pub(super) contacts: Vec<Conversation>,
+    /// A child's, which is still blank.
+    pub(super) command_line: Option<CommandLine>,
 }
 
 /// A process of the scaffold that knows who it is to be.
 pub struct Newcomer {
     pub revival: Revival,
     pub program: Conversation,
+    command_line: Option<CommandLine>,
 }
 
 /// In a child. A program that has gone has said why.
@@ -76,6 +79,13 @@ pub(super) fn mapped_unnamed_files(saved: &Checkpoint, member: &Member) -> std::
 }
 
 impl Newcomer {
+    pub(super) fn new(revival: Revival, program: Conversation) -> Self {
+        let (start, end) = revival.member().process.layout.arguments;
+        // The kernel allows no longer one, so only a damaged checkpoint has it.
+        let len = Some(end.wrapping_sub(start) as usize).filter(|len| *len < 1 << 23);
+        Self { revival, program, command_line: len.and_then(CommandLine::replace) }
+    }
+
     /// Takes what [`super::Resumption::supply`] sends.
     pub fn supply(self, own: &DescriptorTable) -> Result<Supply> {
         let Revival { saved, home, .. } = &self.revival;
@@ -91,7 +101,7 @@ impl Newcomer {
         };
         let files = saved.files.iter().enumerate().map(file).collect::<Result<_>>()?;
         member.table.iter().try_for_each(|descriptor| descriptors::install(descriptor, receive()?.as_raw_fd()))?;
-        Ok(Supply { files, pages, contacts: vec![program] })
+        Ok(Supply { files, pages, contacts: vec![program], command_line: self.command_line })
     }
 }
 
@@ -144,6 +154,11 @@ impl Revival {
         mappings::restore(self.member(), &supply.pages, self.common_pages.as_deref(), &supply.files, node.memory, own)?;
         self.common_pages.iter().for_each(|common| common.release());
         let state = process::memory_state(&self.member().process, &self.home);
+        if let Some(line) = &supply.command_line {
+            let words = &state.image.stack.arguments;
+            let words = GuestMemory::new(node.memory).read_bytes(words.start, (words.end.0 - words.start.0) as usize);
+            line.write(&words.unwrap_or_default());
+        }
         let program = File::open(&state.image.executable).inspect(map_marker);
         // SAFETY: the number has been kept for this.
         let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
@@ -188,7 +203,7 @@ impl Revival {
     }
 
     /// Once all threads have their shadows.
-    pub fn finish(self, process: &'static Process, Supply { files, pages, contacts }: Supply) -> Result<()> {
+    pub fn finish(self, process: &'static Process, Supply { files, pages, contacts, .. }: Supply) -> Result<()> {
         let undo = process.undo.expect("the job has a plan");
         let own_threads = Vec::from_iter(process.threads.all().iter().map(|it| (it.tid().0, it.host_tid())));
         drop(pages);

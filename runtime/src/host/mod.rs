@@ -12,6 +12,7 @@ mod encoding;
 mod errno;
 mod exit;
 mod guarded_buffer;
+mod layout;
 mod limits;
 mod memory;
 mod memory_file;
@@ -44,6 +45,7 @@ pub use exit::{
     set_error_stream, set_failure_flag, warn_once,
 };
 pub use guarded_buffer::GuardedBuffer;
+pub use layout::{CommandLine, Layout};
 pub use limits::{
     AllDescriptors, MappingLimits, SoftLimits, adopt_runtime_limits, check_layout, check_overcommit,
     has_address_space_for,

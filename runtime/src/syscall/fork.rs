@@ -12,9 +12,9 @@ use nix::sys::prctl;
 
 use super::clone_request::CloneRequest;
 use super::file_effects::note_going_native;
-use super::native::{NativeProcess, can_set_layout};
+use super::native::NativeProcess;
 use crate::host::{
-    ENOSYS, HeldEndings, Restart, SigSet, SysError, SysResult, require, set_host_mask, unpin, warn_once,
+    ENOSYS, HeldEndings, Layout, Restart, SigSet, SysError, SysResult, require, set_host_mask, unpin, warn_once,
 };
 use crate::origin::{Standing, StoppedThread};
 use crate::thread::{Thread, prepare_native_frame};
@@ -66,7 +66,7 @@ pub fn fork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
     } else if process.process_table.is_some() {
         warn_once(format!("a child that clone makes with flags {:#x} runs natively on the origin", request.flags));
     }
-    if !can_set_layout() {
+    if !Layout::can_be_set() {
         warn_once(
             "fork needs a kernel with CONFIG_CHECKPOINT_RESTORE, and fails with ENOSYS; posix_spawn works".into(),
         );

@@ -10,15 +10,14 @@ use std::time::Duration;
 
 use dex_dsm::{Snapshot, TIME_BASE};
 use dex_migrate::{Context, ThreadState};
-use nix::errno::Errno;
 
 use super::file_effects::note_going_native;
 use super::shape::Arg::{self, Int, Text};
 use crate::arch::{Cpu, HostBlock, Register, SYSCALL_INSTRUCTION_BYTES, Syscall, syscall_name};
 use crate::durations::THREAD_END_PAUSE;
 use crate::host::{
-    ENOSYS, KICK, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal, end_other_threads,
-    fail, set_host_mask, unpin, warn_once,
+    ENOSYS, KICK, Layout, MappingLimits, Restart, SigSet, SysError, SysResult, abandon_child, await_signal,
+    end_other_threads, fail, set_host_mask, unpin, warn_once,
 };
 use crate::origin::{Actions, Image, Process, Shadow, Standing};
 use crate::thread::{ROBUST_LIST_HEAD_BYTES, prepare_native_frame};
@@ -27,16 +26,6 @@ use crate::thread::{ROBUST_LIST_HEAD_BYTES, prepare_native_frame};
 const LINUX_CALLS: [std::ops::Range<i64>; 2] = [0..337, 424..512];
 /// Kernels that dexrun supports may lack the calls from this one on, so programs can do without them.
 const FIRST_OPTIONAL_CALL: i64 = libc::SYS_landlock_create_ruleset;
-
-/// `struct prctl_mm_map`.
-#[repr(C)]
-struct Layout {
-    /// Code, data, heap, stack, arguments and environment.
-    bounds: [u64; 11],
-    auxiliary: *const u64,
-    auxiliary_bytes: u32,
-    executable: i32,
-}
 
 /// What the kernel must be told of a process that leaves the runtime.
 pub(super) struct NativeProcess<'a> {
@@ -54,11 +43,7 @@ impl<'a> NativeProcess<'a> {
 
     /// It takes no lock that another thread could hold, and allocates nothing.
     pub fn take_effect(&self, snapshot: &Snapshot<'_>) {
-        // SAFETY: the call only reads the layout and the vector that it points to.
-        let set_layout = || unsafe {
-            libc::prctl(libc::PR_SET_MM, libc::PR_SET_MM_MAP as u64, &raw const self.layout, size_of::<Layout>(), 0u64)
-        };
-        if snapshot.become_ordinary_memory().and_then(|()| Errno::result(set_layout())).is_err() {
+        if snapshot.become_ordinary_memory().and_then(|()| self.layout.set()).is_err() {
             abandon_child("dexrun: cannot give a native child its memory; raise vm.max_map_count\n");
         }
         self.process.descriptors.close_those_of_runtime();
@@ -70,12 +55,6 @@ impl<'a> NativeProcess<'a> {
 }
 
 /// A native process's `brk` is the kernel's, which must therefore be told where the guest's heap is.
-pub(super) fn can_set_layout() -> bool {
-    let mut size = 0u32;
-    // SAFETY: the call writes only `size`.
-    unsafe { libc::prctl(libc::PR_SET_MM, libc::PR_SET_MM_MAP_SIZE as u64, &raw mut size, 0u64, 0u64) == 0 }
-}
-
 fn layout(image: &Image, program_break: u64) -> Layout {
     let (stack, heap) = (&image.stack, image.heap_start.0);
     let (arguments, environment) = (&stack.arguments, &stack.environment);
@@ -93,19 +72,14 @@ fn layout(image: &Image, program_break: u64) -> Layout {
         environment.start.0,
         environment.end.0,
     ];
-    Layout {
-        bounds,
-        auxiliary: stack.auxiliary.as_ptr(),
-        auxiliary_bytes: size_of_val(&stack.auxiliary[..]) as u32,
-        executable: -1,
-    }
+    Layout::new(bounds, &stack.auxiliary)
 }
 
 impl Shadow {
     /// For a call that only the real kernel can make, and that has done nothing yet. It fails in a child, which then makes
     /// the call natively.
     pub(super) fn leave_if_child(&self) -> SysResult<()> {
-        match self.process.leaving.as_ref().filter(|_| self.vfork_child.is_none() && can_set_layout()) {
+        match self.process.leaving.as_ref().filter(|_| self.vfork_child.is_none() && Layout::can_be_set()) {
             Some(leaving) => {
                 self.process.enrol(std::process::id() as i32, Standing::Native);
                 leaving.cut.begin(&self.process.threads);
