@@ -1,5 +1,8 @@
 //! Calls with a command argument that decides what the others mean: `prctl` and System V IPC.
 
+use std::mem::offset_of;
+
+use super::relatives::rename_at;
 use super::shape::Arg::{self, Id, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
 use crate::arch::Syscall;
@@ -80,11 +83,21 @@ pub fn mq_notify(shadow: &mut Shadow, call: Syscall) -> SysResult {
 }
 
 pub fn msgctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::msqid_ds>())?])
+    control_object(shadow, call, size_of::<libc::msqid_ds>(), offset_of!(libc::msqid_ds, msg_lspid))
 }
 
 pub fn shmctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    shadow.forward(call, &[Int, Int, ipc_argument(&call, call.int(1), size_of::<libc::shmid_ds>())?])
+    control_object(shadow, call, size_of::<libc::shmid_ds>(), offset_of!(libc::shmid_ds, shm_cpid))
+}
+
+/// The object's description has the ids of two processes, one after the other.
+fn control_object(shadow: &mut Shadow, call: Syscall, description_bytes: usize, ids_at: usize) -> SysResult {
+    let argument = ipc_argument(&call, call.int(1), description_bytes)?;
+    let result = shadow.forward(call, &[Int, Int, argument])?;
+    if matches!(argument, Out(Bytes(len)) if len == description_bytes) {
+        [0, 4].into_iter().try_for_each(|id| rename_at(shadow, call.addr(2) + (ids_at + id) as u64))?;
+    }
+    Ok(result)
 }
 
 /// `semop` and `semtimedop`.
@@ -112,7 +125,8 @@ pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
             }?;
             InOut(Bytes(set.sem_nsems as usize * 2))
         }
-        libc::GETPID | libc::GETVAL | libc::GETNCNT | libc::GETZCNT | libc::SETVAL => Int,
+        libc::GETPID => return shadow.forward(call, &[]).map(|real| shadow.process.guest_id(real as i32) as u64),
+        libc::GETVAL | libc::GETNCNT | libc::GETZCNT | libc::SETVAL => Int,
         command => ipc_argument(&call, command, size_of::<libc::semid_ds>())?,
     };
     shadow.forward(call, &[Int, Int, Int, argument])

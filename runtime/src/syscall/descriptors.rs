@@ -55,7 +55,13 @@ pub fn memfd_create(shadow: &mut Shadow, call: Syscall) -> SysResult {
 
 pub fn fcntl(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let argument = match call.int(1) {
-        libc::F_GETLK | libc::F_OFD_GETLK => InOut(Bytes(FLOCK_BYTES)),
+        libc::F_GETLK | libc::F_OFD_GETLK => {
+            shadow.forward(call, &[Fd, Int, InOut(Bytes(FLOCK_BYTES))])?;
+            if i32::from(shadow.memory.get::<i16>(call.addr(2))?) != libc::F_UNLCK {
+                super::relatives::rename_at(shadow, call.addr(2) + std::mem::offset_of!(libc::flock, l_pid) as u64)?;
+            }
+            return Ok(0);
+        }
         libc::F_SETLK | libc::F_SETLKW | libc::F_OFD_SETLK | libc::F_OFD_SETLKW => {
             // A program that locks a file expects other processes to use it.
             shadow.process.descriptors.anchor_mappings_of(call.int(0))?;

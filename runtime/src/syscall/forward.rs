@@ -62,6 +62,10 @@ impl Shadow {
             None => streams::count(self, &call, data, || make(self, real)),
         };
         let len = data.map_or(0, |data| data.len);
+        if let (libc::SYS_read | libc::SYS_readv, Ok(count), Some(ready)) = (call.number, result, &mut staged[1]) {
+            let data = ready.bounce.bytes_mut().get_mut(..count as usize).unwrap_or_default();
+            super::relatives::rename_senders(self.process, call.int(0), data);
+        }
         for (shape, ready) in shapes.iter().zip(&staged).filter_map(|(shape, slot)| Some((shape, slot.as_ref()?))) {
             let written = match (*shape, result) {
                 (Arg::InOut(_), _) if ready.bounce.bytes() != ready.before => usize::MAX,

@@ -1,12 +1,14 @@
 //! Calls that wait for other processes, or give their ids.
 
+use std::mem::offset_of;
+
 use dex_dsm::GuestAddr;
 
 use super::shape::Arg::{Id, InOut, Int};
 use super::shape::Len::Bytes;
 use crate::arch::Syscall;
 use crate::host::{SigInfo, SysResult};
-use crate::origin::Shadow;
+use crate::origin::{Process, Shadow};
 
 /// A process 1 has the supervisor as a clone child, and must not be able to wait for it.
 fn without_helpers(call: Syscall, options: usize, is_for_one: bool) -> Syscall {
@@ -55,4 +57,32 @@ pub fn with_id_at(shadow: &mut Shadow, call: Syscall, index: usize, is_output: b
         shadow.memory.put(addr, &shadow.process.guest_id(real))?;
     }
     Ok(result)
+}
+
+/// For a real id that the kernel has written into a structure of the program's.
+pub fn rename_at(shadow: &mut Shadow, addr: GuestAddr) -> SysResult<()> {
+    if shadow.process.aliases().is_empty() {
+        return Ok(());
+    }
+    let real = shadow.memory.get(addr)?;
+    shadow.memory.put(addr, &shadow.process.guest_id(real))
+}
+
+/// The same for the senders in the `data` that has been read from `descriptor`, if that is a signalfd.
+pub fn rename_senders(process: &Process, descriptor: i32, data: &mut [u8]) {
+    const RECORD_BYTES: usize = size_of::<libc::signalfd_siginfo>();
+    let may_be_records = data.len().is_multiple_of(RECORD_BYTES) && matches!(data, [1..=64, 0, 0, 0, ..]);
+    let is_signalfd = || process.descriptors.identify(descriptor).is_ok_and(|it| it.path == *"anon_inode:[signalfd]");
+    if may_be_records && !process.aliases().is_empty() && is_signalfd() {
+        for record in data.chunks_exact_mut(RECORD_BYTES) {
+            convert_id(&mut record[offset_of!(libc::signalfd_siginfo, ssi_pid)..], |real| process.guest_id(real));
+        }
+    }
+}
+
+/// The id is at the start of `bytes`.
+pub fn convert_id(bytes: &mut [u8], convert: impl FnOnce(i32) -> i32) {
+    if let Some(id) = bytes.first_chunk_mut() {
+        *id = convert(i32::from_ne_bytes(*id)).to_ne_bytes();
+    }
 }

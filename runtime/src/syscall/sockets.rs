@@ -8,6 +8,7 @@ use dex_dsm::GuestAddr;
 use dex_dsm::space::Touch;
 
 use super::bounce::Bounce;
+use super::relatives::{convert_id, rename_at};
 use super::shape::{Piece, read_pieces, without_first};
 use crate::arch::Syscall;
 use crate::host::{EBADF, EFAULT, EINVAL, EMSGSIZE, SysError, SysResult, require};
@@ -84,7 +85,9 @@ pub fn sendmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let parts = Parts::of(shadow, &header)?;
     let mut gather = |pieces: &[Piece]| Bounce::gather(&mut shadow.memory, pieces);
     let mut copies = [gather(&parts.name)?, gather(&parts.data)?, gather(&parts.control)?];
-    for descriptor in passed_descriptors(copies[2].bytes()) {
+    convert_credentials(&mut copies[2], |id| shadow.process.real_id(id));
+    let passed = messages_of_kind(copies[2].bytes_mut(), libc::SCM_RIGHTS);
+    for descriptor in passed.iter().flat_map(|it| it.chunks_exact(4).map(bytemuck::pod_read_unaligned::<i32>)) {
         require(!shadow.process.descriptors.is_runtime(descriptor), EBADF)?;
         shadow.process.descriptors.anchor_mappings_of(descriptor)?;
         shadow.process.offsets.share(descriptor);
@@ -93,19 +96,26 @@ pub fn sendmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
         .and_then(|(count, _)| shadow.insist_on_whole(&call, copies[1].bytes().len(), count))
 }
 
-/// Those in the `SCM_RIGHTS` messages of a control buffer.
-fn passed_descriptors(mut control: &[u8]) -> Vec<i32> {
+/// The data of each of a control buffer's messages of this kind, at the level of sockets.
+fn messages_of_kind(mut control: &mut [u8], wanted: i32) -> Vec<&mut [u8]> {
     const HEADER_BYTES: usize = 16;
-    let mut descriptors = Vec::new();
+    let mut found = Vec::new();
     while let Some(header) = control.get(..HEADER_BYTES) {
         let [len, _, level, kind]: [i32; 4] = bytemuck::pod_read_unaligned(header);
-        let Some(data) = control.get(HEADER_BYTES..len as usize) else { break };
-        if (level, kind) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
-            descriptors.extend(data.chunks_exact(4).map(bytemuck::pod_read_unaligned::<i32>));
+        if !(HEADER_BYTES..=control.len()).contains(&(len as usize)) {
+            break;
         }
-        control = control.get((len as usize).next_multiple_of(8)..).unwrap_or_default();
+        let (message, rest) = control.split_at_mut((len as usize).next_multiple_of(8).min(control.len()));
+        if (level, kind) == (libc::SOL_SOCKET, wanted) {
+            found.push(&mut message[HEADER_BYTES..len as usize]);
+        }
+        control = rest;
     }
-    descriptors
+    found
+}
+
+fn convert_credentials(control: &mut Bounce, convert: impl Fn(i32) -> i32) {
+    messages_of_kind(control.bytes_mut(), libc::SCM_CREDENTIALS).into_iter().for_each(|it| convert_id(it, &convert));
 }
 
 pub fn recvmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
@@ -115,6 +125,7 @@ pub fn recvmsg(shadow: &mut Shadow, call: Syscall) -> SysResult {
     let room = |pieces: &[Piece]| Bounce::room_for(&shadow.memory, pieces);
     let mut copies = [room(&parts.name)?, room(&parts.data)?, room(&parts.control)?];
     let (count, real) = exchange(shadow, call, &header, &mut copies)?;
+    convert_credentials(&mut copies[2], |real| shadow.process.guest_id(real));
     let memory = &mut shadow.memory;
     copies[1].scatter(memory, &parts.data, count as usize)?;
     copies[2].scatter(memory, &parts.control, real.control_len as usize)?;
@@ -171,6 +182,16 @@ fn batch(
         }
     }
     Ok(count)
+}
+
+pub fn getsockopt(shadow: &mut Shadow, call: Syscall) -> SysResult {
+    let result = shadow.forward_as_listed(call)?;
+    if (call.int(1), call.int(2)) == (libc::SOL_SOCKET, libc::SO_PEERCRED)
+        && shadow.memory.get::<u32>(call.addr(4))? >= 4
+    {
+        rename_at(shadow, call.addr(3))?;
+    }
+    Ok(result)
 }
 
 /// A socket filter is a count and a pointer to that many instructions.

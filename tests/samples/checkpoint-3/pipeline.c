@@ -8,7 +8,10 @@
 
 static long call(long number, long first, long second, long third) {
     register long fourth __asm__("r10") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(first), "S"(second), "d"(third), "r"(fourth) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(first), "S"(second), "d"(third), "r"(fourth)
+                     : "rcx", "r11", "memory");
     return number;
 }
 

@@ -188,7 +188,7 @@ pub const SOCKETS: &[Row] = &[
     origin(S::accept4, &[Fd, Sized(2), SOCKLEN]),
     origin(S::getsockname, &[Fd, Sized(2), SOCKLEN]),
     origin(S::getpeername, &[Fd, Sized(2), SOCKLEN]),
-    origin(S::getsockopt, &[Fd, Int, Int, Sized(4), SOCKLEN]),
+    origin(S::getsockopt, &[Fd, Int, Int, Sized(4), SOCKLEN]).there(sockets::getsockopt),
     origin(S::setsockopt, &[Fd, Int, Int, In(Items(4, 1))]).there(sockets::setsockopt),
     origin(S::shutdown, &[Fd]),
     origin(S::sendto, &[Fd, In(Size(2)), Int, Int, In(Items(5, 1))]).does(Write {
