@@ -55,7 +55,10 @@ impl Thread<'_> {
                 self.on_interruption(Restart::Never);
             }
             Err(SysError::NeedsOrigin) => {
-                self.rewind_call();
+                match self.call.bytes_done {
+                    0 => self.rewind_call(),
+                    _ => self.state.unfinished_call = Some(self.call),
+                }
                 return self.visit_origin();
             }
         }
@@ -63,9 +66,12 @@ impl Thread<'_> {
         self.migrate_at_random();
     }
 
-    /// A call that has once begun counts as begun, also if a signal comes just before it is taken up again.
+    /// A call that has once begun counts as begun, also if a signal comes just before it is taken up again. One that
+    /// has moved some bytes never starts over, or it would move them twice.
     fn on_interruption(&mut self, restart: Restart) {
-        if restart != Restart::Always {
+        if self.call.bytes_done > 0 {
+            self.call.restart = Restart::Never;
+        } else if restart != Restart::Always {
             self.call.restart = restart;
         }
         self.handle_next_signal(|thread, sa_restart| match (thread.call.restart, sa_restart) {

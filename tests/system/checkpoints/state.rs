@@ -16,6 +16,7 @@ crate::tests![
     monotonic_time_goes_on_where_the_machine_is_younger_or_older,
     descriptors_signals_and_timers_come_back,
     checkpoints_neither_shorten_nor_restart_a_sleep,
+    a_signal_never_restarts_a_write_that_has_gone_through_a_checkpoint,
     a_job_larger_than_a_node_writes_only_what_has_changed,
     the_program_that_a_script_execs_is_resumed,
     rights_and_settings_come_back_for_each_thread,
@@ -68,6 +69,14 @@ fn descriptors_signals_and_timers_come_back(stage: &Stage) {
 fn checkpoints_neither_shorten_nor_restart_a_sleep(stage: &Stage) {
     let site = Site::new(stage, "sleep_in_every_way");
     assert_eq!(site.start("-n 2 --placement spread --checkpoint-every 20ms").wait().expect_success().stderr, "");
+}
+
+fn a_signal_never_restarts_a_write_that_has_gone_through_a_checkpoint(stage: &Stage) {
+    let site = Site::new(stage, "interrupt_a_write_that_is_half_done");
+    let job = site.start("-n 2");
+    site.checkpoint_at(&job, 1);
+    site.open_gates([1]);
+    job.wait().expect_success();
 }
 
 fn a_job_larger_than_a_node_writes_only_what_has_changed(stage: &Stage) {
