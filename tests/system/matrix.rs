@@ -90,6 +90,10 @@ impl Configuration {
         }
     }
 
+    pub fn has_drill(self) -> bool {
+        self.more_options.contains("--checkpoint-drill")
+    }
+
     /// Runs a command natively and under dexrun; both must end with `end` and print the same.
     pub fn compare(self, stage: &Stage, words: &[String], end: End) {
         let Self { nodes, transport, placement, more_options, .. } = self;
