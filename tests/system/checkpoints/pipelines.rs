@@ -12,7 +12,13 @@ use crate::job::End;
 use crate::stage::Stage;
 use crate::{packaged, setting};
 
-crate::tests![bwa_into_samtools, make_with_four_jobs, a_python_pool, a_script_that_starts_java];
+crate::tests![
+    bwa_into_samtools,
+    make_with_four_jobs,
+    a_python_pool,
+    a_script_that_starts_java,
+    a_loop_of_short_commands
+];
 
 const RUNS: [&str; 5] = ["-n 2 --children spread", "-n 3 --children spread", "-n 1", "-n 2 --children spread", "-n 3"];
 
@@ -95,4 +101,13 @@ fn a_python_pool(stage: &Stage) {
 
 fn a_script_that_starts_java(stage: &Stage) {
     torment(stage, "java -Xmx128m -cp @ Primes 150 | tee copy", "cat copy");
+}
+
+/// Most kills and checkpoints meet a fork, an exec or an exit.
+fn a_loop_of_short_commands(stage: &Stage) {
+    torment(
+        stage,
+        "for n in $(seq 100); do echo $n $(expr $n + 1 | rev) >>sums & (echo $n); wait $!; done",
+        "cat sums",
+    );
 }
