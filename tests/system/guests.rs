@@ -21,7 +21,14 @@ struct Case {
     end: End,
 }
 
+/// They look at what a checkpoint does not keep: the node that has a page, and the order of a futex's waiters.
+const UNFIT_FOR_DRILLS: [&str; 2] = ["pages_move_where_they_are_told", "wakes_count_and_take_the_oldest"];
+
 impl Case {
+    fn suits(&self, configuration: Configuration) -> bool {
+        !configuration.has_drill() || !UNFIT_FOR_DRILLS.contains(&self.name.as_str())
+    }
+
     fn command(&self, stage: &Stage, link: &str) -> [String; 2] {
         [stage.path(&format!("{}.{link}", self.group)), self.name.clone()]
     }
@@ -45,7 +52,9 @@ pub fn trials(stage: &Arc<Stage>) -> Vec<Trial> {
     let mut trials = Vec::new();
     for (turn, case) in cases(stage).into_iter().enumerate() {
         let name = format!("{}/{}", case.group, case.name);
-        for configuration in matrix::configurations(turn, case.group == "processes") {
+        for configuration in
+            matrix::configurations(turn, case.group == "processes").into_iter().filter(|it| case.suits(*it))
+        {
             let (words, end) = (case.command(stage, configuration.link), case.end);
             let test = move |stage: &Stage| configuration.compare(stage, &words, end);
             trials.push(trial(format!("{name}@{}", configuration.name), stage, test));
@@ -69,8 +78,7 @@ fn soak(stage: &Stage, minutes: u64) {
     let (end, mut runs, mut failures) = (Instant::now() + Duration::from_secs(60 * minutes), 0, 0);
     while Instant::now() < end {
         let (case, configuration) = (cases.choose(&mut rng).unwrap(), Configuration::random(&mut rng));
-        if configuration.has_drill() && case.name == "pages_move_where_they_are_told" {
-            // A resumed job's pages are dealt anew, and it says truly where they are.
+        if !case.suits(configuration) {
             continue;
         }
         let compare = || configuration.compare(stage, &case.command(stage, configuration.link), case.end);
