@@ -80,14 +80,18 @@ def row(name: str, script: str, runs: int) -> list[str]:
 def short_children(runs: int) -> str:
     script = ["sh", "-c", "for i in $(seq 1000); do /bin/true; done"]
     ways = ["--children spread", "--checkpoint saved", "--children spread --checkpoint saved"]
-    commands = {"Natively": script} | {f"`{way}`": [DEXRUN, "-n", "2", "--quiet", *way.split(), *script] for way in ways}
+    commands = {"Natively": script} | {
+        f"`{way}`": [DEXRUN, "-n", "2", "--quiet", *way.split(), *script] for way in ways
+    }
     seconds, _ = take_turns(commands, runs, TIMEOUT)
     lines = [[way, f"{time:.2f}", f"{time / seconds['Natively']:.1f}"] for way, time in seconds.items()]
     return markdown_table([f"1,000 times `/bin/true`, median of {runs} runs", "Seconds", "Ratio"], lines)
 
 
 def idle_children(runs: int) -> str:
-    times: dict[tuple[int, bool], list[float]] = {(count, is_spread): [] for count in (100, 1000) for is_spread in (False, True)}
+    times: dict[tuple[int, bool], list[float]] = {
+        (count, is_spread): [] for count in (100, 1000) for is_spread in (False, True)
+    }
     for _ in range(runs):
         for (count, is_spread), samples in times.items():
             launcher = [DEXRUN, "-n", "2", "--children", "spread", "--quiet"] if is_spread else []

@@ -72,7 +72,8 @@ pub fn rename_at(shadow: &mut Shadow, addr: GuestAddr) -> SysResult<()> {
 pub fn rename_senders(process: &Process, descriptor: i32, data: &mut [u8]) {
     const RECORD_BYTES: usize = size_of::<libc::signalfd_siginfo>();
     let may_be_records = data.len().is_multiple_of(RECORD_BYTES) && matches!(data, [1..=64, 0, 0, 0, ..]);
-    let is_signalfd = || process.descriptors.identify(descriptor).is_ok_and(|it| it.path == *"anon_inode:[signalfd]");
+    let is_signalfd =
+        || process.descriptors.identify(descriptor).is_ok_and(|it| it.path.as_os_str() == "anon_inode:[signalfd]");
     if may_be_records && !process.aliases().is_empty() && is_signalfd() {
         for record in data.chunks_exact_mut(RECORD_BYTES) {
             convert_id(&mut record[offset_of!(libc::signalfd_siginfo, ssi_pid)..], |real| process.guest_id(real));
