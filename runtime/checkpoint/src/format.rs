@@ -85,6 +85,13 @@ pub struct Member {
     pub opened_sysfs_folders: Vec<Vec<String>>,
 }
 
+impl Member {
+    pub fn runs_in(&self, mapping: &Mapping) -> &[Run] {
+        let position = |page: u64| self.pages.partition_point(|run| run.first_page < page);
+        &self.pages[position(mapping.pages.0)..position(mapping.pages.1)]
+    }
+}
+
 /// Something that Linux keeps for a process or a thread, with the numbers that describe it.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Setting {

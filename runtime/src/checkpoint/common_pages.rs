@@ -9,7 +9,6 @@ use dex_dsm::{Memory, PAGE_BYTES, PageNumber};
 use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 
 use super::Result;
-use super::mappings::runs_in;
 
 /// Each stretch costs the process a mapping of the kernel's.
 const SHORTEST_STRETCH_PAGES: usize = 256;
@@ -21,11 +20,7 @@ pub(super) struct CommonPages {
 }
 
 fn anonymous_runs(member: &Member) -> impl Iterator<Item = &Run> {
-    member
-        .mappings
-        .iter()
-        .filter(|it| matches!(it.backing, Backing::Zeros))
-        .flat_map(|mapping| runs_in(member, mapping))
+    member.mappings.iter().filter(|it| matches!(it.backing, Backing::Zeros)).flat_map(|mapping| member.runs_in(mapping))
 }
 
 impl CommonPages {

@@ -189,13 +189,8 @@ fn extent_in_file(frozen: &Frozen<'_>, range: &PageRange, first_page: u64, path:
 pub(super) fn bytes_needed(saved: &Member) -> u64 {
     let is_in_a_file = |mapping: &&Mapping| matches!(mapping.backing, Backing::File { is_shared: true, .. });
     let runs =
-        saved.mappings.iter().filter(|mapping| !is_in_a_file(mapping)).flat_map(|mapping| runs_in(saved, mapping));
+        saved.mappings.iter().filter(|mapping| !is_in_a_file(mapping)).flat_map(|mapping| saved.runs_in(mapping));
     runs.flat_map(|run| &run.pages).filter(|page| page.slot != 0).count() as u64 * PAGE_BYTES as u64
-}
-
-pub(super) fn runs_in<'a>(saved: &'a Member, mapping: &Mapping) -> &'a [Run] {
-    let position = |page: u64| saved.pages.partition_point(|run| run.first_page < page);
-    &saved.pages[position(mapping.pages.0)..position(mapping.pages.1)]
 }
 
 /// Pages come in at the origin, which passes on what it has no room for.
@@ -211,7 +206,7 @@ pub(super) fn restore(
     for mapping in &saved.mappings {
         let (range, protection) =
             (PageNumber(mapping.pages.0)..PageNumber(mapping.pages.1), Protection(mapping.protection));
-        let mut runs = runs_in(saved, mapping);
+        let mut runs = saved.runs_in(mapping);
         let view = match mapping.backing {
             Backing::Zeros => None,
             Backing::SharedZeros => Some(FileView::shared_anonymous(range.end - range.start)?),
@@ -284,7 +279,7 @@ fn load(guest: &mut GuestMemory, run: &Run, mut bytes: &[u8], needs_zeros: bool)
 pub(super) fn restore_files(saved: &Member, pages: &File, files: &[Restored], steps: &mut SetBack<'_>) -> Result<()> {
     for mapping in &saved.mappings {
         let Backing::File { index, first_page, is_shared: true, .. } = mapping.backing else { continue };
-        let (file, runs) = (&files[index as usize], runs_in(saved, mapping));
+        let (file, runs) = (&files[index as usize], saved.runs_in(mapping));
         let offset = |run: &Run| (run.first_page - mapping.pages.0 + first_page) * PAGE_BYTES as u64;
         let contents = || runs.iter().map(|run| Ok((offset(run), read_run(pages, run)?)));
         match &file.holder {
