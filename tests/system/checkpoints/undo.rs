@@ -121,7 +121,9 @@ fn a_log_near_its_limit_brings_a_checkpoint_forward(stage: &Stage) {
     assert_eq!(job.errors_so_far(), "");
     site.kill_at(job, 1);
     site.open_gates([1]);
-    assert!(site.start_steps("", "").wait().expect_success().stderr.contains("from checkpoint 5"));
+    let lines = site.start_steps("", "").wait().expect_success().stderr;
+    // A child asks for each, so the shell may get a little further, or reach the gate before the fifth.
+    assert!(lines.contains("from checkpoint 4") || lines.contains("from checkpoint 5"), "{lines}");
 }
 
 fn a_log_that_is_full_lets_the_job_go_on_and_refuses_a_resumption(stage: &Stage) {
