@@ -47,10 +47,12 @@ impl CommandLine {
         let field = |number: usize| fields.get(number - 3)?.parse().ok();
         // SAFETY: it moves nothing.
         let (heap_end, start) = (unsafe { libc::sbrk(0) } as u64, line.0.as_ptr() as u64);
-        let (code, data, heap) = ([field(26)?, field(27)?], [field(45)?, field(46)?], [field(47)?, heap_end]);
-        let (stack, arguments, environment) = (field(28)?, [start, start + len as u64], [field(50)?, field(51)?]);
-        let mut bounds = [code, data, heap].into_iter().flatten().chain([stack]).chain(arguments).chain(environment);
-        Layout::new(std::array::from_fn(|_| bounds.next().unwrap_or(0)), &[]).set().ok().map(|()| line)
+        let [code, code_end, stack, data, data_end, heap, environment, environment_end] =
+            [26, 27, 28, 45, 46, 47, 50, 51].map(field);
+        let end = start + len as u64;
+        let bounds =
+            [code?, code_end?, data?, data_end?, heap?, heap_end, stack?, start, end, environment?, environment_end?];
+        Layout::new(bounds, &[]).set().ok().map(|()| line)
     }
 
     pub fn write(&self, words: &[u8]) {

@@ -188,7 +188,6 @@ impl Node {
         counter.fetch_add(1, Relaxed);
     }
 
-    /// Every handler is short and never waits, so all run on whichever thread is polling.
     pub fn tell_of_waking(&self, is_awake: bool) {
         if self.id != dex_dsm::ORIGIN {
             self.post(dex_dsm::ORIGIN, &messages::Awake(is_awake));
@@ -199,6 +198,7 @@ impl Node {
         !self.awake.lock().is_empty() && !self.endpoint.has_left()
     }
 
+    /// Every handler is short and never waits, so all run on whichever thread is polling.
     pub fn register_handlers(builder: &mut Builder, node: Late<Self>) {
         builder.on::<messages::Awake>(Mode::Inline, move |_, incoming| {
             let mut awake = node.awake.lock();

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use super::relatives::rename_at;
+use super::relatives::{related_id, rename_at};
 use super::shape::Arg::{self, Id, In, InOut, Int, Out};
 use super::shape::Len::Bytes;
 use crate::arch::Syscall;
@@ -125,7 +125,7 @@ pub fn semctl(shadow: &mut Shadow, call: Syscall) -> SysResult {
             }?;
             InOut(Bytes(set.sem_nsems as usize * 2))
         }
-        libc::GETPID => return shadow.forward(call, &[]).map(|real| shadow.process.guest_id(real as i32) as u64),
+        libc::GETPID => return related_id(shadow, call),
         libc::GETVAL | libc::GETNCNT | libc::GETZCNT | libc::SETVAL => Int,
         command => ipc_argument(&call, command, size_of::<libc::semid_ds>())?,
     };
