@@ -35,6 +35,7 @@ mod process;
 mod runner;
 mod sharing;
 mod sites;
+mod spinning;
 mod stage;
 mod stats;
 mod stopped_nodes;
@@ -116,6 +117,7 @@ fn main() -> ExitCode {
         ("life_cycle", life_cycle::TESTS),
         ("sharing", sharing::TESTS),
         ("sites", sites::TESTS),
+        ("spinning", spinning::TESTS),
         ("stats", stats::TESTS),
         ("stopped_nodes", stopped_nodes::TESTS),
         ("ordering", ordering::TESTS),

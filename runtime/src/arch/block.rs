@@ -41,6 +41,12 @@ pub struct HostBlock {
     pub host_tid: AtomicI32,
     /// Added to the host thread's CPU clock, gives the guest thread's, in nanoseconds.
     cpu_clock_offset: AtomicI64,
+    /// What other host threads have spent on this one's guest, less what it has spent on theirs.
+    carried_cpu: AtomicI64,
+    /// The guest thread's latest CPU time. A ride is moved to its passenger's clock only when it ends.
+    cpu_time_told: AtomicI64,
+    /// The thread has given way, so `frame` may be out of date or another's.
+    pub(super) is_parked: AtomicBool,
     /// One for each reserved signal, and a last one for whichever ordinary signal was caught.
     slots: [Slot; RESERVED_SIGNALS.len() + 1],
     pub meter: Meter,
@@ -63,6 +69,9 @@ impl HostBlock {
             kicks_in_flight: AtomicU32::new(0),
             host_tid: AtomicI32::new(0),
             cpu_clock_offset: AtomicI64::new(0),
+            carried_cpu: AtomicI64::new(0),
+            cpu_time_told: AtomicI64::new(0),
+            is_parked: AtomicBool::new(false),
             slots: std::array::from_fn(|_| Slot {
                 full: AtomicBool::new(false),
                 info: UnsafeCell::new(SigInfo::zeroed()),
@@ -98,9 +107,24 @@ impl HostBlock {
     /// From another thread, which keeps this one from ending meanwhile.
     pub fn ask_for_sample(&self) {
         if self.in_guest.load(SeqCst) && !self.wants(Attention::Sample) {
-            self.note(Attention::Sample);
-            self.kick(false);
+            self.interrupt();
         }
+    }
+
+    /// Ends the present or the next run of guest code. From another thread, which keeps this one from ending meanwhile.
+    pub fn interrupt(&self) {
+        self.note(Attention::Sample);
+        self.kick(false);
+    }
+
+    pub fn set_parked(&self, is_parked: bool) {
+        self.is_parked.store(is_parked, SeqCst);
+    }
+
+    /// This host thread has spent so many nanoseconds on the code of `passenger`.
+    pub fn pass_cpu_time(&self, passenger: &Self, nanos: i64) {
+        self.carried_cpu.fetch_sub(nanos, Relaxed);
+        passenger.carried_cpu.fetch_add(nanos, Relaxed);
     }
 
     fn kick(&self, in_kernel: bool) {
@@ -162,22 +186,24 @@ impl HostBlock {
 
     /// The CPU time of the guest thread that runs here.
     pub fn cpu_time(&self) -> Duration {
-        Duration::from_nanos((self.host_cpu_clock() + self.cpu_clock_offset.load(Relaxed)).max(0) as u64)
+        let nanos = self.host_cpu_clock() + self.cpu_clock_offset.load(Relaxed);
+        Duration::from_nanos(self.cpu_time_told.fetch_max(nanos, Relaxed).max(nanos) as u64)
     }
 
     pub fn sample(&self) -> (Activity, Vec<PageWait>) {
-        self.meter.sample(|| Duration::from_nanos(self.host_cpu_clock() as u64))
+        self.meter.sample(|| Duration::from_nanos(self.host_cpu_clock().max(0) as u64))
     }
 
     fn host_cpu_clock(&self) -> i64 {
         // The kernel's encoding of a thread's scheduler clock.
-        host_clock(!self.host_tid.load(Relaxed) << 3 | 6).unwrap_or(0)
+        host_clock(!self.host_tid.load(Relaxed) << 3 | 6).unwrap_or(0) + self.carried_cpu.load(Relaxed)
     }
 
     /// From the thread itself.
     pub fn set_cpu_time(&self, so_far: Duration) {
-        let own = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
+        let own = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) + self.carried_cpu.load(Relaxed);
         self.cpu_clock_offset.store(so_far.as_nanos() as i64 - own, Relaxed);
+        self.cpu_time_told.store(so_far.as_nanos() as i64, Relaxed);
     }
 }
 

@@ -160,8 +160,7 @@ impl Cpu {
         // SAFETY: the kernel has put the signal's information beside the frame.
         let info = unsafe { exit.info.as_ref() }.copied();
         let trap = info.filter(SigInfo::is_synchronous);
-        let last_trap = trap.map_or([0; 3], |info| [info.signal as u64, self.frame()[Register::Rax], info.addr().0]);
-        self.block.last_trap.iter().zip(last_trap).for_each(|(word, value)| word.store(value, Relaxed));
+        self.note_trap(trap);
         self.block.in_guest.store(false, SeqCst);
         if let Some(info) = trap {
             return Trap::Signal(info);
@@ -218,6 +217,11 @@ impl Cpu {
             unsafe { libc::sigaltstack(&none, std::ptr::null_mut()) };
             in_gate.store(false, SeqCst);
         }
+    }
+
+    pub fn note_trap(&self, trap: Option<SigInfo>) {
+        let last_trap = trap.map_or([0; 3], |info| [info.signal as u64, self.frame()[Register::Rax], info.addr().0]);
+        self.block.last_trap.iter().zip(last_trap).for_each(|(word, value)| word.store(value, Relaxed));
     }
 
     /// The thread goes on with a call without having trapped here.
@@ -317,6 +321,7 @@ impl Cpu {
     }
 
     pub fn load(&mut self, context: &Context) {
+        self.leave_gate();
         if word_at(&context.extended, COMPONENTS) & tiles::DATA != 0 {
             // SAFETY: all nodes have the processor that saved this, and the thread runs no guest yet.
             unsafe { tiles::enlarge_frames() };

@@ -31,7 +31,7 @@ pub use cpu::{Cpu, Trap, has_protection_keys, probe_traps};
 pub use frame_stack::forget_frame_stacks;
 pub use nested::{catch_reserved_signals, catching_action};
 pub use occupation::{LEGACY_AREA_BYTES, Occupation};
-pub use spin_loops::{Code, Load, MOST_WATCHED_LOADS, RegisterMask, SpinPoint, Verdict};
+pub use spin_loops::{Code, Load, MOST_WATCHED_LOADS, Polling, RegisterMask, SpinPoint, Verdict};
 pub use store::{LONGEST_INSTRUCTION, Store};
 pub use switch::{Guarded, interruptible_syscall};
 pub use syscall::{Syscall, syscall_name};

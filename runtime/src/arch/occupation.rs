@@ -38,6 +38,7 @@ impl HostBlock {
     pub fn occupation(&self) -> Occupation {
         let [signal, number, addr] = self.last_trap.each_ref().map(|word| word.load(Relaxed));
         match (signal as i32, self.stopped_frame()) {
+            _ if self.is_parked.load(SeqCst) && !self.meter.is_running() => Occupation::Spinning,
             (_, None) => Occupation::Computing,
             (libc::SIGSYS, Some((frame, _))) => Occupation::Call(Syscall { number: number as i64, ..frame.syscall() }),
             (libc::SIGBUS | libc::SIGSEGV, _) => Occupation::Page(addr),
@@ -62,7 +63,8 @@ impl HostBlock {
     }
 
     fn stopped_frame(&self) -> Option<(SignalContext, u64)> {
-        let addr = (!self.in_guest.load(SeqCst)).then(|| self.frame.load(Acquire)).filter(|addr| *addr != 0)?;
+        let is_stopped = !self.in_guest.load(SeqCst) && !self.is_parked.load(SeqCst);
+        let addr = is_stopped.then(|| self.frame.load(Acquire)).filter(|addr| *addr != 0)?;
         // SAFETY: the arena of frame stacks is always readable, and any bytes are a valid frame.
         Some((unsafe { (addr as *const SignalContext).read_volatile() }, addr))
     }

@@ -36,7 +36,7 @@ pub use messages::{
 };
 pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
 pub use read_window::{Fetched, ReadWindow, Supply};
-pub use spin::{Spinning, Trapped, Turn, Watch};
+pub use spin::{Looks, Passage, Rider, Seat, Spinning, Turn, Watch};
 
 /// How the user wants threads placed.
 #[derive(Clone, Copy, Debug, Encode, Decode)]

@@ -54,7 +54,7 @@ pub fn getcpu(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
 }
 
 pub fn sched_yield(thread: &mut Thread<'_>, _: Syscall) -> SysResult {
-    thread.yield_core();
+    thread.has_yielded = true;
     Ok(0)
 }
 

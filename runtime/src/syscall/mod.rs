@@ -48,8 +48,14 @@ use crate::node::{GuestMemory, InlineBuffers};
 use crate::origin::Shadow;
 use crate::thread::{SystemCalls, Thread};
 
-pub const SYSTEM_CALLS: SystemCalls =
-    SystemCalls { run, may_stay_in_gate, run_at_origin, gather_inputs, go_native: native::become_thread };
+pub const SYSTEM_CALLS: SystemCalls = SystemCalls {
+    run,
+    run_for_another,
+    may_stay_in_gate,
+    run_at_origin,
+    gather_inputs,
+    go_native: native::become_thread,
+};
 
 /// Runs a call that `thread` has made.
 fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
@@ -57,6 +63,12 @@ fn run(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         Some(handler) => handler(thread, call),
         None => thread.call_origin(call),
     }
+}
+
+/// These two are what threads that spin for each other call in between.
+fn run_for_another(thread: &mut Thread<'_>, call: Syscall) -> Option<u64> {
+    let is_private_wake = call.number == libc::SYS_futex && call.int(1) == libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
+    (is_private_wake || call.number == libc::SYS_sched_yield).then(|| run(thread, call).ok())?
 }
 
 fn may_stay_in_gate(number: i64) -> bool {

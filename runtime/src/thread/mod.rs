@@ -1,25 +1,28 @@
 //! One guest thread during its stay on one node: run it, handle the trap, and run it again.
 
+mod carrying;
 mod fault;
+mod giving_way;
 mod host_loop;
 mod hot_calls;
 mod migration;
 mod origin_call;
+mod sampling;
 mod shadow_loop;
 mod signal_frame;
-mod spinning;
 mod stepping;
 mod system_call;
 mod tracing;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use dex_dsm::Faulter;
 use dex_migrate::{CallProgress, Chaos, Context, MigrationReason, ThreadState};
 
 use crate::arch::{Attention, Cpu, Syscall, Trap};
-use crate::host::{SigSet, SysResult};
-use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Node};
+use crate::host::{SigInfo, SigSet, SysResult};
+use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Looks, Node, Seat};
 use crate::origin::Shadow;
 
 pub use host_loop::accept_threads;
@@ -36,6 +39,8 @@ pub const ROBUST_LIST_HEAD_BYTES: u64 = 24;
 pub struct SystemCalls {
     /// Runs a call that the thread has made.
     pub run: fn(&mut Thread<'_>, Syscall) -> SysResult,
+    /// Runs a call that another thread of the node has made, if it does not matter which.
+    pub run_for_another: fn(&mut Thread<'_>, Syscall) -> Option<u64>,
     /// Whether a call with this number can return through the gate.
     pub may_stay_in_gate: fn(i64) -> bool,
     /// The origin's part of a call.
@@ -67,6 +72,8 @@ pub struct Thread<'host> {
     pub call: CallProgress,
     /// Set by a system call that has told the thread nothing new of other nodes.
     pub call_is_no_acquire: bool,
+    /// Set by `sched_yield`; takes effect once its result is in place.
+    pub has_yielded: bool,
     /// The origin has lent this node a file's offset for the thread.
     pub may_have_offsets: bool,
     /// For the guest's own faults.
@@ -79,7 +86,15 @@ pub struct Thread<'host> {
     calls_without_trap: u64,
     trapped_calls: u8,
     chaos: Option<Chaos>,
-    spin: spinning::SpinHistory,
+    spin: sampling::SpinHistory,
+    looks: Looks,
+    /// In a row.
+    unwanted_turns: u32,
+    seat: Option<Arc<Seat>>,
+    /// The host thread's CPU clock as last read, with the rides since.
+    cpu_billed_until: i64,
+    /// One that it has run into on another host thread.
+    trap_of_ride: Option<SigInfo>,
     recorded_callers: Option<Vec<(u8, u64)>>,
 }
 
@@ -101,6 +116,7 @@ impl<'host> Thread<'host> {
             departure: None,
             call: system_call::fresh_progress(),
             call_is_no_acquire: false,
+            has_yielded: false,
             may_have_offsets: false,
             faulter: Faulter::default(),
             step: None,
@@ -108,7 +124,12 @@ impl<'host> Thread<'host> {
             calls_without_trap: 0,
             trapped_calls: 0,
             chaos: None,
-            spin: spinning::SpinHistory::default(),
+            spin: sampling::SpinHistory::default(),
+            looks: Looks::default(),
+            unwanted_turns: 0,
+            seat: None,
+            cpu_billed_until: 0,
+            trap_of_ride: None,
             recorded_callers: None,
         }
     }
@@ -124,14 +145,10 @@ impl<'host> Thread<'host> {
                 self.make_call(progress);
                 continue;
             }
-            self.cpu.tell_vdso(self.state.placement.cpu, self.node.machine.node_of(self.state.placement.cpu as usize));
-            // Away from the origin no signal is the guest's.
-            let mask = self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED);
-            self.cpu.block.meter.start_running();
-
-            let trap = self.cpu.run(mask);
-
-            self.cpu.block.meter.stop_running();
+            if std::mem::take(&mut self.has_yielded) {
+                self.yield_core();
+            }
+            let trap = self.trap_of_ride.take().map_or_else(|| self.run_guest(), Trap::Signal);
             let step = self.stop_stepping();
             if !self.leave_stub(&trap, step.is_some()) {
                 continue;
@@ -146,6 +163,23 @@ impl<'host> Thread<'host> {
                 Trap::Signal(info) => self.on_fault(info, step),
             }
         }
+    }
+
+    fn run_guest(&mut self) -> Trap {
+        self.tell_vdso(self.state.placement.cpu);
+        self.cpu.block.meter.start_running();
+        let trap = self.cpu.run(self.real_mask());
+        self.cpu.block.meter.stop_running();
+        trap
+    }
+
+    fn tell_vdso(&self, cpu: u32) {
+        self.cpu.tell_vdso(cpu, self.node.machine.node_of(cpu as usize));
+    }
+
+    /// Away from the origin no signal is the guest's.
+    fn real_mask(&self) -> SigSet {
+        self.shadow.as_ref().map_or(SigSet::ALL, |shadow| shadow.mask()).without(SigSet::RESERVED)
     }
 
     fn attend(&mut self) {

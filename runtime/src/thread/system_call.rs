@@ -16,16 +16,18 @@ pub(super) fn fresh_progress() -> CallProgress {
     CallProgress { started: TIME_BASE.stamp(), bytes_done: 0, restart: Restart::Always }
 }
 
+pub(super) fn is_64_bit_call(info: &SigInfo) -> bool {
+    info.signal == libc::SIGSYS && info.fields[1] >> 32 == AUDIT_ARCH_X86_64
+}
+
 impl Thread<'_> {
     pub(super) fn on_syscall(&mut self, info: &SigInfo) {
         self.node.memory.faults.pause(&mut self.faulter);
-        match info.fields[1] >> 32 {
-            AUDIT_ARCH_X86_64 => {
-                self.note_trapped_call();
-                self.make_call(fresh_progress());
-            }
-            _ => self.finish_call(Err(ENOSYS)),
+        if !is_64_bit_call(info) {
+            return self.finish_call(Err(ENOSYS));
         }
+        self.note_trapped_call();
+        self.make_call(fresh_progress());
     }
 
     /// Makes the call that the registers ask for, or goes on with it.

@@ -10,6 +10,10 @@ pub type RegisterMask = u16;
 /// A word, a flag that ends all waits, and a limit.
 pub const MOST_WATCHED_LOADS: usize = 3;
 
+/// RAX, RCX, RDX, RSI, RDI and R8 to R11. The only call that a loop may have is of `sched_yield`, which does nothing else.
+const CHANGED_BY_A_CALL: RegisterMask = 0x0fc7;
+const STACK_POINTER: u8 = 4;
+
 /// A read of memory by a loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Load {
@@ -33,6 +37,12 @@ impl Load {
         })
     }
 
+    /// The same address, for the registers of a function that the loop has just called.
+    pub(super) fn seen_from_callee(self) -> Self {
+        let is_on_stack = self.terms[0].is_some_and(|(base, _)| base == STACK_POINTER);
+        Self { displacement: self.displacement.wrapping_add(8 * u64::from(is_on_stack)), ..self }
+    }
+
     pub fn addr(&self, registers: &[u64; 16]) -> GuestAddr {
         let terms =
             self.terms.iter().flatten().map(|(number, by)| registers[usize::from(*number)].wrapping_mul((*by).into()));
@@ -40,10 +50,17 @@ impl Load {
     }
 }
 
-pub struct DataFlow {
+/// What a loop that waits does in each round.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Polling {
+    /// The registers that count rounds. A loop that has any may end by itself.
+    pub counters: RegisterMask,
     /// All that an idle loop reads, if it reads the same few words each time round.
     pub loads: [Option<Load>; MOST_WATCHED_LOADS],
-    pub counters: RegisterMask,
+}
+
+pub struct DataFlow {
+    pub polling: Polling,
     /// All the registers that the loop changes.
     pub written: RegisterMask,
     pub reads_memory: bool,
@@ -68,8 +85,7 @@ impl DataFlow {
         let written = effects.iter().fold(0, |written, effect| written | effect.writes);
         let counters = self_dependent_registers(&effects) & written;
         let mut flow = Self {
-            loads: Default::default(),
-            counters,
+            polling: Polling { counters, loads: Default::default() },
             written,
             reads_memory: false,
             is_idle: true,
@@ -100,7 +116,7 @@ impl DataFlow {
         let loads: Option<Vec<_>> = effects.iter().flat_map(|effect| effect.words.iter().copied()).collect();
         let are_fixed = flow.is_idle && effects.iter().all(|effect| effect.addresses & written == 0);
         if let Some(loads) = loads.filter(|loads| are_fixed && loads.len() <= MOST_WATCHED_LOADS) {
-            flow.loads = std::array::from_fn(|index| loads.get(index).copied());
+            flow.polling.loads = std::array::from_fn(|index| loads.get(index).copied());
         }
         flow
     }
@@ -156,6 +172,9 @@ impl Effects {
             && matches!(instruction.try_immediate(1), Ok(0))
         {
             return Self::default();
+        }
+        if instruction.is_call_near() || instruction.is_call_near_indirect() {
+            return Self { writes: CHANGED_BY_A_CALL, ..Self::default() };
         }
         let bit = |register: Register| if register.is_gpr() { 1 << register.full_register().number() } else { 0 };
         let mut effects =

@@ -11,7 +11,7 @@ use std::collections::{HashSet, VecDeque};
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
 use data_flow::DataFlow;
-pub use data_flow::{Load, MOST_WATCHED_LOADS, RegisterMask};
+pub use data_flow::{Load, MOST_WATCHED_LOADS, Polling, RegisterMask};
 pub use point::SpinPoint;
 
 const PAUSE: [u8; 2] = [0xf3, 0x90];
@@ -52,7 +52,7 @@ impl Code<'_> {
     /// Judges a thread that was interrupted at `rip`.
     pub fn judge(&self, rip: u64) -> Verdict {
         let (mut loops, mut budget) = (Vec::new(), SEARCH_BUDGET);
-        self.find_loops(rip, &mut Vec::new(), &mut budget, &mut loops);
+        self.find_loops(rip, None, &mut Vec::new(), &mut budget, &mut loops);
         if let Some(verdict) = loops.iter().find_map(|body| judge_loop(body)) {
             return verdict;
         }
@@ -67,10 +67,33 @@ impl Code<'_> {
         }
     }
 
-    /// Adds to `loops` each way from `addr` back to the start of `path` that makes no call.
+    /// Whether the code from `rip` on goes straight to a `ret`, unless it has failed, and leaves the stack alone until then.
+    pub fn returns_from(&self, rip: u64) -> bool {
+        let is_passed = |it: &Instruction| {
+            matches!(it.mnemonic(), Mnemonic::Cmp | Mnemonic::Test)
+                || it.flow_control() == FlowControl::ConditionalBranch
+        };
+        let mut onwards = std::iter::successors(self.decode(rip), |it| self.decode(it.next_ip()));
+        onwards.find(|it| !is_passed(it)).is_some_and(|it| it.mnemonic() == Mnemonic::Ret)
+    }
+
+    /// The loop around a call of `sched_yield` that returns to `addr`, if it does nothing but poll known words.
+    pub fn yielding_loop(&self, addr: u64) -> Option<Polling> {
+        let (mut loops, mut budget) = (Vec::new(), SEARCH_BUDGET);
+        self.find_loops(addr, Some(addr), &mut Vec::new(), &mut budget, &mut loops);
+        let flows = loops.iter().filter(|body| body.last().is_some_and(is_call)).map(|body| DataFlow::of(body));
+        let Polling { counters, loads } = flows
+            .filter(|flow| flow.polling_exit.is_some())
+            .map(|flow| flow.polling)
+            .find(|it| it.loads[0].is_some())?;
+        Some(Polling { counters, loads: loads.map(|load| load.map(Load::seen_from_callee)) })
+    }
+
+    /// Adds to `loops` each way from `addr` back to the start of `path` that makes no call, but one that returns to `after_call`.
     fn find_loops(
         &self,
         addr: u64,
+        after_call: Option<u64>,
         path: &mut Vec<Instruction>,
         budget: &mut usize,
         loops: &mut Vec<Vec<Instruction>>,
@@ -80,9 +103,9 @@ impl Code<'_> {
             None if *budget > 0 && path.len() < LONGEST_LOOP => *budget -= 1,
             _ => return,
         }
-        if let Some(instruction) = self.decode(addr).filter(|it| !it.is_call_near() && !it.is_call_near_indirect()) {
+        if let Some(instruction) = self.decode(addr).filter(|it| !is_call(it) || Some(it.next_ip()) == after_call) {
             path.push(instruction);
-            successors(&instruction).for_each(|next| self.find_loops(next, path, budget, loops));
+            successors(&instruction).for_each(|next| self.find_loops(next, after_call, path, budget, loops));
             path.pop();
         }
     }
@@ -114,12 +137,16 @@ fn successors(instruction: &Instruction) -> impl Iterator<Item = u64> + use<> {
     both.into_iter().flatten()
 }
 
+fn is_call(instruction: &Instruction) -> bool {
+    instruction.is_call_near() || instruction.is_call_near_indirect()
+}
+
 fn is_pause(instruction: &Instruction) -> bool {
     instruction.mnemonic() == Mnemonic::Pause
 }
 
 fn at_pause(instruction: Instruction) -> SpinPoint {
-    SpinPoint { instruction, spins_on_at: instruction.next_ip(), counters: 0, loads: Default::default() }
+    SpinPoint { instruction, spins_on_at: instruction.next_ip(), polling: Polling::default() }
 }
 
 fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
@@ -128,8 +155,7 @@ fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
     let at_exit = flow.polling_exit.map(|index| SpinPoint {
         instruction: body[index],
         spins_on_at: after(index),
-        counters: flow.counters,
-        loads: flow.loads,
+        polling: flow.polling,
     });
     let pauses: Vec<_> = body.iter().copied().filter(is_pause).collect();
     let has_inner_loop = body.iter().enumerate().any(|(index, instruction)| {
@@ -139,7 +165,7 @@ fn judge_loop(body: &[Instruction]) -> Option<Verdict> {
         [] => at_exit.filter(|_| flow.is_idle).map(|point| Verdict::MaybePolling { point, written: flow.written }),
         // Stopping at the branch would also cost a trap when the wait is over.
         [pause] if !has_inner_loop && flow.reads_memory => {
-            Some(Verdict::Spinning(Some(SpinPoint { counters: flow.counters, loads: flow.loads, ..at_pause(pause) })))
+            Some(Verdict::Spinning(Some(SpinPoint { polling: flow.polling, ..at_pause(pause) })))
         }
         _ => at_exit.map(|point| Verdict::Spinning(Some(point))),
     }
@@ -205,6 +231,23 @@ mod tests {
         assert_eq!(judge("b940000000 f390 ffc9 75fa 833f00 74f0 c3", &[0, 7, 11]), Some(Some(14)));
         // pause; dec ecx; jne top; ret
         assert_eq!(judge("f390 ffc9 75fa c3", &[0, 2, 4]), Some(None));
+    }
+
+    #[test]
+    fn a_loop_that_yields_is_watched_if_the_call_keeps_its_addresses() {
+        let watched = |code: &str| {
+            let bytes = hex::decode(code.replace(' ', "")).unwrap();
+            let polling = Code { start: START, bytes: &bytes }.yielding_loop(START + 5)?;
+            Some(polling.loads[0]?.addr(&std::array::from_fn(|number| 0x100 * number as u64)).0)
+        };
+        // call yield; cmp [rbx], ebp; jne top; ret
+        assert_eq!(watched("e800100000 392b 75f7 c3"), Some(0x300));
+        // The same for [rsp + 4], which the call has moved.
+        assert_eq!(watched("e800100000 396c2404 75f5 c3"), Some(0x40c));
+        // The same for [rdi].
+        assert_eq!(watched("e800100000 392f 75f7 c3"), None);
+        // call yield; call other; cmp [rbx], ebp; jne top; ret
+        assert_eq!(watched("e800100000 e800200000 392b 75f2 c3"), None);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use dex_dsm::GuestAddr;
 use iced_x86::{ConditionCode, Instruction};
 
-use super::{Load, MOST_WATCHED_LOADS, RegisterMask};
+use super::Polling;
 
 /// An instruction that a spinning thread passes once for each look at what it waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,10 +12,7 @@ pub struct SpinPoint {
     pub instruction: Instruction,
     /// Where the thread goes from there if it must spin on.
     pub spins_on_at: u64,
-    /// The registers that count rounds. A loop that has any may end by itself.
-    pub counters: RegisterMask,
-    /// All that the loop reads, or nothing if that is not known.
-    pub loads: [Option<Load>; MOST_WATCHED_LOADS],
+    pub polling: Polling,
 }
 
 impl SpinPoint {
@@ -84,7 +81,7 @@ mod tests {
             let (flags, taken) = compare(left, right);
             for code in 0..16 {
                 let instruction = Decoder::with_ip(64, &[0x70 + code, 8], 0, DecoderOptions::NONE).decode();
-                let point = SpinPoint { instruction, spins_on_at: 0, counters: 0, loads: Default::default() };
+                let point = SpinPoint { instruction, spins_on_at: 0, polling: Polling::default() };
                 assert_eq!(point.next(flags), 2 + 8 * u64::from(taken[code as usize]));
             }
         }

@@ -8,13 +8,15 @@
 
 use crate::node::NodeCores;
 
+mod looks;
 mod points;
 mod run_queue;
 mod sampler;
 mod watch;
 
-pub use points::{SpinPoints, Trapped};
-pub use run_queue::{RunQueue, Turn};
+pub use looks::Looks;
+pub use points::{Passage, SpinPoints};
+pub use run_queue::{Rider, RunQueue, Seat, Turn};
 pub use sampler::Sampler;
 pub use watch::Watch;
 

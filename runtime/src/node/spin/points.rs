@@ -7,8 +7,10 @@ use dashmap::DashMap;
 use dex_dsm::{GuestAddr, Memory};
 use parking_lot::RwLock;
 
-use crate::arch::{Code, SpinPoint};
+use crate::arch::{Code, Register, SignalContext, SpinPoint, TRAP_FLAG};
 use crate::durations::{SPIN_CONFIRMATION_LIFE, SPIN_LOOP_BACKOFF};
+
+const MOST_TRAPS_PER_WAIT: u32 = 4;
 
 struct Entry {
     point: SpinPoint,
@@ -17,20 +19,48 @@ struct Entry {
     backoff_until: Option<Instant>,
 }
 
+/// That a thread was seen to stay in a loop without a `pause`.
+struct Confirmation {
+    since: Instant,
+    /// Traps at its breakpoint, after which the thread spun on, and after which it left.
+    stays: u32,
+    exits: u32,
+}
+
 pub struct SpinPoints {
     memory: &'static Memory,
     may_patch: bool,
     entries: RwLock<HashMap<GuestAddr, Entry>>,
-    /// The loops without a `pause` that a thread was seen to stay in, and when.
-    confirmed: DashMap<GuestAddr, Instant>,
+    confirmed: DashMap<GuestAddr, Confirmation>,
 }
 
 /// Whose `int3` a thread has run into.
-pub enum Trapped {
+enum Trapped {
     AtSpinPoint(SpinPoint),
     /// Ours, but it has gone since. The thread must run what is there now.
     TooLate,
     ByTheProgram,
+}
+
+/// What has become of a thread that ran into an `int3` of ours.
+pub enum Passage {
+    GoesOn,
+    SpinsOn(SpinPoint),
+}
+
+impl Confirmation {
+    fn new() -> Self {
+        Self { since: Instant::now(), stays: 0, exits: 0 }
+    }
+
+    fn is_fresh(&self) -> bool {
+        self.since.elapsed() < SPIN_CONFIRMATION_LIFE
+    }
+
+    /// Waits end about as often as they begin. A loop that works either nearly always stays or nearly always leaves.
+    fn shows_waits(&self) -> bool {
+        self.stays.max(self.exits) < MOST_TRAPS_PER_WAIT.saturating_mul(self.stays.min(self.exits))
+    }
 }
 
 impl SpinPoints {
@@ -39,16 +69,22 @@ impl SpinPoints {
     }
 
     pub fn confirm(&self, point: &SpinPoint) {
-        self.confirmed.insert(point.addr(), Instant::now());
+        self.confirmed.insert(point.addr(), Confirmation::new());
     }
 
     pub fn is_confirmed(&self, point: &SpinPoint) -> bool {
-        self.confirmed.get(&point.addr()).is_some_and(|when| when.elapsed() < SPIN_CONFIRMATION_LIFE)
+        self.confirmed.get(&point.addr()).is_some_and(|confirmation| confirmation.is_fresh())
     }
 
-    /// Whether the point was confirmed so long ago that its breakpoint must be earned again.
-    pub fn has_expired(&self, point: &SpinPoint) -> bool {
-        self.confirmed.contains_key(&point.addr()) && !self.is_confirmed(point)
+    /// Counts a trap, and says whether the point keeps its breakpoint. Otherwise that must be earned again.
+    fn stays_armed(&self, point: &SpinPoint, spins_on: bool) -> bool {
+        let Some(mut confirmation) = self.confirmed.get_mut(&point.addr()) else { return true };
+        *if spins_on { &mut confirmation.stays } else { &mut confirmation.exits } += 1;
+        confirmation.is_fresh()
+            || confirmation.shows_waits() && {
+                *confirmation = Confirmation::new();
+                true
+            }
     }
 
     pub fn is_backing_off(&self, point: &SpinPoint) -> bool {
@@ -75,8 +111,27 @@ impl SpinPoints {
         }
     }
 
+    /// Takes a thread past the `int3` that it has trapped at. `None` if that is the program's own.
+    pub fn pass(&self, frame: &mut SignalContext) -> Option<Passage> {
+        let (addr, flags) = (GuestAddr(frame[Register::Rip].wrapping_sub(1)), frame[Register::Flags]);
+        let spins_on = |point: &SpinPoint| point.next(flags) == point.spins_on_at;
+        match self.identify(addr) {
+            Trapped::ByTheProgram => None,
+            Trapped::AtSpinPoint(point) if flags & TRAP_FLAG == 0 && self.stays_armed(&point, spins_on(&point)) => {
+                frame[Register::Rip] = point.next(flags);
+                Some(if spins_on(&point) { Passage::SpinsOn(point) } else { Passage::GoesOn })
+            }
+            // A program that steps itself expects a trap after the real instruction.
+            Trapped::AtSpinPoint(_) | Trapped::TooLate => {
+                self.memory.breakpoints.clear_breakpoints(addr.page());
+                frame[Register::Rip] = addr.0;
+                Some(Passage::GoesOn)
+            }
+        }
+    }
+
     /// For a trap by an instruction that ends just after `addr`.
-    pub fn identify(&self, addr: GuestAddr) -> Trapped {
+    fn identify(&self, addr: GuestAddr) -> Trapped {
         let entries = self.entries.read();
         let Some(entry) = entries.get(&addr) else { return Trapped::ByTheProgram };
         if self.memory.breakpoints.has_breakpoint(addr) {
