@@ -29,7 +29,7 @@ pub const CREDIT_WINDOW_BYTES: u64 = 1 << 20;
 pub const CREDIT_PER_MESSAGE: u64 = 128;
 
 /// Credit goes back in batches of this size. It must stay below the window, or a sender would wait for ever.
-pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 4;
+pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 2;
 
 /// A poller turns to the next lane after this many bytes, so that control does not wait behind bulk.
 pub const POLL_BATCH_BYTES: usize = 64 << 10;
@@ -52,6 +52,9 @@ pub const SPARE_WORKER_BUFFERS: usize = 64;
 
 /// A waiter that has what it wanted handles this many more batches, so that the service thread need not be woken.
 pub const PARTING_POLLS: usize = 4;
+
+/// Beyond this, the 50 microseconds by which the kernel may delay a timer matter less than the three calls that prevent it.
+pub const LONGEST_EXACT_SLEEP: Duration = Duration::from_millis(1);
 
 /// The polling that one message pays for: a few times what waking an idle core costs.
 pub const ALLOWANCE_PER_ARRIVAL: Duration = Duration::from_micros(200);

@@ -43,12 +43,20 @@ impl Channel {
     }
 }
 
+fn prefetch_for_writing(line: *const u8) {
+    // SAFETY: a prefetch is only a hint, and never faults.
+    unsafe { std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, readonly, preserves_flags)) };
+}
+
 /// The sender's end.
 pub struct Announcer(pub Channel);
 
 impl Announcer {
     fn publish(&self, ticket: Ticket, stamp: Stamp, progress: &Progress) {
         self.0.slot(ticket).stamp.store(stamp.0, Release);
+        // Each send ends with a fence, which would otherwise wait for lines that the receiver has read.
+        let later = std::ptr::from_ref(self.0.slot(Ticket(ticket.0 + 3))).cast::<u8>();
+        (0..size_of::<Slot>()).step_by(CACHE_LINE).for_each(|offset| prefetch_for_writing(later.wrapping_add(offset)));
         progress.complete(ticket);
     }
 }
@@ -65,6 +73,12 @@ impl Conduit for Announcer {
 
     fn announce(&mut self, ticket: Ticket, block: &Block, _: Option<Payload<'_>>, progress: &Progress) {
         self.publish(ticket, Stamp::new(ticket, block.len(), block.offset()), progress);
+        if block.len() <= PREFETCH_BYTES {
+            let next = block.as_ptr_range().end;
+            (CACHE_LINE..block.len() + CACHE_LINE)
+                .step_by(CACHE_LINE)
+                .for_each(|offset| prefetch_for_writing(next.wrapping_add(offset)));
+        }
     }
 
     fn consumed(&mut self) -> u64 {
