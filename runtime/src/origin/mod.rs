@@ -7,6 +7,7 @@ mod cpu_limit;
 mod cpu_timers;
 mod descriptors;
 mod ids;
+mod known_files;
 mod limits;
 mod loader;
 mod offsets;

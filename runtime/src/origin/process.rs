@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 
 use super::checkpointing::CutShell;
+use super::known_files::Closings;
 use super::relay::SignalRelay;
 use super::visits::VisitAlarms;
 use crate::arch::HostBlock;
@@ -79,6 +80,7 @@ pub struct Process {
     pub threads: ThreadTable,
     pub descriptors: DescriptorTable,
     pub offsets: Offsets,
+    pub closings: Closings,
     pub actions: Actions,
     pub reserved_signals: ReservedSignals,
     pub relay: SignalRelay,
@@ -143,6 +145,7 @@ impl Process {
             threads: ThreadTable::new(node),
             descriptors,
             offsets: Offsets::new(node),
+            closings: Closings::default(),
             actions,
             reserved_signals,
             relay: SignalRelay::default(),

@@ -16,6 +16,7 @@ use dex_lifecycle::Ending;
 use dex_migrate::Tid;
 use nix::sys::stat::FileStat;
 
+use super::known_files::KnownFiles;
 use crate::arch::{Attention, interruptible_syscall};
 use crate::host::{MappingLimits, SigInfo, SigSet, SysResult};
 use crate::node::{Answer, Delivery, GuestMemory, Headway, Node, counted_as_calling};
@@ -59,7 +60,8 @@ pub struct Shadow {
     pub headway: Headway,
     /// The last descriptor that was looked at for that call. Several layers ask about the same one.
     pub last_status: Cell<Option<(RawFd, FileStat)>>,
-    pub vfork_child: Option<VforkChild>,
+    pub(super) known_files: KnownFiles,
+    pub vfork_child: Option<Box<VforkChild>>,
     /// The scheduler lets it preempt computing threads.
     pub is_urgent: bool,
     /// When the thread's last visit ended, and how long the next may be.
@@ -79,6 +81,7 @@ impl Shadow {
             accepted: None,
             headway: Headway::default(),
             last_status: Cell::new(None),
+            known_files: KnownFiles::default(),
             vfork_child: None,
             is_urgent: false,
             visits: Default::default(),

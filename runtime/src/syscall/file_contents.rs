@@ -37,7 +37,7 @@ pub fn keep_mappings_true(
     for (index, shape) in shapes.iter().enumerate() {
         match shape {
             Arg::Source => shadow.process.descriptors.reveal_stores_to(call.int(index))?,
-            Arg::Target => watched = watch(shadow, call.int(index), CString::default()),
+            Arg::Target => watched = watch_descriptor(shadow, call.int(index)),
             Arg::TargetPath if changes_size(shadow, &call) => {
                 let folder = if index == 0 { libc::AT_FDCWD } else { call.int(index - 1) };
                 let path = shadow.memory.read_string(call.addr(index), PATH_MAX).ok();
@@ -73,6 +73,16 @@ fn status(descriptor: RawFd, path: &CString) -> Option<FileStat> {
 
 fn position(descriptor: RawFd) -> u64 {
     borrow(descriptor).and_then(|file| lseek(file, 0, Whence::SeekCur).ok()).unwrap_or(0) as u64
+}
+
+fn watch_descriptor(shadow: &mut Shadow, descriptor: RawFd) -> Option<Watched> {
+    let file = shadow.file_of(descriptor)?;
+    if shadow.node.memory.mappings.maps_file(file.inode) {
+        return watch(shadow, descriptor, CString::default());
+    } else if file.is_regular {
+        shadow.process.announce_write(file.inode);
+    }
+    None
 }
 
 fn watch(shadow: &Shadow, descriptor: RawFd, path: CString) -> Option<Watched> {

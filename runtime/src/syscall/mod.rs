@@ -94,10 +94,12 @@ fn run_at_origin(shadow: &mut Shadow, call: Syscall) -> SysResult {
         }
     }
     let _offsets = read_ahead::reclaim_offsets(shadow, &call, row.args);
-    let make = |shadow: &mut Shadow| match row.there {
+    let handle = |shadow: &mut Shadow| match row.there {
         Some(handler) => handler(shadow, call),
         None => shadow.forward(call, row.args),
     };
+    let closings = &shadow.process.closings;
+    let make = |shadow: &mut Shadow| if row.closes { closings.during(|| handle(shadow)) } else { handle(shadow) };
     if let Some(board) = shadow.process.board()
         && call.number == libc::SYS_eventfd2
         && call.int(1) & libc::EFD_SEMAPHORE != 0

@@ -35,13 +35,13 @@ pub fn vfork(thread: &mut Thread<'_>, request: &CloneRequest) -> SysResult {
         parent.mask(),
     );
     let (process, mapping_limits) = (parent.process, parent.mapping_limits());
-    shadow.vfork_child = Some(VforkChild {
+    shadow.vfork_child = Some(Box::new(VforkChild {
         actions: parent.actions().copy(),
         mapping_limits,
         must_exec_natively: false,
         exec_strings: Default::default(),
         parent: (request.flags & (libc::CLONE_PARENT | libc::CLONE_NEWPID) == 0).then(|| std::process::id() as i32),
-    });
+    }));
     let state = ThreadState { alt_stack: thread.state.alt_stack, ..ThreadState::new(thread.state.tid, placement) };
     let mut child = Thread::new(thread.node, thread.calls, &mut cpu, Some(&mut shadow), state);
 

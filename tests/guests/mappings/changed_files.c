@@ -108,3 +108,23 @@ CASE(seeking_for_data_finds_stores_to_a_hole) {
     map_file(fd, BYTES, READ_WRITE, MAP_SHARED)[BYTES - 1] = 1;
     CHECK(lseek(fd, 0, SEEK_DATA) >= 0);
 }
+
+static int reused, mapped;
+
+static void put_the_mapped_file_there(long way) {
+    if (way == 1) CHECK_OK(close(reused));
+    if (way == 2) CHECK_OK(syscall(SYS_close_range, reused, reused, 0));
+    CHECK_EQ(way ? fcntl(mapped, F_DUPFD, reused) : dup2(mapped, reused), reused);
+}
+
+CASE(a_write_shows_in_the_mapping_of_a_file_that_has_taken_over_its_descriptor) {
+    mapped = scratch_file(PAGE);
+    volatile char *view = map_file(mapped, PAGE, PROT_READ, MAP_PRIVATE);
+    for (char way = 0; way < 3; way++) {
+        CHECK_EQ(pwrite(reused = scratch_file(PAGE), "x", 1, 0), 1);
+        CHECK_EQ(view[0], way);
+        join(start_thread(put_the_mapped_file_there, way));
+        CHECK_EQ(pwrite(reused, &(char){way + 1}, 1, 0), 1);
+        CHECK_EQ(view[0], way + 1);
+    }
+}

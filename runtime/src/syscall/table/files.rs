@@ -46,13 +46,13 @@ pub const DESCRIPTORS: &[Row] = &[
     origin(S::preadv2, &[Source, Scatter(2)]),
     origin(S::pwritev2, &[Target, Gather(2)]).does(Write { descriptor: 0, offset: Given(3), len: Vector }),
     origin(S::lseek, &[Fd]).there(descriptors::seek),
-    origin(S::close, &[Fd]),
-    origin(S::close_range, &[]).there(descriptors::close_range),
+    origin(S::close, &[Fd]).closes(),
+    origin(S::close_range, &[]).closes().there(descriptors::close_range),
     origin(S::dup, &[Fd]),
-    origin(S::dup2, &[Fd]).there(descriptors::duplicate).note(
+    origin(S::dup2, &[Fd]).closes().there(descriptors::duplicate).note(
         "The top few numbers below the hard `ulimit -n` (or below 65536) are dexrun's, and give EBADF. Use lower ones.",
     ),
-    origin(S::dup3, &[Fd]).there(descriptors::duplicate),
+    origin(S::dup3, &[Fd]).closes().there(descriptors::duplicate),
     origin(S::pipe, &[TWO_DESCRIPTORS]),
     origin(S::pipe2, &[TWO_DESCRIPTORS]),
     origin(S::memfd_create, &[Text]).there(descriptors::memfd_create),

@@ -50,6 +50,8 @@ pub struct Row {
     pub is_indispensable: bool,
     /// It copies or replaces its host thread, or leaves that with another signal mask than the guest's.
     pub takes_host_thread: bool,
+    /// It may close a descriptor.
+    pub closes: bool,
     /// How it differs from Linux, and what to do about that.
     note: &'static str,
 }
@@ -64,6 +66,7 @@ const fn origin(call: Sysno, args: &'static [Arg]) -> Row {
         effect: None,
         is_indispensable: false,
         takes_host_thread: false,
+        closes: false,
         note: "",
     }
 }
@@ -99,6 +102,10 @@ impl Row {
 
     const fn takes_host_thread(self) -> Self {
         Self { takes_host_thread: true, ..self }
+    }
+
+    const fn closes(self) -> Self {
+        Self { closes: true, ..self }
     }
 
     const fn note(self, note: &'static str) -> Self {
