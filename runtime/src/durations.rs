@@ -118,8 +118,6 @@ pub const POOL_CENSUS_LIFE: Duration = Duration::from_millis(10);
 pub const SHORTEST_WINDOW: Duration = Duration::from_millis(4);
 /// While all is well, windows grow to this.
 pub const LONGEST_WINDOW: Duration = Duration::from_millis(32);
-/// A sample looks at every thread, which with this takes a few percent of a core however many there are.
-pub const WINDOW_PER_THREAD: Duration = Duration::from_micros(15);
 /// The other nodes are idle for at least this long before the directory is centralized: a few windows.
 pub const SHORTEST_IDLE_TIME: Duration = Duration::from_millis(10);
 /// Each change of mappings that idle nodes must hear of wastes tens of microseconds, so it counts as this much time.
@@ -181,11 +179,9 @@ pub const SAMPLE_FOLLOW_UP_DELAY: Duration = Duration::from_micros(100);
 /// After a thread has arrived or was seen to spin. The shortest window of the placement policy then has a few samples.
 pub const SHORT_SAMPLER_TICK: Duration = Duration::from_millis(1);
 /// While threads are parked, since they wait for up to two ticks.
-pub const PARKED_SAMPLER_TICK: Duration = Duration::from_millis(2);
+pub const PARKED_SAMPLER_TICK: Duration = Duration::from_millis(4);
 /// While nothing spins, sampling this rarely costs nothing.
 pub const LONGEST_SAMPLER_TICK: Duration = Duration::from_millis(16);
-/// A tick looks at every thread, which with this takes about 2% of a core however many there are.
-pub const SAMPLER_TICK_PER_THREAD: Duration = Duration::from_micros(3);
 
 // System calls
 

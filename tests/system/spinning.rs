@@ -7,7 +7,14 @@ crate::tests![hand_over_without_a_context_switch, are_charged_their_own_cpu_time
 const GATHERED: &str = "-n 2 --cpus-per-node 1 --placement origin";
 
 fn relay(stage: &Stage, name: &str) -> String {
-    stage.dexrun(GATHERED, &[stage.path("threads.pie"), name.into()]).run().expect_success().text().replace("done\n", "").trim().into()
+    stage
+        .dexrun(GATHERED, &[stage.path("threads.pie"), name.into()])
+        .run()
+        .expect_success()
+        .text()
+        .replace("done\n", "")
+        .trim()
+        .into()
 }
 
 fn hand_over_without_a_context_switch(stage: &Stage) {

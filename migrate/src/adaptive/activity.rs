@@ -28,6 +28,8 @@ pub struct Activity {
     pub serving: Duration,
     /// Those that it has made at the origin, where they cost nothing.
     pub calls_at_origin: u32,
+    /// How often it has begun to wait for another thread, on a futex or by spinning.
+    pub meetings: u32,
 }
 
 /// A page that another node took, and how long a thread waited to get it back.
@@ -62,6 +64,7 @@ impl std::ops::Add for Activity {
             calling: self.calling + other.calling,
             serving: self.serving + other.serving,
             calls_at_origin: self.calls_at_origin.saturating_add(other.calls_at_origin),
+            meetings: self.meetings.saturating_add(other.meetings),
         }
     }
 }

@@ -6,7 +6,7 @@ use dex_comm::NodeId;
 use dex_dsm::ORIGIN;
 
 use super::account::{Account, Capacity};
-use super::tuning::{CROWDING, IDLE_DEMAND, TOLERATED_CLUSTER_OVERHEAD};
+use super::tuning::{CROWDING, IDLE_DEMAND, MOST_EXCUSED_LOSSES, TOLERATED_CLUSTER_OVERHEAD};
 use super::{Activity, Balancer, Cause, Phase, SlotIndex};
 
 /// Threads that stay on one node. Each of them has a copy of this.
@@ -55,9 +55,14 @@ impl Balancer {
             }
         }
         match job_loses {
-            // What the job has lost may all have been these clusters' doing.
-            true if has_joined => self.account = Account::default(),
+            // What the job has lost may all have been these clusters' doing. If new ones keep forming, it was not.
+            true if has_joined && self.excused_losses < MOST_EXCUSED_LOSSES => {
+                (self.account, self.excused_losses) = (Account::default(), self.excused_losses + 1);
+            }
             true => self.gather(),
+            false if Account::of_window(total, TOLERATED_CLUSTER_OVERHEAD, at_origin).cost() == 0.0 => {
+                self.excused_losses = 0;
+            }
             false => {}
         }
     }
@@ -70,7 +75,7 @@ impl Balancer {
         }
         self.send(cluster, node, Cause::Joined);
         let mut pause = cluster.iter().map(|slot| self.slots[*slot].pause).max().unwrap_or_default();
-        let next_trial = self.now + self.budget.end_trial(account, &mut pause);
+        let next_trial = self.now + self.budget.end_trial(account, &mut pause).usual;
         self.groups_made += 1;
         let group = Group { number: self.groups_made, next_trial };
         for index in cluster {
@@ -84,8 +89,9 @@ impl Balancer {
     /// Brings every thread to the origin, for losses that no cluster explains or that come from a cluster of all.
     fn gather(&mut self) {
         let account = std::mem::take(&mut self.account);
-        let pause = self.budget.end_trial(account, &mut self.pause);
-        self.phase = Phase::Gathered { since: self.now, next_trial: self.now + pause };
+        self.excused_losses = 0;
+        self.pace.end_trial(account.has_paid());
+        self.phase = Phase::Gathered { since: self.now, pauses: self.budget.end_trial(account, &mut self.pause) };
         self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN, Cause::Gathered);
         for slot in &mut self.slots {
             (slot.group, slot.last_node, slot.account) = (None, None, Account::default());

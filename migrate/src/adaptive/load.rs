@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::ORIGIN;
 
-use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, WORK_BEFORE_YIELDING};
+use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, WORK_BEFORE_MOVING, WORK_BEFORE_YIELDING};
 use super::{Balancer, Cause, Profile, SlotIndex};
 
 impl Balancer {
@@ -81,6 +81,7 @@ impl Balancer {
         units.retain(|unit| {
             self.demand(unit) > IDLE_DEMAND
                 && self.profiles(unit).all(|thread| !thread.is_io_bound && thread.settled_at <= self.now)
+                && self.profiles(unit).any(|thread| thread.work >= WORK_BEFORE_MOVING)
         });
         // The busiest first, and among those the latest, which leaves the program's first thread with its files.
         units.sort_by_key(|unit| std::cmp::Reverse(((self.demand(unit) * 4.0).round() as u32, unit[0])));

@@ -5,12 +5,14 @@
 //! an [`account`] for the whole job and for each such **cluster**. A cluster that loses becomes a **group**, which
 //! shares a node ([`groups`]); if the job loses all the same, every thread is **gathered** on the origin. Groups and
 //! single threads are moved to even out the [`load`]. Threads that queue for cores are tried apart again by the rule of
-//! rent or buy ([`trials`]), so a program that cannot scale loses a bounded share of its time.
+//! rent or buy ([`trials`]), so a program that cannot scale loses a bounded share of its time. Their [`pace`] brings a
+//! trial forward or puts it off.
 
 mod account;
 mod activity;
 mod groups;
 mod load;
+mod pace;
 mod sharing;
 mod trials;
 mod tuning;
@@ -26,8 +28,9 @@ pub use activity::{Activity, PageWait, Sample};
 use crate::{Tid, Topology};
 use account::Account;
 use groups::Group;
+use pace::Pace;
 use sharing::SharingGraph;
-use trials::Budget;
+use trials::{Budget, Pauses};
 use tuning::{
     AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, BREAK_EVEN, CALL_FROM_AFAR, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
     THREADS_OF_A_CROWD, WORK_BEFORE_YIELDING,
@@ -38,7 +41,7 @@ type SlotIndex = usize;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
     Spread,
-    Gathered { since: Duration, next_trial: Duration },
+    Gathered { since: Duration, pauses: Pauses },
 }
 
 /// Why the policy moves a thread.
@@ -69,6 +72,8 @@ struct Profile {
     /// It went to the origin for its calls, and is not moved away to balance load.
     is_io_bound: bool,
     settled_at: Duration,
+    /// In all its life.
+    work: Duration,
 }
 
 /// A thread takes the lowest free slot, so the k-th thread of each batch inherits what was learnt of the one before.
@@ -105,9 +110,11 @@ pub struct Balancer {
     groups_made: u64,
     /// The whole job's, since it was last gathered.
     account: Account,
+    excused_losses: u32,
     /// Between its last two trials.
     pause: Backoff,
     budget: Budget,
+    pace: Pace,
     /// The share of the origin's cores that spinners leave to useful work when all threads are there.
     gathered_efficiency: f64,
     gathered_time: Duration,
@@ -134,8 +141,10 @@ impl Balancer {
             sharing: SharingGraph::default(),
             groups_made: 0,
             account: Account::default(),
+            excused_losses: 0,
             pause: Backoff::default(),
             budget: Budget::new(topology.nodes),
+            pace: Pace::default(),
             gathered_efficiency: 1.0,
             gathered_time: Duration::ZERO,
         }
@@ -157,8 +166,16 @@ impl Balancer {
             self.slots[slot].group = None;
         }
         let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
-        self.slots[slot].thread =
-            Some(Profile { cause: Cause::Balance, node, allowed, demand, call_excess, is_io_bound: false, settled_at });
+        self.slots[slot].thread = Some(Profile {
+            cause: Cause::Balance,
+            node,
+            allowed,
+            demand,
+            call_excess,
+            is_io_bound: false,
+            settled_at,
+            work: Duration::ZERO,
+        });
         self.slot_of.insert(tid, slot);
         self.recent_loads[node.index()] += demand;
         node
@@ -200,7 +217,7 @@ impl Balancer {
         match self.phase {
             Phase::Spread if !self.may_gather => {}
             Phase::Spread => self.judge(&activities, total, window),
-            Phase::Gathered { since, next_trial } => self.watch_gathered(since, next_trial, total, window),
+            Phase::Gathered { since, pauses } => self.watch_gathered(since, pauses, total, window),
         }
         if self.phase == Phase::Spread {
             self.bring_callers_home();
@@ -295,12 +312,13 @@ impl Balancer {
         let share = |time: Duration| (time.as_secs_f64() / window).min(1.0);
         (thread.node, thread.allowed) = (sample.placement.node, sample.placement.allowed);
         thread.demand += SMOOTHING * (share(runnable + loading + warming + stalled) - thread.demand);
+        thread.work += computing;
         thread.call_excess += SMOOTHING * (share(calling) - share(computing) - thread.call_excess);
         // At the origin its calls cost nothing, so what shows a change is that it now computes all the time.
         thread.is_io_bound &= thread.demand < 0.9;
     }
 
-    fn watch_gathered(&mut self, since: Duration, next_trial: Duration, total: Activity, window: f64) {
+    fn watch_gathered(&mut self, since: Duration, pauses: Pauses, total: Activity, window: f64) {
         // One that its affinity has taken elsewhere may since have been set free.
         self.send(&Vec::from_iter(0..self.slots.len()), ORIGIN, Cause::Gathered);
         let cores = self.cores(ORIGIN);
@@ -308,8 +326,9 @@ impl Balancer {
         if is_crowded && self.now - since > SETTLING {
             let efficiency = 1.0 - (total.spinning.as_secs_f64() / (cores * window)).min(1.0);
             self.gathered_efficiency += SMOOTHING * (efficiency - self.gathered_efficiency);
+            self.pace.note_window(total);
         }
-        if is_crowded && self.now >= next_trial {
+        if is_crowded && self.now - since >= pauses.before(self.pace.outlook()) {
             self.phase = Phase::Spread;
         }
     }

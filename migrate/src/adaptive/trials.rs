@@ -7,6 +7,7 @@ use std::time::Duration;
 use dex_dsm::Backoff;
 
 use super::account::{Account, Stake};
+use super::pace::Outlook;
 use super::tuning::{FIRST_TRIAL_SHARE, INVESTMENT_SHARE, RENT_IN_ADVANCE, SMALLEST_STAKE, TRIAL_SHARE};
 
 /// In seconds of one node's time.
@@ -20,6 +21,24 @@ pub struct Budget {
     saved_share: f64,
     /// Twice the last investment that was lost. Less would only be lost again.
     smallest_investment: f64,
+}
+
+/// For how long threads stay together after a trial.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pauses {
+    shortest: Duration,
+    pub usual: Duration,
+    longest: Duration,
+}
+
+impl Pauses {
+    pub fn before(self, trial: Outlook) -> Duration {
+        match trial {
+            Outlook::Poor => self.longest,
+            Outlook::Unchanged => self.usual,
+            Outlook::New => self.shortest,
+        }
+    }
 }
 
 impl Budget {
@@ -38,8 +57,8 @@ impl Budget {
         Stake { loss: (TRIAL_SHARE * self.rent).max(SMALLEST_STAKE), investment }
     }
 
-    /// The threads come together again with this account. Gives the time for which they then stay together.
-    pub fn end_trial(&mut self, account: Account, pause: &mut Backoff) -> Duration {
+    /// The threads come together again with this account.
+    pub fn end_trial(&mut self, account: Account, pause: &mut Backoff) -> Pauses {
         let stake = self.stake();
         let lost_investment = (account.invested() - stake.loss).clamp(0.0, stake.investment);
         if lost_investment > 0.0 {
@@ -48,6 +67,7 @@ impl Budget {
         }
         self.rent = 0.0;
         let cost = Duration::from_secs_f64((account.cost() - lost_investment).max(SMALLEST_STAKE));
-        pause.next(!account.has_paid(), cost.div_f64(FIRST_TRIAL_SHARE), cost.div_f64(TRIAL_SHARE))
+        let (shortest, longest) = (cost.div_f64(FIRST_TRIAL_SHARE), cost.div_f64(TRIAL_SHARE));
+        Pauses { shortest, usual: pause.next(!account.has_paid(), shortest, longest), longest }
     }
 }

@@ -12,6 +12,8 @@ pub const BREAK_EVEN: f64 = 1.2;
 /// A cluster is judged apart from the whole job only if it loses more than this share of its time. Joining it leaves
 /// fewer ways to balance the load, which can cost as much.
 pub const TOLERATED_CLUSTER_OVERHEAD: f64 = 0.15;
+/// In a row. It may take a second look to find all of a cluster's threads.
+pub const MOST_EXCUSED_LOSSES: u32 = 2;
 
 /// The share of the rent that failed trials may cost. Coming together again costs about as much once more.
 pub const TRIAL_SHARE: f64 = 0.01;
@@ -21,12 +23,18 @@ pub const FIRST_TRIAL_SHARE: f64 = 0.125;
 pub const INVESTMENT_SHARE: f64 = 0.25;
 /// A job starts as if it had paid this much, since it may have its data from a file at once.
 pub const RENT_IN_ADVANCE: f64 = 0.3;
+/// What a barrier or a contended lock costs between two nodes, with the pages that change hands around it.
+pub const MEETING_FROM_AFAR: Duration = Duration::from_micros(300);
+/// Threads that meet this many times less often than before are in another phase.
+pub const CHANGE_OF_PACE: f64 = 8.0;
 
 /// Runnable threads beyond its cores, above which a node counts as crowded.
 pub const CROWDING: f64 = 0.3;
 /// A process makes way for others only once it has computed for about as long as joining a node and fetching its pages
 /// would take. Most of a build's or a script's processes have ended by then.
 pub const WORK_BEFORE_YIELDING: Duration = Duration::from_millis(80);
+/// A thread is moved for balance only once it has computed for as long as two moves take. Many never do.
+pub const WORK_BEFORE_MOVING: Duration = Duration::from_micros(500);
 /// What a call costs while the origin is crowded, with the pages and mappings that come with one. An interpreter that
 /// imports its modules makes so many that it would be no faster on an empty node.
 pub const CALL_FROM_AFAR: Duration = Duration::from_micros(50);

@@ -16,7 +16,9 @@ pub enum Behaviour {
     Computes,
     /// Stalls nearly all the time on its team's page, unless the whole team is on one node.
     Fights(u64),
-    /// The same, on so many pages that no two threads report the same one.
+    /// The same, and waits for the others this many times in a window.
+    Meets(u32),
+    /// As `Fights`, on so many pages that no two threads report the same one.
     FightsEverywhere,
     /// While its team is apart, waits for pages two fifths of the time and spins at a barrier for most of the rest.
     SpinsAtBarrier(u64),
@@ -104,6 +106,7 @@ impl Job {
         let fighting = 1.0 - 0.2 / self.threads.iter().filter(|(other, _)| *other == behaviour).count() as f64;
         match behaviour {
             Fights(_) | FightsEverywhere if team.len() > 1 => stalling(fighting),
+            Meets(meetings) => Activity { meetings, ..if team.len() > 1 { stalling(fighting) } else { working(1.0) } },
             SpinsAtBarrier(_) if team.len() > 1 => Activity {
                 stalled: WINDOW.mul_f64(0.4),
                 spinning: WINDOW.mul_f64(fighting - 0.4),
@@ -139,8 +142,13 @@ impl Job {
 
     /// Gives the cores' worth of work that was done.
     pub fn run(&mut self, seconds: usize) -> f64 {
+        self.run_for(seconds * WINDOWS_PER_SECOND).as_secs_f64() / seconds as f64
+    }
+
+    /// Gives the work that was done.
+    pub fn run_for(&mut self, windows: usize) -> Duration {
         let mut work = Duration::ZERO;
-        for _ in 0..seconds * WINDOWS_PER_SECOND {
+        for _ in 0..windows {
             self.now += WINDOW;
             let samples: Vec<_> = (0..self.threads.len()).map(|index| self.sample(index)).collect();
             work += samples.iter().map(|sample| sample.activity.computing).sum();
@@ -151,6 +159,6 @@ impl Job {
                 (placement.node, self.moves) = (node, self.moves + 1);
             }
         }
-        work.as_secs_f64() / seconds as f64
+        work
     }
 }

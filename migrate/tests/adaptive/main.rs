@@ -143,6 +143,32 @@ fn placement_follows_a_change_of_phase() {
 }
 
 #[test]
+fn threads_that_meet_all_the_time_are_rarely_tried_apart() {
+    let [calm, hectic] = [1, 100].map(|meetings| {
+        let mut job = Job::new(2, &[Meets(meetings); 2]);
+        job.run(2);
+        job.moves
+    });
+    assert!(hectic + 4 <= calm, "{hectic} and {calm} moves");
+}
+
+#[test]
+fn a_calmer_phase_is_tried_apart_without_the_pause_that_the_last_one_earned() {
+    let moves_until_gathered = |job: &mut Job| {
+        let before = job.moves;
+        while job.moves == before || job.nodes_of(Meets(100)).len() > 1 {
+            job.run_for(1);
+        }
+    };
+    let mut job = Job::new(2, &[Meets(100); 2]);
+    job.run(20);
+    moves_until_gathered(&mut job);
+    job.change(Meets(100), Computes);
+    job.run_for(130);
+    assert_eq!(job.nodes_of(Computes).len(), 2);
+}
+
+#[test]
 fn a_group_parts_when_its_threads_stop_sharing() {
     let mut job = Job::new(4, &[Fights(0), Fights(0), Fights(1), Fights(1)]);
     job.run(2);

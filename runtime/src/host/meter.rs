@@ -33,8 +33,9 @@ pub struct Meter {
     /// In looks that are known to have failed.
     spun: AtomicU64,
     waits: [AtomicU64; 4],
-    /// A count.
+    /// These two are counts.
     calls_at_origin: AtomicU32,
+    meetings: AtomicU32,
     /// CPU time that went into the waits, since a waiting thread polls.
     polled: AtomicU64,
     /// When the thread last became runnable or was sampled; zero while it waits.
@@ -109,6 +110,10 @@ impl Meter {
         self.calls_at_origin.fetch_add(1, Relaxed);
     }
 
+    pub fn note_meeting(&self) {
+        self.meetings.fetch_add(1, Relaxed);
+    }
+
     pub fn queued(&self, time: Duration) {
         add(&self.queued, time);
     }
@@ -129,8 +134,8 @@ impl Meter {
             self.runnable_since.fetch_update(Relaxed, Relaxed, |since| (since != 0).then_some(now)).unwrap_or(now);
         let in_guest = take(&self.runnable) + Duration::from_nanos(now.saturating_sub(since));
         let [loading, warming, stalled, calling] = self.waits.each_ref().map(take);
-        let calls_at_origin = self.calls_at_origin.swap(0, Relaxed);
-        let waits = Activity { loading, warming, stalled, calling, calls_at_origin, ..Activity::default() };
+        let [calls_at_origin, meetings] = [&self.calls_at_origin, &self.meetings].map(|count| count.swap(0, Relaxed));
+        let waits = Activity { loading, warming, stalled, calling, calls_at_origin, meetings, ..Activity::default() };
         let (spin_share, page_waits) = self.rest.lock().take();
         if in_guest.is_zero() {
             return (waits, page_waits);

@@ -28,6 +28,7 @@ mod shared_pages;
 mod signal;
 mod statics;
 mod table;
+mod thrift;
 mod waiting;
 
 pub use capability::Capability;
@@ -67,4 +68,5 @@ pub use signal::{
 };
 pub use statics::{remember_statics, start_afresh};
 pub use table::table;
+pub use thrift::Thrift;
 pub use waiting::{has_hung_up, is_readable_within, poll_at_most, wait_at_most};

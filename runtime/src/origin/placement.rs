@@ -9,10 +9,8 @@ use dex_dsm::{Memory, ORIGIN};
 use dex_migrate::{Activity, Cause, Chaos, MigrationReason, Policy, Sample, Tid};
 use dex_trace::{Category, Decision, Event, record};
 
-use crate::durations::{
-    IDLE_TIME_PER_BROADCAST, LONGEST_WINDOW, SHORTEST_IDLE_TIME, SHORTEST_WINDOW, WINDOW_PER_THREAD,
-};
-use crate::host::{Dozer, halt_if_closing, schedule_as_urgent, spawn};
+use crate::durations::{IDLE_TIME_PER_BROADCAST, LONGEST_WINDOW, SHORTEST_IDLE_TIME, SHORTEST_WINDOW};
+use crate::host::{Dozer, Thrift, halt_if_closing, schedule_as_urgent, spawn};
 use crate::node::{SampleThreads, reached};
 use crate::origin::{Process, Record, Spans};
 
@@ -38,14 +36,14 @@ fn adapt(process: &Process) {
     schedule_as_urgent();
     let (started, mut window, mut last_hosts) = (Instant::now(), SHORTEST_WINDOW, NodeSet::EMPTY);
     let (mut timer, mut last_sampled) = (CentralizationTimer::new(), started);
-    let mut dozer = Dozer::default();
+    let (mut dozer, mut thrift) = (Dozer::default(), Thrift::new());
     loop {
         if dozer.is_idle(|| process.is_busy()) {
             process.process_table.inspect(|process_table| process_table.drop_load());
             dozer.doze();
             (window, last_sampled) = (SHORTEST_WINDOW, Instant::now());
         }
-        std::thread::sleep(window.max(WINDOW_PER_THREAD * process.threads.count() as u32));
+        std::thread::sleep(window.max(thrift.pause()));
         halt_if_closing();
         let records = process.threads.all();
         let placements: Vec<_> = records.iter().map(|record| record.placement()).collect();
@@ -64,11 +62,11 @@ fn adapt(process: &Process) {
                 None,
             )
         };
-        for sample in reached(node.endpoint.ask(ask)) {
+        for sample in reached(thrift.without(|| node.endpoint.ask(ask))) {
             remote.extend(sample.threads);
             rest = rest + sample.rest;
         }
-        timer.note_window(node.memory, remote.is_empty() && newly_used.is_empty());
+        thrift.without(|| timer.note_window(node.memory, remote.is_empty() && newly_used.is_empty()));
         let samples = records.iter().zip(placements).map(|(record, placement)| {
             let (activity, page_waits) = remote.remove(&record.tid()).unwrap_or_else(|| record.sample_at_origin());
             Sample { tid: record.tid(), placement, activity, page_waits }
@@ -95,8 +93,8 @@ fn adapt(process: &Process) {
             if loses_by_affinity(process, &records, &samples, total, length) { length } else { Duration::ZERO };
         *process.spans.lock() +=
             Spans { runnable: total.runnable.as_secs_f64(), pinned: pinned.as_secs_f64(), ..Spans::default() };
-        for (tid, destination, _) in moves {
-            process.threads.get(tid).inspect(|record| record.request_move(MigrationReason::Policy(destination)));
+        for (record, destination) in moves.iter().filter_map(|(tid, to, _)| Some((process.threads.get(*tid)?, *to))) {
+            thrift.without(|| record.request_move(MigrationReason::Policy(destination)));
         }
     }
 }

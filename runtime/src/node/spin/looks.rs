@@ -72,6 +72,9 @@ impl Looks {
             Some(last) => meter.queued(last.waited),
             None => {}
         }
+        if is_spin && !is_repeat {
+            meter.note_meeting();
+        }
         self.counted = if counts_on { self.counted.saturating_add(1) } else { 0 };
         let before = last.filter(|_| step.is_some()).map(|last| last.watch);
         let watch = polling.map_or_else(Watch::default, |polling| Watch::of(&polling.loads, &registers, before));

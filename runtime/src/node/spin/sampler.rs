@@ -11,10 +11,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::RunQueue;
 use crate::arch::HostBlock;
 use crate::durations::{
-    DOZE_DELAY, LONGEST_SAMPLER_TICK, PARKED_SAMPLER_TICK, SAMPLE_FOLLOW_UP_DELAY, SAMPLER_TICK_PER_THREAD,
-    SHORT_SAMPLER_TICK,
+    DOZE_DELAY, LONGEST_SAMPLER_TICK, PARKED_SAMPLER_TICK, SAMPLE_FOLLOW_UP_DELAY, SHORT_SAMPLER_TICK,
 };
-use crate::host::Dozer;
+use crate::host::{Dozer, Thrift};
 
 /// A quiet tick makes the next longer by one part in this many.
 const TICK_GROWTH: u32 = 16;
@@ -61,7 +60,7 @@ impl Sampler {
     /// `tell` is called with whether the node has threads that are awake, when that changes.
     pub fn run(&self, queue: &RunQueue, tell: impl Fn(bool)) -> ! {
         let (mut tick, mut next_tick, mut state) = (SHORT_SAMPLER_TICK, Instant::now(), self.state.lock());
-        let (mut dozer, mut is_told_awake) = (Dozer::default(), false);
+        let (mut dozer, mut thrift, mut is_told_awake) = (Dozer::default(), Thrift::new(), false);
         loop {
             if dozer.is_idle(|| state.threads.values().any(|thread| thread.meter.is_running())) {
                 MutexGuard::unlocked(&mut state, || {
@@ -86,7 +85,7 @@ impl Sampler {
                     true => SHORT_SAMPLER_TICK,
                     false => (tick + tick / TICK_GROWTH).min(longest),
                 };
-                next_tick = now + tick.max(SAMPLER_TICK_PER_THREAD * threads.len() as u32);
+                next_tick = now + tick.max(thrift.pause());
             }
             let until = follow_ups.first().map_or(next_tick, |(due, _)| next_tick.min(*due));
             self.changed.wait_until(&mut state, until);

@@ -132,6 +132,7 @@ fn wait(thread: &mut Thread<'_>, word: GuestAddr, expected: u32, bitset: u32, de
     require(thread.memory.load_word(word)? == expected, EAGAIN)?;
     let start = stopwatch(dex_trace::Category::Futexes);
     let node = thread.node;
+    thread.cpu.block.meter.note_meeting();
     let result = match deadline.filter(|_| node.topology.nodes > 1) {
         Some(deadline) => node.futex_load.paced(word, deadline.remaining(), |delay| {
             queue_and_sleep(thread, word, expected, bitset, Some(deadline.later_by(delay)))
