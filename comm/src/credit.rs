@@ -17,7 +17,7 @@ use bincode::{Decode, Encode};
 use crate::event::Signal;
 use crate::frame::Header;
 use crate::os::lock;
-use crate::tuning::{CREDIT_BATCH_BYTES, CREDIT_PER_MESSAGE, CREDIT_WINDOW_BYTES};
+use crate::tuning::{CREDIT_PER_MESSAGE, CREDIT_WINDOW_BYTES};
 use crate::{Builder, Endpoint, Message, Mode, NodeId, NodeSet};
 
 /// Ordinary senders stop one frame past the window at the latest, so only handlers get this far.
@@ -94,7 +94,7 @@ impl Endpoint {
     /// Notes that a flow-controlled message has been handled.
     pub(crate) fn return_credit(&self, to: NodeId, header: &Header) {
         let owed = &self.account(to).owed;
-        if owed.fetch_add(cost(header), Relaxed) + cost(header) >= CREDIT_BATCH_BYTES {
+        if owed.fetch_add(cost(header), Relaxed) + cost(header) >= CREDIT_WINDOW_BYTES / 2 {
             // A lost peer needs no credit.
             let _ = self.post(to, &Flow::Credit(owed.swap(0, Relaxed)));
         }

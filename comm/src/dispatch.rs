@@ -13,7 +13,7 @@ use crossbeam::queue::ArrayQueue;
 
 use crate::fabric::Sink;
 use crate::frame::{Class, Frame};
-use crate::tuning::{POLL_BATCH_BYTES, SPARE_WORKER_BUFFERS};
+use crate::tuning::{POLL_BATCH_BYTES, SPARE_BUFFERS};
 use crate::{Endpoint, Error, FrameError, Mode, NodeId};
 
 pub type Run = Box<dyn Fn(&Endpoint, NodeId, Frame<'_>) -> Result<(), FrameError> + Send + Sync>;
@@ -54,7 +54,7 @@ pub struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(handlers: Vec<Option<Handler>>, on_failure: FailureHandler) -> Self {
-        let spare = ArrayQueue::new(SPARE_WORKER_BUFFERS);
+        let spare = ArrayQueue::new(SPARE_BUFFERS);
         Self { handlers, on_failure, ordered: Queue::new(), pool: Queue::new(), spare }
     }
 

@@ -13,7 +13,7 @@ use crate::endpoint::Role;
 use crate::event::{self, Signal};
 use crate::fabric::Poller;
 use crate::pacing::Pace;
-use crate::tuning::{LONGEST_EXACT_SLEEP, PARTING_POLLS, POLLS_PER_CLOCK_READ};
+use crate::tuning::{LONGEST_SILENCE, PARTING_POLLS, POLLS_PER_CLOCK_READ};
 use crate::{Endpoint, Error, Event, NodeId, os};
 
 /// Marks a thread as polling for as long as it lives, also across a handler's panic.
@@ -70,7 +70,7 @@ impl Endpoint {
         self.spin_for(spin, deadline, || event.consume())
             || match deadline {
                 Some(deadline) if deadline <= Instant::now() => event.consume(),
-                Some(soon) if soon < Instant::now() + LONGEST_EXACT_SLEEP => {
+                Some(soon) if soon < Instant::now() + LONGEST_SILENCE => {
                     os::without_timer_slack(|| event.sleep(deadline))
                 }
                 _ => event.sleep(deadline),

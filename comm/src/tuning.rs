@@ -19,17 +19,14 @@ pub const HOT_RING_BYTES: usize = 64 << 10;
 /// How much of a frame in shared memory its receiver asks for at once: a page and its header.
 pub const PREFETCH_BYTES: usize = 4096 + 64;
 
-/// Temporary buffers kept for reuse on each lane, so that a full ring rarely costs a heap allocation.
-pub const SPARE_BUFFERS: usize = 16;
+/// Kept for reuse by each lane and by the workers, so that a full ring or a queued frame rarely costs a heap allocation.
+pub const SPARE_BUFFERS: usize = 32;
 
-/// How many bytes of flow-controlled messages a peer may hold unhandled.
+/// How many bytes of flow-controlled messages a peer may hold unhandled. Credit goes back half a window at a time.
 pub const CREDIT_WINDOW_BYTES: u64 = 1 << 20;
 
 /// What a message costs in credit beyond its length: the receiver's bookkeeping for it.
 pub const CREDIT_PER_MESSAGE: u64 = 128;
-
-/// Credit goes back in batches of this size. It must stay below the window, or a sender would wait for ever.
-pub const CREDIT_BATCH_BYTES: u64 = CREDIT_WINDOW_BYTES / 2;
 
 /// A poller turns to the next lane after this many bytes, so that control does not wait behind bulk.
 pub const POLL_BATCH_BYTES: usize = 64 << 10;
@@ -47,14 +44,8 @@ pub const SERVICE_SLICE: Duration = Duration::from_micros(100);
 /// How long dropping an endpoint waits for queued messages to leave.
 pub const CLOSE_LINGER: Duration = Duration::from_secs(1);
 
-/// Buffers kept for frames on their way to workers. Only those up to [`POLL_BATCH_BYTES`] are kept.
-pub const SPARE_WORKER_BUFFERS: usize = 64;
-
 /// A waiter that has what it wanted handles this many more batches, so that the service thread need not be woken.
 pub const PARTING_POLLS: usize = 4;
-
-/// Beyond this, the 50 microseconds by which the kernel may delay a timer matter less than the three calls that prevent it.
-pub const LONGEST_EXACT_SLEEP: Duration = Duration::from_millis(1);
 
 /// The polling that one message pays for: a few times what waking an idle core costs.
 pub const ALLOWANCE_PER_ARRIVAL: Duration = Duration::from_micros(200);
@@ -62,7 +53,7 @@ pub const ALLOWANCE_PER_ARRIVAL: Duration = Duration::from_micros(200);
 /// Enough that one slow yield does not end the polling of a busy node. It also bounds the debt.
 pub const LARGEST_ALLOWANCE: Duration = Duration::from_millis(200);
 
-/// After a wait this long, the time that it takes to wake a core no longer matters.
+/// After a wait this long, the time that it takes to wake a core no longer matters, nor does a timer's slack.
 pub const LONGEST_SILENCE: Duration = Duration::from_millis(4);
 
 /// A yield that lasts longer has met a thread that computes. It is charged many times over, which keeps such delays

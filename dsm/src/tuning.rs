@@ -19,7 +19,7 @@ pub const DISPUTED_FOR: Duration = Duration::from_millis(4);
 
 /// Pages of a shard that are watched for a fight over a few words.
 pub const WATCHED_PAGES: usize = 16;
-/// This many faults on a page while it stays disputed are such a fight.
+/// This many faults on a page while it stays disputed are such a fight, and as many copies without a change end it.
 pub const FAULTS_OF_A_FIGHT: u32 = 8;
 /// For how long a stale copy is read. Each new one costs the two nodes about 50 microseconds together.
 pub const SHORTEST_STALENESS: Duration = Duration::from_micros(100);
@@ -27,18 +27,15 @@ pub const LONGEST_STALENESS: Duration = Duration::from_millis(1);
 /// An access this soon after the last belongs to the same visit. Two to a visit cost about as much as two moves.
 pub const DENSE_ACCESS_WITHIN: Duration = Duration::from_micros(12);
 pub const MOST_DENSITY: u32 = 12;
-/// After this many copies in which the holder has changed nothing, it has no more use for the page.
-pub const MOST_QUIET_REPLIES: u32 = 8;
-/// The pause after a period of delegation that did not pay.
-pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(2);
+/// The pause after a period of delegation that did not pay. At first it is as long as a dispute.
 pub const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 
 /// Code and constants are used in clusters, and a read-only copy too many harms nobody.
 pub const FILE_CLUSTER_PAGES: u64 = 16;
 /// Sequential streams followed for each thread: enough for a loop over a few arrays, read and then written.
 pub const STREAMS: usize = 8;
-/// Instructions whose strides are followed for each thread: enough for an unrolled loop over a tile.
-pub const STRIDING_INSTRUCTIONS: usize = 32;
+/// For each thread, with their strides or as reading and then writing: enough for an unrolled loop over a tile.
+pub const REMEMBERED_INSTRUCTIONS: usize = 64;
 /// Three chunks are enough for the sender's copying to overlap with the receiver's.
 pub const NEAR_PAGES: u64 = 192;
 /// Up to this many rows, a walk down a column fetches as many ahead as it has passed.
@@ -46,7 +43,7 @@ pub const NEAR_ROWS: u64 = 16;
 /// A grid of writes grows to the right by this many bytes at a time. The columns there may be another thread's, which would
 /// widen its own grid to get them back, and take some of this thread's in turn. With this much, that goes for one row in sixteen.
 pub const WIDENING_OF_WRITES: u64 = 256;
-/// What one fault asks for at most. Another thread's fault may have to queue behind it, for about a millisecond.
+/// What one fault asks for at most, and the largest batch of any other work. Another thread's fault may have to queue behind it, for about a millisecond.
 pub const FAR_PAGES: u64 = 768;
 pub const MOST_REQUESTS: usize = 64;
 /// A thread's last guesses, among which it looks for a page that was taken back. Looking costs about a microsecond.
@@ -62,8 +59,7 @@ pub const CHUNKS_OF_A_TABLE: usize = 3;
 pub const SHARDS_PER_CORE: u64 = 4;
 pub const MOST_SHARDS: u64 = 256;
 
-/// Instructions remembered for each thread as reading and then writing, and the faults for which each is believed.
-pub const UPGRADING_INSTRUCTIONS: usize = 64;
+/// The faults for which an instruction is believed to read and then write.
 pub const EARLY_WRITES_PER_UPGRADE: u8 = 7;
 
 /// A run that is fetched again is checked for waste only if it is longer than this; the check costs a fault.
@@ -73,8 +69,8 @@ pub const DENSE_PAGES: usize = 2;
 /// With this many in use, untouched pages are guessed at too. Those cost memory if the guess is wrong.
 pub const DENSE_ZERO_PAGES: usize = 10;
 
-/// A move into the guest range interrupts the node's other cores, where a copy does not.
-pub const SHORTEST_RUN_MOVED_IN: u64 = 16;
+/// Reusing frames takes calls that interrupt the node's other cores. For fewer than this, new frames cost less.
+pub const SHORTEST_REUSED_RUN: u64 = 16;
 /// Frames of pages that have left are kept for the next to arrive, up to so many and for so long after the last move.
 pub const MOST_SPARE_PAGES: u64 = 65536;
 pub const SPARE_FRAME_LIFETIME: Duration = Duration::from_secs(1);
@@ -86,8 +82,6 @@ pub const LONGEST_HUGE_PAGE_BACKOFF: Duration = Duration::from_millis(20);
 
 /// A program that has freed this many large blocks will probably go on mapping and freeing them.
 pub const FREES_BEFORE_RECYCLING: u32 = 32;
-/// Below this, the calls cost more than the frames.
-pub const SMALLEST_RECYCLED_RUN: u64 = 16;
 /// Kept frames are not counted against the cap, so they are limited to this, and to one part in so many of the cap.
 pub const MOST_RECYCLED_PAGES: u64 = 16384;
 pub const RECYCLED_SHARE: u64 = 64;
@@ -106,7 +100,5 @@ pub const MOST_OWN_FILES: usize = 64;
 
 /// Unpaged memory may be this large, 4 GiB, of which the kernel lists the pages in a few milliseconds.
 pub const MOST_UNPAGED_PAGES: u64 = 1 << 20;
-/// Written pages of a file are copied out and in again, this many at a time.
-pub const PAGES_CONVERTED_AT_ONCE: u64 = 2048;
 /// Asking the kernel for the size of unpaged memory costs about as much as freeing a few pages.
 pub const SMALLEST_COUNTED_FREE: u64 = 256;

@@ -11,7 +11,7 @@ use crate::frames;
 use crate::map::Map;
 use crate::mapping::Mappings;
 use crate::space::{Protection, Region};
-use crate::tuning::{FREES_BEFORE_RECYCLING, MOST_RECYCLED_PAGES, RECYCLED_SHARE, SMALLEST_RECYCLED_RUN};
+use crate::tuning::{FREES_BEFORE_RECYCLING, MOST_RECYCLED_PAGES, RECYCLED_SHARE, SHORTEST_REUSED_RUN};
 
 impl Mappings {
     /// For a program that handles SIGSEGV. Only such a one can look at an address while it is being mapped, and it
@@ -30,7 +30,7 @@ impl Mappings {
     /// For a range that has just been unmapped. Says which of its frames must not be dropped.
     pub(super) fn keep_frames(&self, map: &mut Map, range: &PageRange) -> Result<RangeSet<PageNumber>, Errno> {
         let most = MOST_RECYCLED_PAGES.min(self.pool.cap() / RECYCLED_SHARE);
-        let has_fit_size = (SMALLEST_RECYCLED_RUN..=most).contains(&(range.end - range.start));
+        let has_fit_size = (SHORTEST_REUSED_RUN..=most).contains(&(range.end - range.start));
         if !has_fit_size || !self.pager.is_sole_home() || self.pager.frames.is_sparse() {
             return Ok(RangeSet::new());
         }
@@ -41,7 +41,7 @@ impl Mappings {
         let holdings = self.pager.holdings(range).into_iter();
         let writable = holdings.flat_map(|holding| Pages { chunk: holding.chunk, mask: holding.writable }.runs());
         let writable = writable.collect::<RangeSet<_>>().into_iter();
-        let runs: RangeSet<_> = writable.filter(|run| run.end - run.start >= SMALLEST_RECYCLED_RUN).collect();
+        let runs: RangeSet<_> = writable.filter(|run| run.end - run.start >= SHORTEST_REUSED_RUN).collect();
         let pages: u64 = runs.iter().map(|run| run.end - run.start).sum();
         if map.kept.pages + pages > most {
             self.release_kept_frames(map, &GUEST_PAGES)?;

@@ -12,7 +12,7 @@ use crate::frames;
 use crate::frames::unpaged::KernelsBooks;
 use crate::map::Map;
 use crate::space::{Protection, Region, Sharing};
-use crate::tuning::{MOST_UNPAGED_PAGES, PAGES_CONVERTED_AT_ONCE, SMALLEST_COUNTED_FREE};
+use crate::tuning::{FAR_PAGES, MOST_UNPAGED_PAGES, SMALLEST_COUNTED_FREE};
 
 impl Mappings {
     pub fn is_paged(&self) -> bool {
@@ -78,7 +78,7 @@ impl Mappings {
             let mut rest = range.clone();
             while !rest.is_empty() {
                 let next_written = written.overlapping(&rest).next().map_or(rest.end, |run| run.start.max(rest.start));
-                let piece = rest.start..rest.end.min(next_written + PAGES_CONVERTED_AT_ONCE);
+                let piece = rest.start..rest.end.min(next_written + FAR_PAGES);
                 self.convert_piece(&piece, &written)?;
                 rest.start = piece.end;
             }

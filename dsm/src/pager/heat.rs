@@ -11,8 +11,8 @@ use crate::address::PageNumber;
 use crate::backoff::Backoff;
 use crate::coherence::Time;
 use crate::tuning::{
-    DISPUTED_FOR, FAULTS_OF_A_FIGHT, LONGEST_BACKOFF, LONGEST_STALENESS, MOST_DENSITY, MOST_QUIET_REPLIES,
-    SHORTEST_BACKOFF, SHORTEST_STALENESS, WATCHED_PAGES,
+    DISPUTED_FOR, FAULTS_OF_A_FIGHT, LONGEST_BACKOFF, LONGEST_STALENESS, MOST_DENSITY, SHORTEST_STALENESS,
+    WATCHED_PAGES,
 };
 
 /// A period during which accesses are sent.
@@ -106,7 +106,7 @@ impl HotPages {
         seen.copy.clone_into(&mut period.last_copy);
         if has_changed && seen.overwritten.is_none()
             || period.density > MOST_DENSITY
-            || period.quiet_replies > MOST_QUIET_REPLIES
+            || period.quiet_replies > FAULTS_OF_A_FIGHT
         {
             heat.end_period(now);
             return None;
@@ -124,8 +124,7 @@ impl Heat {
     /// The pause doubles after a period that was shorter than the pause before it.
     fn end_period(&mut self, now: Time) {
         let lasted = self.period.take().map_or(Time::ZERO, |period| now.saturating_sub(period.since));
-        self.backoff_until =
-            now + self.backoff.next(lasted <= self.backoff.length(), SHORTEST_BACKOFF, LONGEST_BACKOFF);
+        self.backoff_until = now + self.backoff.next(lasted <= self.backoff.length(), DISPUTED_FOR, LONGEST_BACKOFF);
     }
 }
 

@@ -10,7 +10,7 @@ use crate::address::{PAGE_BYTES, PageRange};
 use crate::frames::spare::SpareFrames;
 use crate::map::Map;
 use crate::space::{Protection, Region};
-use crate::tuning::{FAR_PAGES, SHORTEST_RUN_MOVED_IN, SPARE_FRAME_LIFETIME};
+use crate::tuning::{FAR_PAGES, SHORTEST_REUSED_RUN, SPARE_FRAME_LIFETIME};
 
 #[derive(Default)]
 enum Stock {
@@ -52,7 +52,7 @@ impl Pager {
 
     /// Gives how many of the run's first pages it has mapped, writable.
     pub(super) fn move_in(&self, map: &Map, run: &PageRange, contents: &[u8]) -> u64 {
-        let pays = self.moves.has_one_core || run.end - run.start >= SHORTEST_RUN_MOVED_IN;
+        let pays = self.moves.has_one_core || run.end - run.start >= SHORTEST_REUSED_RUN;
         if !pays || self.moves.spare_pages.load(Relaxed) == 0 {
             return 0;
         }

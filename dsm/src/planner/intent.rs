@@ -5,7 +5,7 @@
 
 use crate::address::GuestAddr;
 use crate::coherence::Access;
-use crate::tuning::{EARLY_WRITES_PER_UPGRADE, UPGRADING_INSTRUCTIONS};
+use crate::tuning::{EARLY_WRITES_PER_UPGRADE, REMEMBERED_INSTRUCTIONS};
 
 /// An instruction, and the address that it faulted on.
 pub(super) type Site = (GuestAddr, GuestAddr);
@@ -59,7 +59,7 @@ impl Intent {
 
     fn believe(&mut self, reader: GuestAddr, writer: GuestAddr) {
         self.upgrades.retain(|upgrade| upgrade.reader != reader);
-        if self.upgrades.len() == UPGRADING_INSTRUCTIONS {
+        if self.upgrades.len() == REMEMBERED_INSTRUCTIONS {
             self.upgrades.remove(0);
         }
         self.upgrades.push(Upgrade { reader, writer, faults_left: EARLY_WRITES_PER_UPGRADE });

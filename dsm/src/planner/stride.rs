@@ -8,7 +8,7 @@ use super::step::{Epoch, Step, growth};
 use crate::address::{GuestAddr, PAGE_BYTES, PageRange};
 use crate::coherence::Access;
 use crate::tuning::{
-    EARLY_WRITES_PER_UPGRADE, MOST_ROWS_SEARCHED, NEAR_ROWS, STRIDING_INSTRUCTIONS, WIDENING_OF_WRITES,
+    EARLY_WRITES_PER_UPGRADE, MOST_ROWS_SEARCHED, NEAR_ROWS, REMEMBERED_INSTRUCTIONS, WIDENING_OF_WRITES,
 };
 
 const PAGE: i64 = PAGE_BYTES as i64;
@@ -246,7 +246,7 @@ impl Strides {
         let columns = shared.flatten().or_else(|| own.advance(instruction, addr, step, exact));
         let confirmed = self.of_thread.grid.filter(|grid| !grid.is_rough && grid.used.rows >= NEAR_ROWS as i64);
         self.exact_stride = confirmed.map(|grid| grid.stride).or(exact);
-        if walks.len() == STRIDING_INSTRUCTIONS {
+        if walks.len() == REMEMBERED_INSTRUCTIONS {
             walks.remove(0);
         }
         walks.push(own);

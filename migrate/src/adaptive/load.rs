@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dex_comm::{NodeId, NodeSet};
 use dex_dsm::ORIGIN;
 
-use super::tuning::{BENEFIT_OF_DOUBT, CROWDING, IDLE_DEMAND, SETTLING, WORK_BEFORE_MOVING, WORK_BEFORE_YIELDING};
+use super::tuning::{CROWDING, IDLE_DEMAND, MEETING_FROM_AFAR, SETTLING, WORK_BEFORE_YIELDING};
 use super::{Balancer, Cause, Profile, SlotIndex};
 
 impl Balancer {
@@ -67,7 +67,7 @@ impl Balancer {
                 self.send(&unit, ORIGIN, Cause::Calls);
                 for slot in unit {
                     let thread = self.slots[slot].thread.as_mut().expect("units are of threads");
-                    (thread.is_io_bound, thread.call_excess) = (thread.call_excess > 0.0, -BENEFIT_OF_DOUBT);
+                    (thread.is_io_bound, thread.call_excess) = (thread.call_excess > 0.0, -IDLE_DEMAND);
                 }
             }
         }
@@ -81,7 +81,7 @@ impl Balancer {
         units.retain(|unit| {
             self.demand(unit) > IDLE_DEMAND
                 && self.profiles(unit).all(|thread| !thread.is_io_bound && thread.settled_at <= self.now)
-                && self.profiles(unit).any(|thread| thread.work >= WORK_BEFORE_MOVING)
+                && self.profiles(unit).any(|thread| thread.work >= 2 * MEETING_FROM_AFAR)
         });
         // The busiest first, and among those the latest, which leaves the program's first thread with its files.
         units.sort_by_key(|unit| std::cmp::Reverse(((self.demand(unit) * 4.0).round() as u32, unit[0])));

@@ -32,7 +32,7 @@ use pace::Pace;
 use sharing::SharingGraph;
 use trials::{Budget, Pauses};
 use tuning::{
-    AWAKE_SHARE_OF_SLEEPERS, BENEFIT_OF_DOUBT, BREAK_EVEN, CALL_FROM_AFAR, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
+    AWAKE_SHARE_OF_SLEEPERS, BREAK_EVEN, CALL_FROM_AFAR, CROWDING, IDLE_DEMAND, SETTLING, SMOOTHING,
     THREADS_OF_A_CROWD, WORK_BEFORE_YIELDING,
 };
 
@@ -72,7 +72,7 @@ struct Profile {
     /// It went to the origin for its calls, and is not moved away to balance load.
     is_io_bound: bool,
     settled_at: Duration,
-    /// In all its life.
+    /// In all its life. Many threads never compute for as long as moving there and back would take.
     work: Duration,
 }
 
@@ -165,7 +165,7 @@ impl Balancer {
         if self.group_node(slot).is_some_and(|theirs| theirs != node) {
             self.slots[slot].group = None;
         }
-        let (call_excess, settled_at) = (-BENEFIT_OF_DOUBT, self.now);
+        let (call_excess, settled_at) = (-IDLE_DEMAND, self.now);
         self.slots[slot].thread = Some(Profile {
             cause: Cause::Balance,
             node,

@@ -23,7 +23,7 @@ pub const FIRST_TRIAL_SHARE: f64 = 0.125;
 pub const INVESTMENT_SHARE: f64 = 0.25;
 /// A job starts as if it had paid this much, since it may have its data from a file at once.
 pub const RENT_IN_ADVANCE: f64 = 0.3;
-/// What a barrier or a contended lock costs between two nodes, with the pages that change hands around it.
+/// What a barrier or a contended lock costs between two nodes, with the pages that change hands around it. So does a move.
 pub const MEETING_FROM_AFAR: Duration = Duration::from_micros(300);
 /// Threads that meet this many times less often than before are in another phase.
 pub const CHANGE_OF_PACE: f64 = 8.0;
@@ -33,18 +33,15 @@ pub const CROWDING: f64 = 0.3;
 /// A process makes way for others only once it has computed for about as long as joining a node and fetching its pages
 /// would take. Most of a build's or a script's processes have ended by then.
 pub const WORK_BEFORE_YIELDING: Duration = Duration::from_millis(80);
-/// A thread is moved for balance only once it has computed for as long as two moves take. Many never do.
-pub const WORK_BEFORE_MOVING: Duration = Duration::from_micros(500);
 /// What a call costs while the origin is crowded, with the pages and mappings that come with one. An interpreter that
 /// imports its modules makes so many that it would be no faster on an empty node.
 pub const CALL_FROM_AFAR: Duration = Duration::from_micros(50);
-/// A thread that wants less of a core than this is not worth moving.
+/// A thread that wants less of a core than this is not worth moving. Nor is one for its first few calls, so the share
+/// that goes to those starts this far below zero.
 pub const IDLE_DEMAND: f64 = 0.15;
 /// With this many threads for each CPU, of which less than this share wants a core, the next will probably sleep too.
 pub const THREADS_OF_A_CROWD: usize = 16;
 pub const AWAKE_SHARE_OF_SLEEPERS: f64 = 0.4;
-/// Every thread starts with a few calls, which must not make it look as if it did nothing else.
-pub const BENEFIT_OF_DOUBT: f64 = 0.1;
 /// The weight of the newest sample in averages.
 pub const SMOOTHING: f64 = 0.4;
 /// A thread that has moved must fetch its pages, and says little about itself until it has.
