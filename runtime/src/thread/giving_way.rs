@@ -45,13 +45,17 @@ impl Thread<'_> {
         let frame = self.spinning().map(|_| self.cpu.frame())?;
         let caller = peek(GuestAddr(frame[Register::Rsp]), 8)?;
         if caller != looks.yielding_loop.0 {
-            let (rip, around) = (frame[Register::Rip], |addr| self.code_around(GuestAddr(addr)));
-            let ((start, bytes), (loop_start, loop_bytes)) = (around(rip), around(caller));
-            let is_called = Code { start: start.0, bytes: &bytes }.returns_from(rip);
-            let polling = is_called.then(|| Code { start: loop_start.0, bytes: &loop_bytes }.yielding_loop(caller));
+            let rip = frame[Register::Rip];
+            let is_called = self.with_code_around(rip, |code| code.returns_from(rip));
+            let polling = is_called.then(|| self.with_code_around(caller, |code| code.yielding_loop(caller)));
             looks.yielding_loop = (caller, polling.flatten());
         }
         looks.yielding_loop.1
+    }
+
+    fn with_code_around<T>(&self, addr: u64, look: impl FnOnce(Code<'_>) -> T) -> T {
+        let (start, bytes) = self.code_around(GuestAddr(addr));
+        look(Code { start: start.0, bytes: &bytes })
     }
 
     fn on_failed_look(&mut self, polling: Option<&Polling>) {

@@ -82,11 +82,10 @@ impl Code<'_> {
         let (mut loops, mut budget) = (Vec::new(), SEARCH_BUDGET);
         self.find_loops(addr, Some(addr), &mut Vec::new(), &mut budget, &mut loops);
         let flows = loops.iter().filter(|body| body.last().is_some_and(is_call)).map(|body| DataFlow::of(body));
-        let Polling { counters, loads } = flows
-            .filter(|flow| flow.polling_exit.is_some())
-            .map(|flow| flow.polling)
-            .find(|it| it.loads[0].is_some())?;
-        Some(Polling { counters, loads: loads.map(|load| load.map(Load::seen_from_callee)) })
+        let is_watchable = |flow: &DataFlow| flow.polling_exit.is_some() && flow.polling.loads[0].is_some();
+        // A loop that counts its yields may end by itself, and there is no breakpoint to lift so that it does.
+        let polling = flows.filter(is_watchable).map(|flow| flow.polling).find(|polling| polling.counters == 0)?;
+        Some(Polling { loads: polling.loads.map(|load| load.map(Load::seen_from_callee)), ..polling })
     }
 
     /// Adds to `loops` each way from `addr` back to the start of `path` that makes no call, but one that returns to `after_call`.
@@ -205,7 +204,7 @@ mod tests {
                 panic!("{code} does not spin");
             };
             let registers = std::array::from_fn(|number| 0x100 * number as u64);
-            Vec::from_iter(point.loads.iter().flatten().map(|load| (load.addr(&registers).0, load.len)))
+            Vec::from_iter(point.polling.loads.iter().flatten().map(|load| (load.addr(&registers).0, load.len)))
         };
         // pause; cmp [rdi + 4 * rsi + 8], edx; je top; ret
         assert_eq!(words("f390 3954b708 74f8 c3"), [(0x700 + 4 * 0x600 + 8, 4)]);
@@ -246,6 +245,8 @@ mod tests {
         assert_eq!(watched("e800100000 396c2404 75f5 c3"), Some(0x40c));
         // The same for [rdi].
         assert_eq!(watched("e800100000 392f 75f7 c3"), None);
+        // call yield; dec r12d; je out; cmp [rbx], ebp; jne top; out: ret
+        assert_eq!(watched("e800100000 41ffcc 7404 392b 75f2 c3"), None);
         // call yield; call other; cmp [rbx], ebp; jne top; ret
         assert_eq!(watched("e800100000 e800200000 392b 75f2 c3"), None);
     }

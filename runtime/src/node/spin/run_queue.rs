@@ -22,7 +22,7 @@ use crate::host::SigInfo;
 /// The sampler's ticks after which a parked thread looks again in any case, since it may have work while no core is given up.
 const MOST_TICKS: u32 = 2;
 /// The same for one whose words are known. It may still be counting, or reading the clock.
-const MOST_TICKS_WHILE_WATCHING: u32 = 16;
+const MOST_TICKS_WHILE_WATCHING: u32 = 8;
 
 /// All that another host thread needs to run a parked thread's code.
 pub struct Rider {
