@@ -1,5 +1,5 @@
-/* Long relays of threads that spin for their turns. One host thread then runs the code of several, and each must keep all that
- * is its own. */
+/* Long relays of threads that spin for their turns. One host thread then runs the code of several, and each must keep
+ * all that is its own. */
 #include "../support/case.h"
 
 #include <sys/resource.h>
