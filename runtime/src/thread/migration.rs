@@ -16,6 +16,9 @@ use crate::thread::SystemCalls;
 /// A few frames, or a thread control block and some variables.
 const HOT_BYTES: u64 = 1024;
 
+/// The instruction pointer and the general registers.
+pub(super) type Whereabouts = (u64, [u64; 16]);
+
 /// What a thread touches first: the top of its stack, and its thread-local variables on either side of FS.
 pub(super) fn hot_pages(context: &Context) -> [PageRange; 2] {
     let around = |addr: u64| GuestAddr(addr.saturating_sub(HOT_BYTES / 4)).pages(HOT_BYTES);
@@ -57,6 +60,7 @@ impl<'host> Thread<'host> {
         hot_pages.iter().for_each(|pages| here.memory.faults.fetch(&mut thread.faulter, pages, Access::Write));
         if let MigrationReason::Visit(longest) = reason {
             thread.visit_until = thread.shadow.as_mut().map(|shadow| shadow.begin_visit(longest));
+            thread.visit_began_at = (!longest.is_zero()).then(|| thread.whereabouts());
             thread.expose_robust_list();
         }
         if here.placement.policy == Policy::Chaos {
@@ -116,6 +120,20 @@ impl<'host> Thread<'host> {
 
     pub(super) fn visit_origin(&mut self) {
         self.departure.get_or_insert(Departure::Migrate(MigrationReason::Visit(LONGEST_VISIT)));
+    }
+
+    /// On a slow machine or link a visit can run out before the instruction that it is for has run, and so would every next one.
+    /// Says whether the thread has yet to get past that instruction.
+    pub(super) fn prolong_fruitless_visit(&mut self) -> bool {
+        let is_fruitless = self.visit_until.is_some() && self.visit_began_at == Some(self.whereabouts());
+        if is_fruitless && !self.is_visiting() {
+            self.visit_until = self.shadow.as_mut().map(|shadow| shadow.begin_visit(LONGEST_VISIT));
+        }
+        is_fruitless
+    }
+
+    fn whereabouts(&self) -> Whereabouts {
+        (self.cpu.frame()[Register::Rip], self.cpu.frame().general_registers())
     }
 
     /// For a call that the thread must make at the origin itself. It goes back as soon as the call is done.

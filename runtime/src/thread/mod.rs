@@ -82,6 +82,7 @@ pub struct Thread<'host> {
     step: Option<stepping::Step>,
     /// While set, the thread is at the origin on a visit, and stays there whatever its placement.
     visit_until: Option<Instant>,
+    visit_began_at: Option<migration::Whereabouts>,
     /// That have not been added to the node's count.
     calls_without_trap: u64,
     trapped_calls: u8,
@@ -121,6 +122,7 @@ impl<'host> Thread<'host> {
             faulter: Faulter::default(),
             step: None,
             visit_until: None,
+            visit_began_at: None,
             calls_without_trap: 0,
             trapped_calls: 0,
             chaos: None,
@@ -191,7 +193,9 @@ impl<'host> Thread<'host> {
             self.node.hosts.wait_while_paused();
         }
         self.handle_next_signal(|_, _| ());
-        self.migrate_if_misplaced();
+        if !self.prolong_fruitless_visit() {
+            self.migrate_if_misplaced();
+        }
     }
 
     /// Sets up the handler of a waiting signal, if there is one, or stops for a checkpoint. `before` is told first
