@@ -141,8 +141,8 @@ pub const LONGEST_CPU_TIMER_NAP: Duration = Duration::from_secs(60);
 pub const LONGEST_VISIT: Duration = Duration::from_millis(20);
 /// A thread that is back within this time has only looked again.
 pub const LONGEST_LOOK: Duration = Duration::from_micros(10);
-/// Shorter than any time slice, so a host thread that has carried another's code for no longer has had its core throughout.
-pub const LONGEST_UNCHECKED_RIDE: Duration = Duration::from_micros(100);
+/// Shorter than any time slice, so a thread has had its core for nearly all of a time no longer than this.
+pub const LONGEST_UNBROKEN_RUN: Duration = Duration::from_micros(100);
 /// Between two looks of a spinner that handles messages. The trap takes a tenth of this.
 pub const LONGEST_LISTEN: Duration = Duration::from_micros(40);
 /// No message tells of a store by a thread on another core of the node.

@@ -11,7 +11,7 @@ use dex_comm::Event;
 use dex_dsm::host_clock;
 use dex_migrate::{Activity, PageWait};
 
-use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo, SigSet};
+use crate::host::{KICK, Meter, RESERVED_SIGNALS, SigInfo, SigSet, thread_cpu_time};
 
 /// Tells a kick from the program's own use of the same signal.
 const KICK_VALUE: u64 = u64::from_be_bytes(*b"dex-kick");
@@ -122,7 +122,8 @@ impl HostBlock {
     }
 
     /// This host thread has spent so many nanoseconds on the code of `passenger`.
-    pub fn pass_cpu_time(&self, passenger: &Self, nanos: i64) {
+    pub fn pass_cpu_time(&self, passenger: &Self, time: Duration) {
+        let nanos = time.as_nanos() as i64;
         self.carried_cpu.fetch_sub(nanos, Relaxed);
         passenger.carried_cpu.fetch_add(nanos, Relaxed);
     }
@@ -201,7 +202,7 @@ impl HostBlock {
 
     /// From the thread itself.
     pub fn set_cpu_time(&self, so_far: Duration) {
-        let own = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) + self.carried_cpu.load(Relaxed);
+        let own = thread_cpu_time().as_nanos() as i64 + self.carried_cpu.load(Relaxed);
         self.cpu_clock_offset.store(so_far.as_nanos() as i64 - own, Relaxed);
         self.cpu_time_told.store(so_far.as_nanos() as i64, Relaxed);
     }

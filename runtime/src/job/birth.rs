@@ -2,10 +2,8 @@
 
 use std::ffi::{CStr, CString};
 use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
 
 use dex_checkpoint::undo::Alteration;
-use dex_dsm::host_clock;
 use dex_lifecycle::Role;
 use dex_migrate::{MigrationReason, Placement, ThreadState, Tid};
 
@@ -17,7 +15,7 @@ use super::state::{Job, Run};
 use super::verdict;
 use crate::arch::{Cpu, HostBlock, permit_tiles};
 use crate::checkpoint::{CheckpointError, Revival, Supply};
-use crate::host::{SigSet, SoftLimits, fail, fail_with, set_host_mask, warn_once};
+use crate::host::{SigSet, SoftLimits, fail, fail_with, set_host_mask, thread_cpu_time, warn_once};
 use crate::node::GuestMemory;
 use crate::origin::{
     Actions, Allocator, DescriptorTable, Inherited, JobHandles, MemoryLimits, MemoryState, Process, Program,
@@ -103,7 +101,7 @@ impl Birth {
         let process = self.make_process(prepared, MemoryState::new(image));
         process.note_input(process.image.executable.clone());
 
-        let cpu_time = Duration::from_nanos(host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0) as u64);
+        let cpu_time = thread_cpu_time();
         let state = ThreadState { cpu_time, ..ThreadState::new(Tid(job.node.pid), Placement::UNDECIDED) };
         let thread = StoppedThread { state, context, name, binding, mask, pending: Vec::new(), settings: Vec::new() };
         (cpu, process, vec![(thread, MigrationReason::Placed)])

@@ -5,13 +5,9 @@
 //! Anything else ends the ride, and so do the sampler and whatever wants either thread's attention.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use dex_dsm::host_clock;
 
 use super::Thread;
 use crate::arch::{Attention, HostBlock, Register, SYSCALL_INSTRUCTION_BYTES, Trap};
-use crate::durations::LONGEST_UNCHECKED_RIDE;
 use crate::node::{Passage, Rider, Seat, Spinning, Watch};
 
 /// What a passenger does after a trap.
@@ -24,32 +20,19 @@ enum Course {
 impl Thread<'_> {
     /// Leaves a passenger's registers in the frame.
     pub(super) fn carry(&mut self, spinning: &Spinning, first: Arc<Seat>) {
-        let (own_tid, mut billed_until, mut next) = (self.state.tid, Instant::now(), Some(first));
+        let (own_tid, mut next) = (self.state.tid, Some(first));
+        self.stopwatch.lap();
         while let Some(seat) = next {
             let mut rider = seat.rider.lock().take().expect("a parked thread's rider is in its seat");
             // For the trace.
             self.state.tid = rider.tid;
             let watch = self.ride(spinning, &seat.thread, &mut rider);
             *seat.rider.lock() = Some(rider);
-            let since = std::mem::replace(&mut billed_until, Instant::now());
-            let nanos = self.cpu_nanos_within(billed_until - since);
-            self.cpu.block.pass_cpu_time(&seat.thread, nanos);
+            self.cpu.block.pass_cpu_time(&seat.thread, self.stopwatch.lap());
             next = spinning.queue.end_ride(&seat, watch);
         }
         self.state.tid = own_tid;
         self.cpu.block.take(Attention::Sample);
-    }
-
-    /// What a ride of this length has used, at most. Reading the CPU clock would add a tenth to a short one.
-    fn cpu_nanos_within(&mut self, ride: Duration) -> i64 {
-        let nanos = ride.as_nanos() as i64;
-        self.cpu_billed_until += nanos;
-        if ride < LONGEST_UNCHECKED_RIDE {
-            return nanos;
-        }
-        let now = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
-        let time_without_core = std::mem::replace(&mut self.cpu_billed_until, now) - now;
-        nanos - time_without_core.clamp(0, nanos)
     }
 
     /// Gives what the passenger waits for, unless it needs its own host thread.

@@ -21,7 +21,7 @@ use dex_dsm::Faulter;
 use dex_migrate::{CallProgress, Chaos, Context, MigrationReason, ThreadState};
 
 use crate::arch::{Attention, Cpu, Syscall, Trap};
-use crate::host::{SigInfo, SigSet, SysResult};
+use crate::host::{CpuStopwatch, SigInfo, SigSet, SysResult};
 use crate::node::{Answer, Ask, GuestMemory, InlineBuffers, Looks, Node, Seat};
 use crate::origin::Shadow;
 
@@ -92,8 +92,8 @@ pub struct Thread<'host> {
     /// In a row.
     unwanted_turns: u32,
     seat: Option<Arc<Seat>>,
-    /// The host thread's CPU clock as last read, with the rides since.
-    cpu_billed_until: i64,
+    /// For the rides that its host thread gives.
+    stopwatch: CpuStopwatch,
     /// One that it has run into on another host thread.
     trap_of_ride: Option<SigInfo>,
     recorded_callers: Option<Vec<(u8, u64)>>,
@@ -130,7 +130,7 @@ impl<'host> Thread<'host> {
             looks: Looks::default(),
             unwanted_turns: 0,
             seat: None,
-            cpu_billed_until: 0,
+            stopwatch: CpuStopwatch::default(),
             trap_of_ride: None,
             recorded_callers: None,
         }

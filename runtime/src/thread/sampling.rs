@@ -1,11 +1,13 @@
 //! A thread's own part in [`crate::node::Spinning`]: judging its samples.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
 
-use dex_dsm::{GuestAddr, host_clock};
+use dex_dsm::GuestAddr;
 
 use super::Thread;
 use crate::arch::{Code, Register, RegisterMask, SpinPoint, Verdict};
+use crate::host::thread_cpu_time;
 use crate::node::{Spinning, Watch};
 
 /// Code is read this far on either side of a sample.
@@ -13,7 +15,7 @@ const CODE_REACH: u64 = 1024;
 /// Samples that a new one is compared with. A short loop has few places where they land.
 const REMEMBERED_SAMPLES: usize = 4;
 /// Two samples are alike for a better reason if the thread has not run in between.
-const SHORTEST_RUN_NANOS: i64 = 30_000;
+const SHORTEST_RUN: Duration = Duration::from_micros(30);
 /// A loop that counts has counted at least this far between two samples, if the thread has stayed in it.
 const FEWEST_ROUNDS: u64 = 1000;
 /// The x87 and SSE registers, in an XSAVE area.
@@ -45,7 +47,7 @@ impl Sample {
 pub(super) struct SpinHistory {
     /// Hashes of the registers at the latest samples, the newest first.
     samples: [u64; REMEMBERED_SAMPLES],
-    cpu_at_last_sample: i64,
+    cpu_at_last_sample: Duration,
     awaits_follow_up: bool,
     /// The loop that the last sample may have found the thread polling in.
     suspect: Option<(SpinPoint, Sample)>,
@@ -115,8 +117,8 @@ impl Thread<'_> {
     }
 
     fn take_sample(&mut self) -> Sample {
-        let cpu = host_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0);
-        let has_run = cpu - std::mem::replace(&mut self.spin.cpu_at_last_sample, cpu) > SHORTEST_RUN_NANOS;
+        let cpu = thread_cpu_time();
+        let has_run = cpu > std::mem::replace(&mut self.spin.cpu_at_last_sample, cpu) + SHORTEST_RUN;
         let (registers, mut hasher) = (self.cpu.frame().general_registers(), DefaultHasher::new());
         self.cpu.extended().get(..VECTOR_BYTES).hash(&mut hasher);
         let vectors = hasher.finish();
