@@ -75,6 +75,12 @@ impl Breakpoints {
         // What lies in another page could change without the patch going.
         let is_unchanged = |bytes: &Vec<u8>| bytes[addr.page_offset()..].starts_with(instructions);
         let Some(original) = self.code_page(map, &shard, page).filter(is_unchanged) else { return false };
+        let (start, end) = (addr.page_offset(), addr.page_offset() + replacement.len());
+        let overlaps =
+            |(other, patch): (&usize, &Vec<u8>)| *other != start && *other < end && start < other + patch.len();
+        if shard.breakpoints.0.get(&page).is_some_and(|patched| patched.patches.iter().any(overlaps)) {
+            return false;
+        }
         let (range, is_writable) = (page..page + 1, shard.machine.allows(page, Access::Write));
         // The kernel refuses when the process has all the mappings that it may.
         if frames::make_execute_only(&range).is_err() {
@@ -90,10 +96,10 @@ impl Breakpoints {
         true
     }
 
-    pub fn has_breakpoint(&self, addr: GuestAddr) -> bool {
+    /// Whether a breakpoint or a jump starts at `addr`.
+    pub fn is_patched(&self, addr: GuestAddr) -> bool {
         let shard = self.pager.shard(addr.page().chunk()).lock();
-        let patch = shard.breakpoints.0.get(&addr.page()).and_then(|patched| patched.patches.get(&addr.page_offset()));
-        patch.is_some_and(|patch| *patch == [INT3])
+        shard.breakpoints.0.get(&addr.page()).is_some_and(|patched| patched.patches.contains_key(&addr.page_offset()))
     }
 
     /// Removes all the patches of `page`.

@@ -35,7 +35,7 @@ pub struct NodeStats {
     #[serde(default)]
     pages_ahead: u64,
     #[serde(default)]
-    calls_without_trap: u64,
+    pub traps_avoided: u64,
     #[serde(default)]
     pub lost: bool,
 }
@@ -128,17 +128,25 @@ fn show_that_small_reads_in_sequence_stay_on_their_node(stage: &Stage) {
     assert!(stats.messages_named("origin_call") < 3000 && stats.messages_named("recall_offset") > 0, "{stats:?}");
 }
 
+pub fn can_avoid_traps() -> bool {
+    let has_keys = fs::read_to_string("/proc/cpuinfo").unwrap().contains(" ospke");
+    if !has_keys {
+        eprintln!("SKIPPED: jumps in place of traps, which need protection keys");
+    }
+    has_keys
+}
+
 /// The case makes 72,000 calls, half of them in the program's own code.
 fn show_that_hot_calls_do_not_trap_unless_code_is_left_alone(stage: &Stage) {
-    if !fs::read_to_string("/proc/cpuinfo").unwrap().contains(" ospke") {
-        return eprintln!("SKIPPED: patching calls, which needs protection keys");
+    if !can_avoid_traps() {
+        return;
     }
     for link in ["pie", "no-pie", "static", "static-pie"] {
         let words =
             [stage.path(&format!("threads.{link}")), "code_with_hot_calls_reads_unchanged_also_in_a_child".into()];
         let [patched, plain] = ["", "--no-breakpoints"].map(|option| {
             let nodes = Stats::of(&stage.dexrun(&format!("{SPREAD} {option}"), &words).run().expect_success()).nodes;
-            nodes.iter().map(|node| node.calls_without_trap).sum::<u64>()
+            nodes.iter().map(|node| node.traps_avoided).sum::<u64>()
         });
         assert!(patched > 10_000 && plain == 0, "{link}: {patched} and {plain}");
     }

@@ -1,15 +1,15 @@
 //! Turning the way to a `syscall` instruction into a jump.
 //!
-//! The instruction itself is too short for one, so the last before it that is long enough gives way. The jump leads to a
-//! **stub**, which has a copy of the instructions from there to the call, and then enters the [gate](super::gate). One whole
-//! instruction is replaced by one, so a thread may be anywhere meanwhile. One that gets past the jump traps as before.
+//! The instruction itself is too short for one, so the last before it that is long enough gives way. The [stub](super::detour)
+//! has a copy of the instructions from there to the call. One whole instruction is replaced by one, so a thread may be anywhere
+//! meanwhile. One that gets past the jump traps as before.
 
+use dex_dsm::{GuestAddr, PageNumber};
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
+use super::detour::{Detour, JUMP_BYTES, jump, relocate};
 use super::{Code, LONGEST_INSTRUCTION, gate};
 
-const JUMP: u8 = 0xe9;
-const JUMP_BYTES: usize = 5;
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 /// In bytes, from the jump to the call.
 const LONGEST_RUN: u64 = 40;
@@ -21,8 +21,8 @@ pub const CODE_BEFORE_CALL: u64 = LEAD_IN + LONGEST_INSTRUCTION;
 /// The instructions from `start` up to and with a `syscall`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CallSite {
-    pub start: u64,
-    pub bytes: Vec<u8>,
+    start: u64,
+    bytes: Vec<u8>,
 }
 
 impl CallSite {
@@ -36,32 +36,18 @@ impl CallSite {
         bytes.ends_with(&SYSCALL).then(|| Self { start, bytes: bytes.to_vec() })
     }
 
-    /// The address of the `syscall`.
-    pub fn call(&self) -> u64 {
-        self.start + (self.bytes.len() - SYSCALL.len()) as u64
-    }
-
-    /// The jump to a stub at that address, and the stub. `None` if it is out of reach.
-    pub fn assemble(&self, stub: u64) -> Option<(Vec<u8>, Vec<u8>)> {
-        let distance = i32::try_from(stub.wrapping_sub(self.start + JUMP_BYTES as u64) as i64).ok()?;
-        let run = &self.bytes[..self.bytes.len() - SYSCALL.len()];
-        let (mut decoder, mut copy) = (Decoder::with_ip(64, run, self.start, DecoderOptions::NONE), run.to_vec());
-        while decoder.can_decode() {
-            let (offset, instruction) = (decoder.position(), decoder.decode());
-            if instruction.is_ip_rel_memory_operand() {
-                let next = stub + decoder.position() as u64;
-                let displacement = i32::try_from(instruction.ip_rel_memory_address().wrapping_sub(next) as i64).ok()?;
-                let field = offset + decoder.get_constant_offsets(&instruction).displacement_offset();
-                copy[field..][..4].copy_from_slice(&displacement.to_le_bytes());
-            }
-        }
-        copy.extend(gate::approach(self.call()));
-        Some(([&[JUMP], &distance.to_le_bytes()[..]].concat(), copy))
-    }
-
-    /// Where in the program a thread is that is this far into the stub. Beyond the copy it has changed only what the call would.
-    pub fn original_of(&self, offset: u64) -> u64 {
-        self.call().min(self.start + offset)
+    /// `None` if `page` is out of reach.
+    pub fn detour(&self, page: PageNumber) -> Option<Detour> {
+        let (run, stub) = (&self.bytes[..self.bytes.len() - SYSCALL.len()], page.addr().0);
+        Some(Detour {
+            start: GuestAddr(self.start),
+            expected: self.bytes.clone(),
+            jump: jump(self.start, stub)?,
+            page,
+            stub: [relocate(run, self.start, stub)?, gate::call_approach(self.start + run.len() as u64)].concat(),
+            copy: stub..stub + run.len() as u64,
+            original: self.start,
+        })
     }
 }
 
@@ -121,11 +107,14 @@ mod tests {
     fn a_copy_reads_the_same_address() {
         // mov esi, [rip + 0x100]; syscall
         let site = find("8b3500010000 0f05").unwrap();
-        let (jump, stub) = site.assemble(0x1000).unwrap();
+        let (detour, call) = (site.detour(PageNumber(1)).unwrap(), site.start + 6);
         let first = |bytes: &[u8], at| Decoder::with_ip(64, bytes, at, DecoderOptions::NONE).decode();
-        assert_eq!(first(&jump, site.start).near_branch_target(), 0x1000);
-        assert_eq!(first(&stub, 0x1000).ip_rel_memory_address(), site.call() + 0x100);
-        assert_eq!([0, 6, 30].map(|offset| site.original_of(offset)), [site.start, site.call(), site.call()]);
-        assert_eq!(site.assemble(1 << 40), None);
+        assert_eq!(first(&detour.jump, site.start).near_branch_target(), 0x1000);
+        assert_eq!(first(&detour.stub, 0x1000).ip_rel_memory_address(), call + 0x100);
+        assert_eq!(
+            [0x1000, 0x1006, 0x1030].map(|addr| detour.original_of(GuestAddr(addr)).0),
+            [site.start, call, call]
+        );
+        assert_eq!(site.detour(PageNumber(1 << 28)), None);
     }
 }

@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use bytemuck::Zeroable;
 use dex_comm::NodeId;
-use dex_dsm::GUEST_PAGES;
+use dex_dsm::{GUEST_PAGES, GuestAddr};
 use dex_migrate::Context;
 use nix::errno::Errno;
 
 use super::block::HostBlock;
 use super::context::{Register, SignalContext, read_gs_base};
 use super::frame_stack::{FrameStack, header_around};
-use super::{TRAP_FLAG, gate, switch, tiles};
+use super::{SYSCALL_INSTRUCTION_BYTES, TRAP_FLAG, gate, switch, tiles};
 use crate::arch::vdso;
 use crate::host::{KICK, SigInfo, SigSet};
 
@@ -37,6 +37,7 @@ pub enum Trap {
     Attention,
     /// A system call that has come through the gate.
     Gate,
+    /// A `pause` that has come through the gate counts as an `int3`.
     Signal(SigInfo),
 }
 
@@ -136,27 +137,24 @@ impl Cpu {
         let (base, size) = (self.frame_stack.as_ptr() as u64, self.frame_stack.len() as u64);
         self.set_gs_base(self.gs_base());
         let frame = self.frame();
-        if frame[Register::Rip] != frame[Register::Rcx]
-            || frame[Register::Flags] & TRAP_FLAG != 0
-            || self.gs_base() != 0
-        {
+        if frame[Register::Flags] & TRAP_FLAG != 0 || self.gs_base() != 0 {
             self.leave_gate();
         }
         let frame = self.frame_mut();
         (frame.stack_base, frame.stack_size) = (base, size);
         (frame.stack_flags, frame.mask) = (SignalContext::SS_AUTODISARM.into(), mask);
-        let (frame, is_in_gate) = (&raw mut *frame, self.frame_stack.header().in_gate.load(Relaxed));
+        let (frame, is_in_gate) = (&raw mut *frame, self.is_in_gate());
         self.block.in_guest.store(true, SeqCst);
         // SAFETY: the frame is complete, and `occupy` has prepared this thread. Guest code has no Rust object in reach.
         let exit = unsafe { if is_in_gate { gate::dex_leave_by_gate() } else { switch::dex_enter_guest(frame) } };
         self.move_frame(exit.frame as usize - base as usize);
         if exit.info as usize == gate::THROUGH_THE_GATE {
-            self.add_tiles_to_gate();
-            self.note_call();
+            let trap = self.finish_gate();
             self.block.in_guest.store(false, SeqCst);
-            return Trap::Gate;
+            return trap;
         }
-        gate::return_to_guest_code(self.frame_mut());
+        let gate_rip = self.frame_stack.header().gate_rip.load(Relaxed);
+        gate::return_to_guest_code(self.frame_mut(), gate_rip);
         // SAFETY: the kernel has put the signal's information beside the frame.
         let info = unsafe { exit.info.as_ref() }.copied();
         let trap = info.filter(SigInfo::is_synchronous);
@@ -173,7 +171,26 @@ impl Cpu {
         Trap::Attention
     }
 
-    /// Just after a trap: lets this host thread's later calls through the gate, whose frame is modelled on the trap's.
+    /// Leaves in the frame what an `int3` in place of the `pause` would have, or the `syscall`.
+    fn finish_gate(&mut self) -> Trap {
+        self.add_tiles_to_gate();
+        if self.frame_stack.header().in_gate.load(Relaxed) == gate::FOR_PAUSE {
+            self.frame_mut()[Register::Rip] += 1;
+            self.note_trap(None);
+            return Trap::Signal(SigInfo::fault(libc::SIGTRAP, libc::SI_KERNEL, GuestAddr(0)));
+        }
+        let frame = self.frame_mut();
+        frame[Register::Rip] += SYSCALL_INSTRUCTION_BYTES;
+        (frame[Register::Rcx], frame[Register::R11]) = (frame[Register::Rip], frame[Register::Flags]);
+        self.note_call();
+        Trap::Gate
+    }
+
+    pub fn is_in_gate(&self) -> bool {
+        self.frame_stack.header().in_gate.load(Relaxed) != gate::OUTSIDE
+    }
+
+    /// Just after a trap: lets this host thread's later calls and pauses through the gate, whose frame is modelled on the trap's.
     pub fn open_gate(&mut self) {
         if self.frame_stack.header().gate_frame.load(Relaxed) != 0 {
             return;
@@ -210,12 +227,11 @@ impl Cpu {
 
     /// From here on it is as if the call had trapped: the signal mask may change, and the kernel enters the guest again.
     pub fn leave_gate(&mut self) {
-        let in_gate = &self.frame_stack.header().in_gate;
-        if in_gate.load(Relaxed) {
+        if self.is_in_gate() {
             let none = libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
             // SAFETY: the call only reads the description.
             unsafe { libc::sigaltstack(&none, std::ptr::null_mut()) };
-            in_gate.store(false, SeqCst);
+            self.frame_stack.header().in_gate.store(gate::OUTSIDE, SeqCst);
         }
     }
 
@@ -318,6 +334,23 @@ impl Cpu {
         self.leave_clock();
         let (fs_base, gs_base) = (self.fs_base(), self.gs_base());
         Context { registers: self.frame().registers, extended: self.extended().to_vec(), fs_base, gs_base }
+    }
+
+    /// As [`Self::load`] for a context that this node has saved. A thread that is in the gate stays there, if the context fits.
+    pub fn switch_to(&mut self, context: &Context) {
+        let segments = Register::Segments as usize;
+        let fits = self.is_in_gate()
+            && self.frame().registers[segments] == context.registers[segments]
+            && word_at(self.extended(), COMPONENTS) == word_at(&context.extended, COMPONENTS)
+            && self.extended().len() == context.extended.len();
+        if !fits {
+            return self.load(context);
+        }
+        self.extended().copy_from_slice(&context.extended);
+        self.frame_mut().registers = context.registers;
+        self.set_fs_base(context.fs_base);
+        self.set_gs_base(context.gs_base);
+        self.note_trap(None);
     }
 
     pub fn load(&mut self, context: &Context) {

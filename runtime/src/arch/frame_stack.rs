@@ -7,7 +7,7 @@
 use std::io;
 use std::mem::offset_of;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32, AtomicU64};
 
 use dex_dsm::{GUEST_PAGES, TIME_BASE, TimeBase, is_address_space_limited};
 use nix::errno::Errno;
@@ -40,7 +40,10 @@ pub(super) struct Header {
     pub gate_frame: AtomicU64,
     /// The parts of the processor's state that a signal frame has.
     pub gate_features: AtomicU64,
-    pub in_gate: AtomicBool,
+    /// The program's instruction and stack pointers, while the thread passes the gate.
+    pub gate_rip: AtomicU64,
+    pub gate_sp: AtomicU64,
+    pub in_gate: AtomicU8,
 }
 
 const _: () = assert!(offset_of!(Header, clock_sp) == 0 && offset_of!(Header, host_clock) == 8);
@@ -144,7 +147,9 @@ impl FrameStack {
             block,
             gate_frame: 0.into(),
             gate_features: 0.into(),
-            in_gate: false.into(),
+            gate_rip: 0.into(),
+            gate_sp: 0.into(),
+            in_gate: 0.into(),
         };
         // SAFETY: the slot is writable, and this stack's alone.
         unsafe { (stack.header_address() as *mut Header).write(header) };

@@ -1,13 +1,12 @@
-//! The **gate**: a way from a system call into the runtime and back, without the kernel.
+//! The **gate**: a way from a system call or a `pause` into the runtime and back, without the kernel.
 //!
-//! A [stub](super::call_site) jumps to it with the call's return address in R11. It leaves the registers in a frame like a
-//! trap's, halfway up the frame stack, and "returns" from the call that entered the guest. The alternate stack stays armed, so
-//! the header's `in_gate` tells the handler that a signal has landed in the runtime. Until that is set, and once it has been
-//! cleared, a signal counts as landing in the guest, and [`return_to_guest_code`] finds it a place there.
+//! A [stub](super::detour) jumps to it with the address of that instruction in the header's `gate_rip`. It leaves the registers
+//! in a frame like a trap's, halfway up the frame stack, and "returns" from the call that entered the guest. The alternate stack
+//! stays armed, so the header's `in_gate` tells the handler that a signal has landed in the runtime. Until that is set, and once it
+//! has been cleared, a signal counts as landing in the guest, at `gate_rip`.
 
 use std::mem::offset_of;
 
-use super::SYSCALL_INSTRUCTION_BYTES;
 use super::block::HostBlock;
 use super::context::{Register, SignalContext};
 use super::frame_stack::{ARENA, Header, SLOT_BYTES};
@@ -18,8 +17,13 @@ pub(super) const FRAME_OFFSET: usize = SLOT_BYTES as usize / 2;
 pub(super) const EXTENDED_OFFSET: usize = FRAME_OFFSET + 512;
 /// What [`Exit::info`] is for a thread that has come through the gate.
 pub(super) const THROUGH_THE_GATE: usize = 1;
-/// In the approach, these stand for the addresses of the call, of what follows it, and of the gate.
-const MARKS: [u64; 3] = [0x1111_1111_1111_1111, 0x2222_2222_2222_2222, 0x3333_3333_3333_3333];
+/// The values of the header's `in_gate`.
+pub(super) const OUTSIDE: u8 = 0;
+const FOR_CALL: u8 = 1;
+pub(super) const FOR_PAUSE: u8 = 2;
+/// In an approach, these stand for the addresses of the program's instruction and of the gate.
+const MARKS: [u64; 2] = [0x1111_1111_1111_1111, 0x2222_2222_2222_2222];
+pub(super) const PAUSE_APPROACH_BYTES: usize = 96;
 
 std::arch::global_asm!(
     r#"
@@ -41,16 +45,16 @@ std::arch::global_asm!(
     .endr
     .endm
 
-    // The end of every stub. A call keeps the flags, so these checks use only instructions that do too.
+    // A call keeps the flags, so these checks use only instructions that do too.
     // GS must point to a header,
-    gate_label dex_approach
+    gate_label dex_call_approach
     rdgsbase rcx
     bswap rcx
     bswap ecx
     movzx ecx, ch
     lea ecx, [rcx - {arena_byte}]
     jrcxz 2f
-3:  movabs rcx, {call_mark}
+3:  movabs rcx, {site_mark}
     jmp rcx
     // which has a frame,
 2:  mov rcx, gs:[{gate_frame}]
@@ -62,21 +66,45 @@ std::arch::global_asm!(
     lea rcx, [rcx + r11 + 1]
     jrcxz 4f
     jmp 3b
-4:  movabs r11, {return_mark}
+4:  movabs rcx, {site_mark}
+    mov gs:[{gate_rip}], rcx
     movabs rcx, {gate_mark}
     jmp rcx
 
-    gate_label dex_gate
-    mov byte ptr gs:[{in_gate}], 1
-    mov rcx, rsp
+    // The same checks, for each register that may be the free one. A thread that fails them traps at the end.
+    gate_label dex_pause_approaches
+    .irp free, rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15
+2:  rdgsbase \free
+    shr \free, 40
+    cmp \free, {arena_byte}
+    jne 3f
+    cmp qword ptr gs:[{gate_frame}], 0
+    je 3f
+    rdfsbase \free
+    cmp \free, gs:[{guest_fs}]
+    jne 3f
+    movabs \free, {site_mark}
+    mov gs:[{gate_rip}], \free
+    movabs \free, {gate_mark}
+    jmp \free
+    .org 2b + {pause_approach_bytes} - 1, 0xcc
+3:  int3
+    .endr
+
+    gate_label dex_pause_gate
+    mov byte ptr gs:[{in_gate}], {for_pause}
+    jmp 2f
+    gate_label dex_call_gate
+    mov byte ptr gs:[{in_gate}], {for_call}
+2:  mov gs:[{gate_sp}], rsp
     mov rsp, gs:[{gate_frame}]
-    mov [rsp + {stack_pointer}], rcx
-    mov [rsp + {instruction_pointer}], r11
-    mov rcx, r11
     pushfq
-    pop r11
-    mov [rsp + {flags}], r11
+    pop qword ptr [rsp + {flags}]
     with_registers save
+    mov rax, gs:[{gate_sp}]
+    mov [rsp + {stack_pointer}], rax
+    mov rax, gs:[{gate_rip}]
+    mov [rsp + {instruction_pointer}], rax
     mov eax, gs:[{gate_features}]
     mov edx, gs:[{gate_features} + 4]
     xsave64 [rsp + {extended}]
@@ -120,25 +148,32 @@ std::arch::global_asm!(
     xrstor64 [rsp + {extended}]
     push qword ptr [rsp + {flags}]
     popfq
+    mov rax, [rsp + {instruction_pointer}]
+    mov gs:[{gate_rip}], rax
     with_registers load
     mov rsp, [rsp + {stack_pointer}]
-    mov byte ptr gs:[{in_gate}], 0
+    mov byte ptr gs:[{in_gate}], {outside}
     gate_label dex_gate_left
-    jmp rcx
+    jmp qword ptr gs:[{gate_rip}]
     gate_label dex_gate_abandon
     mov rsp, gs:[{gate_frame}]
     xor eax, eax
     jmp 5b
     "#,
     arena_byte = const ARENA.start >> 40,
-    call_mark = const MARKS[0],
-    return_mark = const MARKS[1],
-    gate_mark = const MARKS[2],
+    site_mark = const MARKS[0],
+    gate_mark = const MARKS[1],
+    pause_approach_bytes = const PAUSE_APPROACH_BYTES,
+    outside = const OUTSIDE,
+    for_call = const FOR_CALL,
+    for_pause = const FOR_PAUSE,
     through_the_gate = const THROUGH_THE_GATE,
     // Direction and alignment checking.
     unusual_flags = const 1 << 10 | 1 << 18,
     gate_frame = const offset_of!(Header, gate_frame),
     gate_features = const offset_of!(Header, gate_features),
+    gate_rip = const offset_of!(Header, gate_rip),
+    gate_sp = const offset_of!(Header, gate_sp),
     in_gate = const offset_of!(Header, in_gate),
     host_sp = const offset_of!(Header, host_sp),
     host_fs = const offset_of!(Header, host_fs),
@@ -154,23 +189,38 @@ std::arch::global_asm!(
 );
 
 unsafe extern "C" {
-    /// As `dex_enter_guest`, from the gate's frame, whose RCX is where to go on.
+    /// As `dex_enter_guest`, from the gate's frame.
     pub(super) fn dex_leave_by_gate() -> Exit;
-    static dex_approach: u8;
-    static dex_gate: u8;
+    static dex_call_approach: u8;
+    static dex_pause_approaches: u8;
+    static dex_call_gate: u8;
+    static dex_pause_gate: u8;
     static dex_gate_window: u8;
     static dex_gate_left: u8;
     static dex_gate_abandon: u8;
 }
 
 /// The code that leads from the place of the `syscall` at `call` into the gate, or else back to that instruction.
-pub(super) fn approach(call: u64) -> Vec<u8> {
-    let (start, gate) = (&raw const dex_approach, &raw const dex_gate as u64);
-    // SAFETY: the two labels enclose some of the runtime's code, which is readable and never changes.
-    let mut code = unsafe { std::slice::from_raw_parts(start, gate as usize - start as usize) }.to_vec();
-    let places = MARKS.map(|mark| code.windows(8).position(|bytes| bytes == mark.to_le_bytes()).expect("it has each"));
-    for (place, addr) in places.into_iter().zip([call, call + SYSCALL_INSTRUCTION_BYTES, gate]) {
-        code[place..][..8].copy_from_slice(&addr.to_le_bytes());
+pub(super) fn call_approach(call: u64) -> Vec<u8> {
+    let (start, end) = (&raw const dex_call_approach, &raw const dex_pause_approaches);
+    fill_in(start, end as usize - start as usize, [call, &raw const dex_call_gate as u64])
+}
+
+/// The same for a `pause`, or else to an `int3`. It changes the flags and the register with the number `free`.
+pub(super) fn pause_approach(pause: u64, free: usize) -> Vec<u8> {
+    assert!(free < 16);
+    let start = (&raw const dex_pause_approaches).wrapping_add(free * PAUSE_APPROACH_BYTES);
+    fill_in(start, PAUSE_APPROACH_BYTES, [pause, &raw const dex_pause_gate as u64])
+}
+
+fn fill_in(approach: *const u8, len: usize, addresses: [u64; 2]) -> Vec<u8> {
+    // SAFETY: this is some of the runtime's code, which is readable and never changes.
+    let template = unsafe { std::slice::from_raw_parts(approach, len) };
+    let mut code = template.to_vec();
+    for (place, bytes) in template.windows(8).enumerate() {
+        if let Some(index) = MARKS.iter().position(|mark| bytes == mark.to_le_bytes()) {
+            code[place..][..8].copy_from_slice(&addresses[index].to_le_bytes());
+        }
     }
     code
 }
@@ -182,11 +232,10 @@ pub(super) fn abandon_leaving(interrupted: &mut SignalContext) {
     }
 }
 
-/// For a signal that counts as landing in the guest. A thread that is in the gate is put just before or after its call.
-pub(super) fn return_to_guest_code(frame: &mut SignalContext) {
-    if frame[Register::Rip] == &raw const dex_gate_left as u64 {
-        frame[Register::Rip] = frame[Register::Rcx];
-    } else if frame[Register::Rip] == &raw const dex_gate as u64 {
-        frame[Register::Rip] = frame[Register::R11] - SYSCALL_INSTRUCTION_BYTES;
+/// For a signal that counts as landing in the guest. A thread at either end of the gate is put into the program's code.
+pub(super) fn return_to_guest_code(frame: &mut SignalContext, gate_rip: u64) {
+    let ends = [&raw const dex_call_gate, &raw const dex_pause_gate, &raw const dex_gate_left];
+    if ends.contains(&(frame[Register::Rip] as *const u8)) {
+        frame[Register::Rip] = gate_rip;
     }
 }

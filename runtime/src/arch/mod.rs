@@ -6,17 +6,19 @@
 //!
 //! The alternate stack is `SS_AUTODISARM`, so it is armed exactly while guest code runs. That is how the handler
 //! tells the other case: a signal that lands in the runtime, which `nested` records or redirects and returns from.
-//! A system call that is made often goes through the `gate` instead, and needs no signal.
+//! A system call that is made often goes through the `gate` instead, and needs no signal. So do most waits of spinners.
 
 mod block;
 mod call_site;
 mod context;
 mod cpu;
+mod detour;
 mod frame_stack;
 mod gate;
 mod labels;
 mod nested;
 mod occupation;
+mod pause_site;
 mod spin_loops;
 mod store;
 mod switch;
@@ -28,9 +30,11 @@ pub use block::{Attention, HostBlock};
 pub use call_site::{CODE_BEFORE_CALL, CallSite};
 pub use context::{Register, SignalContext};
 pub use cpu::{Cpu, Trap, has_protection_keys, probe_traps};
+pub use detour::Detour;
 pub use frame_stack::forget_frame_stacks;
 pub use nested::{catch_reserved_signals, catching_action};
 pub use occupation::{LEGACY_AREA_BYTES, Occupation};
+pub use pause_site::{INT3, PAUSE_BYTES, PauseSite};
 pub use spin_loops::{Code, Load, MOST_WATCHED_LOADS, Polling, RegisterMask, SpinPoint, Verdict};
 pub use store::{LONGEST_INSTRUCTION, Store};
 pub use switch::{Guarded, interruptible_syscall};

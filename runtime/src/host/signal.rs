@@ -73,6 +73,10 @@ impl SigInfo {
         info
     }
 
+    pub fn is_from_int3(&self) -> bool {
+        (self.signal, self.code) == (libc::SIGTRAP, libc::SI_KERNEL)
+    }
+
     /// A signal from this process to itself.
     pub fn from_self(signal: i32, code: i32, value: u64) -> Self {
         let mut info = Self { signal, code, ..Self::zeroed() };

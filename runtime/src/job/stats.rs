@@ -34,7 +34,7 @@ struct NodeStats {
     pages_evicted: u64,
     pages_ahead: u64,
     pages_in_vain: u64,
-    calls_without_trap: u64,
+    traps_avoided: u64,
     /// The node had died, or did not answer, so its figures for the last program are missing.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     lost: bool,
@@ -137,7 +137,7 @@ fn own_report(node: &Node) -> NodeReport {
         pages_evicted: usage.pages_evicted,
         pages_ahead: usage.pages_ahead,
         pages_in_vain: usage.pages_in_vain,
-        calls_without_trap: node.calls_without_trap.load(Relaxed),
+        traps_avoided: node.traps_avoided.load(Relaxed),
         lost: false,
     };
     let sent = node.endpoint.message_counts().into_iter();
@@ -258,7 +258,7 @@ impl NodeStats {
             pages_evicted: self.pages_evicted + later.pages_evicted,
             pages_ahead: self.pages_ahead + later.pages_ahead,
             pages_in_vain: self.pages_in_vain + later.pages_in_vain,
-            calls_without_trap: self.calls_without_trap + later.calls_without_trap,
+            traps_avoided: self.traps_avoided + later.traps_avoided,
             ..later
         }
     }

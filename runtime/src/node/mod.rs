@@ -10,6 +10,7 @@ mod messages;
 mod polling;
 mod read_window;
 mod spin;
+mod stubs;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub use messages::{
 pub use polling::{counted_as_awake, counted_as_calling, tune_polling};
 pub use read_window::{Fetched, ReadWindow, Supply};
 pub use spin::{Looks, Passage, Rider, Seat, Spinning, Turn, Watch};
+pub use stubs::Stubs;
 
 /// How the user wants threads placed.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
@@ -100,6 +102,7 @@ pub struct Node {
     pub futexes: FutexQueues,
     pub futex_load: FutexLoad,
     pub hosts: HostPool,
+    pub stubs: &'static Stubs,
     pub call_sites: CallSites,
     pub read_window: ReadWindow,
     pub spinning: Option<Spinning>,
@@ -107,7 +110,7 @@ pub struct Node {
     awake: parking_lot::Mutex<NodeSet>,
     pub threads_run: AtomicU64,
     pub migrations_in: AtomicU64,
-    pub calls_without_trap: AtomicU64,
+    pub traps_avoided: AtomicU64,
 }
 
 impl Node {
@@ -123,6 +126,7 @@ impl Node {
         let endpoint = memory.link;
         let GuestIdentity { pid, machine } = checkpoints.resumed.unwrap_or(GuestIdentity { pid: 0, machine: topology });
         let pid = if pid == 0 { origin_pid } else { pid };
+        let stubs = Box::leak(Box::new(Stubs::new(memory, placement.may_patch_code)));
         Self {
             is_resumed: checkpoints.resumed.is_some(),
             may_be_cut: checkpoints.may_be_cut,
@@ -132,12 +136,13 @@ impl Node {
             futex_load: FutexLoad::default(),
             hosts: HostPool::new(memory),
             read_window: ReadWindow::default(),
-            spinning: (topology.nodes > 1).then(|| Spinning::new(memory, cores, placement.may_patch_code)),
+            spinning: (topology.nodes > 1).then(|| Spinning::new(memory, stubs, cores, placement.may_patch_code)),
             awake: Default::default(),
             threads_run: AtomicU64::new(0),
             migrations_in: AtomicU64::new(0),
-            calls_without_trap: AtomicU64::new(0),
-            call_sites: CallSites::new(memory, placement.may_patch_code),
+            traps_avoided: AtomicU64::new(0),
+            call_sites: CallSites::new(memory, stubs),
+            stubs,
             topology,
             placement,
             cores,

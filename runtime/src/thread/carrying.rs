@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::Thread;
+use super::giving_way::yielding_loop;
 use crate::arch::{Attention, HostBlock, Register, SYSCALL_INSTRUCTION_BYTES, Trap};
 use crate::node::{Passage, Rider, Seat, Spinning, Watch};
 
@@ -37,10 +38,13 @@ impl Thread<'_> {
 
     /// Gives what the passenger waits for, unless it needs its own host thread.
     fn ride(&mut self, spinning: &Spinning, passenger: &HostBlock, rider: &mut Rider) -> Option<Watch> {
-        self.cpu.load(&rider.context);
+        self.cpu.switch_to(&rider.context);
         self.tell_vdso(rider.cpu);
         rider.looks.note_resumed(true);
         let watch = loop {
+            if rider.looks.is_at_failure(self.cpu.frame()) {
+                spinning.points.avoid_jump(self.cpu.frame_mut());
+            }
             passenger.meter.start_running();
             let trap = self.cpu.run(self.real_mask());
             passenger.meter.stop_running();
@@ -51,13 +55,16 @@ impl Thread<'_> {
                     self.leave_stub(&trap, false);
                     Course::NeedsOwnHost
                 }
-                Trap::Gate => self.call_for(passenger, rider),
+                Trap::Gate => {
+                    self.note_avoidable_trap();
+                    self.call_for(passenger, rider)
+                }
                 Trap::Signal(info) if super::system_call::is_64_bit_call(&info) => {
                     self.note_trapped_call();
                     self.call_for(passenger, rider)
                 }
                 Trap::Signal(info) => {
-                    let is_int3 = (info.signal, info.code) == (libc::SIGTRAP, libc::SI_KERNEL);
+                    let is_int3 = info.is_from_int3() && self.leave_stub(&trap, false);
                     let course = is_int3.then(|| self.pass_breakpoint(spinning, passenger, rider)).flatten();
                     rider.trap = course.is_none().then_some(info);
                     course.unwrap_or(Course::NeedsOwnHost)
@@ -75,13 +82,9 @@ impl Thread<'_> {
 
     /// `None` for the program's own.
     fn pass_breakpoint(&mut self, spinning: &Spinning, passenger: &HostBlock, rider: &mut Rider) -> Option<Course> {
-        let Passage::SpinsOn(point) = spinning.points.pass(self.cpu.frame_mut())? else {
-            rider.looks.note_success();
-            return Some(Course::GoesOn);
-        };
-        if rider.looks.take_long_count(&point.polling) {
-            spinning.points.disarm(&point, true);
-        }
+        let passage = spinning.points.pass(self.cpu.frame_mut(), &mut rider.looks)?;
+        self.note_avoidable_trap();
+        let Passage::SpinsOn(point) = passage else { return Some(Course::GoesOn) };
         rider.looks.note_failure(self.cpu.frame(), Some(&point.polling), &passenger.meter).watch.map(Course::Waits)
     }
 
@@ -96,7 +99,7 @@ impl Thread<'_> {
         if !std::mem::take(&mut self.has_yielded) {
             return Course::GoesOn;
         }
-        let polling = self.yielding_loop(&mut rider.looks);
+        let polling = yielding_loop(self.node, self.cpu.frame(), &mut rider.looks);
         let failure = rider.looks.note_failure(self.cpu.frame(), polling.as_ref(), &passenger.meter);
         failure.watch.map_or(Course::GoesOn, Course::Waits)
     }

@@ -28,7 +28,7 @@ impl Thread<'_> {
             // A protection fault may have raced with a mapping change, so the map has the last word on it too.
             (libc::SIGBUS, libc::BUS_ADRERR) | (libc::SIGSEGV, SEGV_MAPERR | SEGV_ACCERR) => self.on_page_fault(info),
             (libc::SIGSEGV, SEGV_PKUERR) if info.fields[2] as u32 != 0 => self.on_page_fault(info),
-            (libc::SIGTRAP, libc::SI_KERNEL) if self.on_breakpoint() => {}
+            _ if info.is_from_int3() && self.on_breakpoint() => {}
             _ => self.raise(info),
         }
     }

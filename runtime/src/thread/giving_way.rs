@@ -6,9 +6,10 @@ use std::time::Instant;
 use dex_dsm::GuestAddr;
 
 use super::Thread;
-use crate::arch::{Attention, Code, Polling, Register};
+use super::sampling::with_code_around;
+use crate::arch::{Attention, Polling, Register, SignalContext};
 use crate::durations::{LONGEST_LISTEN, LONGEST_LISTEN_BESIDE_OTHERS};
-use crate::node::{Looks, Passage, Rider, Seat, Spinning, Turn, Watch, peek};
+use crate::node::{Looks, Node, Passage, Rider, Seat, Spinning, Turn, Watch, peek};
 
 /// After this many traps with nobody to give way to, a breakpoint only slows its loop.
 const MOST_UNWANTED_TURNS: u32 = 256;
@@ -17,45 +18,22 @@ impl Thread<'_> {
     /// Deals with an `int3`, unless it is the program's own.
     pub(super) fn on_breakpoint(&mut self) -> bool {
         let Some(Spinning { points, queue, .. }) = &self.node.spinning else { return false };
-        match points.pass(self.cpu.frame_mut()) {
-            None => return false,
-            Some(Passage::GoesOn) => self.looks.note_success(),
-            Some(Passage::SpinsOn(point)) => {
-                let is_unwanted = self.unwanted_turns > MOST_UNWANTED_TURNS && !queue.shares_cores;
-                if is_unwanted || self.looks.take_long_count(&point.polling) {
-                    points.disarm(&point, !is_unwanted);
-                    self.unwanted_turns = 0;
-                }
-                self.on_failed_look(Some(&point.polling));
+        let Some(passage) = points.pass(self.cpu.frame_mut(), &mut self.looks) else { return false };
+        self.note_avoidable_trap();
+        if let Passage::SpinsOn(point) = passage {
+            if self.unwanted_turns > MOST_UNWANTED_TURNS && !queue.shares_cores {
+                points.disarm(&point, false);
+                self.unwanted_turns = 0;
             }
+            self.on_failed_look(Some(&point.polling));
         }
         true
     }
 
     /// For a `sched_yield` that has returned. The loop around it, or a second in a row, shows that the thread is waiting.
     pub(super) fn yield_core(&mut self) {
-        let mut looks = self.looks;
-        let polling = self.yielding_loop(&mut looks);
-        self.looks = looks;
+        let polling = self.spinning().and_then(|_| yielding_loop(self.node, self.cpu.frame(), &mut self.looks));
         self.on_failed_look(polling.as_ref());
-    }
-
-    /// Of the thread whose registers are in the frame, and whose `looks` these are.
-    pub(super) fn yielding_loop(&self, looks: &mut Looks) -> Option<Polling> {
-        let frame = self.spinning().map(|_| self.cpu.frame())?;
-        let caller = peek(GuestAddr(frame[Register::Rsp]), 8)?;
-        if caller != looks.yielding_loop.0 {
-            let rip = frame[Register::Rip];
-            let is_called = self.with_code_around(rip, |code| code.returns_from(rip));
-            let polling = is_called.then(|| self.with_code_around(caller, |code| code.yielding_loop(caller)));
-            looks.yielding_loop = (caller, polling.flatten());
-        }
-        looks.yielding_loop.1
-    }
-
-    fn with_code_around<T>(&self, addr: u64, look: impl FnOnce(Code<'_>) -> T) -> T {
-        let (start, bytes) = self.code_around(GuestAddr(addr));
-        look(Code { start: start.0, bytes: &bytes })
     }
 
     fn on_failed_look(&mut self, polling: Option<&Polling>) {
@@ -121,10 +99,22 @@ impl Thread<'_> {
                 break rider;
             }
         };
-        self.cpu.load(&rider.context);
+        self.cpu.switch_to(&rider.context);
         self.cpu.note_trap(rider.trap);
         block.set_parked(false);
         (self.looks, self.trap_of_ride, self.unwanted_turns) = (rider.looks, rider.trap, 0);
         self.looks.note_resumed(true);
     }
+}
+
+/// The loop around the `sched_yield` that the thread with this frame and these `looks` has just made.
+pub(super) fn yielding_loop(node: &Node, frame: &SignalContext, looks: &mut Looks) -> Option<Polling> {
+    let caller = peek(GuestAddr(frame[Register::Rsp]), 8)?;
+    if caller != looks.yielding_loop.0 {
+        let rip = frame[Register::Rip];
+        let is_called = with_code_around(node, rip, |code| code.returns_from(rip));
+        let polling = is_called.then(|| with_code_around(node, caller, |code| code.yielding_loop(caller)));
+        looks.yielding_loop = (caller, polling.flatten());
+    }
+    looks.yielding_loop.1
 }

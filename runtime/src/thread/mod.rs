@@ -1,10 +1,10 @@
 //! One guest thread during its stay on one node: run it, handle the trap, and run it again.
 
 mod carrying;
+mod detours;
 mod fault;
 mod giving_way;
 mod host_loop;
-mod hot_calls;
 mod migration;
 mod origin_call;
 mod sampling;
@@ -84,8 +84,8 @@ pub struct Thread<'host> {
     visit_until: Option<Instant>,
     visit_began_at: Option<migration::Whereabouts>,
     /// That have not been added to the node's count.
-    calls_without_trap: u64,
-    trapped_calls: u8,
+    traps_avoided: u64,
+    avoidable_traps: u8,
     chaos: Option<Chaos>,
     spin: sampling::SpinHistory,
     looks: Looks,
@@ -123,8 +123,8 @@ impl<'host> Thread<'host> {
             step: None,
             visit_until: None,
             visit_began_at: None,
-            calls_without_trap: 0,
-            trapped_calls: 0,
+            traps_avoided: 0,
+            avoidable_traps: 0,
             chaos: None,
             spin: sampling::SpinHistory::default(),
             looks: Looks::default(),
@@ -169,6 +169,9 @@ impl<'host> Thread<'host> {
 
     fn run_guest(&mut self) -> Trap {
         self.tell_vdso(self.state.placement.cpu);
+        if let Some(spinning) = self.spinning().filter(|_| self.looks.is_at_failure(self.cpu.frame())) {
+            spinning.points.avoid_jump(self.cpu.frame_mut());
+        }
         self.cpu.block.meter.start_running();
         let trap = self.cpu.run(self.real_mask());
         self.cpu.block.meter.stop_running();

@@ -8,7 +8,7 @@ use dex_dsm::GuestAddr;
 use super::Thread;
 use crate::arch::{Code, Register, RegisterMask, SpinPoint, Verdict};
 use crate::host::thread_cpu_time;
-use crate::node::{Spinning, Watch};
+use crate::node::{Node, Spinning, Watch};
 
 /// Code is read this far on either side of a sample.
 const CODE_REACH: u64 = 1024;
@@ -60,13 +60,16 @@ impl Thread<'_> {
     }
 
     pub(super) fn on_sample(&mut self) {
-        let Some(spinning) = self.spinning() else { return };
-        let rip = GuestAddr(self.cpu.frame()[Register::Rip]);
-        let (start, bytes) = self.code_around(rip);
-        let code = Code { start: start.0, bytes: &bytes };
+        if let Some(spinning) = self.spinning() {
+            let rip = self.cpu.frame()[Register::Rip];
+            with_code_around(self.node, rip, |code| self.judge_sample(spinning, &code, rip));
+        }
+    }
+
+    fn judge_sample(&mut self, spinning: &Spinning, code: &Code<'_>, rip: u64) {
         let sample = self.take_sample();
         let (is_follow_up, suspect) = (std::mem::take(&mut self.spin.awaits_follow_up), self.spin.suspect.take());
-        let point = match code.judge(rip.0) {
+        let point = match code.judge(rip) {
             Verdict::Spinning(point) => point,
             Verdict::MaybePolling { point, .. } if spinning.points.is_confirmed(&point) => Some(point),
             Verdict::MaybePolling { point, written } => {
@@ -90,24 +93,15 @@ impl Thread<'_> {
         }
         match point {
             Some(point) if spinning.points.is_backing_off(&point) => {}
-            Some(point) if self.should_listen(spinning) && spinning.points.arm(point, &code) => {}
+            Some(point) if self.should_listen(spinning) && spinning.points.arm(point, code) => {}
             _ if !spinning.queue.is_crowded() => spinning.sampler.hurry(),
-            Some(point) if spinning.points.arm(point, &code) => {}
+            Some(point) if spinning.points.arm(point, code) => {}
             _ => {
                 spinning.sampler.hurry();
                 self.looks.note_success();
                 self.give_way(spinning, Watch::default());
                 self.ask_for_follow_up(spinning);
             }
-        }
-    }
-
-    pub(super) fn code_around(&self, rip: GuestAddr) -> (GuestAddr, Vec<u8>) {
-        let read_from =
-            |start: GuestAddr| (start, self.node.memory.breakpoints.read_code(start, rip.0 - start.0 + CODE_REACH));
-        match read_from(GuestAddr(rip.0.saturating_sub(CODE_REACH))) {
-            (_, bytes) if bytes.is_empty() => read_from(rip.page().addr()),
-            found => found,
         }
     }
 
@@ -128,4 +122,14 @@ impl Thread<'_> {
         self.spin.samples[0] = hasher.finish();
         Sample { registers, vectors, has_run, is_repeat }
     }
+}
+
+pub(super) fn with_code_around<T>(node: &Node, addr: u64, look: impl FnOnce(Code<'_>) -> T) -> T {
+    let read_from =
+        |start: u64| (start, node.memory.breakpoints.read_code(GuestAddr(start), addr - start + CODE_REACH));
+    let (start, bytes) = match read_from(addr.saturating_sub(CODE_REACH)) {
+        (_, bytes) if bytes.is_empty() => read_from(GuestAddr(addr).page().addr().0),
+        found => found,
+    };
+    look(Code { start, bytes: &bytes })
 }

@@ -173,7 +173,7 @@ impl Effects {
         {
             return Self::default();
         }
-        if instruction.is_call_near() || instruction.is_call_near_indirect() {
+        if super::is_call(instruction) {
             return Self { writes: CHANGED_BY_A_CALL, ..Self::default() };
         }
         let bit = |register: Register| if register.is_gpr() { 1 << register.full_register().number() } else { 0 };

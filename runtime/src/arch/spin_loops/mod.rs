@@ -4,6 +4,7 @@
 //! computes nothing but a count, and can leave by a branch that depends only on what it read.
 
 mod data_flow;
+mod liveness;
 mod point;
 
 use std::collections::{HashSet, VecDeque};
@@ -45,8 +46,14 @@ impl Code<'_> {
         addr.checked_sub(self.start).and_then(|offset| self.bytes.get(offset as usize..)).unwrap_or_default()
     }
 
-    fn decode(&self, addr: u64) -> Option<Instruction> {
+    pub(super) fn decode(&self, addr: u64) -> Option<Instruction> {
         Some(Decoder::with_ip(64, self.from(addr), addr, DecoderOptions::NONE).decode()).filter(|it| !it.is_invalid())
+    }
+
+    /// Whether any of these bytes, taken as the start of an instruction, would branch to `target`.
+    pub(super) fn may_branch_to(&self, target: u64) -> bool {
+        let starts = self.start..self.start + self.bytes.len() as u64;
+        starts.filter_map(|addr| self.decode(addr)).any(|instruction| instruction.near_branch_target() == target)
     }
 
     /// Judges a thread that was interrupted at `rip`.

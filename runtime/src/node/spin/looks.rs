@@ -55,6 +55,11 @@ impl Looks {
         self.last = None;
     }
 
+    /// Whether the thread has not moved on since its last look failed.
+    pub fn is_at_failure(&self, frame: &SignalContext) -> bool {
+        self.last.as_ref().is_some_and(|last| last.rip == frame[Register::Rip])
+    }
+
     /// Without `polling`, the code alone does not show that the thread spins, and any register may be a count.
     pub fn note_failure(&mut self, frame: &SignalContext, polling: Option<&Polling>, meter: &Meter) -> Failure {
         let (counters, is_spin) = (polling.map_or(RegisterMask::MAX, |polling| polling.counters), polling.is_some());

@@ -6,7 +6,7 @@
 //! [`run_queue`], and one whose [`watch`] shows a change gets the core. Where nodes fight over pages it gets one too, so
 //! that a spinner handles their messages between its looks.
 
-use crate::node::NodeCores;
+use crate::node::{NodeCores, Stubs};
 
 mod looks;
 mod points;
@@ -28,10 +28,10 @@ pub struct Spinning {
 }
 
 impl Spinning {
-    pub fn new(memory: &'static dex_dsm::Memory, cores: NodeCores, may_patch: bool) -> Self {
+    pub fn new(memory: &'static dex_dsm::Memory, stubs: &'static Stubs, cores: NodeCores, may_patch: bool) -> Self {
         Self {
             sampler: Sampler::default(),
-            points: SpinPoints::new(memory, may_patch),
+            points: SpinPoints::new(memory, stubs, may_patch),
             queue: RunQueue::new(cores.count, cores.are_shared),
         }
     }
