@@ -2,7 +2,9 @@
  * all that is its own. */
 #include "../support/case.h"
 
+#include <asm/prctl.h>
 #include <sys/resource.h>
+#include <ucontext.h>
 #include <xmmintrin.h>
 
 enum { RUNNERS = 5 };
@@ -77,11 +79,68 @@ CASE(signals_and_faults_reach_the_runner_that_they_are_for) {
     run_relay(wait_by_yielding, signal_the_next, 160);
 }
 
+/* A loop whose `pause` can become a jump. RDX is the only register that it does not need afterwards, and it keeps a word in the
+ * red zone too. It returns the sum of all those, each of which it has set to `wanted`. */
+long wait_in_full_registers(long wanted, atomic_long *word);
+__asm__(".pushsection .text\n.p2align 8\n"
+        "wait_in_full_registers:\n"
+        ".irp r, rax, rcx, r8, r9, r10, r11\n mov %rdi, %\\r\n .endr\n"
+        "  movq %rdi, %xmm9\n mov %rdi, -128(%rsp)\n"
+        "  cmp (%rsi), %rdi\n je 2f\n"
+        "1:pause\n mov (%rsi), %rdx\n cmp %rdx, %rdi\n jne 1b\n"
+        "2:movq %xmm9, %rdx\n add -128(%rsp), %rax\n"
+        ".irp r, rdx, rcx, r8, r9, r10, r11\n add %\\r, %rax\n .endr\n"
+        "  ret\n"
+        ".popsection");
+
+static void wait_with_jump(long wanted) {
+    CHECK_EQ(wait_in_full_registers(wanted, &turn), 8 * wanted);
+}
+
+STAGE(runners_whose_pause_jumps_keep_their_registers) {
+    run_relay(wait_with_jump, check_identity, 2000);
+}
+
+static void set_gs_if_odd(long id, long lap) {
+    static __thread long segment[64];
+    if (id % 2 && lap == laps / 2) CHECK_OK(syscall(SYS_arch_prctl, ARCH_SET_GS, segment));
+    for (int word = 0; word < 64; word++) CHECK_EQ(segment[word], 0);
+}
+
+STAGE(a_runner_may_have_a_segment_of_its_own) {
+    run_relay(wait_with_jump, set_gs_if_odd, 2000);
+}
+
+static void check_interrupted_place(int signal UNUSED, siginfo_t *info UNUSED, void *context) {
+    extern const char __executable_start[];
+    const char *place = (const char *)((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
+    /* Stubs lie below the program's code, and libraries above it. */
+    CHECK(place >= __executable_start);
+}
+
+static void do_nothing(void) {}
+
+static void disturb_the_next(long id, long lap) {
+    runners[id] = pthread_self();
+    if (lap % 4 == 2 && lap < laps - 2) CHECK_OK(pthread_kill(runners[(id + 1) % RUNNERS], SIGUSR1));
+    if (lap % 200 == 199 && id == 0) {
+        /* Either takes every patch away, while the others wait in the loop. */
+        if (lap % 400 == 199) CHECK_EQ(status_of(start_child(do_nothing)), 0);
+        else CHECK_OK(mprotect((void *)((uintptr_t)wait_in_full_registers & -PAGE), PAGE, PROT_READ | PROT_EXEC));
+    }
+}
+
+STAGE(a_jump_may_go_while_runners_wait_in_it) {
+    struct sigaction action = {.sa_sigaction = check_interrupted_place, .sa_flags = SA_SIGINFO};
+    CHECK_OK(sigaction(SIGUSR1, &action, NULL));
+    run_relay(wait_with_jump, disturb_the_next, 2000);
+}
+
 static int64_t cpu_times[RUNNERS];
 
 static void work_if_first(long id, long lap) {
-    for (volatile long step = 0; id == 0 && step < 100000; step++) {
-    }
+    /* A chain of multiplications takes about as long on every processor. */
+    for (long step = 0, product = 1; id == 0 && step < 300000; step++) __asm__ volatile("imul %0, %0" : "+r"(product));
     if (lap == laps - 1) cpu_times[id] = clock_ns(CLOCK_THREAD_CPUTIME_ID);
 }
 
