@@ -137,6 +137,7 @@ pub struct PageMask(pub u64);
 
 impl PageMask {
     pub const NONE: Self = Self(0);
+    pub const ALL: Self = Self(u64::MAX);
 
     pub const fn is_empty(self) -> bool {
         self.0 == 0

@@ -34,6 +34,9 @@ pub struct Share {
     pub cap: u64,
     pub resident: u64,
     pub peak_resident: u64,
+    /// Those of the resident pages that are in the node's [`crate::ChunkCache`], and all that are in it.
+    pub cached: u64,
+    pub cache_size: u64,
     /// Pages of the chunks that it is the home of, that exist only in the nodes' memory. Zero unless asked for.
     irreplaceable: u64,
 }
@@ -41,7 +44,7 @@ pub struct Share {
 impl Share {
     /// Of a node that the process has not joined.
     pub fn unused(cap: u64) -> Self {
-        Self { cap, resident: 0, peak_resident: 0, irreplaceable: 0 }
+        Self { cap, resident: 0, peak_resident: 0, cached: 0, cache_size: 0, irreplaceable: 0 }
     }
 
     fn room(self) -> i64 {
@@ -115,7 +118,8 @@ impl Evictor {
             shard.lock().machine.held_anywhere().map(|(pages, written)| count(pages, written)).sum::<u64>()
         });
         let (resident, peak_resident) = (self.pager.resident_pages(), self.pool.peak_resident.load(Relaxed));
-        Share { cap: self.pool.cap(), resident, peak_resident, irreplaceable: irreplaceable.sum() }
+        let (cached, cache_size) = self.pager.cached_pages();
+        Share { cap: self.pool.cap(), resident, peak_resident, cached, cache_size, irreplaceable: irreplaceable.sum() }
     }
 
     /// Each node gives this a thread.

@@ -37,6 +37,7 @@ pub use coherence::{Access, ORIGIN};
 pub use error::Error;
 pub use evictor::Share;
 pub use faults::{Attempt, Fault, Faulter, Resolved};
+pub use frames::chunk_cache::ChunkCache;
 pub use frames::file_view::{FileIdentity, FileView, Inode};
 pub use frames::reservation::is_address_space_limited;
 pub use frames::{Frames, SetupError};

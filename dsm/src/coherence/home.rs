@@ -48,9 +48,8 @@ impl Entry {
     /// The holders of `page`, and all pages with just those holders.
     fn group_of(&self, page: PageNumber) -> (NodeSet, PageMask) {
         let touched = self.groups.iter().find(|(_, mask)| mask.meets(page.mask())).copied();
-        touched.unwrap_or_else(|| {
-            (NodeSet::EMPTY, self.groups.iter().fold(PageMask(u64::MAX), |rest, (_, mask)| rest - *mask))
-        })
+        touched
+            .unwrap_or_else(|| (NodeSet::EMPTY, self.groups.iter().fold(PageMask::ALL, |rest, (_, mask)| rest - *mask)))
     }
 
     pub(super) fn groups_of(&self, holder: NodeId) -> impl Iterator<Item = (NodeSet, PageMask)> {

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use huge_pages::HugePagePause;
 use parking_lot::{Mutex, RwLock};
 
-use crate::address::{GuestAddr, PAGE_BYTES, PageNumber, PageRange, Pages};
+use crate::address::{GuestAddr, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Fill, Lease, ORIGIN, Outcome, Progress, Time, Want};
 use crate::link::Link;
 use crate::map::Map;
-use crate::pager::{Pager, Waiter};
+use crate::pager::{Asking, Pager, Waiter};
 use crate::planner::{Circumstances, FaultKind, Guess, Miss, Plan, Planner};
 use crate::pool::Pool;
 use crate::space::{Sharing, Touch};
@@ -109,6 +109,7 @@ impl Faults {
         let pages_in = self.pager.counters.pages_in.load(Relaxed);
         let plan = loop {
             self.pool.await_room();
+            self.pager.await_relative(page);
             let map = self.pager.map.read();
             let (extent, region) = map.space.find(page).ok_or(Fault::Unmapped)?;
             if !region.protection.permits(touch) {
@@ -264,7 +265,12 @@ impl Faults {
 
     fn request(&self, map: &Map, Faulter { waiter, progress, .. }: &Faulter, want: Want) {
         let wake_timeout = if self.is_slow_to_wake.load(Relaxed) { Time::MAX } else { progress.wake_timeout() };
-        self.pager.drive(map, &mut self.pager.shard(want.need.chunk()).lock(), |machine, now| {
+        let (chunk, mut shard) = (want.need.chunk(), self.pager.shard(want.need.chunk()).lock());
+        let want = match self.pager.prepare_request(map, &mut shard, chunk, want.access) {
+            Asking::AsPlanned => want,
+            Asking::ForWholeChunk | Asking::NotYet => Want { along: PageMask::ALL, ..want },
+        };
+        self.pager.drive(map, &mut shard, |machine, now| {
             machine.handle_fault(now, waiter.clone(), want, wake_timeout);
         });
     }
@@ -283,7 +289,13 @@ impl Faults {
     }
 
     fn request_ahead(&self, map: &Map, Guess { pages, access, fill }: Guess) {
-        self.pager.drive(map, &mut self.pager.shard(pages.chunk).lock(), |machine, now| {
+        let mut shard = self.pager.shard(pages.chunk).lock();
+        let pages = match self.pager.prepare_request(map, &mut shard, pages.chunk, access) {
+            Asking::AsPlanned => pages,
+            Asking::ForWholeChunk => Pages { mask: PageMask::ALL, ..pages },
+            Asking::NotYet => return,
+        };
+        self.pager.drive(map, &mut shard, |machine, now| {
             machine.handle_prefetch(now, pages, access, fill);
         });
     }

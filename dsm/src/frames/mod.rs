@@ -4,8 +4,10 @@
 //! `madvise`. An absent or write-protected page raises SIGBUS in the thread that touches it. A range
 //! that is [`unpaged`] has yet to be registered.
 
+pub(crate) mod chunk_cache;
 pub(crate) mod file_view;
 pub(crate) mod kept;
+pub(crate) mod pagemap;
 pub(crate) mod reservation;
 pub(crate) mod spare;
 pub(crate) mod unpaged;
@@ -22,6 +24,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use userfaultfd::{RegisterMode, Uffd};
 
+use self::pagemap::Pagemap;
 use self::reservation::{Reservation, is_address_space_limited};
 use self::unpaged::KernelsBooks;
 use crate::address::{CHUNK_PAGES, GUEST_PAGES, GuestAddr, PAGE_BYTES, PageRange, byte_len};
@@ -62,6 +65,8 @@ pub struct Frames {
     pub(crate) must_protect_copies: bool,
     /// If it has begun unpaged.
     pub(crate) books: Option<KernelsBooks>,
+    /// If it has begun unpaged or by a fork.
+    pub(crate) pagemap: Option<Pagemap>,
     /// It changes once, while the map is locked for writing.
     is_paged: AtomicBool,
 }
@@ -98,17 +103,22 @@ impl Frames {
 
     /// Reserves the guest range, once in a process. Descriptors are kept at or above `lowest_descriptor`.
     pub fn new(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
-        Self::reserve_all(lowest_descriptor, None)
+        Self::reserve_all(lowest_descriptor, None, None)
     }
 
     /// The same for a process that may never need another node. The kernel pages its memory until it does, if it can.
     pub fn unpaged(lowest_descriptor: RawFd) -> Result<Self, SetupError> {
-        let books = (!is_address_space_limited()).then(|| KernelsBooks::open(lowest_descriptor, None)).flatten();
-        Self::reserve_all(lowest_descriptor, books)
+        let open = || KernelsBooks::open(lowest_descriptor, None).zip(Pagemap::open(lowest_descriptor));
+        let (books, pagemap) = (!is_address_space_limited()).then(open).flatten().unzip();
+        Self::reserve_all(lowest_descriptor, books, pagemap)
     }
 
-    fn reserve_all(lowest_descriptor: RawFd, books: Option<KernelsBooks>) -> Result<Self, SetupError> {
-        let mut frames = Self { is_paged: books.is_none().into(), books, ..Self::open(lowest_descriptor)? };
+    fn reserve_all(
+        lowest_descriptor: RawFd,
+        books: Option<KernelsBooks>,
+        pagemap: Option<Pagemap>,
+    ) -> Result<Self, SetupError> {
+        let mut frames = Self { is_paged: books.is_none().into(), books, pagemap, ..Self::open(lowest_descriptor)? };
         frames.make_reservation().map_err(SetupError::NoAddressSpace)?;
         frames.must_protect_copies = !frames.copies_stay_protected().map_err(SetupError::MissingFeature)?;
         Ok(frames)
@@ -122,9 +132,15 @@ impl Frames {
         paged: Result<&[PageRange], u64>,
         must_protect_copies: bool,
     ) -> Result<Self, SetupError> {
-        let open_books = |baseline| KernelsBooks::open(lowest_descriptor, Some(baseline)).ok_or(SetupError::NoPagemap);
+        let pagemap = Pagemap::open(lowest_descriptor);
+        let open_books = |baseline| {
+            KernelsBooks::open(lowest_descriptor, Some(baseline))
+                .filter(|_| pagemap.is_some())
+                .ok_or(SetupError::NoPagemap)
+        };
         let (books, is_paged) = (paged.err().map(open_books).transpose()?, paged.is_ok().into());
-        let frames = Self { reservation, must_protect_copies, books, is_paged, ..Self::open(lowest_descriptor)? };
+        let frames =
+            Self { reservation, must_protect_copies, books, pagemap, is_paged, ..Self::open(lowest_descriptor)? };
         for part in paged.unwrap_or_default().iter().flat_map(|range| frames.reservation.parts_of(range)) {
             frames.register(&part).map_err(SetupError::NoAddressSpace)?;
         }
@@ -157,6 +173,7 @@ impl Frames {
             reservation: Reservation::Whole,
             must_protect_copies: false,
             books: None,
+            pagemap: None,
             is_paged: true.into(),
         })
     }

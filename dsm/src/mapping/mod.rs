@@ -75,7 +75,9 @@ impl Mappings {
     }
 
     pub(crate) fn register(&'static self, builder: &mut Builder) {
-        for register in [broadcast::register, centralized::register, frozen::register, placing::register] {
+        for register in
+            [broadcast::register, centralized::register, frozen::register, peers::register, placing::register]
+        {
             register(builder, self);
         }
     }

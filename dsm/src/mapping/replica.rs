@@ -21,6 +21,7 @@ impl Mappings {
         }
         if let Edit::Describe(range, _) | Edit::Replace(range, _) | Edit::Move { from: range, .. } = edit {
             self.pager.clear_breakpoints_in(range);
+            self.pager.make_private_in(map, range, !matches!(edit, Edit::Replace(..)));
             self.release_kept_frames(map, range)?;
         }
         match edit {

@@ -9,7 +9,7 @@ use rangemap::RangeSet;
 use super::{Change, Mappings};
 use crate::address::{GUEST_PAGES, PageNumber, PageRange, Pages, byte_len, overlap};
 use crate::frames;
-use crate::frames::unpaged::KernelsBooks;
+use crate::frames::pagemap::Pagemap;
 use crate::map::Map;
 use crate::space::{Protection, Region, Sharing};
 use crate::tuning::{FAR_PAGES, MOST_UNPAGED_PAGES, SMALLEST_COUNTED_FREE};
@@ -59,7 +59,7 @@ impl Mappings {
         }
     }
 
-    fn convert(&self, map: &Map, books: &KernelsBooks) -> std::io::Result<()> {
+    fn convert(&self, map: &Map, pagemap: &Pagemap) -> std::io::Result<()> {
         let (frames, regions) = (&self.pager.frames, map.space.regions(&GUEST_PAGES));
         let (files, zeros): (Vec<_>, Vec<_>) = regions.into_iter().partition(|(_, region)| region.backing.is_some());
         frames.note_paged();
@@ -68,13 +68,13 @@ impl Mappings {
         real.gaps(&GUEST_PAGES).try_for_each(|gap| frames.register(&gap))?;
         for (range, _) in zeros {
             for part in map.opened.overlapping(&range).map(|opened| overlap(opened, &range)) {
-                books.private_pages(&part)?.into_iter().for_each(|run| self.adopt_run(run));
+                pagemap.private_pages(&part)?.into_iter().for_each(|run| self.adopt_run(run));
             }
         }
         for (range, region) in files.into_iter().filter(|(_, region)| region.sharing() != Sharing::Anchored) {
             // Writers now fault, and wait for the map.
             frames::set_protection(&range, Protection::READ)?;
-            let written = books.private_pages(&range)?;
+            let written = pagemap.private_pages(&range)?;
             let mut rest = range.clone();
             while !rest.is_empty() {
                 let next_written = written.overlapping(&rest).next().map_or(rest.end, |run| run.start.max(rest.start));
@@ -113,11 +113,11 @@ impl Change<'_> {
     /// The program's threads may be running.
     pub fn start_paging(&mut self) {
         let (mappings, pager) = (self.mappings, self.mappings.pager);
-        let Some(books) = pager.frames.kernels_books() else { return };
+        let Some(pagemap) = pager.frames.pagemap.as_ref().filter(|_| !pager.frames.is_paged()) else { return };
         let _no_transfers = mappings.faults.unpaged_transfers.write();
         let mut map = pager.map.write();
         pager.resident_pages();
-        mappings.link.must("take over its memory from the kernel", mappings.convert(&map, books));
+        mappings.link.must("take over its memory from the kernel", mappings.convert(&map, pagemap));
         map.opened.clear();
     }
 

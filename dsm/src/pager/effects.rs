@@ -9,6 +9,7 @@ use super::waiter::Waiter;
 use super::{Pager, wire};
 use crate::address::{GuestAddr, PAGE_BYTES, PageMask, PageRange, Pages, byte_len};
 use crate::coherence::{Access, Action, Data, Message};
+use crate::frames::chunk_cache::Digest;
 use crate::map::Map;
 use crate::space::Touch;
 use crate::tuning::SMALLEST_BULK_PAGES;
@@ -20,6 +21,8 @@ pub(crate) enum Payload<'message> {
     Bytes(&'message [u8]),
     /// The message is from the origin to itself, and they are still in their file.
     InFile,
+    /// The holder has confirmed that this node's cache has them.
+    InCache(Digest),
 }
 
 impl Pager {
@@ -51,6 +54,7 @@ impl Pager {
             if let Some(pages) = action.touches() {
                 self.restore_code(shard, |page| pages.contains(page));
             }
+            self.make_private_for(map, shard, &action);
             if action.gains() {
                 self.note_acquire();
             }
@@ -68,7 +72,7 @@ impl Pager {
                     let quiet = shard.awaited_fences.iter().position(|(awaited, _)| *awaited == id);
                     drop(quiet.map(|index| shard.awaited_fences.swap_remove(index)));
                 }
-                action => self.carry_out(map, action, payload),
+                action => self.carry_out(map, shard, action, payload),
             }
         }
         for wanted in own_loads {
@@ -76,29 +80,37 @@ impl Pager {
             shard.machine.handle_message(self.now(), self.node, Message::Data(data));
             self.drain(map, shard, Payload::InFile);
         }
+        self.release_claims(shard);
         if let Some(due) = shard.machine.poll_timeout() {
             self.timer.ring_by(self.epoch + due, Some(shard.index));
         }
     }
 
-    fn carry_out(&self, map: &Map, action: Action<Waiter>, payload: Payload<'_>) {
+    fn carry_out(&self, map: &Map, shard: &mut Shard, action: Action<Waiter>, payload: Payload<'_>) {
         match action {
-            Action::Send(to, message) => self.link.sent(wire::send(self.link, to, message, |_| ())),
-            Action::Multicast(to, message) => self.link.sent(wire::invalidate(self.link, to, message)),
-            Action::Transfer { to, message, surrender: false } => {
-                self.send_pages(to, message, |pages, into| self.read_pages(map, pages, into));
+            Action::Send(to, message) => {
+                self.link.sent(wire::send(self.link, to, message, self.offer_for(shard, message), |_| ()))
             }
+            Action::Multicast(to, message) => self.link.sent(wire::invalidate(self.link, to, message)),
+            Action::Transfer { to, message, surrender: false } => match self.accept_offer(map, shard, to, message) {
+                None => self.send_pages(to, message, |pages, into| self.read_pages(map, pages, into)),
+                digest => self.link.sent(wire::send(self.link, to, message, digest, |_| ())),
+            },
             Action::Load { to, data } => {
                 let data = readable_part(map, data);
                 self.send_pages(to, Message::Data(data), |pages, into| self.read_file(map, pages, into));
             }
             Action::Install { pages, writable } => {
                 self.pool.recency.lock().note_arrival(pages.chunk, true);
-                for (run, bytes) in runs_with_offsets(pages) {
-                    match payload {
-                        Payload::Bytes(payload) => self.take_in(map, &run, &payload[bytes], writable),
-                        Payload::InFile => self.install_run_from_file(map, &run, writable),
+                match payload {
+                    Payload::Bytes(contents)
+                        if !writable && self.install_through_cache(map, shard, pages, contents) => {}
+                    Payload::Bytes(contents) => {
+                        runs_with_offsets(pages)
+                            .for_each(|(run, bytes)| self.take_in(map, &run, &contents[bytes], writable));
                     }
+                    Payload::InFile => pages.runs().for_each(|run| self.install_run_from_file(map, &run, writable)),
+                    Payload::InCache(digest) => self.install_offered(map, shard, pages, digest),
                 }
             }
             Action::Zero { pages, access } => {
@@ -120,7 +132,7 @@ impl Pager {
     fn send_pages(&self, to: NodeId, message: Message, fill: impl FnOnce(Pages, &mut [u8])) {
         let pages = message.contents().expect("only such a message is transferred");
         self.counters.pages_out.fetch_add(pages.mask.count() as u64, Relaxed);
-        self.link.sent(wire::send(self.link, to, message, |into| fill(pages, into)));
+        self.link.sent(wire::send(self.link, to, message, None, |into| fill(pages, into)));
     }
 
     /// Copies out pages and drops them. Threads may still be storing to those that are `writable`.

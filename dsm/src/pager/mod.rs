@@ -1,5 +1,6 @@
 //! The shell of the coherence protocol: it gives the machines their events, and carries out what they decide.
 
+mod cached;
 mod effects;
 pub(crate) mod heat;
 mod moves;
@@ -16,6 +17,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
+pub(crate) use cached::Asking;
+use cached::Caching;
 use dex_comm::NodeId;
 use effects::Payload;
 use moves::Moves;
@@ -31,6 +34,7 @@ pub(crate) use waiter::{QuietSignal, Waiter};
 use crate::address::{Chunk, PAGE_BYTES, PageMask, PageNumber, PageRange, Pages};
 use crate::coherence::{Access, Adoption, Holding, Machine, Message, ORIGIN, Time};
 use crate::frames::Frames;
+use crate::frames::chunk_cache::Digest;
 use crate::link::Link;
 use crate::map::{Map, MapLock};
 use crate::planner::{History, Knowledge, Surroundings};
@@ -62,6 +66,7 @@ pub struct Pager {
     stubs: Mutex<Vec<PageNumber>>,
     spinners: Spinners,
     moves: Moves,
+    caching: Caching,
     pub(crate) timer: Timer,
     pub(crate) epoch: Instant,
     has_saved_pages: AtomicBool,
@@ -90,6 +95,7 @@ impl Pager {
             stubs: Mutex::default(),
             spinners: Spinners::default(),
             moves: Moves::new(sharding.cores),
+            caching: Caching::default(),
             timer: Timer::default(),
             epoch: Instant::now(),
             has_saved_pages: AtomicBool::new(false),
@@ -135,7 +141,7 @@ impl Pager {
         self.shards.of(chunk)
     }
 
-    pub(crate) fn receive(&self, from: NodeId, message: Message, payload: &[u8]) {
+    pub(crate) fn receive(&self, from: NodeId, message: Message, digest: Option<Digest>, payload: &[u8]) {
         self.counters.pages_in.fetch_add((payload.len() / PAGE_BYTES) as u64, Relaxed);
         if let Message::Handoff(data) = message {
             self.pool.recency.lock().note_arrival(data.need.chunk(), false);
@@ -148,8 +154,9 @@ impl Pager {
         if let Message::Data(data) = message {
             self.count_guesses((data.mask - shard.machine.awaited_in(data.need.chunk())).count() as u64, 0);
         }
+        self.note_offer(&mut shard, from, message, digest);
         shard.machine.handle_message(now, from, message);
-        self.drain(&map, &mut shard, Payload::Bytes(payload));
+        self.drain(&map, &mut shard, digest.map_or(Payload::Bytes(payload), Payload::InCache));
         if matches!(message, Message::Request(_) | Message::Recall(_)) {
             self.counters.serving_nanos.fetch_add((self.now() - now).as_nanos() as u64, Relaxed);
         }

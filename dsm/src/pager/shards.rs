@@ -7,6 +7,7 @@ use crossbeam::utils::CachePadded;
 use dex_comm::NodeId;
 use parking_lot::Mutex;
 
+use super::cached::CachedChunks;
 use super::heat::HotPages;
 use super::waiter::{QuietSignal, Waiter};
 use crate::address::{Chunk, PageNumber, PageRange};
@@ -69,6 +70,7 @@ pub(crate) struct Shard {
     pub history: History,
     pub hot_pages: HotPages,
     pub breakpoints: Patches,
+    pub cached: CachedChunks,
     /// Dropped as each fence falls quiet.
     pub awaited_fences: Vec<(FenceId, Arc<QuietSignal>)>,
 }
@@ -86,6 +88,7 @@ impl Shards {
             history: History::default(),
             hot_pages: HotPages::default(),
             breakpoints: Patches::default(),
+            cached: CachedChunks::default(),
             awaited_fences: Vec::new(),
         };
         Self { sharding, all: (0..sharding.shards()).map(|index| Mutex::new(shard(index)).into()).collect() }

@@ -8,13 +8,14 @@ use std::os::fd::{AsFd, FromRawFd};
 use std::time::Duration;
 
 use dex_comm::NodeId;
-use dex_dsm::ORIGIN;
+use dex_dsm::{ChunkCache, ORIGIN};
 use dex_lifecycle::{Failure, Witness};
 use nix::sys::signal::{SigSet as SignalSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
+use super::caches::NodeCaches;
 use super::facts::Facts;
 use super::image::Image;
 use super::timeouts::TICKS_PER_TIMEOUT;
@@ -30,7 +31,7 @@ pub const SERVE_FLAG: &str = "--serve-nodes";
 const BUILD_ID_FLAG: &str = "--build-id";
 
 /// The whole life of a node, which listens for its peers on this socket.
-pub type RunNode = fn(&Start, NodeId, TcpListener) -> !;
+pub type RunNode = fn(&Start, NodeId, TcpListener, Option<ChunkCache>) -> !;
 
 pub fn is_agent(arguments: &[OsString]) -> bool {
     matches!(arguments, [_, flag] if flag == SERVE_FLAG)
@@ -61,6 +62,7 @@ pub fn serve_if_asked(arguments: &[OsString], run_node: RunNode) {
         is_relay: false,
         has_broker: false,
         nodes: Vec::new(),
+        caches: NodeCaches::default(),
     };
     agent.serve();
     supervisor::kill_and_reap(agent.nodes.iter().map(|(pid, _)| *pid));
@@ -87,6 +89,7 @@ struct Agent<'a> {
     has_broker: bool,
     /// Those that have not been reaped.
     nodes: Vec<(Pid, NodeId)>,
+    caches: NodeCaches,
 }
 
 impl Agent<'_> {
@@ -125,9 +128,12 @@ impl Agent<'_> {
         let mask = set_host_mask(SigSet::ALL);
         while let Some((id, listener)) = waiting.pop() {
             let name = start.settings.describe(id);
+            if self.has_broker {
+                self.caches.provide(id);
+            }
             let serve = || {
                 waiting.clear();
-                (self.run_node)(start, id, listener)
+                (self.run_node)(start, id, listener, self.caches.take(id))
             };
             let pid = supervisor::fork_node(id, serve)
                 .map_err(|errno| format!("cannot start {name} ({errno}); raise `ulimit -u` there"))?;
@@ -177,6 +183,7 @@ impl Agent<'_> {
             tell_supervisor(Failure::LostNode { node: *node, witness: Witness::Agent, cause: format!("it {cause}") });
             false
         });
+        self.caches.sweep();
         true
     }
 }

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use bincode::{Decode, Encode};
 use dex_comm::{Builder, LocalMesh, NodeId, Options};
-use dex_dsm::ORIGIN;
+use dex_dsm::{ChunkCache, ORIGIN};
 use dex_lifecycle::Failure;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{Signal, kill};
@@ -17,6 +17,7 @@ use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 
 use super::Settings;
+use super::caches::NodeCaches;
 use super::supervisor::fork_node;
 use super::wire::{self, Order, Start};
 use crate::host::{receive_datagram, send_datagram};
@@ -43,26 +44,31 @@ pub enum BrokerReply {
 /// What a node needs of the code above this folder.
 pub struct NodeMaker {
     pub options: fn(&Settings) -> Options,
-    pub run: fn(NodeId, Builder, Settings, i32) -> !,
+    pub run: fn(NodeId, Builder, Settings, i32, Option<ChunkCache>) -> !,
 }
 
 struct Broker {
     /// The program's socket and the control socket, until the program has ended.
     entrances: Option<[File; 2]>,
     sessions: Vec<(File, Vec<Pid>)>,
+    caches: NodeCaches,
 }
 
 pub fn broker_locally(origin: File, control_socket: File, process_table: &ProcessTable, maker: &NodeMaker) {
     // Not a session: the scheduler would group the nodes apart, and a yield on a shared core would not reach them.
     let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
-    let mut broker = Broker { entrances: Some([origin, control_socket]), sessions: Vec::new() };
+    let mut broker =
+        Broker { entrances: Some([origin, control_socket]), sessions: Vec::new(), caches: NodeCaches::default() };
     while broker.entrances.is_some() || !broker.sessions.is_empty() {
         let sockets = broker.sessions.iter().map(|(session, _)| session).chain(broker.entrances.iter().flatten());
         let mut watched: Vec<_> = sockets.map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
         let _ = poll(&mut watched, PollTimeout::NONE);
         let Some(ready) = watched.iter().position(|socket| socket.any() == Some(true)) else { continue };
         match (ready.checked_sub(broker.sessions.len()), &broker.entrances) {
-            (None, _) => end(&broker.sessions.swap_remove(ready).1),
+            (None, _) => {
+                end(&broker.sessions.swap_remove(ready).1);
+                broker.caches.sweep();
+            }
             (Some(1), Some([origin, control_socket])) => match receive_datagram(control_socket) {
                 Some((BrokerRequest::Fail(loss), _)) => wire::send(origin, &Order::Fail(loss)),
                 Some((BrokerRequest::Join { settings, pid, .. }, session)) => {
@@ -102,6 +108,7 @@ impl Broker {
         let mesh = LocalMesh::new(settings.topology.nodes, settings.network.transport, (maker.options)(settings));
         let mut mesh = Some(mesh.map_err(|error| error.to_string())?);
         for id in (1..settings.topology.nodes).map(NodeId::new) {
+            self.caches.provide(id);
             let life = || {
                 (self.entrances, self.sessions) = (None, Vec::new());
                 (maker.run)(
@@ -109,6 +116,7 @@ impl Broker {
                     mesh.take().expect("each child has its own copy").into_builder(id),
                     settings.clone(),
                     pid,
+                    self.caches.take(id),
                 )
             };
             let node =

@@ -11,6 +11,7 @@ mod agent;
 mod agreement;
 mod allocation;
 mod broker;
+mod caches;
 mod container;
 mod facts;
 mod host;

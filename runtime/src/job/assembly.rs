@@ -4,7 +4,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::os::fd::RawFd;
 
 use dex_comm::{Builder, MeshConfig, NodeId};
-use dex_dsm::ORIGIN;
+use dex_dsm::{ChunkCache, ORIGIN};
 
 use super::state::Job;
 use super::{join, survey};
@@ -111,8 +111,8 @@ pub(super) fn relay(job: &Job, signal: i32) {
 }
 
 /// The whole life of a node that an agent has started.
-pub(super) fn run_node(start: &Start, node: NodeId, listener: TcpListener) -> ! {
-    join::run_node(node, builder(start, node, listener, 0), start.settings.clone(), start.origin_pid)
+pub(super) fn run_node(start: &Start, node: NodeId, listener: TcpListener, cache: Option<ChunkCache>) -> ! {
+    join::run_node(node, builder(start, node, listener, 0), start.settings.clone(), start.origin_pid, cache)
 }
 
 pub(super) fn builder(start: &Start, node: NodeId, listener: TcpListener, lowest_descriptor: RawFd) -> Builder {

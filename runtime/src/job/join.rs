@@ -4,7 +4,7 @@ use std::os::fd::RawFd;
 use std::sync::OnceLock;
 
 use dex_comm::{Builder, Endpoint, Error, NodeId, Options};
-use dex_dsm::{Frames, Memory, ORIGIN, SetupError, Sharding};
+use dex_dsm::{ChunkCache, Frames, Memory, ORIGIN, SetupError, Sharding};
 use dex_lifecycle::Failure;
 
 use super::messages::{Failed, Ready};
@@ -164,7 +164,7 @@ fn fail_for_memory(error: dex_dsm::Error) -> ! {
 }
 
 /// The whole life of a node other than the origin, whose process id is `pid`. It leaves the ending to the origin.
-pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid: i32) -> ! {
+pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid: i32, cache: Option<ChunkCache>) -> ! {
     let (settings, late_node): (&'static Settings, Late<Node>) = (Box::leak(Box::new(settings)), Late::unset());
     // A lost peer is the real cause of whatever fails next.
     let first_loss: &OnceLock<Failure> = Box::leak(Box::default());
@@ -191,6 +191,9 @@ pub(super) fn run_node(id: NodeId, mut builder: Builder, settings: Settings, pid
     crate::inspect::register(&mut builder, late_node);
     let identity = Identity { id, pid, lowest_descriptor: 0 };
     let memory = reserve_memory(&identity, settings, settings.topology.nodes, None, Frames::new);
+    if let Some(cache) = cache {
+        memory.pager.use_cache(cache);
+    }
     let watch = PeerWatch::register(&mut builder);
     let endpoint = connect(builder, settings, memory, late_node, move |peer, failure| {
         if peer == ORIGIN {

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use dex_comm::NodeId;
-use dex_dsm::PAGE_BYTES;
+use dex_dsm::{PAGE_BYTES, Share};
 
 use crate::host::SharedPages;
 use crate::origin::{Process, ProcessTable};
@@ -52,12 +52,20 @@ impl MemorySharing {
         let others = Vec::from_iter((0..shares.len()).map(|node| Vec::from_iter(table.others_resident(node))));
         // After those, so that it is as new as the report of a child that has just been forked.
         let discount = self.shared_pages.as_mut().map_or(0, |shared| shared.discount(table.generation()));
-        let discount_on = |node| if node == 0 { discount.min(shares[0].resident) } else { 0 };
-        let charged = Vec::from_iter(shares.iter().enumerate().map(|(node, share)| share.resident - discount_on(node)));
-        table.report_resident(&charged, discount > SMALLEST_SHARE_PAGES / 2);
+        let discount_on = |(node, share): (usize, &Share)| {
+            share.resident.min(if node == 0 {
+                discount
+            } else {
+                table.split_cache(node, share.cached, share.cache_size)
+            })
+        };
+        let discounts = Vec::from_iter(shares.iter().enumerate().map(discount_on));
+        let charged = Vec::from_iter(shares.iter().zip(&discounts).map(|(share, discount)| share.resident - discount));
+        let has_cached = shares.iter().any(|share| share.cached > 0);
+        table.report_resident(&charged, has_cached || discount > SMALLEST_SHARE_PAGES / 2);
         let before = std::mem::replace(&mut self.charged, charged);
         let grows_on = |node: usize| self.charged[node] > before.get(node).copied().unwrap_or(0);
-        if grows_on(0) {
+        if (0..shares.len()).any(grows_on) {
             table.wake_sharers();
         }
         self.is_unsettled = self.charged != before || shares.iter().any(|share| share.resident > share.cap);
@@ -70,7 +78,7 @@ impl MemorySharing {
             if of_others + self.charged[node] > cap {
                 table.wake_those_above(node, equal_share);
             }
-            let allowed = cap.saturating_sub(of_others).max(equal_share) + discount_on(node);
+            let allowed = cap.saturating_sub(of_others).max(equal_share) + discounts[node];
             if allowed != share.cap {
                 memory.evictor.set_cap_of(NodeId::new(node), allowed);
             }

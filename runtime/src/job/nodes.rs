@@ -111,7 +111,7 @@ fn start_local_nodes(job: &Job, settings: &Settings, window: &DescriptorWindow, 
         .unwrap_or_else(|error| fail(format_args!("{error}")));
     if nodes > 1 {
         let pid = std::process::id() as i32;
-        let serve = |id, builder| join::run_node(id, builder, settings.clone(), pid);
+        let serve = |id, builder| join::run_node(id, builder, settings.clone(), pid, None);
         let started = Supervisor::start(mesh, nodes, window, unwanted, serve);
         let (supervisor, rest) =
             started.unwrap_or_else(|error| fail(format_args!("cannot start the nodes ({error}); raise `ulimit -u`")));

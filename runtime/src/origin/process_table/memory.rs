@@ -19,6 +19,16 @@ impl ProcessTable {
         self.others().map(move |(_, entry)| entry.resident_pages[node].load(Relaxed))
     }
 
+    /// This process has `mapped` pages of a cache of this `size` on `node`. Gives those that the others are to be charged for.
+    pub fn split_cache(&self, node: usize, mapped: u64, size: u64) -> u64 {
+        self.own().inspect(|entry| entry.cached_pages[node].store(mapped, Relaxed));
+        if mapped == 0 {
+            return 0;
+        }
+        let by_all = mapped + self.others().map(|(_, entry)| entry.cached_pages[node].load(Relaxed)).sum::<u64>();
+        mapped - mapped * size.min(by_all) / by_all
+    }
+
     /// It changes whenever a process comes or goes, and with it perhaps who shares which page.
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)

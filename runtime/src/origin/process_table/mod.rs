@@ -51,6 +51,8 @@ struct Entry {
     /// For each node, the cores that the process's threads want there, as the bits of an `f32`.
     loads: [AtomicU32; MAX_NODES],
     resident_pages: [AtomicU64; MAX_NODES],
+    /// What it has mapped of each node's cache.
+    cached_pages: [AtomicU64; MAX_NODES],
 }
 
 #[repr(C)]
@@ -159,7 +161,7 @@ impl ProcessTable {
         entry.has_ended.store(true, SeqCst);
         entry.is_dozing.store(false, SeqCst);
         entry.shares_pages.store(false, SeqCst);
-        entry.resident_pages.iter().for_each(|pages| pages.store(0, Relaxed));
+        entry.resident_pages.iter().chain(&entry.cached_pages).for_each(|pages| pages.store(0, Relaxed));
         self.loads.drop_load(index);
         self.generation.fetch_add(1, SeqCst);
     }
