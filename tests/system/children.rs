@@ -1,6 +1,8 @@
 //! `--children spread`. Every guest case that starts a process also runs with it; see [`crate::matrix`].
 
+use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -29,6 +31,8 @@ crate::tests![
     a_child_that_needs_the_kernel_goes_on_natively,
     a_job_in_which_dexrun_ends_a_child_does_not_succeed,
     pages_that_are_shared_since_a_fork_are_charged_once,
+    a_node_gets_those_pages_once_and_frees_them,
+    a_worker_that_changes_those_pages_disturbs_no_other,
     a_process_that_sleeps_never_wakes,
     accounts_count_all_nodes,
 ];
@@ -182,6 +186,42 @@ fn pages_that_are_shared_since_a_fork_are_charged_once(stage: &Stage) {
     let script = format!(": >go-1; exec {}", stage.fixture("read_48_mib_in_three_workers").join(" "));
     let ended = spread(stage, "--node-memory 96M --stats stats.json", &["sh", "-c", &script]).run().expect_success();
     assert_eq!(Stats::read(ended.home().join("stats.json")).child_processes, 3);
+}
+
+fn a_node_gets_those_pages_once_and_frees_them(stage: &Stage) {
+    let script = format!("{}; echo ended; cat", stage.fixture("read_48_mib_in_three_workers_on_node_one").join(" "));
+    for options in ["-n 2", "-n 3 --transport tcp --node-memory 96M"] {
+        let mut job = spread(stage, &format!("{options} --stats stats.json"), &["sh", "-c", &script]).start();
+        assert!(within(timeout(), || job.home().join("at-1").symlink_metadata().ok()).is_some());
+        let cached = cached_bytes(&job);
+        assert!((47 * MEBIBYTE..52 * MEBIBYTE).contains(&cached), "{options}: {cached}");
+        fs::write(job.home().join("go-1"), "").unwrap();
+        job.await_output("ended");
+        assert!(within(timeout(), || (cached_bytes(&job) == 0).then_some(())).is_some(), "{options}");
+        job.close_input();
+        let node = &Stats::of(&job.wait().expect_success()).nodes[1];
+        // Three copies would be 36,864 pages. A worker that finds a chunk on its way waits only so long.
+        assert!(node.pages_in < 20_000, "{options}: {node:?}");
+    }
+}
+
+/// In the caches of all nodes.
+fn cached_bytes(job: &Job) -> u64 {
+    let links =
+        job.processes().into_iter().flat_map(|it| fs::read_dir(format!("/proc/{}/fd", it.pid))).flatten().flatten();
+    let caches =
+        links.filter(|link| fs::read_link(link.path()).is_ok_and(|to| to.to_string_lossy().contains("dexrun-chunks")));
+    let sizes = caches.flat_map(|link| fs::metadata(link.path())).map(|status| (status.ino(), status.blocks() * 512));
+    BTreeMap::from_iter(sizes).values().sum()
+}
+
+fn a_worker_that_changes_those_pages_disturbs_no_other(stage: &Stage) {
+    for name in ["change_48_mib_in_three_workers_on_node_one", "give_each_worker_other_contents"] {
+        let script = format!(": >go-1; exec {}", stage.fixture(name).join(" "));
+        for options in ["-n 2", "-n 3 --checkpoint saved --checkpoint-every 100ms", "-n 4 --node-memory 128M"] {
+            spread(stage, options, &["sh", "-c", &script]).run().expect_success();
+        }
+    }
 }
 
 fn a_process_that_sleeps_never_wakes(stage: &Stage) {
