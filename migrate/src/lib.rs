@@ -7,12 +7,14 @@
 
 mod adaptive;
 mod context;
+mod job_placer;
 mod placement;
 mod protocol;
 mod topology;
 
 pub use adaptive::{Activity, Balancer, Cause, PageWait, Sample};
 pub use context::{AltStack, CallProgress, Context, REGISTER_COUNT, Restart, ThreadState, Tid};
+pub use job_placer::{JobPlacer, Offer, Order, Report};
 pub use placement::{Chaos, Placement, Placer, Policy};
 pub use protocol::{Dispatch, MigrationReason, Notices, Residents, Tracker};
 pub use topology::{CpuSet, MAX_CPUS, Topology};

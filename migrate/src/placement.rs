@@ -8,7 +8,7 @@ use dex_dsm::ORIGIN;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::{Activity, Balancer, Cause, CpuSet, Sample, Tid, Topology};
+use crate::{Activity, Balancer, Cause, CpuSet, Order, Report, Sample, Tid, Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Policy {
@@ -115,17 +115,16 @@ impl Placer {
         self.balancer.as_mut().map_or_else(Vec::new, |balancer| balancer.handle_samples(now, samples, rest))
     }
 
-    /// See [`Balancer::set_background`].
-    pub fn set_background(&mut self, background: Vec<f64>) {
-        self.balancer
-            .iter_mut()
-            .zip([background])
-            .for_each(|(balancer, background)| balancer.set_background(background));
+    /// See [`Balancer::handle_job`].
+    pub fn handle_job(&mut self, background: Vec<f64>, order: Option<Order>) {
+        if let Some(balancer) = &mut self.balancer {
+            balancer.handle_job(background, order);
+        }
     }
 
-    /// See [`Balancer::own_loads`].
-    pub fn own_loads(&self) -> Vec<f64> {
-        self.balancer.as_ref().map_or_else(Vec::new, Balancer::own_loads)
+    /// See [`Balancer::report`].
+    pub fn report(&self) -> Report {
+        self.balancer.as_ref().map(Balancer::report).unwrap_or_default()
     }
 
     /// See [`Balancer::gathered_time`].

@@ -66,6 +66,17 @@ impl Topology {
         Self { threads_per_core: u8::try_from(threads).ok().filter(|_| fits).unwrap_or(1), ..self }
     }
 
+    /// Gives what a load on a node is multiplied by, to compare it with one on the largest node.
+    pub(crate) fn weights(&self) -> impl Fn(NodeId) -> f64 {
+        let most = self.most_cores();
+        move |node| most / self.cpus_of(node).len() as f64
+    }
+
+    /// Those of the largest node.
+    pub(crate) fn most_cores(&self) -> f64 {
+        NodeSet::first(self.nodes).iter().map(|node| self.cpus_of(node).len()).max().unwrap_or(1) as f64
+    }
+
     pub fn threads_per_core(&self) -> usize {
         self.threads_per_core.into()
     }

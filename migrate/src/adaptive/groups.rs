@@ -40,7 +40,7 @@ impl Balancer {
         clusters.retain(|cluster| self.demand(cluster) > IDLE_DEMAND);
         // On a small origin, even the whole job does better to meet elsewhere.
         let is_whole_job = clusters.len() == 1
-            && self.cores(ORIGIN) == self.most_cores
+            && self.cores(ORIGIN) == self.topology.most_cores()
             && self.profiles(&clusters[0]).all(|it| it.allowed.contains(ORIGIN));
         clusters.retain(|cluster| !is_whole_job && self.nodes_of(cluster).len() > 1);
         let mut has_joined = false;

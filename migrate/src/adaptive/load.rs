@@ -7,6 +7,18 @@ use dex_dsm::ORIGIN;
 
 use super::tuning::{CROWDING, IDLE_DEMAND, MEETING_FROM_AFAR, SETTLING, WORK_BEFORE_YIELDING};
 use super::{Balancer, Cause, Profile, SlotIndex};
+use crate::{Offer, Topology};
+
+/// Where to move the `offer`, if its node is crowded under these `loads`. The move must leave its target clearly emptier than its
+/// source was, so no later move can undo it.
+pub(crate) fn relief_for(topology: Topology, loads: &[f64], offer: &Offer) -> Option<NodeId> {
+    let before =
+        Some(loads[offer.from.index()]).filter(|load| *load > topology.cpus_of(offer.from).len() as f64 + CROWDING)?;
+    let weight = topology.weights();
+    let crowding = |node: &NodeId| (loads[node.index()] + offer.demand) * weight(*node);
+    let emptiest = offer.allowed.iter().min_by(|one, other| crowding(one).total_cmp(&crowding(other)))?;
+    (crowding(&emptiest) + CROWDING < before * weight(offer.from)).then_some(emptiest)
+}
 
 impl Balancer {
     pub(super) fn profiles<'a>(&'a self, slots: &'a [SlotIndex]) -> impl Iterator<Item = &'a Profile> + Clone {
@@ -22,7 +34,7 @@ impl Balancer {
     }
 
     /// The cores that this process's threads want on each node.
-    pub fn own_loads(&self) -> Vec<f64> {
+    pub(super) fn own_loads(&self) -> Vec<f64> {
         let mut loads = vec![0.0; self.topology.nodes];
         let threads = self.slots.iter().filter_map(|slot| slot.thread.as_ref());
         threads.for_each(|thread| loads[thread.node.index()] += thread.demand);
@@ -73,10 +85,11 @@ impl Balancer {
         }
     }
 
-    /// Moves units off crowded nodes. A move must leave its target clearly emptier than its source was, so no later
-    /// move can undo it.
+    /// Moves units off nodes that this process crowds by itself. Where only the others crowd one, it is for the job's placer
+    /// to say which process makes way.
     pub(super) fn balance(&mut self, cause: Cause) {
-        let mut loads = if self.recent_work < WORK_BEFORE_YIELDING { self.own_loads() } else { self.loads() };
+        let (mut own, makes_way) = (self.own_loads(), self.recent_work >= WORK_BEFORE_YIELDING);
+        let mut loads = if makes_way { self.loads() } else { own.clone() };
         let mut units = self.units();
         units.retain(|unit| {
             self.demand(unit) > IDLE_DEMAND
@@ -86,16 +99,27 @@ impl Balancer {
         // The busiest first, and among those the latest, which leaves the program's first thread with its files.
         units.sort_by_key(|unit| std::cmp::Reverse(((self.demand(unit) * 4.0).round() as u32, unit[0])));
         for unit in units {
-            let (demand, from) = (self.demand(&unit), self.node_of(unit[0]));
-            let crowding = |node: &NodeId| (loads[node.index()] + demand) * self.weight(*node);
-            if loads[from.index()] > self.cores(from) + CROWDING
-                && let Some(to) =
-                    self.allowed_to_all(&unit).iter().min_by(|one, other| crowding(one).total_cmp(&crowding(other)))
-                && crowding(&to) + CROWDING < loads[from.index()] * self.weight(from)
+            let (demand, from, allowed) = (self.demand(&unit), self.node_of(unit[0]), self.allowed_to_all(&unit));
+            let offer = Offer { from, demand, allowed };
+            let is_own_relief = |to: &NodeId| {
+                relief_for(self.topology, &own, &Offer { allowed: NodeSet::only(*to), ..offer }).is_some()
+            };
+            let ordered = self.order.take_if(|order| order.from == from && allowed.contains(order.to));
+            match ordered
+                .map(|order| order.to)
+                .or_else(|| relief_for(self.topology, &loads, &offer).filter(is_own_relief))
             {
-                loads[from.index()] -= demand;
-                loads[to.index()] += demand;
-                self.send(&unit, to, cause);
+                Some(to) => {
+                    for loads in [&mut own, &mut loads] {
+                        loads[from.index()] -= demand;
+                        loads[to.index()] += demand;
+                    }
+                    self.send(&unit, to, cause);
+                }
+                None if makes_way && relief_for(self.topology, &loads, &offer).is_some() => {
+                    _ = self.offer.get_or_insert(offer)
+                }
+                None => {}
             }
         }
     }

@@ -25,7 +25,9 @@ use dex_dsm::{Backoff, ORIGIN};
 
 pub use activity::{Activity, PageWait, Sample};
 
-use crate::{Tid, Topology};
+pub(crate) use load::relief_for;
+
+use crate::{Offer, Order, Report, Tid, Topology};
 use account::Account;
 use groups::Group;
 use pace::Pace;
@@ -92,7 +94,6 @@ struct Slot {
 #[derive(Debug)]
 pub struct Balancer {
     topology: Topology,
-    most_cores: f64,
     may_gather: bool,
     now: Duration,
     phase: Phase,
@@ -103,6 +104,9 @@ pub struct Balancer {
     recent_loads: Vec<f64>,
     /// What the job's other processes want of each node.
     background: Vec<f64>,
+    /// From the job's placer and for it, for one round.
+    order: Option<Order>,
+    offer: Option<Offer>,
     /// How long the process has computed, less a share of the time that it has since been idle, and less what its calls
     /// would have cost on another node.
     recent_work: Duration,
@@ -124,11 +128,6 @@ impl Balancer {
     pub fn new(topology: Topology) -> Self {
         Self {
             topology,
-            most_cores: NodeSet::first(topology.nodes)
-                .iter()
-                .map(|node| topology.cpus_of(node).len())
-                .max()
-                .unwrap_or(1) as f64,
             may_gather: true,
             now: Duration::ZERO,
             phase: Phase::Spread,
@@ -137,6 +136,8 @@ impl Balancer {
             free_slots: BTreeSet::new(),
             recent_loads: vec![0.0; topology.nodes],
             background: vec![0.0; topology.nodes],
+            order: None,
+            offer: None,
             recent_work: Duration::ZERO,
             sharing: SharingGraph::default(),
             groups_made: 0,
@@ -194,6 +195,7 @@ impl Balancer {
     pub fn handle_samples(&mut self, now: Duration, samples: &[Sample], rest: Activity) -> Vec<(Tid, NodeId, Cause)> {
         let window = (now - std::mem::replace(&mut self.now, now)).as_secs_f64().max(1e-6);
         self.sharing.advance(now);
+        self.offer = None;
         let mut activities = vec![Activity::default(); self.slots.len()];
         for sample in samples {
             if let Some(&slot) = self.slot_of.get(&sample.tid) {
@@ -224,16 +226,22 @@ impl Balancer {
             let is_trial = self.try_a_group_apart() || was_gathered;
             self.balance(if is_trial { Cause::Trial } else { Cause::Balance });
         }
-        self.recent_loads = self.loads();
+        (self.recent_loads, self.order) = (self.loads(), None);
         let moved = before.into_iter().filter(|(_, slot, from)| self.node_of(*slot) != *from);
         moved.filter_map(|(tid, slot, _)| self.slots[slot].thread.map(|it| (tid, it.node, it.cause))).collect()
     }
 
-    /// The cores that the job's other processes want on each node. They count as load, but cannot be moved.
-    pub fn set_background(&mut self, background: Vec<f64>) {
+    /// What the [job's placer](crate::JobPlacer) has to say before the next samples. The `background` is the cores that the other
+    /// processes want on each node.
+    pub fn handle_job(&mut self, background: Vec<f64>, order: Option<Order>) {
         let changes = background.iter().zip(&self.background).map(|(now, before)| now - before);
         self.recent_loads.iter_mut().zip(changes).for_each(|(load, change)| *load += change);
-        self.background = background;
+        (self.background, self.order) = (background, order);
+    }
+
+    /// For the job's placer, after samples.
+    pub fn report(&self) -> Report {
+        Report { loads: self.own_loads(), offer: self.offer }
     }
 
     /// The cores of the origin that this process would get if all its threads were there.
@@ -268,11 +276,6 @@ impl Balancer {
         self.topology.cpus_of(node).len() as f64
     }
 
-    /// What a load on `node` is multiplied by, to compare it with one on the largest node.
-    fn weight(&self, node: NodeId) -> f64 {
-        self.most_cores / self.cores(node)
-    }
-
     fn are_most_asleep(&self) -> bool {
         let threads = self.slot_of.len();
         threads >= THREADS_OF_A_CROWD * self.topology.cpus()
@@ -290,9 +293,9 @@ impl Balancer {
         if let Some(node) = required.filter(|node| allowed.contains(*node)) {
             return node;
         }
-        let loads = &self.recent_loads;
+        let (loads, weight) = (&self.recent_loads, self.topology.weights());
         // Whole threads, so that noise does not break ties; those go to the slot's own node and the ones after it.
-        let crowding = |node: NodeId, more: f64| ((loads[node.index()].round() + more) * self.weight(node)) as usize;
+        let crowding = |node: NodeId, more: f64| ((loads[node.index()].round() + more) * weight(node)) as usize;
         let rank =
             |node: &NodeId| (crowding(*node, 1.0), (node.index() + loads.len() - slot % loads.len()) % loads.len());
         let emptiest = allowed.iter().min_by_key(rank).expect("an affinity has a CPU");

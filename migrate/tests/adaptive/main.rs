@@ -3,7 +3,7 @@
 mod job;
 
 use dex_comm::{NodeId, NodeSet};
-use dex_migrate::{Balancer, Tid, Topology};
+use dex_migrate::{Balancer, Order, Report, Tid, Topology};
 
 use job::Behaviour::*;
 use job::Job;
@@ -236,15 +236,19 @@ fn a_team_comes_together_on_the_largest_node() {
 }
 
 #[test]
-fn a_thread_leaves_a_node_that_other_processes_crowd_and_stays_away() {
-    let mut job = Job::new(3, &[Computes]);
-    job.balancer.set_background(vec![2.0, 1.0, 2.0]);
+fn a_thread_leaves_a_node_that_other_processes_crowd_only_when_it_is_told_to() {
+    let (mut job, background) = (Job::new(3, &[Computes]), vec![2.0, 1.0, 2.0]);
+    let order = Order { from: NodeId::new(0), to: NodeId::new(1) };
+    job.balancer.handle_job(background.clone(), None);
+    job.run(1);
+    assert_eq!((job.moves, job.balancer.report().offer.map(|offer| offer.from)), (0, Some(order.from)));
+    job.balancer.handle_job(background, Some(order));
     job.run(5);
     assert_eq!((job.nodes(), job.moves), (vec![1], 1));
-    assert_eq!(job.balancer.own_loads(), [0.0, 1.0, 0.0]);
+    assert_eq!(job.balancer.report(), Report { loads: vec![0.0, 1.0, 0.0], offer: None });
 
+    job.balancer.handle_job(vec![2.0, 1.0, 0.0], None);
     job.start(Computes, job.everywhere);
-    job.balancer.set_background(vec![2.0, 1.0, 0.0]);
     job.run(5);
     assert!(job.nodes().contains(&2), "{:?}", job.nodes());
 }

@@ -32,6 +32,17 @@ impl Bell {
         SHARED_BELL.get_or_init(|| self);
     }
 
+    pub fn rings(&self) -> u32 {
+        self.rings.load(SeqCst)
+    }
+
+    /// Returns once it has rung more than `rings` times, and perhaps sooner.
+    pub fn wait(&self, rings: u32, timeout: Duration) {
+        self.sleepers.fetch_add(1, SeqCst);
+        wait_for_change(&self.rings, rings, timeout);
+        self.sleepers.fetch_sub(1, SeqCst);
+    }
+
     pub fn ring(&self) {
         self.rings.fetch_add(1, SeqCst);
         if self.sleepers.load(SeqCst) > 0 {
@@ -55,7 +66,7 @@ pub struct Dozer {
 
 impl Default for Dozer {
     fn default() -> Self {
-        Self { rings: Bell::own().rings.load(SeqCst), quiet_since: Instant::now() }
+        Self { rings: Bell::own().rings(), quiet_since: Instant::now() }
     }
 }
 
@@ -63,7 +74,7 @@ impl Dozer {
     /// Once in each round, before it looks for news. `is_busy` must say whether any thread is in the program's code, since
     /// one that stays there rings only once.
     pub fn is_idle(&mut self, is_busy: impl FnOnce() -> bool) -> bool {
-        let before = std::mem::replace(&mut self.rings, Bell::own().rings.load(SeqCst));
+        let before = std::mem::replace(&mut self.rings, Bell::own().rings());
         let was_watched = IS_WATCHED.swap(true, SeqCst);
         if before != self.rings || !was_watched || is_busy() {
             self.quiet_since = Instant::now();
@@ -73,11 +84,8 @@ impl Dozer {
 
     /// Returns once the bell has rung since the process was found idle.
     pub fn doze(&self) {
-        let bell = Bell::own();
-        bell.sleepers.fetch_add(1, SeqCst);
-        while bell.rings.load(SeqCst) == self.rings {
-            wait_for_change(&bell.rings, self.rings, Duration::MAX);
+        while Bell::own().rings() == self.rings {
+            Bell::own().wait(self.rings, Duration::MAX);
         }
-        bell.sleepers.fetch_sub(1, SeqCst);
     }
 }

@@ -21,8 +21,15 @@ const CHAOS_TICKS_PER_CENTRALIZATION: usize = 4;
 /// A window is calm if it is this many times as long as the overhead in it.
 const CALM_WINDOW_PER_OVERHEAD: u32 = 8;
 
-/// Starts the thread, if the job needs one.
+/// Starts the thread, if the job needs one. The program of a family has another, which places the processes.
 pub fn start_placer(process: &'static Process) {
+    let (topology, is_program) = (process.node.topology, !process.role.is_child());
+    if let Some(table) = process.process_table.filter(|_| is_program && process.node.placement.policy.measures()) {
+        spawn("dexrun-job", move || {
+            schedule_as_urgent();
+            table.place_processes(topology)
+        });
+    }
     match process.node.placement.policy {
         _ if process.node.topology.nodes == 1 => {}
         Policy::Adaptive | Policy::Balanced => spawn("dexrun-placer", || adapt(process)),
@@ -72,18 +79,22 @@ fn adapt(process: &Process) {
             Sample { tid: record.tid(), placement, activity, page_waits }
         });
         let samples: Vec<_> = samples.collect();
-        let decide = |background| {
+        let mut has_offer = false;
+        let mut decide = |background, order| {
             let mut placer = process.threads.placer.lock();
-            placer.set_background(background);
-            (placer.rebalance(started.elapsed(), &samples, rest), placer.own_loads())
+            placer.handle_job(background, order);
+            let (moves, report) = (placer.rebalance(started.elapsed(), &samples, rest), placer.report());
+            has_offer = report.offer.is_some();
+            (moves, report)
         };
         let moves = match process.process_table {
-            Some(process_table) => process_table.place(node.topology.nodes, decide),
-            None => decide(vec![0.0; node.topology.nodes]).0,
+            Some(process_table) => process_table.take_part(node.topology.nodes, decide),
+            None => decide(vec![0.0; node.topology.nodes], None).0,
         };
         let total = samples.iter().map(|sample| sample.activity).sum::<Activity>() + rest;
         ::tracing::debug!(target: "migrate", "{:.3?} on nodes {:?}: {total:.1?}", started.elapsed(), hosts.with(ORIGIN));
         let is_calm = moves.is_empty()
+            && !has_offer
             && (total.overhead() < window / CALM_WINDOW_PER_OVERHEAD
                 || process.threads.placer.lock().has_ample_credit());
         window = if is_calm { (window + window / 4).min(LONGEST_WINDOW) } else { SHORTEST_WINDOW };

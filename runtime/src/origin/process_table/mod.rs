@@ -1,7 +1,7 @@
 //! What the processes of a job with `--children spread` know of each other. All are on the origin, and share this memory.
 //!
 //! Any of them may be killed or stopped at any instant. So each writes only its own entry, what is urgent counts only
-//! while it is fresh, and the one lock lapses by itself. A process that sleeps writes nothing, and is woken by its bell.
+//! while it is fresh, and there is no lock. A process that sleeps writes nothing, and is woken by its bell.
 
 mod accounts;
 mod loads;
@@ -48,8 +48,7 @@ struct Entry {
     account: accounts::SharedAccount,
     /// What it is charged for depends on which others share its pages.
     shares_pages: AtomicBool,
-    /// For each node, the cores that the process's threads want there, as the bits of an `f32`.
-    loads: [AtomicU32; MAX_NODES],
+    mailbox: loads::Mailbox,
     resident_pages: [AtomicU64; MAX_NODES],
     /// What it has mapped of each node's cache.
     cached_pages: [AtomicU64; MAX_NODES],
@@ -162,7 +161,7 @@ impl ProcessTable {
         entry.is_dozing.store(false, SeqCst);
         entry.shares_pages.store(false, SeqCst);
         entry.resident_pages.iter().chain(&entry.cached_pages).for_each(|pages| pages.store(0, Relaxed));
-        self.loads.drop_load(index);
+        self.drop_load_of(index);
         self.generation.fetch_add(1, SeqCst);
     }
 
