@@ -30,6 +30,10 @@ impl Threads {
     pub fn start(endpoint: Endpoint, hook: &StartHook) -> Result<Self, Error> {
         let shared = Arc::clone(&endpoint.shared);
         let mut threads = Self { inline: endpoint.with_role(Role::Inline), endpoint, running: Vec::new() };
+        // Nothing can ever arrive in a mesh of one.
+        if threads.endpoint.peers().is_empty() {
+            return Ok(threads);
+        }
         // A new thread inherits the mask, so there is no moment at which it could take a signal.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).to("block signals")?;
         let polling = shared.turns.len() + shared.helpers.calls.len();

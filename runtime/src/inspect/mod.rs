@@ -16,7 +16,7 @@ mod status;
 
 pub use census::{StopTheWorld, register};
 pub use crash::explain_death;
-pub use socket::{Query, ask, listen, serve};
+pub use socket::{Query, ask, listen, open_socket, serve};
 
 use crate::origin::Process;
 

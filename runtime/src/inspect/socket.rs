@@ -5,14 +5,14 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufReader, IsTerminal, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{AddressFamily, Backlog, SockFlag, SockType, UnixAddr, bind, getsockopt, socket};
 use nix::unistd::geteuid;
 
 use super::status::Status;
@@ -49,11 +49,21 @@ fn name_prefix(pid: i32) -> String {
     format!("dexrun-status-{pid}-")
 }
 
-/// The job's end of the socket, or `None` with a warning. `pid` is the id by which the user knows the job.
-pub fn listen(pid: i32) -> Option<UnixListener> {
+/// A process's end of the socket, or `None` with a warning. Its number is taken before the program runs.
+pub fn open_socket() -> Option<OwnedFd> {
+    socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
+        .inspect_err(|it| warn_of(&(*it).into()))
+        .ok()
+}
+
+/// From now on askers find the socket, and wait there. `pid` is the id by which the user knows the process.
+pub fn listen(socket: &OwnedFd, pid: i32) {
     let unguessable = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), pid);
-    let name = SocketAddr::from_abstract_name(format!("{}{unguessable:x}", name_prefix(pid)));
-    name.and_then(|name| UnixListener::bind_addr(&name)).inspect_err(warn_of).ok()
+    let name = UnixAddr::new_abstract(format!("{}{unguessable:x}", name_prefix(pid)).as_bytes());
+    let bound = name.and_then(|name| bind(socket.as_raw_fd(), &name));
+    if let Err(errno) = bound.and_then(|()| nix::sys::socket::listen(socket, Backlog::MAXALLOWABLE)) {
+        warn_of(&errno.into());
+    }
 }
 
 fn warn_of(error: &io::Error) {

@@ -109,11 +109,11 @@ pub(super) fn start(launch: Launch) -> ! {
     let executable = executable.map(|file| lift(file).into_raw_fd());
     let porter = settings.porter();
     let known_as = porter.map_or(std::process::id() as i32, |porter| porter.pid);
-    let askers = (!is_confined)
-        .then(|| inspect::listen(known_as))
-        .flatten()
-        .map(|listener| lift(OwnedFd::from(listener).into()));
-    let own_files = program_file.into_iter().chain(executable).chain(askers.iter().map(File::as_raw_fd));
+    let askers = (!is_confined).then(inspect::open_socket).flatten().map(|socket| OwnedFd::from(lift(socket.into())));
+    if let Some(socket) = askers.as_ref().filter(|_| !role.is_child()) {
+        inspect::listen(socket, known_as);
+    }
+    let own_files = program_file.into_iter().chain(executable).chain(askers.iter().map(OwnedFd::as_raw_fd));
     let mut unwanted: Vec<_> = own_files.chain(plan.iter().flat_map(Plan::descriptors)).collect();
     unwanted.extend(settings.container_descriptors());
     let new_board = plan.as_ref().filter(|_| undo.is_none()).map(Plan::make_board).transpose();
@@ -212,7 +212,13 @@ pub(super) fn start(launch: Launch) -> ! {
             Some(it) => start_saving(process, (it.plan, it.checkpointing), it.store, is_new),
             None => start_deputy(process),
         }
-        let serve_status = move || askers.into_iter().for_each(|it| inspect::serve(process, OwnedFd::from(it).into()));
+        let serve_status = move || {
+            let Some(socket) = askers else { return };
+            if role.is_child() {
+                inspect::listen(&socket, known_as);
+            }
+            inspect::serve(process, socket.into());
+        };
         let grow_up = move || {
             job.start_helpers();
             start_placer(process);
