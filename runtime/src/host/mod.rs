@@ -60,7 +60,9 @@ pub use output_file::{empty_output, open_output};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
 pub use process::{close_all_but, exec_from_stack, set_process_name, spawn, with_own_descriptors};
 pub use relatives::{ListedProcess, cpu_of_descendants, list_processes};
-pub use scheduling::{pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table};
+pub use scheduling::{
+    inherit_usable_cpus, pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table,
+};
 pub use settings::{PROCESS_SETTINGS, THREAD_SETTINGS, apply_settings, read_settings};
 pub use shared_futex::{wait_for_change, wake_all};
 pub use shared_pages::SharedPages;

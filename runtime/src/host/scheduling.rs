@@ -1,6 +1,6 @@
 //! What the runtime asks of the kernel's scheduler: which cores its threads get, and which of them may preempt.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -10,15 +10,21 @@ use crate::durations::{SHARED_CORE_SLICE, URGENT_SLICE};
 
 const CALLING_THREAD: Pid = Pid::from_raw(0);
 
-static USABLE: LazyLock<Vec<usize>> = LazyLock::new(|| {
-    let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();
-    let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect();
-    if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
-});
+static USABLE: OnceLock<Vec<usize>> = OnceLock::new();
 
 /// The cores that dexrun was started with.
 pub fn usable_cpus() -> &'static [usize] {
-    &USABLE
+    USABLE.get_or_init(|| {
+        let set = sched_getaffinity(CALLING_THREAD).unwrap_or_default();
+        let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect();
+        if cpus.is_empty() { (0..CpuSet::count()).collect() } else { cpus }
+    })
+}
+
+/// For a new runtime that may still be pinned as its parent's was. Unpinning it would let it start on another node's core, from
+/// where it would have to come back.
+pub fn inherit_usable_cpus(cpus: Vec<usize>) {
+    USABLE.get_or_init(|| cpus);
 }
 
 /// Threads that the caller starts later inherit that.

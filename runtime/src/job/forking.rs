@@ -23,7 +23,7 @@ use crate::checkpoint::Newcomer;
 use crate::cluster::{NetworkSettings, Settings};
 use crate::host::{
     Conversation, HeldEndings, MappingLimits, Restart, SigSet, SoftLimits, SysError, SysResult, error_stream, require,
-    send_all, set_host_mask, start_afresh, unpin, usable_cpus,
+    send_all, set_host_mask, set_urgent, start_afresh, usable_cpus,
 };
 use crate::inspect::StopTheWorld;
 use crate::node::{CheckpointSettings, GuestIdentity, PlacementSettings};
@@ -189,7 +189,7 @@ fn launch(
     ChildDescriptors { family, undo, errors }: ChildDescriptors,
     inherited: Inherited,
 ) -> Launch {
-    unpin();
+    set_urgent(false, false);
     // SAFETY: the child has a table of its own, in which nothing else uses these.
     let adopt = |descriptor| unsafe { File::from_raw_fd(descriptor) };
     let role = if family.is_empty() { Role::ConfinedChild } else { Role::SpreadChild };

@@ -22,7 +22,7 @@ use crate::checkpoint::{Newcomer, Plan, PlanHandover};
 use crate::cluster::{Children, Container, Settings};
 use crate::host::{
     MappingLimits, SigSet, SoftLimits, abandon, decode, encode, exec_from_stack, memory_file, own_environment, say,
-    set_host_mask,
+    set_host_mask, usable_cpus,
 };
 use crate::origin::{Actions, Binding, Inherited, LoadError, ProcessState, Program, UndoAccess};
 
@@ -62,6 +62,7 @@ pub struct Launch {
     /// Whether this dexrun was started by [`Self::hand_over`].
     pub was_handed_over: bool,
     pub(super) soft_limits: SoftLimits,
+    pub(super) usable_cpus: Vec<usize>,
 }
 
 #[derive(Encode, Decode)]
@@ -78,6 +79,7 @@ struct Handover {
     errors: Option<RawFd>,
     earlier: Stats,
     soft_limits: SoftLimits,
+    usable_cpus: Vec<usize>,
 }
 
 /// For a program that cannot be run.
@@ -102,6 +104,7 @@ impl Launch {
             earlier: Stats::default(),
             was_handed_over: false,
             soft_limits: SoftLimits::borrow(),
+            usable_cpus: usable_cpus().to_vec(),
         }
     }
 
@@ -159,6 +162,7 @@ impl Launch {
             earlier: handover.earlier,
             was_handed_over: true,
             soft_limits: handover.soft_limits,
+            usable_cpus: handover.usable_cpus,
         })
     }
 
@@ -190,6 +194,7 @@ impl Launch {
             errors: self.errors.map(keep_open).transpose()?,
             earlier: self.earlier,
             soft_limits: self.soft_limits,
+            usable_cpus: self.usable_cpus,
         };
         let letter = encode(&handover).ok_or(io::ErrorKind::InvalidData)?;
         let descriptor = keep_open(memory_file(c"dexrun-handover", &letter)?)?;

@@ -10,7 +10,7 @@ use super::state::{Fixed, Job};
 use super::stats::Stats;
 use crate::checkpoint::PlanHandover;
 use crate::cluster::Settings;
-use crate::host::{error_stream, unpin};
+use crate::host::{error_stream, set_urgent, unpin};
 use crate::origin::{Inherited, Program};
 
 fn adopt(descriptor: RawFd) -> File {
@@ -47,7 +47,12 @@ fn launch(
     inherited: Inherited,
     earlier: Stats,
 ) -> Launch {
-    unpin();
+    // The program starts helpers that must be free to run anywhere.
+    if job.fixed.role.is_child() {
+        set_urgent(false, false)
+    } else {
+        unpin()
+    }
     if let Some(node) = job.node.get().filter(|node| node.endpoint.nodes() > 1) {
         settings.network.transport = node.endpoint.transport();
     }

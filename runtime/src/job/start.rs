@@ -22,8 +22,8 @@ use crate::arch::probe_traps;
 use crate::checkpoint::{Plan, Revival, start_deputy, start_saving};
 use crate::cluster::check_address_space;
 use crate::host::{
-    SharedPages, SigSet, check_layout, complain, default_cap, fail, on_failure, set_error_stream, set_failure_flag,
-    tune_malloc,
+    SharedPages, SigSet, check_layout, complain, default_cap, fail, inherit_usable_cpus, on_failure, set_error_stream,
+    set_failure_flag, tune_malloc,
 };
 use crate::inspect;
 use crate::node::GuestIdentity;
@@ -51,8 +51,10 @@ pub(super) fn start(launch: Launch) -> ! {
         errors,
         earlier,
         soft_limits,
+        usable_cpus,
         ..
     } = launch;
+    inherit_usable_cpus(usable_cpus);
     let has_family = matches!(role, Role::Parent | Role::SpreadChild);
     let is_founder = family.is_empty() && !role.is_child();
     if role.is_child() {

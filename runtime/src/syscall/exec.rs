@@ -8,7 +8,8 @@ use nix::errno::Errno;
 use super::file_effects::note_going_native;
 use crate::arch::{Syscall, catch_reserved_signals};
 use crate::host::{
-    E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require, set_host_mask,
+    E2BIG, EINVAL, ENAMETOOLONG, ENOENT, LAST_SIGNAL, SigAction, SigSet, SysResult, host_action, require,
+    set_host_mask, unpin,
 };
 use crate::node::{GuestMemory, PATH_MAX};
 use crate::origin::{
@@ -183,6 +184,7 @@ fn exec_natively(
     shadow.vfork_child.iter_mut().zip([(strings, arrays)]).for_each(|(child, kept)| child.exec_strings = kept);
 
     prepare_for_native_program(shadow);
+    unpin();
     shadow.die_with_parent(false);
     let blocked = shadow.mask();
     // SAFETY: the first call only reads the set, and the pointers of the second are to strings that the parent keeps.

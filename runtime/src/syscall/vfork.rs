@@ -15,7 +15,7 @@ use nix::errno::Errno;
 
 use super::clone_request::CloneRequest;
 use crate::arch::{Attention, Cpu, HostBlock};
-use crate::host::{SigSet, SysError, SysResult, set_host_mask, unpin};
+use crate::host::{SigSet, SysError, SysResult, set_host_mask};
 use crate::origin::{Record, Shadow, Standing, VforkChild};
 use crate::thread::{HOST_STACK_BYTES, Thread};
 
@@ -67,7 +67,6 @@ extern "C" fn run_child(child: *mut c_void) -> i32 {
         shadow.die_with_parent(true);
         child.state.tid = shadow.tid();
     }
-    unpin();
     set_host_mask(SigSet::ORDINARY);
     // The first review unblocks the guest's signals.
     child.cpu.block.note(Attention::Signal);
