@@ -87,6 +87,7 @@ pub(super) fn start(launch: Launch) -> ! {
             let own = own.map(File::as_raw_fd).chain(settings.container_descriptors());
             DescriptorWindow::beside_all(needed, &Vec::from_iter(own))
         }
+        _ if role.is_child() => DescriptorWindow::for_child(needed),
         _ => DescriptorWindow::with_room_for(needed),
     };
     let lift = |file: File| window.lift(file).unwrap_or_else(|error| fail(format_args!("{error}")));

@@ -149,40 +149,42 @@ impl DescriptorTable {
 /// The place of the runtime's descriptors while they are being opened.
 pub struct DescriptorWindow {
     pub lowest: RawFd,
-    /// The program's.
+    /// The program's. A child's window knows only those that lie in it.
     pub inherited: Vec<RawFd>,
 }
 
 impl DescriptorWindow {
     pub fn with_room_for(needed: RawFd) -> Self {
-        Self::beside(inherited_descriptors(), needed)
+        Self::among_free(inherited_descriptors(), needed).unwrap_or_else(|| fail_for_room(needed))
     }
 
-    /// For a process whose program has been running, and so has descriptors that are closed on exec. Those that are the
+    /// The same for a child, which starts no process that must close the program's descriptors.
+    pub fn for_child(needed: RawFd) -> Self {
+        Self::probe(needed, |number| !is_close_on_exec(*number))
+    }
+
+    /// For a child whose program has been running, and so has descriptors that are closed on exec. Those that are the
     /// runtime's `own` are about to be lifted, so their numbers count as free.
     pub fn beside_all(needed: RawFd, own: &[RawFd]) -> Self {
-        Self::beside(open_descriptors().into_iter().filter(|number| !own.contains(number)).collect(), needed)
+        Self::probe(needed, |number| is_open(*number) && !own.contains(number))
     }
 
-    /// The same, or `None` if the program has left no room.
+    /// Listing the descriptors instead would walk the whole table.
+    fn probe(needed: RawFd, is_programs: impl Fn(&RawFd) -> bool) -> Self {
+        let mut free = (LEFT_FOR_THE_PROGRAM..top()).rev().filter(|number| !is_programs(number));
+        let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| fail_for_room(needed));
+        Self { lowest, inherited: numbers_from(lowest).filter(is_programs).collect() }
+    }
+
+    /// For a process whose program is running. `None` if that has left no room.
     pub fn beside_all_if_free(needed: RawFd) -> Option<Self> {
         list("/proc/self/fd").ok()?;
         Self::among_free(open_descriptors(), needed)
     }
 
-    fn beside(inherited: Vec<RawFd>, needed: RawFd) -> Self {
-        Self::among_free(inherited, needed).unwrap_or_else(|| {
-            let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
-            fail(format_args!(
-                "{needed} file descriptors are needed beside the program's, and the limit is {hard}; raise `ulimit -n`"
-            ))
-        })
-    }
-
     /// `inherited` is in ascending order.
     fn among_free(inherited: Vec<RawFd>, needed: RawFd) -> Option<Self> {
-        let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit");
-        let numbers = (LEFT_FOR_THE_PROGRAM..hard.min(USUAL_TOP) as RawFd).rev();
+        let numbers = (LEFT_FOR_THE_PROGRAM..top()).rev();
         let lowest = numbers.filter(|number| inherited.binary_search(number).is_err()).nth(needed as usize - 1)?;
         Some(Self { lowest, inherited })
     }
@@ -207,9 +209,36 @@ impl DescriptorWindow {
     }
 
     fn opened(&self) -> Vec<RawFd> {
-        let is_ours = |number: &RawFd| *number >= self.lowest && !self.inherited.contains(number);
-        open_descriptors().into_iter().filter(|number| is_ours(number) && is_close_on_exec(*number)).collect()
+        let is_ours =
+            |number: &RawFd| !self.inherited.contains(number) && is_open(*number) && is_close_on_exec(*number);
+        numbers_from(self.lowest).filter(is_ours).collect()
     }
+}
+
+fn hard_limit() -> u64 {
+    getrlimit(Resource::RLIMIT_NOFILE).expect("Linux has this limit").1
+}
+
+fn top() -> RawFd {
+    hard_limit().min(USUAL_TOP) as RawFd
+}
+
+/// All that a descriptor can have got which was lifted to `lowest`.
+fn numbers_from(lowest: RawFd) -> impl Iterator<Item = RawFd> {
+    let top = top();
+    (lowest..).take_while(move |number| *number < top || is_open(*number))
+}
+
+fn fail_for_room(needed: RawFd) -> ! {
+    let hard = hard_limit();
+    fail(format_args!(
+        "{needed} file descriptors are needed beside the program's, and the limit is {hard}; raise `ulimit -n`"
+    ))
+}
+
+fn is_open(descriptor: RawFd) -> bool {
+    // SAFETY: the call only reads a flag.
+    unsafe { libc::fcntl(descriptor, libc::F_GETFD) >= 0 }
 }
 
 pub fn inherited_descriptors() -> Vec<RawFd> {
@@ -231,8 +260,7 @@ fn open_descriptors() -> Vec<RawFd> {
     let mut numbers = list("/proc/self/fd").unwrap_or_else(|error| {
         fail(format_args!("cannot list /proc/self/fd ({error}); mount /proc, or raise `ulimit -n`"))
     });
-    // SAFETY: the call only reads a flag.
-    numbers.retain(|number| unsafe { libc::fcntl(*number, libc::F_GETFD) } >= 0);
+    numbers.retain(|number| is_open(*number));
     numbers.sort_unstable();
     numbers
 }
