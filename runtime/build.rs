@@ -11,6 +11,8 @@ fn main() {
     println!("cargo::rerun-if-changed=allocator");
     // By this, a host knows whether its dexrun is the origin's.
     println!("cargo::rustc-link-arg-bins=-Wl,--build-id");
+    // Every child of a job starts dexrun, and loading the unwinder as a shared library would slow that.
+    println!("cargo::rustc-link-lib=static:-bundle,+whole-archive=gcc_eh");
     let out = PathBuf::from(std::env::var_os("OUT_DIR").expect("Cargo sets OUT_DIR"));
     link(&out.join("vdso.so"), |compiler| {
         compiler

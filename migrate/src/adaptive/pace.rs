@@ -25,7 +25,7 @@ pub enum Outlook {
 impl Pace {
     /// For a window in which the gathered threads have queued for cores.
     pub fn note_window(&mut self, total: Activity) {
-        let kept = (-total.computing.div_duration_f64(SHARING_MEMORY)).exp();
+        let kept = libm::exp(-total.computing.div_duration_f64(SHARING_MEMORY));
         self.meetings = kept * self.meetings + f64::from(total.meetings);
         self.computing = kept * self.computing + total.computing.as_secs_f64();
     }

@@ -22,7 +22,7 @@ pub struct SharingGraph {
 
 impl SharingGraph {
     pub fn advance(&mut self, now: Duration) {
-        let fading = (-(now - std::mem::replace(&mut self.now, now)).div_duration_f64(SHARING_MEMORY)).exp();
+        let fading = libm::exp(-(now - std::mem::replace(&mut self.now, now)).div_duration_f64(SHARING_MEMORY));
         self.links.retain(|_, weight| {
             *weight *= fading;
             *weight > WEAKEST_LINK

@@ -43,7 +43,7 @@ impl Pauses {
 
 impl Budget {
     pub fn new(nodes: usize) -> Self {
-        let saved_share = INVESTMENT_SHARE * (nodes as f64).log2();
+        let saved_share = INVESTMENT_SHARE * libm::log2(nodes as f64);
         Self { rent: 0.0, savings: saved_share * RENT_IN_ADVANCE, saved_share, smallest_investment: 0.0 }
     }
 
