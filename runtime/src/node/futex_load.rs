@@ -19,11 +19,17 @@ const PUNCTUAL_POLLERS: u32 = 4;
 /// A node that makes this many wakes in a period is busy, until the next period ends.
 const BUSY_WAKES: u32 = 256;
 
-#[derive(Default)]
 pub struct FutexLoad {
     /// When the period began, its wakes, and those of the one before.
     wakes: Mutex<Option<(Instant, u32, u32)>>,
     pollers: DashMap<GuestAddr, u32>,
+}
+
+impl Default for FutexLoad {
+    /// The map's own default would read the cgroup's files, in every short child.
+    fn default() -> Self {
+        Self { wakes: Mutex::default(), pollers: DashMap::with_shard_amount(32) }
+    }
 }
 
 impl FutexLoad {

@@ -82,6 +82,10 @@ impl Elf {
             dynamic: (0, 0),
         };
         headers.iter().try_for_each(|header| elf.note(header, table_offset))?;
+        let len = elf.file.metadata().map_or(0, |status| status.len());
+        if elf.segments.iter().any(|it| it.file_size != 0 && it.offset.saturating_add(it.file_size) > len) {
+            return Err(CUT_SHORT);
+        }
         if elf.segments.is_empty() { Err(DAMAGED) } else { Ok(elf) }
     }
 
@@ -103,11 +107,6 @@ impl Elf {
                 if !fits || file_size > memory_size || GuestAddr(addr).page_offset() != GuestAddr(offset).page_offset()
                 {
                     return Err(DAMAGED);
-                }
-                if file_size != 0
-                    && offset.saturating_add(file_size) > self.file.metadata().map_or(0, |status| status.len())
-                {
-                    return Err(CUT_SHORT);
                 }
                 if (offset..offset.saturating_add(file_size)).contains(&table_offset) {
                     self.headers_addr = addr + (table_offset - offset);

@@ -12,7 +12,7 @@ use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use dex_dsm::space::{Protection, Touch};
-use dex_dsm::{FileView, GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange};
+use dex_dsm::{FileIdentity, FileView, GuestAddr, Memory, PAGE_BYTES, PageNumber, PageRange};
 use dex_migrate::{Context, REGISTER_COUNT};
 
 pub use allocator::{Allocator, Preload};
@@ -68,9 +68,10 @@ fn place(
     mut memory: GuestMemory,
     descriptors: &DescriptorTable,
 ) -> SysResult<(Image, Context)> {
-    let bias = map_elf(&mut memory, descriptors, elf, Some(PIE_BASE.page()))?;
-    let interpreter_bias =
-        interpreter.map(|interpreter| map_elf(&mut memory, descriptors, interpreter, None)).transpose()?;
+    let identity = descriptors.identify(elf.file.as_raw_fd())?;
+    let bias = map_elf(&mut memory, elf, &identity, Some(PIE_BASE.page()))?;
+    let map_interpreter = |elf: &Elf| map_elf(&mut memory, elf, &descriptors.identify(elf.file.as_raw_fd())?, None);
+    let interpreter_bias = interpreter.map(map_interpreter).transpose()?;
     map_vdso(&mut memory)?;
     let entry = GuestAddr(elf.entry) + bias;
     let facts = [
@@ -91,7 +92,7 @@ fn place(
     registers[Register::Segments as usize] = SignalContext::SEGMENTS;
     let extent = elf.extent();
     let image = Image {
-        executable: descriptors.identify(elf.file.as_raw_fd())?.path,
+        executable: identity.path,
         code: extent.start.addr() + bias..extent.end.addr() + bias,
         heap_start: extent.end.addr() + bias,
         stack,
@@ -101,12 +102,7 @@ fn place(
 }
 
 /// Maps the segments, and gives what was added to their addresses.
-fn map_elf(
-    memory: &mut GuestMemory,
-    descriptors: &DescriptorTable,
-    elf: &Elf,
-    preferred: Option<PageNumber>,
-) -> SysResult {
+fn map_elf(memory: &mut GuestMemory, elf: &Elf, identity: &FileIdentity, preferred: Option<PageNumber>) -> SysResult {
     let extent = elf.extent();
     let slack = elf.alignment / PAGE_BYTES as u64 - 1;
     let bias = memory.shared.mappings.with_space(|space| {
@@ -123,14 +119,7 @@ fn map_elf(
         if segment.file_size != 0 {
             let pages = start.page()..file_end.page_up();
             let (descriptor, first_page) = (elf.file.as_raw_fd(), segment.offset / PAGE_BYTES as u64);
-            let view = FileView::open(
-                descriptor,
-                descriptors.identify(descriptor)?,
-                first_page,
-                pages.end - pages.start,
-                0,
-                false,
-            )?;
+            let view = FileView::open(descriptor, identity.clone(), first_page, pages.end - pages.start, 0, false)?;
             zeros.start = pages.end;
             memory.shared.mappings.change().map(pages, segment.protection, Some(view))?;
             if end > file_end && segment.protection.permits(Touch::Write) {

@@ -103,10 +103,14 @@ impl Program {
         Err(LoadError::new(name, Errno::ELOOP, "its #! interpreters are scripts more than four deep"))
     }
 
+    fn read_own_headers(&self) -> Result<Elf, LoadError> {
+        let file = self.file.try_clone().map_err(|error| LoadError::from_failure(&self.name, error.into()))?;
+        Elf::read(file).map_err(|reason| LoadError::new(&self.name, Errno::ENOEXEC, reason))
+    }
+
     /// The program's headers, and those of its dynamic loader.
     pub(super) fn read_headers(&self) -> Result<(Elf, Option<Elf>), LoadError> {
-        let file = self.file.try_clone().map_err(|error| LoadError::from_failure(&self.name, error.into()))?;
-        let elf = Elf::read(file).map_err(|reason| LoadError::new(&self.name, Errno::ENOEXEC, reason))?;
+        let elf = self.read_own_headers()?;
         let read = |path: &CString| {
             Elf::read(open_executable(path)?).map_err(|reason| LoadError::new(path, Errno::ELIBBAD, reason))
         };
@@ -118,9 +122,6 @@ impl Program {
     /// addresses beyond it.
     pub fn must_run_natively(&self, environment: &[CString]) -> bool {
         let identity = |status: std::fs::Metadata| (status.dev(), status.ino());
-        let names_a_sanitizer = |text: &[u8]| {
-            text.split(|byte| b"\0/=: ".contains(byte)).any(|word| SANITIZERS.iter().any(|name| word.starts_with(name)))
-        };
         // SAFETY: with no buffer, the call only gives a length.
         let has_capabilities = unsafe {
             libc::fgetxattr(self.file.as_raw_fd(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) > 0
@@ -131,7 +132,7 @@ impl Program {
             || environment
                 .iter()
                 .any(|entry| entry.as_bytes().strip_prefix(b"LD_PRELOAD=").is_some_and(names_a_sanitizer))
-            || self.read_headers().is_ok_and(|(elf, _)| names_a_sanitizer(&elf.dynamic_strings()))
+            || self.read_own_headers().is_ok_and(|elf| names_a_sanitizer(&elf.dynamic_strings()))
     }
 
     /// Whether the kernel might run a file that dexrun cannot open as a program: one that cannot be read, or is no text.
@@ -147,6 +148,12 @@ impl Program {
     pub fn is_privileged(&self) -> bool {
         self.file.metadata().is_ok_and(|status| status.permissions().mode() & (libc::S_ISUID | libc::S_ISGID) != 0)
     }
+}
+
+/// Whether a word of `text` begins as one of the [`SANITIZERS`]. A compiler has megabytes of names.
+fn names_a_sanitizer(text: &[u8]) -> bool {
+    let starts_word = |at: usize| at == 0 || b"\0/=: ".contains(&text[at - 1]);
+    SANITIZERS.iter().any(|name| memchr::memmem::find_iter(text, name).any(starts_word))
 }
 
 fn as_os_str(text: &CStr) -> &OsStr {

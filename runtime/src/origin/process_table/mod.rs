@@ -107,8 +107,13 @@ impl ProcessTable {
         file.set_len(size_of::<Self>() as u64).map(|()| file)
     }
 
+    /// A process has one table, and maps it once.
     pub fn map(file: &File) -> io::Result<&'static Self> {
-        let memory = Box::leak(Box::new(MmapRaw::map_raw(file)?));
+        static MAPPED: OnceLock<MmapRaw> = OnceLock::new();
+        let memory = match MAPPED.get() {
+            Some(memory) => memory,
+            None => MmapRaw::map_raw(file).map(|memory| MAPPED.get_or_init(|| memory))?,
+        };
         // SAFETY: `create` has sized it, and it is made of atomics for which zeros are valid.
         Ok(unsafe { &*memory.as_ptr().cast() })
     }
