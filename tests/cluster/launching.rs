@@ -21,6 +21,7 @@ crate::tests![
     words_with_spaces_and_quotes_arrive_as_typed,
     an_exec_keeps_the_hosts_and_the_users_environment,
     spread_children_and_execs_need_no_further_login,
+    workers_share_their_parents_array_on_another_host,
     children_inherit_nothing_of_the_runtimes,
     large_stack_limits_and_closed_streams_do_no_harm,
     limits_of_batch_systems_are_the_programs_alone,
@@ -123,6 +124,14 @@ fn spread_children_and_execs_need_no_further_login(stage: &Stage) {
     let ended = through(stage, r#"echo "$host" >>logins; "$@""#, &options, &words).run().expect_success();
     assert!(of_each_node(&ended, "threads_run").iter().all(|threads| threads.as_u64() >= Some(6)));
     assert_eq!(fs::read_to_string(ended.home().join("logins")).unwrap().lines().count(), 2);
+}
+
+fn workers_share_their_parents_array_on_another_host(stage: &Stage) {
+    let script = format!(": >go-1; exec {}", stage.fixture("read_48_mib_in_three_workers_on_node_one").join(" "));
+    let options = format!("{HOSTS} --cpus-per-node 1 --children spread --stats stats.json");
+    let ended = through(stage, r#""$@""#, &options, &["sh", "-c", &script]).run().expect_success();
+    let pages = of_each_node(&ended, "pages_in")[1].as_u64().unwrap();
+    assert!((12_000..20_000).contains(&pages), "{pages}");
 }
 
 fn children_inherit_nothing_of_the_runtimes(stage: &Stage) {

@@ -26,6 +26,8 @@ use crate::tuning::CATCH_UP_SLICE;
 
 /// A relative's request may be behind others of its own, or its origin may have been stopped.
 const LONGEST_WAIT_FOR_RELATIVE: Duration = Duration::from_millis(20);
+/// 16 GiB. The kernel keeps a file's locks in a list, so scattered chunks get dearer with their number.
+const MOST_CANDIDATES: u64 = 1 << 16;
 
 #[derive(Default)]
 pub(crate) struct Caching {
@@ -62,7 +64,7 @@ impl Pager {
     /// Each may come to cost two of the kernel's mappings, and half of those are left for the program's.
     pub(crate) fn set_candidates(&self, runs: Vec<Range<Chunk>>) {
         let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").ok().and_then(|it| it.trim().parse().ok());
-        let mut room = limit.unwrap_or(0_u64) / 4;
+        let mut room = MOST_CANDIDATES.min(limit.unwrap_or(0_u64) / 4);
         let within_room = |run: Range<Chunk>| {
             let count = run.end.0.saturating_sub(run.start.0).min(room);
             room -= count;

@@ -101,25 +101,19 @@ impl Balancer {
         for unit in units {
             let (demand, from, allowed) = (self.demand(&unit), self.node_of(unit[0]), self.allowed_to_all(&unit));
             let offer = Offer { from, demand, allowed };
-            let is_own_relief = |to: &NodeId| {
+            let relief = relief_for(self.topology, &loads, &offer);
+            let suits_own = |to: &NodeId| {
                 relief_for(self.topology, &own, &Offer { allowed: NodeSet::only(*to), ..offer }).is_some()
             };
-            let ordered = self.order.take_if(|order| order.from == from && allowed.contains(order.to));
-            match ordered
-                .map(|order| order.to)
-                .or_else(|| relief_for(self.topology, &loads, &offer).filter(is_own_relief))
-            {
-                Some(to) => {
-                    for loads in [&mut own, &mut loads] {
-                        loads[from.index()] -= demand;
-                        loads[to.index()] += demand;
-                    }
-                    self.send(&unit, to, cause);
+            let order = self.order.take_if(|order| order.from == from && allowed.contains(order.to));
+            if let Some(to) = order.map(|order| order.to).or(relief.filter(suits_own)) {
+                for loads in [&mut own, &mut loads] {
+                    loads[from.index()] -= demand;
+                    loads[to.index()] += demand;
                 }
-                None if makes_way && relief_for(self.topology, &loads, &offer).is_some() => {
-                    _ = self.offer.get_or_insert(offer)
-                }
-                None => {}
+                self.send(&unit, to, cause);
+            } else if makes_way && relief.is_some() {
+                self.offer.get_or_insert(offer);
             }
         }
     }
