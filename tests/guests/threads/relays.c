@@ -79,8 +79,8 @@ CASE(signals_and_faults_reach_the_runner_that_they_are_for) {
     run_relay(wait_by_yielding, signal_the_next, 160);
 }
 
-/* A loop whose `pause` can become a jump. RDX is the only register that it does not need afterwards, and it keeps a word in the
- * red zone too. It returns the sum of all those, each of which it has set to `wanted`. */
+/* A loop whose `pause` can become a jump. RDX is the only register that it does not need afterwards, and it keeps a
+ * word in the red zone too. It returns the sum of all those, each of which it has set to `wanted`. */
 long wait_in_full_registers(long wanted, atomic_long *word);
 __asm__(".pushsection .text\n.p2align 8\n"
         "wait_in_full_registers:\n"
@@ -125,8 +125,10 @@ static void disturb_the_next(long id, long lap) {
     if (lap % 4 == 2 && lap < laps - 2) CHECK_OK(pthread_kill(runners[(id + 1) % RUNNERS], SIGUSR1));
     if (lap % 200 == 199 && id == 0) {
         /* Either takes every patch away, while the others wait in the loop. */
-        if (lap % 400 == 199) CHECK_EQ(status_of(start_child(do_nothing)), 0);
-        else CHECK_OK(mprotect((void *)((uintptr_t)wait_in_full_registers & -PAGE), PAGE, PROT_READ | PROT_EXEC));
+        if (lap % 400 == 199)
+            CHECK_EQ(status_of(start_child(do_nothing)), 0);
+        else
+            CHECK_OK(mprotect((void *)((uintptr_t)wait_in_full_registers & -PAGE), PAGE, PROT_READ | PROT_EXEC));
     }
 }
 
