@@ -24,7 +24,7 @@ pub struct Builder {
     plan: Result<Plan, Error>,
     handlers: Vec<Option<Handler>>,
     on_failure: FailureHandler,
-    on_thread_start: StartHook,
+    on_thread_start: Option<StartHook>,
     observer: Option<fn(Observed)>,
 }
 
@@ -42,7 +42,7 @@ impl Builder {
     pub(crate) fn from_plan(plan: Result<Plan, Error>) -> Self {
         let handlers = (0..KINDS).map(|_| None).collect();
         let mut builder =
-            Self { plan, handlers, on_failure: Box::new(|_, _| {}), on_thread_start: Arc::new(|| {}), observer: None };
+            Self { plan, handlers, on_failure: Box::new(|_, _| {}), on_thread_start: None, observer: None };
         crate::credit::register(&mut builder);
         crate::one_sided::register(&mut builder);
         builder
@@ -76,7 +76,7 @@ impl Builder {
 
     /// Runs `hook` first in each thread that the endpoint starts.
     pub fn on_thread_start(&mut self, hook: impl Fn() + Send + Sync + 'static) {
-        self.on_thread_start = Arc::new(hook);
+        self.on_thread_start = Some(Arc::new(hook));
     }
 
     /// Tells `observer` of every frame that leaves or arrives. It may run under any lock, so it must not send or wait.
@@ -134,7 +134,7 @@ impl Builder {
             closing: false.into(),
         };
         let endpoint = Endpoint { shared: Arc::new(shared), role: Role::User(None) };
-        let threads = Threads::start(endpoint.clone(), &self.on_thread_start)?;
+        let threads = Threads::start(endpoint.clone(), self.on_thread_start.as_ref())?;
         Ok(endpoint.with_role(Role::User(Some(Arc::new(threads)))))
     }
 

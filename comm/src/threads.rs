@@ -27,11 +27,11 @@ pub struct Threads {
 }
 
 impl Threads {
-    pub fn start(endpoint: Endpoint, hook: &StartHook) -> Result<Self, Error> {
+    pub fn start(endpoint: Endpoint, hook: Option<&StartHook>) -> Result<Self, Error> {
         let shared = Arc::clone(&endpoint.shared);
         let mut threads = Self { inline: endpoint.with_role(Role::Inline), endpoint, running: Vec::new() };
-        // Nothing can ever arrive in a mesh of one.
-        if threads.endpoint.peers().is_empty() {
+        // Nothing can ever arrive in a mesh of one, so only a hook would miss its threads.
+        if threads.endpoint.peers().is_empty() && hook.is_none() {
             return Ok(threads);
         }
         // A new thread inherits the mask, so there is no moment at which it could take a signal.
@@ -40,14 +40,12 @@ impl Threads {
         let started = [(Mode::Inline, polling), (Mode::Ordered, 1), (Mode::Pool, shared.options.workers)]
             .into_iter()
             .filter(|(mode, _)| shared.dispatcher.uses(*mode))
-            .try_for_each(|(mode, count)| {
-                (0..count).try_for_each(|index| threads.spawn(mode, index, Arc::clone(hook)))
-            });
+            .try_for_each(|(mode, count)| (0..count).try_for_each(|index| threads.spawn(mode, index, hook.cloned())));
         mask.thread_set_mask().to("unblock signals")?;
         started.map(|()| threads)
     }
 
-    fn spawn(&mut self, mode: Mode, index: usize, hook: StartHook) -> Result<(), Error> {
+    fn spawn(&mut self, mode: Mode, index: usize, hook: Option<StartHook>) -> Result<(), Error> {
         let (name, role) = match mode {
             Mode::Inline => ("comm-service", Role::Inline),
             Mode::Ordered => ("comm-ordered", Role::Worker),
@@ -56,7 +54,9 @@ impl Threads {
         let endpoint = self.endpoint.with_role(role);
         let body = move || {
             let run = || {
-                hook();
+                if let Some(hook) = hook {
+                    hook();
+                }
                 match (mode, index.checked_sub(endpoint.shared.turns.len())) {
                     (Mode::Inline, None) => endpoint.run_service(index),
                     (Mode::Inline, Some(helper)) => endpoint.run_helper(helper),
