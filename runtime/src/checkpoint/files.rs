@@ -124,6 +124,10 @@ impl<'a> FileTable<'a> {
         Ok(self.indices[&inode])
     }
 
+    pub fn has(&self, inode: Inode) -> bool {
+        self.indices.contains_key(&inode)
+    }
+
     /// Of several roles, the last in their order holds.
     pub fn add_named(&mut self, inode: Inode, path: &Path, wanted: Role) -> Result<u32> {
         let (fingerprints, short) = (self.fingerprints, self.home.shorten(path));

@@ -36,6 +36,11 @@ pub(super) enum MappedFile {
 }
 
 impl MappedFile {
+    pub fn inode(&self) -> Inode {
+        let (Self::Named(inode, ..) | Self::Unnamed(inode, ..)) = self;
+        *inode
+    }
+
     /// Gives its index.
     pub fn add_to(&self, files: &mut FileTable<'_>) -> Result<u32> {
         match self {
@@ -51,6 +56,21 @@ pub(super) struct Layout {
     pub mappings: Vec<Mapping>,
     pub files: Vec<MappedFile>,
     pub wanted: Vec<Wanted>,
+    /// Wanted pages of private mappings that are still as their unnamed file has them, each run with that file's index.
+    pub unwritten: Vec<(u32, PageRange)>,
+}
+
+impl Layout {
+    /// Leaves out the pages that will come from a file which `is_saved` anyway. They then go on showing what is written to it.
+    pub fn rely_on_files(&mut self, is_saved: impl Fn(&MappedFile) -> bool) {
+        let in_files = self.unwritten.iter().filter(|(index, _)| is_saved(&self.files[*index as usize]));
+        let in_files = RangeSet::from_iter(in_files.map(|(_, run)| run.clone()));
+        let rest = |wanted| match wanted {
+            Wanted::Contents(run, saved) => in_files.gaps(&run).map(|part| Wanted::Contents(part, saved)).collect(),
+            hole => vec![hole],
+        };
+        self.wanted = std::mem::take(&mut self.wanted).into_iter().flat_map(rest).collect();
+    }
 }
 
 /// The pages of a mapping that have something in them, and those that must be known to have nothing.
@@ -68,7 +88,7 @@ impl Extent {
 }
 
 pub(super) fn save(memory: &Memory, frozen: &Frozen<'_>, undo: &UndoLink) -> Result<Layout> {
-    let (Layout { mut mappings, mut files, mut wanted }, may_be_swapped) =
+    let (Layout { mut mappings, mut files, mut wanted, mut unwritten }, may_be_swapped) =
         (Layout::default(), may_have_swapped_pages());
     let mut survey = Survey { memory, frozen, undo, files: &mut files, may_be_swapped, real_inodes: None };
     for (range, region) in memory.mappings.with_space(|space| space.regions(&GUEST_PAGES)) {
@@ -76,6 +96,12 @@ pub(super) fn save(memory: &Memory, frozen: &Frozen<'_>, undo: &UndoLink) -> Res
             Some(backing) => save_backing(&mut survey, &range, backing)?,
             None => (Backing::Zeros, None),
         };
+        if let (Backing::File { index, is_shared: false, .. }, Some(_)) = (backing, &whole) {
+            let written = frozen
+                .presence(&range)
+                .flat_map(|it| Pages { mask: it.present.mask & it.dirtied, ..it.present }.runs());
+            unwritten.extend(RangeSet::from_iter(written).gaps(&range).map(|run| (index, run)));
+        }
         match whole {
             Some(extent) => wanted.extend(extent.wanted()),
             None => wanted.extend(frozen.presence(&range).flat_map(|presence| {
@@ -100,7 +126,7 @@ pub(super) fn save(memory: &Memory, frozen: &Frozen<'_>, undo: &UndoLink) -> Res
     if !may_be_swapped && may_have_swapped_pages() {
         return Err(checkpoint_error!("some of the program's memory was being swapped out"));
     }
-    Ok(Layout { mappings, files, wanted })
+    Ok(Layout { mappings, files, wanted, unwritten })
 }
 
 /// If not, a page of shared memory that is not resident is a hole.

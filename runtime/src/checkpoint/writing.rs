@@ -110,8 +110,10 @@ impl Writer {
         let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, undo);
         descriptors::save(process, &all_open, checkpointing, &mut files, &mut saved)
             .map_err(|(index, error)| blame(party, index, error))?;
+        // So far the table has only the open files, and it has the contents of those without a name.
+        layouts.iter_mut().for_each(|layout: &mut Layout| layout.rely_on_files(|file| files.has(file.inode())));
         let mut all_wanted = Vec::new();
-        for (member, Layout { mappings, files: mapped, wanted }) in saved.members.iter_mut().zip(layouts) {
+        for (member, Layout { mappings, files: mapped, wanted, .. }) in saved.members.iter_mut().zip(layouts) {
             member.mappings = mappings;
             for mapping in &mut member.mappings {
                 if let Backing::File { index, .. } = &mut mapping.backing {

@@ -11,6 +11,7 @@ use crate::stage::Stage;
 crate::tests![
     a_client_of_sssd_finds_its_socket_closed_and_its_cache_deleted,
     a_file_that_nfs_has_renamed_counts_as_deleted,
+    a_private_mapping_goes_on_following_a_deleted_file,
     a_folder_without_locks_keeps_a_second_job_out,
     a_job_on_another_machine_holds_a_folder_without_locks,
 ];
@@ -33,6 +34,14 @@ fn a_file_that_nfs_has_renamed_counts_as_deleted(stage: &Stage) {
     site.open_gates([1]);
     site.start("").wait().expect_success();
     assert_eq!(site.read("out"), "kept\ndone\n");
+}
+
+fn a_private_mapping_goes_on_following_a_deleted_file(stage: &Stage) {
+    let site = Site::new(stage, "map_a_deleted_file_privately");
+    site.stop_at(site.start(""), 1);
+    site.open_gates([1]);
+    site.start("").wait().expect_success();
+    assert_eq!(site.read("out"), "ba\ndone\n");
 }
 
 fn start_without_locks(site: &Site) -> Job {
