@@ -185,7 +185,10 @@ pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
 
 /// The first word after `key:` in a file of /proc.
 pub fn proc_field(path: &str, key: &str) -> String {
-    let text = fs::read_to_string(path).unwrap();
+    field_of(&fs::read_to_string(path).unwrap(), key)
+}
+
+fn field_of(text: &str, key: &str) -> String {
     let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')).unwrap();
     value.split_whitespace().next().unwrap().into()
 }
@@ -194,5 +197,7 @@ pub fn proc_field(path: &str, key: &str) -> String {
 pub fn thread_fields(key: &str) -> Vec<String> {
     let tasks = fs::read_dir("/proc/self/task").unwrap().map(|task| task.unwrap().file_name().into_string().unwrap());
     let others = tasks.filter(|task| *task != std::process::id().to_string());
-    others.map(|task| proc_field(&format!("/proc/self/task/{task}/status"), key)).collect()
+    // One that has been joined is listed for a moment longer.
+    let statuses = others.filter_map(|task| fs::read_to_string(format!("/proc/self/task/{task}/status")).ok());
+    statuses.map(|status| field_of(&status, key)).collect()
 }
