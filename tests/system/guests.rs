@@ -21,13 +21,8 @@ struct Case {
     end: End,
 }
 
-/// They look at what a checkpoint does not keep: the node that has a page, the order of a futex's waiters, and whether an
-/// edge has been reported.
-const UNFIT_FOR_DRILLS: [&str; 3] = [
-    "an_edge_is_reported_once_and_spare_slots_stay_untouched",
-    "pages_move_where_they_are_told",
-    "wakes_count_and_take_the_oldest",
-];
+/// They look at what a checkpoint does not keep: the node that has a page, and the order of a futex's waiters.
+const UNFIT_FOR_DRILLS: [&str; 2] = ["pages_move_where_they_are_told", "wakes_count_and_take_the_oldest"];
 
 impl Case {
     fn suits(&self, configuration: Configuration) -> bool {

@@ -142,6 +142,8 @@ pub enum DescriptionOption {
     Owner { kind: i32, id: i32, signal: i32 },
     /// A timer that is set for this time of day, with these flags.
     Deadline { at: Nanos, flags: i32 },
+    /// The descriptors of an epoll set's edge-triggered members that are ready, and have been reported.
+    ReportedEdges(Vec<i32>),
 }
 
 #[derive(Clone, Debug, Default, Encode, Decode)]

@@ -21,6 +21,7 @@ crate::tests![
     the_program_that_a_script_execs_is_resumed,
     rights_and_settings_come_back_for_each_thread,
     descriptor_options_and_other_names_come_back,
+    an_epoll_set_neither_loses_nor_repeats_an_edge,
     duplicates_are_told_apart_among_many_descriptors,
     a_sparse_mapping_stays_sparse,
     a_semaphore_that_linux_would_give_back_is_named,
@@ -125,6 +126,18 @@ fn rights_and_settings_come_back_for_each_thread(stage: &Stage) {
 /// A timer that is set for a time of day counts the pause.
 fn descriptor_options_and_other_names_come_back(stage: &Stage) {
     stop_and_resume(stage, "hold_descriptor_options", "", Duration::from_secs(1));
+}
+
+fn an_epoll_set_neither_loses_nor_repeats_an_edge(stage: &Stage) {
+    for fixture in ["hold_edges", "hold_edges_in_a_child"] {
+        let site = Site::new(stage, fixture);
+        let job = site.start("-n 2");
+        site.checkpoint_at(&job, 1);
+        site.open_gates([1]);
+        site.stop_at(job, 2);
+        site.open_gates([2]);
+        site.start("-n 2").wait().expect_complaint(0, "resuming");
+    }
 }
 
 fn duplicates_are_told_apart_among_many_descriptors(stage: &Stage) {

@@ -1,6 +1,7 @@
 //! The descriptors of the job's processes.
 
 mod channels;
+mod epoll;
 mod events;
 mod locks;
 mod open;

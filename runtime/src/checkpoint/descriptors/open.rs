@@ -79,6 +79,10 @@ impl Open {
         self.status.file_type().is_socket()
     }
 
+    pub fn is_anonymous(&self) -> bool {
+        self.path.as_os_str().as_encoded_bytes().starts_with(b"anon_inode:")
+    }
+
     pub fn refusal(&self, what: &str) -> CheckpointError {
         checkpoint_error!("the program's descriptor {} is {what}", self.held.number)
     }

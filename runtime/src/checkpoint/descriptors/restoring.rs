@@ -1,17 +1,17 @@
 //! Building the tables of descriptors. The program opens every description, and hands each process its own.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 
-use dex_checkpoint::format::{Channel, Checkpoint, Description, Descriptor, Member, Object, Target};
+use dex_checkpoint::format::{Channel, Checkpoint, Description, DescriptionOption, Descriptor, Member, Object, Target};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use super::{channels, events, locks, options};
+use super::{channels, epoll, events, locks, options};
 use crate::checkpoint::files::{Restored, open_as_before};
 use crate::checkpoint::{Result, checkpoint_error};
 use crate::origin::{Checkpointing, DescriptorTable, Note, Process, Request, UndoLink};
@@ -146,22 +146,37 @@ pub fn finish(process: &Process, saved: &Checkpoint, index: usize) -> Result<()>
     let (member, descriptions) = (&saved.members[index], &saved.descriptors.descriptions);
     let mut numbers: HashMap<_, _> = described(member).collect();
     saved.members[..index].iter().flat_map(described).for_each(|(earlier, _)| _ = numbers.remove(&earlier));
+    let description_of = |number| {
+        let at = member.table.binary_search_by_key(&number, |descriptor| descriptor.number).ok()?;
+        if let Target::Description(index) = member.table[at].target {
+            Some(&descriptions[index as usize])
+        } else {
+            None
+        }
+    };
     let is_own_pipe = |number| {
-        let at = member.table.binary_search_by_key(&number, |descriptor| descriptor.number);
-        let Ok(Target::Description(index)) = at.map(|at| member.table[at].target) else { return false };
-        let Object::ChannelEnd(channel, 0) = descriptions[index as usize].object else { return false };
+        let Some(&Object::ChannelEnd(channel, 0)) = description_of(number).map(|it| &it.object) else { return false };
         matches!(saved.descriptors.channels[channel as usize], Channel::Pipe { .. })
     };
+    // Before the epoll sets, for which an option may be an event.
+    let mut reported_edges = HashMap::<_, HashSet<_>>::new();
+    for (index, option) in &saved.description_options {
+        let Some(&number) = numbers.get(index) else { continue };
+        if let DescriptionOption::ReportedEdges(members) = option {
+            // An inherited descriptor is a new one, of which the program has been told nothing.
+            reported_edges
+                .entry(*index)
+                .or_default()
+                .extend(members.iter().filter(|it| description_of(**it).is_some()));
+        }
+        options::restore(process, number, &descriptions[*index as usize].object, option)?;
+    }
     for (index, description) in (0..).zip(descriptions) {
         let Some(&number) = numbers.get(&index) else { continue };
         if let Object::Epoll(members) = &description.object {
-            events::fill_epoll(number, members, is_own_pipe)?;
+            epoll::fill(number, members, &reported_edges.remove(&index).unwrap_or_default(), is_own_pipe)?;
         }
         description.locks.iter().try_for_each(|lock| locks::restore(number, lock))?;
     }
-    member.record_locks.iter().try_for_each(|(number, lock)| locks::restore(*number, lock))?;
-    saved.description_options.iter().try_for_each(|(index, option)| match numbers.get(index) {
-        Some(number) => options::restore(process, *number, &descriptions[*index as usize].object, option),
-        None => Ok(()),
-    })
+    member.record_locks.iter().try_for_each(|(number, lock)| locks::restore(*number, lock))
 }

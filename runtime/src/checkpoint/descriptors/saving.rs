@@ -5,11 +5,13 @@ use std::collections::{HashMap, HashSet};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use dex_checkpoint::format::{self, Checkpoint, Description, Descriptor, Object, Role, Target, UnnamedFile};
+use dex_checkpoint::format::{
+    self, Checkpoint, Description, DescriptionOption, Descriptor, Object, Role, Target, UnnamedFile,
+};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::open::{Open, held_numbers};
-use super::{channels, events, locks, options};
+use super::{channels, epoll, events, locks, options};
 use crate::checkpoint::files::{FileTable, link_to, name_of};
 use crate::checkpoint::{CheckpointError, Result, checkpoint_error, services, streams, unnamed};
 use crate::origin::{Checkpointing, Process};
@@ -115,18 +117,20 @@ struct Describer<'a, 'b> {
 impl Describer<'_, '_> {
     /// Adds the description of a descriptor of the first process that has it, and gives its index.
     fn add(&mut self, open: &Open, saved: &mut Checkpoint) -> Result<u32> {
-        let (index, all) = (saved.descriptors.descriptions.len() as u32, self.all);
+        let index = saved.descriptors.descriptions.len() as u32;
+        let [first, end] = [0, 1].map(|more| self.all.partition_point(|it| it.member < open.member + more));
+        let table = &self.all[first..end];
         let object = match open.status.file_type() {
             kind if (kind.is_fifo() || kind.is_socket()) && open.flags & libc::O_PATH == 0 => {
                 self.channels.add(open)?
             }
-            _ if open.path.as_os_str().as_encoded_bytes().starts_with(b"anon_inode:") => {
-                let [first, end] = [0, 1].map(|more| all.partition_point(|it| it.member < open.member + more));
-                events::save(open, &all[first..end], self.files.undo.board)?
-            }
+            _ if open.is_anonymous() => events::save(open, table, self.files.undo.board)?,
             _ => save_file(self.process, open, self.files)?,
         };
-        let options = options::save(self.process, open, &object, &self.ids)?;
+        let mut options = options::save(self.process, open, &object, &self.ids)?;
+        if let Object::Epoll(members) = &object {
+            options.push(DescriptionOption::ReportedEdges(epoll::reported_edges(open, members, table)?));
+        }
         saved.description_options.extend(options.into_iter().map(|option| (index, option)));
         if let Object::File(file) = object
             && matches!(self.files.files[file as usize], format::File::Unnamed { .. })
