@@ -103,10 +103,11 @@ impl Pager {
     /// The request must be made before the shard is unlocked.
     pub(crate) fn prepare_request(&self, map: &Map, shard: &mut Shard, chunk: Chunk, access: Access) -> Asking {
         let whole = Pages { chunk, mask: PageMask::ALL };
-        let may_share = |_: &&ChunkCache| {
-            access == Access::Read && shard.machine.requestable(whole, access) == whole.mask && is_plain(map, chunk)
-        };
-        let Some(cache) = self.cache_for(chunk).filter(may_share) else { return Asking::AsPlanned };
+        let may_share = access == Access::Read
+            && self.caching.candidates.get().is_some()
+            && shard.machine.requestable(whole, access) == whole.mask
+            && is_plain(map, chunk);
+        let Some(cache) = may_share.then(|| self.cache_for(chunk)).flatten() else { return Asking::AsPlanned };
         let Some(claim) = cache.claim(chunk) else { return Asking::NotYet };
         shard.cached.claims.insert(chunk, claim);
         Asking::ForWholeChunk
