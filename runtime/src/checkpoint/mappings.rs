@@ -96,22 +96,20 @@ pub(super) fn save(memory: &Memory, frozen: &Frozen<'_>, undo: &UndoLink) -> Res
             Some(backing) => save_backing(&mut survey, &range, backing)?,
             None => (Backing::Zeros, None),
         };
+        // The pages that do not just show the mapping's file, each run with what the last checkpoint has of its chunk.
+        let own_runs = || {
+            frozen.presence(&range).flat_map(|it| {
+                let mask = if region.backing.is_some() { it.present.mask & it.dirtied } else { it.present.mask };
+                Pages { mask, ..it.present }.runs().map(move |run| (run, it.saved))
+            })
+        };
         if let (Backing::File { index, is_shared: false, .. }, Some(_)) = (backing, &whole) {
-            let written = frozen
-                .presence(&range)
-                .flat_map(|it| Pages { mask: it.present.mask & it.dirtied, ..it.present }.runs());
-            unwritten.extend(RangeSet::from_iter(written).gaps(&range).map(|run| (index, run)));
+            let written = RangeSet::from_iter(own_runs().map(|(run, _)| run));
+            unwritten.extend(written.gaps(&range).map(|run| (index, run)));
         }
         match whole {
             Some(extent) => wanted.extend(extent.wanted()),
-            None => wanted.extend(frozen.presence(&range).flat_map(|presence| {
-                let mask = if region.backing.is_some() {
-                    presence.present.mask & presence.dirtied
-                } else {
-                    presence.present.mask
-                };
-                Pages { mask, ..presence.present }.runs().map(move |run| Wanted::Contents(run, presence.saved))
-            })),
+            None => wanted.extend(own_runs().map(|(run, saved)| Wanted::Contents(run, saved))),
         }
         mappings.push(Mapping {
             pages: (range.start.0, range.end.0),
