@@ -42,9 +42,7 @@ impl Thread<'_> {
         self.tell_vdso(rider.cpu);
         rider.looks.note_resumed(true);
         let watch = loop {
-            if rider.looks.is_at_failure(self.cpu.frame()) {
-                spinning.points.avoid_jump(self.cpu.frame_mut());
-            }
+            spinning.points.avoid_jump(&rider.looks, self.cpu.frame_mut());
             passenger.meter.start_running();
             let trap = self.cpu.run(self.real_mask());
             passenger.meter.stop_running();

@@ -169,8 +169,8 @@ impl<'host> Thread<'host> {
 
     fn run_guest(&mut self) -> Trap {
         self.tell_vdso(self.state.placement.cpu);
-        if let Some(spinning) = self.spinning().filter(|_| self.looks.is_at_failure(self.cpu.frame())) {
-            spinning.points.avoid_jump(self.cpu.frame_mut());
+        if let Some(spinning) = self.spinning() {
+            spinning.points.avoid_jump(&self.looks, self.cpu.frame_mut());
         }
         self.cpu.block.meter.start_running();
         let trap = self.cpu.run(self.real_mask());

@@ -162,8 +162,11 @@ impl SpinPoints {
         Some(Passage::GoesOn)
     }
 
-    /// For a thread that is about to go on from a spin point. It would trap if a jump covers its next instruction.
-    pub fn avoid_jump(&self, frame: &mut SignalContext) {
+    /// For a thread that is about to run. If it goes on from a spin point, a jump may cover its next instruction.
+    pub fn avoid_jump(&self, looks: &Looks, frame: &mut SignalContext) {
+        if !looks.is_at_failure(frame) {
+            return;
+        }
         let pause = GuestAddr(frame[Register::Rip].wrapping_sub(PAUSE_BYTES as u64));
         let entries = self.entries.read();
         let copy = entries.get(&pause).and_then(|entry| entry.copy);
