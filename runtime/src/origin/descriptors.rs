@@ -171,8 +171,7 @@ impl DescriptorWindow {
 
     /// Listing the descriptors instead would walk the whole table.
     fn probe(needed: RawFd, is_programs: impl Fn(&RawFd) -> bool) -> Self {
-        let mut free = (LEFT_FOR_THE_PROGRAM..top()).rev().filter(|number| !is_programs(number));
-        let lowest = free.nth(needed as usize - 1).unwrap_or_else(|| fail_for_room(needed));
+        let lowest = lowest_with_room(needed, &is_programs).unwrap_or_else(|| fail_for_room(needed));
         Self { lowest, inherited: numbers_from(lowest).filter(is_programs).collect() }
     }
 
@@ -184,8 +183,7 @@ impl DescriptorWindow {
 
     /// `inherited` is in ascending order.
     fn among_free(inherited: Vec<RawFd>, needed: RawFd) -> Option<Self> {
-        let numbers = (LEFT_FOR_THE_PROGRAM..top()).rev();
-        let lowest = numbers.filter(|number| inherited.binary_search(number).is_err()).nth(needed as usize - 1)?;
+        let lowest = lowest_with_room(needed, |number| inherited.binary_search(number).is_ok())?;
         Some(Self { lowest, inherited })
     }
 
@@ -221,6 +219,10 @@ fn hard_limit() -> u64 {
 
 fn top() -> RawFd {
     hard_limit().min(USUAL_TOP) as RawFd
+}
+
+fn lowest_with_room(needed: RawFd, is_taken: impl Fn(&RawFd) -> bool) -> Option<RawFd> {
+    (LEFT_FOR_THE_PROGRAM..top()).rev().filter(|number| !is_taken(number)).nth(needed as usize - 1)
 }
 
 /// All that a descriptor can have got which was lifted to `lowest`.
