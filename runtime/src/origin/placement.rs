@@ -79,15 +79,13 @@ fn adapt(process: &Process) {
             Sample { tid: record.tid(), placement, activity, page_waits }
         });
         let samples: Vec<_> = samples.collect();
-        let mut has_offer = false;
-        let mut decide = |background, order| {
+        let decide = |background, order| {
             let mut placer = process.threads.placer.lock();
             placer.handle_job(background, order);
             let (moves, report) = (placer.rebalance(started.elapsed(), &samples, rest), placer.report());
-            has_offer = report.offer.is_some();
-            (moves, report)
+            ((moves, report.offer.is_some()), report)
         };
-        let moves = match process.process_table {
+        let (moves, has_offer) = match process.process_table {
             Some(process_table) => process_table.take_part(node.topology.nodes, decide),
             None => decide(vec![0.0; node.topology.nodes], None).0,
         };
