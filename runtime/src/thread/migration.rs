@@ -61,6 +61,8 @@ impl<'host> Thread<'host> {
         if let MigrationReason::Visit(longest) = reason {
             thread.visit_until = thread.shadow.as_mut().map(|shadow| shadow.begin_visit(longest));
             thread.visit_began_at = (!longest.is_zero()).then(|| thread.whereabouts());
+        }
+        if !thread.state.robust_list.is_null() {
             thread.expose_robust_list();
         }
         if here.placement.policy == Policy::Chaos {
