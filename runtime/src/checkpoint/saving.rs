@@ -14,7 +14,10 @@ use super::portrait::Sitting;
 use super::writing::Writer;
 use super::{CheckpointError, Plan, Result, checkpoint_error, descriptors};
 use crate::durations::{CULPRIT_PAUSE, CUT_TIMEOUT, SHORTEST_CHECKPOINT_BACKOFF};
-use crate::host::{SigSet, await_signal, halt_if_closing, say, set_host_mask, spawn, warn_once, with_own_descriptors};
+use crate::host::{
+    SigSet, await_signal, halt_if_closing, has_stopped_for_good, say, set_host_mask, spawn, warn_once,
+    with_own_descriptors,
+};
 use crate::origin::{Board, Checkpointing, CutShell, Process, Request, Sequel, UndoLink};
 use crate::syscall::hold_shared_mappings;
 
@@ -73,11 +76,6 @@ pub(super) fn begin_log(undo: &UndoLink, memory: &Memory, checkpoint: u64) {
     hold_shared_mappings(undo, memory, &Alteration::SavedMapping);
 }
 
-/// It opens no file. A process that is ending has no program any more.
-fn has_ended(pid: i32) -> bool {
-    std::fs::read_link(format!("/proc/{pid}/exe")).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
-}
-
 impl Saver {
     /// `None` for a checkpoint that nobody has asked for.
     fn await_occasion(&mut self) -> Option<Sequel> {
@@ -85,7 +83,7 @@ impl Saver {
         let Some((culprit, unmet)) = self.awaited.take() else { return self.board.await_request(interval) };
         loop {
             let request = self.board.await_request(CULPRIT_PAUSE);
-            if request.is_some() || has_ended(culprit) || started.elapsed() >= interval {
+            if request.is_some() || has_stopped_for_good(culprit) || started.elapsed() >= interval {
                 return request.max(unmet);
             }
         }
@@ -150,7 +148,7 @@ impl Saver {
         self.awaited = error.culprit.filter(|_| request != Some(Sequel::Resume)).map(|culprit| (culprit, request));
         let outlook = if self.awaited.is_some() { "; dexrun tries again when that process has ended" } else { "" };
         match sequel {
-            _ if error.culprit.is_some_and(has_ended) => {}
+            _ if error.culprit.is_some_and(has_stopped_for_good) => {}
             Sequel::Stop => say(format_args!("warning: no checkpoint, so the job goes on: {error}{outlook}")),
             _ => warn_once(format!("skipped a checkpoint: {error}{outlook}")),
         }

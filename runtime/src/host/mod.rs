@@ -59,7 +59,7 @@ pub use meter::{Meter, Wait};
 pub use output_file::{empty_output, open_output};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
 pub use process::{close_all_but, exec_from_stack, set_process_name, spawn, with_own_descriptors};
-pub use relatives::{ListedProcess, cpu_of_descendants, list_processes};
+pub use relatives::{ListedProcess, cpu_of_descendants, has_stopped_for_good, list_processes};
 pub use scheduling::{
     inherit_usable_cpus, pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table,
 };

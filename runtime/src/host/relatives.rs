@@ -1,7 +1,13 @@
 //! This machine's other processes, as /proc shows them.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::path::PathBuf;
 use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 
 use super::cpu_usage::{CLOCK_TICKS_PER_SECOND, cpu_of_children};
 
@@ -40,6 +46,14 @@ impl ListedProcess {
             cpu_ticks: (14..=17).map(field).sum::<Option<i64>>()? as u64,
         })
     }
+}
+
+/// Whether a process or a thread has ended or is ending, at which it has no program any more. It opens no file.
+pub fn has_stopped_for_good(id: i32) -> bool {
+    let folder = PathBuf::from(format!("/proc/{id}"));
+    let lacks_program = || folder.join("exe").read_link().is_err_and(|error| error.kind() == ErrorKind::NotFound);
+    // /proc may hide one that lives.
+    folder.exists() && lacks_program() || kill(Pid::from_raw(id), None) == Err(Errno::ESRCH)
 }
 
 /// See [`ListedProcess::read`].

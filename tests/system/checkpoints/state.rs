@@ -22,6 +22,7 @@ crate::tests![
     rights_and_settings_come_back_for_each_thread,
     descriptor_options_and_other_names_come_back,
     an_epoll_set_neither_loses_nor_repeats_an_edge,
+    shared_locks_know_their_owners,
     duplicates_are_told_apart_among_many_descriptors,
     a_sparse_mapping_stays_sparse,
     a_semaphore_that_linux_would_give_back_is_named,
@@ -138,6 +139,10 @@ fn an_epoll_set_neither_loses_nor_repeats_an_edge(stage: &Stage) {
         site.open_gates([2]);
         site.start("-n 2").wait().expect_complaint(0, "resuming");
     }
+}
+
+fn shared_locks_know_their_owners(stage: &Stage) {
+    stop_and_resume(stage, "hold_shared_locks", "", Duration::ZERO);
 }
 
 fn duplicates_are_told_apart_among_many_descriptors(stage: &Stage) {

@@ -2,6 +2,7 @@
 
 mod inheritance;
 mod robust;
+mod shared;
 
 use std::time::Instant;
 
@@ -10,13 +11,12 @@ use dex_dsm::space::Sharing;
 use dex_futex::{FutexAddr, MATCH_ANY, Machine, Outcome, Ticket, WakeOp};
 
 pub use robust::{get_robust_list, release_robust_list, set_robust_list};
+pub use shared::futex_in_shared_mapping;
 
-use super::shape::Arg::{Int, Timeout};
-use super::time::{Deadline, duration, on_host_clock};
+use super::time::{Deadline, duration};
 use crate::arch::Syscall;
 use crate::host::{EAGAIN, EFAULT, EINVAL, ENOSYS, ETIMEDOUT, Restart, SysError, SysResult, require};
 use crate::node::Node;
-use crate::origin::Shadow;
 use crate::thread::{Thread, stopwatch};
 
 fn command(call: &Syscall) -> i32 {
@@ -83,27 +83,6 @@ pub fn futex_here(thread: &mut Thread<'_>, call: Syscall) -> SysResult {
         libc::FUTEX_UNLOCK_PI => inheritance::unlock(thread, word),
         libc::FUTEX_WAIT_REQUEUE_PI => inheritance::wait_then_lock(thread, word, value, second, deadline),
         _ => Err(ENOSYS),
-    }
-}
-
-/// The origin's part: a real futex, on a word that is first made real memory.
-pub fn futex_in_shared_mapping(shadow: &mut Shadow, call: Syscall) -> SysResult {
-    let words = [Some(call.addr(0)), has_second_word(command(&call)).then(|| call.addr(4))];
-    for word in words.into_iter().flatten() {
-        let sharing =
-            shadow.node.memory.mappings.with_space(|space| space.find(word.page())).ok_or(EFAULT)?.1.sharing();
-        require(sharing != Sharing::Private, EINVAL)?;
-        if sharing != Sharing::Anchored || shadow.node.memory.mappings.may_mirror(word.page()) {
-            shadow.node.memory.mappings.change().anchor(&word.pages(4))?;
-        }
-    }
-    match command(&call) {
-        libc::FUTEX_WAIT => shadow.forward(call, &[Int, Int, Int, Timeout]),
-        command if has_timeout(command) && !call.addr(3).is_null() => {
-            let deadline = on_host_clock(deadline_clock(&call), shadow.memory.get(call.addr(3))?);
-            shadow.forward(call.with(3, &raw const deadline as u64), &[])
-        }
-        _ => shadow.forward(call, &[]),
     }
 }
 
@@ -202,7 +181,6 @@ fn finish(thread: &Thread<'_>, start: impl FnOnce(&mut Machine) -> Ticket) -> u6
 pub fn wake_after_exit(thread: &Thread<'_>, word: GuestAddr) {
     wake(thread, word, MATCH_ANY, 1);
     if thread.shadow.is_some() && is_in_shared_mapping(thread.node, word) == Ok(true) {
-        // SAFETY: a wake does not touch the word.
-        unsafe { libc::syscall(libc::SYS_futex, word.0, libc::FUTEX_WAKE, 1) };
+        shared::wake_in_kernel(word);
     }
 }

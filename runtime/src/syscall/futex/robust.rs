@@ -6,6 +6,8 @@ use libc::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 use super::wake_after_exit;
 use crate::arch::Syscall;
 use crate::host::{EINVAL, EPERM, SysError, SysResult, require};
+use crate::node::GuestMemory;
+use crate::origin::Shadow;
 use crate::thread::{ROBUST_LIST_HEAD_BYTES, Thread};
 
 /// Linux's guard against a list that is a circle.
@@ -54,12 +56,24 @@ fn walk(thread: &mut Thread<'_>) -> SysResult<()> {
 
 fn release(thread: &mut Thread<'_>, word: GuestAddr, was_in_mid_operation: bool) -> SysResult<()> {
     let own = thread.state.tid.0 as u32;
-    let old = thread
-        .memory
-        .update_word(word, |old| (old & FUTEX_TID_MASK == own).then_some(old & FUTEX_WAITERS | FUTEX_OWNER_DIED))?;
+    let old = mark_owner_dead(&mut thread.memory, word, own)?;
     // A thread that ends between freeing a lock and waking its waiter owes that wake.
     if old & FUTEX_TID_MASK == own && old & FUTEX_WAITERS != 0 || was_in_mid_operation && old & FUTEX_TID_MASK == 0 {
         wake_after_exit(thread, word);
     }
     Ok(())
+}
+
+/// If the lock is `owner`'s. Gives the word as it was.
+pub(super) fn mark_owner_dead(memory: &mut GuestMemory, word: GuestAddr, owner: u32) -> SysResult<u32> {
+    memory.update_word(word, |old| (old & FUTEX_TID_MASK == owner).then_some(old & FUTEX_WAITERS | FUTEX_OWNER_DIED))
+}
+
+/// Whether `word` is a robust lock's. A thread names the lock in its list before it waits for it.
+pub(super) fn is_being_taken(shadow: &mut Shadow, word: GuestAddr) -> bool {
+    let (mut head, mut bytes) = (0u64, 0usize);
+    // SAFETY: the call writes only these two words.
+    unsafe { libc::syscall(libc::SYS_get_robust_list, 0, &raw mut head, &raw mut bytes) };
+    let list = shadow.memory.get_optional::<[u64; 3]>(GuestAddr(head));
+    matches!(list, Ok(Some([_, offset, pending])) if pending != 0 && (pending & !1).wrapping_add(offset) == word.0)
 }
