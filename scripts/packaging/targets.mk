@@ -10,14 +10,15 @@ deb: build
 	scripts/packaging/build-deb
 
 # The hosts of these tests are network namespaces, which only root can make.
-soak: setup-test build
+soak: setup-test
 	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
-	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test cluster -- --include-ignored
-	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/killed_
-	DEX_TEST_KILLS=200 cargo test --release --package dex-tests --test system -- checkpoints/programs/
-	DEX_TEST_KILLS=150 cargo test --release --package dex-tests --test system -- checkpoints/pipelines/
-	DEX_TEST_HISTORIES=1000 cargo test --release --package dex-tests --test system -- checkpoints/every_history
-	DEX_TEST_HISTORIES=10000 cargo test --release --package dex-checkpoint --test undo
+	cargo build --release --workspace --all-targets
+	DEX_TEST_KILLS=200 cargo test --release --workspace --test cluster -- --include-ignored
+	DEX_TEST_KILLS=200 cargo test --release --workspace --test system -- checkpoints/killed_
+	DEX_TEST_KILLS=200 cargo test --release --workspace --test system -- checkpoints/programs/
+	DEX_TEST_KILLS=150 cargo test --release --workspace --test system -- checkpoints/pipelines/
+	DEX_TEST_HISTORIES=1000 cargo test --release --workspace --test system -- checkpoints/every_history
+	DEX_TEST_HISTORIES=10000 cargo test --release --workspace --test undo
 	scripts/plant-bugs
 	$(MAKE) c-apps && scripts/test-rdma dexrun
-	DEX_SOAK_MINUTES=30 cargo test --release --package dex-tests --test system -- soak/
+	DEX_SOAK_MINUTES=30 cargo test --release --workspace --test system -- soak/
