@@ -21,10 +21,14 @@ C_APPS := $(patsubst apps/%/main.c,$(APP_DIR)/%,$(wildcard apps/*/main.c))
 MPI_APPS := $(patsubst apps/%/mpi.c,$(APP_DIR)/%-mpi,$(wildcard apps/*/mpi.c))
 COMMON := $(wildcard apps/common/*)
 
-.PHONY: build demo check test bench bench-gains bench-apps bench-children bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
+.PHONY: build build-all demo check test bench bench-gains bench-apps bench-children bench-checkpoints bench-growth bench-tracing apps c-apps mpi-apps lint setup setup-test setup-bench setup-lint clean
 
 build: setup
 	cargo build --release --workspace
+
+# One build serves the programs and their tests, whose dependencies ask for more features of some crates.
+build-all: setup
+	cargo build --release --workspace --all-targets
 
 demo: build $(APP_DIR)/kmeans
 	@scripts/demo
@@ -34,9 +38,7 @@ check: setup
 	cargo build --release --workspace --all-targets
 	DEX_TEST_QUICK=1 cargo test --release --workspace --tests --quiet
 
-# One build serves the programs and their tests, whose dependencies ask for more features of some crates.
-test: setup-test $(APP_DIR)/kmeans
-	cargo build --release --workspace --all-targets
+test: setup-test build-all $(APP_DIR)/kmeans
 	cargo test --release --workspace --no-fail-fast
 	scripts/test-packages
 	scripts/test-perfetto

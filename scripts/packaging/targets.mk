@@ -12,7 +12,7 @@ deb: build
 # The hosts of these tests are network namespaces, which only root can make.
 soak: setup-test
 	@test "$$(id -u)" = 0 || { echo "make soak needs root" >&2; exit 1; }
-	cargo build --release --workspace --all-targets
+	$(MAKE) build-all
 	DEX_TEST_KILLS=200 cargo test --release --workspace --test cluster -- --include-ignored
 	DEX_TEST_KILLS=200 cargo test --release --workspace --test system -- checkpoints/killed_
 	DEX_TEST_KILLS=200 cargo test --release --workspace --test system -- checkpoints/programs/
