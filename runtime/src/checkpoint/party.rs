@@ -2,7 +2,6 @@
 //! All of it runs on a thread that has its own table of descriptors.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -15,7 +14,7 @@ use super::deputy::{Order, Portrayal};
 use super::portrait::Portrait;
 use super::{CheckpointError, Result, checkpoint_error};
 use crate::durations::{CUT_TIMEOUT, HELPER_TIMEOUT, ROLL_CALL_PAUSE};
-use crate::host::{Conversation, ListedProcess, MeetingPlace, is_closing};
+use crate::host::{Conversation, ListedProcess, MeetingPlace, ReceivedDescriptor, is_closing};
 use crate::origin::{Note, Request, Standing, Topic, UndoLink};
 
 /// A child that stands still until it is told otherwise.
@@ -198,9 +197,11 @@ impl Attendee {
         self.talk(|deputy| deputy.send(order))
     }
 
-    pub fn descriptors(&self, count: usize) -> Result<Vec<File>> {
+    pub fn descriptors(&self, count: usize) -> Result<Vec<ReceivedDescriptor>> {
         self.order(&Order::SendDescriptors)?;
-        self.talk(|deputy| (0..count).map(|_| deputy.wait(CUT_TIMEOUT)?.receive_descriptor()).collect())
+        self.talk(|deputy| {
+            (0..count).map(|_| deputy.wait(CUT_TIMEOUT)?.receive_descriptor().map(ReceivedDescriptor::new)).collect()
+        })
     }
 
     pub fn read(&self, range: &PageRange) -> Result<Vec<u8>> {

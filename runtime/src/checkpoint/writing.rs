@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
@@ -95,7 +94,7 @@ impl Writer {
             saved.ended.extend(party.ended.iter().filter(|it| it.parent == listed.pid).map(kin_of).zip(statuses));
             let copies = index.checked_sub(1).map(|it| party.attendees[it].descriptors(held.len())).transpose()?;
             for (at, held) in held.into_iter().enumerate() {
-                let here = copies.as_ref().map_or(held.number, |copies| copies[at].as_raw_fd());
+                let here = copies.as_ref().map_or(held.number, |copies| copies[at].number());
                 all_open.push(Open::examine(index, held, here)?);
             }
             received.push(copies);

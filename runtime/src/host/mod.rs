@@ -19,6 +19,7 @@ mod memory;
 mod memory_file;
 mod meter;
 mod output_file;
+mod own_descriptors;
 mod preload;
 mod process;
 mod relatives;
@@ -57,8 +58,11 @@ pub use memory::{default_cap, parse_size, tune_malloc};
 pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use output_file::{empty_output, open_output};
+pub use own_descriptors::{
+    ReceivedDescriptor, is_message_queue, listed_descriptors, set_thread_aside, with_own_descriptors,
+};
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
-pub use process::{close_all_but, exec_from_stack, set_process_name, spawn, with_own_descriptors};
+pub use process::{close_all_but, exec_from_stack, set_process_name, spawn};
 pub use relatives::{ListedProcess, cpu_of_descendants, has_stopped_for_good, list_processes};
 pub use scheduling::{
     inherit_usable_cpus, pin_to_cpus, schedule_as_urgent, set_urgent, unpin, usable_cpus, use_global_futex_table,

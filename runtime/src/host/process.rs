@@ -23,7 +23,7 @@ pub fn set_process_name(name: &CStr) {
     unsafe { libc::prctl(libc::PR_SET_NAME, name.as_ptr()) };
 }
 
-/// For a helper that has just been forked, and never uses or drops any other descriptor.
+/// For a helper that has a table of its own, and never uses or drops any other descriptor.
 pub fn close_all_but(mut kept: Vec<RawFd>) {
     kept.sort_unstable();
     let mut first = 0;
@@ -59,24 +59,4 @@ pub fn exec_from_stack(path: &CStr, words: Vec<CString>, environment: Vec<CStrin
     // SAFETY: both arrays are of C strings, and end with a null.
     unsafe { libc::execve(path.as_ptr(), pointers.as_ptr().cast(), pointers[first_variable..].as_ptr().cast()) };
     Err(io::Error::last_os_error())
-}
-
-/// Runs `work` on a thread that has a copy of the table of descriptors, and so takes no number from the program.
-pub fn with_own_descriptors<E: From<io::Error> + Send>(work: impl FnOnce() -> Result<(), E> + Send) -> Result<(), E> {
-    let aside = || {
-        set_host_mask(SigSet::ALL);
-        // SAFETY: the range has no descriptor in it. Containers allow this call, but not `unshare`.
-        nix::errno::Errno::result(unsafe {
-            libc::syscall(libc::SYS_close_range, u32::MAX, u32::MAX, libc::CLOSE_RANGE_UNSHARE)
-        })
-        .map_err(io::Error::from)?;
-        let result = work();
-        // The end of the thread would close them too, but perhaps after the program has gone on.
-        // SAFETY: they are closed in the copy, and this thread uses none afterwards.
-        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0) };
-        result
-    };
-    std::thread::scope(|scope| {
-        std::thread::Builder::new().spawn_scoped(scope, aside)?.join().expect("a panic ends the job")
-    })
 }

@@ -10,6 +10,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::cpu_usage::{CLOCK_TICKS_PER_SECOND, cpu_of_children};
+use super::own_descriptors::set_thread_aside;
 
 pub struct ListedProcess {
     pub pid: i32,
@@ -64,11 +65,7 @@ pub fn list_processes() -> Vec<ListedProcess> {
 
 /// Of those that still run, too.
 pub fn cpu_of_descendants() -> Duration {
-    let list_aside = || {
-        // SAFETY: they are closed in this thread's own copy of the table, and it has no use for them.
-        let is_aside = unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) } == 0;
-        if is_aside { list_processes() } else { Vec::new() }
-    };
+    let list_aside = || set_thread_aside(Vec::new()).map(|()| list_processes()).unwrap_or_default();
     let listed = std::thread::Builder::new().spawn(list_aside).ok().and_then(|thread| thread.join().ok());
     let mut children = HashMap::<_, Vec<_>>::new();
     listed.into_iter().flatten().for_each(|process| children.entry(process.parent).or_default().push(process));

@@ -18,19 +18,11 @@ pub use census::{StopTheWorld, register};
 pub use crash::explain_death;
 pub use socket::{Query, ask, listen, open_socket, serve};
 
+use crate::host::set_thread_aside;
 use crate::origin::Process;
 
 /// Gives the calling thread a table of descriptors with only the runtime's in it. What it opens then cannot take a
 /// number from the program, and it keeps none of the program's open.
 fn aside(process: &Process) -> nix::Result<()> {
-    let mut first = 0;
-    for kept in process.descriptors.of_runtime().iter().map(|number| *number as u32).chain([u32::MAX]) {
-        if first < kept {
-            // SAFETY: the descriptors are closed in a copy of the table, which only this thread has.
-            let closed = unsafe { libc::syscall(libc::SYS_close_range, first, kept - 1, libc::CLOSE_RANGE_UNSHARE) };
-            nix::errno::Errno::result(closed)?;
-        }
-        first = kept.wrapping_add(1);
-    }
-    Ok(())
+    set_thread_aside(process.descriptors.of_runtime().to_vec())
 }

@@ -26,6 +26,7 @@ crate::tests![
     duplicates_are_told_apart_among_many_descriptors,
     a_sparse_mapping_stays_sparse,
     a_semaphore_that_linux_would_give_back_is_named,
+    a_message_queue_is_named_and_still_notifies,
     a_checkpoint_of_format_1_is_resumed,
     a_checkpoint_of_format_3_is_resumed_with_its_pipeline,
     one_with_a_journal_keeps_what_it_takes_out,
@@ -172,6 +173,19 @@ fn a_semaphore_that_linux_would_give_back_is_named(stage: &Stage) {
     site.checkpoint_at(&job, 2);
     site.open_gates([2]);
     job.wait().expect_success();
+}
+
+fn a_message_queue_is_named_and_still_notifies(stage: &Stage) {
+    for fixture in ["hold_a_message_queue", "hold_a_message_queue_in_a_child"] {
+        let site = Site::new(stage, fixture);
+        let job = site.start("");
+        site.await_gate(&job, 1);
+        job.signal(Signal::SIGUSR1);
+        await_line(&job, "is a message queue");
+        crate::debugging::status(stage, &job, "--stacks").run().expect_success();
+        site.open_gates([1]);
+        job.wait().expect_success();
+    }
 }
 
 /// With the user's own copy of a folder of tests/samples.

@@ -14,6 +14,7 @@ use super::open::{Open, held_numbers};
 use super::{channels, epoll, events, locks, options};
 use crate::checkpoint::files::{FileTable, link_to, name_of};
 use crate::checkpoint::{CheckpointError, Result, checkpoint_error, services, streams, unnamed};
+use crate::host::is_message_queue;
 use crate::origin::{Checkpointing, Process};
 
 /// The program may be running, and is not disturbed.
@@ -124,6 +125,7 @@ impl Describer<'_, '_> {
             kind if (kind.is_fifo() || kind.is_socket()) && open.flags & libc::O_PATH == 0 => {
                 self.channels.add(open)?
             }
+            _ if is_message_queue(open.file.as_raw_fd()) => return Err(open.refusal("a message queue")),
             _ if open.is_anonymous() => events::save(open, table, self.files.undo.board)?,
             _ => save_file(self.process, open, self.files)?,
         };
