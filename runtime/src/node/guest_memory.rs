@@ -28,6 +28,17 @@ impl InlineBuffers {
         let tails = self.0.iter().filter_map(|(start, bytes)| bytes.get(addr.0.checked_sub(start.0)? as usize..));
         tails.max_by_key(|tail| tail.len())
     }
+
+    fn update(&mut self, addr: GuestAddr, bytes: &[u8]) {
+        self.0.iter_mut().for_each(|(start, piece)| copy_overlap((addr, bytes), (*start, piece)));
+    }
+}
+
+fn copy_overlap((from, source): (GuestAddr, &[u8]), (to, target): (GuestAddr, &mut [u8])) {
+    let source = source.get(to.0.saturating_sub(from.0) as usize..).unwrap_or_default();
+    let target = target.get_mut(from.0.saturating_sub(to.0) as usize..).unwrap_or_default();
+    let len = source.len().min(target.len());
+    target[..len].copy_from_slice(&source[..len]);
 }
 
 /// Up to eight bytes, if their page is on this node. It never waits, so the caller may hold a lock.
@@ -52,11 +63,15 @@ impl GuestMemory {
     }
 
     pub fn read(&mut self, addr: GuestAddr, into: &mut [u8]) -> SysResult<()> {
-        if let Some(brought) = self.remote.as_ref().and_then(|(inputs, _)| inputs.from(addr)?.get(..into.len())) {
-            into.copy_from_slice(brought);
+        let inline = self.remote.as_ref().map(|(inputs, outputs)| [inputs, outputs]);
+        if let Some(whole) = inline.and_then(|both| both.into_iter().find_map(|it| it.from(addr)?.get(..into.len()))) {
+            into.copy_from_slice(whole);
             return Ok(());
         }
-        self.copy(addr, into.as_mut_ptr() as u64, into.len(), Touch::Read)
+        self.copy(addr, into.as_mut_ptr() as u64, into.len(), Touch::Read)?;
+        let written = self.remote.iter().flat_map(|(_, outputs)| &outputs.0);
+        written.for_each(|(start, piece)| copy_overlap((*start, piece), (addr, into)));
+        Ok(())
     }
 
     pub fn write(&mut self, addr: GuestAddr, bytes: &[u8]) -> SysResult<()> {
@@ -64,10 +79,19 @@ impl GuestMemory {
             && !self.is_anchored(addr, bytes.len())
         {
             require(self.accessible(addr, bytes.len(), Touch::Write) == bytes.len(), EFAULT)?;
+            self.update_inline(addr, bytes);
             self.remote.iter_mut().for_each(|(_, outputs)| outputs.0.push((addr, bytes.to_vec())));
             return Ok(());
         }
-        self.copy(addr, bytes.as_ptr() as u64, bytes.len(), Touch::Write)
+        self.copy(addr, bytes.as_ptr() as u64, bytes.len(), Touch::Write).map(|()| self.update_inline(addr, bytes))
+    }
+
+    /// A call may read what it has written, and write it again.
+    fn update_inline(&mut self, addr: GuestAddr, bytes: &[u8]) {
+        if let Some((inputs, outputs)) = &mut self.remote {
+            inputs.update(addr, bytes);
+            outputs.update(addr, bytes);
+        }
     }
 
     pub fn read_bytes(&mut self, addr: GuestAddr, len: usize) -> SysResult<Vec<u8>> {

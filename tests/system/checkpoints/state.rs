@@ -23,6 +23,7 @@ crate::tests![
     descriptor_options_and_other_names_come_back,
     an_epoll_set_neither_loses_nor_repeats_an_edge,
     shared_locks_know_their_owners,
+    answers_have_the_jobs_ids_on_every_node,
     duplicates_are_told_apart_among_many_descriptors,
     a_sparse_mapping_stays_sparse,
     a_semaphore_that_linux_would_give_back_is_named,
@@ -140,6 +141,10 @@ fn an_epoll_set_neither_loses_nor_repeats_an_edge(stage: &Stage) {
         site.open_gates([2]);
         site.start("-n 2").wait().expect_complaint(0, "resuming");
     }
+}
+
+fn answers_have_the_jobs_ids_on_every_node(stage: &Stage) {
+    stop_and_resume(stage, "ask_for_ids_everywhere", "", Duration::ZERO);
 }
 
 fn shared_locks_know_their_owners(stage: &Stage) {
