@@ -67,7 +67,7 @@ pub fn start_deputy(process: &'static Process) {
 fn attend(process: &'static Process, undo: &'static UndoLink) -> Result<()> {
     let sitting = Sitting::begin(process, undo)?;
     let saver = Conversation::join(undo.board.meeting_place.load(SeqCst), undo.board.program.load(SeqCst))?;
-    let (mut frozen, mut may_be_saved) = (None::<Frozen<'_>>, false);
+    let (mut frozen, mut may_be_saved, mut executable) = (None::<Frozen<'_>>, false, None);
     loop {
         let order = match saver.receive() {
             // The program has been killed, perhaps before it began the log that this process would need.
@@ -80,12 +80,14 @@ fn attend(process: &'static Process, undo: &'static UndoLink) -> Result<()> {
                 may_be_saved = true;
                 let portrayed = sitting.portray(&ended).map_err(|error| error.text);
                 let answer: Portrayal = portrayed.map(|(portrait, memory)| {
-                    frozen = Some(memory);
+                    (frozen, executable) = (Some(memory), portrait.unnamed_executable);
                     portrait
                 });
                 saver.send(&answer)
             }
-            Order::SendDescriptors => sitting.numbers.iter().try_for_each(|number| saver.send_descriptor(*number)),
+            Order::SendDescriptors => {
+                sitting.numbers.iter().chain(&executable).try_for_each(|number| saver.send_descriptor(*number))
+            }
             Order::Read(range) => saver.send(&frozen.as_ref().expect("it has been portrayed").read(&range)),
             Order::NoteSaved(is_built_on) => {
                 frozen.take().filter(|_| is_built_on).inspect(Frozen::mark_saved);

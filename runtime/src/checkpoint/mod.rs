@@ -11,6 +11,7 @@ mod clocks;
 mod common_pages;
 mod deputy;
 mod descriptors;
+mod executable;
 mod files;
 mod journal;
 mod mappings;

@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use super::descriptors::{Held, held_numbers};
 use super::mappings::{self, Layout};
 use super::timers::Timers;
-use super::{Result, checkpoint_error, process, threads};
+use super::{Result, checkpoint_error, executable, process, threads};
 use crate::cluster::Processor;
 use crate::host::{AllDescriptors, PROCESS_SETTINGS, SigSet, read_settings};
 use crate::origin::{Process, UndoLink};
@@ -22,6 +22,7 @@ pub(super) struct Portrait {
     pub member: Member,
     pub layout: Layout,
     pub held: Vec<Held>,
+    pub unnamed_executable: Option<RawFd>,
     /// Of the children that it was asked about.
     pub statuses: Vec<i32>,
 }
@@ -70,7 +71,9 @@ impl Sitting {
         member.process = process::save(process, self.limits.clone(), timers, &pending, &mut member)?;
         let held = self.numbers.iter().map(|number| Held::read(process, *number)).collect::<Result<_>>()?;
         let frozen = memory.mappings.freeze();
-        Ok((Portrait { member, layout: mappings::save(memory, &frozen, undo)?, held, statuses }, frozen))
+        let layout = mappings::save(memory, &frozen, undo)?;
+        let unnamed_executable = executable::without_a_name(process, &layout);
+        Ok((Portrait { member, layout, held, unnamed_executable, statuses }, frozen))
     }
 }
 

@@ -98,7 +98,7 @@ pub(super) fn save(
         interval_timers: timers.interval,
         timers: timers.posix,
         layout: Layout {
-            executable: image.executable.as_os_str().as_encoded_bytes().to_vec(),
+            executable: process.executable_path().into_os_string().into_encoded_bytes(),
             code: bounds(&image.code),
             heap: (image.heap_start.0, program_break.0),
             first_stack_pointer: image.stack.pointer.0,

@@ -159,10 +159,11 @@ impl Revival {
             let words = GuestMemory::new(node.memory).read_bytes(words.start, (words.end.0 - words.start.0) as usize);
             line.write(&words.unwrap_or_default());
         }
-        let program = File::open(&state.image.executable).inspect(map_marker);
+        let program = super::executable::open(&state.image.executable, self.member(), &self.saved, &supply.files)
+            .inspect(map_marker);
         // SAFETY: the number has been kept for this.
         let put = |file: File, place| unsafe { libc::dup3(file.as_raw_fd(), place, libc::O_CLOEXEC) } >= 0;
-        *executable = executable.filter(|place| program.is_ok_and(|file| put(file, *place)));
+        *executable = executable.filter(|place| program.is_some_and(|file| put(file, *place)));
         Ok(state)
     }
 

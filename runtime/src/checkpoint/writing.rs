@@ -86,15 +86,19 @@ impl Writer {
                 session: unless(it.session == own.session, it.session),
             }
         };
-        let (mut layouts, mut all_open, mut received) = (Vec::new(), Vec::new(), Vec::new());
-        for (index, (Portrait { member, layout, held, statuses }, listed)) in
+        let (mut layouts, mut all_open, mut executables, mut received) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (index, (Portrait { member, layout, held, unnamed_executable, statuses }, listed)) in
             portraits.into_iter().zip(&listed).enumerate()
         {
             saved.members.push(self.in_the_jobs_terms(Member { kin: kin_of(listed), ..member }, index > 0));
             saved.ended.extend(party.ended.iter().filter(|it| it.parent == listed.pid).map(kin_of).zip(statuses));
-            let copies = index.checked_sub(1).map(|it| party.attendees[it].descriptors(held.len())).transpose()?;
+            let count = held.len() + usize::from(unnamed_executable.is_some());
+            let copies = index.checked_sub(1).map(|it| party.attendees[it].descriptors(count)).transpose()?;
+            let here = |at: usize, number| copies.as_ref().map_or(number, |copies| copies[at].number());
+            executables.extend(unnamed_executable.map(|number| here(count - 1, number)));
             for (at, held) in held.into_iter().enumerate() {
-                let here = copies.as_ref().map_or(held.number, |copies| copies[at].number());
+                let here = here(at, held.number);
                 all_open.push(Open::examine(index, held, here)?);
             }
             received.push(copies);
@@ -109,6 +113,7 @@ impl Writer {
         let mut files = FileTable::new(&checkpointing.home, &self.fingerprints, undo);
         descriptors::save(process, &all_open, checkpointing, &mut files, &mut saved)
             .map_err(|(index, error)| blame(party, index, error))?;
+        executables.into_iter().for_each(|number| super::executable::save(number, &mut files, &mut saved));
         // So far the table has only the open files, and it has the contents of those without a name.
         layouts.iter_mut().for_each(|layout: &mut Layout| layout.rely_on_files(|file| files.has(file.inode())));
         let mut all_wanted = Vec::new();

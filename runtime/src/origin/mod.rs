@@ -42,7 +42,7 @@ pub use loader::{
 pub use offsets::{OffsetInUse, Offsets};
 pub use placement::start_placer;
 pub use posix_timers::PosixTimers;
-pub use process::{JobControl, JobHandles, Process, is_own_executable, own_proc_entry};
+pub use process::{JobControl, JobHandles, Process, is_own_executable, is_shown_as_deleted, own_proc_entry};
 pub use process_table::{Account, ProcessTable};
 pub use record::{Binding, Record, Work};
 pub use reserved::ReservedSignals;

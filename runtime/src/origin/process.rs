@@ -3,7 +3,7 @@
 use std::ffi::{CStr, CString};
 use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
@@ -234,7 +234,8 @@ impl Process {
     pub fn executable_path(&self) -> PathBuf {
         let shown =
             self.executable.and_then(|number| std::fs::read_link(format!("/proc/thread-self/fd/{number}")).ok());
-        shown.unwrap_or_else(|| self.image.executable.clone())
+        // A resumed process has a copy of a deleted one, which never had that name.
+        shown.filter(|_| !is_shown_as_deleted(&self.image.executable)).unwrap_or_else(|| self.image.executable.clone())
     }
 
     /// The program is getting this signal, and is to see it as this gives it.
@@ -274,4 +275,8 @@ pub fn own_proc_entry(path: &str) -> Option<(Option<i32>, &str)> {
 pub fn is_own_executable(path: &CStr) -> bool {
     path.to_bytes().ends_with(b"/exe")
         && path.to_str().ok().and_then(own_proc_entry).is_some_and(|(_, entry)| entry == "exe")
+}
+
+pub fn is_shown_as_deleted(path: &Path) -> bool {
+    path.as_os_str().as_bytes().ends_with(b" (deleted)")
 }

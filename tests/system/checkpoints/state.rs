@@ -23,6 +23,7 @@ crate::tests![
     descriptor_options_and_other_names_come_back,
     an_epoll_set_neither_loses_nor_repeats_an_edge,
     shared_locks_know_their_owners,
+    a_program_whose_file_was_replaced_still_finds_itself,
     answers_have_the_jobs_ids_on_every_node,
     duplicates_are_told_apart_among_many_descriptors,
     a_sparse_mapping_stays_sparse,
@@ -145,6 +146,18 @@ fn an_epoll_set_neither_loses_nor_repeats_an_edge(stage: &Stage) {
 
 fn answers_have_the_jobs_ids_on_every_node(stage: &Stage) {
     stop_and_resume(stage, "ask_for_ids_everywhere", "", Duration::ZERO);
+}
+
+fn a_program_whose_file_was_replaced_still_finds_itself(stage: &Stage) {
+    for fixture in ["outlive_own_file", "outlive_own_file_in_a_child"] {
+        let site = Site::new(stage, fixture);
+        site.stop_at(site.start("-n 2"), 1);
+        site.open_gates([1]);
+        site.stop_at(site.start("-n 2"), 2);
+        site.open_gates([2]);
+        site.start("-n 2").wait().expect_complaint(0, "resuming");
+        assert_eq!(site.read("proof"), "it ran again");
+    }
 }
 
 fn shared_locks_know_their_owners(stage: &Stage) {
