@@ -22,7 +22,11 @@ struct Case {
 }
 
 /// They look at what a checkpoint does not keep: the node that has a page, and the order of a futex's waiters.
-const UNFIT_FOR_DRILLS: [&str; 2] = ["pages_move_where_they_are_told", "wakes_count_and_take_the_oldest"];
+const UNFIT_FOR_DRILLS: [&str; 3] = [
+    "a_threads_policy_places_its_pages_and_is_inherited",
+    "pages_move_where_they_are_told",
+    "wakes_count_and_take_the_oldest",
+];
 
 impl Case {
     fn suits(&self, configuration: Configuration) -> bool {
