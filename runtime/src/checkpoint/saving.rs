@@ -207,7 +207,10 @@ impl Saver {
                 Ok(()) if sequel != Sequel::GoOn => party.end(),
                 // No process has this id, so the next try comes at once.
                 Err(CheckpointError { culprit: Some(culprit), .. }) if party.let_go(culprit) => {
-                    return Err(CheckpointError { culprit: Some(0), ..checkpoint_error!("a daemon has left the job") });
+                    return Err(CheckpointError {
+                        culprit: Some(i32::MAX),
+                        ..checkpoint_error!("a daemon has left the job")
+                    });
                 }
                 _ => {}
             }
