@@ -10,7 +10,7 @@ use dex_dsm::{GUEST_PAGES, Memory, PAGE_BYTES, PageRange, overlap};
 use super::Change;
 use super::places::Handle;
 use crate::host::SysResult;
-use crate::origin::{Clearance, UndoLink};
+use crate::origin::{Clearance, UndoLink, is_shown_as_deleted};
 
 /// The files that the program could store to in `pages`, each with the bytes that are shown and whether it can now.
 fn shared_files(memory: &Memory, pages: &PageRange) -> Vec<(Target, Range<u64>, bool)> {
@@ -65,7 +65,7 @@ impl Change<'_> {
         let mut lost = None;
         for (target, bytes, _) in opened {
             let path = target.path.clone();
-            let is_deleted = path.as_os_str().as_encoded_bytes().ends_with(b" (deleted)");
+            let is_deleted = is_shown_as_deleted(&path);
             let bytes = bytes.start..bytes.end.checked_next_multiple_of(PAGE_BYTES as u64).unwrap_or(u64::MAX);
             if matches!(undo.hold(target, Alteration::Contents(bytes)), Clearance::Unlogged) && !is_deleted {
                 lost = Some(path);
