@@ -35,7 +35,7 @@ demo: build $(APP_DIR)/kmeans
 
 check: setup
 	cargo fmt --all --check
-	cargo build --release --workspace --all-targets
+	$(MAKE) build-all
 	DEX_TEST_QUICK=1 cargo test --release --workspace --tests --quiet
 
 test: setup-test build-all $(APP_DIR)/kmeans
