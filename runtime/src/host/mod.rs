@@ -59,7 +59,7 @@ pub use memory_file::memory_file;
 pub use meter::{Meter, Wait};
 pub use output_file::{empty_output, open_output};
 pub use own_descriptors::{
-    ReceivedDescriptor, is_message_queue, listed_descriptors, set_thread_aside, with_own_descriptors,
+    ReceivedDescriptor, is_message_queue, list_descriptors, set_thread_aside, with_own_descriptors,
 };
 pub use preload::{escape_foreign_malloc, has_escaped_foreign_malloc, own_environment, users_environment};
 pub use process::{close_all_but, exec_from_stack, set_process_name, spawn};

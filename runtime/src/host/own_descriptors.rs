@@ -53,12 +53,9 @@ impl Drop for ReceivedDescriptor {
     }
 }
 
-/// In ascending order. One of them was the listing's own, and is closed.
-pub fn listed_descriptors() -> io::Result<Vec<RawFd>> {
-    let entries = std::fs::read_dir("/proc/thread-self/fd")?.flatten();
-    let mut numbers = Vec::from_iter(entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()));
-    numbers.sort_unstable();
-    Ok(numbers)
+/// From a folder of /proc. It includes the descriptor that the listing itself had.
+pub fn list_descriptors(folder: &str) -> io::Result<Vec<RawFd>> {
+    Ok(std::fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
 }
 
 pub fn is_message_queue(number: RawFd) -> bool {
@@ -73,7 +70,7 @@ fn copy_table() -> nix::Result<()> {
 }
 
 fn close_copies_but(kept: Vec<RawFd>) {
-    let mut queues = listed_descriptors().unwrap_or_default();
+    let mut queues = list_descriptors("/proc/thread-self/fd").unwrap_or_default();
     queues.retain(|number| is_message_queue(*number) && !kept.contains(number));
     if !queues.is_empty()
         && let Err(error) = close_in_another_process(&queues)

@@ -14,7 +14,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{FileStat, fstat};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use crate::host::{EBADF, SysResult, fail, require};
+use crate::host::{EBADF, SysResult, fail, list_descriptors, require};
 
 /// The table is an array that every fork copies, so ours go no higher than this unless the program's may.
 const USUAL_TOP: u64 = 1 << 16;
@@ -81,7 +81,7 @@ impl DescriptorTable {
 
     /// It may have one too many, which is not open.
     pub fn of_program(&self) -> Vec<RawFd> {
-        let listed = list("/proc/thread-self/fd").unwrap_or_default().into_iter();
+        let listed = list_descriptors("/proc/thread-self/fd").unwrap_or_default().into_iter();
         listed.filter(|number| !self.is_runtime(*number)).collect()
     }
 
@@ -177,7 +177,7 @@ impl DescriptorWindow {
 
     /// For a process whose program is running. `None` if that has left no room.
     pub fn beside_all_if_free(needed: RawFd) -> Option<Self> {
-        list("/proc/self/fd").ok()?;
+        list_descriptors("/proc/self/fd").ok()?;
         Self::among_free(open_descriptors(), needed)
     }
 
@@ -253,13 +253,8 @@ fn is_close_on_exec(descriptor: RawFd) -> bool {
     unsafe { libc::fcntl(descriptor, libc::F_GETFD) != 0 }
 }
 
-/// It includes the descriptor that the listing itself had.
-fn list(folder: &str) -> io::Result<Vec<RawFd>> {
-    Ok(std::fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
-}
-
 fn open_descriptors() -> Vec<RawFd> {
-    let mut numbers = list("/proc/self/fd").unwrap_or_else(|error| {
+    let mut numbers = list_descriptors("/proc/self/fd").unwrap_or_else(|error| {
         fail(format_args!("cannot list /proc/self/fd ({error}); mount /proc, or raise `ulimit -n`"))
     });
     numbers.retain(|number| is_open(*number));

@@ -13,7 +13,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::checkpoint::files::link_to;
 use crate::checkpoint::{CheckpointError, Result, checkpoint_error};
-use crate::host::{DescriptorInfo, listed_descriptors};
+use crate::host::{DescriptorInfo, list_descriptors};
 use crate::origin::{Checkpointing, Process};
 
 /// Devices that are the same for whoever opens them, and whenever.
@@ -21,9 +21,10 @@ const STATELESS_DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/d
 
 /// Those of the program's, in ascending order, on a thread that has a copy of the table and has opened nothing.
 pub fn held_numbers(process: &Process) -> Result<Vec<RawFd>> {
-    let mut numbers = listed_descriptors()?;
+    let mut numbers = list_descriptors("/proc/thread-self/fd")?;
     // SAFETY: the call only reads a flag. It fails for the descriptor that the listing had.
     numbers.retain(|it| !process.descriptors.is_runtime(*it) && unsafe { libc::fcntl(*it, libc::F_GETFD) } >= 0);
+    numbers.sort_unstable();
     Ok(numbers)
 }
 
